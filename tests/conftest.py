@@ -1,0 +1,6 @@
+import os
+
+# The suite runs in two processes: BLAS threads would only fight over the same cores.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")

@@ -1,0 +1,53 @@
+"""The one family of errors and warnings. Each also subclasses the built-in that fits it."""
+
+
+class TopodslError(Exception):
+    """Base of every error that topodsl raises on purpose."""
+
+
+class DeclarationError(TopodslError, ValueError):
+    """A plant, topology, constraint or option is malformed, or they do not fit together."""
+
+
+class KeywordError(DeclarationError, TypeError):
+    """A call has an unknown keyword or lacks an argument."""
+
+
+class DataError(DeclarationError):
+    """The recording is malformed, or cannot support the declared lag or noise bound."""
+
+
+class FileError(DataError, OSError):
+    """A recording, design or checkpoint cannot be read or written."""
+
+
+class ExtensionError(DeclarationError, TypeError):
+    """A user's constraint or relaxation breaks its protocol."""
+
+
+class SolverError(TopodslError, RuntimeError):
+    """The solver that was asked for cannot run."""
+
+
+class TooLargeError(SolverError, MemoryError):
+    """One SDP of this problem would not fit in memory."""
+
+
+class NoControllerError(TopodslError, AttributeError):
+    """The design holds no controller."""
+
+
+class MissingExtraError(TopodslError, ImportError):
+    """A feature needs an optional dependency that is not installed."""
+
+
+class TopodslWarning(UserWarning):
+    """Base of every warning that topodsl gives."""
+
+
+class DataWarning(TopodslWarning):
+    """The recording may break an assumption that the guarantee rests on."""
+
+
+class BigMWarning(TopodslWarning):
+    """A Big-M row binds, so the formulation may have cut off a better design."""
