@@ -1,0 +1,1 @@
+"""Recordings in files: bytes → rows of cells → named columns → episodes of numbers."""

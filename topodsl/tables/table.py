@@ -1,0 +1,43 @@
+"""What every format is read into: columns of raw cells that remember their rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Cells = Sequence[Any] | np.ndarray
+Row = tuple[int, Sequence[Any]]
+"""A row's number in its file, from 1, and its cells."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of equal length. An index counts samples from 0, a row number is the file's own."""
+
+    source: str
+    columns: Sequence[Cells]
+    rows: Sequence[int]
+    headings: Sequence[Sequence[str]] = ()
+    """The rows above the data, the likeliest header first."""
+    groups: dict[str, list[int]] = field(default_factory=dict)
+    """Names that stand for several columns, as a matrix's does."""
+    faults: dict[int, str] = field(default_factory=dict)
+    """By index, what is wrong with a whole row."""
+    blanks: dict[int, int] = field(default_factory=dict)
+    """By index, the number of an empty row that comes just before that sample."""
+    delimiter: str | None = None
+    misaligned: str = ""
+    """Why the header cannot be trusted to name the columns, if it cannot."""
+    name_hint: str = ""
+    empty_hint: str = ""
+    remarks: Sequence[str] = ()
+    """What was left out on a guess: each becomes a warning."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.headings[0] if self.headings and not self.misaligned else ()
+
+    def label(self, position: int) -> str:
+        name = self.names[position] if position < len(self.names) else ""
+        return f"column {name!r}" if name else f"column {position}"
