@@ -1,0 +1,16 @@
+"""The one place that talks to SDP solvers, and checks what they say."""
+
+from topodsl.solvers.dispatch import choose_solver, solve
+from topodsl.solvers.machine import available_memory, memory_needed, single_threaded
+from topodsl.solvers.program import Block, Outcome, Program
+
+__all__ = [
+    "Block",
+    "Outcome",
+    "Program",
+    "available_memory",
+    "choose_solver",
+    "memory_needed",
+    "single_threaded",
+    "solve",
+]

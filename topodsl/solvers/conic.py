@@ -1,0 +1,70 @@
+"""A program stacked into the one form that every backend and the check read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from topodsl.solvers.program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class Conic:
+    """Minimise ``cost @ x`` subject to ``constant + matrix @ x`` in a cone.
+
+    A vector of the cone holds each positive semidefinite block, whole and flattened, and then the
+    nonnegative rows. The dual maximises ``-constant @ z`` over the same cone, subject to
+    ``matrix.T @ z = cost``.
+    """
+
+    cost: np.ndarray
+    matrix: sparse.csr_array
+    constant: np.ndarray
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def stack(cls, program: Program) -> Conic:
+        blocks = [block for block in program.blocks if block.size]
+        parts = [block.coefficients.tocsr() for block in blocks] + [program.rows.tocsr()]
+        matrix = sparse.csr_array(sparse.vstack(parts, format="csr"), dtype=float)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        constant = np.concatenate([block.constant.ravel() for block in blocks] + [program.offsets])
+        cost = np.asarray(program.cost, dtype=float)
+        return cls(cost, matrix, constant.astype(float), tuple(block.size for block in blocks))
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each block lies in a vector of the cone."""
+        ends = np.cumsum([n * n for n in self.sizes], dtype=int).tolist()
+        return [slice(end - n * n, end) for n, end in zip(self.sizes, ends, strict=True)]
+
+    @cached_property
+    def rows(self) -> slice:
+        """Where the nonnegative rows lie in a vector of the cone."""
+        return slice(sum(n * n for n in self.sizes), len(self.constant))
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """Where the diagonals of the blocks lie in a vector of the cone."""
+        pairs = zip(self.spans, self.sizes, strict=True)
+        places = [np.arange(span.start, span.stop, n + 1) for span, n in pairs]
+        return np.concatenate([np.zeros(0, dtype=int), *places])
+
+    @cached_property
+    def adjoint(self) -> sparse.csr_array:
+        return self.matrix.T.tocsr()
+
+    def blocks(self, vector: np.ndarray) -> list[np.ndarray]:
+        """The blocks of a vector of the cone, as square views."""
+        return [vector[span].reshape(n, n) for span, n in zip(self.spans, self.sizes, strict=True)]
+
+    def shifted(self, margin: float, slack: float) -> Conic:
+        """Tighten each block by ``margin`` · I and loosen each row by ``slack``."""
+        constant = self.constant.copy()
+        constant[self.diagonal] -= margin
+        constant[self.rows] += slack
+        return replace(self, constant=constant)
