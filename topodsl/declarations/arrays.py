@@ -1,0 +1,86 @@
+"""Checked, read-only copies of the numbers that users pass in."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from topodsl.errors import DeclarationError
+
+
+def shape_of(array: np.ndarray) -> str:
+    return " × ".join(map(str, array.shape)) or "a number"
+
+
+def real_array(
+    name: str, value: Any, error: type[DeclarationError] = DeclarationError
+) -> np.ndarray:
+    """A read-only float copy of ``value``, which must be real and finite."""
+    try:
+        raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if raw.dtype.kind in "cMm" or value is None:
+            raise TypeError(f"got {raw.dtype if value is not None else None}")
+        array = np.array(raw, dtype=float, order="C")
+    except (TypeError, ValueError) as cause:
+        raise error(f"`{name}` must be a rectangular array of real numbers: {cause}.") from None
+    bad = ~np.isfinite(array)
+    if np.ma.is_masked(value):
+        bad |= np.ma.getmaskarray(value)
+    if bad.any():
+        first = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), first, strict=False))
+        kind = "infinity" if np.isinf(array[first]) else "NaN"
+        raise error(
+            f"`{name}` holds {kind}{' at ' + place if place else ''} ({int(bad.sum())} of its "
+            f"{array.size} entries are not finite). Every entry must be a finite number."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def real_matrix(name: str, value: Any) -> np.ndarray:
+    """As `real_array`, with two axes. A number is 1 × 1 and a vector is one row."""
+    array = np.atleast_2d(real_array(name, value))
+    if array.ndim != 2:
+        raise DeclarationError(f"`{name}` must be a matrix, but it is {shape_of(array)}.")
+    return array
+
+
+def real_number(name: str, value: Any, *, zero: bool = False) -> float:
+    """A finite number above zero, or from zero up if ``zero`` is set."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > 0 or (zero and number == 0)):
+            return number
+    wanted = "zero or more, never negative" if zero else "positive"
+    raise DeclarationError(f"`{name}` must be a finite number, {wanted}; got {value!r}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DeclarationError(f"`{name}` must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def semidefinite(name: str, value: Any) -> np.ndarray:
+    """A symmetric positive semidefinite matrix, judged after scaling its diagonal to one."""
+    matrix = real_matrix(name, value)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise DeclarationError(f"`{name}` must be square, but it is {shape_of(matrix)}.")
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    unit = matrix / np.outer(scale, scale)
+    if not np.allclose(unit, unit.T, rtol=0, atol=1e-9):
+        raise DeclarationError(f"`{name}` must be symmetric: pass ({name} + {name}.T) / 2.")
+    if unit.size and np.linalg.eigvalsh(unit)[0] < -1e-9:
+        raise DeclarationError(
+            f"`{name}` must be positive semidefinite, but it has the negative eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.4g}."
+        )
+    return matrix

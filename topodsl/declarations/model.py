@@ -1,0 +1,191 @@
+"""A known state-space model, and the predictor Ψ that it implies for the extended state."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from topodsl.declarations.arrays import real_array, real_matrix, shape_of
+from topodsl.declarations.layout import Layout
+from topodsl.errors import DeclarationError
+
+_RANK_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """x(k+1) = Ax + Bu, y = Cx + Du. Under state feedback C = I and D = 0.
+
+    ``exact`` holds (A, B, C, D) as sympy matrices if any came as one or as a Boolean pattern. If
+    they have symbols, the float matrices are one generic draw, good for ranks alone.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    exact: tuple[Any, ...] | None = None
+
+    @property
+    def symbolic(self) -> bool:
+        return self.exact is not None and any(matrix.free_symbols for matrix in self.exact)
+
+    def shortest_lags(self) -> tuple[int, ...]:
+        """A lag for each output: past samples are taken newest first while they add rank."""
+        A, _, C = self._balanced()
+        powers, seen = [C], _Span(len(A))
+        while sum(seen.add(row) for row in powers[-1]):
+            powers.append(_product(powers[-1], A))
+        hidden = linalg.null_space(seen.basis) if len(seen.basis) else np.eye(len(A))
+        radius = max(abs(np.linalg.eigvals(hidden.T @ A @ hidden)), default=0)
+        if not len(seen.basis) or (radius >= 1 - 1e-9 and not self.symbolic):
+            raise DeclarationError(
+                f"The outputs see {len(seen.basis)} of the model's {len(A)} states and miss a mode "
+                f"of magnitude {radius:.4g}, so no output feedback can act on it. Add a sensor."
+            )
+        lags, seen = [0] * len(C), _Span(len(A))
+        for age, rows in enumerate(reversed(powers[:-1]), start=1):
+            for output, row in enumerate(rows):
+                if seen.add(row):
+                    lags[output] = age
+        return tuple(lags)
+
+    def predictor(self, layout: Layout) -> np.ndarray:
+        """Ψ with y(k) = Ψ [ξ(k); u(k)], or [A B] under state feedback.
+
+        Where a long lag leaves a choice, it is the least in norm.
+        """
+        if layout.lags is None:
+            if not np.array_equal(self.C, np.eye(len(self.A))) or self.D.any():
+                raise DeclarationError("State feedback needs a model of y = x: leave `C` out.")
+            return np.hstack([self.A, self.B])
+        A, B, C = self._balanced()
+        m, lag = layout.m, layout.lag
+        # y(k − age) = free[age] x(k − ℓ) + forced[age] [u(k − ℓ); …; u(k)]
+        free, forced = np.zeros((lag + 1, *C.shape)), np.zeros((lag + 1, len(C), m * (lag + 1)))
+        rows, markov = C, [self.D]
+        for age in range(lag, -1, -1):
+            free[age] = rows
+            forced[age, :, : m * len(markov)] = np.hstack(markov[::-1])
+            markov.append(_product(rows, B))
+            rows = _product(rows, A)
+        past = (layout.age[m * lag :], layout.channel[m * lag :] - m)
+        norms = np.linalg.norm(free[past], axis=1)
+        norms[norms == 0] = 1
+        on_y = np.linalg.lstsq(free[past].T / norms, free[0].T, rcond=1e-12)[0].T / norms
+        miss = np.linalg.norm(on_y @ free[past] - free[0], axis=1)
+        if np.any(miss > 1e-7 * np.linalg.norm(free[0], axis=1)):
+            raise DeclarationError(
+                f"The lags {list(layout.lags)} are too short for this model of {len(A)} states: "
+                f"those past samples do not determine y(k). It needs {list(self.shortest_lags())}."
+            )
+        on_u = forced[0] - on_y @ forced[past]
+        return np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
+
+    def _balanced(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A, B and C in states of comparable units, so that rank decisions are fair."""
+        A, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
+        return A, self.B / scale[:, None], self.C * scale
+
+
+def read_model(A: Any, B: Any, C: Any, D: Any) -> Model:
+    """Check the shapes of a model given as numbers, sympy entries or Boolean patterns."""
+    if C is None and D is not None:
+        raise DeclarationError("`D` needs `C`. Without `C` the controller feeds back the state.")
+    given = {k: v for k, v in zip("ABCD", (A, B, C, D), strict=True) if v is not None or k in "AB"}
+    exact = _exact(given)
+    if exact is not None:
+        given = _generic(exact)
+    A = real_matrix("A", given["A"])
+    B = real_array("B", given["B"])
+    B = real_matrix("B", B[:, None] if B.ndim == 1 else B)
+    C = real_matrix("C", given.get("C", np.eye(len(A))))
+    D = real_array("D", given.get("D", 0))
+    n, m, p = len(A), B.shape[1], len(C)
+    D = real_matrix("D", np.zeros((p, m)) if D.ndim == 0 and D == 0 else D)
+    for name, matrix, shape in (
+        ("A", A, (n, n)),
+        ("B", B, (n, m)),
+        ("C", C, (p, n)),
+        ("D", D, (p, m)),
+    ):
+        if matrix.shape != shape:
+            hint = f" Perhaps pass `{name}.T`." if name != "A" and n in matrix.shape else ""
+            raise DeclarationError(
+                f"`{name}` is {shape_of(matrix)}, but with {n} states it must be "
+                f"{shape[0]} × {shape[1]}.{hint}"
+            )
+    if exact is None:
+        return Model(A, B, C, D)
+    import sympy
+
+    exact.setdefault("C", sympy.ImmutableMatrix(sympy.eye(n)))
+    if "D" not in exact or exact["D"].shape != (p, m):
+        exact["D"] = sympy.ImmutableMatrix(sympy.zeros(p, m))
+    return Model(A, B, C, D, tuple(exact[name] for name in "ABCD"))
+
+
+def _exact(given: dict[str, Any]) -> dict[str, Any] | None:
+    """Sympy matrices, with a fresh symbol for each True of a pattern; None if all are floats."""
+    try:
+        arrays = {name: np.asarray(value) for name, value in given.items()}
+    except ValueError:
+        return None
+    if any(array.ndim > 2 or array.dtype.kind not in "biufO" for array in arrays.values()):
+        return None
+    if not any(
+        array.dtype == bool or (array.dtype == object and any(map(_is_sympy, array.flat)))
+        for array in arrays.values()
+    ):
+        return None
+    import sympy
+
+    exact = {}
+    for name, array in arrays.items():
+        array = array[:, None] if name == "B" and array.ndim == 1 else np.atleast_2d(array)
+        entries = array.astype(object)
+        if array.dtype == bool:
+            for (i, j), present in np.ndenumerate(array):
+                entries[i, j] = sympy.Symbol(f"{name.lower()}_{i}_{j}") if present else 0
+        try:
+            exact[name] = sympy.ImmutableMatrix(
+                *entries.shape, [sympy.sympify(entry, strict=True) for entry in entries.flat]
+            )
+        except sympy.SympifyError as cause:
+            raise DeclarationError(f"`{name}` takes numbers and sympy entries: {cause}") from None
+    return exact
+
+
+def _is_sympy(entry: object) -> bool:
+    return hasattr(entry, "free_symbols")
+
+
+def _generic(exact: dict[str, Any]) -> dict[str, Any]:
+    symbols = sorted(set().union(*(matrix.free_symbols for matrix in exact.values())), key=str)
+    draw = dict(zip(symbols, np.random.default_rng(0).uniform(0.5, 1.5, len(symbols)), strict=True))
+    return {name: matrix.xreplace(draw).tolist() for name, matrix in exact.items()}
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A matrix product in which sums that cancel to rounding are exactly zero."""
+    product = left @ right
+    return np.where(abs(product) > 1e-14 * (abs(left) @ abs(right)), product, 0)
+
+
+class _Span:
+    """A growing orthonormal basis of rows."""
+
+    def __init__(self, size: int) -> None:
+        self.basis = np.zeros((0, size))
+
+    def add(self, row: np.ndarray) -> bool:
+        """Take the row in, and say whether it raised the rank."""
+        rest = row - (self.basis @ row) @ self.basis
+        rest -= (self.basis @ rest) @ self.basis
+        if np.linalg.norm(rest) <= _RANK_TOLERANCE * np.linalg.norm(row):
+            return False
+        self.basis = np.vstack([self.basis, rest / np.linalg.norm(rest)])
+        return True
