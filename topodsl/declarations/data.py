@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +14,13 @@ from numpy.typing import ArrayLike
 from topodsl.declarations.arrays import real_array, shape_of
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.noise import Noise, noise_models
-from topodsl.errors import DataError
+from topodsl.errors import DataError, DataWarning
+from topodsl.tables.frames import frame_values, index_remark, is_frame
+from topodsl.tables.recording import read_recording
+from topodsl.tables.sampling import Sampling
 
 Episode = tuple[np.ndarray, np.ndarray]
+Columns = str | int | Sequence[str | int]
 Noises = Noise | Sequence[Noise] | None
 
 
@@ -23,6 +29,7 @@ Noises = Noise | Sequence[Noise] | None
 class Data:
     """A recording: one row a sample, one column a signal, in agent order.
 
+    ``u`` and ``y`` are arrays, or pandas frames or series.
     ``noise`` is one noise model, a list of them, or ``None`` for noise-free data. ``offset`` is
     the operating point to remove: ``"first"``, ``"mean"``, or a pair (u₀, y₀) whose entries are
     each one of those words, ``None``, a number or a vector. A design's controller puts it back.
@@ -32,7 +39,8 @@ class Data:
     """As recorded, with the operating point still in."""
     noise: tuple[Noise, ...]
     offset: Episode
-    sampling: Any = None
+    sampling: Sampling | None = None
+    """The steps of the time column, where the data came from a file that has one."""
 
     def __init__(
         self, u: ArrayLike, y: ArrayLike, noise: Noises = None, offset: Any = None
@@ -65,6 +73,49 @@ class Data:
             raise DataError("`episodes` is empty: pass at least one pair (u, y).")
         data = object.__new__(cls)
         data._hold(runs, noise, offset)
+        return data
+
+    @classmethod
+    @keywords_checked
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        inputs: Columns,
+        outputs: Columns,
+        noise: Noises = None,
+        offset: Any = None,
+        *,
+        time: str | int | Literal[False] | None = None,
+        gaps: Literal["error", "split"] = "error",
+        encoding: str | None = None,
+        decimal: str | None = None,
+        delimiter: str | None = None,
+        sheet: str | int | None = None,
+    ) -> Data:
+        """Read CSV, TSV, a whitespace table, .xlsx, .mat (up to -v7) or .npz.
+
+        ``inputs`` and ``outputs`` list columns in agent order, by name or by position from 0.
+        ``time`` is the time column, which shows gaps and fills ``sampling``: by default one that
+        is plainly named so, and none if ``False``. A bad cell or a jump in time is an error that
+        names its row; with ``gaps="split"`` it ends one episode and the next row starts another.
+        ``encoding``, ``decimal`` ("." or ","), ``delimiter`` (" " for any whitespace) and
+        ``sheet`` (a name or position) are needed only where the file leaves them open.
+        """
+        recording = read_recording(
+            path,
+            inputs,
+            outputs,
+            time=time,
+            gaps=gaps,
+            encoding=encoding,
+            decimal=decimal,
+            delimiter=delimiter,
+            sheet=sheet,
+        )
+        data = cls.from_episodes(recording.episodes, noise, offset)
+        object.__setattr__(data, "sampling", recording.sampling)
+        for remark in recording.remarks:
+            warnings.warn(remark, DataWarning, stacklevel=3)
         return data
 
     @property
@@ -115,10 +166,14 @@ def _episode(u: ArrayLike, y: ArrayLike, where: str) -> Episode:
         elif outputs.shape[1] == len(inputs):
             fix = "Samples go in rows, so pass `y.T`."
         raise DataError(f"`u`{where} is {shape_of(inputs)} and `y` is {shape_of(outputs)}. {fix}")
+    if remark := index_remark(u, y, where):
+        warnings.warn(remark, DataWarning, stacklevel=4)
     return inputs, outputs
 
 
 def _signal(name: str, value: ArrayLike, where: str) -> np.ndarray:
+    if is_frame(value):
+        value = frame_values(f"`{name}`{where}", value)
     try:
         array = real_array(name, value, DataError)
     except DataError as error:

@@ -30,6 +30,7 @@ _SWITCH = {"true": 1.0, "false": 0.0}
 _MISSING = re.compile(
     r"[+-]?(?:nan|inf|infinity)|n/?a|<na>|nat|null|none|#n/a|#nv|#[\w/]+[!?]|#{3,}", re.IGNORECASE
 )
+_GARBLED = re.compile(r"[+-]?\d+[.,]\d[-+.,\d\seE]*")
 
 
 class Kind(enum.Enum):
@@ -62,7 +63,7 @@ def kind(cell: Any) -> Kind:
         return Kind.EMPTY
     if number(text, ".") is not None or number(text, ",") is not None or is_stamp(text):
         return Kind.VALUE
-    return Kind.MISSING if _MISSING.fullmatch(text) else Kind.TEXT
+    return Kind.MISSING if _MISSING.fullmatch(text) or _GARBLED.fullmatch(text) else Kind.TEXT
 
 
 def described(cell: Any) -> str:

@@ -4,11 +4,13 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from topodsl.errors import FileError
+from topodsl.tables.cells import Kind, kind
 from topodsl.tables.table import Table
 
 Column = str | int
@@ -37,7 +39,7 @@ def _folded(name: str) -> str:
 
 
 def _bare(name: str) -> str:
-    return _folded(_UNIT.sub("", name.strip()))
+    return _folded(_UNIT.sub("", unicodedata.normalize("NFKC", name).strip()))
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
@@ -55,14 +57,16 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
     return []
 
 
+def headed(table: Table, columns: Sequence[Column]) -> Table:
+    """The table with, as its header, the row above the data that holds most of these names."""
+    names = [column for column in columns if isinstance(column, str)]
+    ranked = sorted(table.headings, key=lambda row: sum(not matches(name, row) for name in names))
+    return replace(table, headings=ranked)
+
+
 def locate(table: Table, columns: Sequence[Column]) -> list[list[int]]:
     """The positions that each column stands for. All names come from one row of the file."""
-    names = [column for column in columns if isinstance(column, str)]
-    header = max(
-        table.headings,
-        key=lambda row: sum(bool(matches(name, row)) for name in names),
-        default=(),
-    )
+    header = headed(table, columns).names
     return [
         _named(table, header, column) if isinstance(column, str) else [_counted(table, column)]
         for column in columns
@@ -70,15 +74,16 @@ def locate(table: Table, columns: Sequence[Column]) -> list[list[int]]:
 
 
 def time_column(table: Table, taken: Sequence[int]) -> int | None:
-    """The one unused column that is plainly named as time. A later "T" is a temperature."""
-    found = [
-        at
-        for at, name in enumerate(table.names[: len(table.columns)])
-        if at not in taken
-        and _TIME.fullmatch(_bare(name))
-        and (at == 0 or _bare(name) != "t" or name.startswith("t"))
-    ]
-    return found[0] if found else None
+    """The first unused column that is plainly named as time. A later "T" is a temperature."""
+    for names in table.headings:
+        over = [kind(names[at]) if at < len(names) else Kind.EMPTY for at in taken]
+        if names is not table.names and set(over) != {Kind.TEXT}:
+            continue  # a title or a setting, such as "Time,10:32"
+        for at, name in enumerate(names[: len(table.columns)]):
+            temperature = at > 0 and _bare(name) == "t" and not name.startswith("t")
+            if at not in taken and _TIME.fullmatch(_bare(name)) and not temperature:
+                return at
+    return None
 
 
 def _counted(table: Table, position: int) -> int:

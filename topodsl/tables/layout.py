@@ -1,5 +1,6 @@
 """Where the table lies among rows of cells: titles, header and units above, a footer below."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -27,7 +28,7 @@ def lay_out(
 ) -> Table:
     """The table in `rows`. With a `delimiter`, a stray one can shift cells, so rows are counted.
 
-    `heading` gives the cells of a row above the samples, knowing the width of the table.
+    `heading` gives the cells of a row above the samples, knowing how many names are due.
     """
     filled = [row for row in rows if any(map(trimmed, row[1]))]
     start, numeric = _first_sample(source, filled[:SURVEY], delimiter)
@@ -38,24 +39,36 @@ def lay_out(
             f"{source}, row {filled[0][0]} only counts the columns, so it is read as their names, "
             f"not as a sample. If it is a sample, put a header above it."
         )
+    remarks += [
+        f"{source}, row {row} looks like a damaged sample, but is taken as part of the header: "
+        f"the samples start at row {filled[start][0]}."
+        for row in _stranded(filled[:start], numeric)[:1]
+    ]
     body = filled[start:]
     while len(body) > 1 and (footer := _footer(body[-1][1], numeric)):
         remarks.append(f"{source}, row {body.pop()[0]} ({footer!r}) is no sample and is left out.")
 
+    if len(body) < 2:
+        raise FileError(
+            f"{source} holds no table of numbers: only row {body[0][0]} has any, and a recording "
+            f"has one row per sample."
+        )
+
     width = Counter(len(cells) for _, cells in body[:SURVEY]).most_common(1)[0][0]
     needed = max(numeric) + 1
     above = [row for row in rows[: body[0][0]] if row[0] < body[0][0]][-SURVEY:]
-    headings = [[trimmed(cell) for cell in heading(row, width)] for row in above]
+    named = width if delimiter == " " else needed
+    headings = [[trimmed(cell) for cell in heading(row, named)] for row in above]
     headings = _ranked([names for names in headings if any(names)], numeric)
     misaligned = ""
     if delimiter and headings:
         header = headings[0]
-        fits = (lambda n: n == width) if delimiter == " " else (lambda n: n >= needed)
-        if not fits(len(header)) and sum(map(bool, header)) > 1:
+        most = named if delimiter == " " else math.inf
+        headings = [names for names in headings if named <= len(names) <= most]
+        if not headings and sum(map(bool, header)) > 1:
             misaligned = (
                 f"its header {_shown(header)} has {len(header)} cells and its rows have {width}"
             )
-        headings = [names for names in headings if fits(len(names))]
     if delimiter is None:
         width = max(len(cells) for _, cells in body)
     width = max(width, needed, len(headings[0]) if headings else 0)
@@ -68,7 +81,7 @@ def lay_out(
         columns,
         numbers,
         headings=headings,
-        faults=_ragged(body, width if delimiter == " " else needed, width) if delimiter else {},
+        faults=_ragged(body, named, width) if delimiter else {},
         blanks=_blanks(rows, numbers),
         delimiter=delimiter,
         misaligned=misaligned,
@@ -83,7 +96,7 @@ def _first_sample(source: str, rows: Sequence[Row], delimiter: str | None) -> tu
     counts = Counter(filter(None, held))
     if not counts:
         found = f"starts with {_shown(rows[0][1])}" if rows else "is empty"
-        fix = " If it does, pass its `delimiter` or `encoding`." if rows and delimiter else ""
+        fix = " If it has some, pass its `delimiter` or `encoding`." if rows and delimiter else ""
         raise FileError(f"{source} holds no rows of numbers: it {found}.{fix}")
     usual = max(counts, key=lambda columns: counts[columns] * len(columns))
     numeric = sorted(usual)
@@ -110,6 +123,13 @@ def _is_damaged_sample(kinds: list[Kind]) -> bool:
     if kinds[0] is Kind.VALUE or not texts:
         return bool(values) or Kind.MISSING in kinds
     return values >= texts and Kind.EMPTY not in kinds
+
+
+def _stranded(above: Sequence[Row], numeric: Sequence[int]) -> list[int]:
+    """Rows that start with a value, below a row of names, yet above the first sample."""
+    kinds = [_at([kind(cell) for cell in cells], numeric) for _, cells in above]
+    named = next((at for at, row in enumerate(kinds) if set(row) == {Kind.TEXT}), len(kinds))
+    return [above[at][0] for at in range(named, len(kinds)) if kinds[at][0] is Kind.VALUE]
 
 
 def _is_numbering(rows: Sequence[Row]) -> bool:
@@ -167,4 +187,5 @@ def _blanks(rows: Sequence[Row], numbers: Sequence[int]) -> dict[int, int]:
 
 
 def _shown(cells: Sequence[Any]) -> str:
-    return str([trimmed(cell)[:30] for cell in cells[:8]] + ["…"] * (len(cells) > 8))
+    text = " ".join(map(trimmed, cells))
+    return repr(text if len(text) <= 80 else f"{text[:80]}…")

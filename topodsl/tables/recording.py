@@ -7,7 +7,7 @@ import numpy as np
 
 from topodsl.errors import FileError
 from topodsl.tables.cells import described
-from topodsl.tables.columns import as_columns, locate, time_column
+from topodsl.tables.columns import as_columns, headed, locate, time_column
 from topodsl.tables.decimals import complaint, floats
 from topodsl.tables.formats import read_table
 from topodsl.tables.sampling import WARNED, Sampling, jumps, read_times, usual_step
@@ -44,6 +44,7 @@ def read_recording(
     wanted = asked + as_columns("outputs", outputs)
     timed = [] if time is None or time is False else as_columns("time", time)
     table = read_table(path, wanted + timed, encoding=encoding, delimiter=delimiter, sheet=sheet)
+    table = headed(table, wanted + timed)
     located = locate(table, wanted + timed)
     signals = [at for positions in located[: len(wanted)] for at in positions]
     _check_distinct(table, [at for positions in located for at in positions])
@@ -136,7 +137,7 @@ def _good_samples(
     def cause(at: int, index: int) -> str:
         if at == clock:
             cell = described(table.columns[at][index])
-            return f"{table.label(at)} {cell}, which is not a time (pass {_UNTIMED})"
+            return f"{table.label(at)} {cell}, where a time is needed (time=False ignores it)"
         return complaint(table, at, index)
 
     good = np.ones(len(table.rows), bool)

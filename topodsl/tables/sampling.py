@@ -54,7 +54,7 @@ def read_times(table: Table, position: int, decimal: str | None) -> tuple[np.nda
         return (cells - cells[np.argmin(np.isnat(cells))]) / np.timedelta64(1, "s"), "s"
     stamped = [cell for cell in cells[:100] if stamps.is_stamp(cell)]
     if 2 * len(stamped) < len(cells[:100]):
-        return floats(table, position, decimal), ""
+        return _from_serial(floats(table, position, decimal))
     readings = []
     for day_first in (True, False):
         whole, fraction = np.array([stamps.seconds(c, day_first=day_first) for c in cells]).T
@@ -66,6 +66,18 @@ def read_times(table: Table, position: int, decimal: str | None) -> tuple[np.nda
         readings.append((np.sum(~known), np.abs(np.diff(times[known])).sum(), times))
     # Of day first and month first, the wrong one has impossible dates or leaps by months.
     return min(readings, key=lambda reading: reading[:2])[2], "s"
+
+
+def _from_serial(times: np.ndarray) -> tuple[np.ndarray, str]:
+    """Seconds, if these are a spreadsheet's dates: days since 1900, whole seconds apart."""
+    known = times[np.isfinite(times)]
+    if len(known) < 2 or not 30_000 < known.min() <= known.max() < 70_000:
+        return times, ""
+    steps = np.diff(known)
+    whole_seconds = np.allclose(86400 * steps, np.round(86400 * steps), rtol=0, atol=1e-3)
+    if not whole_seconds or np.allclose(steps, np.round(steps, 6), rtol=0, atol=1e-9):
+        return times, ""
+    return np.round(86400 * (times - known[0])), "s"
 
 
 def usual_step(table: Table, position: int, times: np.ndarray) -> float:

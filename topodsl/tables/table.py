@@ -36,7 +36,7 @@ class Table:
 
     @property
     def names(self) -> Sequence[str]:
-        return self.headings[0] if self.headings and not self.misaligned else ()
+        return self.headings[0] if self.headings else ()
 
     def label(self, position: int) -> str:
         name = self.names[position] if position < len(self.names) else ""

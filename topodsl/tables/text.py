@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from topodsl.errors import FileError
 from topodsl.tables.cells import Kind, kind
 from topodsl.tables.layout import SURVEY, lay_out
@@ -36,11 +38,11 @@ def read_text(source: str, content: bytes, encoding: str | None, delimiter: str 
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = delimiter or _delimiter(text)
-    if delimiter != " ":
-        check_cells(source, text.count(delimiter) + text.count("\n"))
-    rows, comments, count = [], {}, 0
+    if delimiter == "\t" and not re.search(r"^[^\t\n#]", text, re.MULTILINE):
+        text = re.sub(r"(?m)^\t", "", text)  # a tab before every row indents it
+    check_cells(source, _cell_count(text, delimiter))
+    rows, comments = [], {}
     for number, cells in _rows(source, text, delimiter):
-        check_cells(source, count := count + len(cells))
         if cells and _COMMENT.match(cells[0]) and _is_comment(cells):
             comments[number] = cells
             cells = []
@@ -52,6 +54,9 @@ def read_text(source: str, content: bytes, encoding: str | None, delimiter: str 
             return _spaced_names(text.split("\n", number)[number - 1], width)
         if number in comments:
             first, *others = comments[number]
+            if not others:  # a comment's names are often apart by spaces, whatever the rows use
+                names = _spaced_names(first, width)
+                return names if len(names) == width else [first]
             return [_COMMENT.sub("", first, count=1) or first, *others]
         return list(cells)
 
@@ -63,6 +68,13 @@ def read_text(source: str, content: bytes, encoding: str | None, delimiter: str 
         )
         return replace(table, name_hint=hint)
     return table
+
+
+def _cell_count(text: str, delimiter: str) -> int:
+    if delimiter != " ":
+        return text.count(delimiter) + text.count("\n")
+    blank = np.frombuffer(text.encode(errors="replace"), np.uint8) <= ord(" ")
+    return int(np.count_nonzero(blank[1:] > blank[:-1]))
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -177,7 +189,7 @@ def _score(lines: Iterable[str], delimiter: str) -> tuple[int, bool]:
         spaced = delimiter in ",\t"
         joined = [
             bool(_RUN_TOGETHER.fullmatch(cell))
-            and (kind(cell) is Kind.TEXT or spaced and " " in cell.strip())
+            and (kind(cell) is not Kind.VALUE or spaced and " " in cell.strip())
             for cell in cells
         ]
         values += sum(kind(cell) is Kind.VALUE for cell in cells)

@@ -1,0 +1,176 @@
+"""Workbooks, MAT files and NumPy archives."""
+
+import datetime
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+
+from topodsl.declarations.data import Data
+from topodsl.errors import FileError, MissingExtraError
+from topodsl.tables import limits
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+U, Y = np.random.default_rng(0).integers(-999, 999, (2, 8, 2)) / 8
+T = 0.5 * np.arange(8)
+ROWS = [["time", "u1", "u2", "y1", "y2"], *np.column_stack([T, U, Y]).tolist()]
+NAMES = (["u1", "u2"], ["y1", "y2"])
+
+
+def workbook(folder, **sheets):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        page = book.create_sheet(title)
+        for row in rows:
+            page.append(row)
+    book.save(folder / "run.xlsx")
+    return folder / "run.xlsx"
+
+
+def mat(folder, **variables):
+    scipy.io.savemat(folder / "run.mat", variables, do_compression=True)
+    return folder / "run.mat"
+
+
+def npz(folder, **variables):
+    np.savez_compressed(folder / "run.npz", **variables)
+    return folder / "run.npz"
+
+
+def assert_read(data):
+    ((u, y),) = data.episodes
+    assert np.array_equal(u, U)
+    assert np.array_equal(y, Y)
+
+
+def test_a_workbook_with_notes_a_title_a_margin_and_numbers_as_text(tmp_path):
+    rows = [["Rig 2"], [], ROWS[0], ["s", "V", "V", "m", "m"], *ROWS[1:]]
+    rows[5] = [f"{value:.4f}".replace(".", ",") for value in rows[5]]
+    path = workbook(tmp_path, Notes=[["Gain", 3]], Log=[[None, *row] for row in rows])
+    assert_read(Data.from_file(path, *NAMES))
+    assert_read(Data.from_file(path, [1, 2], [3, 4]))
+
+
+def test_two_fitting_sheets_need_a_choice(tmp_path):
+    path = workbook(tmp_path, Monday=ROWS[:4], Tuesday=ROWS)
+    with pytest.raises(FileError, match="sheet='Monday'"):
+        Data.from_file(path, *NAMES)
+    with pytest.raises(FileError, match="no sheet 'Friday'.*Tuesday"):
+        Data.from_file(path, *NAMES, sheet="Friday")
+    for sheet in ("tuesday", 1):
+        assert_read(Data.from_file(path, *NAMES, sheet=sheet))
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [("=B2*2", "formula"), ("#DIV/0!", "#DIV/0!"), (datetime.date(2024, 5, 1), "2024-05-01")],
+)
+def test_a_bad_cell_in_a_workbook(tmp_path, cell, message):
+    rows = [list(row) for row in ROWS]
+    rows[4][3] = cell
+    path = workbook(tmp_path, Log=rows)
+    with pytest.raises(FileError, match=f"sheet 'Log', row 5: column 'y1'.*{message}"):
+        Data.from_file(path, *NAMES)
+    assert [len(u) for u, _ in Data.from_file(path, *NAMES, gaps="split").episodes] == [3, 4]
+
+
+def test_dates_in_a_workbook(tmp_path):
+    start = datetime.datetime(2024, 1, 31, 23, 59, 58)
+    rows = [ROWS[0]] + [[start + datetime.timedelta(seconds=t), *rest] for t, *rest in ROWS[1:]]
+    sampling = Data.from_file(workbook(tmp_path, Log=rows), *NAMES).sampling
+    assert str(sampling) == "even sampling: step 0.5 s"
+
+
+def test_a_workbook_without_openpyxl_names_the_extra(tmp_path, monkeypatch):
+    path = workbook(tmp_path, Log=ROWS)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(MissingExtraError, match=r"\[excel\]"):
+        Data.from_file(path, *NAMES)
+
+
+@pytest.mark.parametrize("save", [mat, npz])
+def test_variables_by_name_column_and_position(tmp_path, save):
+    path = save(tmp_path, t=T, gain=3.0, u=U, A=np.eye(3), y=Y.T, title="rig")
+    for columns in (("u", "y"), (["u[0]", "u[1]"], ["Y"]), ([1, 2], [3, 4])):
+        data = Data.from_file(path, *columns)
+        assert_read(data)
+        assert data.sampling.median == 0.5
+
+
+def test_struct_fields_and_version_4(tmp_path):
+    assert_read(Data.from_file(mat(tmp_path, log={"u": U, "out": {"y": Y}}), "log.u", "y"))
+    scipy.io.savemat(tmp_path / "old.mat", {"u": U, "y": Y}, format="4")
+    assert_read(Data.from_file(tmp_path / "old.mat", "u", "y"))
+    records = np.rec.fromarrays(np.hstack([U, Y]).T, names="u1,u2,y1,y2")
+    assert_read(Data.from_file(npz(tmp_path, log=records), *NAMES))
+
+
+@pytest.mark.parametrize("save", [mat, npz])
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"y": Y[:-1]}, "'u': 8, 'y': 7"),
+        ({"y": 1j * Y}, "'y' is not a vector or matrix of real numbers"),
+        ({"y": np.ones((8, 2, 2))}, "'y' is not a vector or matrix"),
+        ({"z": Y}, r"no column 'y'.*variables are \['u', 'z'\]"),
+        ({"y": np.where(T[:, None] == 1, np.nan, Y)}, r"row 3: column 'y\[0\]' holds 'nan'"),
+    ],
+)
+def test_unusable_variables(tmp_path, save, variables, message):
+    with pytest.raises(FileError, match=message):
+        Data.from_file(save(tmp_path, u=U, **variables), "u", "y")
+
+
+class Tripwire:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle was loaded",)
+
+
+def test_pickles_are_never_loaded(tmp_path):
+    path = npz(tmp_path, u=U, y=Y, extra=np.array([Tripwire()]))
+    assert_read(Data.from_file(path, "u", "y"))
+    with pytest.raises(FileError, match="pickled"):
+        Data.from_file(path, "u", "extra")
+
+
+def test_mat_version_7_3_says_how_to_save(tmp_path):
+    path = tmp_path / "new.mat"
+    path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(384) + b"\x89HDF")
+    with pytest.raises(FileError, match="version 7.3.*'-v7'"):
+        Data.from_file(path, "u", "y")
+
+
+@pytest.fixture(params=["xlsx", "mat", "npz"])
+def packed(request, tmp_path):
+    if request.param == "xlsx":
+        return workbook(tmp_path, Log=[["u", "y"]] + [[1, 2]] * 2000)
+    return {"mat": mat, "npz": npz}[request.param](tmp_path, u=np.ones(2000), y=np.ones(2000))
+
+
+def test_a_file_cut_short(packed):
+    packed.write_bytes(packed.read_bytes()[:-30])
+    with pytest.raises(FileError, match="save it again"):
+        Data.from_file(packed, "u", "y")
+
+
+def test_the_limit_on_bytes_counts_what_a_file_unpacks_to(packed, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BYTES", packed.stat().st_size)
+    with pytest.raises(FileError, match="unpacks to"):
+        Data.from_file(packed, "u", "y")
+
+
+def test_the_limit_on_cells(packed, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_CELLS", 3000)
+    with pytest.raises(FileError, match="cells, and the limit is 3,000"):
+        Data.from_file(packed, "u", "y")
+
+
+def test_another_zip_archive(tmp_path):
+    with zipfile.ZipFile(tmp_path / "runs.zip", "w") as archive:
+        archive.writestr("run.csv", "1,2\n3,4\n")
+    with pytest.raises(FileError, match="zip archive of.*run.csv"):
+        Data.from_file(tmp_path / "runs.zip", 0, 1)
