@@ -137,6 +137,17 @@ def test_pickles_are_never_loaded(tmp_path):
         Data.from_file(path, "u", "extra")
 
 
+def test_an_uncompressed_mat_file_with_a_damaged_type_code(tmp_path):
+    path = tmp_path / "run.mat"
+    scipy.io.savemat(path, {"u": U, "y": Y, "about": {"rig": "two", "gain": 1j, "none": []}})
+    assert_read(Data.from_file(path, "u", "y"))
+    content = bytearray(path.read_bytes())
+    content[content.index(U.tobytes("F")) - 8] = 99
+    path.write_bytes(content)
+    with pytest.raises(FileError, match="damaged"):
+        Data.from_file(path, "u", "y")
+
+
 def test_mat_version_7_3_says_how_to_save(tmp_path):
     path = tmp_path / "new.mat"
     path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(384) + b"\x89HDF")

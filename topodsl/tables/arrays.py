@@ -2,9 +2,7 @@
 
 import io
 import math
-import struct
 import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,11 +11,9 @@ import numpy as np
 from topodsl.errors import FileError, TopodslError
 from topodsl.tables.columns import Column, matches
 from topodsl.tables.limits import check_bytes, check_cells
+from topodsl.tables.matfile import check_elements
 from topodsl.tables.table import Table
 
-_MAT_HEADER = 128
-_MAT_COMPRESSED = 15
-_CHUNK = 1 << 14
 _UNUSABLE = "is not a vector or matrix of real numbers"
 
 Variables = dict[str, np.ndarray | str]
@@ -28,7 +24,7 @@ def read_mat(source: str, content: bytes, wanted: Sequence[Column]) -> Table:
     import scipy.io
 
     try:
-        _check_unpacked(source, content)
+        check_elements(source, content)
         listed = scipy.io.whosmat(io.BytesIO(content))
         check_cells(source, sum(math.prod(shape) for _, shape, _ in listed))
         loaded = scipy.io.loadmat(io.BytesIO(content), simplify_cells=True)
@@ -76,21 +72,6 @@ def _npy_header(stream: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
     if np.lib.format.read_magic(stream) == (1, 0):
         return np.lib.format.read_array_header_1_0(stream)
     return np.lib.format.read_array_header_2_0(stream)
-
-
-def _check_unpacked(source: str, content: bytes) -> None:
-    """Add up what the variables of a version 5 file unpack to, keeping none of it."""
-    order = {b"IM": "<", b"MI": ">"}.get(content[_MAT_HEADER - 2 : _MAT_HEADER])
-    at, total = _MAT_HEADER, 0
-    while order and at + 8 <= len(content):
-        code, size = struct.unpack_from(f"{order}II", content, at)
-        at, end = at + 8, min(at + 8 + size, len(content))
-        if code == _MAT_COMPRESSED:
-            stream = zlib.decompressobj()
-            for start in range(at, end, _CHUNK):
-                total += len(stream.decompress(content[start : min(start + _CHUNK, end)]))
-                check_bytes(source, total, unpacked=True)
-        at = end
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | str]]:

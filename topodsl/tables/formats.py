@@ -16,7 +16,6 @@ from topodsl.tables.workbook import read_workbook
 
 _READABLE = "Save it as CSV, .xlsx, .mat (-v7) or .npz."
 _REFUSED = {
-    b"MATLAB 7.3": "a MAT file of version 7.3, which is HDF5. Save it with save(name, '-v7').",
     b"\x89HDF": f"an HDF5 file. {_READABLE}",
     b"\xd0\xcf\x11\xe0": f"an old .xls workbook, or one with a password. {_READABLE}",
     b"\x93NUMPY": "a single .npy array. Pass its columns to `Data(u, y)`, or use numpy.savez.",
@@ -92,12 +91,16 @@ def _format(source: str, content: bytes) -> str:
             f"{source} is a zip archive of {members[:5]}, not .xlsx or .npz. Unpack it, or if it "
             f"is a spreadsheet, save it as .xlsx or CSV."
         )
-    # Text has no such control bytes, short of UTF-16 and UTF-32, where every other byte is 0.
     head = content[:1024]
+    if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
+        raise FileError(
+            f"{source} is a MAT file of version 7.3, which is HDF5. Save it with save(name, '-v7')."
+        )
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "mat"
     if Path(source).suffix.lower() == ".mat" and (0 in head[:4] or head.startswith(b"MATLAB 5")):
         return "mat"  # version 4 has no signature
+    # Text has no such control bytes, short of UTF-16 and UTF-32, where every other byte is 0.
     wide = head.startswith((b"\xff\xfe", b"\xfe\xff")) or 4 * head.count(0) > len(head)
     if not wide and len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
         raise FileError(f"{source} is binary, in no format that is read here. {_READABLE}")
