@@ -77,9 +77,10 @@ class Referee:
     def offer(self, x: np.ndarray | None = None, dual: np.ndarray | None = None) -> bool:
         """Check a point, a dual or both, and return whether the backend should stop."""
         if x is not None:
+            x = self.conic.clip(x)
             value = float(self.conic.cost @ x)
             if value < self.value and is_feasible(self.conic, x):
-                self.x, self.value, self.infeasible = x.copy(), value, False
+                self.x, self.value, self.infeasible = x, value, False
                 self._radius = 10 * max(float(np.linalg.norm(x)), 100)
         if dual is not None and np.isfinite(dual).all():
             self._check_dual(into_cone(self.conic, dual))

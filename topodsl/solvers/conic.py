@@ -58,13 +58,35 @@ class Conic:
     def adjoint(self) -> sparse.csr_array:
         return self.matrix.T.tocsr()
 
+    @cached_property
+    def lone_bounds(self) -> np.ndarray:
+        """Where the rows lie that are the only bound on one variable, such as τ ≥ 0."""
+        indptr = self.matrix.indptr
+        single = self.rows.start + np.flatnonzero(np.diff(indptr[self.rows.start :]) == 1)
+        bounded = self.matrix.indices[indptr[single]]
+        return single[np.bincount(bounded)[bounded] == 1]
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        """A copy of x, moved onto the lone bounds that it violates."""
+        entries = self.matrix.indptr[self.lone_bounds]
+        variables, slopes = self.matrix.indices[entries], self.matrix.data[entries]
+        edges = -self.constant[self.lone_bounds] / slopes
+        x = x.copy()
+        x[variables] = np.where(slopes * (x[variables] - edges) < 0, edges, x[variables])
+        return x
+
     def blocks(self, vector: np.ndarray) -> list[np.ndarray]:
         """The blocks of a vector of the cone, as square views."""
         return [vector[span].reshape(n, n) for span, n in zip(self.spans, self.sizes, strict=True)]
 
     def shifted(self, margin: float, slack: float) -> Conic:
-        """Tighten each block by ``margin`` · I and loosen each row by ``slack``."""
+        """Tighten each block by ``margin`` · I and loosen each row by ``slack``.
+
+        Loosening gives an interior to rows that pinch to an equality. The only bound on a variable
+        pinches nothing and stays as it is, so that multipliers come out nonnegative.
+        """
         constant = self.constant.copy()
         constant[self.diagonal] -= margin
         constant[self.rows] += slack
+        constant[self.lone_bounds] = self.constant[self.lone_bounds]
         return replace(self, constant=constant)

@@ -17,7 +17,7 @@ from topodsl.solvers.margin import MarginReferee
 from topodsl.solvers.program import Outcome, Program
 
 # Each module has ``run(referee) -> str``. They load on first use, since numba is slow to import.
-BACKENDS = {"native": "qics_backend", "qics": "qics_backend", "mosek": "mosek_backend"}
+BACKENDS = {"native": "native", "qics": "qics_backend", "mosek": "mosek_backend"}
 
 
 def choose_solver(name: str | None) -> str:
@@ -99,7 +99,7 @@ def _constant_entry_fails(conic: Conic) -> bool:
 
 def _run_in_turn(referee: Referee, solver: str) -> str:
     """Try the chosen backend, the other embedded ones, then the margin. Returns what each said."""
-    notes = []
+    notes: list[str] = []
     backends = list(dict.fromkeys([solver, "native", "qics"]))
     attempts = [(name, False) for name in backends] + [("native", True), ("qics", True)]
     for name, margin in attempts:

@@ -34,7 +34,7 @@ class MarginReferee(Referee):
         constant = np.concatenate([np.zeros(len(identity) + 1), np.ones(2 * k + 1)])
         conic = Conic(np.append(np.zeros(k + 1), -1.0), matrix, constant, inner.sizes)
         super().__init__(conic, deadline=parent.deadline, tolerance=1e-12)
-        self.posed = conic
+        self.posed, self.any_point = conic, True
         self.parent = parent
 
     def offer(self, x: np.ndarray | None = None, dual: np.ndarray | None = None) -> bool:

@@ -1,0 +1,176 @@
+"""A primal-dual interior-point method on the homogeneous self-dual embedding.
+
+It seeks S, Z in the cone and τ, κ ≥ 0, with ⟨S, Z⟩ + τκ = 0, such that
+
+    S = A x + τ F₀,    AᵀZ = τ c,    κ = −cᵀx − ⟨F₀, Z⟩.
+
+If τ > 0 then x / τ is optimal. If κ > 0 then Z proves infeasibility, or x unboundedness.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from topodsl.solvers.check import RADIUS, ROUNDING, Referee
+from topodsl.solvers.conic import Conic
+from topodsl.solvers.scaling import Scaling
+from topodsl.solvers.schur import Schur
+from topodsl.solvers.structure import discover
+
+MAX_ITERATIONS = 100
+START = 30.0, 3.0  # the first S and Z, as multiples of I: a balanced x is larger than its cost
+REFINEMENTS = 4  # rounds of conjugate gradients, once the factored system has lost accuracy
+
+
+class Step(NamedTuple):
+    """A direction: x moves by u + δ x, τ by δ τ, and the scaled S and Z by ``S`` and ``Z``."""
+
+    u: np.ndarray
+    delta: float
+    S: np.ndarray
+    Z: np.ndarray
+    kappa: float
+
+
+class Iterate:
+    """A point of the embedding, with its residuals and its factored Newton system."""
+
+    def __init__(self, conic: Conic) -> None:
+        self.conic = conic
+        structure = discover(conic)
+        self.schur = Schur(structure)
+        self.scaling = Scaling(conic, *START)
+        self.x, self.tau, self.kappa = np.zeros(len(conic.cost)), 1.0, START[0] * START[1]
+        self._correctors = 3 if len(structure.main) < 500 else 8  # more where factoring is dear
+        self._inaccurate = False
+        self._measure()
+
+    def _measure(self) -> None:
+        conic, scaling = self.conic, self.scaling
+        self.Z = scaling.unscale(scaling.point)
+        self.slack = scaling.scale(conic.matrix @ self.x + self.tau * conic.constant)
+        self.image = conic.adjoint @ self.Z
+        self.primal_residual = self.slack - scaling.point
+        self.dual_residual = self.image - self.tau * conic.cost
+        self.value, self.bound = conic.cost @ self.x, -(conic.constant @ self.Z)
+        product = scaling.eigenvalues @ scaling.eigenvalues
+        self.mu = (product + self.tau * self.kappa) / (scaling.degree + 1)
+        gap = max(abs(self.value - self.bound), product / self.tau)
+        self.gap = gap / max(abs(self.value), self.tau)
+
+    def factor(self) -> None:
+        self.schur.factor(self.scaling.roots, self.scaling.weights**2)
+
+    def _project(self, Z: np.ndarray, b: np.ndarray, refine: bool) -> tuple[np.ndarray, np.ndarray]:
+        """With Ã the scaled A, the u for which Ãᵀ(Z − Ã u) = b, and that Z − Ã u."""
+        conic, scaling = self.conic, self.scaling
+        u = self.schur.solve(conic.adjoint @ scaling.unscale(Z) - b)
+        Z = Z - scaling.scale(conic.matrix @ u)
+        direction, before = 0 * u, np.inf
+        for _ in range(REFINEMENTS * refine):
+            defect = conic.adjoint @ scaling.unscale(Z) - b
+            correction = self.schur.solve(defect)
+            error = defect @ correction
+            if not error > 1e-16 * self.mu:
+                break
+            direction = correction + error / before * direction
+            moved = scaling.scale(conic.matrix @ direction)
+            length = (defect @ direction) / (moved @ moved)
+            u, Z, before = u + length * direction, Z - length * moved, error
+        return u, Z
+
+    def repaired_point(self) -> np.ndarray:
+        """The point whose slack is nearest to S, which is feasible sooner than x / τ."""
+        u, _ = self._project(-self.primal_residual, np.zeros(len(self.x)), refine=False)
+        return (self.x + u) / self.tau
+
+    def repaired_dual(self) -> np.ndarray:
+        """The nearest dual with no residual."""
+        _, Z = self._project(self.scaling.point, self.tau * self.conic.cost, refine=True)
+        return self.scaling.unscale(Z) / self.tau
+
+    def advance(self) -> float:
+        """Take Mehrotra's step, with the corrector repeated while it helps. Returns its length."""
+        scaling, cost, tau, kappa = self.scaling, self.conic.cost, self.tau, self.kappa
+        refine = self._inaccurate or self.schur.ridge > 0
+        # Moving x along with τ puts the scaled slack in the place of F₀, which scales badly.
+        u_tau, Z_tau = self._project(-self.slack, tau * cost, refine)
+        curvature = Z_tau @ Z_tau + tau * kappa
+        drift = self.x @ self.dual_residual - tau * (self.bound - self.value - kappa)
+
+        def direction(target: np.ndarray, scalar: float, share: float) -> tuple[Step, float]:
+            """Remove ``share`` of each residual, with dS + dZ = target and d(τκ) = scalar.
+
+            Returns the step, and the multiple of it that reaches the edge of the cone.
+            """
+            free = target - share * self.primal_residual
+            u, Z = self._project(free, -share * self.dual_residual, refine)
+            delta = (share * drift + scalar + tau * (cost @ u) + self.slack @ Z) / curvature
+            Z = Z + delta * Z_tau
+            step = Step(u + delta * u_tau, delta, target - Z, Z, scalar / tau - kappa * delta)
+            if not np.isfinite(delta):
+                raise np.linalg.LinAlgError("the step is not finite")
+            least = min(scaling.least(step.S), scaling.least(Z), delta, step.kappa / kappa)
+            return step, -1 / min(least, -0.5)
+
+        step, reach = direction(-scaling.point, -tau * kappa, 1.0)
+        sigma = (1 - min(reach, 1)) ** 3
+        centre = -scaling.point
+        centre[scaling.diagonal] += sigma * self.mu / scaling.eigenvalues
+        reach = 0.0
+        for _ in range(self._correctors):
+            target = centre - scaling.quotient(step.S, step.Z)
+            scalar = sigma * self.mu - tau * kappa - tau * step.delta * step.kappa
+            corrected, further = direction(target, scalar, 1 - sigma)
+            if further < reach:
+                break
+            step, reach = corrected, further
+            if reach > 1:
+                break
+        length = min((0.9 + 0.09 * min(reach, 1)) * reach, 1)
+
+        scaling.advance(length * step.S, length * step.Z)
+        self.x = self.x + length * (step.u + step.delta * self.x)
+        self.tau, self.kappa = tau * (1 + length * step.delta), kappa + length * step.kappa
+        expected = (1 - length * (1 - sigma)) * self.dual_residual
+        self._measure()
+        missed = self.dual_residual - expected
+        self._inaccurate |= bool(missed @ missed > 1e-6 * (expected @ expected))
+        return length
+
+
+def run(referee: Referee) -> str:
+    iterate = Iterate(referee.posed)
+    floor = 1e-24 * iterate.mu
+    count = short_steps = 0
+    try:
+        while not _offer_as_is(iterate, referee):
+            iterate.factor()
+            stuck = short_steps == 3 or count == MAX_ITERATIONS or not iterate.mu > floor
+            if _offer_repaired(iterate, referee, last=stuck or referee.seconds_left <= 0):
+                break
+            if stuck:
+                return f"{count} iterations, no more progress"
+            short_steps = short_steps + 1 if iterate.advance() < 0.02 else 0
+            count += 1
+    except np.linalg.LinAlgError as error:
+        return f"{count} iterations, {error}"
+    return f"{count} iterations"
+
+
+def _offer_as_is(iterate: Iterate, referee: Referee) -> bool:
+    """Offer the iterate where it might pass the check with no repair."""
+    excess = np.linalg.norm(iterate.image) - ROUNDING * iterate.Z[iterate.conic.diagonal].sum()
+    if referee.any_point or iterate.gap < 1e-5 or iterate.bound > RADIUS * max(excess, 0):
+        return referee.offer(iterate.x / iterate.tau, iterate.Z / iterate.tau)
+    return False
+
+
+def _offer_repaired(iterate: Iterate, referee: Referee, last: bool) -> bool:
+    """Offer the repairs that might end the solve. Each costs a solve with the factored system."""
+    near = last or iterate.gap < 2 * referee.tolerance or iterate.schur.ridge > 0
+    passed = iterate.bound >= referee.cutoff * iterate.tau
+    x = iterate.repaired_point() if near or referee.any_point else None
+    return referee.offer(x, iterate.repaired_dual() if near or passed else None)

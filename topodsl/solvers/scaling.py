@@ -1,0 +1,90 @@
+"""The Nesterov-Todd scaling of a primal-dual pair, kept in place of the pair itself."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from topodsl.solvers.conic import Conic
+
+
+class Scaling:
+    """R in each block, with Rᵀ S R = R⁻¹ Z R⁻ᵀ = Λ diagonal, and likewise w s = z / w in each row.
+
+    Near the central path Λ is near a multiple of I however ill-conditioned S and Z are, so steps
+    are taken in the scaled space, and R is updated as a product.
+    """
+
+    def __init__(self, conic: Conic, primal: float, dual: float) -> None:
+        """Start from S = primal · I and Z = dual · I."""
+        self.conic = conic
+        rows = np.arange(conic.rows.start, conic.rows.stop)
+        self.diagonal = np.concatenate([conic.diagonal, rows])
+        self.degree = len(self.diagonal)
+        self.roots = [np.eye(n) * (dual / primal) ** 0.25 for n in conic.sizes]
+        self.weights = np.full(len(rows), (dual / primal) ** 0.5)
+        # For each entry of a vector of the cone: the eigenvalue of its row and of its column.
+        self._left, self._right = np.empty((2, len(conic.constant)), dtype=int)
+        first = 0
+        for left, right in zip(conic.blocks(self._left), conic.blocks(self._right), strict=True):
+            right[:] = np.arange(first, first := first + len(left))
+            left[:] = right.T
+        self._left[conic.rows] = self._right[conic.rows] = np.arange(first, self.degree)
+        self._set(np.full(self.degree, (primal * dual) ** 0.5))
+
+    def _set(self, eigenvalues: np.ndarray) -> None:
+        self.point = np.zeros(len(self._left))  # Λ
+        self.point[self.diagonal] = self.eigenvalues = eigenvalues
+        left, right = eigenvalues[self._left], eigenvalues[self._right]
+        self._sum, self._whiten = left + right, 1 / np.sqrt(left * right)
+
+    def scale(self, primal: np.ndarray) -> np.ndarray:
+        """Rᵀ S R."""
+        result, conic = np.empty(len(primal)), self.conic
+        for R, span in zip(self.roots, conic.spans, strict=True):
+            block = R.T.dot(primal[span].reshape(R.shape)).dot(R)
+            np.add(block, block.T, out=result[span].reshape(R.shape))
+        result *= 0.5
+        result[conic.rows] = self.weights * primal[conic.rows]
+        return result
+
+    def unscale(self, dual: np.ndarray) -> np.ndarray:
+        """R Z̃ Rᵀ, the adjoint of ``scale``."""
+        result, conic = np.empty(len(dual)), self.conic
+        for R, span in zip(self.roots, conic.spans, strict=True):
+            R.dot(dual[span].reshape(R.shape)).dot(R.T, out=result[span].reshape(R.shape))
+        result[conic.rows] = self.weights * dual[conic.rows]
+        return result
+
+    def quotient(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The Y with Λ Y + Y Λ = first · second + second · first."""
+        result, conic = np.empty(len(first)), self.conic
+        for n, span in zip(conic.sizes, conic.spans, strict=True):
+            block = first[span].reshape(n, n).dot(second[span].reshape(n, n))
+            np.add(block, block.T, out=result[span].reshape(n, n))
+        result[conic.rows] = 2 * first[conic.rows] * second[conic.rows]
+        return result / self._sum
+
+    def least(self, step: np.ndarray) -> float:
+        """The least eigenvalue of Λ^(−1/2) step Λ^(−1/2), to the few digits that a step needs."""
+        relative = step * self._whiten
+        least = relative[self.conic.rows].min(initial=0.0)
+        for block in self.conic.blocks(relative):
+            values = lapack.dsyevx(block.T, compute_v=False, range="I", iu=1, abstol=1e-3)[0]
+            least = min(least, values[0])
+        return least
+
+    def advance(self, primal_step: np.ndarray, dual_step: np.ndarray) -> None:
+        """Move to the scaled pair Λ + primal_step, Λ + dual_step, and scale that anew."""
+        conic, S, Z = self.conic, self.point + primal_step, self.point + dual_step
+        roots, eigenvalues = [], []
+        for R, primal, dual in zip(self.roots, conic.blocks(S), conic.blocks(Z), strict=True):
+            L, failed = lapack.dpotrf(dual.T, lower=True)
+            squares, V, stuck = lapack.dsyevd(L.T.dot(primal).dot(L).T)
+            if failed or stuck or not squares[0] > 0:
+                raise np.linalg.LinAlgError("the step left the cone")
+            eigenvalues.append(np.sqrt(squares))
+            roots.append(R.dot(L.dot(V / np.sqrt(eigenvalues[-1]))))
+        s, z = S[conic.rows], Z[conic.rows]
+        self.roots, self.weights = roots, self.weights * np.sqrt(z / s)
+        self._set(np.concatenate([*eigenvalues, np.sqrt(s * z)]))

@@ -1,0 +1,198 @@
+"""Assemble and factor the Schur complement Hᵢⱼ = Σ tr(Fᵢ W Fⱼ W), where W = R Rᵀ in each block."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from topodsl.solvers.kernels import add_rows, add_terms
+from topodsl.solvers.structure import BlockStructure, Corner, Dense, Structure
+
+ACTIVE = 1e4  # a multiplier stays in H once its block outweighs its bound by this much
+CHUNK = 1 << 19  # entries of the temporary stack of n × n matrices
+
+
+class Schur:
+    """Solves H u = b. Only the main variables and the active multipliers are factored."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        rows = structure.rows
+        self._rows = rows.indptr.astype(int), rows.indices.astype(int), rows.data
+        self._matrix = np.zeros((0, 0))
+        self.ridge = 0.0
+
+    def factor(self, roots: list[np.ndarray], row_weights: np.ndarray) -> None:
+        """Factor H, with the least ridge that lets Cholesky through."""
+        while True:
+            self._assemble(roots, row_weights)
+            H = self._matrix
+            if not len(H):
+                return
+            if self.ridge:
+                H.flat[:: len(H) + 1] += self.ridge * self._magnitudes(roots)
+            if not lapack.dpotrf(H.T, lower=True, clean=False, overwrite_a=True)[1]:
+                return
+            self.ridge = max(10 * self.ridge, 2e-16)
+            if self.ridge > 1e-6:
+                raise np.linalg.LinAlgError("the Schur complement is not positive definite")
+
+    def _magnitudes(self, roots: list[np.ndarray]) -> np.ndarray:
+        """The diagonal of H had no terms cancelled, which sets the size of its rounding errors."""
+        result = np.abs(self._matrix.diagonal())
+        for block, R in zip(self.structure.blocks, roots, strict=True):
+            number, word, unit, weight = block.terms
+            norms = np.linalg.norm(block.words @ R, axis=1)
+            sizes = np.abs(weight) * norms[word] * norms[unit]
+            result[: len(number)] += np.where(number > 0, sizes.sum(axis=1), 0) ** 2
+        return result
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        reduced = b.copy()
+        for part in self._eliminated:
+            part.reduce(b, reduced)
+        u = np.zeros(len(b))
+        if len(self._order):
+            half = blas.dtrsv(self._matrix.T, reduced[self._order], lower=True)
+            u[self._order] = blas.dtrsv(self._matrix.T, half, lower=True, trans=1)
+        for part in self._eliminated:
+            part.recover(b, u)
+        return u
+
+    def _assemble(self, roots: list[np.ndarray], row_weights: np.ndarray) -> None:
+        structure = self.structure
+        k = structure.rows.shape[1]
+        pairs = list(zip(structure.blocks, roots, strict=True))
+        groups = [_DensePart(block.dense, R) for block, R in pairs if block.dense]
+        self._order = structure.main
+        if any(group.dense.loose.any() for group in groups):
+            bounds = structure.rows.power(2).T @ row_weights
+            self._order = np.concatenate([self._order, *(g.choose(bounds) for g in groups)])
+        size = len(self._order)
+        position = np.full(k, -1)
+        position[self._order] = np.arange(size)
+        if len(self._matrix) != size:
+            self._matrix = np.empty((size, size))
+        H = self._matrix
+        H.fill(0)
+
+        self._eliminated: list[_CornerPart | _DensePart] = []
+        for block, R in pairs:
+            if block.corner:
+                self._eliminated.append(corner := _CornerPart(block, block.corner, R))
+                corner.add(H)
+            else:
+                scaled = block.words @ R
+                gram = scaled @ scaled.T
+                add_terms(H, gram, gram, 2.0, *block.terms)
+        add_rows(H, *self._rows, row_weights, position)
+        for group in groups:
+            group.add(H, position, self._order)
+            if group.dropped.any():
+                self._eliminated.append(group)
+
+
+class _CornerPart:
+    """A block with its free corner c eliminated.
+
+    Split W = Ŵ + W̃, with Ŵ = W[:, c] W[c, c]⁻¹ W[c, :]. Eliminating the corner subtracts
+    tr(Fᵢ Ŵ Fⱼ Ŵ), which leaves tr(Fᵢ W̃ Fⱼ (W̃ + 2Ŵ)), free of cancellation.
+    """
+
+    def __init__(self, block: BlockStructure, corner: Corner, R: np.ndarray) -> None:
+        self.block, self.corner = block, corner
+        size = len(corner.indices)
+        packed, reflectors, _, _ = lapack.dgeqrf(R[corner.indices].T)
+        self.rotated = lapack.dormqr("R", "N", packed, reflectors, R, 32 * len(R))[0]
+        inverse = lapack.dtrtri(self.rotated[corner.indices, :size] * np.tri(size), lower=True)[0]
+        self.inverse = inverse.T @ inverse  # W[c, c]⁻¹
+        self.lift = self.rotated[:, :size] @ inverse  # W[:, c] W[c, c]⁻¹
+
+    def add(self, H: np.ndarray) -> None:
+        size = len(self.inverse)
+        scaled = self.block.words @ self.rotated
+        inside, outside = scaled[:, :size], scaled[:, size:]
+        rest = outside @ outside.T
+        both = rest + 2 * (inside @ inside.T)
+        add_terms(H, rest, both, 1.0, *self.block.terms)
+        add_terms(H, both, rest, 1.0, *self.block.terms)
+
+    def reduce(self, b: np.ndarray, reduced: np.ndarray) -> None:
+        corner = self.corner
+        self.target = (b[corner.variables] / corner.weight)[corner.entry]
+        reduced -= self.block.adjoint @ (self.lift @ self.target @ self.lift.T).ravel()
+
+    def recover(self, b: np.ndarray, u: np.ndarray) -> None:
+        corner, n = self.corner, len(self.lift)
+        moved = (self.block.matrix @ u).reshape(n, n)
+        step = self.inverse @ self.target @ self.inverse - self.lift.T @ moved @ self.lift
+        u[corner.variables] = (step + step.T).ravel()[corner.place] / (2 * corner.value)
+
+
+class _DensePart:
+    """The dense coefficients of a block, scaled on their support: the rows of B.
+
+    Their part of H is B Bᵀ + D, with D diagonal from their bounds. Where they outnumber the
+    columns of B, Woodbury's identity eliminates them at a cost linear in their number. It needs
+    D⁻¹, so the few whose bound is far from binding stay in H.
+    """
+
+    def __init__(self, dense: Dense, R: np.ndarray) -> None:
+        self.dense = dense
+        basis, triangle = np.linalg.qr(R[dense.support].T)
+        self.lift = R @ basis
+        size = len(triangle)
+        self.upper = np.triu_indices(size)
+        self.stretch = np.where(self.upper[0] == self.upper[1], 1, np.sqrt(2))
+        scaled = triangle @ dense.coefficients @ triangle.T
+        self.B = scaled.reshape(-1, size * size)[:, self.upper[0] * size + self.upper[1]]
+        self.B *= self.stretch
+        self.dropped = np.zeros(len(self.B), dtype=bool)
+
+    def choose(self, bounds: np.ndarray) -> np.ndarray:
+        """Decide which loose multipliers to eliminate, and return the others."""
+        dense, D = self.dense, bounds[self.dense.variables]
+        self.dropped = dense.loose & (np.einsum("ij,ij->i", self.B, self.B) < ACTIVE * D)
+        self.root = np.sqrt(D[self.dropped])
+        return dense.variables[dense.loose & ~self.dropped]
+
+    def add(self, H: np.ndarray, position: np.ndarray, order: np.ndarray) -> None:
+        kept, at = self.B[~self.dropped], position[self.dense.variables[~self.dropped]]
+        main = self.dense.others.shape[0]
+        if self.dropped.any():
+            self.order, self.variables = order, self.dense.variables[self.dropped]
+            self.weighted = self.B[self.dropped] / self.root[:, None]
+            identity = np.eye(self.B.shape[1])
+            core = np.linalg.cholesky(identity + self.weighted.T @ self.weighted)
+            inverse = lapack.dtrtri(core, lower=True)[0]
+            self.core = inverse.T @ inverse
+            self.coupling = np.zeros((len(H), len(identity)))
+            self.coupling[:main] = self._against_main(identity)
+            cross = self.coupling[:main] @ kept.T
+            self.coupling[at] = kept
+            H -= self.coupling @ (identity - self.core) @ self.coupling.T
+        else:
+            cross = self._against_main(kept)
+        H[:main, at] += cross
+        H[at, :main] += cross.T
+        H[np.ix_(at, at)] += kept @ kept.T
+
+    def _against_main(self, vectors: np.ndarray) -> np.ndarray:
+        """The inner products of the scaled main coefficients with rows like those of B."""
+        n, size = self.lift.shape
+        result = np.empty((self.dense.others.shape[0], len(vectors)))
+        for low in range(0, len(vectors), step := max(CHUNK // n**2, 1)):
+            chunk = vectors[low : low + step] / self.stretch
+            square = np.empty((len(chunk), size, size))
+            square[:, *self.upper] = square[:, *self.upper[::-1]] = chunk
+            lifted = (self.lift @ square @ self.lift.T).reshape(len(chunk), -1)
+            result[:, low : low + step] = self.dense.others @ lifted.T
+        return result
+
+    def reduce(self, b: np.ndarray, reduced: np.ndarray) -> None:
+        self.image = self.core @ (self.weighted.T @ (b[self.variables] / self.root))
+        reduced[self.order] -= self.coupling @ self.image
+
+    def recover(self, b: np.ndarray, u: np.ndarray) -> None:
+        image = self.image + self.core @ (self.coupling.T @ u[self.order])
+        u[self.variables] = (b[self.variables] / self.root - self.weighted @ image) / self.root

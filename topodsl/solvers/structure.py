@@ -1,0 +1,144 @@
+"""Find, from the coefficients alone, what makes a program's Schur complement cheap.
+
+A matrix variable in an LMI gives coefficients that are short sums of terms v eᵀ + e vᵀ, with e a
+unit vector and v one of a few "words", such as the columns of A and B.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from topodsl.solvers.conic import Conic
+from topodsl.solvers.kernels import MAX_TERMS, find_terms
+
+
+class Terms(NamedTuple):
+    """Variable i has the coefficient Σ weight[i, s] · He(v eᵀ) over s < count[i].
+
+    v is the word ``word[i, s]`` and e the unit vector ``unit[i, s]``. A count of −1 means dense.
+    """
+
+    number: np.ndarray
+    word: np.ndarray
+    unit: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Corner:
+    """Variables, found nowhere else, that fill a principal submatrix of a block, as Γ does."""
+
+    indices: np.ndarray  # the rows of the block that the submatrix takes
+    variables: np.ndarray
+    entry: np.ndarray  # for each entry of the submatrix, its place in ``variables``
+    place: np.ndarray  # for each variable, one of its entries in the flattened submatrix
+    value: np.ndarray  # for each variable, its coefficient there
+    weight: np.ndarray  # for each variable, the sum of its coefficient's entries
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """Variables whose coefficients in a block are no short sum of terms, as multipliers' are."""
+
+    variables: np.ndarray
+    support: np.ndarray  # the rows of the block that they touch
+    coefficients: np.ndarray  # one matrix on the support for each variable
+    loose: np.ndarray  # which of them may be eliminated: they have a bound, and no other use
+    others: sparse.csr_array  # the coefficients of the main variables that are not dense here
+
+
+@dataclass(frozen=True, eq=False)
+class BlockStructure:
+    words: np.ndarray  # one in each row, the unit vectors first
+    terms: Terms  # of the main variables
+    matrix: sparse.csr_array
+    adjoint: sparse.csc_array
+    corner: Corner | None
+    dense: Dense | None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    main: np.ndarray  # the variables that are always in the factored matrix
+    blocks: list[BlockStructure]
+    rows: sparse.csr_array
+
+
+def discover(conic: Conic) -> Structure:
+    k = len(conic.cost)
+    found = [_terms(conic, span.start, n) for span, n in zip(conic.spans, conic.sizes, strict=True)]
+    rows = conic.matrix[conic.rows]
+    lengths = np.diff(rows.indptr)
+    in_rows = np.bincount(rows.indices, minlength=k) > 0
+    coupled = np.bincount(rows.indices[np.repeat(lengths > 1, lengths)], minlength=k) > 0
+    in_one_block = sum((terms.number != 0 for _, terms in found), np.zeros(k, dtype=int)) == 1
+
+    is_main = np.ones(k, dtype=bool)
+    corners, supports = [], []
+    for (_, terms), span, n in zip(found, conic.spans, conic.sizes, strict=True):
+        dense = terms.number < 0
+        corner = None if dense.any() else _corner(terms, in_one_block & ~in_rows, n)
+        if corner:
+            is_main[corner.variables] = False
+        support = np.zeros(0, dtype=int)
+        if dense.any():
+            touched = abs(conic.matrix[span]) @ dense.astype(float)
+            support = np.flatnonzero(touched.reshape(n, n).any(axis=0))
+            loose = dense & in_one_block & in_rows & ~coupled
+            if loose.sum() > len(support) * (len(support) + 1) / 2:  # they outnumber their span
+                is_main[loose] = False
+        corners.append(corner)
+        supports.append(support)
+
+    main = np.flatnonzero(is_main)
+    blocks = []
+    for (words, terms), span, corner, support in zip(
+        found, conic.spans, corners, supports, strict=True
+    ):
+        matrix = conic.matrix[span]
+        group = _dense(matrix, terms.number < 0, support, is_main) if len(support) else None
+        kept = Terms(*(field[main] for field in terms))
+        blocks.append(BlockStructure(words, kept, matrix, matrix.T, corner, group))
+    return Structure(main, blocks, rows)
+
+
+def _terms(conic: Conic, start: int, n: int) -> tuple[np.ndarray, Terms]:
+    k, adjoint = len(conic.cost), conic.adjoint
+    words = np.eye(8 * n + 64, n)  # beyond this many words, the dense path is no slower
+    shape = (k, MAX_TERMS)
+    terms = Terms(np.zeros(k, int), np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape))
+    arrays = adjoint.indptr.astype(int), adjoint.indices.astype(int, copy=False), adjoint.data
+    return words[: find_terms(*arrays, start, words, *terms)], terms
+
+
+def _corner(terms: Terms, private: np.ndarray, n: int) -> Corner | None:
+    variables = np.flatnonzero(private & (terms.number == 1) & (terms.word[:, 0] < n))
+    row, column = terms.word[variables, 0], terms.unit[variables, 0]
+    indices = np.unique(row[row == column])
+    local = np.full(n, -1)
+    local[indices] = np.arange(size := len(indices))
+    inside = (local[row] >= 0) & (local[column] >= 0)
+    variables, row, column = variables[inside], local[row[inside]], local[column[inside]]
+    entry = np.full((size, size), -1)
+    entry[row, column] = entry[column, row] = np.arange(len(variables))
+    if size < 2 or len(variables) != size * (size + 1) // 2 or (entry < 0).any():
+        return None
+    weight = 2 * terms.weight[variables, 0]
+    value = np.where(row == column, weight, weight / 2)
+    return Corner(indices, variables, entry, row * size + column, value, weight)
+
+
+def _dense(
+    matrix: sparse.csr_array, dense: np.ndarray, support: np.ndarray, is_main: np.ndarray
+) -> Dense:
+    n, size = round(matrix.shape[0] ** 0.5), len(support)
+    variables = np.flatnonzero(dense)
+    entries = matrix[(support[:, None] * n + support).ravel()][:, variables]
+    coefficients = entries.T.toarray(order="C").reshape(-1, size, size)
+    main = np.flatnonzero(is_main)
+    others = sparse.diags_array(1.0 - dense[main]) @ matrix[:, main].T
+    return Dense(variables, support, coefficients, ~is_main[variables], others.tocsr())
