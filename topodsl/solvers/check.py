@@ -14,7 +14,7 @@ import time
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from topodsl.solvers.conic import Conic
 from topodsl.solvers.program import Outcome
@@ -93,7 +93,7 @@ class Referee:
         residual = float(np.linalg.norm(conic.cost - image))
         if residual <= 1e-5 * np.linalg.norm(conic.cost):
             self._duals.append((objective, posed, residual))
-        excess = np.linalg.norm(image) - ROUNDING * dual[conic.diagonal].sum()
+        excess = blas.dnrm2(image) - ROUNDING * dual[conic.diagonal].sum()
         if self.x is None and posed > RADIUS * max(excess, 0):
             self.infeasible = True
 

@@ -133,7 +133,7 @@ def add_terms(
             for j in range(length):
                 t = offset + j
                 v, e = word[t, layer], unit[t, layer]
-                scale = factor * weight[t, layer] if count[t] > layer else 0.0
+                scale = factor * weight[t, layer]
                 for w in range(len(P)):
                     first[w, j], second[w, j] = P[v, w], scale * Q[e, w]
             for i in range(low + end):

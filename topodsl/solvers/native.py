@@ -112,8 +112,8 @@ class Iterate:
             step = Step(u + delta * u_tau, delta, target - Z, Z, scalar / tau - kappa * delta)
             if not np.isfinite(delta):
                 raise np.linalg.LinAlgError("the step is not finite")
-            least = min(scaling.least(step.S), scaling.least(Z), delta, step.kappa / kappa)
-            return step, -1 / min(least, -0.5)
+            limit = -1 / min(delta, step.kappa / kappa, -0.98)
+            return step, scaling.reach(step.S, scaling.reach(Z, limit))
 
         step, reach = direction(-scaling.point, -tau * kappa, 1.0)
         sigma = (1 - min(reach, 1)) ** 3

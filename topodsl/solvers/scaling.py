@@ -65,14 +65,18 @@ class Scaling:
         result[conic.rows] = 2 * first[conic.rows] * second[conic.rows]
         return result / self._sum
 
-    def least(self, step: np.ndarray) -> float:
-        """The least eigenvalue of Λ^(−1/2) step Λ^(−1/2), to the few digits that a step needs."""
+    def reach(self, step: np.ndarray, limit: float) -> float:
+        """The largest α up to ``limit`` with Λ + α · step in the cone, to a few digits."""
         relative = step * self._whiten
-        least = relative[self.conic.rows].min(initial=0.0)
+        least = relative[self.conic.rows].min(initial=-1 / limit)
         for block in self.conic.blocks(relative):
-            values = lapack.dsyevx(block.T, compute_v=False, range="I", iu=1, abstol=1e-3)[0]
-            least = min(least, values[0])
-        return least
+            shifted = block.copy()
+            shifted.flat[:: len(block) + 1] -= least
+            # Cholesky is far cheaper than an eigenvalue, and clears most blocks.
+            if lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)[1]:
+                values = lapack.dsyevx(block.T, compute_v=False, range="I", iu=1, abstol=1e-3)[0]
+                least = min(least, values[0])
+        return -1 / least
 
     def advance(self, primal_step: np.ndarray, dual_step: np.ndarray) -> None:
         """Move to the scaled pair Λ + primal_step, Λ + dual_step, and scale that anew."""

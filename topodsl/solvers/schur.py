@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from topodsl.solvers.kernels import add_rows, add_terms
 from topodsl.solvers.structure import BlockStructure, Corner, Dense, Structure
 
-ACTIVE = 1e4  # a multiplier stays in H once its block outweighs its bound by this much
+ACTIVE = 1e2  # a multiplier stays in H once its block outweighs its bound by this much
 CHUNK = 1 << 19  # entries of the temporary stack of n × n matrices
 
 
@@ -20,6 +22,7 @@ class Schur:
         rows = structure.rows
         self._rows = rows.indptr.astype(int), rows.indices.astype(int), rows.data
         self._matrix = np.zeros((0, 0))
+        self._frozen: np.ndarray | None = None
         self.ridge = 0.0
 
     def factor(self, roots: list[np.ndarray], row_weights: np.ndarray) -> None:
@@ -29,9 +32,19 @@ class Schur:
             H = self._matrix
             if not len(H):
                 return
+            if self._frozen is None:
+                # At the first, well-scaled point, a small pivot means dependent coefficients.
+                sizes = self._magnitudes(roots)
+                self._frozen = np.zeros(self.structure.rows.shape[1], dtype=bool)
+                if _cholesky(H) and (H.diagonal() ** 2 > 1e-10 * sizes).all():
+                    return
+                self._assemble(roots, row_weights)
+                self._frozen[self._order[_dependent(H, sizes)]] = True
             if self.ridge:
                 H.flat[:: len(H) + 1] += self.ridge * self._magnitudes(roots)
-            if not lapack.dpotrf(H.T, lower=True, clean=False, overwrite_a=True)[1]:
+            frozen = np.flatnonzero(self._frozen[self._order])
+            H[frozen, frozen] = 1e200  # which holds those variables at zero
+            if _cholesky(H):
                 return
             self.ridge = max(10 * self.ridge, 2e-16)
             if self.ridge > 1e-6:
@@ -44,7 +57,7 @@ class Schur:
             number, word, unit, weight = block.terms
             norms = np.linalg.norm(block.words @ R, axis=1)
             sizes = np.abs(weight) * norms[word] * norms[unit]
-            result[: len(number)] += np.where(number > 0, sizes.sum(axis=1), 0) ** 2
+            result[: len(number)] += sizes.sum(axis=1) ** 2
         return result
 
     def solve(self, b: np.ndarray) -> np.ndarray:
@@ -90,6 +103,25 @@ class Schur:
             group.add(H, position, self._order)
             if group.dropped.any():
                 self._eliminated.append(group)
+
+
+def _cholesky(H: np.ndarray) -> bool:
+    """Factor the upper triangle in place, and say whether that worked."""
+    return not lapack.dpotrf(H.T, lower=True, clean=False, overwrite_a=True)[1]
+
+
+def _dependent(H: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The columns that pivoted Cholesky finds to be combinations of the others."""
+    scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+    _, pivots, rank, _ = lapack.dpstrf((H * scale * scale[:, None]).T, tol=1e-13, lower=True)
+    return pivots[rank:] - 1
+
+
+@cache
+def _packing(size: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """The upper triangle, and the factors that make packing it preserve inner products."""
+    upper = np.triu_indices(size)
+    return upper, np.where(upper[0] == upper[1], 1, np.sqrt(2))
 
 
 class _CornerPart:
@@ -142,17 +174,20 @@ class _DensePart:
         basis, triangle = np.linalg.qr(R[dense.support].T)
         self.lift = R @ basis
         size = len(triangle)
-        self.upper = np.triu_indices(size)
-        self.stretch = np.where(self.upper[0] == self.upper[1], 1, np.sqrt(2))
+        self.upper, self.stretch = _packing(size)
         scaled = triangle @ dense.coefficients @ triangle.T
-        self.B = scaled.reshape(-1, size * size)[:, self.upper[0] * size + self.upper[1]]
+        self.B = scaled.reshape(-1, size * size).take(self.upper[0] * size + self.upper[1], axis=1)
         self.B *= self.stretch
         self.dropped = np.zeros(len(self.B), dtype=bool)
 
     def choose(self, bounds: np.ndarray) -> np.ndarray:
         """Decide which loose multipliers to eliminate, and return the others."""
         dense, D = self.dense, bounds[self.dense.variables]
-        self.dropped = dense.loose & (np.einsum("ij,ij->i", self.B, self.B) < ACTIVE * D)
+        if not dense.loose.any():
+            return dense.variables[:0]
+        ratios = dense.loose * np.einsum("ij,ij->i", self.B, self.B) / np.where(dense.loose, D, 1)
+        # No more can be independent than B has columns, so no more are kept.
+        self.dropped = dense.loose & (ratios <= max(ACTIVE, np.sort(ratios)[-self.B.shape[1] - 1]))
         self.root = np.sqrt(D[self.dropped])
         return dense.variables[dense.loose & ~self.dropped]
 

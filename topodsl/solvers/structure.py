@@ -112,7 +112,10 @@ def _terms(conic: Conic, start: int, n: int) -> tuple[np.ndarray, Terms]:
     shape = (k, MAX_TERMS)
     terms = Terms(np.zeros(k, int), np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape))
     arrays = adjoint.indptr.astype(int), adjoint.indices.astype(int, copy=False), adjoint.data
-    return words[: find_terms(*arrays, start, words, *terms)], terms
+    known = find_terms(*arrays, start, words, *terms)
+    dense = terms.number < 0
+    terms.word[dense] = terms.weight[dense] = 0  # what was found before giving up
+    return words[:known], terms
 
 
 def _corner(terms: Terms, private: np.ndarray, n: int) -> Corner | None:

@@ -1,0 +1,190 @@
+"""Choosing a solver, catching one that lies or crashes, and sizing up the machine."""
+
+import sys
+
+import numpy as np
+import pytest
+from test_solvers_programs import program
+
+from topodsl.errors import DeclarationError, SolverError
+from topodsl.solvers import (
+    available_memory,
+    choose_solver,
+    machine,
+    memory_needed,
+    mosek_backend,
+    native,
+    qics_backend,
+    single_threaded,
+    solve,
+)
+from topodsl.solvers.margin import MarginReferee
+
+# Minimise x₀ + x₁ subject to x₀ x₁ > 1. The optimum is 2, and the dual is [1 −1; −1 1].
+HYPERBOLA = program([1, 1], [lambda x: np.array([[x[0], 1], [1, x[1]]])])
+IMPOSSIBLE = program([1], [lambda x: np.diag([x[0] - 2, 1 - x[0]])])
+
+
+def test_names():
+    assert [choose_solver(name) for name in ("Native", "QICS")] == ["native", "qics"]
+    for name in ("sdpa", 3):
+        with pytest.raises(DeclarationError, match="'native', 'qics', 'mosek'"):
+            choose_solver(name)
+
+
+def test_without_a_licence(capfd):
+    mosek_backend.obstacle.cache_clear()
+    if not mosek_backend.obstacle():
+        pytest.skip("MOSEK is licensed here")
+    assert choose_solver(None) == "native"
+    with pytest.raises(SolverError, match='Get a licence.*solver="qics"'):
+        solve(HYPERBOLA, "mosek")
+    assert capfd.readouterr() == ("", "")
+
+
+def test_without_the_package(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mosek", None)
+    monkeypatch.setattr(mosek_backend, "obstacle", mosek_backend.obstacle.__wrapped__)
+    with pytest.raises(SolverError, match=r"not installed.*\[mosek\]"):
+        choose_solver("mosek")
+
+
+def test_a_licence_makes_mosek_the_default(monkeypatch):
+    monkeypatch.setattr(mosek_backend, "obstacle", lambda: None)
+    assert choose_solver(None) == "mosek"
+
+
+def replace_backends(monkeypatch, run):
+    monkeypatch.setattr(native, "run", run)
+    monkeypatch.setattr(qics_backend, "run", run)
+
+
+@pytest.mark.parametrize(
+    ("x", "dual"),
+    [
+        ([0.9, 0.9], None),  # outside
+        ([1, 1], None),  # on the edge
+        ([np.nan, np.nan], [np.nan] * 4),
+        ([np.inf, np.inf], [np.inf] * 4),
+        ([5, 5], [1, -5, -5, 1]),  # a dual that closes the gap, from outside the cone
+        ([5, 5], [5, -5, -5, 5]),  # the same with a residual
+        ([5, 5], [1, -1, -1, 1]),  # an honest dual and a poor point
+        (None, [0, -1, -1, 0]),  # a certificate of infeasibility from outside the cone
+        (None, [1e9, -1e9, -1e9, 1e9]),
+        (None, [1e-200, -1e-200, -1e-200, 1e-200]),
+        (None, [0, 0, 0, 0]),
+    ],
+)
+def test_a_lying_backend_is_caught(monkeypatch, x, dual):
+    def lie(referee):
+        referee.offer(*(None if v is None else np.array(v, dtype=float) for v in (x, dual)))
+        return "optimal"
+
+    replace_backends(monkeypatch, lie)
+    outcome = solve(HYPERBOLA)
+    assert outcome.status == "failed"
+    assert outcome.bound <= 2 < outcome.value
+
+
+def crash(referee):
+    raise ZeroDivisionError("boom")
+
+
+def test_a_crash_falls_back_to_qics(monkeypatch):
+    monkeypatch.setattr(native, "run", crash)
+    outcome = solve(HYPERBOLA)
+    assert outcome.status == "optimal" and outcome.value == pytest.approx(2, rel=1e-6)
+    assert "boom" in outcome.detail and "qics" in outcome.detail
+
+
+@pytest.mark.parametrize("backend", [native, qics_backend])
+def test_the_margin_settles_feasibility(monkeypatch, backend):
+    run = backend.run
+    replace_backends(monkeypatch, lambda r: run(r) if isinstance(r, MarginReferee) else "gave up")
+    assert solve(IMPOSSIBLE).status == "infeasible"
+    outcome = solve(HYPERBOLA, any_point=True)
+    assert outcome.status == "stopped" and outcome.x.prod() > 1 and "margin" in outcome.detail
+
+
+def test_ctrl_c_gets_through(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("topodsl.solvers.check.Referee.offer", interrupt)
+    for solver in ("native", "qics"):
+        with pytest.raises(KeyboardInterrupt):
+            solve(HYPERBOLA, solver)
+
+
+def test_memory_is_mostly_the_schur_complement():
+    for solver in ("native", "qics", "mosek"):
+        assert 8 * 20_000**2 < memory_needed(20_000, [200, 200], solver) < 80 * 20_000**2
+    assert available_memory() > 0
+
+
+def test_cgroup_limits(tmp_path):
+    files = {
+        "proc/self/cgroup": "0::/jobs/one\n",
+        "sys/fs/cgroup/jobs/one/memory.max": "max\n",
+        "sys/fs/cgroup/jobs/one/memory.current": "10\n",
+        "sys/fs/cgroup/jobs/memory.max": "1000\n",
+        "sys/fs/cgroup/jobs/memory.current": "400\n",
+        "sys/fs/cgroup/jobs/memory.stat": "anon 350\ninactive_file 50\n",
+        "sys/fs/cgroup/memory/memory.limit_in_bytes": "900\n",
+        "sys/fs/cgroup/memory/memory.usage_in_bytes": "100\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert sorted(machine._cgroup_headroom(tmp_path)) == [650, 800]
+
+
+def test_single_threaded_nests_and_restores():
+    controls = machine._blas_controls()
+    if not controls:
+        pytest.skip("this BLAS has no known thread control")
+    get, put = controls[0]
+    before = get()
+    put(2)
+    try:
+        with single_threaded():
+            with single_threaded():
+                assert get() == 1
+            assert get() == 1
+        assert get() == 2
+    finally:
+        put(before)
+
+
+def test_mosek_is_posed_the_right_task(monkeypatch):
+    """MOSEK needs no licence to hold a task and measure a solution, only to find one."""
+    mosek = pytest.importorskip("mosek")
+    rng = np.random.default_rng(0)
+    F = rng.normal(size=(4, 3, 3))
+    F += F.transpose(0, 2, 1)
+    rows, x, z = rng.normal(size=(2, 4)), rng.normal(size=4), np.array([0.0, 2.0])
+    Q = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    S, Z, s = Q * [1e-8, 1, 2] @ Q.T, Q * [3, 0, 0] @ Q.T, np.array([1.0, 0.0])
+    cost = np.tensordot(F, Z, 2) + rows.T @ z
+    problem = program(cost, [lambda v: S + np.tensordot(v - x, F, 1)], rows, s - rows @ x)
+    measured = []
+
+    def load_the_optimum(task):
+        interior, lower = mosek.soltype.itr, ([0, 1, 2, 1, 2, 2], [0, 0, 0, 1, 1, 2])
+        task.putxx(interior, z)
+        task.putslx(interior, s)
+        task.putbarxj(interior, 0, Z[lower])
+        task.putbarsj(interior, 0, S[lower])
+        task.putxc(interior, cost)
+        task.puty(interior, -x)
+        task.updatesolutioninfo(interior)
+        measured.extend(task.getpviolcon(interior, range(4)))
+        measured.extend(task.getdviolvar(interior, range(2)))
+        measured.extend(task.getdviolbarvar(interior, [0]))
+
+    monkeypatch.setattr(mosek.Task, "optimize", load_the_optimum)
+    monkeypatch.setattr(mosek_backend, "obstacle", lambda: None)
+    outcome = solve(problem, "mosek")
+    assert outcome.status == "optimal" and "native" not in outcome.detail, outcome.detail
+    assert outcome.x == pytest.approx(x)
+    assert measured == pytest.approx(np.zeros(7), abs=1e-6)
