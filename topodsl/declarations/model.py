@@ -82,7 +82,10 @@ class Model:
                 f"The lags {list(layout.lags)} are too short for this model of {len(A)} states: "
                 f"those past samples do not determine y(k). It needs {list(self.shortest_lags())}."
             )
+        share = np.abs(on_y) * norms
+        on_y[share < 1e-13 * share.max(axis=1, keepdims=True)] = 0
         on_u = forced[0] - on_y @ forced[past]
+        on_u[abs(on_u) < 1e-13 * (abs(forced[0]) + abs(on_y) @ abs(forced[past]))] = 0
         return np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
 
     def _balanced(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

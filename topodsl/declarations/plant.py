@@ -92,7 +92,7 @@ class Plant:
         ):
             if sum(counts) != found:
                 raise DeclarationError(
-                    f"`{name}` adds up to {sum(counts)}, but {where.format(found)}: they must match."
+                    f"`{name}` adds up to {sum(counts)}, but {where.format(found)}. Match them."
                 )
         vars(plant)["model"] = model
         if C is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -14,7 +14,7 @@ from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout, Link
 from topodsl.errors import DeclarationError
 
-Links = str | Iterable[Link] | nx.Graph
+Links: TypeAlias = str | Iterable[Link] | nx.Graph
 
 
 @keywords_checked

@@ -1,0 +1,48 @@
+"""Plants that several test files use."""
+
+import networkx as nx
+import numpy as np
+
+from topodsl import H2Bound, Plant, Problem, Stabilize, Structure, gross, swing_plant
+
+
+def chain4():
+    """The paper's chain of four."""
+    return swing_plant(
+        nx.path_graph(4),
+        inertia=[1.4, 0.5, 0.6, 1],
+        damping=[1.1, 0.8, 0.9, 1.4],
+        coupling=[1.25, 2.25, 0.5],
+    )
+
+
+def fixed_mode3():
+    """Three agents with a decentralized fixed mode at 1, which the link (1, 0) removes."""
+    A = np.diag([0.8, 1.1, 1.0, 0.7, 0.9, 0.9])
+    A[0, 1], A[2, 0], A[4, 0], A[4, 3], A[4, 5], A[5, 1], A[5, 4] = (
+        0.3,
+        0.5,
+        0.3,
+        0.2,
+        0.4,
+        0.2,
+        -0.3,
+    )
+    B = np.eye(6)[:, 1::2]
+    return Plant.from_state_space(A, B, np.eye(6), inputs=[1, 1, 1], outputs=[2, 2, 2])
+
+
+def random_plant(seed, inputs=(1, 2, 0), outputs=(1, 1, 2), radius=1.05):
+    """A plant of lag 1 with uneven agents and the given spectral radius."""
+    rng = np.random.default_rng(seed)
+    n = sum(outputs)
+    A = rng.standard_normal((n, n)) * 0.4 + np.eye(n) * 0.5
+    A *= radius / max(abs(np.linalg.eigvals(A)))
+    B = rng.standard_normal((n, sum(inputs)))
+    return Plant.from_state_space(A, B, np.eye(n), inputs=inputs, outputs=outputs)
+
+
+def h2_problem(plant, topology=None, data=None, relaxation=gross, extended=True):
+    """The paper's problem: stability, structure, and its weights."""
+    problem = Problem(plant=plant, data=data, topology=topology)
+    return problem.add(Stabilize(extended=extended), Structure(relaxation), H2Bound())

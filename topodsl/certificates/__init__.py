@@ -1,0 +1,1 @@
+"""The check of a design, in NumPy alone."""

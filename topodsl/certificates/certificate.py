@@ -1,0 +1,107 @@
+"""Everything needed to check a gain again, with no solver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from topodsl.certificates.proof import Proof, positive_definite
+from topodsl.errors import ExtensionError
+from topodsl.uncertainty.region import UncertaintySet
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A user's LMIs and rows evaluated at the gain ``K``, which outlive the user's class."""
+
+    K: np.ndarray
+    matrices: tuple[np.ndarray, ...]
+    slacks: np.ndarray
+    """Of the linear rows, each relative to the size of its terms."""
+
+    def verify(self, proof: Proof) -> bool:
+        return (
+            np.array_equal(proof.K, self.K)
+            and all(positive_definite(matrix) for matrix in self.matrices)
+            and bool(np.all(self.slacks >= -1e-7))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """One constraint, or its `Snapshot`, with the values that its ``verify`` method needs."""
+
+    name: str
+    constraint: Any
+    values: Mapping[str, np.ndarray] = field(default_factory=dict)
+    cost: float = 0.0
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The outcome of each check by name. It is true if all passed."""
+
+    checks: Mapping[str, bool]
+
+    def __bool__(self) -> bool:
+        return all(self.checks.values())
+
+    @property
+    def failed(self) -> list[str]:
+        return [name for name, passed in self.checks.items() if not passed]
+
+    def __repr__(self) -> str:
+        if self:
+            return f"verified: {', '.join(self.checks)}"
+        return f"NOT verified, failed: {', '.join(self.failed)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The uncertainty set, the Lyapunov matrix X of `Stabilize`, and a claim per constraint.
+
+    ``basis`` spans the gain subspace, if one was declared.
+    """
+
+    uncertainty: UncertaintySet
+    X: np.ndarray
+    claims: tuple[Claim, ...]
+    basis: np.ndarray | None = None
+
+    @property
+    def cost(self) -> float:
+        """The certified control cost."""
+        return float(sum(claim.cost for claim in self.claims))
+
+    def check(self, K: np.ndarray, delta: np.ndarray) -> Verification:
+        """Check K, on the links δ, against every plant of the set."""
+        pattern = self.uncertainty.layout.pattern(delta)
+        if K.shape != pattern.shape or not np.all(np.isfinite(K)):
+            return Verification({"a finite gain of the right shape": False})
+        checks = {"exact zeros": not K[~pattern].any()}
+        if self.basis is not None:
+            miss = np.abs(K - project(K, self.basis)).max()
+            checks["gain subspace"] = bool(miss <= 1e-12 * np.abs(K).max())
+        for claim in self.claims:
+            proof = Proof(K, delta, self.X, claim.values, claim.cost, self.uncertainty)
+            checks[claim.name] = checks.get(claim.name, True) and _verdict(claim, proof)
+        return Verification(checks)
+
+
+def project(K: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The nearest gain in the span of ``basis``. Entries that the basis ties are exactly equal."""
+    weights = np.linalg.lstsq(basis.reshape(len(basis), -1).T, K.ravel(), rcond=None)[0]
+    return np.sum(weights[:, None, None] * basis, axis=0)
+
+
+def _verdict(claim: Claim, proof: Proof) -> bool:
+    try:
+        verdict = claim.constraint.verify(proof)
+    except Exception as error:
+        raise ExtensionError(f"{claim.name}.verify raised {error!r}.") from error
+    if not isinstance(verdict, bool | np.bool_):
+        raise ExtensionError(f"{claim.name}.verify must return True or False; got {verdict!r}.")
+    return bool(verdict)

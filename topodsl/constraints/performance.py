@@ -1,0 +1,181 @@
+"""Bounds on the norm from the disturbance d to the signal e = Ce·ξ + De·u."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import picos
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from topodsl.certificates.proof import Proof
+from topodsl.declarations.arrays import real_matrix, real_number, semidefinite, shape_of
+from topodsl.declarations.keywords import keywords_checked
+from topodsl.declarations.layout import Layout
+from topodsl.errors import DeclarationError
+from topodsl.lowering.context import Context, checked_output
+from topodsl.lowering.robust import constant
+
+
+@keywords_checked
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class H2Bound:
+    """Minimise trace Γ, which bounds the squared H2 norm, and keep it within ``gamma``².
+
+    With no ``Ce`` and ``De``, e is every past output in ξ and the input, with unit weights.
+    """
+
+    Ce: np.ndarray | None
+    De: np.ndarray | None
+    gamma: float | None
+    Q: np.ndarray | None = None
+    R: np.ndarray | None = None
+
+    def __init__(
+        self, Ce: ArrayLike | None = None, De: ArrayLike | None = None, gamma: float | None = None
+    ) -> None:
+        vars(self).update(
+            _signal(Ce, De), gamma=None if gamma is None else real_number("gamma", gamma)
+        )
+
+    @classmethod
+    @keywords_checked
+    def lqr(cls, Q: ArrayLike, R: ArrayLike, gamma: float | None = None) -> H2Bound:
+        """The cost yᵀQy + uᵀRu on the newest output in ξ, or on x under state feedback.
+
+        A number for ``Q`` or ``R`` is that multiple of the identity. ``gamma`` is as in `H2Bound`.
+        """
+        bound = cls(gamma=gamma)
+        vars(bound).update(Q=semidefinite("Q", Q), R=semidefinite("R", R))
+        return bound
+
+    def weights(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """Ce and De on a given ξ."""
+        if self.Q is None or self.R is None:
+            return _weights(layout, self.Ce, self.De)
+        newest = layout.shift[2].T
+        on_y = _root("Q", self.Q, layout.p, "outputs")
+        if on_y[:, ~newest.any(axis=1)].any():
+            raise DeclarationError(
+                f"`Q` weighs output {np.flatnonzero(~newest.any(axis=1))[0]}, whose lag is 0, so ξ "
+                "holds no sample of it. Give it zero weight, or pass Ce and De."
+            )
+        both = linalg.block_diag(on_y @ newest, _root("R", self.R, layout.m, "inputs"))
+        both = both if len(both) else np.zeros((1, both.shape[1]))
+        return both[:, : layout.size], both[:, layout.size :]
+
+    def lower(self, ctx: Context) -> None:
+        X, G, CG = ctx.X, ctx.G, ctx.output(*_compact(*self.weights(ctx.layout)))
+        Gamma = ctx.variable("Γ", (CG.shape[0],) * 2, symmetric=True)
+        ctx.lmi(
+            "H2",
+            [
+                [Gamma, CG],
+                [None, G + G.T - X],
+            ],
+        )
+        ctx.minimize(picos.trace(Gamma))
+        if self.gamma is not None:
+            ctx.lmi("H2 limit", [[self.gamma**2 - picos.trace(Gamma)]])
+
+    def verify(self, proof: Proof) -> bool:
+        Ce, De = self.weights(proof.layout)
+        C = Ce + De @ proof.K
+        limit = np.inf if self.gamma is None else self.gamma**2
+        return bool(np.sum((C @ proof.X) * C) <= proof.cost <= limit)
+
+    def __repr__(self) -> str:
+        if self.Q is not None and self.R is not None:
+            return _shown("H2Bound.lqr", self.gamma, Q=self.Q, R=self.R)
+        return _shown("H2Bound", self.gamma, Ce=self.Ce, De=self.De)
+
+
+@keywords_checked
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class HInfBound:
+    """The H∞ norm is below ``gamma`` for every plant of the set.
+
+    ``Ce`` and ``De`` may both be ``None``, as in `H2Bound`. The bounded real lemma is scaled by a
+    free s > 0, because `Stabilize` has already fixed the scale of G.
+    """
+
+    Ce: np.ndarray | None
+    De: np.ndarray | None
+    gamma: float
+
+    def __init__(self, Ce: ArrayLike | None, De: ArrayLike | None, gamma: float) -> None:
+        vars(self).update(_signal(Ce, De), gamma=real_number("gamma", gamma))
+
+    def weights(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+        """Ce and De on a given ξ."""
+        return _weights(layout, self.Ce, self.De)
+
+    def lower(self, ctx: Context) -> None:
+        X, G, E = ctx.lyapunov(), ctx.G, constant("E", ctx.E)
+        CG, s = ctx.output(*_compact(*self.weights(ctx.layout))), ctx.variable("s")
+        ctx.lmi(
+            "H∞",
+            [
+                [X - s * (E * E.T), None, ctx.AG],
+                [None, self.gamma**2 * s * picos.I(CG.shape[0]), CG],
+                [None, None, G + G.T - X],
+            ],
+        )
+
+    def verify(self, proof: Proof) -> bool:
+        Ce, De = self.weights(proof.layout)
+        X, s, E = proof.values["X"], proof.values["s"].item(), proof.E
+        room = linalg.block_diag(X - s * E @ E.T, self.gamma**2 * s * np.eye(len(Ce)))
+        return proof.contracts("H∞", X, room, Ce + De @ proof.K)
+
+    def __repr__(self) -> str:
+        return _shown("HInfBound", self.gamma, Ce=self.Ce, De=self.De)
+
+
+def _signal(Ce: Any, De: Any) -> dict[str, np.ndarray | None]:
+    if Ce is None and De is None:
+        return {"Ce": None, "De": None}
+    if Ce is None or De is None:
+        raise DeclarationError("Pass both `Ce` and `De`, with zeros where a signal has no weight.")
+    C, D = real_matrix("Ce", Ce), real_matrix("De", De)
+    if len(C) != len(D):
+        raise DeclarationError(
+            f"`Ce` is {shape_of(C)} and `De` is {shape_of(D)}: in e = Ce·ξ + De·u both need a row "
+            "for each entry of e. Pad with zero rows, or use H2Bound.lqr(Q, R)."
+        )
+    return {"Ce": C, "De": D}
+
+
+def _weights(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:
+    if Ce is not None:
+        return checked_output(layout, Ce, De)
+    both = np.eye(layout.size + layout.m)[np.append(layout.channel >= layout.m, [True] * layout.m)]
+    return both[:, : layout.size], both[:, layout.size :]
+
+
+def _compact(Ce: np.ndarray, De: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Without the zero rows, which would only enlarge the LMI."""
+    used = Ce.any(axis=1) | De.any(axis=1)
+    return (Ce[used], De[used]) if used.any() else (Ce[:1], De[:1])
+
+
+def _root(name: str, weight: np.ndarray, size: int, what: str) -> np.ndarray:
+    """F with FᵀF = weight, taken at unit diagonal so that no unit is lost to rounding."""
+    weight = weight.item() * np.eye(size) if weight.size == 1 else weight
+    if len(weight) != size:
+        raise DeclarationError(
+            f"`{name}` is {shape_of(weight)} and the plant has {size} {what}: it must be "
+            f"{size} × {size}, or a number."
+        )
+    scale = np.sqrt(np.diag(weight))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(weight / np.outer(safe, safe))
+    keep = values > 1e-14
+    return (vectors[:, keep] * np.sqrt(values[keep])).T * scale
+
+
+def _shown(name: str, gamma: float | None, **matrices: np.ndarray | None) -> str:
+    parts = [f"{key}: {shape_of(value)}" for key, value in matrices.items() if value is not None]
+    return f"{name}({', '.join(parts + ([] if gamma is None else [f'gamma={gamma:g}']))})"

@@ -1,0 +1,34 @@
+"""Rules on the links alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from topodsl.certificates.proof import Proof
+from topodsl.declarations.keywords import keywords_checked
+from topodsl.errors import DeclarationError
+from topodsl.lowering.context import Context
+from topodsl.lowering.robust import constant
+
+
+@keywords_checked
+@dataclass(frozen=True)
+class MaxIncoming:
+    """Σⱼ δᵢⱼ ≤ ``count`` over j ≠ i: no agent listens to more than ``count`` others."""
+
+    count: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.count, Integral) or isinstance(self.count, bool) or self.count < 0:
+            raise DeclarationError(f"`count` must be a whole number from 0 up; got {self.count!r}.")
+        object.__setattr__(self, "count", int(self.count))
+
+    def lower(self, ctx: Context) -> None:
+        ones = constant("1", np.ones((ctx.layout.agents, 1)))
+        ctx.require(ctx.delta * ones - ones <= self.count)
+
+    def verify(self, proof: Proof) -> bool:
+        return bool(proof.delta.sum(axis=1).max() <= self.count)

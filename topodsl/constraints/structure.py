@@ -1,0 +1,137 @@
+"""Keep K zero off the links: the constraint, and the relaxations that make it convex."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import numpy as np
+import picos
+from numpy.typing import ArrayLike
+
+from topodsl.declarations.arrays import real_array, shape_of
+from topodsl.declarations.keywords import keywords_checked
+from topodsl.errors import DeclarationError
+from topodsl.lowering.context import Context
+from topodsl.lowering.protocols import Relaxation, call, check_protocol, name_of
+from topodsl.lowering.robust import constant
+
+
+@dataclass(frozen=True, repr=False)
+class Gross:
+    """δᵢⱼ = 0 and δᵢz = 1 imply G_zj = 0, for every agent i that has an input."""
+
+    def restrict(self, ctx: Context) -> None:
+        for i, j, z in product(range(ctx.layout.agents), repeat=3):
+            if ctx.layout.inputs[i]:
+                ctx.zero(ctx.G, ctx.states[z], ctx.states[j], absent=[(j, i)], present=[(z, i)])
+
+    def __repr__(self) -> str:
+        return "gross"
+
+
+@dataclass(frozen=True, repr=False)
+class BlockDiagonal:
+    """G_zj = 0 for all z ≠ j, whatever the links."""
+
+    def restrict(self, ctx: Context) -> None:
+        for z, j in permutations(range(ctx.layout.agents), 2):
+            ctx.zero(ctx.G, ctx.states[z], ctx.states[j])
+
+    def __repr__(self) -> str:
+        return "block_diagonal"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ferrante:
+    """L ∈ span(S₁ … Sₖ) and S(I ⊗ G) = S(Λ ⊗ I) for some Λ, where S = [S₁ … Sₖ].
+
+    As it stands, the basis is the unit matrices that the links allow. ``ferrante(basis)`` takes any
+    basis instead, on a fixed topology.
+    """
+
+    basis: np.ndarray | None = None
+
+    @keywords_checked
+    def __call__(self, basis: ArrayLike) -> Ferrante:
+        """The condition for the gains spanned by ``basis``, a list of matrices shaped like K."""
+        matrices = real_array("basis", basis)
+        if matrices.ndim != 3 or not matrices.size:
+            raise DeclarationError(
+                f"`basis` is {shape_of(matrices)}: pass a list of matrices, each shaped like K."
+            )
+        flat = matrices.reshape(len(matrices), -1)
+        found = np.linalg.matrix_rank(flat / (np.abs(flat).max(axis=1, keepdims=True) + 1e-300))
+        if found < len(flat):
+            raise DeclarationError(
+                f"The {len(flat)} matrices of `basis` have rank {found}: drop the dependent ones."
+            )
+        return Ferrante(matrices)
+
+    def restrict(self, ctx: Context) -> None:
+        if self.basis is None:
+            self._on_links(ctx)
+        else:
+            self._on_subspace(ctx, self.basis)
+
+    @staticmethod
+    def _on_links(ctx: Context) -> None:
+        """For unit matrices, S_ab G = Σ_c Λ_bc S_ac: one Λ serves all inputs a of an agent.
+
+        The links decide which S_ab exist. One that does may not draw on one that does not.
+        """
+        for i in np.flatnonzero(ctx.layout.inputs).tolist():
+            Lambda = ctx.variable(f"Λ{i}", ctx.G.shape)
+            ctx.require(Lambda == ctx.G)
+            for z, j in product(range(ctx.layout.agents), repeat=2):
+                ctx.zero(Lambda, ctx.states[z], ctx.states[j], absent=[(j, i)], present=[(z, i)])
+
+    @staticmethod
+    def _on_subspace(ctx: Context, basis: np.ndarray) -> None:
+        links, (k, m, n) = ctx.fixed_links, basis.shape
+        if links is None:
+            raise DeclarationError("A gain subspace needs Topology.fixed(links).")
+        if (m, n) != ctx.L.shape:
+            raise DeclarationError(
+                f"Each matrix of `basis` is {m} × {n}, but K is {ctx.layout.m} × {ctx.layout.size}."
+            )
+        if (outside := np.argwhere((basis != 0) & ~ctx.layout.pattern(links))).size:
+            which, row, column = outside[0]
+            ends = ctx.layout.owner[column], ctx.layout.input_owner[row]
+            raise DeclarationError(
+                f"Matrix {which} of `basis` uses the link {tuple(map(ctx.layout.label, ends))}, "
+                "which the topology lacks. Add the link, or drop the matrix."
+            )
+        # Column l of S is vec(Sₗ), so column l of the condition reads vec(SₗG) = S·Λ[:, l].
+        S = constant("S", basis.mT.reshape(k, -1).T)
+        weights, Lambda = ctx.variable("l", (k, 1)), ctx.variable("Λ", (k, k))
+        products = picos.block([[(constant("Sₗ", matrix) * ctx.G).vec for matrix in basis]])
+        ctx.require(ctx.L.vec == S * weights)
+        ctx.require(products.renamed("S·(I⊗G)") == (S * Lambda).renamed("S·(Λ⊗I)"))
+        ctx.gain_subspace(basis)
+
+    def __repr__(self) -> str:
+        return "ferrante" if self.basis is None else f"ferrante({len(self.basis)} matrices)"
+
+
+gross, block_diagonal, ferrante = Gross(), BlockDiagonal(), Ferrante()
+
+
+@keywords_checked
+@dataclass(frozen=True, repr=False)
+class Structure:
+    """δᵢⱼ = 0 implies Lᵢⱼ = 0, and the ``relaxation`` restricts G so that K = LG⁻¹ follows."""
+
+    relaxation: Relaxation = gross
+
+    def __post_init__(self) -> None:
+        check_protocol(self.relaxation, "relaxation such as gross or ferrante", "restrict")
+
+    def lower(self, ctx: Context) -> None:
+        for i, j in product(range(ctx.layout.agents), repeat=2):
+            ctx.zero(ctx.L, ctx.inputs[i], ctx.states[j], absent=[(j, i)])
+        call(f"{name_of(self.relaxation)}.restrict", self.relaxation.restrict, ctx)
+
+    def __repr__(self) -> str:
+        plain = type(self.relaxation).__repr__ is object.__repr__
+        return f"Structure({name_of(self.relaxation) if plain else repr(self.relaxation)})"

@@ -1,0 +1,252 @@
+"""What a constraint or a relaxation lowers itself against."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import picos
+from numpy.typing import ArrayLike
+
+from topodsl.declarations.arrays import real_array, real_matrix, shape_of
+from topodsl.declarations.layout import Layout, Link
+from topodsl.declarations.topology import Choices
+from topodsl.errors import DeclarationError, ExtensionError
+from topodsl.lowering.parts import Implication, Inequality, Part
+from topodsl.lowering.robust import Uncertain, constant, expression, read_grid, robustify
+from topodsl.uncertainty.region import UncertaintySet
+
+
+class Shared:
+    """The variables that all constraints of one problem share, each made when first used.
+
+    With a ``gain``, K is fixed and only certified: each constraint then gets G = X and L = KX for
+    its own X, which loses nothing. Without ``uncertainty`` only links and zeros can be lowered.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        uncertainty: UncertaintySet | None,
+        choices: Choices,
+        extended: bool,
+        gain: np.ndarray | None = None,
+    ) -> None:
+        self.layout, self.uncertainty, self.choices = layout, uncertainty, choices
+        self.extended, self.gain = extended, gain
+        self.variables: dict[str, Any] = {}
+        self.kinds: dict[Any, str] = {}
+        """Every variable in order of creation, with what sets its scale."""
+        self.basis: np.ndarray | None = None
+
+    def make(self, name: str, kind: str, shape: Any, symmetric: bool = False) -> Any:
+        real = picos.SymmetricVariable if symmetric else picos.RealVariable
+        variable = (picos.BinaryVariable if kind == "links" else real)(name, shape)
+        self.kinds[variable] = kind
+        return variable
+
+    def get(self, name: str) -> Any:
+        if name not in self.variables:
+            n, m, agents = self.layout.size, self.layout.m, self.layout.agents
+            kind, shape = {
+                "X": ("state", (n, n)),
+                "G": ("state", (n, n)),
+                "L": ("gain", (m, n)),
+                "delta": ("links", (agents, agents)),
+            }[name]
+            self.variables[name] = self.make(name, kind, shape, name == "X")
+        return self.variables[name]
+
+
+class Context:
+    """The variables of the MISDP, and the ways to add to it.
+
+    Expressions are PICOS expressions in the plant's own units: ``*`` is the matrix product, and
+    ``@`` would be the Kronecker product. The gain is K = LG⁻¹.
+    """
+
+    def __init__(self, shared: Shared, part: Part) -> None:
+        self._shared, self._part = shared, part
+
+    @property
+    def layout(self) -> Layout:
+        """Sizes, and the agent and age of each entry of ξ."""
+        return self._shared.layout
+
+    @cached_property
+    def states(self) -> list[np.ndarray]:
+        """For each agent, its positions in ξ."""
+        return [np.flatnonzero(self.layout.owner == i) for i in range(self.layout.agents)]
+
+    @cached_property
+    def inputs(self) -> list[np.ndarray]:
+        """For each agent, its positions in u."""
+        return [np.flatnonzero(self.layout.input_owner == i) for i in range(self.layout.agents)]
+
+    @property
+    def fixed_links(self) -> np.ndarray | None:
+        """δ as a Boolean array, with its diagonal, if the topology leaves no choice."""
+        choices = self._shared.choices
+        return None if choices.count else choices.required | np.eye(self.layout.agents, dtype=bool)
+
+    @property
+    def delta(self) -> Any:
+        """The binary δ, indexed [receiver, sender], with ones on its diagonal."""
+        return self._shared.get("delta")
+
+    @property
+    def X(self) -> Any:
+        """The Lyapunov matrix of `Stabilize`, which bounds the covariance of ξ."""
+        return self._shared.get("X")
+
+    @cached_property
+    def G(self) -> Any:
+        """The slack matrix of the extended form, or else X."""
+        if self._shared.gain is not None:
+            return self._part.variables.get("X", self.X)
+        return self._shared.get("G") if self._shared.extended else self.X
+
+    @cached_property
+    def L(self) -> Any:
+        """KG."""
+        gain = self._shared.gain
+        return self._shared.get("L") if gain is None else constant("K", gain) * self.G
+
+    @property
+    def E(self) -> np.ndarray:
+        """How the disturbance enters ξ."""
+        return self.layout.shift[2]
+
+    @cached_property
+    def AG(self) -> Uncertain:
+        """AG + BL. An LMI that has it as a block holds for every plant of the uncertainty set."""
+        A, B, E = self._uncertainty.dynamics
+        return Uncertain(constant("A", A) * self.G + constant("B", B) * self.L, E)
+
+    def output(self, Ce: ArrayLike, De: ArrayLike) -> Any:
+        """Ce·G + De·L, which stands for the signal e = Ce·ξ + De·u."""
+        C, D = checked_output(self.layout, Ce, De)
+        self._part.outputs.append(np.hstack([C, D]))
+        return constant("Ce", C) * self.G + constant("De", D) * self.L
+
+    def lyapunov(self) -> Any:
+        """This constraint's own Lyapunov matrix in the extended form, or else X."""
+        shared, part = self._shared, self._part
+        if "X" not in part.variables:
+            own = shared.extended or shared.gain is not None
+            shape = (self.layout.size,) * 2
+            part.variables["X"] = (
+                shared.make(f"X_{part.name}", "state", shape, True) if own else self.X
+            )
+        return part.variables["X"]
+
+    def variable(self, name: str, shape: Any = (1, 1), *, symmetric: bool = False) -> Any:
+        """A new real variable of this constraint."""
+        if name == "X" or name in self._part.variables:
+            raise ExtensionError(f"the name {name!r} is taken: each variable needs its own")
+        taken = {"G", "L", "delta", *(variable.name for variable in self._shared.kinds)}
+        label = f"{name}_{self._part.name}" if name in taken else name
+        self._part.variables[name] = self._shared.make(label, "free", shape, symmetric)
+        return self._part.variables[name]
+
+    def lmi(self, name: str, blocks: Sequence[Sequence[Any]]) -> None:
+        """Require a symmetric block matrix to be positive definite.
+
+        ``None`` stands for the transpose of the facing block, or for zero if that is ``None`` too.
+        """
+        grid, part = read_grid(blocks), self._part
+        if not grid.entering or not self._uncertainty.multipliers:
+            part.inequalities.append(Inequality(name, picos.block(grid.blocks), grid.text))
+            return
+        if name in part.variables:
+            raise ExtensionError(f"the name {name!r} is taken: each robust LMI needs its own")
+        T, n = self._uncertainty.whitener, self.layout.size
+        V = constant("T", T[:, :n]) * self.G + constant("T", T[:, n:]) * self.L
+        matrix, terms = robustify(grid, self._uncertainty, V)
+        tau = self._shared.make(f"τ_{part.name}_{name}", "multiplier", (terms.shape[1], 1))
+        part.variables[name] = tau
+        part.rows.append(tau)
+        part.inequalities.append(Inequality(name, matrix, grid.text, tau, terms))
+
+    def require(self, constraint: Any) -> None:
+        """Add a PICOS constraint: linear in the variables and δ, a norm bound, or a plain LMI."""
+        kinds = picos.constraints
+        if isinstance(constraint, kinds.LMIConstraint):
+            self.lmi("LMI", [[constraint.greater - constraint.smaller]])
+        elif isinstance(constraint, kinds.SOCConstraint):
+            bound, vector = constraint.ub, constraint.ne.vec
+            self.lmi("norm", [[bound * picos.I(len(vector)), vector], [None, bound]])
+        elif isinstance(constraint, kinds.AbsoluteValueConstraint):
+            self.require(constraint.signedScalar <= constraint.upperBound)
+            self.require(constraint.signedScalar >= -constraint.upperBound)
+        elif isinstance(constraint, kinds.AffineConstraint):
+            self._part.notes.append(str(constraint))
+            if constraint.is_equality():
+                self._part.equalities.append(constraint.lhs - constraint.rhs)
+            else:
+                self._part.rows.append(constraint.greater - constraint.smaller)
+        else:
+            raise ExtensionError(
+                f"ctx.require takes a linear, norm or LMI constraint of PICOS; got {constraint!r}"
+            )
+
+    def minimize(self, term: Any) -> None:
+        """Add a scalar affine term to the control cost."""
+        term = expression(term).refined
+        if not isinstance(term, picos.expressions.AffineExpression) or len(term) != 1:
+            raise ExtensionError(f"ctx.minimize takes a real affine scalar; got {term!r}")
+        self._part.objective.append(term)
+
+    def zero(
+        self,
+        matrix: Any,
+        rows: Sequence[int] | np.ndarray,
+        columns: Sequence[int] | np.ndarray,
+        *,
+        absent: Iterable[Link] = (),
+        present: Iterable[Link] = (),
+    ) -> None:
+        """``matrix[rows, columns]`` is zero if all ``absent`` links are off and all ``present`` on.
+
+        A link (i, i) is always on. This lowers to exact zeros, or to Big-M rows.
+        """
+        if not isinstance(matrix, picos.expressions.AffineExpression):
+            raise ExtensionError(f"ctx.zero takes a variable, such as ctx.G; got {matrix!r}")
+        down = np.arange(matrix.shape[0])[rows].ravel()
+        across = np.arange(matrix.shape[1])[columns].ravel()
+        if down.size and across.size:
+            index = self.layout.index
+            off, on = (tuple((index(j), index(i)) for j, i in links) for links in (absent, present))
+            self._part.implications.append(Implication(matrix, down, across, off, on))
+
+    def gain_subspace(self, basis: ArrayLike) -> None:
+        """State that the constraints keep K in the span of ``basis``: it is rounded onto it."""
+        self._shared.basis = real_array("basis", basis)
+
+    @property
+    def _uncertainty(self) -> UncertaintySet:
+        if self._shared.uncertainty is None:
+            raise NeedsDynamics("a relaxation cannot depend on the dynamics")
+        return self._shared.uncertainty
+
+
+class NeedsDynamics(ExtensionError):
+    """A constraint asked for the dynamics in a context that has none."""
+
+
+def checked_output(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Ce and De as matrices that fit ξ and u."""
+    C, D = real_matrix("Ce", Ce), real_matrix("De", De)
+    for name, matrix, width, what in ("Ce", C, layout.size, "ξ"), ("De", D, layout.m, "u"):
+        if matrix.shape != (len(C), width):
+            hint = (
+                "" if layout.lags is None else " ξ stacks the past inputs, then the past outputs."
+            )
+            raise DeclarationError(
+                f"`{name}` is {shape_of(matrix)}, but it must be {len(C)} × {width}: a row for "
+                f"each entry of e and a column for each of the {width} entries of {what}.{hint} "
+                "H2Bound.lqr(Q, R) builds both from weights."
+            )
+    return C, D

@@ -1,0 +1,57 @@
+"""What a constraint leaves behind when it lowers itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """``matrix + mat(terms @ multipliers) ≻ 0``, with ``text`` as the constraint wrote it."""
+
+    name: str
+    matrix: Any
+    text: list[list[str]]
+    multipliers: Any = None
+    terms: sparse.csc_array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Implication:
+    """``matrix[rows, columns]`` is zero if no link of ``absent`` and all of ``present`` exist.
+
+    Links are (sender, receiver) by position.
+    """
+
+    matrix: Any
+    rows: np.ndarray
+    columns: np.ndarray
+    absent: tuple[tuple[int, int], ...]
+    present: tuple[tuple[int, int], ...]
+
+    @property
+    def entries(self) -> np.ndarray:
+        """Their positions in the matrix stacked by columns, as PICOS stacks it."""
+        return (self.rows[:, None] + self.matrix.shape[0] * self.columns).ravel()
+
+
+@dataclass(eq=False)
+class Part:
+    """One constraint's variables, LMIs, rows (≥ 0), equalities (= 0), zeros and objective terms."""
+
+    name: str
+    constraint: Any
+    variables: dict[str, Any] = field(default_factory=dict)
+    inequalities: list[Inequality] = field(default_factory=list)
+    rows: list[Any] = field(default_factory=list)
+    equalities: list[Any] = field(default_factory=list)
+    implications: list[Implication] = field(default_factory=list)
+    objective: list[Any] = field(default_factory=list)
+    outputs: list[np.ndarray] = field(default_factory=list)
+    """Each [Ce De] that it used, which tells the typical size of the signals."""
+    notes: list[str] = field(default_factory=list)
+    """Its rows and equalities as it wrote them."""

@@ -1,0 +1,37 @@
+"""A problem with everything resolved: what a method works on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from topodsl.declarations.layout import Layout
+from topodsl.declarations.topology import Choices
+from topodsl.lowering.context import Shared
+from topodsl.lowering.master import Master
+from topodsl.lowering.parts import Part
+from topodsl.lowering.protocols import Constraint, lower_all
+from topodsl.uncertainty.region import UncertaintySet
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """``constraints`` holds exactly one `Stabilize`, whose form is ``extended``."""
+
+    uncertainty: UncertaintySet
+    choices: Choices
+    constraints: tuple[Constraint, ...]
+    extended: bool
+
+    @property
+    def layout(self) -> Layout:
+        return self.uncertainty.layout
+
+    def lower(self, gain: np.ndarray | None = None) -> tuple[Shared, list[Part]]:
+        """Every constraint's part. With a ``gain``, they certify it and do not choose it."""
+        shared = Shared(self.layout, self.uncertainty, self.choices, self.extended, gain)
+        return shared, lower_all(shared, self.constraints)
+
+    def master(self, big_m: float | None = None, gain: np.ndarray | None = None) -> Master:
+        return Master(*self.lower(gain), big_m)

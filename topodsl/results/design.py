@@ -1,0 +1,139 @@
+"""The answer: links, a gain, and what was proved of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+from scipy import linalg
+
+from topodsl.certificates.certificate import Certificate, Verification
+from topodsl.constraints.performance import H2Bound
+from topodsl.declarations.keywords import keywords_checked
+from topodsl.declarations.layout import Layout, Link
+from topodsl.declarations.plant import Plant
+from topodsl.errors import DeclarationError, NoControllerError
+from topodsl.search.found import Status, relative_gap
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design:
+    """What `Problem.solve` returns.
+
+    ``status``, ``objective``, ``lower_bound`` and ``gap`` speak of the problem that the method
+    solves. ``control_cost`` is the certified bound for ``K``, or ``None`` with no performance
+    objective. Refinement lowers it alone, and keeps the earlier value as ``unrefined_cost``.
+    """
+
+    status: Status
+    method: str
+    layout: Layout
+    delta: np.ndarray
+    """The links as a Boolean matrix indexed [receiver, sender], with a False diagonal."""
+    gain: np.ndarray | None = None
+    certificate: Certificate | None = None
+    control_cost: float | None = None
+    link_cost: float = 0.0
+    objective: float = math.inf
+    lower_bound: float = -math.inf
+    unrefined_cost: float | None = None
+    sdp_solves: int = 0
+    offset: tuple[np.ndarray, np.ndarray] | None = None
+    """The operating point (u₀, y₀) that was removed from the data."""
+    reason: str = ""
+    """Why there is no controller, or why the status is not ``"optimal"``."""
+
+    @property
+    def K(self) -> np.ndarray:
+        """The gain in u = Kξ, exactly zero off the links."""
+        if self.gain is None:
+            raise NoControllerError(
+                f"This design has no controller: its status is {self.status!r}. {self.reason}"
+            )
+        return self.gain
+
+    @property
+    def links(self) -> list[Link]:
+        """The (sender, receiver) pairs."""
+        return self.layout.links(self.delta)
+
+    @property
+    def graph(self) -> nx.DiGraph:
+        """Every agent as a node and every link as an edge."""
+        graph = nx.DiGraph()
+        graph.add_nodes_from(map(self.layout.label, range(self.layout.agents)))
+        graph.add_edges_from(self.links)
+        return graph
+
+    @property
+    def gap(self) -> float:
+        """How far the objective may be above the optimum, relative to its size."""
+        return relative_gap(self.objective, self.lower_bound)
+
+    @property
+    def total_cost(self) -> float:
+        """The control cost of K plus the link cost, whatever the method minimised."""
+        return math.inf if self.gain is None else (self.control_cost or 0.0) + self.link_cost
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the guarantee rests on."""
+        return () if self.certificate is None else self.certificate.uncertainty.assumptions
+
+    def verify(self) -> Verification:
+        """Check the certificate against the whole uncertainty set, in NumPy alone."""
+        K = self.K
+        if self.certificate is None:
+            return Verification({"a certificate": False})
+        checks = dict(self.certificate.check(K, self.delta).checks)
+        if self.control_cost is not None:
+            checks["control cost"] = self.control_cost >= self.certificate.cost
+        return Verification(checks)
+
+    def weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ce and De of the declared `H2Bound`s stacked, or those of ``H2Bound()`` if none."""
+        claims = self.certificate.claims if self.certificate else ()
+        bounds = [claim.constraint for claim in claims if isinstance(claim.constraint, H2Bound)]
+        Ce, De = zip(*(bound.weights(self.layout) for bound in bounds or [H2Bound()]), strict=True)
+        return np.vstack(Ce), np.vstack(De)
+
+    @keywords_checked
+    def true_cost(self, plant: Plant) -> float:
+        """The squared H2 norm that K reaches on the model of ``plant``; infinite if unstable."""
+        K, layout = self.K, self.layout
+        if not isinstance(plant, Plant):
+            raise DeclarationError(f"`plant` must come from Plant.from_state_space; got {plant!r}.")
+        if (sum(plant.inputs), sum(plant.outputs)) != (layout.m, layout.p):
+            raise DeclarationError(
+                f"The plant has {sum(plant.inputs)} inputs and {sum(plant.outputs)} outputs, and "
+                f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
+            )
+        A, B, E = layout.dynamics(plant.numeric_model("true_cost").predictor(layout))
+        loop, (scale, _) = linalg.matrix_balance(A + B @ K, permute=False, separate=True)
+        if np.abs(np.linalg.eigvals(loop)).max() >= 1:
+            return math.inf
+        Ce, De = self.weights()
+        C, E = (Ce + De @ K) * scale, E / scale[:, None]
+        return float(np.sum((C @ linalg.solve_discrete_lyapunov(loop, E @ E.T)) * C))
+
+    def __repr__(self) -> str:
+        rows = []
+        if self.gain is not None:
+            shown = [f"{sender} → {receiver}" for sender, receiver in self.links]
+            more = f", … ({len(shown)} in all)" if len(shown) > 12 else ""
+            rows.append(("links", (", ".join(shown[:12]) or "none") + more))
+            if self.control_cost is not None:
+                before = self.unrefined_cost
+                refined = "" if before is None else f", refined from {before:.6g}"
+                rows.append(("control cost", f"at most {self.control_cost:.6g}{refined}"))
+            stage = "" if self.unrefined_cost is None else " before refinement"
+            bound = f"lower bound {self.lower_bound:.6g}, gap {self.gap:.2%}"
+            rows.append(("link cost", f"{self.link_cost:.6g}"))
+            rows.append(("objective", f"{self.objective:.6g}{stage} ({bound})"))
+        rows += [("why", self.reason)] * bool(self.reason)
+        rows += [("" if k else "assumes", line) for k, line in enumerate(self.assumptions)]
+        count = f"{self.sdp_solves} SDP{'s' * (self.sdp_solves != 1)}"
+        head = f"Design: {self.status} ({self.method}, {count})"
+        return "\n".join([head, *(f"  {name:<13} {text}" for name, text in rows)])

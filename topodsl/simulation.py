@@ -1,0 +1,125 @@
+"""Plants and recordings to experiment with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from topodsl.declarations.arrays import flag, real_array, real_number, shape_of
+from topodsl.declarations.data import Data, Noises
+from topodsl.declarations.keywords import keywords_checked
+from topodsl.declarations.plant import Plant, Priors
+from topodsl.errors import DataError, DeclarationError
+
+Values = float | Sequence[float] | np.ndarray | None
+
+
+@keywords_checked
+def swing_plant(
+    graph: nx.Graph,
+    *,
+    inertia: Values = None,
+    damping: Values = None,
+    coupling: Values | str = None,
+    dt: float = 0.2,
+    prior: Priors = None,
+    seed: int | np.random.Generator | None = 0,
+) -> Plant:
+    """The linearised swing equations hᵢθ̈ᵢ + dᵢθ̇ᵢ = uᵢ + Σⱼ kᵢⱼ(θⱼ − θᵢ), by Euler steps of ``dt``.
+
+    Each node of ``graph`` is an agent that measures its angle θᵢ. Nodes 0 to n − 1 keep their
+    numbers; other nodes are taken in the graph's order, and strings become the agents' names.
+    ``inertia`` and ``damping`` are a number or one for each agent. ``coupling`` is a number, one
+    for each of ``graph.edges``, or the name of an edge attribute. What is left out is drawn from
+    ``seed``: h from [0.01, 2], d from [0.5, 1] and k from [1, 1.5]. ``prior`` is as in `Plant`.
+    """
+    if not isinstance(graph, nx.Graph) or not len(graph):
+        raise DeclarationError(f"`graph` must be a networkx graph with nodes; got {graph!r}.")
+    n, dt, rng = len(graph), real_number("dt", dt), np.random.default_rng(seed)
+    nodes = list(range(n)) if set(graph) == set(range(n)) else list(graph)
+    position = {node: i for i, node in enumerate(nodes)}
+    if isinstance(coupling, str):
+        name, coupling = coupling, [value for *_, value in graph.edges(data=coupling)]
+        if None in coupling:
+            raise DeclarationError(f"Not every edge of `graph` has the attribute {name!r}.")
+    h = _values("inertia", inertia, rng.uniform(0.01, 2, n))
+    d = _values("damping", damping, rng.uniform(0.5, 1, n))
+    k = _values("coupling", coupling, rng.uniform(1, 1.5, graph.number_of_edges()))
+    if h.min() <= 0:
+        raise DeclarationError(f"`inertia` must be positive, but its least is {h.min():g}.")
+    lines = np.zeros((n, n))
+    for (sender, receiver), strength in zip(graph.edges(), k, strict=True):
+        lines[position[receiver], position[sender]] += strength
+    if not graph.is_directed():
+        lines += lines.T
+    A, B = np.eye(2 * n), np.zeros((2 * n, n))
+    A[::2, 1::2] = dt * np.eye(n)
+    A[1::2, ::2] = dt * (lines - np.diag(lines.sum(axis=1))) / h[:, None]
+    A[1::2, 1::2] -= np.diag(dt * d / h)
+    B[1::2] = np.diag(dt / h)
+    names = [str(node) for node in nodes] if all(isinstance(node, str) for node in nodes) else None
+    return Plant.from_state_space(
+        A, B, np.eye(2 * n)[::2], inputs=[1] * n, outputs=[1] * n, prior=prior, names=names
+    )
+
+
+@keywords_checked
+def record(
+    plant: Plant,
+    samples: int,
+    *,
+    episodes: int = 1,
+    process_noise: float = 0.0,
+    sensor_noise: float = 0.0,
+    initial_state: float = 0.0,
+    repeat_input: bool = False,
+    noise: Noises = None,
+    seed: int | np.random.Generator | None = 0,
+) -> Data:
+    """Simulate ``episodes`` open-loop runs of ``samples`` steps of the model of ``plant``.
+
+    Everything is drawn uniformly from ``seed``: inputs within ±1, a disturbance that adds to them
+    within ±``process_noise``, errors of measurement within ±``sensor_noise``, and each run's first
+    state within ±``initial_state``. With ``repeat_input`` all runs share one input sequence.
+    ``noise`` is the noise model that the returned data declares.
+    """
+    if not isinstance(plant, Plant):
+        raise DeclarationError(f"`plant` must be a Plant; got {plant!r}.")
+    model, rng = plant.numeric_model("record"), np.random.default_rng(seed)
+    for name, count in ("samples", samples), ("episodes", episodes):
+        if not isinstance(count, Integral) or count < 1:
+            raise DeclarationError(f"`{name}` must be a whole number from 1 up; got {count!r}.")
+
+    def uniform(name: str, size: float, *shape: int) -> np.ndarray:
+        return real_number(name, size, zero=True) * rng.uniform(-1, 1, shape)
+
+    (n, m), p = model.B.shape, len(model.C)
+    u = rng.uniform(-1, 1, (episodes, samples, m))
+    if flag("repeat_input", repeat_input):
+        u[:] = u[0]
+    drive = u + uniform("process_noise", process_noise, *u.shape)
+    y = u @ model.D.T + uniform("sensor_noise", sensor_noise, episodes, samples, p)
+    x = uniform("initial_state", initial_state, episodes, n)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for step in range(samples):
+            y[:, step] += x @ model.C.T
+            x = x @ model.A.T + drive[:, step] @ model.B.T
+    if not np.all(np.abs(y) < 1e150):
+        raise DataError(
+            f"The plant is unstable and overflows within {samples} samples: record more "
+            "`episodes` of fewer `samples`."
+        )
+    return Data.from_episodes(list(zip(u, y, strict=True)), noise=noise)
+
+
+def _values(name: str, given: Any, drawn: np.ndarray) -> np.ndarray:
+    values = drawn if given is None else real_array(name, given)
+    if values.shape not in ((), drawn.shape):
+        raise DeclarationError(
+            f"`{name}` has shape {shape_of(values)}: pass one number, or {len(drawn)} of them."
+        )
+    return np.broadcast_to(values, drawn.shape)

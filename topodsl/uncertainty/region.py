@@ -1,0 +1,106 @@
+"""The set of plants that a design must hold for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from topodsl.declarations.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class UncertaintySet:
+    """Every Ψ = centre + ΘT with [Θ I] Π [Θ I]ᵀ ⪰ 0 for each multiplier Π.
+
+    T, the ``whitener``, makes the data's ellipsoid a ball in Θ, which keeps the LMIs well
+    conditioned however ill conditioned ZZᵀ is. The multipliers are the ``forms``, then
+    diag(0, radius²·I) − vvᵀ for each row v of ``samples``. The centre is a member. A single plant
+    has no multiplier, and a T with no rows.
+    """
+
+    layout: Layout
+    centre: np.ndarray
+    whitener: np.ndarray
+    forms: np.ndarray
+    samples: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    radius: float = 0.0
+    assumptions: tuple[str, ...] = ()
+
+    @classmethod
+    def point(cls, layout: Layout, psi: np.ndarray, *assumptions: str) -> UncertaintySet:
+        no_rows, no_forms = np.zeros((0, psi.shape[1])), np.zeros((0, layout.p, layout.p))
+        return cls(layout, psi, no_rows, no_forms, assumptions=assumptions)
+
+    @property
+    def multipliers(self) -> int:
+        """How many scalar multipliers each robust LMI needs."""
+        return len(self.forms) + len(self.samples)
+
+    @cached_property
+    def dynamics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A, B and E of the centre."""
+        return self.layout.dynamics(self.centre)
+
+    def multiplier(self, weights: np.ndarray) -> np.ndarray:
+        """Σ weightsₖ Πₖ, with the rows of T first and the outputs last."""
+        total = np.tensordot(weights[: len(self.forms)], self.forms, axes=1)
+        if len(self.samples):
+            rest = weights[len(self.forms) :]
+            total -= (self.samples.T * rest) @ self.samples
+            outputs = np.arange(len(self.whitener), len(total))
+            total[outputs, outputs] += self.radius**2 * rest.sum()
+        return total
+
+    def slacks(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[Θ I] Π [Θ I]ᵀ for each form, and radius² − ‖d(k)‖² for each sample."""
+        frame = np.hstack([theta, np.eye(len(theta))])
+        errors = self.samples.reshape(-1, frame.shape[1]) @ frame.T
+        return frame @ self.forms @ frame.T, self.radius**2 - np.sum(errors**2, axis=1)
+
+    def admits(self, theta: np.ndarray, tolerance: float = 0.0) -> bool:
+        """Whether centre + ΘT is a member, with a tolerance relative to each bound."""
+        forms, samples = self.slacks(theta)
+        size = np.sqrt(np.abs(np.einsum("kii->ki", self.forms)[:, len(self.whitener) :]))
+        size[size == 0] = 1
+        lowest = np.linalg.eigvalsh(forms / size[:, :, None] / size[:, None, :])
+        return bool(np.all(lowest >= -tolerance) and np.all(samples >= -tolerance * self.radius**2))
+
+    def contains(self, psi: np.ndarray) -> bool:
+        """Whether the predictor Ψ is a member, to rounding."""
+        if not self.multipliers:
+            return bool(np.allclose(psi, self.centre, rtol=1e-6, atol=1e-8 * np.abs(psi).max()))
+        return self.admits(np.linalg.solve(self.whitener.T, (psi - self.centre).T).T, 1e-9)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """A random Ψ on the edge of the set."""
+        if not self.multipliers:
+            return self.centre
+        rows = len(self.whitener)
+        direction = np.linalg.qr(rng.standard_normal((rows, self.layout.p)))[0].T
+        direction = np.vstack([direction, np.zeros((self.layout.p - len(direction), rows))])
+        if len(self.forms):
+            values, vectors = np.linalg.eigh(self.forms[0, rows:, rows:])
+            direction = vectors * np.sqrt(np.abs(values)) @ vectors.T @ direction
+        inside, outside = 0.0, 1.0
+        while outside < 1e30 and self.admits(outside * direction):
+            inside, outside = outside, 2 * outside
+        for _ in range(60):
+            middle = (inside + outside) / 2
+            inside, outside = (
+                (middle, outside) if self.admits(middle * direction) else (inside, middle)
+            )
+        return self.centre + inside * direction @ self.whitener
+
+    def recentred(self, theta: np.ndarray) -> UncertaintySet:
+        """The same set, described from centre + ΘT."""
+        rows = len(self.whitener)
+        move = np.eye(rows + self.layout.p)
+        move[rows:, :rows] = theta
+        return replace(
+            self,
+            centre=self.centre + theta @ self.whitener,
+            forms=move @ self.forms @ move.T,
+            samples=self.samples.reshape(-1, len(move)) @ move.T,
+        )
