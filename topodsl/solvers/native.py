@@ -143,12 +143,13 @@ class Iterate:
 
 def run(referee: Referee) -> str:
     iterate = Iterate(referee.posed)
-    floor = 1e-24 * iterate.mu
-    count = short_steps = 0
+    count = short_steps = idle = 0
     try:
         while not _offer_as_is(iterate, referee):
             iterate.factor()
-            stuck = short_steps == 3 or count == MAX_ITERATIONS or not iterate.mu > floor
+            # Far inside the tolerance, only rounding keeps the check from passing.
+            idle += referee.x is not None and iterate.gap < referee.tolerance / 100
+            stuck = 3 in (short_steps, idle) or count == MAX_ITERATIONS or not iterate.mu > 1e-22
             if _offer_repaired(iterate, referee, last=stuck or referee.seconds_left <= 0):
                 break
             if stuck:

@@ -214,12 +214,12 @@ class _DensePart:
 
     def _against_main(self, vectors: np.ndarray) -> np.ndarray:
         """The inner products of the scaled main coefficients with rows like those of B."""
-        n, size = self.lift.shape
+        (n, size), (row, column) = self.lift.shape, self.upper
         result = np.empty((self.dense.others.shape[0], len(vectors)))
         for low in range(0, len(vectors), step := max(CHUNK // n**2, 1)):
             chunk = vectors[low : low + step] / self.stretch
             square = np.empty((len(chunk), size, size))
-            square[:, *self.upper] = square[:, *self.upper[::-1]] = chunk
+            square[:, row, column] = square[:, column, row] = chunk
             lifted = (self.lift @ square @ self.lift.T).reshape(len(chunk), -1)
             result[:, low : low + step] = self.dense.others @ lifted.T
         return result
