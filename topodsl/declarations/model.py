@@ -10,9 +10,8 @@ from scipy import linalg
 
 from topodsl.declarations.arrays import real_array, real_matrix, shape_of
 from topodsl.declarations.layout import Layout
+from topodsl.declarations.span import Span, exact_lags, unit_rows
 from topodsl.errors import DeclarationError
-
-_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +35,8 @@ class Model:
     def shortest_lags(self) -> tuple[int, ...]:
         """A lag for each output: past samples are taken newest first while they add rank."""
         A, _, C = self._balanced()
-        powers, seen = [C], _Span(len(A))
-        while sum(seen.add(row) for row in powers[-1]):
+        powers, seen = [C], Span(len(A))
+        while sum(seen.add(row) for row in unit_rows(powers[-1])):
             powers.append(_product(powers[-1], A))
         hidden = linalg.null_space(seen.basis) if len(seen.basis) else np.eye(len(A))
         radius = max(abs(np.linalg.eigvals(hidden.T @ A @ hidden)), default=0)
@@ -46,9 +45,15 @@ class Model:
                 f"The outputs see {len(seen.basis)} of the model's {len(A)} states and miss a mode "
                 f"of magnitude {radius:.4g}, so no output feedback can act on it. Add a sensor."
             )
-        lags, seen = [0] * len(C), _Span(len(A))
+        window = [C]
+        for _ in range(len(A) + 1):
+            window.insert(0, _product(window[0], A))
+            if (exact := exact_lags(unit_rows(np.array(window)))) is not None:
+                return exact
+        # Delays can leave no independent choice. A model, unlike data, can do without one.
+        lags, seen = [0] * len(C), Span(len(A))
         for age, rows in enumerate(reversed(powers[:-1]), start=1):
-            for output, row in enumerate(rows):
+            for output, row in enumerate(unit_rows(rows)):
                 if seen.add(row):
                     lags[output] = age
         return tuple(lags)
@@ -176,19 +181,3 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """A matrix product in which sums that cancel to rounding are exactly zero."""
     product = left @ right
     return np.where(abs(product) > 1e-14 * (abs(left) @ abs(right)), product, 0)
-
-
-class _Span:
-    """A growing orthonormal basis of rows."""
-
-    def __init__(self, size: int) -> None:
-        self.basis = np.zeros((0, size))
-
-    def add(self, row: np.ndarray) -> bool:
-        """Take the row in, and say whether it raised the rank."""
-        rest = row - (self.basis @ row) @ self.basis
-        rest -= (self.basis @ rest) @ self.basis
-        if np.linalg.norm(rest) <= _RANK_TOLERANCE * np.linalg.norm(row):
-            return False
-        self.basis = np.vstack([self.basis, rest / np.linalg.norm(rest)])
-        return True

@@ -14,6 +14,7 @@ from scipy import linalg
 from topodsl.declarations.arrays import shape_of
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
+from topodsl.declarations.noise import Confidence
 from topodsl.errors import DataError
 
 RANK_TOLERANCE = 1e-10
@@ -39,6 +40,12 @@ class Fit:
     def least_energy(self) -> float:
         """The least d with which `EnergyBound(d)` admits a plant."""
         return float(np.linalg.norm(self.residual, 2) ** 2)
+
+
+def declared_noise_free(data: Data) -> bool:
+    """Whether the data has no noise model, or a bound of zero."""
+    bounds = [model.d for model in data.noise if not isinstance(model, Confidence)]
+    return not data.noise or not all(np.any(d) for d in bounds)
 
 
 def check_columns(inputs: int, outputs: int, data: Data) -> None:
@@ -81,11 +88,16 @@ def sample_weights(Z: np.ndarray) -> np.ndarray:
     return 1 / np.maximum(np.abs(Z / np.where(unit > 0, unit, 1)).max(axis=1), 1)
 
 
-def singular_values(Z: np.ndarray) -> np.ndarray:
-    """Those of Z with unit columns, largest first: a measure of rank that no unit can sway."""
+def unit_columns(Z: np.ndarray) -> np.ndarray:
+    """Z with columns of length 1, or 0."""
     peak = np.abs(Z).max(axis=0)
     Z = Z / np.where(peak > 0, peak, 1)
-    return linalg.svdvals(Z / np.maximum(np.linalg.norm(Z, axis=0), 1))
+    return Z / np.maximum(np.linalg.norm(Z, axis=0), 1)
+
+
+def singular_values(Z: np.ndarray) -> np.ndarray:
+    """Those of Z with unit columns, largest first: a measure of rank that no unit can sway."""
+    return linalg.svdvals(unit_columns(Z))
 
 
 def rank(Z: np.ndarray) -> int:
