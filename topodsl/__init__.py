@@ -1,0 +1,73 @@
+"""Decide which agents of a plant must communicate, and with what certified controller."""
+
+from topodsl.certificates.proof import Proof
+from topodsl.constraints.performance import H2Bound, HInfBound
+from topodsl.constraints.rules import MaxIncoming
+from topodsl.constraints.stability import DecayRate, Stabilize
+from topodsl.constraints.structure import Structure, block_diagonal, ferrante, gross
+from topodsl.declarations.data import Data
+from topodsl.declarations.noise import Confidence, EnergyBound, NormBound, SampleBound
+from topodsl.declarations.plant import Plant
+from topodsl.declarations.topology import Topology
+from topodsl.errors import (
+    BigMWarning,
+    DataError,
+    DataWarning,
+    DeclarationError,
+    ExtensionError,
+    FileError,
+    KeywordError,
+    MissingExtraError,
+    NoControllerError,
+    SolverError,
+    TooLargeError,
+    TopodslError,
+    TopodslWarning,
+)
+from topodsl.lowering.context import Context
+from topodsl.lowering.protocols import Constraint, Relaxation
+from topodsl.problem import Problem
+from topodsl.results.design import Design
+from topodsl.results.sweep import Sweep
+from topodsl.simulation import record, swing_plant
+
+__all__ = [
+    "BigMWarning",
+    "Confidence",
+    "Constraint",
+    "Context",
+    "Data",
+    "DataError",
+    "DataWarning",
+    "DecayRate",
+    "DeclarationError",
+    "Design",
+    "EnergyBound",
+    "ExtensionError",
+    "FileError",
+    "H2Bound",
+    "HInfBound",
+    "KeywordError",
+    "MaxIncoming",
+    "MissingExtraError",
+    "NoControllerError",
+    "NormBound",
+    "Plant",
+    "Problem",
+    "Proof",
+    "Relaxation",
+    "SampleBound",
+    "SolverError",
+    "Stabilize",
+    "Structure",
+    "Sweep",
+    "TooLargeError",
+    "TopodslError",
+    "TopodslWarning",
+    "Topology",
+    "block_diagonal",
+    "ferrante",
+    "gross",
+    "record",
+    "swing_plant",
+]

@@ -1,0 +1,183 @@
+"""A problem as the maths that it will solve, in text and in LaTeX."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from topodsl.declarations.data import Data
+from topodsl.declarations.plant import Plant
+from topodsl.declarations.topology import Choices
+from topodsl.errors import TopodslError
+from topodsl.lowering.context import Shared
+from topodsl.lowering.parts import Part
+from topodsl.lowering.protocols import labels
+from topodsl.lowering.task import Task
+
+_LARGEST = 120
+"""The longest ξ that is lowered merely to be printed. No SDP reaches that size."""
+
+_SYMBOLS = {
+    "·": r" ",
+    "⊗": r" \otimes ",
+    "ᵀ": r"^{\top}",
+    "²": "^{2}",
+    "≤": r" \le ",
+    "≥": r" \ge ",
+    "⟨": r"\langle ",
+    "⟩": r"\rangle ",
+    "∑": r"\sum ",
+    "Σ": r"\sum ",
+    "ᵢⱼ": "_{ij}",
+}
+_GREEK = dict(zip("ΓΛδτξργ", "Gamma Lambda delta tau xi rho gamma".split(), strict=True))
+_ESCAPES = {
+    "\\": r"}\backslash\text{",
+    "^": r"}\hat{}\text{",
+    "~": r"}\sim\text{",
+    "×": r"}\times\text{",
+    "∞": r"}\infty\text{",
+    **{sign: rf"}}\{sign}\text{{" for sign in "{}$&#%_"},
+    **{letter: rf"}}\{name}\text{{" for letter, name in _GREEK.items()},
+}
+
+
+@dataclass
+class Section:
+    """One constraint: its LMIs as (caption, blocks), its formulas, and its remarks in words."""
+
+    title: str
+    lmis: list[tuple[str, list[list[str]]]] = field(default_factory=list)
+    formulas: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Summary:
+    header: list[str]
+    objective: str = ""
+    variables: list[tuple[str, str]] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+
+
+def summarise(
+    plant: Plant,
+    data: Data | None,
+    choices: Choices,
+    constraints: Sequence[object],
+    resolve: Callable[[], Task],
+) -> Summary:
+    """Printing never fails: a problem that cannot be lowered shows its declarations, and why."""
+    agents = ", ".join(plant.names) if plant.names else ""
+    source = "from a model" if data is None else f"from {data!r}"
+    summary = Summary([f"Problem: {len(plant.inputs)} agents{agents and f' ({agents})'}, {source}"])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default")
+            task = resolve()
+        layout = task.layout
+        kind = "state feedback" if layout.lags is None else f"lag {layout.lag}"
+        summary.header.append(f"u = Kξ with K = L inv(G), {layout.m} × {layout.size}, {kind}")
+        if layout.size <= _LARGEST:
+            _fill(summary, *task.lower())
+            return summary
+        summary.header.append('Too large to show as LMIs: it is one for method="descent".')
+    except TopodslError as error:
+        summary.header.append(f"It cannot be lowered: {error}")
+    summary.variables = [("δ", f"{choices.count} binaries")]
+    summary.sections = [Section(_title(*pair)) for pair in zip(labels(constraints), constraints, strict=True)]
+    return summary
+
+
+def text(summary: Summary) -> str:
+    lines = [*summary.header, *[f"minimise  {summary.objective}"] * bool(summary.objective), "over"]
+    width = max(len(name) for name, _ in summary.variables)
+    lines += [f"  {name:<{width}}  {size}" for name, size in summary.variables]
+    lines += ["subject to"] * bool(summary.sections)
+    for section in summary.sections:
+        lines.append(f"  {section.title}")
+        for caption, blocks in section.lmis:
+            widths = [max(map(len, column)) for column in zip(*blocks, strict=True)]
+            rows = ["   ".join(map(str.center, row, widths)) for row in blocks]
+            lines += [f"    {caption}", *(f"      [ {row} ]" for row in rows)]
+            lines[-1] += " ≻ 0"
+        lines += [f"    {line}" for line in section.formulas + section.remarks]
+    return "\n".join(lines)
+
+
+def latex(summary: Summary) -> str:
+    lines = [_words(line) for line in summary.header]
+    lines += [rf"\text{{minimise}}\quad {_maths(summary.objective)}"] * bool(summary.objective)
+    lines.append(r"\text{over}")
+    lines += [rf"\quad {_maths(name)}\quad {_words(size)}" for name, size in summary.variables]
+    lines += [r"\text{subject to}"] * bool(summary.sections)
+    for section in summary.sections:
+        lines.append(rf"\quad {_words(section.title)}")
+        for caption, blocks in section.lmis:
+            body = r" \\ ".join(
+                " & ".join(r"\star" if block == "·" else _maths(block) for block in row)
+                for row in blocks
+            )
+            matrix = rf"\begin{{bmatrix}} {body} \end{{bmatrix}} \succ 0"
+            lines.append(rf"\qquad {matrix} \quad {_words(caption)}")
+        lines += [rf"\qquad {_maths(formula)}" for formula in section.formulas]
+        lines += [rf"\qquad {_words(remark)}" for remark in section.remarks]
+    return "$$\\begin{array}{l}\n" + " \\\\\n".join(lines) + "\n\\end{array}$$"
+
+
+def _fill(summary: Summary, shared: Shared, parts: Sequence[Part]) -> None:
+    choices = shared.choices
+    terms = [term.string for part in parts for term in part.objective]
+    summary.objective = " + ".join(terms + ["Σ cᵢⱼ·δᵢⱼ"] * (choices.budget is None or not terms))
+    for variable, kind in shared.kinds.items():
+        rows, columns = variable.shape
+        symmetric = ", symmetric" * (variable.dim < rows * columns)
+        if kind == "multiplier":
+            summary.variables.append((variable.name, f"{rows} nonnegative multiplier(s)"))
+        elif kind != "links":
+            summary.variables.append((variable.name, f"{rows} × {columns}{symmetric}"))
+    fixed = f", {choices.required.sum()} links fixed" * bool(choices.required.any())
+    pairs = ", each a pair of links" * choices.bidirectional
+    summary.variables.append(("δ", f"{choices.count} binaries{pairs}{fixed}"))
+    for part in parts:
+        section = Section(_title(part.name, part.constraint), formulas=list(part.notes))
+        for inequality in part.inequalities:
+            size = inequality.matrix.shape[0]
+            robust = ", for every (A, B) of the set" * (inequality.multipliers is not None)
+            section.lmis.append((f"{inequality.name}, {size} × {size}{robust}", inequality.text))
+        if names := list(dict.fromkeys(item.matrix.string for item in part.implications)):
+            section.remarks.append(f"blocks of {', '.join(names)} are zero as the links require")
+        summary.sections.append(section)
+    if choices.budget is not None:
+        summary.sections.append(Section("budget", formulas=[f"Σ cᵢⱼ·δᵢⱼ ≤ {choices.budget:g}"]))
+
+
+def _title(name: str, constraint: object) -> str:
+    shown = repr(constraint)
+    return shown if len(shown) <= 80 and "\n" not in shown and " at 0x" not in shown else name
+
+
+def _words(plain: str) -> str:
+    """Text that shows as typed, whatever it holds."""
+    inner = "".join(_ESCAPES.get(sign, sign) for sign in " ".join(plain.split()))
+    return rf"\text{{{inner}}}".replace(r"\text{}", "")
+
+
+def _maths(formula: str) -> str:
+    """A PICOS expression string in LaTeX."""
+
+    def piece(match: re.Match[str]) -> str:
+        word = match.group()
+        if word in _SYMBOLS:
+            return _SYMBOLS[word]
+        if match.lastgroup != "name":
+            return _words(word) if word in _ESCAPES else word
+        head, _, tail = word.replace("delta", "δ").partition("_")
+        if head[0] in _GREEK or head in ("Ce", "De"):
+            head, tail = head[0], head[1:] + tail
+        shown = rf"\{_GREEK[head]} " if head in _GREEK else head if len(head) == 1 else _words(head)
+        return f"{{{shown}_{{{_words(tail)}}}}}" if tail else shown
+
+    return re.sub(rf"ᵢⱼ|(?P<name>[A-Za-z{''.join(_GREEK)}][^\sᵀᵢ²·⊗,()\[\]⟨⟩|/+-]*)|.", piece, formula)

@@ -1,0 +1,18 @@
+"""Refuse an SDP that cannot fit in memory, before any work goes into it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from topodsl import solvers
+from topodsl.errors import TooLargeError
+
+
+def check_memory(variables: int, blocks: Sequence[int], solver: str) -> None:
+    needed, free = solvers.memory_needed(variables, blocks, solver), solvers.available_memory()
+    if needed > free:
+        raise TooLargeError(
+            f"One SDP of this problem has about {variables:,} variables and needs about "
+            f"{needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is available. Use "
+            'method="descent", which needs no SDP.'
+        )

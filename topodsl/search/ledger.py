@@ -1,0 +1,146 @@
+"""The state of one search: its SDPs, its best checked solution, and what it has ruled out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from topodsl.lowering.extract import extract
+from topodsl.lowering.master import Master, Restriction
+from topodsl.lowering.switches import bits_of
+from topodsl.search.found import Solution
+from topodsl.search.logic import Logic, State
+from topodsl.search.pool import Key, Pool, Query, Record
+from topodsl.solvers import Outcome
+
+
+class Node(NamedTuple):
+    """A set of topologies, none of which has an objective below ``bound``."""
+
+    bound: float
+    state: State
+    parent: Record | None = None
+    cell: int = -1
+    """The cell that was made zero since ``parent`` was solved."""
+
+
+Visit = Generator[Query, Record, list[Node]]
+"""Work on one node: it asks for SDPs, and returns the nodes that replace it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Incumbent:
+    objective: float
+    chosen: int
+    record: Record
+    solution: Solution
+
+
+class Ledger:
+    """Minimise Σ ``prices``·δ, plus the control cost if ``control`` is set, to within ``gap``.
+
+    ``screen`` says of a topology whether it is proved infeasible without an SDP.
+    """
+
+    def __init__(
+        self,
+        master: Master,
+        prices: np.ndarray,
+        control: bool,
+        gap: float,
+        pool: Pool,
+        screen: Callable[[np.ndarray], bool],
+    ) -> None:
+        self.master, self.control, self.gap, self.pool = master, control, gap, pool
+        self.choices, self._screen = master.shared.choices, screen
+        self.logic = Logic(master.switches.cells, master.link_rows, self.choices.per_option(prices))
+        self.fixed_price = float(prices[self.choices.required].sum())
+        self.incumbent: Incumbent | None = None
+        self.floor = math.inf
+        """The least bound of all that was closed: within the gap, or left by a solver failure."""
+        self.solves = 0
+
+    @property
+    def objective(self) -> float:
+        return math.inf if self.incumbent is None else self.incumbent.objective
+
+    @property
+    def threshold(self) -> float:
+        """A bound from here up proves that the incumbent is within the gap."""
+        best = self.objective
+        return best if math.isinf(best) else best - 0.999 * self.gap * abs(best)
+
+    def close(self, bound: float) -> list[Node]:
+        self.floor = min(self.floor, bound)
+        return []
+
+    def price(self, chosen: int) -> float:
+        return self.fixed_price + self.logic.price(chosen)
+
+    def total(self, price: float, control: float) -> float:
+        """The objective, or a bound on it. An infinite control cost means infeasible."""
+        return price + control if self.control or control == math.inf else price
+
+    def delta(self, chosen: int) -> np.ndarray:
+        return self.choices.delta(bits_of(chosen, self.logic.count))
+
+    def key(self, chosen: int) -> Key:
+        """The SDP of a whole topology."""
+        zeros, rest = self.logic.pattern(chosen), self.logic.all_choices & ~chosen
+        return Key(zeros, chosen, rest) if self.master.coupled else Key(zeros)
+
+    def evaluate(self, chosen: int) -> Generator[Query, Record, float]:
+        """Try a whole topology, unless it is known to be no better, and return its bound."""
+        if not self.logic.allows(chosen):
+            return math.inf
+        key, price = self.key(chosen), self.price(chosen)
+        bound = self.total(price, self.pool.bound(key.zeros))
+        if bound >= self.threshold:
+            return bound
+        if key not in self.pool.records and self._screen(self.delta(chosen)):
+            self.pool.add(Record(key, "infeasible", math.inf))
+        record = yield Query(key, self.threshold - price if self.control else math.inf)
+        self.offer(record, chosen)
+        return max(bound, self.total(price, record.bound))
+
+    def offer(self, record: Record, chosen: int) -> None:
+        """Keep a point as the incumbent if it is better, and passes the NumPy check."""
+        objective, best = self.total(self.price(chosen), record.value), self.incumbent
+        if record.point is None or not self.logic.allows(chosen):
+            return
+        if best is not None and (objective, record.value) >= (best.objective, best.record.value):
+            return
+        delta, point = self.delta(chosen), record.point.copy()
+        point[self.master.size : -1] = bits_of(chosen, self.logic.count)
+        K, certificate = extract(self.master, point, delta)
+        if certificate.check(K, delta):
+            objective = self.total(self.price(chosen), certificate.cost)
+            self.incumbent = Incumbent(objective, chosen, record, Solution(delta, K, certificate))
+
+    def restriction(self, query: Query) -> Restriction:
+        prices = self.logic.prices if query.relaxed else None
+        return self.master.restrict(*query.key, prices, self.control or not query.relaxed)
+
+    def enter(self, query: Query, sdp: Restriction, outcome: Outcome, late: bool) -> Record:
+        """Record an outcome. An SDP that the deadline cut short may be asked for again."""
+        self.solves += 1
+        status = "stopped" if late and outcome.status == "failed" else outcome.status
+        if status == "stopped" and not sdp.program.cost.any() and outcome.x is not None:
+            status = "optimal"
+        bound = sdp.unit * outcome.bound + sdp.offset
+        record = Record(query.key, status, bound)
+        if outcome.x is not None:
+            point = sdp.point(outcome.x)
+            if query.relaxed:
+                guide = point[self.master.size : -1]
+            else:
+                cells = self.master.switches.cells
+                guide = np.array([np.linalg.norm(point[cell.variables]) for cell in cells])
+            value = sdp.unit * float(sdp.program.cost @ outcome.x) + sdp.offset
+            record = Record(query.key, status, bound, value, guide, None if query.relaxed else point)
+        self.pool.add(record)
+        return record

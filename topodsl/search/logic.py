@@ -1,0 +1,123 @@
+"""What follows for the links from the decisions at a node, with no SDP."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from topodsl.lowering.switches import Cell, bits_of, mask_of
+
+_SLACK = 1e-9
+
+
+class State(NamedTuple):
+    """Bit masks: the choices that are on and off, and the cells that are zero and free."""
+
+    on: int = 0
+    off: int = 0
+    zeros: int = 0
+    free: int = 0
+
+
+def members(mask: int) -> Iterator[int]:
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest
+
+
+class Logic:
+    """The cells' conditions, the rows ``rows @ [b; 1] ≥ 0``, and the price of each choice."""
+
+    def __init__(self, cells: Sequence[Cell], rows: sparse.csr_array, prices: np.ndarray) -> None:
+        self.conditions = [cell.conditions for cell in cells]
+        self.rows, self.prices, self.count = rows.toarray(), prices, len(prices)
+        self.all_choices, self.all_cells = (1 << len(prices)) - 1, (1 << len(cells)) - 1
+        self.gainful = mask_of(prices < 0)
+        self._prices = prices.tolist()
+
+    def price(self, chosen: int) -> float:
+        return sum(self._prices[k] for k in members(chosen))
+
+    def zeros(self, on: int, off: int) -> int:
+        """The cells that these choices force to zero."""
+        found = 0
+        for k, conditions in enumerate(self.conditions):
+            for absent, present in conditions:
+                if not (absent & ~off or present & ~on):
+                    found |= 1 << k
+                    break
+        return found
+
+    def pattern(self, chosen: int) -> int:
+        """The zero cells of a whole topology."""
+        return self.zeros(chosen, self.all_choices & ~chosen)
+
+    def allows(self, chosen: int) -> bool:
+        if not len(self.rows):
+            return True
+        return bool(np.all(self.rows @ np.append(bits_of(chosen, self.count), 1) >= -_SLACK))
+
+    def propagate(self, state: State) -> State | None:
+        """The state with all that unit propagation adds, or ``None`` if no topology meets it.
+
+        No condition of a free cell may hold, and one of a zero cell must.
+        """
+        on, off, zeros, free = state
+        while True:
+            before = on, off
+            for k, conditions in enumerate(self.conditions):
+                live = [(a & ~off, p & ~on) for a, p in conditions if not (a & on or p & off)]
+                if not live:
+                    free |= 1 << k
+                elif (0, 0) in live:
+                    zeros |= 1 << k
+                elif free >> k & 1:
+                    for absent, present in live:
+                        if (absent | present).bit_count() == 1:
+                            on, off = on | absent, off | present
+                elif zeros >> k & 1 and len(live) == 1:
+                    on, off = on | live[0][1], off | live[0][0]
+            if len(self.rows):
+                forced = self._by_rows(on, off)
+                if forced is None:
+                    return None
+                on, off = forced
+            if on & off or zeros & free:
+                return None
+            if (on, off) == before:
+                return State(on, off, zeros, free)
+
+    def greedy(self, state: State) -> int:
+        """The cheapest topology that agrees with the choices made, rows aside."""
+        return state.on | self.gainful & ~state.off
+
+    def cheapest(self, state: State) -> int | None:
+        """The cheapest topology that agrees with the choices made and meets the rows."""
+        if self.allows(chosen := self.greedy(state)):
+            return chosen
+        if state.on | state.off == self.all_choices:
+            return None
+        result = optimize.milp(
+            self.prices / (np.abs(self.prices).max() or 1) * 1e3,
+            integrality=np.ones(self.count),
+            bounds=optimize.Bounds(bits_of(state.on, self.count), ~bits_of(state.off, self.count)),
+            constraints=optimize.LinearConstraint(1e3 * self.rows[:, :-1], -1e3 * self.rows[:, -1]),
+            options={"mip_rel_gap": 0},
+        )
+        if result.status == 2:
+            return None
+        # Any other failure leaves the greedy choice: still a bound, and the caller branches on.
+        return mask_of(result.x > 0.5) if result.status == 0 else chosen
+
+    def _by_rows(self, on: int, off: int) -> tuple[int, int] | None:
+        weights = self.rows[:, :-1]
+        undecided = weights * ~bits_of(on | off, self.count)
+        room = weights @ bits_of(on, self.count) + self.rows[:, -1] + undecided.clip(0).sum(axis=1)
+        if room.min() < -_SLACK:
+            return None
+        room = room[:, None] + _SLACK
+        return on | mask_of((undecided > room).any(axis=0)), off | mask_of((-undecided > room).any(axis=0))

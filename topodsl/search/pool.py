@@ -1,0 +1,87 @@
+"""What the SDPs solved so far have shown."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Key(NamedTuple):
+    """One SDP: its zero cells and, where links meet the continuous variables, its choices."""
+
+    zeros: int
+    on: int = 0
+    off: int = 0
+
+
+@dataclass(frozen=True)
+class Query:
+    """An SDP, which may stop at a bound of ``cutoff``, or at ``any_point`` that is feasible.
+
+    With ``relaxed``, the open choices lie in [0, 1] and their prices join the objective.
+    """
+
+    key: Key
+    cutoff: float = math.inf
+    any_point: bool = False
+    relaxed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A checked outcome in the user's units.
+
+    ``guide`` steers branching: how much the point uses each cell, or its relaxed choices.
+    """
+
+    key: Key
+    status: str
+    bound: float
+    value: float = math.inf
+    guide: np.ndarray | None = None
+    point: np.ndarray | None = None
+
+    def answers(self, query: Query) -> bool:
+        met = self.bound >= query.cutoff or (query.any_point and math.isfinite(self.value))
+        return met or self.status != "stopped"
+
+
+class Pool:
+    """Records by key. A bound carries to every SDP with more zeros, a point to any with fewer."""
+
+    def __init__(self, cells: int) -> None:
+        self.records: dict[Key, Record] = {}
+        self._words = cells // 64 + 1
+        self._ordered: list[Record] = []
+        self._masks = np.zeros((self._words, 64), dtype=np.uint64)
+        self._numbers = np.zeros((2, 64))
+
+    def add(self, record: Record) -> None:
+        self.records[record.key] = record
+        if record.key.on or record.key.off:
+            return
+        count = len(self._ordered)
+        if count == self._masks.shape[1]:
+            self._masks, self._numbers = np.tile(self._masks, 2), np.tile(self._numbers, 2)
+        self._masks[:, count] = self._split(record.key.zeros)[:, 0]
+        self._numbers[:, count] = record.bound, record.value
+        self._ordered.append(record)
+
+    def bound(self, zeros: int) -> float:
+        """The best lower bound known for the SDP with these zeros."""
+        count = len(self._ordered)
+        fewer = ~(self._masks[:, :count] & ~self._split(zeros)).any(axis=0)
+        return float(self._numbers[0, :count].max(where=fewer, initial=-np.inf))
+
+    def witness(self, zeros: int) -> Record | None:
+        """The record with the best point that has these zeros."""
+        count = len(self._ordered)
+        more = ~(~self._masks[:, :count] & self._split(zeros)).any(axis=0)
+        values = np.where(more, self._numbers[1, :count], np.inf)
+        return self._ordered[values.argmin()] if np.isfinite(values).any() else None
+
+    def _split(self, mask: int) -> np.ndarray:
+        return np.frombuffer(mask.to_bytes(8 * self._words, "little"), dtype=np.uint64)[:, None]

@@ -1,0 +1,113 @@
+"""One search from start to end: its limits, its checkpoint, and what it proved."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from topodsl.errors import BigMWarning, FileError, TopodslWarning
+from topodsl.search.checkpoint import Checkpoint
+from topodsl.search.found import Found, relative_gap
+from topodsl.search.ledger import Ledger, Visit
+from topodsl.search.pool import Query
+from topodsl.search.progress import Progress
+from topodsl.search.tree import Tree
+from topodsl.search.workers import Workers
+
+INTERRUPTED = "The search was interrupted."
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``deadline`` is a reading of `time.monotonic`."""
+
+    solver: str
+    deadline: float = math.inf
+    executor: Executor | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+
+
+def search(ledger: Ledger, method: str, settings: Settings) -> Found:
+    """The best solution and a proved bound, however the search ends."""
+    file = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, ledger, method)
+    earlier = -math.inf if file is None else file.bound
+    workers = Workers(settings.solver, settings.executor, settings.deadline)
+    tree, progress = Tree(ledger, workers, settings.deadline), Progress(settings.progress)
+
+    def save(final: bool) -> None:
+        try:
+            if file is not None:
+                (file.save if final else file.tick)(tree.bound)
+        except FileError as error:
+            warnings.warn(f"{error} The search goes on without it.", TopodslWarning, stacklevel=2)
+
+    def tick() -> bool:
+        progress.update(tree.nodes, ledger.objective, max(tree.bound, earlier))
+        save(final=False)
+        return True
+
+    reason, synthesised = "", ledger.control or not ledger.master.has_objective
+    try:
+        tree.run(tick)
+        if not synthesised and ledger.incumbent is not None:
+            tree.complete(_synthesise(ledger, ledger.incumbent.chosen))
+            record = ledger.pool.records.get(ledger.key(ledger.incumbent.chosen))
+            synthesised = record is not None and record.status == "optimal"
+    except KeyboardInterrupt:
+        reason = INTERRUPTED
+    finally:
+        workers.cancel()
+        progress.update(tree.nodes, ledger.objective, max(tree.bound, earlier))
+        progress.close()
+        save(final=True)
+
+    best, bound = ledger.incumbent, min(max(tree.bound, earlier), ledger.objective)
+    if not reason:
+        late = time.monotonic() >= settings.deadline
+        reason = "The time limit was reached." if late else _unsettled(ledger)
+    _warn_of_big_m(ledger, bound)
+    if best is None:
+        if bound == math.inf:
+            return Found("infeasible", lower_bound=bound, sdp_solves=ledger.solves)
+        return Found("unknown", None, math.inf, bound, ledger.solves, reason)
+    if synthesised and relative_gap(best.objective, bound) <= ledger.gap:
+        return Found("optimal", best.solution, best.objective, bound, ledger.solves)
+    return Found("feasible", best.solution, best.objective, bound, ledger.solves, reason)
+
+
+def _synthesise(ledger: Ledger, chosen: int) -> Visit:
+    """The second stage of a sequential design: the best gain on the chosen links."""
+    ledger.offer((yield Query(ledger.key(chosen))), chosen)
+    return []
+
+
+def _unsettled(ledger: Ledger) -> str:
+    failed = sum(record.status == "failed" for record in ledger.pool.records.values())
+    if failed:
+        return (
+            f"The solver could not settle {failed} SDP(s), which proves nothing about them. The "
+            "problem may lie on the edge of feasibility: loosen a bound, or try another solver."
+        )
+    return (
+        "A solution of the SDP did not pass the check of its certificate. If a constraint of your "
+        "own has a verify method, see that it agrees with its lower method."
+    )
+
+
+def _warn_of_big_m(ledger: Ledger, bound: float) -> None:
+    master, best = ledger.master, ledger.incumbent
+    if master.big_m is None or not master.limits.shape[0]:
+        return
+    if best is None and bound == math.inf:
+        problem = "may be what makes this problem infeasible"
+    elif best is not None and best.record.point is not None and master.binds(best.record.point):
+        problem = "binds an entry of G or L, so a better design may have been cut off"
+    else:
+        return
+    advice = "Raise it, or leave big_m out to use exact zeros."
+    warnings.warn(f"big_m={master.big_m:g} {problem}. {advice}", BigMWarning, stacklevel=6)

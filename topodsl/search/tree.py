@@ -1,0 +1,123 @@
+"""Best-first branch and bound. It knows neither the constraints nor how a node is split."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+import time
+from collections.abc import Callable
+
+from topodsl.lowering.master import Restriction
+from topodsl.search.exact import ExactZeros
+from topodsl.search.heuristic import LocalSearch
+from topodsl.search.ledger import Ledger, Node, Visit
+from topodsl.search.logic import State
+from topodsl.search.pool import Query, Record
+from topodsl.search.relaxed import RelaxedLinks
+from topodsl.search.workers import Workers
+import os
+_HEURISTIC_SHARE = float(os.environ.get("SHARE", 0.25))
+"""The largest share of the SDPs that may go to finding incumbents."""
+_FAILURES = 30
+"""After this many solver failures in a row, the search gives up."""
+
+
+class Tree:
+    """The open nodes. At any moment, an interrupt included, `bound` holds for every topology."""
+
+    def __init__(self, ledger: Ledger, workers: Workers, deadline: float) -> None:
+        self.ledger, self._workers, self._deadline = ledger, workers, deadline
+        self.nodes = self.failures = 0
+        self._strategy = RelaxedLinks(ledger) if ledger.master.coupled else ExactZeros(ledger)
+        self._order = itertools.count()
+        self._heap: list[tuple[float, int, Node]] = []
+        self._visiting: dict[Visit, float] = {}
+        self._waiting: dict[object, tuple[Query, Restriction, list[tuple[Visit, Query]]]] = {}
+        self._local, self._local_solves = None, 0
+        if (root := ledger.logic.propagate(State())) is not None:
+            self._push(Node(-math.inf, root))
+            if ledger.control and not ledger.master.coupled and ledger.logic.count:
+                self._local = LocalSearch(ledger, root)
+
+    @property
+    def bound(self) -> float:
+        best = self._heap[0][0] if self._heap else math.inf
+        return min(best, self.ledger.floor, self.ledger.objective, *self._visiting.values())
+
+    @property
+    def gave_up(self) -> bool:
+        return self.failures >= _FAILURES
+
+    @property
+    def finished(self) -> bool:
+        return not self._heap and not self._visiting
+
+    def run(self, tick: Callable[[], bool]) -> None:
+        """Search until done, or out of time, or until ``tick`` returns False."""
+        while not (self.finished or self.gave_up) and time.monotonic() < self._deadline and tick():
+            if self._waiting and (not self._heap or len(self._waiting) >= self._workers.width):
+                self._collect()
+            elif not self._improve():
+                node = self._heap[0][2]
+                if node.bound >= self.ledger.threshold:
+                    self.ledger.close(node.bound)
+                    self._heap.clear()
+                    continue
+                visit = self._strategy.visit(node)
+                self._visiting[visit] = node.bound
+                heapq.heappop(self._heap)
+                self.nodes += 1
+                self._advance(visit, None)
+
+    def complete(self, visit: Visit) -> None:
+        """Carry out one more piece of work, outside the tree."""
+        self._visiting[visit] = math.inf
+        self._advance(visit, None)
+        while visit in self._visiting and time.monotonic() < self._deadline:
+            self._collect()
+
+    def _improve(self) -> bool:
+        if self._local is None or self._local_solves > _HEURISTIC_SHARE * self.ledger.solves + 2:
+            return False
+        if (visit := self._local.step()) is None:
+            return False
+        self._visiting[visit] = math.inf
+        self._advance(visit, None)
+        self._local_solves += visit in self._visiting
+        return True
+
+    def _advance(self, visit: Visit, record: Record | None) -> None:
+        try:
+            query = next(visit) if record is None else visit.send(record)
+            while not self._ask(visit, query):
+                query = visit.send(self.ledger.pool.records[query.key])
+        except StopIteration as done:
+            for child in done.value:
+                self._push(child)
+            del self._visiting[visit]
+
+    def _ask(self, visit: Visit, query: Query) -> bool:
+        """Make the visit wait for an SDP, unless the pool has the answer."""
+        known = self.ledger.pool.records.get(query.key)
+        if known is not None and known.answers(query):
+            return False
+        if query.key not in self._waiting:
+            sdp = self.ledger.restriction(query)
+            cutoff = (query.cutoff - sdp.offset) / sdp.unit
+            self._workers.submit(query.key, sdp.program, cutoff + 1e-12 * abs(cutoff), query.any_point)
+            self._waiting[query.key] = query, sdp, []
+        self._waiting[query.key][2].append((visit, query))
+        return True
+
+    def _collect(self) -> None:
+        key, outcome = self._workers.collect()
+        asked, sdp, visits = self._waiting.pop(key)
+        record = self.ledger.enter(asked, sdp, outcome, time.monotonic() >= self._deadline)
+        self.failures = self.failures + 1 if record.status == "failed" else 0
+        for visit, query in visits:
+            if query is asked or not self._ask(visit, query):
+                self._advance(visit, record)
+
+    def _push(self, node: Node) -> None:
+        heapq.heappush(self._heap, (node.bound, -next(self._order), node))
