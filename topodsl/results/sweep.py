@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
 from topodsl.declarations.keywords import keywords_checked
-from topodsl.errors import DeclarationError
+from topodsl.declarations.plant import Plant
+from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.results.design import Design
+from topodsl.results.plot_sweep import Point, plot_sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @keywords_checked
@@ -43,6 +48,30 @@ class Sweep(Sequence[Design]):
         if isinstance(index, slice):
             return Sweep(self.costs[index], self.designs[index])
         return self.designs[index]
+
+    @keywords_checked
+    def plot(self, ax: Axes | None = None, *, plant: Plant | None = None) -> Axes:
+        """Draw the control cost against the number of links, on ``ax`` if given.
+
+        With a ``plant``, the cost on its model is drawn too. Designs with no controller are left
+        out. With no performance objective, it draws the number of links against their cost.
+        """
+        points = [
+            Point(
+                len(design.links),
+                cost,
+                design.control_cost,
+                None if plant is None else design.true_cost(plant),
+            )
+            for cost, design in zip(self.costs, self.designs, strict=True)
+            if design.gain is not None
+        ]
+        if not points:
+            raise NoControllerError(
+                f"None of the sweep's {len(self)} designs has a controller, so there is nothing to "
+                "draw. The `reason` of each says why."
+            )
+        return plot_sweep(points, ax)
 
     def __repr__(self) -> str:
         rows = [("cost per link", "status", "links", "control cost", "objective", "gap", "SDPs")]

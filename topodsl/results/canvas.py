@@ -1,0 +1,56 @@
+"""What the pictures share: their axes, their colours, and text that is shown as typed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from topodsl.errors import DeclarationError, MissingExtraError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BLUE, ORANGE, GREY, INK = "#1f5fa8", "#d9730d", "#b4b4b4", "#222222"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Keywords that keep matplotlib from reading a name as TeX."""
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """``ax``, or the axes of a new figure of ``size`` inches."""
+    try:
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise MissingExtraError(
+            'Pictures need matplotlib, the extra "plot": pip install ".[plot]".'
+        ) from error
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise DeclarationError(
+            f"`ax` must be one matplotlib Axes, as in `fig, ax = plt.subplots()`; got "
+            f"{type(ax).__name__}."
+        )
+    return ax
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
+    """A legend of plain text. Labels are set afterwards, as matplotlib drops those like "_x"."""
+    box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, **PLAIN)
+
+
+def chart(ax: Axes, title: str, x: str, y: str) -> None:
+    """Name a chart and its axes, and lighten its frame."""
+    ax.set_title(title, **PLAIN)
+    ax.set_xlabel(x, **PLAIN)
+    ax.set_ylabel(y, **PLAIN)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e8e8e8")
+    ax.set_axisbelow(True)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,203 @@
+"""A versioned JSON file with a checksum, and checked access to the numbers in it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from topodsl.atomic import write_atomically
+from topodsl.errors import FileError
+
+KIND, FORMAT = "topodsl design", 1
+FilePath = str | os.PathLike[str]
+
+_MOST_ENTRIES = 2**28
+_WORDS = {
+    dict: "an object",
+    list: "a list",
+    str: "text",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    type(None): "null",
+}
+
+
+def write_document(path: FilePath, content: dict[str, Any]) -> None:
+    """Write ``content`` after the header, one field a line."""
+    name = _name(path)
+    try:
+        fields = {"kind": KIND, "format": FORMAT, "sha256": checksum(content), **content}
+    except ValueError:
+        raise FileError(f"Cannot write {name}: the design holds NaN or infinity.") from None
+    lines = [f'"{key}": {_compact(value)}' for key, value in fields.items()]
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read_document(path: FilePath) -> Field:
+    """The content of a file whose kind, format and checksum are right."""
+    name = _name(path)
+    try:
+        raw = Path(name).read_bytes()
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise FileError(f"Cannot read {name}: {cause}.") from error
+    foreign = f"{name} is not a saved design: Design.load reads what design.save wrote."
+    try:
+        content = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        if KIND.encode() not in raw[:100]:
+            raise FileError(foreign if raw.strip() else f"{name} is empty.") from None
+        Field(None, name).fail(f"is cut short, or is no longer JSON ({error})")
+    if not isinstance(content, dict) or content.pop("kind", None) != KIND:
+        raise FileError(foreign)
+    root = Field(content, name)
+    version, stated = root["format"].of(int), content.get("sha256")
+    if version > FORMAT:
+        raise FileError(
+            f"{name} has format {version}, from a newer topodsl, and this one reads up to format "
+            f"{FORMAT}. Upgrade topodsl."
+        )
+    if version < 1:
+        root["format"].fail(f"is {version}, and formats count from 1")
+    try:
+        intact = stated == checksum({k: content[k] for k in content.keys() - {"format", "sha256"}})
+    except (ValueError, RecursionError):
+        intact = False
+    if not intact:
+        root.fail("does not match its checksum, so it was changed after it was saved")
+    return root
+
+
+def checksum(content: dict[str, Any]) -> str:
+    """SHA-256 of the content, whatever the spacing and the order of its keys."""
+    return hashlib.sha256(_compact(content, sort_keys=True).encode()).hexdigest()
+
+
+def packed_number(value: float | None) -> float | str | None:
+    """JSON has no infinity, so that is written as text."""
+    if value is None:
+        return None
+    return str(float(value)) if math.isinf(value) else float(value)
+
+
+def packed_array(value: Any) -> dict[str, Any] | None:
+    """The entries by rows: one triangle if it is symmetric, and no zeros if those are most."""
+    if value is None:
+        return None
+    array = np.array(value, dtype=float, order="C")
+    bits = array.view(np.uint64)  # Comparing bits keeps the sign of a zero.
+    packed: dict[str, Any] = {"shape": list(array.shape)}
+    if array.ndim == 2 and len(array) > 1 and np.array_equal(bits, bits.T):
+        packed["symmetric"] = True
+        array = array[np.tril_indices(len(array))]
+    entries = array.ravel()
+    index = np.flatnonzero(entries.view(np.uint64))
+    if 2 * len(index) < len(entries):
+        packed["index"], entries = index.tolist(), entries[index]
+    return packed | {"data": entries.tolist()}
+
+
+@dataclass(frozen=True)
+class Field:
+    """A value from a file. Asking it for what it is not raises an error that says where it is."""
+
+    value: Any
+    file: str
+    place: str = ""
+
+    def fail(self, fault: str) -> NoReturn:
+        subject = f"`{self.place}`" if self.place else "it"
+        raise FileError(
+            f"{self.file} is damaged: {subject} {fault}. Restore it from a copy, or solve and save "
+            "the design again."
+        ) from None
+
+    def of(self, *kinds: type) -> Any:
+        if type(self.value) not in kinds:
+            self.fail(f"is {_WORDS[type(self.value)]}, and must be {_WORDS[kinds[0]]}")
+        return self.value
+
+    def __getitem__(self, key: str) -> Field:
+        child = Field(self.of(dict).get(key), self.file, f"{self.place}.{key}".lstrip("."))
+        if key not in self.value:
+            child.fail("is missing")
+        return child
+
+    @property
+    def null(self) -> bool:
+        return self.value is None
+
+    def each(self, count: int | None = None) -> list[Field]:
+        """The entries of a list, of which there must be ``count`` if that is given."""
+        entries = self.of(list)
+        if count not in (None, len(entries)):
+            self.fail(f"has {len(entries)} entries, and must have {count}")
+        return [Field(entry, self.file, f"{self.place}[{k}]") for k, entry in enumerate(entries)]
+
+    def tuple_of(self, kind: type) -> tuple[Any, ...]:
+        return tuple(entry.of(kind) for entry in self.each())
+
+    def number(self) -> float:
+        try:
+            return float(self.value if self.value in ("inf", "-inf") else self.of(float, int))
+        except OverflowError:
+            self.fail("is too large for a float")
+
+    def array(self, *wanted: int | None) -> np.ndarray:
+        """What `packed_array` wrote, of the shape ``wanted`` if given. ``None`` is any length."""
+        shape = self["shape"].tuple_of(int)
+        if wanted and (
+            len(shape) != len(wanted)
+            or any(want not in (None, size) for want, size in zip(wanted, shape, strict=True))
+        ):
+            needed = ", ".join("any" if want is None else str(want) for want in wanted)
+            self.fail(f"has the shape {list(shape)}, and must have [{needed}]")
+        symmetric = "symmetric" in self.value and self["symmetric"].of(bool)
+        if (
+            len(shape) > 3
+            or min(shape, default=0) < 0
+            or math.prod(max(size, 1) for size in shape) > _MOST_ENTRIES
+            or (symmetric and (len(shape) != 2 or shape[0] != shape[1]))
+        ):
+            self.fail(f"has the impossible shape {list(shape)}")
+        count = shape[0] * (shape[0] + 1) // 2 if symmetric else math.prod(shape)
+        index = self["index"]._numbers(int) if "index" in self.value else np.arange(count)
+        if np.any(np.diff(index, prepend=-1, append=count) <= 0):
+            self["index"].fail(f"must rise from 0 up, and stay below {count}")
+        data = self["data"]._numbers(float)
+        if len(data) != len(index):
+            self["data"].fail(f"has {len(data)} entries, and must have {len(index)}")
+        entries = np.zeros(count)
+        entries[index] = data
+        if not symmetric:
+            return entries.reshape(shape)
+        array, lower = np.zeros(shape), np.tril_indices(shape[0])
+        array[lower] = array.T[lower] = entries
+        return array
+
+    def _numbers(self, kind: type) -> np.ndarray:
+        if not set(map(type, self.of(list))) <= {kind, int}:
+            for entry in self.each():
+                entry.of(kind, int)
+        try:
+            return np.array(self.value, dtype=kind)
+        except OverflowError:
+            self.fail("holds a number that is too large")
+
+
+def _compact(value: Any, sort_keys: bool = False) -> str:
+    return json.dumps(value, allow_nan=False, separators=(",", ":"), sort_keys=sort_keys)
+
+
+def _name(path: FilePath) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise FileError(f'`path` must be a file name such as "design.json"; got {path!r}.')
+    return os.fspath(path)

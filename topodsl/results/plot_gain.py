@@ -1,0 +1,64 @@
+"""The gain's pattern, block by block."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from topodsl.declarations.layout import Layout
+from topodsl.results.canvas import INK, PLAIN, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELS = 30
+_SLANT = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+
+
+def plot_gain(layout: Layout, K: np.ndarray, ax: Axes | None) -> Axes:
+    """|K| on a logarithmic scale with exact zeros blank, its columns gathered by agent."""
+    ax = axes(ax, (7.0, float(np.clip(2.4 + 0.22 * layout.m, 3, 6))))
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap, LogNorm
+
+    order = np.argsort(layout.owner, kind="stable")
+    size = np.ma.masked_equal(np.abs(K[:, order]), 0)
+    top = float(size.max()) if size.count() else 1.0
+    bottom = float(np.clip(size.min() if size.count() else 0, top * 1e-4, top / 10))
+    # The palest blues are left out, so that a small entry never looks like a zero.
+    shades = ListedColormap(colormaps["Blues"](np.linspace(0.2, 1, 256)))
+    image = ax.imshow(size, cmap=shades, norm=LogNorm(bottom, top), aspect="auto")
+    image.set_interpolation("nearest")
+    bar = ax.figure.colorbar(image, ax=ax, pad=0.02, aspect=25)
+    bar.set_label("magnitude (blank: exactly 0)", **PLAIN)
+
+    for axis, owner, rule in (
+        (ax.xaxis, layout.owner[order], ax.axvline),
+        (ax.yaxis, layout.input_owner, ax.axhline),
+    ):
+        agents, first, count = np.unique(owner, return_index=True, return_counts=True)
+        every = -(-len(agents) // _MOST_LABELS)
+        labels = [str(layout.label(agent)) for agent in agents[::every]]
+        slanted = axis is ax.xaxis and max(map(len, labels)) * len(labels) > 50
+        style = PLAIN | (_SLANT if slanted else {})
+        axis.set_ticks((first + (count - 1) / 2)[::every], labels, **style)
+        for edge in first[1:] if every == 1 else ():
+            rule(edge - 0.5, color=INK, linewidth=0.5)
+    ax.tick_params(length=0, labelsize="small")
+    if layout.size <= _MOST_LABELS:
+        above = ax.secondary_xaxis("top")
+        entries = [_entry(layout, column) for column in order]
+        above.set_xticks(range(layout.size), entries, rotation=90, fontsize="x-small", **PLAIN)
+        above.tick_params(length=0)
+    ax.set_title(f"The gain K: {size.count()} of {K.size} entries in use", **PLAIN)
+    ax.set_xlabel("sender: its signals", **PLAIN)
+    ax.set_ylabel("receiver: its inputs", **PLAIN)
+    return ax
+
+
+def _entry(layout: Layout, column: int) -> str:
+    channel, age = layout.channel[column], layout.age[column]
+    if layout.lags is None:
+        return f"x{channel - layout.m}(k)"
+    return (f"u{channel}" if channel < layout.m else f"y{channel - layout.m}") + f"(k−{age})"
