@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+import traceback
 import warnings
 from collections.abc import Sequence
 
@@ -30,12 +32,12 @@ def uncertainty_set(plant: Plant, layout: Layout, data: Data | None) -> Uncertai
         return _single(layout, psi, plant.prior, "The model is exact.")
     Z, Y, lengths = regression.regressors(layout, data)
     regression.check_excitation(layout, data, Z)
-    bounded = [model for model in data.noise if not isinstance(model, Confidence)]
-    noise_free = not data.noise or any(not np.any(model.d) for model in bounded)
-    if noise_free or len(bounded) < len(data.noise):
+    noise_free = regression.declared_noise_free(data)
+    if noise_free or any(isinstance(model, Confidence) for model in data.noise):
         if len(Z) == Z.shape[1]:
             _no_spare_samples(len(Z), noise_free)
         if (exact := regression.exact_predictor(Z, Y)) is not None:
+            regression.check_accuracy(layout, Z, Y)
             claim = f"The data is noise-free, from a linear plant {_order(layout)}."
             return _single(layout, exact, plant.prior, claim)
     if noise_free:
@@ -56,6 +58,14 @@ def rounded_up(value: float) -> str:
     return f"{math.ceil(value / step) * step:.4g}"
 
 
+def _warn(message: str) -> None:
+    """Warn at the line that called into the package."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
+    ours = [depth for depth, name in enumerate(modules) if name.startswith("topodsl.")]
+    warnings.warn(message, DataWarning, stacklevel=ours[-1] + 2)
+
+
 def _order(layout: Layout) -> str:
     if layout.lags is None:
         return "whose whole state is measured"
@@ -66,7 +76,7 @@ def _no_spare_samples(count: int, noise_free: bool) -> None:
     message = f"The {count} equations only just determine the plant, so no noise would show."
     if not noise_free:
         raise DataError(f"Too few samples for Confidence. {message} Record many more.")
-    warnings.warn(f"{message} Record more to have that checked.", DataWarning, stacklevel=2)
+    _warn(f"{message} Record more to have that checked.")
 
 
 def _single(
@@ -180,10 +190,8 @@ def _statistical(model: Confidence, p_value: float) -> str:
     if p_value >= WHITE_ABOVE:
         return claim
     doubt = f"The residual is not white (p = {p_value:.2g})"
-    warnings.warn(
+    _warn(
         f"{doubt}, so Confidence({model.level:g}) may hold the true plant less often than it says. "
-        "Sensor noise or too short a lag can cause this: try a longer lag, or a hard bound.",
-        DataWarning,
-        stacklevel=2,
+        "Sensor noise or too short a lag can cause this: try a longer lag, or a hard bound."
     )
     return f"{claim} {doubt}, which casts doubt on that."

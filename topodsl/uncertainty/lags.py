@@ -45,7 +45,7 @@ def choose_lags(plant: Plant, data: Data) -> Lags:
 
 
 def suggest_lags(plant: Plant, data: Data) -> Suggestion:
-    """The shortest lags that fit exactly, or else those of least BIC, whatever noise is declared."""
+    """The shortest lags that fit exactly, or else those of least BIC."""
     m, p = sum(plant.inputs), sum(plant.outputs)
     regression.check_columns(m, p, data)
     largest = LARGEST_EXACT if regression.declared_noise_free(data) else LARGEST_NOISY
@@ -166,7 +166,7 @@ def _by_bic(data: Data, independent: list[Lags], m: int, p: int) -> Suggestion:
         if max(lags) == lag:
             past = np.flatnonzero(np.arange(1, lag + 1)[:, None] <= lags) + m * (largest + 1)
             columns = np.concatenate([np.arange(m * (lag + 1)), past, np.arange(-p, 0)])
-            scored.append(_pruned(np.linalg.qr(triangle[:, columns], mode="r"), lags, count))
+            scored.append(_pruned(_triangle(triangle[:, columns]), lags, count))
     if not scored:
         raise DataError(_undetermined(1, independent[0]))
     lags = min(scored)[1]

@@ -21,6 +21,8 @@ RANK_TOLERANCE = 1e-10
 """Singular values of the balanced Z below this share of the largest count as zero."""
 EXACT_TOLERANCE = 1e-9
 """A relative residual below this is rounding, not noise."""
+ACCURACY = 1e-6
+"""The relative error in Ψ up to which noise-free data counts as giving one plant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +112,49 @@ def exact_predictor(Z: np.ndarray, Y: np.ndarray) -> np.ndarray | None:
 
     Entries below their own rounding error are set to zero, so the plant's structure survives.
     """
-    weights = sample_weights(Z)[:, None]
-    fit = least_squares(Z * weights, Y * weights)
+    fit = _weighted_fit(Z, Y)
     size, miss = np.linalg.norm(fit.Y, axis=0), np.linalg.norm(fit.residual, axis=0)
     if np.any(miss > EXACT_TOLERANCE * size):
         return None
-    spread = np.linalg.norm(linalg.solve_triangular(fit.factor, np.eye(Z.shape[1])), axis=1)
-    error = np.outer(np.maximum(miss, 1e-15 * size), spread)
-    return np.where(np.abs(fit.psi) > 3 * error, fit.psi, 0.0)
+    return np.where(np.abs(fit.psi) > _rounding_error(fit), fit.psi, 0.0)
+
+
+def _weighted_fit(Z: np.ndarray, Y: np.ndarray) -> Fit:
+    weights = sample_weights(Z)[:, None]
+    return least_squares(Z * weights, Y * weights)
+
+
+def _rounding_error(fit: Fit) -> np.ndarray:
+    """For each entry of an exact Ψ, a generous estimate of its error."""
+    count, width = fit.Z.shape
+    terms = np.abs(fit.psi) @ np.linalg.norm(fit.Z, axis=0)
+    miss = np.linalg.norm(fit.residual, axis=0) * min(2 / np.sqrt(max(count - width, 1)), 1)
+    spread = np.linalg.norm(linalg.solve_triangular(fit.factor, np.eye(width)), axis=1)
+    return 3 * np.outer(np.maximum(miss, 2e-16 * terms), spread)
+
+
+def check_accuracy(layout: Layout, Z: np.ndarray, Y: np.ndarray) -> None:
+    """Refuse an exact fit that rounding leaves too uncertain to be certified as a single plant.
+
+    An entry's error counts against the output that it predicts, and an input's also against that
+    input's largest effect.
+    """
+    fit = _weighted_fit(Z, Y)
+    outputs = np.linalg.norm(fit.Y, axis=0)
+    unit = np.linalg.norm(fit.Z, axis=0) / np.where(outputs > 0, outputs, 1)[:, None]
+    error, effect = _rounding_error(fit) * unit, np.abs(fit.psi) * unit
+    channel = np.append(layout.channel, np.arange(layout.m))
+    strength = np.ones(layout.m + layout.p)
+    for i in range(layout.m):
+        strength[i] = min(np.where(effect > error, effect, 0)[:, channel == i].max(), 1) or 1
+    if (worst := (error / strength[channel]).max()) > ACCURACY:
+        values = singular_values(fit.Z)
+        raise DataError(
+            f"The data fits exactly, but fixes the plant only to a relative error of {worst:.1e}, "
+            f"where a certificate needs {ACCURACY:g}: Z has condition number "
+            f"{values[0] / values[-1]:.1e}. Use stronger and more varied inputs, short episodes "
+            "from varied states, a longer sampling step or more digits, or declare an EnergyBound."
+        )
 
 
 def check_excitation(layout: Layout, data: Data, Z: np.ndarray) -> None:
