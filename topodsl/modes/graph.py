@@ -1,0 +1,99 @@
+"""The graph conditions: closed sets of G, and the feedback loops within them.
+
+A Boolean matrix M is a graph on the entries of ξ, with an edge j → i where M[i, j] is true.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from topodsl.lowering.switches import bits_of, mask_of
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """The gains that are zero off ``free``, or the span of ``basis`` if there is one."""
+
+    free: np.ndarray
+    basis: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A strongly connected part of A + BK, with the gains that act on it from within."""
+
+    states: np.ndarray
+    free: np.ndarray
+    """Shaped like K[:, states]."""
+    basis: np.ndarray | None
+
+    @property
+    def key(self) -> tuple[bytes, bytes, bool]:
+        return self.states.tobytes(), self.free.tobytes(), self.basis is None
+
+
+class Wiring:
+    """Which entries of A and B are nonzero."""
+
+    def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
+        self.A, self.B = A != 0, B != 0
+
+    def closed(self, gains: Gains) -> np.ndarray:
+        """The graph of A + BK."""
+        return self.A | product(self.B, gains.free)
+
+    def loops(self, graph: np.ndarray, gains: Gains, states: np.ndarray) -> Iterator[Loop]:
+        """The nonzero diagonal blocks of (A + BK)[states, states] in triangular form."""
+        inner = graph[states][:, states]
+        paths = reach(inner)
+        leader = (paths & paths.T).argmax(axis=0)
+        cyclic = (inner & paths.T).any(axis=0)
+        for first in sorted(set(leader[cyclic].tolist())):
+            block = states[leader == first]
+            free = gains.free[:, block] & self.B[block].any(axis=0)[:, None]
+            yield Loop(block, free, gains.basis)
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The pattern of a matrix product."""
+    return left.astype(np.float32) @ right.astype(np.float32) > 0
+
+
+def reach(graph: np.ndarray) -> np.ndarray:
+    """True at [i, j] if a path, perhaps empty, leads from j to i: the pattern of an inverse."""
+    paths = graph.astype(np.float32)
+    np.fill_diagonal(paths, 1)
+    for _ in range(max(len(graph) - 2, 0).bit_length()):
+        paths = np.sign(paths @ paths)
+    return paths > 0
+
+
+def closed_sets(inverse: np.ndarray, graph: np.ndarray) -> Iterator[np.ndarray]:
+    """Proper sets S with G[outside S, S] = 0, smallest first, for G⁻¹ of the pattern ``inverse``.
+
+    A mode of the loop truncated to S lies in one strongly connected part of ``graph``, and the
+    least closed set around that part has it too. So S only grows along edges that lie on a cycle.
+    """
+    size = len(graph)
+    cycles = graph & reach(graph).T
+    closure = [mask_of(column) for column in inverse.T]
+    ahead = product(cycles, inverse)
+    successors = {mask: mask_of(ahead[:, j]) for j, mask in enumerate(closure)}
+    seen = set(closure)
+    heap = sorted((mask.bit_count(), mask, successors[mask]) for mask in seen)
+    while heap:
+        count, mask, following = heapq.heappop(heap)
+        if count == size:
+            return
+        yield np.flatnonzero(bits_of(mask, size))
+        rest = following & ~mask
+        while rest:
+            j = rest.bit_length() - 1
+            rest ^= 1 << j
+            if (grown := mask | closure[j]) not in seen:
+                seen.add(grown)
+                heapq.heappush(heap, (grown.bit_count(), grown, following | successors[closure[j]]))

@@ -1,0 +1,59 @@
+"""A sparse plant that noisy data cannot tell from the centre of its set.
+
+Noise fills in every zero of Ψ, so the centre hardly ever has a fixed mode, even if the true plant
+does. Setting the least significant entries back to zero brings it out.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from topodsl.uncertainty.region import UncertaintySet
+
+
+def sparsest_member(uncertainty: UncertaintySet) -> tuple[np.ndarray, float] | None:
+    """A member Ψ with many zeros, and how far the noise may move a mode. None if there is none.
+
+    Entries are dropped in order of significance, and the others refitted, for as long as the
+    result stays in the set. The distance is the largest half-width of the coefficient of an output
+    on its own past, which has no unit.
+    """
+    if not uncertainty.multipliers:
+        return None
+    layout, centre, T = uncertainty.layout, uncertainty.centre, uncertainty.whitener
+    widths = np.outer(_row_radii(uncertainty), np.linalg.norm(T, axis=0))
+    significance = abs(centre) / np.maximum(widths, 1e-300)
+    levels = np.sort(significance[significance < 1])
+    directions = T / np.linalg.norm(T, axis=0)
+    targets = -centre / np.linalg.norm(T, axis=0)
+
+    best, low, high = None, 0, len(levels)
+    while low < high:
+        middle = (low + high) // 2
+        dropped = significance <= levels[middle]
+        theta = np.array(
+            [
+                np.linalg.lstsq(directions[:, row].T, target[row], rcond=1e-15)[0]
+                for row, target in zip(dropped, targets, strict=True)
+            ]
+        )
+        if uncertainty.admits(theta):
+            best, low = np.where(dropped, 0.0, centre + theta @ T), middle + 1
+        else:
+            high = middle
+    own = layout.channel == layout.m + np.arange(layout.p)[:, None]
+    return None if best is None else (best, float(widths[:, : layout.size][own].max(initial=0)))
+
+
+def _row_radii(uncertainty: UncertaintySet) -> np.ndarray:
+    """For each row of Θ, roughly how long it can be within the set."""
+    rows, radii = len(uncertainty.whitener), []
+    for form in uncertainty.forms:
+        curvature = np.linalg.eigvalsh(-form[:rows, :rows])[0]
+        if curvature > 0:
+            radii.append(np.sqrt(abs(np.diag(form)[rows:]) / curvature))
+    if len(uncertainty.samples):
+        # Moving a row by this much changes the typical sample's error by the whole bound.
+        typical = np.sqrt(np.mean(uncertainty.samples[:, :rows] ** 2))
+        radii.append(np.full(uncertainty.layout.p, uncertainty.radius / typical))
+    return np.min(radii, axis=0) if radii else np.zeros(uncertainty.layout.p)

@@ -1,0 +1,87 @@
+"""Which links to add so that the test finds no fixed mode.
+
+More links never add a classic mode, but they can add a closed set, and with it a design-dependent
+one. So every set of links that is offered has been tested as a whole.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from topodsl.modes.scan import WORK, Scanner
+
+_TRIALS = 300
+_ENOUGH = 6
+
+
+class Remedies:
+    """The sets ``found`` among the candidates, and whether there are ``no_others`` to try."""
+
+    def __init__(
+        self,
+        scanner: Scanner,
+        delta: np.ndarray,
+        candidates: np.ndarray,
+        bidirectional: bool,
+        suspects: Sequence[np.ndarray],
+    ) -> None:
+        self._scanner, self._delta, self._both = scanner, delta, bidirectional
+        self._suspects = list(suspects)
+        spare = candidates & ~delta
+        spare = np.triu(spare | spare.T, 1) if bidirectional else spare
+        self._options = [(i, j) for j, i in np.argwhere(spare.T).tolist() if i != j]
+        self.no_others = True
+        chosen: list[Sequence[int]] = []
+        everything = range(len(self._options))
+        if not scanner.classic(delta | self._links(everything)):
+            chosen = self._smallest()
+            if not chosen and not self.no_others and self._clears(everything):
+                chosen = [self._pruned(list(everything))]
+        self.found = [self._links(options) & ~delta for options in chosen]
+
+    def _smallest(self) -> list[Sequence[int]]:
+        """Sets in order of size, leaving out those that contain an earlier one."""
+        found: list[Sequence[int]] = []
+        trials, stop = 0, self._scanner.work + WORK // 2
+        for size in range(1, len(self._options) + 1):
+            for options in combinations(range(len(self._options)), size):
+                trials += 1
+                if trials > _TRIALS or self._scanner.work > stop or len(found) == _ENOUGH:
+                    self.no_others = False
+                    return found
+                if not any(set(known) <= set(options) for known in found) and self._clears(options):
+                    found.append(options)
+        return found
+
+    def _pruned(self, options: list[int]) -> list[int]:
+        """Drop links from a set that works, in ever shorter runs, while it still does."""
+        run, stop = len(options), self._scanner.work + 2 * WORK
+        while True:
+            run, before, start = (run + 1) // 2, len(options), 0
+            while start < len(options) and self._scanner.work < stop:
+                rest = options[:start] + options[start + run :]
+                if rest and self._clears(rest):
+                    options = rest
+                else:
+                    start += run
+            if run == 1 and len(options) == before:
+                return options
+
+    def _links(self, options: Sequence[int]) -> np.ndarray:
+        links = np.zeros_like(self._delta)
+        for option in options:
+            links[self._options[option]] = True
+        return links | links.T if self._both else links
+
+    def _clears(self, options: Sequence[int]) -> bool:
+        delta = self._delta | self._links(options)
+        if self._scanner.classic(delta):
+            return False
+        for findings in self._scanner.design_dependent(delta, self._suspects):
+            if not any(states is findings[0].within for states in self._suspects):
+                self._suspects = [findings[0].within, *self._suspects[:7]]
+            return False
+        return True

@@ -1,0 +1,103 @@
+"""Walk the closed sets of one topology, and collect the modes that each leaves fixed.
+
+The stability LMI makes the Hermitian part of (I − z(A + BK))G positive definite for |z| ≤ 1. If
+G's columns in S vanish outside the rows in S, its S block is (I − z(A + BK)_SS) G_SS, so
+(A + BK)_SS must be stable by itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from topodsl.declarations.layout import Layout
+from topodsl.lowering.views import ForcedZeros
+from topodsl.modes.graph import Gains, Loop, Wiring, closed_sets, product, reach
+
+CLOSED_SETS = 128
+"""How many closed sets one topology is tested on: enough for all those of seven agents."""
+WORK = 400_000
+"""Where a scan gives up, counting n + n²/8 for the modes of a loop of n states."""
+
+
+class Dynamics(Protocol):
+    """A plant in some arithmetic."""
+
+    wiring: Wiring
+    hidden: list[Any]
+    """Modes that no output sees, which ξ therefore lacks."""
+
+    def fixed(self, loop: Loop) -> list[Any]:
+        """The modes of the loop that no gain moves, less those known to be stable."""
+
+    def same(self, first: Any, second: Any) -> bool:
+        """Whether two modes are equal."""
+
+    def conditional(self, mode: Any) -> bool:
+        """Whether symbols decide if the mode is stable."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """The fixed ``modes`` of one ``loop`` of the system truncated to the states ``within``."""
+
+    modes: list[Any]
+    loop: Loop
+    within: np.ndarray
+
+
+class Scanner:
+    """Tests topologies of one plant, and remembers the modes of every loop that it meets."""
+
+    def __init__(
+        self, layout: Layout, plant: Dynamics, zeros: ForcedZeros | None, limit: int
+    ) -> None:
+        self.layout, self.plant, self.zeros, self.limit = layout, plant, zeros, limit
+        self.work = 0
+        self.cut_short = False
+        """Whether the latest run of `design_dependent` left closed sets untested."""
+        self._modes: dict[object, list[Any]] = {}
+        self._whole = np.arange(layout.size)
+
+    def classic(self, delta: np.ndarray) -> list[Finding]:
+        """The modes that every gain on the links δ leaves in place."""
+        gains = Gains(self.layout.pattern(delta))
+        return self._findings(self.plant.wiring.closed(gains), gains, self._whole)
+
+    def design_dependent(
+        self, delta: np.ndarray, suspects: Sequence[np.ndarray] = ()
+    ) -> Iterator[list[Finding]]:
+        """Each closed set's findings, if any: the ``suspects``, all of ξ, then the others."""
+        self.cut_short = False
+        if self.zeros is None:
+            return
+        G, L = self.zeros(delta)
+        inverse = reach(~G)
+        free, basis = product(~L, inverse) & self.layout.pattern(delta), self.zeros.basis
+        gains = Gains(free if basis is None else free & basis.any(axis=0), basis)
+        graph, stop = self.plant.wiring.closed(gains), self.work + WORK
+        self.work += 4 * self.layout.size
+        for states in [*suspects, self._whole]:
+            closed = inverse[:, states].any(axis=1).sum() == len(states)
+            if closed and (found := self._findings(graph, gains, states)):
+                yield found
+        for count, states in enumerate(closed_sets(inverse, graph)):
+            if count >= self.limit or self.work > stop * max(self.limit / CLOSED_SETS, 1):
+                self.cut_short = True
+                return
+            if found := self._findings(graph, gains, states):
+                yield found
+
+    def _findings(self, graph: np.ndarray, gains: Gains, states: np.ndarray) -> list[Finding]:
+        found = []
+        self.work += len(states)
+        for loop in self.plant.wiring.loops(graph, gains, states):
+            if (key := loop.key) not in self._modes:
+                self._modes[key] = self.plant.fixed(loop)
+                self.work += len(loop.states) + len(loop.states) ** 2 // 8
+            if self._modes[key]:
+                found.append(Finding(self._modes[key], loop, states))
+        return found

@@ -1,0 +1,227 @@
+"""Structurally fixed modes: those that stay fixed for generic values of a model's symbols.
+
+They are the roots of gcd(det(zI − A − BK₁), det(zI − A − BK₂)) at a random point modulo a prime,
+which is quick at any size. Symbolic factors of the open loop are then matched against that
+polynomial, to give its roots their expressions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.polys.matrices import DomainMatrix
+
+from topodsl.declarations.layout import Layout
+from topodsl.declarations.model import Model
+from topodsl.errors import DeclarationError
+from topodsl.modes import modular
+from topodsl.modes.expressions import Algebra, Row, TooLong, is_unstable, roots
+from topodsl.modes.graph import Loop, Wiring
+from topodsl.modes.modular import PRIME, Polynomial, times
+
+_RATIONAL_SIZE = 24
+"""The most states for which a characteristic polynomial is factored over the rationals."""
+
+
+class SymbolicPlant:
+    """The dynamics of ξ for a model with symbols."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        assert model.exact is not None
+        self._layout, self._rng = layout, np.random.default_rng(0)
+        self._stand_ins: dict[Any, Any] = {}
+        self._residues: dict[Any, int] = {}
+        self._unnamed: dict[tuple[int, ...], list[Any]] = {}
+        self._exact = [_rows(matrix, self._rational) for matrix in model.exact]
+        taken = {str(symbol) for matrix in model.exact for symbol in matrix.free_symbols}
+        self._algebra = Algebra(sympy.Dummy("z") if "z" in taken else sympy.Symbol("z"))
+        self._roots = cache(self._unstable_roots)
+
+        # Entry r of the outputs in ξ is C[output] Aᵖᵒʷᵉʳ x(k − ℓ), plus terms in the inputs.
+        self._first = layout.m * layout.lag
+        self._output = (layout.channel[self._first :] - layout.m).tolist()
+        self._power = (layout.lag - layout.age[self._first :]).tolist()
+        A, B, C, D = (
+            np.array(_dense(rows, matrix.cols, self._residue), dtype=np.int64)
+            for rows, matrix in zip(self._exact, model.exact, strict=True)
+        )
+        self._columns = list(range(len(A)))
+        psi = np.hstack([A, B]) if layout.lags is None else self._predictor(A, B, C, D)
+        self._A, self._B = (part.astype(np.int64) for part in layout.dynamics(psi)[:2])
+        self.wiring = Wiring(self._A, self._B)
+        self.hidden: list[Any] = []
+        if len(self._columns) < len(A):
+            unseen = modular.quotient(*map(modular.nonzero_spectrum, (A, self._A)))
+            self.hidden = self._named(unseen or [1], None)
+
+    def fixed(self, loop: Loop) -> list[Any]:
+        A, B = self._A[np.ix_(loop.states, loop.states)], self._B[loop.states]
+        factor = modular.nonzero_spectrum(A)
+        if len(factor) > 1 and loop.free.any():
+            closed = (A + times(B, self._gain(loop))) % PRIME
+            factor = modular.common_factor(factor, modular.nonzero_spectrum(closed))
+        return self._named(factor, (loop.states[loop.states >= self._first] - self._first).tolist())
+
+    def same(self, first: Any, second: Any) -> bool:
+        return bool(first == second)
+
+    def conditional(self, mode: Any) -> bool:
+        return is_unstable(mode) is None
+
+    def _gain(self, loop: Loop) -> np.ndarray:
+        if loop.basis is None:
+            return self._rng.integers(PRIME, size=loop.free.shape) * loop.free
+        basis = (loop.basis[:, :, loop.states] * loop.free).reshape(len(loop.basis), -1)
+        values, where = np.unique(basis, return_inverse=True)
+        exact = np.array([self._residue(sympy.Rational(repr(value))) for value in values.tolist()])
+        weights = self._rng.integers(PRIME, size=len(basis))
+        return times(weights, exact[where].reshape(basis.shape)).reshape(loop.free.shape)
+
+    def _predictor(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> np.ndarray:
+        """Ψ with y(k) = Ψ [ξ(k); u(k)], as `Model.predictor` finds it in floats."""
+        lag, m = self._layout.lag, self._layout.m
+        free, markov = [C], [D]
+        for _ in range(lag):
+            markov.append(times(free[-1], B))
+            free.append(times(free[-1], A))
+        forced = np.zeros((lag + 1, len(C), m * (lag + 1)), dtype=np.int64)
+        for power in range(lag + 1):
+            forced[power, :, : m * (power + 1)] = np.hstack(markov[power::-1])
+        past, count = np.array(free)[self._power, self._output], len(self._power)
+        reduced, pivots = modular.row_reduced(np.hstack([past.T, free[lag].T]))
+        if pivots != list(range(count)):
+            raise DeclarationError(
+                f"The lags {list(self._layout.lags or ())} fit this model of {len(A)} states in "
+                "floating point, but not for generic values of its symbols in exact arithmetic. "
+                "Substitute numbers for the symbols, or measure more outputs."
+            )
+        self._columns = modular.row_reduced(past)[1]
+        on_y = reduced[:count, count:].T
+        on_u = (forced[lag] - times(on_y, forced[self._power, self._output])) % PRIME
+        return np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
+
+    def _named(self, factor: Polynomial, kept: list[int] | None) -> list[Any]:
+        """The roots of a factor of the open loop truncated to ``kept``, or of the whole model."""
+        modes: list[Any] = []
+        for candidate in self._candidates(kept) if len(factor) > 1 else ():
+            coefficients = self._algebra.coefficients(candidate)
+            while coefficients[-1] == 0:
+                coefficients.pop()
+            image = [self._residue(term) for term in coefficients]
+            while len(image) > 1 and image[0] and (rest := modular.quotient(factor, image)):
+                factor = rest
+                modes += self._roots(tuple(coefficients))
+            if len(factor) == 1:
+                break
+        key = tuple(modular.common_factor(factor, factor))
+        start = sum(map(len, self._unnamed.values())) + 1
+        names = [sympy.Symbol(f"unnamed_{start + k}") for k in range(len(factor) - 1)]
+        return modes + self._unnamed.setdefault(key, names)
+
+    def _unstable_roots(self, coefficients: tuple[Any, ...]) -> list[Any]:
+        meaning = {symbol: entry for entry, symbol in self._stand_ins.items()}
+        found = roots([term.xreplace(meaning) for term in coefficients], self._algebra.z)
+        return [root for root in found if is_unstable(root) is not False]
+
+    def _candidates(self, kept: list[int] | None) -> Iterator[Any]:
+        """Polynomials in z that may divide the fixed one, the cheapest first."""
+        z, A = self._algebra.z, self._exact[0]
+        yield from (z - 1, z + 1)
+        own = kept is not None and self._layout.lags is None
+        states = kept if kept is not None and own else list(range(len(A)))
+        yield from self._algebra.factors([_pencil(z, {i: 1}, A[i], states) for i in states])
+        if kept is not None and not own and (seen := self._observed) is not None:
+            # With P and PA the rows that give ξ now and next, this is det(zI − A_SS) det P.
+            rows = [
+                _pencil(z, seen[power][output], seen[power + 1][output], self._columns)
+                if r in kept
+                else _pencil(sympy.S.One, seen[power][output], {}, self._columns)
+                for r, (power, output) in enumerate(zip(self._power, self._output, strict=True))
+            ]
+            yield from self._algebra.factors(rows)
+        if len(states) <= _RATIONAL_SIZE:
+            yield from self._constants(states, None if own else kept)
+
+    @cached_property
+    def _observed(self) -> list[list[Row]] | None:
+        """C, CA, …, CAˡ."""
+        powers = [self._exact[2]]
+        try:
+            for _ in range(self._layout.lag):
+                powers.append(self._algebra.times(powers[-1], self._exact[0]))
+        except TooLong:
+            return None
+        return powers
+
+    def _constants(self, states: list[int], kept: list[int] | None) -> Iterator[Any]:
+        """The factors at a rational point. Those that hold at the modular one have no symbol."""
+        point = {symbol: sympy.Integer(value % 997 + 2) for symbol, value in self._residues.items()}
+        size = len(self._exact[0])
+
+        def at_point(rows: list[Row]) -> sympy.Matrix:
+            return sympy.Matrix(_dense(rows, size, lambda e: e.xreplace(point)))
+
+        given = at_point([self._exact[0][i] for i in states])[:, states], at_point(self._exact[2])
+        if not all(entry.is_Rational for matrix in given for entry in matrix.values()):
+            return
+        A, C = (DomainMatrix.from_Matrix(matrix).convert_to(sympy.QQ) for matrix in given)
+        if kept is not None:
+            powers = [C]
+            for _ in range(self._layout.lag):
+                powers.append(powers[-1] * A)
+            picks = [k * C.shape[0] + j for k, j in zip(self._power, self._output, strict=True)]
+            now = DomainMatrix.vstack(*powers[:-1]).extract(picks, self._columns)
+            then = DomainMatrix.vstack(*powers[1:]).extract(picks, self._columns)
+            if now.rank() < len(picks):
+                return
+            A = (then * now.inv()).extract(kept, kept)
+        polynomial = sympy.Poly(A.charpoly(), self._algebra.z, domain=sympy.QQ)
+        yield from (part.as_expr() for part, _ in polynomial.factor_list()[1])
+
+    def _rational(self, entry: Any) -> Any:
+        """A rational function of symbols: floats as decimals, a new symbol for anything else."""
+        if entry.is_Float:
+            return sympy.Rational(repr(float(entry)))
+        if entry.is_Rational or entry.is_Symbol:
+            return entry
+        if entry.is_Add or entry.is_Mul or (entry.is_Pow and entry.exp in range(-4, 5)):
+            return entry.func(*map(self._rational, entry.args))
+        return self._stand_ins.setdefault(entry, sympy.Dummy())
+
+    def _residue(self, entry: Any) -> int:
+        """The value of a rational function at the random point."""
+        if entry.is_Rational:
+            return entry.p * pow(entry.q, PRIME - 2, PRIME) % PRIME
+        if entry.is_Add or entry.is_Mul:
+            return (sum if entry.is_Add else prod)(map(self._residue, entry.args)) % PRIME
+        if entry.is_Pow:
+            return pow(self._residue(entry.base), int(entry.exp) % (PRIME - 1), PRIME)
+        if entry not in self._residues:
+            self._residues[entry] = int(self._rng.integers(1, PRIME))
+        return self._residues[entry]
+
+
+def _rows(matrix: Any, convert: Callable[[Any], Any]) -> list[Row]:
+    rows: list[Row] = [{} for _ in range(matrix.rows)]
+    for (i, j), entry in sorted(matrix.todok().items()):
+        if (value := convert(entry)) != 0:
+            rows[i][j] = value
+    return rows
+
+
+def _dense(rows: list[Row], width: int, convert: Callable[[Any], Any]) -> list[list[Any]]:
+    return [[convert(row[j]) if j in row else 0 for j in range(width)] for row in rows]
+
+
+def _pencil(z: Any, now: Row, then: Row, columns: list[int]) -> Row:
+    """z·now − then on these columns, as sums of terms."""
+    return {
+        j: sympy.Add(*(z * term for term in sympy.Add.make_args(now.get(j, 0)))) - then.get(j, 0)
+        for j in columns
+        if j in now or j in then
+    }
