@@ -1,0 +1,101 @@
+"""Every set of links that a descent has tried, with the best gain found on it."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from topodsl.declarations.topology import Choices
+from topodsl.local.forecast import forecast
+from topodsl.local.landscape import Landscape, Point
+from topodsl.local.minimise import enter, minimise
+from topodsl.local.spaces import Pattern, Space, Subspace
+from topodsl.local.terms import Terms
+
+LARGE = 120
+"""From this length of ξ on, evaluations are few and each gain is settled less exactly."""
+
+
+@dataclass(eq=False)
+class Node:
+    """The choices b and a local minimum on their links."""
+
+    chosen: np.ndarray
+    point: Point
+    changes: np.ndarray | None = None
+
+    def merit(self, terms: Terms) -> float:
+        penalty = float(terms.penalty(self.point.costs))
+        return self.point.value + terms.link_cost(self.chosen) + penalty
+
+
+class Archive:
+    """Gains do not depend on link prices, so all the tasks of a sweep share one archive."""
+
+    def __init__(
+        self,
+        land: Landscape,
+        root: Point,
+        choices: Choices,
+        basis: np.ndarray | None,
+        report: Callable[[Node], None],
+    ) -> None:
+        self.land, self.root, self.choices, self.report = land, root, choices, report
+        self.layout = land.region.layout
+        self.large = self.layout.size >= LARGE
+        self.nodes: dict[bytes, Node] = {}
+        self.tries: Counter[bytes] = Counter()
+        self.rng = np.random.default_rng(0)
+        self._subspace = None if basis is None else Subspace(land.scaled(basis))
+
+    def space(self, chosen: np.ndarray) -> Space:
+        return self._subspace or Pattern(self.layout, self.choices.delta(chosen))
+
+    @property
+    def top(self) -> Node:
+        """The node with every candidate link."""
+        return self.nodes[np.ones(self.choices.count, dtype=bool).tobytes()]
+
+    def shaken(self, point: Point) -> Point:
+        """A start with each agent's gain scaled at random, and some noise on every entry."""
+        rows = np.exp(self.rng.standard_normal(self.layout.agents))[self.layout.input_owner]
+        rows *= self.rng.random(self.layout.agents)[self.layout.input_owner] > 0.2
+        noise = 1 + 0.3 * self.rng.standard_normal(point.K.shape)
+        return replace(point, K=point.K * rows[:, None] * noise)
+
+    def ranked(self, terms: Terms) -> list[Node]:
+        """The nodes that the rules allow, best first."""
+        allowed = [node for node in self.nodes.values() if terms.allows(node.chosen)]
+        return sorted(allowed, key=lambda node: node.merit(terms))
+
+    def changes(self, node: Node) -> np.ndarray:
+        if node.changes is None:
+            node.changes = self.forecast(node.chosen, node.point)
+        return node.changes
+
+    def forecast(self, chosen: np.ndarray, point: Point) -> np.ndarray:
+        """The expected change in value when each choice is flipped."""
+        delta, candidates = self.choices.delta(chosen), self.choices.candidates
+        return self.choices.per_option(forecast(self.layout, point, delta, candidates))
+
+    def visit(
+        self, chosen: np.ndarray, start: Point, target: float = math.inf, rounds: int = 3
+    ) -> Node | None:
+        """Descend on these links from the gain nearest to ``start``, and return their best node.
+
+        ``target`` is as in `minimise`, and ``rounds`` as in `enter`.
+        """
+        key, land, space = chosen.tobytes(), self.land, self.space(chosen)
+        self.tries[key] += 1
+        K = space.nearest(start.K, start.H, start.X)
+        if point := enter(land, space, K, start.logs, rounds):
+            tolerance, steps = (1e-4, 15) if self.large else (1e-5, 80)
+            point = minimise(land, space, point, tolerance=tolerance, steps=steps, target=target)
+            if key not in self.nodes or point.value < self.nodes[key].point.value:
+                self.nodes[key] = Node(chosen, point)
+                self.report(self.nodes[key])
+        return self.nodes.get(key)

@@ -1,0 +1,209 @@
+"""Choose links and a gain together, with no MISDP."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from topodsl.errors import DeclarationError
+from topodsl.local.archive import Archive, Node
+from topodsl.local.centralized import centralized, lower_bound
+from topodsl.local.certify import Certifier
+from topodsl.local.explore import Exploration
+from topodsl.local.goals import Goals
+from topodsl.local.landscape import Landscape, Point
+from topodsl.local.minimise import polish
+from topodsl.local.terms import Terms
+from topodsl.lowering.context import Shared
+from topodsl.lowering.protocols import lower_all
+from topodsl.lowering.task import Task
+from topodsl.search.found import Found, Solution
+from topodsl.search.progress import Progress
+
+EVALUATIONS = 5000
+"""Of the landscape, for one task of medium size."""
+
+CANDIDATES = 12
+"""How many designs of one task are offered for a certificate."""
+
+SDP_SIZE = 80
+"""The longest ξ for which an SDP certifies a user's constraint."""
+
+
+def descend(
+    tasks: Sequence[Task], *, solver: str, deadline: float, progress: Progress
+) -> list[Found]:
+    """The best certified design found for each task. The tasks differ only in their link costs."""
+    run = _Run(tasks, solver, deadline, progress)
+    with np.errstate(all="ignore"):
+        try:
+            run.explore()
+        except KeyboardInterrupt:
+            run.land.effort.interrupted = True
+        with contextlib.suppress(KeyboardInterrupt):
+            run.certify()
+    return [run.found(terms) for terms in run.terms]
+
+
+def allowance(size: int, options: int, tasks: int) -> float:
+    """Evaluations for each task. Counting them, not seconds, makes a run repeat exactly."""
+    most = EVALUATIONS * min(1, (56 / size) ** 1.35)
+    return min(most, 300 + 250 * options) * tasks**-0.7
+
+
+class _Run:
+    def __init__(
+        self, tasks: Sequence[Task], solver: str, deadline: float, progress: Progress
+    ) -> None:
+        self.goals = goals = _checked(Goals.of(tasks[0]))
+        self.terms = [Terms.of(goals, task.choices) for task in tasks]
+        self.certifier = Certifier(goals, goals.subspace(), solver)
+        if self.certifier.basis is not None and tasks[0].choices.count:
+            raise DeclarationError("A gain subspace needs Topology.fixed(links).")
+        self.land, self.progress = Landscape.of(goals, deadline), progress
+        self.archive: Archive | None = None
+        self.bound = 0.0
+        self.solutions: dict[Node, Solution | None] = {}
+        self.impossible = [
+            terms for terms in self.terms if terms.cheapest(np.zeros(len(terms.prices))) is False
+        ]
+        self._current, self._incumbent = self.terms[0], math.inf
+
+    def explore(self) -> None:
+        choices, effort = self.goals.task.choices, self.land.effort
+        possible = [terms for terms in self.terms if terms not in self.impossible]
+        if not possible or effort.stopped:
+            return
+        self.land, root = centralized(self.land)
+        if root is None:
+            return
+        self.bound = lower_bound(self.land, root)
+        if self.bound > self.goals.limits.sum():
+            return
+        self.archive = archive = Archive(
+            self.land, root, choices, self.certifier.basis, self._report
+        )
+        every = np.ones(choices.count, dtype=bool)
+        for attempt in range(2 if archive.large else 6):
+            start = archive.shaken(root) if attempt else root
+            if archive.visit(every, start, rounds=60) or effort.stopped:
+                break
+        each = allowance(archive.layout.size, choices.count, len(possible))
+        for terms in sorted(possible, key=lambda item: -item.prices.sum()) if archive.nodes else ():
+            self._current, self._incumbent = terms, math.inf
+            for node in archive.ranked(terms)[:1]:
+                self._report(node)
+            Exploration(archive, terms, each).run()
+
+    def certify(self) -> None:
+        for terms in self.terms:
+            for node in self._candidates(terms):
+                if node not in self.solutions:
+                    self.solutions[node] = self._certified(node)
+                if self.solutions[node]:
+                    break
+
+    def found(self, terms: Terms) -> Found:
+        solves, limit = self.certifier.solves, self.goals.limits.sum()
+        if terms in self.impossible:
+            reason = "No choice of links meets the budget and the rules on the links."
+            return Found("infeasible", lower_bound=math.inf, reason=reason)
+        if self.bound > limit:
+            reason = (
+                f"Even with every link the control cost is at least {self.bound:.6g}, and H2Bound "
+                f"allows γ² = {limit:.6g}: raise `gamma`."
+            )
+            return Found("infeasible", lower_bound=math.inf, reason=reason)
+        offers = [
+            (solution.certificate.cost + terms.link_cost(node.chosen), solution)
+            for node, solution in self.solutions.items()
+            if solution and terms.allows(node.chosen)
+        ]
+        if not offers:
+            return Found("unknown", None, math.inf, self.bound, solves, self._excuse(terms))
+        objective, solution = min(offers, key=lambda offer: offer[0])
+        return Found("feasible", solution, objective, self.bound, solves)
+
+    def _candidates(self, terms: Terms) -> Iterator[Node]:
+        """The best nodes, then ever worse ones: a user's constraint may need other links."""
+        ranked = self.archive.ranked(terms) if self.archive else []
+        ranked = [node for node in ranked if np.all(node.point.costs <= terms.limits)]
+        if ranked:
+            places = np.geomspace(1, len(ranked), CANDIDATES).round().astype(int) - 1
+            yield from (ranked[k] for k in np.unique(places))
+            yield min(ranked, key=lambda node: node.point.value)
+
+    def _certified(self, node: Node) -> Solution | None:
+        assert self.archive is not None
+        archive, land = self.archive, self.land
+        points: list[Point] = [node.point]
+        if not land.effort.stopped:
+            steps = 20 if archive.large else 300
+            points.insert(0, polish(land, archive.space(node.chosen), node.point, steps))
+        delta = archive.choices.delta(node.chosen)
+        for point in points[: 1 if self.goals.others else 2]:
+            if solution := self.certifier.certify(land, point, delta):
+                return solution
+        return None
+
+    def _excuse(self, terms: Terms) -> str:
+        goals, archive = self.goals, self.archive
+        unproved = 'That proves nothing: method="codesign" can settle it.'
+        wanted = "stabilises every plant of the set"
+        wanted += f" and meets {goals.names(goals.barriers)}" if goals.barriers else ""
+        if self.land.effort.interrupted:
+            return "Interrupted before any gain was certified."
+        if self.land.effort.stopped:
+            return "The time limit passed before any gain was certified."
+        if archive is None:
+            return f"Descent found no gain that {wanted}, even with every link. {unproved}"
+        if not (ranked := archive.ranked(terms)):
+            return f"Descent found no gain on any allowed links that {wanted}. {unproved}"
+        if not any(self._candidates(terms)):
+            least = min(node.point.costs.sum() for node in ranked)
+            return (
+                f"Descent reached a control cost of {least:.6g}, but no gain that keeps "
+                f"{goals.names(goals.costs)} within `gamma`. {unproved}"
+            )
+        if goals.others:
+            return (
+                f"Descent cannot steer by {goals.names(goals.others)}, and none of the gains that "
+                f'it tested meets that. Use method="codesign", with refine=True.'
+            )
+        return "The gains found are too ill conditioned for their certificates to pass the check."
+
+    def _report(self, node: Node) -> None:
+        terms = self._current
+        if terms.allows(node.chosen) and np.all(node.point.costs <= terms.limits):
+            objective = node.point.costs.sum() + terms.link_cost(node.chosen)
+            self._incumbent = min(self._incumbent, float(objective))
+        visits = self.archive.tries.total() if self.archive else 0
+        self.progress.update(visits, self._incumbent, self.bound)
+
+
+def _checked(goals: Goals) -> Goals:
+    """Refuse what a descent cannot honour."""
+    task = goals.task
+    if not goals.costs:
+        raise DeclarationError(
+            '"descent" descends on the H2 cost, and there is none. Add an H2Bound, or use '
+            'method="min_links".'
+        )
+    if not goals.others:
+        return goals
+    if task.layout.size > SDP_SIZE:
+        raise DeclarationError(
+            f'"descent" needs an SDP to check {goals.names(goals.others)}, which it runs only for '
+            f"a ξ of up to {SDP_SIZE} entries; this one has {task.layout.size}. Drop the "
+            "constraint, or state it with H2Bound, HInfBound or DecayRate."
+        )
+    parts = lower_all(Shared(task.layout, task.uncertainty, task.choices, True), goals.others)
+    if priced := tuple(part.constraint for part in parts if part.objective):
+        raise DeclarationError(
+            f'"descent" minimises H2 costs alone, and {goals.names(priced)} adds to the objective. '
+            'Use method="codesign", with refine=True.'
+        )
+    return goals

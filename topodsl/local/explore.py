@@ -1,0 +1,203 @@
+"""The search over links for one task: thin out, then flip, swap and restart."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from topodsl.local.archive import Archive, Node
+from topodsl.local.terms import Terms
+
+LOSS, GAIN = 0.5, 2.0
+"""The forecast leaves out how the loop adapts, so it overstates losses and understates gains."""
+
+PATIENCE = 25
+HANDICAP = 2
+"""Moves in a row that find nothing better, before a restart."""
+
+
+class Exploration:
+    """It ends once the landscape has been evaluated ``allowance`` more times."""
+
+    def __init__(self, archive: Archive, terms: Terms, allowance: float) -> None:
+        self.archive, self.terms, self.effort = archive, terms, archive.land.effort
+        self.start, self.allowance = self.effort.evaluations, allowance
+        option = terms.choices.option
+        self.receiver = np.zeros(len(terms.prices), dtype=int)
+        self.receiver[option[option >= 0]] = np.nonzero(option >= 0)[0]
+
+    def run(self) -> None:
+        archive, terms, top = self.archive, self.terms, self.archive.top
+        self.thin(next(iter(archive.ranked(terms)), top))
+        if not archive.ranked(terms):
+            self.comply(top)
+        for turn in count():
+            ranked = archive.ranked(terms)
+            if self.spent(1) or turn > 4 * len(terms.prices) + 8:
+                break
+            if turn == 0 and ranked:
+                self.improve(ranked[0])
+            elif node := self.restart(ranked[0] if ranked else top, turn):
+                self.improve(node)
+
+    def spent(self, share: float) -> bool:
+        return self.effort.stopped or self.effort.evaluations - self.start >= share * self.allowance
+
+    def thin(self, node: Node) -> None:
+        """Drop the links that lose least for what they save, in batches, to well past the best."""
+        archive, terms = self.archive, self.terms
+        share, best = 0.35 if archive.large else 0.15, math.inf
+        stuck = np.zeros(len(node.chosen), dtype=bool)
+        while not self.effort.stopped:
+            if terms.allows(node.chosen):
+                best = min(best, node.merit(terms))
+                beyond = node.merit(terms) > best * (1 if archive.large else 1.05)
+                if beyond or self.spent(0.8 if archive.large else 0.4):
+                    return
+            size = math.ceil(share * np.count_nonzero(node.chosen))
+            chosen = self._without(node, size, stuck)
+            dropped = node.chosen & ~chosen
+            if not dropped.any() or self.spent(2):
+                return
+            single = np.count_nonzero(dropped) == 1
+            found = archive.nodes.get(chosen.tobytes())
+            if found := found or archive.visit(chosen, node.point, rounds=10 if single else 0):
+                node, share = found, min(1.5 * share, 0.35 if archive.large else 0.15)
+            elif single:
+                stuck |= dropped
+            else:
+                share /= 2.5
+
+    def _without(self, node: Node, size: int, stuck: np.ndarray) -> np.ndarray:
+        """Up to ``size`` fewer choices. A receiver loses one at most before it is forecast anew."""
+        archive, terms = self.archive, self.terms
+        chosen, point, changes = node.chosen.copy(), node.point, archive.changes(node)
+        while True:
+            broken = terms.slack(chosen) < 0
+            saving = -terms.rows[broken].sum(axis=0) if broken.any() else terms.prices
+            open_ = np.flatnonzero(chosen & ~stuck & (saving > 0))
+            ratios = changes[open_] / saving[open_]
+            order = open_[np.argsort(ratios, kind="stable")][:size]
+            if not broken.any():
+                # A batch stays within the links that pay for their loss, unless none does.
+                paying = order[changes[order] < saving[order]]
+                first = np.array_equal(chosen, node.chosen)
+                order = paying if len(paying) or archive.large or not first else order
+            order = order[np.sort(np.unique(self.receiver[order], return_index=True)[1])]
+            for option in order:
+                chosen[option], size = False, size - 1
+                if broken.any() and terms.allows(chosen):
+                    return chosen
+            if size <= 0 or not len(order) or self.effort.stopped:
+                return chosen
+            point = replace(point, K=archive.space(chosen).nearest(point.K, point.H, point.X))
+            changes = archive.forecast(chosen, point)
+
+    def comply(self, node: Node) -> Node | None:
+        """The allowed links that the forecast at ``node`` likes best, with some jitter."""
+        changes = np.abs(self.archive.changes(node))
+        jitter = np.exp(self.archive.rng.standard_normal(len(changes)) * (self.spent(0.4) + 0.5))
+        chosen = self.terms.cheapest(self.terms.prices - changes * jitter)
+        return (
+            None if isinstance(chosen, bool) else self.archive.visit(chosen, node.point, rounds=15)
+        )
+
+    def restart(self, best: Node, turn: int) -> Node | None:
+        """In turn: another gain on the best links, a few random flips, and other links anew."""
+        archive, terms, rng = self.archive, self.terms, self.archive.rng
+        if not terms.allows(best.chosen):
+            return self.comply(best)
+        if turn % 3 == 1 or not len(best.chosen):
+            start = archive.root if turn == 1 else archive.shaken(best.point)
+            node = archive.visit(best.chosen, start, best.point.value, rounds=15)
+            return node if node and node.point.value < best.point.value * (1 - 1e-3) else None
+        if turn % 3 == 0:
+            return self.comply(archive.top)
+        chosen, built = best.chosen.copy(), np.flatnonzero(best.chosen)
+        weights = np.abs(archive.changes(best)) * ~best.chosen
+        chosen[np.argsort(-weights * rng.exponential(size=len(chosen)))[: rng.integers(4)]] = True
+        chosen[rng.permutation(built)[: rng.integers(1, 4)]] = False
+        if not terms.allows(chosen):
+            nearest = terms.cheapest(np.where(chosen, -1, 1) * (1 + 3 * (chosen != best.chosen)))
+            chosen = best.chosen if isinstance(nearest, bool) else nearest
+        return archive.visit(chosen, best.point, rounds=10)
+
+    def improve(self, node: Node) -> None:
+        """Try the most promising move from any node met on the way, until patience runs out.
+
+        A node that is worse than the best offers its moves too, behind a handicap. A drop followed
+        by an addition, or the reverse, is how links are swapped.
+        """
+        archive, terms, order = self.archive, self.terms, count()
+        queue: list[tuple[float, int, Node, np.ndarray]] = []
+        best, failures = node.merit(terms), 0.0
+        offered: set[Node] = set()
+
+        def offer(source: Node) -> None:
+            if source not in offered:
+                offered.add(source)
+                handicap = HANDICAP * source.merit(terms)
+                for change, flips in self.moves(source):
+                    heapq.heappush(queue, (handicap + change, next(order), source, flips))
+
+        offer(node)
+        while queue and failures < PATIENCE and not self.spent(1):
+            _, _, source, flips = heapq.heappop(queue)
+            chosen = source.chosen.copy()
+            chosen[flips] ^= True
+            found = archive.nodes.get(key := chosen.tobytes())
+            hope = source.point.value + archive.changes(source)[flips].sum()
+            doubt = found is None or hope < found.point.value * 0.97
+            if doubt and archive.tries[key] < 2:
+                rounds = 0 if archive.large else 4
+                found = archive.visit(chosen, source.point, best - terms.link_cost(chosen), rounds)
+                failures += 1
+            else:
+                failures += 0.1
+            if found:
+                if (merit := found.merit(terms)) < best * (1 - 1e-5):
+                    best, failures = merit, 0
+                offer(found)
+
+    def moves(self, node: Node) -> Iterator[tuple[float, np.ndarray]]:
+        """Sets of flips that the rules allow, each with its hoped-for change in merit."""
+        terms, chosen, costs = self.terms, node.chosen, node.point.costs
+        changes = self.archive.changes(node)
+        prices = np.where(chosen, -terms.prices, terms.prices)
+        hoped = changes * np.where(chosen, LOSS, GAIN)
+        after = costs * (1 + hoped[:, None] / (costs.sum() or 1))
+        hoped += prices + terms.penalty(np.maximum(after, 0)) - terms.penalty(costs)
+        slack, effects = terms.slack(chosen), terms.effects(chosen)
+
+        # A batch takes the sure wins, one for each receiver.
+        batch: list[int] = []
+        left, sure = slack, changes + prices
+        for option in np.argsort(sure, kind="stable")[: np.count_nonzero(sure < 0)]:
+            alone = self.receiver[option] not in self.receiver[batch]
+            if alone and hoped[option] < 0 and np.all(left + effects[:, option] >= 0):
+                batch, left = [*batch, option], left + effects[:, option]
+        while len(batch) > 2:
+            yield float(hoped[batch].sum()), np.array(batch)
+            batch = batch[: len(batch) // 3]
+
+        likely = np.argsort(hoped, kind="stable")
+        for option in [*likely[chosen[likely]][:20], *likely[~chosen[likely]][:20]]:
+            flips, left = [option], slack + effects[:, option]
+            # A flip that breaks a rule takes along the cheapest flips that mend it.
+            while (short := np.minimum(left, 0).sum()) < 0 and len(flips) < 6:
+                relief = np.minimum(left[:, None] + effects, 0).sum(axis=0) - short
+                relief[flips] = 0
+                if not len(helpful := np.flatnonzero(relief > 0)):
+                    break
+                ranked = helpful[np.argsort(hoped[helpful] / relief[helpful], kind="stable")]
+                for other in ranked[1:3]:
+                    if np.all(left + effects[:, other] >= 0):
+                        yield float(hoped[[*flips, other]].sum()), np.array([*flips, other])
+                flips, left = [*flips, ranked[0]], left + effects[:, ranked[0]]
+            if short >= 0:
+                yield float(hoped[flips].sum()), np.array(flips)

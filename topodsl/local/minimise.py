@@ -1,0 +1,170 @@
+"""Descend within one space of gains, and find a place to start."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from topodsl.local.landscape import Landscape, Point
+from topodsl.local.spaces import Solve, Space
+
+Pair = tuple[np.ndarray, np.ndarray, float]
+
+MEMORY, REFRESH = 20, 3
+"""The steps that L-BFGS remembers, and the steps between two factorisations of the metric."""
+
+
+def minimise(
+    land: Landscape,
+    space: Space,
+    point: Point,
+    *,
+    tolerance: float,
+    steps: int,
+    target: float = math.inf,
+) -> Point:
+    """L-BFGS on top of the Gauss-Newton metric, until steps gain less than ``tolerance``.
+
+    It gives up early if its pace shows that it will not reach ``target``. The deadline and Ctrl-C
+    end it at the point that it has reached.
+    """
+    pairs: deque[Pair] = deque(maxlen=MEMORY)
+    values = [point.value]
+    try:
+        for step in range(steps):
+            if land.effort.stopped:
+                break
+            if step % REFRESH == 0:
+                solve = space.solver(point.H, point.X)
+            direction = _direction(point, solve, pairs)
+            promise = -float(direction @ point.gradient)
+            pace = max(promise, values[-min(4, len(values))] - point.value)
+            if pace <= tolerance * point.value or promise <= 1e-3 * tolerance * point.value:
+                break
+            if step >= 3 and point.value - target > 6 * pace:
+                break
+            found = _line_search(land, point, direction, promise)
+            if found is None:
+                if not pairs:
+                    break
+                pairs.clear()
+                continue
+            moved, change = found[1] * direction, found[0].gradient - point.gradient
+            if (bend := float(moved @ change)) > 1e-8 * found[1] * promise:
+                pairs.append((moved, change, bend))
+            point = found[0]
+            values.append(point.value)
+    except KeyboardInterrupt:
+        land.effort.interrupted = True
+    return point
+
+
+def polish(land: Landscape, space: Space, point: Point, steps: int) -> Point:
+    """`minimise` to full accuracy, while the barrier fades.
+
+    A multiplier near zero has no slope in its logarithm, so the small ones are raised first.
+    """
+    if point.logs.shape[1] > 1:
+        least = point.logs.max(axis=1, keepdims=True) - math.log(1e3 * point.logs.shape[1])
+        if raised := land.at(point.K, np.maximum(point.logs, least), point):
+            raised = minimise(land, space, raised, tolerance=1e-7, steps=steps)
+            point = min(point, raised, key=lambda item: item.value)
+    point = minimise(land, space, point, tolerance=1e-9, steps=steps)
+    for _ in range(3 if land.barrier else 0):
+        land = replace(land, barrier=land.barrier / 8)
+        start = land.at(point.K, point.logs, point) or point
+        point = minimise(land, space, start, tolerance=1e-8, steps=steps)
+    return point
+
+
+def _direction(point: Point, solve: Solve, pairs: deque[Pair]) -> np.ndarray:
+    """The two-loop recursion."""
+    size = point.K.size
+
+    def metric(vector: np.ndarray) -> np.ndarray:
+        in_K = solve(vector[:size].reshape(point.K.shape)).ravel() / 2
+        return np.concatenate([in_K, vector[size:] / (point.curvature + 1e-300)])
+
+    rest, shares = -point.gradient, []
+    for moved, change, bend in reversed(pairs):
+        shares.append(moved @ rest / bend)
+        rest -= shares[-1] * change
+    direction = metric(rest)
+    if pairs:
+        _, change, bend = pairs[-1]
+        direction *= bend / max(change @ metric(change), 1e-3 * bend)
+    for (moved, change, bend), share in zip(pairs, reversed(shares), strict=True):
+        direction += (share - change @ direction / bend) * moved
+    return direction
+
+
+def _line_search(
+    land: Landscape, point: Point, direction: np.ndarray, promise: float
+) -> tuple[Point, float] | None:
+    """A point of sufficient decrease, and its step. The step grows while the slope stays steep."""
+    in_K = direction[: point.K.size].reshape(point.K.shape)
+    in_logs = direction[point.K.size :].reshape(point.logs.shape)
+    longest = 3 / max(np.abs(in_logs).max(initial=0), 0.03)
+    step, best, shrunk = min(1.0, longest), None, False
+    for _ in range(14):
+        ceiling = best[0].value if best else point.value - 1e-4 * step * promise
+        logs = np.clip(point.logs + step * in_logs, -60, 60)
+        found = land.at(point.K + step * in_K, logs, point, ceiling)
+        if found is not None:
+            best = found, step
+            if shrunk or 3 * step > longest or found.gradient @ direction > -0.9 * promise:
+                break
+            step *= 3
+        elif best or land.effort.stopped:
+            break
+        else:
+            step, shrunk = step * 0.35, True
+    return best
+
+
+def enter(
+    land: Landscape, space: Space, K: np.ndarray, logs: np.ndarray, rounds: int
+) -> Point | None:
+    """A feasible point at or near K, or ``None`` if none is found in so many ``rounds``.
+
+    If K is infeasible, the loops are discounted until it is not. Each round then descends, and
+    takes back as much of the discount as the new gain can bear.
+    """
+    if point := _loosened(land, K, logs):
+        return point
+    eased, gap = replace(land, floor=1e-4, limits=land.limits * math.inf), 0.005
+    while rounds and point is None and gap < 1e6:
+        gap *= 3
+        point = _loosened(replace(eased, discount=1 / (1 + gap)), K, logs)
+    stride = gap
+    for _ in range(rounds):
+        if point is None or land.effort.stopped:
+            break
+        eased = replace(eased, discount=1 / (1 + gap))
+        eased = eased.with_barrier(1.0, point)
+        if (start := eased.at(point.K, point.logs, point)) is None:
+            break
+        point = minimise(eased, space, start, tolerance=1e-3, steps=12)
+        stride, further = 2 * stride, None
+        while further is None and stride > 1e-6 * (1 + gap):
+            left = max(gap - stride, 0.0)
+            trial = replace(eased, discount=1 / (1 + left))
+            further = _loosened(trial, point.K, point.logs, 30 * point.value)
+            stride = min(stride, gap) / (1 if further else 2)
+        if further and not left:
+            return _loosened(land, further.K, further.logs)
+        point, gap = further, left
+    return None
+
+
+def _loosened(
+    land: Landscape, K: np.ndarray, logs: np.ndarray, ceiling: float = math.inf
+) -> Point | None:
+    """Larger multipliers raise the bound, but can only help the stability LMI to hold."""
+    for lift in (0.0, 1.0, 3.0) if logs.size else (0.0,):
+        if point := land.at(K, logs + lift, ceiling=ceiling):
+            return point
+    return None

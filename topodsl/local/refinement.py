@@ -1,0 +1,96 @@
+"""Lower the certified cost of a design on its own links."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from topodsl.certificates.certificate import Certificate
+from topodsl.local.centralized import BARRIER, centralized, first_logs
+from topodsl.local.certify import Certifier
+from topodsl.local.goals import Goals
+from topodsl.local.landscape import Landscape, Point
+from topodsl.local.minimise import enter, minimise, polish
+from topodsl.local.spaces import Pattern, Space, Subspace
+from topodsl.lowering.task import Task
+from topodsl.search.found import Solution
+
+STEPS = 400
+BISECTIONS = 6
+
+
+def refine(task: Task, solution: Solution, *, solver: str, deadline: float) -> tuple[Solution, int]:
+    """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
+    goals, basis = Goals.of(task), solution.certificate.basis
+    land, certifier = Landscape.of(goals, deadline), Certifier(goals, basis, solver)
+    space: Space = (
+        Pattern(task.layout, solution.delta) if basis is None else Subspace(land.scaled(basis))
+    )
+    points: list[Point] = []
+    best = solution
+    with np.errstate(all="ignore"):
+        with contextlib.suppress(KeyboardInterrupt):
+            for point in _minima(land, space, solution):
+                points.append(point)
+        with contextlib.suppress(KeyboardInterrupt):
+            for found in _certified(land, certifier, points, solution):
+                best = min(best, found, key=lambda item: item.certificate.cost)
+    return best, certifier.solves
+
+
+def _minima(land: Landscape, space: Space, solution: Solution) -> Iterator[Point]:
+    """The local minimum below the design's own gain, then that below the centralized gain."""
+    logs = _logs(land, solution.certificate)
+    if start := enter(land, space, land.scaled(solution.K), logs, 30):
+        fenced = land.with_barrier(BARRIER, start)
+        if start := fenced.at(start.K, start.logs, start):
+            start = minimise(fenced, space, start, tolerance=1e-3, steps=STEPS)
+            fenced = land.with_barrier(BARRIER, start)
+            yield polish(fenced, space, fenced.at(start.K, start.logs, start) or start, STEPS)
+    if land.effort.stopped:
+        return
+    land, root = centralized(land)
+    if root and (start := enter(land, space, space.nearest(root.K, root.H, root.X), root.logs, 20)):
+        yield polish(land, space, start, STEPS)
+
+
+def _logs(land: Landscape, certificate: Certificate) -> np.ndarray:
+    """The certificate's multipliers, in the scale of each loop."""
+    logs = first_logs(land)
+    claims = [claim.values for claim in certificate.claims]
+    found = [values["stability"] for values in claims if "stability" in values][:1]
+    for values in claims:
+        if "H∞" in values and "s" in values:
+            found.append(values["H∞"] / values["s"].item())
+        elif "decay" in values and found:
+            found.append(values["decay"] * found[0].sum() / (values["decay"].sum() or 1))
+    for row, weights in zip(logs, found, strict=False):
+        if weights.shape == row.shape and weights.any():
+            row[:] = np.log(np.maximum(weights, 1e-9 * weights.max()))
+    return logs
+
+
+def _certified(
+    land: Landscape, certifier: Certifier, points: list[Point], solution: Solution
+) -> Iterator[Solution]:
+    """The best point that has a certificate, or else gains part of the way to the first."""
+    for point in sorted(points, key=lambda item: item.costs.sum()):
+        if point.costs.sum() >= solution.certificate.cost:
+            break
+        if found := certifier.certify(land, point, solution.delta):
+            yield found
+            return
+    if not (points and certifier.goals.others):
+        return
+    way, kept, broken = land.unscaled(points[0].K) - solution.K, 0.0, 1.0
+    for share in (0.0, *[None] * BISECTIONS):
+        middle = (kept + broken) / 2 if share is None else share
+        if found := certifier.by_sdp(
+            solution.K + middle * way, solution.delta, land.effort.deadline
+        ):
+            yield found
+            kept = middle
+        elif middle:
+            broken = middle
