@@ -38,7 +38,7 @@ class Game:
         """With S above this times I, the first step of the game is lost already."""
 
     def certifiable(self, shape: np.ndarray) -> bool | None:
-        """``True`` if a checked gain serves S = ``shape``, and ``False`` if none serves (1 + ROOM)S.
+        """``True`` if a checked gain serves S = ``shape``, ``False`` if none serves (1 + ROOM)S.
 
         Doubling gives the game's value P over 1, 2, 4, … steps. Any certificate keeps those values
         rising and EᵀPE below I, so a horizon at which they do not is a proof. ``None`` is neither.

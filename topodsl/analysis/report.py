@@ -18,7 +18,7 @@ from topodsl.solvers import choose_solver
 from topodsl.tables.sampling import Sampling
 from topodsl.uncertainty import regression
 from topodsl.uncertainty.build import rounded_up, uncertainty_set
-from topodsl.uncertainty.lags import suggest_lags
+from topodsl.uncertainty.lags import spelled, suggest_lags
 from topodsl.uncertainty.whiteness import WHITE_ABOVE, whiteness
 
 
@@ -67,9 +67,9 @@ class DataReport:
     def __repr__(self) -> str:
         rows = [("samples", f"{self.samples} in {self.episodes} episode(s)")]
         rows += [("time", str(self.sampling))] if self.sampling else []
-        rows += [("lag", str(list(self.lag)))] if self.lag else []
+        rows += [("lag", spelled(self.lag))] if self.lag else []
         if self.suggested_lag:
-            rows.append(("suggested lag", f"{list(self.suggested_lag)}, by {self.criterion}"))
+            rows.append(("suggested lag", f"{spelled(self.suggested_lag)}, by {self.criterion}"))
         elif self.criterion and self.criterion not in self.problems:
             rows.append(("suggested lag", self.criterion))
         if self.rank is not None:
@@ -177,7 +177,7 @@ def _at_lag(
         found,
         least_energy=fit.least_energy,
         least_sample_bound=0.0 if exact else regression.least_sample_bound(fit)[0],
-        whiteness=None if exact else whiteness(fit.residual, lengths),
+        whiteness=None if exact else whiteness(fit.residual, lengths, Z),
         largest_energy=energy.feasible,
         infeasible_energy=energy.infeasible if energy.infeasible < math.inf else None,
         largest_confidence=level.feasible,

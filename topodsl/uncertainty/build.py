@@ -105,7 +105,7 @@ def _noisy(
         elif isinstance(model, Confidence):
             quantile = special.chdtri(p * rows, 1 - model.level)
             shapes.append(quantile * fit.residual.T @ fit.residual / (count - rows))
-            claims.append(_statistical(model, whiteness(fit.residual, lengths)))
+            claims.append(_statistical(model, whiteness(fit.residual, lengths, fit.Z)))
     radius = min((model.d for model in data.noise if isinstance(model, SampleBound)), default=0.0)
 
     # Θ and T share the size of the set evenly, which leaves the multipliers near 1.

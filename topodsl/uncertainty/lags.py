@@ -17,6 +17,8 @@ from topodsl.uncertainty import regression
 
 LARGEST_EXACT = 30
 LARGEST_NOISY = 10
+CLIFF = 1e-3
+"""A fit is exact only if its last lag cut the residual this much. Noise lets it creep down."""
 WIDEST = 1200
 """Lags beyond 4 are tried only while a window of ℓ + 1 samples holds at most this many numbers."""
 
@@ -37,7 +39,8 @@ def choose_lags(plant: Plant, data: Data) -> Lags:
     found = suggest_lags(plant, data)
     if not found.exact and regression.declared_noise_free(data):
         raise DataError(
-            f"The data is declared noise-free, but no lag fits it exactly; {list(found.lags)} is "
+            regression.growth_advice(data)
+            or f"The data is declared noise-free, but no lag fits it exactly; {spelled(found.lags)} is "
             f"the choice by {found.criterion}. Pass noise=Confidence(0.95) or an EnergyBound. If "
             "it is noise-free, it is too short for its lag, or was saved with too few digits."
         )
@@ -50,7 +53,7 @@ def suggest_lags(plant: Plant, data: Data) -> Suggestion:
     regression.check_columns(m, p, data)
     largest = LARGEST_EXACT if regression.declared_noise_free(data) else LARGEST_NOISY
     independent: list[Lags] = []
-    obstacle = ""
+    obstacle, stuck, before = "", "", 1.0
     for lag in range(1, min(largest, max(WIDEST // (m + p) - 1, 4)) + 1):
         count, inputs = _equations(data, lag), m * (lag + 1)
         if count <= inputs + 1:
@@ -59,7 +62,7 @@ def suggest_lags(plant: Plant, data: Data) -> Suggestion:
         windows = _windows(data, lag)
         triangle = _triangle(windows * regression.sample_weights(windows[:, :-p])[:, None])
         if (found := int(np.sum(np.abs(np.diag(triangle))[:inputs] > TOLERANCE))) < inputs:
-            obstacle = (
+            obstacle = regression.growth_advice(data) or (
                 f"The input is too poor: its last {lag + 1} samples have rank {found} of {inputs}. "
                 "Drive every input with its own random signal."
             )
@@ -69,15 +72,28 @@ def suggest_lags(plant: Plant, data: Data) -> Suggestion:
         if count <= inputs + span.rank:
             obstacle = _too_few(data, lag, inputs + p * lag + 1)
             break
+        miss = np.linalg.norm(span.rest(rows[0]), axis=1).max()
+        if miss <= TOLERANCE and miss > CLIFF * before:
+            break
         if (exact := exact_lags(rows)) is not None:
             _check_evidence(Layout(plant.inputs, plant.outputs, exact), data)
             return Suggestion(exact, True, "rank: the shortest that fit exactly")
-        if span.holds(rows[0]):
-            raise DataError(_undetermined(lag, lags))
-        independent.append(lags)
+        if miss <= TOLERANCE:
+            # A delay can leave no independent choice until the lag is longer than it need be.
+            stuck = stuck or _undetermined(data, lag, lags)
+        else:
+            independent.append(lags)
+            before = miss
+    if stuck:
+        raise DataError(stuck)
     if not independent:
         raise DataError(f"No lag can be chosen. {obstacle}")
     return _by_bic(data, independent[:LARGEST_NOISY], m, p)
+
+
+def spelled(lags: Lags) -> str:
+    """One number if all lags agree, or else the list: as `Plant` takes them."""
+    return str(lags[0] if len(set(lags)) == 1 else list(lags))
 
 
 def _equations(data: Data, lag: int) -> int:
@@ -111,7 +127,9 @@ def _too_few(data: Data, lag: int, needed: int) -> str:
     )
 
 
-def _undetermined(lag: int, lags: Lags) -> str:
+def _undetermined(data: Data, lag: int, lags: Lags) -> str:
+    if advice := regression.growth_advice(data):
+        return f"No lag can be chosen. {advice}"
     return (
         f"No lag can be chosen: {lag} past sample(s) determine the outputs, but the inputs leave "
         f"only the lags {list(lags)} independent. Either the plant has no dynamics, the input "
@@ -123,6 +141,8 @@ def _undetermined(lag: int, lags: Lags) -> str:
 def _check_evidence(layout: Layout, data: Data) -> None:
     """Refuse an exact fit that a plant of longer lag would have given too."""
     lags, longest = list(layout.lags or ()), max(len(u) for u, _ in data.episodes)
+    if regression.growth_advice(data):
+        regression.check_accuracy(layout, *regression.regressors(layout, data)[:2])
     starts = np.array([np.append(u[0], y[0]) for u, y in data.deviations])
     at_rest = regression.rank(starts) == regression.rank(starts[:, : layout.m])
     if at_rest and longest < 2 * layout.lag + 2:
@@ -168,7 +188,7 @@ def _by_bic(data: Data, independent: list[Lags], m: int, p: int) -> Suggestion:
             columns = np.concatenate([np.arange(m * (lag + 1)), past, np.arange(-p, 0)])
             scored.append(_pruned(_triangle(triangle[:, columns]), lags, count))
     if not scored:
-        raise DataError(_undetermined(1, independent[0]))
+        raise DataError(_undetermined(data, 1, independent[0]))
     lags = min(scored)[1]
     edge = ", the largest tried" if max(lags) == largest else ""
     criterion = f"BIC over lags up to {largest}{edge}, on {count} common samples"

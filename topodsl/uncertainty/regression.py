@@ -125,7 +125,7 @@ def _weighted_fit(Z: np.ndarray, Y: np.ndarray) -> Fit:
 
 
 def _rounding_error(fit: Fit) -> np.ndarray:
-    """For each entry of an exact Ψ, a generous estimate of its error."""
+    """For each entry of an exact Ψ, a generous bound on its error, some ten times the usual."""
     count, width = fit.Z.shape
     terms = np.abs(fit.psi) @ np.linalg.norm(fit.Z, axis=0)
     miss = np.linalg.norm(fit.residual, axis=0) * min(2 / np.sqrt(max(count - width, 1)), 1)
@@ -144,10 +144,16 @@ def check_accuracy(layout: Layout, Z: np.ndarray, Y: np.ndarray) -> None:
     unit = np.linalg.norm(fit.Z, axis=0) / np.where(outputs > 0, outputs, 1)[:, None]
     error, effect = _rounding_error(fit) * unit, np.abs(fit.psi) * unit
     channel = np.append(layout.channel, np.arange(layout.m))
-    strength = np.ones(layout.m + layout.p)
-    for i in range(layout.m):
-        strength[i] = min(np.where(effect > error, effect, 0)[:, channel == i].max(), 1) or 1
-    if (worst := (error / strength[channel]).max()) > ACCURACY:
+    seen = np.where(effect > error, effect, 0).max(axis=0)
+    inputs = np.array([seen[channel == i].max() for i in range(layout.m)])
+    if not inputs.any():
+        raise DataError(
+            "No input has an effect on the outputs that rises above rounding. Use stronger inputs, "
+            "and record an unstable plant in short episodes, before its growth drowns them."
+        )
+    inputs[inputs == 0] = inputs[inputs > 0].min()
+    strength = np.minimum(np.append(inputs, np.ones(layout.p)), 1)
+    if (worst := (error / strength[channel]).max() / 5) > ACCURACY:
         values = singular_values(fit.Z)
         raise DataError(
             f"The data fits exactly, but fixes the plant only to a relative error of {worst:.1e}, "
@@ -167,8 +173,8 @@ def check_excitation(layout: Layout, data: Data, Z: np.ndarray) -> None:
             f"equations, as each episode spends {lost} on its start, and each output has {needed} "
             f"unknowns. Record at least {needed + lost} samples in one episode, or add episodes."
         )
-    Z = Z * sample_weights(Z)[:, None]
-    found = rank(Z)
+    even = Z * sample_weights(Z)[:, None]
+    found = rank(even)
     if found == needed:
         return
     inputs = np.append(layout.channel < layout.m, np.ones(layout.m, dtype=bool))
@@ -178,7 +184,9 @@ def check_excitation(layout: Layout, data: Data, Z: np.ndarray) -> None:
             f"The input is too poor: its last {layout.lag + 1} sample(s) have rank {input_rank} of "
             f"{inputs.sum()}. Drive every input with its own random signal."
         )
-    elif found - rank(Z[:, : layout.size]) < layout.m:
+    elif advice := growth_advice(data):
+        cause = advice
+    elif found - rank(even[:, : layout.size]) < layout.m:
         cause = (
             "The input is too poor: it follows from the past, as under feedback or with a few "
             "sinusoids. Add a random signal to every input."
@@ -197,6 +205,18 @@ def check_excitation(layout: Layout, data: Data, Z: np.ndarray) -> None:
     )
 
 
+def growth_advice(data: Data) -> str:
+    """What to do if the outputs grow enough to drown the inputs, or else nothing."""
+    halves = [np.abs(y[: (len(y) + 1) // 2]).max(axis=0) for _, y in data.deviations]
+    early, peak = np.max(halves, axis=0), np.abs(data.y).max(axis=0)
+    if (factor := (peak[early > 0] / early[early > 0]).max(initial=1)) < 1e4:
+        return ""
+    return (
+        f"The outputs grow by a factor of {factor:.1e} in half an episode, which drowns the "
+        "inputs. Record an unstable plant in shorter episodes and use Data.from_episodes."
+    )
+
+
 def check_growth(Z: np.ndarray) -> None:
     """Refuse a noisy run that has grown until its early samples are lost in rounding."""
     values = singular_values(Z)
@@ -210,21 +230,27 @@ def check_growth(Z: np.ndarray) -> None:
 def least_sample_bound(fit: Fit) -> tuple[float, np.ndarray]:
     """The least max‖d(k)‖ that a predictor reaches, from above, and that predictor.
 
-    Lawson's reweighting brackets the minimax fit, and stops within 0.1 % or after 1000 steps.
+    Lawson's reweighting brackets the minimax fit, and stops within 0.1 %. Its steps grow while the
+    lower end rises. Samples whose weight has died out are skipped. Large fits get fewer steps.
     """
     Q = linalg.solve_triangular(fit.factor, fit.Z.T, trans="T").T
     residual, weights = fit.residual, np.full(len(Q), 1 / len(Q))
     best, shift = np.inf, np.zeros((Q.shape[1], residual.shape[1]))
-    for _ in range(1000):
-        weighted = Q.T * weights
-        gram = weighted @ Q
+    floor, power = 0.0, 1.0
+    for _ in range(int(np.clip(1e11 / (Q.size * Q.shape[1]), 10, 1000))):
+        alive = weights > 1e-12
+        weighted = Q[alive].T * weights[alive]
+        gram = weighted @ Q[alive]
         step = np.linalg.solve(
-            gram + 1e-14 * np.trace(gram) * np.eye(len(gram)), weighted @ residual
+            gram + 1e-14 * np.trace(gram) * np.eye(len(gram)), weighted @ residual[alive]
         )
         sizes = np.linalg.norm(residual - Q @ step, axis=1)
         if sizes.max() < best:
             best, shift = float(sizes.max()), step
-        if best <= 1.001 * np.sqrt(weights @ sizes**2):
+        reached = np.sqrt(weights @ sizes**2)
+        floor, power = max(floor, reached), min(1.2 * power, 1.8) if reached >= floor else 1.0
+        if best <= 1.001 * floor:
             break
-        weights = np.maximum(weights * sizes / (weights @ sizes), 1e-30)
+        weights = weights * (sizes / sizes.max()) ** power
+        weights = np.maximum(weights / weights.sum(), 1e-14)
     return best, fit.psi + linalg.solve_triangular(fit.factor, shift).T
