@@ -11,7 +11,9 @@ from scipy import linalg
 
 from topodsl.modes.graph import Loop, Wiring
 
-_GAIN_SIZES = np.array([1.0, 0.4, 3.0])[:, None, None]
+_GAIN_SIZES = np.array([1.0, 2.0, 0.5, 4.0, 1.0, 8.0, 2.0, 4.0])[:, None, None]
+_QUORUM = 3
+"""How many draws must agree. In the others a moving eigenvalue may lie close, and blur the mode."""
 _SPLIT = 0.06
 """The farthest that rounding is taken to move a defective eigenvalue."""
 
@@ -32,19 +34,43 @@ class NumericPlant:
     def fixed(self, loop: Loop) -> list[complex]:
         """The modes on or outside the circle that no gain of the loop moves."""
         A = self._A[loop.states][:, loop.states]
-        if not loop.free.any():
-            values = np.linalg.eigvals(A)
+        if loop.free.any():
+            values = self._unmoved(A + self._B[loop.states] @ self._gains(loop))
         else:
-            spectra = np.linalg.eigvals(A + self._B[loop.states] @ self._gains(loop))
-            values = _common(spectra, self._radius - _SPLIT, self.tolerance)
-        modes = _rejoined(values[abs(values) > self._radius - _SPLIT], self.tolerance)
-        return [self._plain(mode) for mode in modes if abs(mode) >= self._radius]
+            values = np.linalg.eigvals(A)
+        values = values[abs(values) > self._radius - _SPLIT]
+        if not len(values):
+            return []
+        modes = _rejoined(values, min(self.tolerance / 10, 1e-9))
+        counted = abs(modes) >= self._radius - np.minimum(1e-11 * _sensitivity(modes), 1e-5)
+        found = [self._plain(mode) for mode in modes[counted].tolist()]
+        return sorted(found, key=lambda mode: (-round(abs(mode), 9), -mode.real, -mode.imag))
 
     def same(self, first: complex, second: complex) -> bool:
         return abs(first - second) <= 10 * self.tolerance * abs(first)
 
     def conditional(self, mode: complex) -> bool:
         return False
+
+    def _unmoved(self, closed_loops: np.ndarray) -> np.ndarray:
+        """The eigenvalues that the matrices share. Two draws settle most loops that have none."""
+        spectra, doubts = list[np.ndarray](), list[np.ndarray]()
+        for matrix in closed_loops:
+            spectra.append(np.linalg.eigvals(matrix))
+            blur = np.minimum(1e3 * self.tolerance * _sensitivity(spectra[-1]), _SPLIT)
+            doubts.append(blur * np.maximum(abs(spectra[-1]), 1))
+            if len(spectra) == 1:
+                alive = abs(spectra[0]) > self._radius - _SPLIT
+            else:
+                gaps = abs(spectra[0][:, None] - spectra[-1])
+                alive &= (gaps <= doubts[0][:, None] + doubts[-1]).any(axis=1)
+            if not alive.any():
+                return np.zeros(0)
+        suspects = spectra[0][alive]
+        reach = 2 * _SPLIT * np.maximum(abs(suspects), 1)
+        near = [each[(abs(each[:, None] - suspects) <= reach).any(axis=1)] for each in spectra]
+        tries = (_common(near[k], near[:k] + near[k + 1 :], self.tolerance) for k in range(4))
+        return max(tries, key=len)
 
     def _gains(self, loop: Loop) -> np.ndarray:
         if loop.basis is None:
@@ -92,41 +118,44 @@ def natural_units(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.exp(units)
 
 
-def _common(spectra: np.ndarray, radius: float, tolerance: float) -> np.ndarray:
-    """The eigenvalues beyond ``radius`` that every row of ``spectra`` has, with multiplicity."""
-    first = spectra[0][abs(spectra[0]) > radius]
-    gaps = abs(spectra[1:, :, None] - first).min(axis=1).max(axis=0)
-    first, others = first[gaps < _SPLIT * abs(first)], list(spectra[1:])
-    found: list[complex] = []
+def _sensitivity(values: np.ndarray) -> np.ndarray:
+    """Roughly how much each root of a polynomial amplifies errors, from its distinct neighbours."""
+    gaps = abs(values[:, None] - values)
+    gaps[gaps == 0] = 1
+    return 1 / np.maximum(np.minimum(4 * gaps, 1).prod(axis=1), 1e-100)
+
+
+def _common(first: np.ndarray, others: list[np.ndarray], tolerance: float) -> np.ndarray:
+    """The values of ``first`` that enough of the ``others`` have too, with multiplicity."""
+    rest = np.full((len(others), max(map(len, [first, *others]))), np.inf, dtype=complex)
+    for row, other in zip(rest, others, strict=True):
+        row[: len(other)] = other
     pending = np.ones(len(first), dtype=bool)
     for seed in range(len(first)):
-        if not pending[seed]:
-            continue
-        scale = max(abs(first[seed]), 1)
-        for group in _groups(first, seed, pending):
+        for group in _groups(first, seed, pending) if pending[seed] else ():
             centre = first[group].mean()
-            picks = [np.argsort(abs(other - centre))[: len(group)] for other in others]
-            roots = np.array([first[group], *(o[k] for o, k in zip(others, picks, strict=True))])
-            if _agree((roots - centre) / scale, tolerance):
-                found.extend(first[group])
-                pending[group] = False
-                others = [np.delete(o, k) for o, k in zip(others, picks, strict=True)]
+            scale = max(abs(centre), 1)
+            picks = np.argsort(abs(rest - centre), axis=1)[:, : len(group)]
+            offsets = np.take_along_axis(rest, picks, axis=1) - centre
+            rows = np.flatnonzero(abs(offsets[:, -1]) < scale)
+            rows = rows[_agree((first[group] - centre) / scale, offsets[rows] / scale, tolerance)]
+            if len(rows) + 1 >= _QUORUM:
+                pending[group], rest[rows[:, None], picks[rows]] = False, np.inf
                 break
-    return np.array(found)
+    return first[~pending]
 
 
-def _rejoined(values: np.ndarray, tolerance: float) -> list[complex]:
+def _rejoined(values: np.ndarray, tolerance: float) -> np.ndarray:
     """The values, with each group that rounding split off one eigenvalue replaced by its mean."""
     values, pending = values.astype(complex), np.ones(len(values), dtype=bool)
     for seed in range(len(values)):
-        if pending[seed]:
-            for group in _groups(values, seed, pending):
-                centre = values[group].mean()
-                offsets = (values[group] - centre) / max(abs(centre), 1)
-                if _agree(np.array([offsets, 0 * offsets]), tolerance / 10):
-                    values[group], pending[group] = centre, False
-                    break
-    return values.tolist()
+        for group in _groups(values, seed, pending) if pending[seed] else ():
+            centre = values[group].mean()
+            offsets = (values[group] - centre) / max(abs(centre), 1)
+            if _agree(offsets, np.zeros((1, len(group))), tolerance)[0]:
+                values[group], pending[group] = centre, False
+                break
+    return values
 
 
 def _groups(values: np.ndarray, seed: int, pending: np.ndarray) -> list[np.ndarray]:
@@ -137,12 +166,8 @@ def _groups(values: np.ndarray, seed: int, pending: np.ndarray) -> list[np.ndarr
     return [order[:size] for size in range(count, 0, -1)]
 
 
-def _agree(roots: np.ndarray, tolerance: float) -> bool:
-    """Whether the polynomials with each row as roots are the same, judged by their power sums."""
-    powers = np.ones_like(roots)
-    for order in range(1, roots.shape[1] + 1):
-        powers = powers * roots
-        sums = powers.sum(axis=1)
-        if abs(sums - sums[0]).max() > order * tolerance:
-            return False
-    return True
+def _agree(roots: np.ndarray, others: np.ndarray, tolerance: float) -> np.ndarray:
+    """Which rows of ``others`` are the roots of the same polynomial, judged by power sums."""
+    orders = np.arange(1, len(roots) + 1)
+    sums = (np.vstack([roots, others])[:, :, None] ** orders).sum(axis=1)
+    return (abs(sums[1:] - sums[0]) <= orders * tolerance).all(axis=1)
