@@ -94,9 +94,9 @@ def packed_array(value: Any) -> dict[str, Any] | None:
         return None
     array = np.array(value, dtype=float, order="C")
     bits = array.view(np.uint64)  # Comparing bits keeps the sign of a zero.
-    packed: dict[str, Any] = {"shape": list(array.shape)}
-    if array.ndim == 2 and len(array) > 1 and np.array_equal(bits, bits.T):
-        packed["symmetric"] = True
+    symmetric = array.ndim == 2 and len(array) > 1 and np.array_equal(bits, bits.T)
+    packed: dict[str, Any] = {"shape": list(array.shape), "symmetric": symmetric}
+    if symmetric:
         array = array[np.tril_indices(len(array))]
     entries = array.ravel()
     index = np.flatnonzero(entries.view(np.uint64))
@@ -160,7 +160,7 @@ class Field:
         ):
             needed = ", ".join("any" if want is None else str(want) for want in wanted)
             self.fail(f"has the shape {list(shape)}, and must have [{needed}]")
-        symmetric = "symmetric" in self.value and self["symmetric"].of(bool)
+        symmetric = self["symmetric"].of(bool)
         if (
             len(shape) > 3
             or min(shape, default=0) < 0

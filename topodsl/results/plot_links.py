@@ -35,17 +35,23 @@ def plot_links(
     n, noisy = layout.agents, region is not None and region.multipliers > 0
     strength = np.zeros((n, n)) if region is None else _strength(layout, region.centre)
     points = _place(strength, noisy) if positions is None else _given(layout, positions)
-    arcs = [(j, i) for i, j in np.argwhere(delta) if j < i or not delta[j, i]]
-    # An arc's summit is off the middle of its chord by half the bend, to the right.
+    arcs = [
+        sorted(pair, key=lambda k: points[k, 0]) for pair in np.argwhere(np.triu(delta | delta.T))
+    ]
+    # Each arc is drawn from left to right, so it sags below its chord, by half the bend.
     summits = [
         (points[j] + points[i] + _BEND * (points[i] - points[j])[::-1] * (1, -1)) / 2
         for j, i in arcs
     ]
     extent = np.vstack([points, *summits])
-    margin = 0.09 * (np.ptp(extent, axis=0).max() or 1)
+    span = np.ptp(extent, axis=0)
+    # A tall drawing is padded at the sides, which leaves room for the title and the legend.
+    sides = np.array([max(1.3 * span[1] - span[0], 0) / 2, 0])
+    margin = (0.11 if layout.names else 0.08) * (span.max() or 1) + sides
     low, high = extent.min(axis=0) - margin, extent.max(axis=0) + margin
-    width = float(np.clip(1.9 * np.sqrt(n), 6.4, 12))
-    ax = axes(ax, (width, width * min((high - low)[1] / (high - low)[0], 0.9) + 0.9))
+    in_a_row = np.ptp(points[:, 1]) < 0.01 * span[0]
+    width = float(np.clip(1.1 * n if in_a_row else 1.9 * np.sqrt(n), 6.4, 12))
+    ax = axes(ax, (width, width * (high - low)[1] / (high - low)[0] + 0.9))
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
     from matplotlib.patches import FancyArrowPatch
@@ -56,7 +62,7 @@ def plot_links(
     bands = LineCollection(
         list(points[pairs]),
         linewidths=0.45 * disc * share + (0 if noisy else 0.8),
-        colors=[(GREY, float(min(0.25 + 2 * part, 0.75)) if noisy else 0.75) for part in share],
+        colors=[(GREY, float(min(0.05 + 2.5 * part, 0.75)) if noisy else 0.75) for part in share],
         zorder=1,
     )
     ax.add_collection(bands)
@@ -64,7 +70,7 @@ def plot_links(
         arrow = FancyArrowPatch(
             tuple(points[j]),
             tuple(points[i]),
-            arrowstyle="<|-|>" if delta[j, i] else "-|>",
+            arrowstyle=("<|" if delta[j, i] else "") + "-" + ("|>" if delta[i, j] else ""),
             connectionstyle=f"arc3,rad={_BEND}",
             shrinkA=disc / 2 + 1,
             shrinkB=disc / 2 + 1,
@@ -77,7 +83,9 @@ def plot_links(
     ax.scatter(points[:, 0], points[:, 1], s=disc**2, c="white", edgecolors=INK, zorder=3)
     _label(ax, layout, points, disc)
 
-    keys = {"link, sender to receiver": Line2D([], [], color=BLUE, marker=">", markersize=5)}
+    keys = {}
+    if arcs:
+        keys["link, sender to receiver"] = Line2D([], [], color=BLUE, marker=">", markersize=5)
     if len(pairs):
         kind = "estimated" if noisy else "physical"
         keys[f"{kind} coupling, wider if stronger"] = Line2D([], [], color=GREY, linewidth=5)
@@ -90,7 +98,7 @@ def plot_links(
 
 
 def _label(ax: Axes, layout: Layout, points: np.ndarray, disc: float) -> None:
-    """Each agent's number in its disc, and its name above, where links to the right do not pass."""
+    """Each agent's number in its disc, and its name above, away from the sagging links."""
     style = {"ha": "center", "color": INK, "zorder": 4, **PLAIN}
     for agent, (x, y) in enumerate(points):
         ax.text(x, y, str(agent), va="center_baseline", fontsize=0.45 * disc, **style)
@@ -131,7 +139,7 @@ def _place(strength: np.ndarray, noisy: bool) -> np.ndarray:
     n, best = len(strength), strength.max(axis=1)
     if n == 1:
         return np.zeros((1, 2))
-    near = strength > (0.3 * np.minimum.outer(best, best) if noisy else 1e-6)
+    near = strength > (0.5 * np.minimum.outer(best, best) if noisy else 1e-6)
     hops = shortest_path(near, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     circle = np.array(list(nx.circular_layout(range(n)).values()), dtype=float)

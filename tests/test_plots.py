@@ -1,0 +1,203 @@
+"""What the pictures hold, read back from their axes, and the sweep that one of them draws."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cases import chain4, h2_problem
+
+from topodsl import (
+    DeclarationError,
+    Design,
+    EnergyBound,
+    MissingExtraError,
+    NoControllerError,
+    Plant,
+    Sweep,
+    Topology,
+    record,
+)
+
+plt = pytest.importorskip("matplotlib.pyplot")
+pytestmark = pytest.mark.filterwarnings("error")
+NAMES = ("$a_1$ & 50%", "_x", r"$\frac$", r"b\$")
+PICTURES = "plot", "plot_gain", "plot_response"
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def design():
+    return h2_problem(chain4(), Topology.fixed([(0, 1), (1, 0), (3, 1), (0, 2)])).solve()
+
+
+@pytest.fixture(scope="module")
+def sweep():
+    return h2_problem(chain4(), Topology([(0, 1), (1, 2)], bidirectional=True)).sweep([900, 1, 2])
+
+
+def bands(ax):
+    """The width of each coupling, by the pair of agents that it joins."""
+    lines, discs = ax.collections
+    agent = {tuple(point): k for k, point in enumerate(discs.get_offsets().data)}
+    pairs = [tuple(agent[tuple(end)] for end in ends) for ends in lines.get_segments()]
+    return dict(zip(pairs, lines.get_linewidths(), strict=True))
+
+
+@pytest.mark.parametrize("picture", PICTURES)
+def test_pictures_take_and_return_axes(design, picture):
+    ax = plt.subplots()[1]
+    assert getattr(design, picture)(ax=ax) is ax and ax.has_data()
+    assert len(plt.get_fignums()) == 1
+    with pytest.raises(DeclarationError, match="one matplotlib Axes"):
+        getattr(design, picture)(ax=ax.figure)
+
+
+@pytest.mark.parametrize("picture", PICTURES)
+def test_names_are_shown_as_typed(design, picture):
+    ax = getattr(replace(design, layout=replace(design.layout, names=NAMES)), picture)()
+    ax.figure.canvas.draw()
+    shown = [text for text in ax.findobj(plt.Text) if text.get_text() in NAMES]
+    assert {text.get_text() for text in shown} == set(NAMES)
+    assert not any(text.get_parse_math() or text.get_usetex() for text in shown)
+
+
+def test_arrows_point_from_sender_to_receiver(design):
+    ax = design.plot(positions={k: (-k, 0) for k in range(4)})
+    ax.figure.canvas.draw()
+    drawn = []
+    for arrow in ax.patches:
+        first, last = np.rint(-arrow.get_path().vertices[[0, 2], 0]).astype(int).tolist()
+        tail, head = arrow.get_arrowstyle().arrow.split("-")
+        drawn += [(first, last)] * bool(head) + [(last, first)] * bool(tail)
+    assert sorted(drawn) == sorted(design.links)
+    with pytest.raises(DeclarationError, match="no point for agent 1"):
+        design.plot(positions={0: (0, 0)})
+
+
+def test_the_bands_are_the_physical_lines_by_strength(design):
+    widths = bands(design.plot())
+    assert sorted(widths, key=widths.get) == [(2, 3), (0, 1), (1, 2)]
+
+
+def test_noise_leaves_the_lines_far_wider_than_the_rest():
+    data = record(chain4(), 15, episodes=20, sensor_noise=1e-3, noise=EnergyBound(0.002))
+    design = h2_problem(chain4(), data=data).solve()
+    assert design.certificate.uncertainty.centre.all()
+    widths = bands(design.plot())
+    lines = [widths.pop(pair) for pair in [(0, 1), (1, 2), (2, 3)]]
+    assert min(lines) > 5 * max(widths.values(), default=0)
+
+
+@pytest.mark.parametrize(
+    ("A", "C", "inputs", "outputs"),
+    [
+        ([[1.1]], None, [1], [1]),
+        (np.diag([1.1, 0.5, 0.2]), None, [1, 1, 1], [1, 1, 1]),
+        ([[1.1]], [[1], [2]], [1, 0], [1, 1]),
+        ([[1.1]], [[1]], [1, 0], [0, 1]),
+    ],
+    ids=["one agent", "uncoupled", "lag 0", "no own signal"],
+)
+def test_odd_plants_are_drawn_with_their_agents_apart(A, C, inputs, outputs):
+    plant = Plant.from_state_space(A, np.eye(len(A)), C, inputs=inputs, outputs=outputs)
+    design = h2_problem(plant).solve()
+    axes = [getattr(design, picture)() for picture in PICTURES]
+    for ax in axes:
+        ax.figure.canvas.draw()
+    points = axes[0].collections[1].get_offsets().data
+    assert len(np.unique(points.round(2), axis=0)) == len(inputs)
+
+
+def test_the_gain_is_blank_exactly_off_the_links(design):
+    image = design.plot_gain().images[0].get_array()
+    hears = design.delta | np.eye(4, dtype=bool)
+    np.testing.assert_array_equal(~image.mask, np.kron(hears, np.ones((1, 4))))
+    np.testing.assert_array_equal(image[1, 4:8], abs(design.K[1, 1::4]))
+
+
+def test_the_response_has_the_true_cost_and_follows_the_controller(design):
+    def curves(**options):
+        ax = plt.figure().add_subplot()
+        return np.array([line.get_ydata() for line in design.plot_response(ax=ax, **options).lines])
+
+    total = 0.0
+    for pulse in np.eye(4):
+        y, u = (curves(signal=signal, disturbance=pulse, steps=400) for signal in "yu")
+        total += 2 * np.sum(y**2) + np.sum(u**2)
+    assert total == pytest.approx(design.true_cost(chain4()), rel=1e-6)
+    controller = design.controller()
+    np.testing.assert_allclose([controller.step(row) for row in y.T[:-1]], u.T[1:], atol=1e-9)
+    settled = curves()
+    assert abs(settled[:, -1]).max() < 0.05 * abs(settled).max()
+
+
+def test_a_plant_that_the_gain_destabilises_is_called_unstable(design):
+    model = chain4().model
+    wrong = Plant.from_state_space(model.A, -model.B, model.C, inputs=[1] * 4, outputs=[1] * 4)
+    ax = design.plot_response(wrong, steps=100000)
+    assert "unstable" in ax.get_title() and np.isfinite(ax.lines[0].get_ydata()).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"signal": "x"}, "Unknown `signal`"),
+        ({"steps": 2.5}, "`steps`"),
+        ({"disturbance": [1, 2]}, "4 outputs"),
+        ({"plant": Plant([1] * 4, [1] * 4, 2)}, "needs a model"),
+        ({"step": 5}, "Did you mean 'steps'"),
+    ],
+)
+def test_bad_options_open_no_figure(design, options, message):
+    with pytest.raises(DeclarationError, match=message):
+        design.plot_response(**options)
+    assert not plt.get_fignums()
+
+
+def test_a_sweep_is_a_read_only_sequence_that_prints_as_a_table(sweep):
+    assert list(sweep) == list(sweep.designs) and sweep[-1] is sweep.designs[2]
+    assert sweep[1:].costs == (1, 2)
+    rows = [line.split() for line in repr(sweep).splitlines()[1:]]
+    assert [row[:3] for row in rows] == [
+        [f"{cost:g}", "optimal", str(len(design.links))]
+        for cost, design in zip(sweep.costs, sweep, strict=True)
+    ]
+    with pytest.raises(TypeError):
+        sweep[0] = sweep[1]
+
+
+def test_the_trade_off_has_a_point_for_each_design(sweep):
+    ax = sweep.plot(plant=chain4())
+    bounds, costs = ({tuple(point) for point in line.get_xydata()} for line in ax.lines)
+    assert bounds == {(len(design.links), design.control_cost) for design in sweep}
+    assert costs == {(len(design.links), design.true_cost(chain4())) for design in sweep}
+    assert [text.get_text() for text in ax.texts] == ["900", "1 to 2"]
+
+
+def test_without_a_control_cost_the_links_are_drawn_against_their_price(sweep):
+    bare = Sweep(sweep.costs, [replace(design, control_cost=None) for design in sweep])
+    assert bare.plot().lines[0].get_xydata().tolist() == sorted(
+        [cost, len(design.links)] for cost, design in zip(sweep.costs, sweep, strict=True)
+    )
+
+
+def test_designs_without_a_controller_are_not_drawn(design):
+    empty = Design(status="infeasible", method="", layout=design.layout, delta=design.delta)
+    for draw in [getattr(empty, picture) for picture in PICTURES] + [Sweep([1], [empty]).plot]:
+        with pytest.raises(NoControllerError):
+            draw()
+    mixed = Sweep([1, 2], [empty, design])
+    assert len(mixed.plot().lines[0].get_xdata()) == 1 and "infeasible" in repr(mixed)
+
+
+def test_a_missing_extra_is_named(design, sweep, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    for draw in [getattr(design, picture) for picture in PICTURES] + [sweep.plot]:
+        with pytest.raises(MissingExtraError, match=r"\[plot\]"):
+            draw()
