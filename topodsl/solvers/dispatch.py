@@ -84,9 +84,11 @@ def solve(
         x[used] = outcome.x
         outcome = replace(outcome, x=x, value=float(whole.cost @ x))
     if unbounded and outcome.status != "infeasible":
-        status = "stopped" if any_point and outcome.x is not None else "failed"
+        found = any_point and outcome.x is not None
         detail = "unbounded if feasible: a variable has a cost and no constraint"
-        outcome = replace(outcome, status=status, bound=-np.inf, detail=detail)  # type: ignore[arg-type]
+        outcome = replace(
+            outcome, status="stopped" if found else "failed", bound=-np.inf, detail=detail
+        )
     return outcome
 
 

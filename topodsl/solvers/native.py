@@ -20,7 +20,7 @@ from topodsl.solvers.schur import Schur
 from topodsl.solvers.structure import discover
 
 MAX_ITERATIONS = 100
-START = 30.0, 3.0  # the first S and Z, as multiples of I: a balanced x is larger than its cost
+START = 100.0  # the first S and Z are this times I, since a large start is feasible sooner
 REFINEMENTS = 4  # rounds of conjugate gradients, once the factored system has lost accuracy
 
 
@@ -41,9 +41,9 @@ class Iterate:
         self.conic = conic
         structure = discover(conic)
         self.schur = Schur(structure)
-        self.scaling = Scaling(conic, *START)
-        self.x, self.tau, self.kappa = np.zeros(len(conic.cost)), 1.0, START[0] * START[1]
-        self._correctors = 3 if len(structure.main) < 500 else 8  # more where factoring is dear
+        self.scaling = Scaling(conic, START)
+        self.x, self.tau, self.kappa = np.zeros(len(conic.cost)), 1.0, START**2
+        self._correctors = 4 if len(structure.main) < 600 else 12  # more where factoring is dear
         self._inaccurate = False
         self._measure()
 
@@ -144,16 +144,21 @@ class Iterate:
 def run(referee: Referee) -> str:
     iterate = Iterate(referee.posed)
     count = short_steps = idle = 0
+    gap = np.inf
     try:
         while not _offer_as_is(iterate, referee):
             iterate.factor()
-            # Far inside the tolerance, only rounding keeps the check from passing.
-            idle += referee.x is not None and iterate.gap < referee.tolerance / 100
-            stuck = 3 in (short_steps, idle) or count == MAX_ITERATIONS or not iterate.mu > 1e-22
+            stuck = (
+                short_steps == 3 or idle == 5 or count == MAX_ITERATIONS or not iterate.mu > 1e-22
+            )
             if _offer_repaired(iterate, referee, last=stuck or referee.seconds_left <= 0):
                 break
             if stuck:
                 return f"{count} iterations, no more progress"
+            # With a ridge, or inside the tolerance, rounding is what keeps the gap open.
+            if referee.x is not None and (iterate.schur.ridge or iterate.gap < referee.tolerance):
+                idle = 0 if referee.gap < gap / 2 else idle + 1
+                gap = gap if idle else referee.gap
             short_steps = short_steps + 1 if iterate.advance() < 0.02 else 0
             count += 1
     except np.linalg.LinAlgError as error:

@@ -15,14 +15,14 @@ class Scaling:
     are taken in the scaled space, and R is updated as a product.
     """
 
-    def __init__(self, conic: Conic, primal: float, dual: float) -> None:
-        """Start from S = primal · I and Z = dual · I."""
+    def __init__(self, conic: Conic, start: float) -> None:
+        """Start from S = Z = start · I."""
         self.conic = conic
         rows = np.arange(conic.rows.start, conic.rows.stop)
         self.diagonal = np.concatenate([conic.diagonal, rows])
         self.degree = len(self.diagonal)
-        self.roots = [np.eye(n) * (dual / primal) ** 0.25 for n in conic.sizes]
-        self.weights = np.full(len(rows), (dual / primal) ** 0.5)
+        self.roots = [np.eye(n) for n in conic.sizes]
+        self.weights = np.ones(len(rows))
         # For each entry of a vector of the cone: the eigenvalue of its row and of its column.
         self._left, self._right = np.empty((2, len(conic.constant)), dtype=int)
         first = 0
@@ -30,7 +30,7 @@ class Scaling:
             right[:] = np.arange(first, first := first + len(left))
             left[:] = right.T
         self._left[conic.rows] = self._right[conic.rows] = np.arange(first, self.degree)
-        self._set(np.full(self.degree, (primal * dual) ** 0.5))
+        self._set(np.full(self.degree, start))
 
     def _set(self, eigenvalues: np.ndarray) -> None:
         self.point = np.zeros(len(self._left))  # Λ
