@@ -141,19 +141,25 @@ def test_cgroup_limits(tmp_path):
 
 def test_single_threaded_nests_and_restores():
     controls = machine._blas_controls()
-    if not controls:
-        pytest.skip("this BLAS has no known thread control")
-    get, put = controls[0]
-    before = get()
-    put(2)
+
+    def counts():
+        return [get() for get, _ in controls]
+
+    before = counts()
     try:
+        for _, put in controls:
+            put(2)
+        raised = counts()  # a BLAS that was built without threads stays at 1
+        if 2 not in raised:
+            pytest.skip("no BLAS here has a known thread control")
         with single_threaded():
             with single_threaded():
-                assert get() == 1
-            assert get() == 1
-        assert get() == 2
+                assert set(counts()) == {1}
+            assert set(counts()) == {1}
+        assert counts() == raised
     finally:
-        put(before)
+        for (_, put), count in zip(controls, before, strict=True):
+            put(count)
 
 
 def test_mosek_is_posed_the_right_task(monkeypatch):
