@@ -308,6 +308,13 @@ def test_fast_sampling_and_far_actuators_fix_nothing():
         assert not Problem(plant).fixed_modes("all").obstructed
 
 
+@pytest.mark.parametrize("gain", [1e-200, 1e200])
+def test_a_chain_of_extreme_units_is_controllable(gain):
+    A = np.diag([1.1, 1.2, 1.3, 1.4]) + gain * np.eye(4, k=1)
+    plant = Plant.from_state_space(A, [0, 0, 0, 1], inputs=[1], outputs=[4])
+    assert not Problem(plant).fixed_modes([]).obstructed
+
+
 def test_a_large_remedy_is_pruned_from_all_links():
     plant = Plant.from_state_space(
         1.5 * np.eye(4), np.eye(4), inputs=[0] * 4 + [1] * 4, outputs=[1] * 4 + [0] * 4

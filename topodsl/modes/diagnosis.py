@@ -15,7 +15,7 @@ from topodsl.lowering.views import ForcedZeros
 from topodsl.modes.nearby import sparsest_member
 from topodsl.modes.numeric import NumericPlant
 from topodsl.modes.remedies import Remedies
-from topodsl.modes.report import Cause, FixedModes, listed, spelled, the
+from topodsl.modes.report import UNNAMED, Cause, FixedModes, listed, spelled, the
 from topodsl.modes.scan import CLOSED_SETS, Dynamics, Finding, Scanner
 from topodsl.uncertainty.region import UncertaintySet
 
@@ -54,14 +54,18 @@ def fixed_modes(
 
     notes = []
     if conditional:
+        which = "Each mode" if conditional == modes else f"Each of {spelled(conditional)}"
         notes.append(
-            f"Conditional on the symbols: {spelled(conditional)}. Such a mode obstructs only where "
-            "its magnitude is at least 1."
+            f"{which} is conditional on the symbols: it obstructs only where its magnitude is at "
+            "least 1."
         )
+    if any(mode.is_Symbol and mode.name.startswith(UNNAMED) for mode in conditional):
+        notes.append("An unnamed mode is fixed, but its expression is too long to work out.")
     stuck = plant.hidden + _flat(scanner.classic(np.ones_like(delta)) if classic else [])
     remedies = []
     if stuck:
         proviso = " where that is unstable" * all(map(plant.conditional, stuck))
+        proviso += ", to within the tolerance" * bool(tolerance)
         notes.append(
             f"No links can help: even with all of them {spelled(stuck)} stays fixed, so the plant "
             f"is not stabilisable{proviso}. It needs another actuator or sensor."
@@ -87,8 +91,8 @@ def fixed_modes(
         if suspected:
             notes.append(
                 "The data also admits a plant, with the coefficients that are lost in the noise "
-                f"set to zero, in which {spelled(suspected)} is fixed and not inside the circle by "
-                f"more than {margin:.2g}. A design must hold for that plant too."
+                f"set to zero, that leaves {spelled(suspected)} fixed, give or take {margin:.2g}. "
+                "A design must hold for every plant that the data admits."
             )
     if cut_short:
         notes.append(
@@ -168,7 +172,7 @@ def _labels(layout: Layout, owners: np.ndarray) -> list[Agent]:
 
 _PLANT = "The plant is to blame, not the relaxation"
 _UNSEEN = f"{_PLANT}: no output sees it."
-_CANCELS = "feedback reaches it, but its effect cancels for every gain"
+_CANCELS = "feedback reaches it, but for every gain the effect cancels or is negligible"
 
 
 def _classic_cause(layout: Layout, plant: Dynamics, finding: Finding) -> Cause:
@@ -180,7 +184,7 @@ def _classic_cause(layout: Layout, plant: Dynamics, finding: Finding) -> Cause:
     )
     drivers = _labels(layout, layout.input_owner[plant.wiring.B[before].any(axis=0)])
     if finding.loop.free.any():
-        why = f"{_CANCELS} on these links"
+        why = _CANCELS
     elif not drivers:
         why = "no input reaches it"
     else:

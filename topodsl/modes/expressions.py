@@ -11,8 +11,8 @@ import sympy
 Row = dict[int, Any]
 """The nonzero entries of a matrix row, by column."""
 
-_TERMS_IN_ALL = 12_000
-_TERMS_AT_ONCE = 3_000
+_TERMS_IN_ALL = 5_000
+_TERMS_AT_ONCE = 1_500
 _FACTOR_TERMS, _FACTOR_SYMBOLS = 60, 10
 
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from topodsl.uncertainty.region import UncertaintySet
 
+_WIDEST_MARGIN = 0.05
+
 
 def sparsest_member(uncertainty: UncertaintySet) -> tuple[np.ndarray, float] | None:
-    """A member Ψ with many zeros, and how far the noise may move a mode. None if there is none.
+    """A member Ψ with many zeros, and how far the noise may move a mode. None if no entry can go.
 
     Entries are dropped in order of significance, and the others refitted, for as long as the
     result stays in the set. The distance is the largest half-width of the coefficient of an output
@@ -42,7 +44,8 @@ def sparsest_member(uncertainty: UncertaintySet) -> tuple[np.ndarray, float] | N
         else:
             high = middle
     own = layout.channel == layout.m + np.arange(layout.p)[:, None]
-    return None if best is None else (best, float(widths[:, : layout.size][own].max(initial=0)))
+    margin = float(widths[:, : layout.size][own].max(initial=0))
+    return None if best is None else (best, min(margin, _WIDEST_MARGIN))
 
 
 def _row_radii(uncertainty: UncertaintySet) -> np.ndarray:

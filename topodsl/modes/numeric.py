@@ -26,8 +26,9 @@ class NumericPlant:
         self.hidden: list[complex] = []
         self._radius = 1 - tolerance - margin
         states, inputs = np.split(natural_units(A, B), [len(A)])
-        self._A, self._B = A * states / states[:, None], B * inputs / states[:, None]
-        self._gain_units = states / inputs[:, None]
+        self._A = _rescaled(A, states - states[:, None])
+        self._B = _rescaled(B, inputs - states[:, None])
+        self._gain_units = states - inputs[:, None]
         rng, shape = np.random.default_rng(0), (len(_GAIN_SIZES), *B.T.shape)
         self._draws = _GAIN_SIZES * rng.uniform(0.3, 1, shape) * rng.choice([-1, 1], shape)
 
@@ -75,7 +76,7 @@ class NumericPlant:
     def _gains(self, loop: Loop) -> np.ndarray:
         if loop.basis is None:
             return self._draws[:, :, loop.states] * loop.free
-        basis = (loop.basis * self._gain_units)[:, :, loop.states] * loop.free
+        basis = _rescaled(loop.basis, self._gain_units)[:, :, loop.states] * loop.free
         peaks = abs(basis).max(axis=(1, 2))
         weights = self._draws.reshape(len(self._draws), -1)[:, : len(basis)]
         return np.tensordot(weights / np.where(peaks > 0, peaks, 1), basis, axes=1)
@@ -88,10 +89,11 @@ class NumericPlant:
 
 
 def natural_units(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    """Units for [ξ; u] that bring the nonzero entries of [A B] near 1, whatever units came in.
+    """Logarithms of units for [ξ; u] that bring the nonzero entries of [A B] near 1.
 
     They minimise Σ (a − log a) over the magnitudes a of the rescaled entries. That is convex in
-    the logarithms of the units, and an entry that is mere rounding pulls no harder than any other.
+    the logarithms and blind to the units that came in, and an entry that is mere rounding pulls no
+    harder than any other.
     """
     entries = np.hstack([A - np.diag(np.diag(A)), B])
     size = entries.shape[1]
@@ -115,7 +117,13 @@ def natural_units(A: np.ndarray, B: np.ndarray) -> np.ndarray:
         units += move / max(largest, 1)
         if largest < 0.05:
             break
-    return np.exp(units)
+    return units
+
+
+def _rescaled(matrix: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """matrix · exp(logs), where the factor alone may overflow."""
+    powers = np.floor(logs / np.log(2))
+    return np.ldexp(matrix * np.exp(logs - powers * np.log(2)), powers.astype(int))
 
 
 def _sensitivity(values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from typing import Any
 
 from topodsl.declarations.layout import Agent, Link
 
+UNNAMED = "unnamed_"
+"""How the symbol of a mode begins if its expression is too long to work out."""
 _SHOWN = 6
 
 
@@ -76,7 +78,7 @@ class FixedModes:
             kind = "Classic fixed mode" if cause.classic else "Design-dependent fixed mode"
             place = f", at {the('agent', cause.agents, '')}" if cause.agents else ""
             plural = "s" * (len(cause.modes) > 1)
-            lines.append(f"- {kind}{plural} {spelled(cause.modes)}{place}. {cause.reason}")
+            lines.append(f"- {kind}{plural}: {spelled(cause.modes)}{place}. {cause.reason}")
         if len(self.causes) > _SHOWN:
             lines.append(f"- {len(self.causes) - _SHOWN} more are in `.causes`.")
         return "\n".join(
@@ -108,17 +110,19 @@ def the(noun: str, items: Sequence[object], article: str = "the ") -> str:
 
 def spelled(modes: Sequence[Any]) -> str:
     """Modes in words, with each complex pair and each repeated mode written once."""
-    counts = Counter(_word(mode) for mode in modes if not (_is_pair(mode) and mode.imag < 0))
-    return listed([word + f" ({n} times)" * (n > 1) for word, n in counts.items()])
-
-
-def _is_pair(mode: Any) -> bool:
-    return isinstance(mode, complex)
-
-
-def _word(mode: Any) -> str:
-    if _is_pair(mode):
-        return f"{mode.real:.6g} ± {mode.imag:.6g}j"
-    if isinstance(mode, float):
-        return f"{mode:.6g}"
-    return textwrap.shorten(str(mode), 160, placeholder=" …")
+    words = []
+    for mode, times in Counter(modes).items():
+        if type(mode).__name__ == "root":
+            if mode.args[1] != 0:
+                continue
+            text = f"the roots in z of {mode.args[0]}"
+        elif isinstance(mode, complex):
+            if mode.imag < 0:
+                continue
+            text = f"{mode.real:.6g} ± {mode.imag:.6g}j"
+        else:
+            text = f"{mode:.6g}" if isinstance(mode, float) else str(mode)
+        words.append(
+            textwrap.shorten(text, 160, placeholder=" …") + f" ({times} times)" * (times > 1)
+        )
+    return listed(words)

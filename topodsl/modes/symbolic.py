@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
+from itertools import count
 from math import prod
 from typing import Any
 
@@ -23,6 +24,7 @@ from topodsl.modes import modular
 from topodsl.modes.expressions import Algebra, Row, TooLong, is_unstable, roots
 from topodsl.modes.graph import Loop, Wiring
 from topodsl.modes.modular import PRIME, Polynomial, times
+from topodsl.modes.report import UNNAMED
 
 _RATIONAL_SIZE = 24
 """The most states for which a characteristic polynomial is factored over the rationals."""
@@ -36,11 +38,12 @@ class SymbolicPlant:
         self._layout, self._rng = layout, np.random.default_rng(0)
         self._stand_ins: dict[Any, Any] = {}
         self._residues: dict[Any, int] = {}
-        self._unnamed: dict[tuple[int, ...], list[Any]] = {}
+        self._known: dict[tuple[int, ...], list[Any]] = {(1,): []}
+        self._unnamed = count(1)
         self._exact = [_rows(matrix, self._rational) for matrix in model.exact]
         taken = {str(symbol) for matrix in model.exact for symbol in matrix.free_symbols}
         self._algebra = Algebra(sympy.Dummy("z") if "z" in taken else sympy.Symbol("z"))
-        self._roots = cache(self._unstable_roots)
+        self._image = cache(self._monic_image)
 
         # Entry r of the outputs in ξ is C[output] Aᵖᵒʷᵉʳ x(k − ℓ), plus terms in the inputs.
         self._first = layout.m * layout.lag
@@ -92,38 +95,49 @@ class SymbolicPlant:
         forced = np.zeros((lag + 1, len(C), m * (lag + 1)), dtype=np.int64)
         for power in range(lag + 1):
             forced[power, :, : m * (power + 1)] = np.hstack(markov[power::-1])
-        past, count = np.array(free)[self._power, self._output], len(self._power)
+        past, rank = np.array(free)[self._power, self._output], len(self._power)
         reduced, pivots = modular.row_reduced(np.hstack([past.T, free[lag].T]))
-        if pivots != list(range(count)):
+        if pivots != list(range(rank)):
             raise DeclarationError(
                 f"The lags {list(self._layout.lags or ())} fit this model of {len(A)} states in "
                 "floating point, but not for generic values of its symbols in exact arithmetic. "
                 "Substitute numbers for the symbols, or measure more outputs."
             )
         self._columns = modular.row_reduced(past)[1]
-        on_y = reduced[:count, count:].T
+        on_y = reduced[:rank, rank:].T
         on_u = (forced[lag] - times(on_y, forced[self._power, self._output])) % PRIME
         return np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
 
     def _named(self, factor: Polynomial, kept: list[int] | None) -> list[Any]:
         """The roots of a factor of the open loop truncated to ``kept``, or of the whole model."""
+        if (whole := tuple(factor)) in self._known:
+            return self._known[whole]
         modes: list[Any] = []
-        for candidate in self._candidates(kept) if len(factor) > 1 else ():
-            coefficients = self._algebra.coefficients(candidate)
-            while coefficients[-1] == 0:
-                coefficients.pop()
-            image = [self._residue(term) for term in coefficients]
-            while len(image) > 1 and image[0] and (rest := modular.quotient(factor, image)):
-                factor = rest
-                modes += self._roots(tuple(coefficients))
-            if len(factor) == 1:
+        for candidate in self._candidates(kept):
+            coefficients, image = self._image(candidate)
+            while len(image) > 1 and (rest := modular.quotient(factor, image)):
+                if tuple(image) not in self._known:
+                    self._known[tuple(image)] = self._unstable_roots(coefficients)
+                factor, modes = rest, modes + self._known[tuple(image)]
+            if tuple(factor) in self._known:
                 break
-        key = tuple(modular.common_factor(factor, factor))
-        start = sum(map(len, self._unnamed.values())) + 1
-        names = [sympy.Symbol(f"unnamed_{start + k}") for k in range(len(factor) - 1)]
-        return modes + self._unnamed.setdefault(key, names)
+        else:
+            names = [f"{UNNAMED}{next(self._unnamed)}" for _ in factor[1:]]
+            self._known[tuple(factor)] = [sympy.Symbol(name) for name in names]
+        self._known[whole] = modes + self._known[tuple(factor)]
+        return self._known[whole]
 
-    def _unstable_roots(self, coefficients: tuple[Any, ...]) -> list[Any]:
+    def _monic_image(self, candidate: Any) -> tuple[list[Any], Polynomial]:
+        """Its coefficients once roots at 0 are divided out, and their monic image at the point."""
+        coefficients = self._algebra.coefficients(candidate)
+        while coefficients[-1] == 0:
+            coefficients.pop()
+        image = [self._residue(term) for term in coefficients]
+        while image and not image[0]:
+            del image[0], coefficients[0]
+        return coefficients, [term * pow(image[0], -1, PRIME) % PRIME for term in image]
+
+    def _unstable_roots(self, coefficients: list[Any]) -> list[Any]:
         meaning = {symbol: entry for entry, symbol in self._stand_ins.items()}
         found = roots([term.xreplace(meaning) for term in coefficients], self._algebra.z)
         return [root for root in found if is_unstable(root) is not False]
