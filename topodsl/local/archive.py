@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from topodsl.declarations.topology import Choices
 from topodsl.local.forecast import forecast
 from topodsl.local.landscape import Landscape, Point
-from topodsl.local.minimise import enter, minimise
+from topodsl.local.minimise import minimise
 from topodsl.local.spaces import Pattern, Space, Subspace
+from topodsl.local.starts import carried, shaken
 from topodsl.local.terms import Terms
 
 LARGE = 120
@@ -60,13 +61,6 @@ class Archive:
         """The node with every candidate link."""
         return self.nodes[np.ones(self.choices.count, dtype=bool).tobytes()]
 
-    def shaken(self, point: Point) -> Point:
-        """A start with each agent's gain scaled at random, and some noise on every entry."""
-        rows = np.exp(self.rng.standard_normal(self.layout.agents))[self.layout.input_owner]
-        rows *= self.rng.random(self.layout.agents)[self.layout.input_owner] > 0.2
-        noise = 1 + 0.3 * self.rng.standard_normal(point.K.shape)
-        return replace(point, K=point.K * rows[:, None] * noise)
-
     def ranked(self, terms: Terms) -> list[Node]:
         """The nodes that the rules allow, best first."""
         allowed = [node for node in self.nodes.values() if terms.allows(node.chosen)]
@@ -89,10 +83,17 @@ class Archive:
 
         ``target`` is as in `minimise`, and ``rounds`` as in `enter`.
         """
+        self.tries[chosen.tobytes()] += 1
+        return self._settle(chosen, carried(self.land, self.space(chosen), start, rounds), target)
+
+    def shake(self, node: Node) -> Node:
+        """Look for a better local minimum on the same links, and return their best node."""
+        start = shaken(self.land, self.space(node.chosen), node.point, self.rng)
+        return self._settle(node.chosen, start, node.point.value) or node
+
+    def _settle(self, chosen: np.ndarray, point: Point | None, target: float) -> Node | None:
         key, land, space = chosen.tobytes(), self.land, self.space(chosen)
-        self.tries[key] += 1
-        K = space.nearest(start.K, start.H, start.X)
-        if point := enter(land, space, K, start.logs, rounds):
+        if point:
             tolerance, steps = (1e-4, 15) if self.large else (1e-5, 80)
             point = minimise(land, space, point, tolerance=tolerance, steps=steps, target=target)
             if key not in self.nodes or point.value < self.nodes[key].point.value:

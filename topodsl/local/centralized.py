@@ -6,8 +6,9 @@ import numpy as np
 
 from topodsl.local.equations import gramian, lqr_gain, squares
 from topodsl.local.landscape import Landscape, Point
-from topodsl.local.minimise import enter, minimise
+from topodsl.local.minimise import minimise
 from topodsl.local.spaces import Pattern
+from topodsl.local.starts import enter
 
 BARRIER = 1e-2
 """The barrier's weight during a search, as a share of the cost."""

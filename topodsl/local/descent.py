@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,8 +89,8 @@ class _Run:
         )
         every = np.ones(choices.count, dtype=bool)
         for attempt in range(2 if archive.large else 6):
-            start = archive.shaken(root) if attempt else root
-            if archive.visit(every, start, rounds=60) or effort.stopped:
+            noise = 1 + 0.3 * attempt * archive.rng.standard_normal(root.K.shape)
+            if archive.visit(every, replace(root, K=root.K * noise), rounds=60) or effort.stopped:
                 break
         each = allowance(archive.layout.size, choices.count, len(possible))
         for terms in sorted(possible, key=lambda item: -item.prices.sum()) if archive.nodes else ():

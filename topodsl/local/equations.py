@@ -14,7 +14,7 @@ DOUBLINGS = 30
 
 def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
     """F, F², F⁴, … until the next has a squared norm below ``tail``. ``None`` if F is unstable."""
-    powers = []
+    powers: list[np.ndarray] = []
     for _ in range(DOUBLINGS):
         size = np.vdot(F, F)
         if size < tail:

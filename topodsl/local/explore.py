@@ -13,8 +13,10 @@ import numpy as np
 from topodsl.local.archive import Archive, Node
 from topodsl.local.terms import Terms
 
-LOSS, GAIN = 0.5, 2.0
-"""The forecast leaves out how the loop adapts, so it overstates losses and understates gains."""
+DOUBT = 1.4
+"""A flip is sure to pay if it does with its loss so much larger, or its gain so much smaller."""
+
+HOPE = 1.0
 
 PATIENCE = 25
 HANDICAP = 2
@@ -29,7 +31,10 @@ class Exploration:
         self.start, self.allowance = self.effort.evaluations, allowance
         option = terms.choices.option
         self.receiver = np.zeros(len(terms.prices), dtype=int)
-        self.receiver[option[option >= 0]] = np.nonzero(option >= 0)[0]
+        self.sender = self.receiver.copy()
+        self.receiver[option[option >= 0]], self.sender[option[option >= 0]] = np.nonzero(
+            option >= 0
+        )
 
     def run(self) -> None:
         archive, terms, top = self.archive, self.terms, self.archive.top
@@ -85,7 +90,7 @@ class Exploration:
             order = open_[np.argsort(ratios, kind="stable")][:size]
             if not broken.any():
                 # A batch stays within the links that pay for their loss, unless none does.
-                paying = order[changes[order] < saving[order]]
+                paying = order[changes[order] * DOUBT < saving[order]]
                 first = np.array_equal(chosen, node.chosen)
                 order = paying if len(paying) or archive.large or not first else order
             order = order[np.sort(np.unique(self.receiver[order], return_index=True)[1])]
@@ -112,11 +117,9 @@ class Exploration:
         archive, terms, rng = self.archive, self.terms, self.archive.rng
         if not terms.allows(best.chosen):
             return self.comply(best)
-        if turn % 3 == 1 or not len(best.chosen):
-            start = archive.root if turn == 1 else archive.shaken(best.point)
-            node = archive.visit(best.chosen, start, best.point.value, rounds=15)
-            return node if node and node.point.value < best.point.value * (1 - 1e-3) else None
-        if turn % 3 == 0:
+        if turn % 2 or not len(best.chosen):
+            return self.shake(best, turn)
+        if turn % 6 == 0:
             return self.comply(archive.top)
         chosen, built = best.chosen.copy(), np.flatnonzero(best.chosen)
         weights = np.abs(archive.changes(best)) * ~best.chosen
@@ -126,6 +129,17 @@ class Exploration:
             nearest = terms.cheapest(np.where(chosen, -1, 1) * (1 + 3 * (chosen != best.chosen)))
             chosen = best.chosen if isinstance(nearest, bool) else nearest
         return archive.visit(chosen, best.point, rounds=10)
+
+    def shake(self, best: Node, turn: int) -> Node | None:
+        """A better gain on the best links, or on a runner-up's, if a few shakes find one."""
+        ranked = self.archive.ranked(self.terms)
+        node = ranked[min(turn // 4, len(ranked) - 1, 3)] if turn % 4 == 3 else best
+        before = node.point.value
+        for _ in range(5):
+            if self.spent(1):
+                break
+            node = self.archive.shake(node)
+        return node if node.point.value < before * (1 - 1e-3) else None
 
     def improve(self, node: Node) -> None:
         """Try the most promising move from any node met on the way, until patience runs out.
@@ -169,21 +183,22 @@ class Exploration:
         terms, chosen, costs = self.terms, node.chosen, node.point.costs
         changes = self.archive.changes(node)
         prices = np.where(chosen, -terms.prices, terms.prices)
-        hoped = changes * np.where(chosen, LOSS, GAIN)
+        hoped = changes * np.where(chosen, 1 / HOPE, HOPE)
         after = costs * (1 + hoped[:, None] / (costs.sum() or 1))
         hoped += prices + terms.penalty(np.maximum(after, 0)) - terms.penalty(costs)
         slack, effects = terms.slack(chosen), terms.effects(chosen)
 
-        # A batch takes the sure wins, one for each receiver.
+        # A batch takes sure wins that share no agent, since those barely interact.
         batch: list[int] = []
-        left, sure = slack, changes + prices
+        busy: set[int] = set()
+        left, sure = slack, changes * np.where(chosen, DOUBT, 1 / DOUBT) + prices
         for option in np.argsort(sure, kind="stable")[: np.count_nonzero(sure < 0)]:
-            alone = self.receiver[option] not in self.receiver[batch]
-            if alone and hoped[option] < 0 and np.all(left + effects[:, option] >= 0):
-                batch, left = [*batch, option], left + effects[:, option]
-        while len(batch) > 2:
+            ends = {self.receiver[option], self.sender[option]}
+            if not ends & busy and hoped[option] < 0 and np.all(left + effects[:, option] >= 0):
+                batch, busy, left = [*batch, option], busy | ends, left + effects[:, option]
+        while len(batch) > 1:
             yield float(hoped[batch].sum()), np.array(batch)
-            batch = batch[: len(batch) // 3]
+            batch = batch[: len(batch) // 2]
 
         likely = np.argsort(hoped, kind="stable")
         for option in [*likely[chosen[likely]][:20], *likely[~chosen[likely]][:20]]:

@@ -28,30 +28,32 @@ def forecast(layout: Layout, point: Point, delta: np.ndarray, candidates: np.nda
     X.flat[:: len(X) + 1] *= 1 + 1e-9
     own = X[slots[:, :, None], slots[:, None]]
 
-    change, hears = np.zeros(delta.shape), delta | np.eye(agents, dtype=bool)
+    hears, inputs = delta | np.eye(agents, dtype=bool), max(layout.inputs)
+    links = np.zeros(delta.shape, dtype=bool)
+    blocks = np.zeros((*delta.shape, width, width))
+    columns, metrics = (
+        np.zeros((*delta.shape, width, inputs)),
+        np.zeros((2, agents, inputs, inputs)),
+    )
     for i in np.flatnonzero(layout.inputs):
-        rows = np.flatnonzero(layout.input_owner == i)
-        H = point.H[rows][:, rows]
-        heard, unheard = np.flatnonzero(hears[i]), np.flatnonzero(candidates[i] & ~hears[i])
+        rows, k = layout.input_owner == i, layout.inputs[i]
+        heard, unheard = hears[i].nonzero()[0], (candidates[i] & ~hears[i]).nonzero()[0]
         S, T, each = slots[heard].ravel(), slots[unheard].ravel(), np.arange(len(heard))
-        Z = safe_inverse(X[S][:, S])
-        blocks = Z.reshape(len(heard), width, len(heard), width)[each, :, each]
-        change[i, heard] = _weighed(H, K[rows][:, S], blocks)
-        if len(unheard):
-            cross = X[T][:, S]
-            explained = cross @ Z
-            shape = len(unheard), width, len(S)
-            C = own[unheard] - explained.reshape(shape) @ cross.reshape(shape).mT
-            g = G[rows][:, T] - G[rows][:, S] @ explained.T
-            change[i, unheard] = -_weighed(safe_inverse(H), g, C) / 4
-    return np.nan_to_num(change * candidates)
-
-
-def _weighed(H: np.ndarray, rows: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """|⟨H, Rⱼ Bⱼ⁻¹ Rⱼᵀ⟩| for each block Bⱼ and its columns Rⱼ of ``rows``."""
-    R = rows.T.reshape(*blocks.shape[:2], len(H))
+        links[i], H, across = candidates[i], point.H[rows][:, rows], X[S]
+        metrics[:, i, :k, :k] = H, safe_inverse(H) / 4
+        Z = safe_inverse(across[:, S])
+        blocks[i, heard] = Z.reshape(len(heard), width, len(heard), width)[each, :, each]
+        columns[i, heard, :, :k] = K[rows][:, S].T.reshape(-1, width, k)
+        cross, shape = across[:, T].T, (len(unheard), width, len(S))
+        explained, g = cross @ Z, G[rows].T
+        blocks[i, unheard] = own[unheard] - explained.reshape(shape) @ cross.reshape(shape).mT
+        columns[i, unheard, :, :k] = (g[T] - explained @ g[S]).reshape(-1, width, k)
+    R, adding = columns[links], ~hears[links]
     try:
-        solved = np.linalg.solve(blocks, R)
+        solved = np.linalg.solve(blocks[links], R)
     except np.linalg.LinAlgError:
-        solved = np.linalg.pinv(blocks) @ R
-    return np.abs(np.sum(solved * (R @ H), axis=(1, 2)))
+        solved = np.linalg.pinv(blocks[links]) @ R
+    sizes = np.sum(solved * (R @ metrics[adding * 1, links.nonzero()[0]]), axis=(1, 2))
+    change = np.zeros(delta.shape)
+    change[links] = np.where(adding, -1, 1) * np.abs(np.nan_to_num(sizes))
+    return change

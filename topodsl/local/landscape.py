@@ -128,6 +128,8 @@ class Landscape:
 
     def with_barrier(self, share: float, point: Point) -> Landscape:
         """With a barrier that weighs ``share`` of the cost at ``point``."""
+        if len(self.loops) == 1:
+            return self
         return replace(self, barrier=share * (point.costs.sum() or self.unit))
 
     def covariance(
@@ -194,7 +196,7 @@ class Landscape:
             *(self._adjoint(K, *item) for item in solved), strict=True
         )
         H, X = _one_product(Hs, [found.inflated for _, found, _, _ in solved])
-        gradient = np.concatenate([sum(slopes).ravel(), *in_logs])
+        gradient = np.concatenate([np.sum(slopes, axis=0).ravel(), *in_logs])
         worst = tuple(found.L for _, found, _, _ in solved)
         variances = np.array([np.diag(found.X) for _, found, _, _ in solved])
         curvature = np.concatenate(curvatures)

@@ -1,4 +1,4 @@
-"""Descend within one space of gains, and find a place to start."""
+"""Descend to a local minimum within one space of gains."""
 
 from __future__ import annotations
 
@@ -123,48 +123,3 @@ def _line_search(
         else:
             step, shrunk = step * 0.35, True
     return best
-
-
-def enter(
-    land: Landscape, space: Space, K: np.ndarray, logs: np.ndarray, rounds: int
-) -> Point | None:
-    """A feasible point at or near K, or ``None`` if none is found in so many ``rounds``.
-
-    If K is infeasible, the loops are discounted until it is not. Each round then descends, and
-    takes back as much of the discount as the new gain can bear.
-    """
-    if point := _loosened(land, K, logs):
-        return point
-    eased, gap = replace(land, floor=1e-4, limits=land.limits * math.inf), 0.005
-    while rounds and point is None and gap < 1e6:
-        gap *= 3
-        point = _loosened(replace(eased, discount=1 / (1 + gap)), K, logs)
-    stride = gap
-    for _ in range(rounds):
-        if point is None or land.effort.stopped:
-            break
-        eased = replace(eased, discount=1 / (1 + gap))
-        eased = eased.with_barrier(1.0, point)
-        if (start := eased.at(point.K, point.logs, point)) is None:
-            break
-        point = minimise(eased, space, start, tolerance=1e-3, steps=12)
-        stride, further = 2 * stride, None
-        while further is None and stride > 1e-6 * (1 + gap):
-            left = max(gap - stride, 0.0)
-            trial = replace(eased, discount=1 / (1 + left))
-            further = _loosened(trial, point.K, point.logs, 30 * point.value)
-            stride = min(stride, gap) / (1 if further else 2)
-        if further and not left:
-            return _loosened(land, further.K, further.logs)
-        point, gap = further, left
-    return None
-
-
-def _loosened(
-    land: Landscape, K: np.ndarray, logs: np.ndarray, ceiling: float = math.inf
-) -> Point | None:
-    """Larger multipliers raise the bound, but can only help the stability LMI to hold."""
-    for lift in (0.0, 1.0, 3.0) if logs.size else (0.0,):
-        if point := land.at(K, logs + lift, ceiling=ceiling):
-            return point
-    return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,13 +13,16 @@ from topodsl.local.centralized import BARRIER, centralized, first_logs
 from topodsl.local.certify import Certifier
 from topodsl.local.goals import Goals
 from topodsl.local.landscape import Landscape, Point
-from topodsl.local.minimise import enter, minimise, polish
+from topodsl.local.minimise import minimise, polish
 from topodsl.local.spaces import Pattern, Space, Subspace
+from topodsl.local.starts import carried, enter, shaken
 from topodsl.lowering.task import Task
 from topodsl.search.found import Solution
 
 STEPS = 400
 BISECTIONS = 6
+SHAKING = 600
+"""Evaluations spent on looking for other local minima, for a ξ of up to 56 entries."""
 
 
 def refine(task: Task, solution: Solution, *, solver: str, deadline: float) -> tuple[Solution, int]:
@@ -41,19 +45,33 @@ def refine(task: Task, solution: Solution, *, solver: str, deadline: float) -> t
 
 
 def _minima(land: Landscape, space: Space, solution: Solution) -> Iterator[Point]:
-    """The local minimum below the design's own gain, then that below the centralized gain."""
-    logs = _logs(land, solution.certificate)
-    if start := enter(land, space, land.scaled(solution.K), logs, 30):
-        fenced = land.with_barrier(BARRIER, start)
-        if start := fenced.at(start.K, start.logs, start):
-            start = minimise(fenced, space, start, tolerance=1e-3, steps=STEPS)
-            fenced = land.with_barrier(BARRIER, start)
-            yield polish(fenced, space, fenced.at(start.K, start.logs, start) or start, STEPS)
-    if land.effort.stopped:
+    """The local minimum below the design's own gain, then each better one that turns up."""
+    effort, rng = land.effort, np.random.default_rng(0)
+    best = enter(land, space, land.scaled(solution.K), _logs(land, solution.certificate), 30)
+    for _ in range(2):  # the barrier's weight follows the cost down
+        land = land.with_barrier(BARRIER, best) if best else land
+        if best := best and land.at(best.K, best.logs, best):
+            best = minimise(land, space, best, tolerance=1e-6, steps=STEPS)
+    if best:
+        yield polish(land, space, best, STEPS)
+    if effort.stopped:
         return
-    land, root = centralized(land)
-    if root and (start := enter(land, space, space.nearest(root.K, root.H, root.X), root.logs, 20)):
-        yield polish(land, space, start, STEPS)
+    central, root = centralized(land)
+    if root is None:
+        return
+    land = land if best else central
+    end = effort.evaluations + SHAKING * min(1, (56 / len(land.xi)) ** 2)
+    start, repeats = carried(land, space, root, 20), 0
+    while start or best:
+        if start:
+            target = best.value if best else math.inf
+            point = minimise(land, space, start, tolerance=1e-6, steps=STEPS, target=target)
+            repeats = repeats + 1 if abs(point.value - target) < 1e-3 * point.value else 0
+            if point.value < target * (1 - 1e-5):
+                yield polish(land, space, best := point, STEPS)
+        if best is None or effort.stopped or effort.evaluations > end or repeats > 5:
+            return
+        start = shaken(land, space, best, rng)
 
 
 def _logs(land: Landscape, certificate: Certificate) -> np.ndarray:

@@ -1,0 +1,86 @@
+"""Feasible points to descend from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from topodsl.local.landscape import Landscape, Point
+from topodsl.local.minimise import minimise
+from topodsl.local.spaces import Space
+
+
+def carried(land: Landscape, space: Space, point: Point, rounds: int) -> Point | None:
+    """A feasible point of ``space`` near a ``point`` of another. ``rounds`` is as in `enter`.
+
+    The metric's own projection is right for a small loss. After a large one it leans too hard on
+    correlations that no longer hold, so a damped projection is tried too.
+    """
+    K = space.nearest(point.K, point.H, point.X)
+    best = land.at(K, point.logs, point)
+    for ridge in (0.01, 1.0):
+        if K is point.K or (best and best.value < 1.02 * point.value):
+            break
+        K = space.nearest(point.K, point.H, point.X + ridge * np.diag(np.diag(point.X)))
+        best = land.at(K, point.logs, point, best.value if best else math.inf) or best
+    return best or enter(land, space, K, point.logs, rounds)
+
+
+def shaken(
+    land: Landscape, space: Space, point: Point, rng: np.random.Generator, rounds: int = 12
+) -> Point | None:
+    """A feasible point with the gains of a few inputs scaled at random, entry by entry.
+
+    Sparse gains have many local minima, which differ in the dynamics of single controllers.
+    """
+    rows = rng.random(len(point.K)) < min(0.15, 2 / len(point.K))
+    rows[rng.integers(len(rows))] = True
+    K = point.K * (1 + 0.5 * rows[:, None] * rng.standard_normal(point.K.shape))
+    return enter(land, space, space.nearest(K, point.H, point.X), point.logs, rounds)
+
+
+def enter(
+    land: Landscape, space: Space, K: np.ndarray, logs: np.ndarray, rounds: int
+) -> Point | None:
+    """A feasible point at or near K, or ``None`` if none is found in so many ``rounds``.
+
+    If K is infeasible, the loops are discounted until it is not. Each round then descends, and
+    takes back as much of the discount as the new gain can bear.
+    """
+    if point := _loosened(land, K, logs):
+        return point
+    eased, gap = replace(land, floor=1e-4, limits=land.limits * math.inf), 0.005
+    while rounds and point is None and gap < 1e6:
+        gap *= 3
+        point = _loosened(replace(eased, discount=1 / (1 + gap)), K, logs)
+    stride = gap
+    for _ in range(rounds):
+        if point is None or land.effort.stopped:
+            break
+        eased = replace(eased, discount=1 / (1 + gap))
+        eased = eased.with_barrier(1.0, point)
+        if (start := eased.at(point.K, point.logs, point)) is None:
+            break
+        point = minimise(eased, space, start, tolerance=1e-3, steps=12)
+        stride, further = 2 * stride, None
+        while further is None and stride > 1e-6 * (1 + gap):
+            left = max(gap - stride, 0.0)
+            trial = replace(eased, discount=1 / (1 + left))
+            further = _loosened(trial, point.K, point.logs, 30 * point.value)
+            stride = min(stride, gap) / (1 if further else 2)
+        if further and not left:
+            return _loosened(land, further.K, further.logs)
+        point, gap = further, left
+    return None
+
+
+def _loosened(
+    land: Landscape, K: np.ndarray, logs: np.ndarray, ceiling: float = math.inf
+) -> Point | None:
+    """Larger multipliers raise the bound, but can only help the stability LMI to hold."""
+    for lift in (0.0, 1.0, 3.0) if logs.size else (0.0,):
+        if point := land.at(K, logs + lift, ceiling=ceiling):
+            return point
+    return None
