@@ -1,9 +1,24 @@
 """Plants that several test files use."""
 
+import itertools
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
+import pytest
 
-from topodsl import H2Bound, Plant, Problem, Stabilize, Structure, gross, swing_plant
+from topodsl import (
+    Data,
+    EnergyBound,
+    H2Bound,
+    Plant,
+    Problem,
+    Stabilize,
+    Structure,
+    gross,
+    record,
+    swing_plant,
+)
 
 
 def chain4():
@@ -46,3 +61,37 @@ def h2_problem(plant, topology=None, data=None, relaxation=gross, extended=True)
     """The paper's problem: stability, structure, and its weights."""
     problem = Problem(plant=plant, data=data, topology=topology)
     return problem.add(Stabilize(extended=extended), Structure(relaxation), H2Bound())
+
+
+def all_links(agents):
+    return list(itertools.permutations(range(agents), 2))
+
+
+def subsets(links):
+    return [list(s) for k in range(len(links) + 1) for s in itertools.combinations(links, k)]
+
+
+def noisy_data(plant, seed=0, samples=60, size=0.02, noise=None):
+    """A recording with sensor noise, declared with four times the least energy that it allows."""
+    runs = record(plant, samples // 4, episodes=4, sensor_noise=size, initial_state=1, seed=seed)
+    if noise is None:
+        parts = [plant.layout.regressors(u, y) for u, y in runs.episodes]
+        Z, Y = (np.vstack(side) for side in zip(*parts, strict=True))
+        noise = EnergyBound(4 * np.linalg.norm(Y - Z @ np.linalg.lstsq(Z, Y)[0], 2) ** 2)
+    return Data.from_episodes(runs.episodes, noise=noise)
+
+
+def edge_loops(design, count=30, seed=0):
+    """A + BK and E for plants drawn from the edge of the design's uncertainty set."""
+    rng = np.random.default_rng(seed)
+    for _ in range(count):
+        A, B, E = design.layout.dynamics(design.certificate.uncertainty.draw(rng))
+        yield A + B @ design.K, E
+
+
+def shared_file(name):
+    """A file of the reference folder beside the repository. The test is skipped without it."""
+    path = Path(__file__).parents[2] / "shared" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not at hand")
+    return path

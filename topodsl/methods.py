@@ -15,10 +15,13 @@ from topodsl.constraints.performance import H2Bound
 from topodsl.constraints.structure import Structure, block_diagonal
 from topodsl.declarations.topology import Choices
 from topodsl.errors import DeclarationError
+from topodsl.lowering.context import NeedsDynamics
 from topodsl.lowering.master import Master
 from topodsl.lowering.parts import Part
 from topodsl.lowering.size import check_memory
 from topodsl.lowering.task import Task
+from topodsl.lowering.views import ForcedZeros
+from topodsl.modes import FixedModes, Screen
 from topodsl.results.design import Design
 from topodsl.search.found import Found
 from topodsl.search.ledger import Ledger
@@ -98,12 +101,12 @@ class Run:
             try:
                 if found.status == "infeasible":
                     design = replace(design, reason=explained or "No gain meets the LMIs.")
-                    design = design if explained else self._explained(task, master, design, deadline)
+                    design = (
+                        design if explained else self._explained(task, master, design, deadline)
+                    )
                     explained = design.reason
                 elif self.refine and time.monotonic() < deadline:
                     design = self._refined(task, found, design, start + share)
-            except ImportError:  # TEMP
-                pass
             except KeyboardInterrupt:
                 deadline = -math.inf
             designs.append(design)
@@ -125,8 +128,13 @@ class Run:
         return master
 
     def _screen(self) -> Callable[[np.ndarray], bool]:
-        structures = [c for c in self.tasks[0].constraints if isinstance(c, Structure)]
-        return lambda delta: False
+        task = self.tasks[0]
+        structures = [c for c in task.constraints if isinstance(c, Structure)]
+        try:
+            zeros = ForcedZeros(task.layout, task.choices, structures, task.extended)
+        except NeedsDynamics:
+            zeros = None
+        return Screen(task.uncertainty, zeros)
 
     def _explained(self, task: Task, master: Master, design: Design, deadline: float) -> Design:
         diagnosis = Diagnosis(task, self.modes, self.settings.solver, deadline)

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import picos
 
-from topodsl import solvers
+from topodsl import modes, solvers
 from topodsl.analysis import printing
+from topodsl.analysis.report import DataReport, report
 from topodsl.constraints.stability import Stabilize
 from topodsl.constraints.structure import Structure
 from topodsl.declarations.arrays import flag, real_number
@@ -57,9 +58,15 @@ class Problem:
     topology: Topology
     constraints: tuple[Constraint, ...]
 
-    def __init__(self, plant: Plant, data: Data | None = None, topology: Topology | None = None) -> None:
+    def __init__(
+        self, plant: Plant, data: Data | None = None, topology: Topology | None = None
+    ) -> None:
         topology = Topology.fixed("all") if topology is None else topology
-        for name, value, kind in ("plant", plant, Plant), ("data", data, Data), ("topology", topology, Topology):
+        for name, value, kind in (
+            ("plant", plant, Plant),
+            ("data", data, Data),
+            ("topology", topology, Topology),
+        ):
             if not isinstance(value, kind) and not (name == "data" and value is None):
                 raise DeclarationError(
                     f"`{name}` must be a {kind.__name__}, not a {type(value).__name__}: wrap it as "
@@ -73,7 +80,9 @@ class Problem:
                 "data=Data(u, y), or make the plant with Plant.from_state_space."
             )
         choices = topology.choices(Layout(plant.inputs, plant.outputs, None, plant.names))
-        vars(self).update(plant=plant, data=data, topology=topology, constraints=(), _choices=choices)
+        vars(self).update(
+            plant=plant, data=data, topology=topology, constraints=(), _choices=choices
+        )
 
     @keywords_checked
     def add(self, *constraints: Constraint) -> Problem:
@@ -210,7 +219,6 @@ class Problem:
         """What the data allows, whatever noise is declared. ``solver`` is as in `solve`."""
         if self.data is None:
             raise DeclarationError("A report describes data, and this problem has none.")
-        from topodsl.analysis.report import report  # TEMP
         return report(self.plant, self.data, solver=solver)
 
     def __repr__(self) -> str:
@@ -228,15 +236,20 @@ class Problem:
         return next((c for c in self.constraints if isinstance(c, Stabilize)), Stabilize())
 
     def _summary(self) -> printing.Summary:
-        return printing.summarise(self.plant, self.data, self._links, self.constraints, lambda: self.task)
+        return printing.summarise(
+            self.plant, self.data, self._links, self.constraints, lambda: self.task
+        )
 
     def _fixed_modes(self, delta: np.ndarray) -> modes.FixedModes:
-        from topodsl import modes  # TEMP
         layout, links = self.layout, self._links
         structures = [c for c in self.constraints if isinstance(c, Structure)]
         tied = any(getattr(c.relaxation, "basis", None) is not None for c in structures)
         every = ~np.eye(layout.agents, dtype=bool)
-        reach = Choices(delta, delta, links.cost) if tied else Choices(every, ~every & every, links.cost)
+        reach = (
+            Choices(delta, delta, links.cost)
+            if tied
+            else Choices(every, ~every & every, links.cost)
+        )
         extended = self._stabilize.extended
         name = " and ".join(repr(c).removeprefix("Structure(")[:-1] for c in structures)
         return modes.fixed_modes(
@@ -247,6 +260,7 @@ class Problem:
             zeros=ForcedZeros(layout, reach, structures, extended) if structures else None,
             relaxation=name if extended else f"{name} with extended=False",
             candidates=links.candidates if links.count else every,
+            bidirectional=links.bidirectional,
         )
 
     def _run(
@@ -266,9 +280,11 @@ class Problem:
         gap = max(real_number("gap", gap, zero=True), _LEAST_GAP)
         task = self.task
         tasks = [replace(task, choices=choices) for choices in priced]
-        run = Run(tasks, method, settings, refine, gap, big_m, cache(self.coupling), self._fixed_modes)
-        designs = run.designs()
-        return [replace(design, offset=self.data and self.data.offset) for design in designs]
+        run = Run(
+            tasks, method, settings, refine, gap, big_m, cache(self.coupling), self._fixed_modes
+        )
+        offset = None if self.data is None else self.data.offset
+        return [replace(design, offset=offset) for design in run.designs()]
 
 
 def _method(method: Any, known: Sequence[str]) -> str:
@@ -281,7 +297,9 @@ def _big_m(big_m: float | None) -> float | None:
     return None if big_m is None else real_number("big_m", big_m)
 
 
-def _settings(time_limit: Any, solver: Any, executor: Any, checkpoint: Any, progress: Any) -> Settings:
+def _settings(
+    time_limit: Any, solver: Any, executor: Any, checkpoint: Any, progress: Any
+) -> Settings:
     unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
     seconds = math.inf if unlimited else real_number("time_limit", time_limit, zero=True)
     if hasattr(executor, "get_executor"):  # a dask client
@@ -294,4 +312,6 @@ def _settings(time_limit: Any, solver: Any, executor: Any, checkpoint: Any, prog
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise DeclarationError(f"`checkpoint` must be the path of a file; got {checkpoint!r}.")
     shown = None if progress is None else flag("progress", progress)
-    return Settings(solvers.choose_solver(solver), time.monotonic() + seconds, executor, checkpoint, shown)
+    return Settings(
+        solvers.choose_solver(solver), time.monotonic() + seconds, executor, checkpoint, shown
+    )

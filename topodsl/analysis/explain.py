@@ -16,6 +16,7 @@ from topodsl.constraints.structure import Structure
 from topodsl.lowering.master import Master
 from topodsl.lowering.protocols import Constraint, labels
 from topodsl.lowering.task import Task
+from topodsl.modes import FixedModes
 from topodsl.search.logic import Logic, State
 from topodsl.uncertainty.region import UncertaintySet
 
@@ -48,7 +49,9 @@ class Diagnosis:
             report = self._modes(choices.required)
             example = f" With the fewest links there is a fixed mode. {report}" * report.obstructed
             cause = " and ".join(limits) or "the relaxation"
-            return f"No topology is feasible under {cause}: more links or freedom may help.{example}"
+            return (
+                f"No topology is feasible under {cause}: more links or freedom may help.{example}"
+            )
         core = [c for c in task.constraints if isinstance(c, Stabilize | Structure)]
         stabilising = replace(task, constraints=tuple(core))
         if len(core) < len(task.constraints) and self._least(stabilising) < math.inf:

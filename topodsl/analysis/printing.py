@@ -32,7 +32,7 @@ _SYMBOLS = {
     "Σ": r"\sum ",
     "ᵢⱼ": "_{ij}",
 }
-_GREEK = dict(zip("ΓΛδτξργ", "Gamma Lambda delta tau xi rho gamma".split(), strict=True))
+_GREEK = {"Γ": "Gamma", "Λ": "Lambda", "δ": "delta", "τ": "tau", "ξ": "xi", "Θ": "Theta"}
 _ESCAPES = {
     "\\": r"}\backslash\text{",
     "^": r"}\hat{}\text{",
@@ -87,7 +87,9 @@ def summarise(
     except TopodslError as error:
         summary.header.append(f"It cannot be lowered: {error}")
     summary.variables = [("δ", f"{choices.count} binaries")]
-    summary.sections = [Section(_title(*pair)) for pair in zip(labels(constraints), constraints, strict=True)]
+    summary.sections = [
+        Section(_title(*pair)) for pair in zip(labels(constraints), constraints, strict=True)
+    ]
     return summary
 
 
@@ -180,4 +182,6 @@ def _maths(formula: str) -> str:
         shown = rf"\{_GREEK[head]} " if head in _GREEK else head if len(head) == 1 else _words(head)
         return f"{{{shown}_{{{_words(tail)}}}}}" if tail else shown
 
-    return re.sub(rf"ᵢⱼ|(?P<name>[A-Za-z{''.join(_GREEK)}][^\sᵀᵢ²·⊗,()\[\]⟨⟩|/+-]*)|.", piece, formula)
+    return re.sub(
+        rf"ᵢⱼ|(?P<name>[A-Za-z{''.join(_GREEK)}][^\sᵀᵢ²·⊗,()\[\]⟨⟩|/+-]*)|.", piece, formula
+    )

@@ -28,7 +28,7 @@ class MaxIncoming:
 
     def lower(self, ctx: Context) -> None:
         ones = constant("1", np.ones((ctx.layout.agents, 1)))
-        ctx.require(ctx.delta * ones - ones <= self.count)
+        ctx.require((ctx.delta * ones - ones).renamed("links into each agent") <= self.count)
 
     def verify(self, proof: Proof) -> bool:
         return bool(proof.delta.sum(axis=1).max() <= self.count)

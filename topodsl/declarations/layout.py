@@ -111,6 +111,8 @@ class Layout:
 
     def index(self, agent: object) -> int:
         """The position of an agent given by position or by name."""
+        if type(agent) is int and 0 <= agent < len(self.inputs):
+            return agent
         if isinstance(agent, Integral) and not isinstance(agent, bool):
             if 0 <= int(agent) < self.agents:
                 return int(agent)

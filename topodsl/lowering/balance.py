@@ -12,6 +12,10 @@ from topodsl.lowering.parts import Part
 from topodsl.lowering.switches import Switches
 from topodsl.uncertainty.scales import closed_loop_scales
 
+_DIAGONAL = 10.0
+"""The size of a balanced LMI's diagonal. The solver's fixed margin then costs about 1e-7 of the
+objective, and still survives rounding when a certificate is 1e5 times its typical size."""
+
 
 def known_scales(shared: Shared, parts: Sequence[Part], switches: Switches) -> np.ndarray:
     """The typical size of each of [y; b; 1], or NaN for a variable that a constraint added."""
@@ -40,7 +44,7 @@ def known_scales(shared: Shared, parts: Sequence[Part], switches: Switches) -> n
 def balance(
     lmis: Sequence[sparse.csr_array], rows: sparse.csr_array, scales: np.ndarray
 ) -> tuple[list[sparse.csr_array], np.ndarray]:
-    """The LMIs with unit diagonals in terms of scaled variables, and every variable's scale.
+    """The LMIs with even diagonals in terms of scaled variables, and every variable's scale.
 
     A diagonal entry with terms of known size takes their size. Any other takes the size that
     dominates the rest of its row, and the variables in it inherit that. This spreads from one LMI
@@ -66,7 +70,7 @@ def balance(
         scales[found] = 1 / peaks[found]
         if not found.any():
             scales[np.isnan(scales)] = 1
-    columns = sparse.diags_array(scales)
+    columns = _DIAGONAL * sparse.diags_array(scales)
     pairs = zip(congruences, lmis, strict=True)
     return [sparse.diags_array(factor) @ lmi @ columns for factor, lmi in pairs], scales
 

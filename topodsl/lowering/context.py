@@ -69,6 +69,7 @@ class Context:
 
     def __init__(self, shared: Shared, part: Part) -> None:
         self._shared, self._part = shared, part
+        self._blocks: dict[tuple[Any, ...], tuple[Any, np.ndarray]] = {}
 
     @property
     def layout(self) -> Layout:
@@ -214,12 +215,18 @@ class Context:
         """
         if not isinstance(matrix, picos.expressions.AffineExpression):
             raise ExtensionError(f"ctx.zero takes a variable, such as ctx.G; got {matrix!r}")
-        down = np.arange(matrix.shape[0])[rows].ravel()
-        across = np.arange(matrix.shape[1])[columns].ravel()
-        if down.size and across.size:
+        down, across = np.asarray(rows), np.asarray(columns)
+        key = id(matrix), down.dtype, down.tobytes(), across.dtype, across.tobytes()
+        if key not in self._blocks:
+            height, width = matrix.shape
+            down = np.arange(height)[down].ravel() if down.size else np.zeros(0, dtype=int)
+            across = np.arange(width)[across].ravel() if across.size else np.zeros(0, dtype=int)
+            self._blocks[key] = matrix, (down[:, None] + height * across).ravel()
+        if (entries := self._blocks[key][1]).size:
             index = self.layout.index
-            off, on = (tuple((index(j), index(i)) for j, i in links) for links in (absent, present))
-            self._part.implications.append(Implication(matrix, down, across, off, on))
+            off = [(index(sender), index(receiver)) for sender, receiver in absent]
+            on = [(index(sender), index(receiver)) for sender, receiver in present]
+            self._part.implications.append(Implication(matrix, entries, off, on))
 
     def gain_subspace(self, basis: ArrayLike) -> None:
         """State that the constraints keep K in the span of ``basis``: it is rounded onto it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,23 +20,16 @@ class Inequality:
     terms: sparse.csc_array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Implication:
-    """``matrix[rows, columns]`` is zero if no link of ``absent`` and all of ``present`` exist.
+class Implication(NamedTuple):
+    """Some entries of a matrix are zero if no link of ``absent`` and all of ``present`` exist.
 
-    Links are (sender, receiver) by position.
+    ``entries`` counts down the columns, as PICOS does. Links are (sender, receiver) by position.
     """
 
     matrix: Any
-    rows: np.ndarray
-    columns: np.ndarray
-    absent: tuple[tuple[int, int], ...]
-    present: tuple[tuple[int, int], ...]
-
-    @property
-    def entries(self) -> np.ndarray:
-        """Their positions in the matrix stacked by columns, as PICOS stacks it."""
-        return (self.rows[:, None] + self.matrix.shape[0] * self.columns).ravel()
+    entries: np.ndarray
+    absent: list[tuple[int, int]]
+    present: list[tuple[int, int]]
 
 
 @dataclass(eq=False)

@@ -104,6 +104,8 @@ def read_grid(given: Sequence[Sequence[Any]]) -> Grid:
             mirror = blocks[b][a]
             zero = np.zeros((sizes[a], sizes[b]))
             blocks[a][b] = constant("0", zero) if mirror is None else mirror.T
+        if not isinstance(blocks[a][b], picos.expressions.AffineExpression):
+            raise ExtensionError(f"block ({a}, {b}) of an LMI is not affine in the variables")
         if blocks[a][b].shape != (sizes[a], sizes[b]):
             raise ExtensionError(
                 f"block ({a}, {b}) of an LMI is {blocks[a][b].shape}, where the diagonal calls for "

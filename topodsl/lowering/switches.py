@@ -43,36 +43,39 @@ class Switches:
             choices.option,
             choices.required | np.eye(shared.layout.agents, dtype=bool),
         )
+        self._options = self._option.tolist()
         embed = self._embedding(shared)
         continuous = embed.shape[1] - choices.count - 1
 
         equalities = [coordinates.stack(part.equalities, part.name) for part in parts]
-        grouped: dict[int, list[tuple[Implication, Condition, str]]] = defaultdict(list)
+        # Implications on one block share its array of entries.
+        blocks: dict[int, tuple[Implication, str, set[Condition]]] = {}
         for part in parts:
-            for implication in part.implications:
-                if (condition := self._condition(implication)) is not None:
-                    grouped[id(implication.matrix)].append((implication, condition, part.name))
-        for group in grouped.values():
-            if certain := [item.entries for item, condition, _ in group if condition == (0, 0)]:
-                entries = coordinates.of(group[0][0].matrix, group[0][2])
-                equalities.append(entries[np.unique(np.concatenate(certain))])
-        T, leftover = eliminate(
-            sparse.csr_array(stacked(equalities, embed.shape[0]) @ embed), continuous
-        )
+            for item in part.implications:
+                if (condition := self._condition(item)) is not None:
+                    blocks.setdefault(id(item.entries), (item, part.name, set()))[2].add(condition)
+        matrices = {
+            id(item.matrix): coordinates.of(item.matrix, name) for item, name, _ in blocks.values()
+        }
+        certain: dict[int, list[np.ndarray]] = defaultdict(list)
+        for item, _, conditions in blocks.values():
+            if (0, 0) in conditions:
+                certain[id(item.matrix)].append(item.entries)
+        equalities += [matrices[key][np.unique(np.concatenate(certain[key]))] for key in certain]
+        system = sparse.csr_array(stacked(equalities, embed.shape[0]) @ embed)
+        T, leftover = eliminate(system, continuous)
         self.T = sparse.csr_array(embed @ T)
         self.size = T.shape[1] - choices.count - 1
         self.link_equalities = leftover[:, self.size :]
 
-        self.inexact: list[str] = []
-        switching: dict[Condition, list[np.ndarray]] = defaultdict(list)
-        for group in grouped.values():
-            target = self._targets(coordinates.of(group[0][0].matrix, group[0][2]))
-            for implication, condition, owner in group:
-                variables = target[implication.entries]
-                if condition != (0, 0):
-                    switching[condition].append(variables[variables >= 0])
-                    self.inexact += [owner] * bool((variables == -2).any())
-        self.cells = _cells(switching)
+        targets = {key: self._targets(entries) for key, entries in matrices.items()}
+        switched = [
+            (targets[id(item.matrix)][item.entries], owner, conditions)
+            for item, owner, conditions in blocks.values()
+            if (0, 0) not in conditions
+        ]
+        self.inexact = [owner for variables, owner, _ in switched if (variables == -2).any()]
+        self.cells = _cells([(variables, conditions) for variables, _, conditions in switched])
 
     def zeros(self, on: int, off: int) -> int:
         """The bit mask of the cells that these choices force to zero."""
@@ -114,7 +117,7 @@ class Switches:
         masks = [0, 0]
         for wanted, links in enumerate((implication.absent, implication.present)):
             for sender, receiver in links:
-                if (option := int(self._option[receiver, sender])) >= 0:
+                if (option := self._options[receiver][sender]) >= 0:
                     masks[wanted] |= 1 << option
                 elif self._always[receiver, sender] != wanted:
                     return None
@@ -129,15 +132,21 @@ class Switches:
         return np.where(terms == 0, -1, np.where((terms == 1) & (first < self.size), first, -2))
 
 
-def _cells(switching: dict[Condition, list[np.ndarray]]) -> list[Cell]:
-    conditions: dict[int, list[Condition]] = defaultdict(list)
-    for condition in sorted(switching):
-        for variable in np.unique(np.concatenate(switching[condition])).tolist():
-            conditions[variable].append(condition)
-    members: dict[tuple[Condition, ...], list[int]] = defaultdict(list)
-    for variable in sorted(conditions):
-        members[tuple(conditions[variable])].append(variable)
-    return [Cell(key, np.array(variables)) for key, variables in members.items()]
+def _cells(blocks: Sequence[tuple[np.ndarray, set[Condition]]]) -> list[Cell]:
+    """Group the variables of the blocks by the conditions that zero them."""
+    homes: dict[int, tuple[int, ...]] = defaultdict(tuple)
+    for k, (variables, _) in enumerate(blocks):
+        for variable in variables[variables >= 0].tolist():
+            homes[variable] += (k,)
+    conditions = {
+        home: tuple(sorted(set().union(*(blocks[k][1] for k in home))))
+        for home in set(homes.values())
+    }
+    members: dict[tuple[Condition, ...], list[int]] = {key: [] for key in conditions.values()}
+    lists = {home: members[key] for home, key in conditions.items()}
+    for variable in sorted(homes):
+        lists[homes[variable]].append(variable)
+    return [Cell(key, np.array(members[key])) for key in sorted(members, key=members.__getitem__)]
 
 
 def mask_of(chosen: np.ndarray) -> int:

@@ -85,7 +85,8 @@ class Checkpoint:
                 raise ValueError("its checksum does not match")
             if difference := self._difference(content["problem"]):
                 raise FileError(
-                    f"The checkpoint {self._path} belongs to another problem: {difference}. {advice}"
+                    f"The checkpoint {self._path} belongs to another problem: {difference}. "
+                    + advice
                 )
             records, best = [_read(item) for item in content["records"]], content["incumbent"]
             self.bound = float(content["bound"])

@@ -1,29 +1,28 @@
-"""Branch on the zero blocks of G and L, which are what the control cost depends on.
+"""Branch on links, with the blocks of G and L that a node rules out left out of its SDP.
 
-The SDP of a node leaves out its zero cells and nothing else, so it bounds every topology of the
-node. A branch either makes one more cell zero, which raises that bound, or keeps it free, which
-takes no SDP and raises the price of the links that the cell needs.
+That SDP bounds the control cost of every topology of the node. Turning a link off raises the
+bound. Turning it on raises the price, and often needs no new SDP.
 """
 
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
+from topodsl.lowering.switches import bits_of
 from topodsl.search.ledger import Ledger, Node, Visit
 from topodsl.search.logic import State, members
 from topodsl.search.pool import Key, Query, Record
 
-OPT = set(os.environ.get("OPT", "").split(","))
-
 
 class ExactZeros:
+    """Visits nodes, and learns how much each cell is worth."""
+
     def __init__(self, ledger: Ledger) -> None:
         self.ledger, self.logic, self.pool = ledger, ledger.logic, ledger.pool
-        cells = len(self.logic.conditions)
-        self._rises, self._uses = np.zeros(cells), np.zeros(cells)
+        self._cells = len(self.logic.conditions)
+        self._rises, self._uses = np.zeros(self._cells), np.zeros(self._cells)
         for record in sorted(self.pool.records.values(), key=lambda record: record.value):
             self._offer(record)
 
@@ -38,65 +37,65 @@ class ExactZeros:
             return ledger.close(bound)
         if bound > node.bound:
             return [node._replace(bound=bound)]
-        if (fixed := self._without_dear_links(state, known)) != state:
-            return [] if fixed is None else [node._replace(state=fixed)]
+        if (tighter := self._without_dear_cells(state, known)) != state:
+            return [] if tighter is None else [node._replace(state=tighter)]
 
-        pattern = logic.pattern(chosen)
-        if not ledger.control or pattern == state.zeros:
+        settled = logic.pattern(chosen) == state.zeros and logic.allows(chosen)
+        if settled or not ledger.control:
             own = yield from ledger.evaluate(chosen)
-            if bound >= ledger.threshold:
-                return ledger.close(bound)
-            if pattern == state.zeros and logic.allows(chosen):
-                return ledger.close(max(bound, own))
+            if settled or bound >= ledger.threshold:
+                return ledger.close(max(bound, own) if settled else bound)
         record = None if ledger.control else self.pool.witness(state.zeros)
         if record is None:
             cutoff = ledger.threshold - price if ledger.control else math.inf
-            if "nocut" in OPT: cutoff = ledger.threshold
+            fresh = Key(state.zeros) not in self.pool.records
             record = yield Query(Key(state.zeros), cutoff, any_point=not ledger.control)
-            self._learn(node, record)
-        self._offer(record)
+            if fresh:
+                self._learn(node.parent, record)
+                self._offer(record)
         bound = max(bound, ledger.total(price, record.bound))
         if bound >= ledger.threshold:
             return ledger.close(bound)
-        return self._branch(Node(bound, state, record), chosen, pattern)
+        return self._branch(Node(bound, state, record))
 
-    def _branch(self, node: Node, chosen: int, pattern: int) -> list[Node]:
-        """Split on a cell that the SDP uses and that the cheapest topology lacks."""
-        state, cell = node.state, -1
-        if "links" in OPT and (undecided := self.logic.all_choices & ~(state.on | state.off)):
-            scores = self._scores(node.parent)
-            def s(o): return sum(scores[k] for k, c in enumerate(self.logic.conditions) if (1 << o, 0) in c)
-            bit = 1 << max(members(undecided), key=s)
-            sides = state._replace(off=state.off | bit), state._replace(on=state.on | bit)
-        elif cells := list(members(pattern & ~state.zeros & ~state.free)):
-            cell = cells[int(np.argmax(self._scores(node.parent)[cells]))]
-            sides = state._replace(zeros=state.zeros | 1 << cell), state._replace(free=state.free | 1 << cell)
-        elif pattern & ~state.zeros or not self.logic.allows(chosen):
-            undecided = self.logic.all_choices & ~(state.on | state.off)
-            clash = [c for k in members(pattern & state.free) for c in self.logic.conditions[k]]
-            held = [a | p for a, p in clash if not (a & chosen or p & ~chosen)]
-            bit = 1 << next(members(held[0] & undecided if held else undecided))
-            sides = state._replace(off=state.off | bit), state._replace(on=state.on | bit)
-        else:
+    def _branch(self, node: Node) -> list[Node]:
+        """Split on the link whose two sides promise the largest product of rises."""
+        logic, state, record = self.logic, node.state, node.parent
+        undecided = list(members(logic.all_choices & ~(state.on | state.off)))
+        if not undecided:
             return self.ledger.close(node.bound)
-        children = zip(map(self.logic.propagate, sides), (cell, -1), strict=True)
-        return [node._replace(state=child, cell=k) for child, k in children if child is not None]
+        guide = np.ones(self._cells) if record is None or record.guide is None else record.guide
+        expected = guide**2 * self._rates()
+        rises = np.array([(-logic.prices).clip(0), logic.prices.clip(0)])
+        rises *= self._rises.any()  # until a rise is seen, sizes and prices have no common unit
+        for cell, (on, off) in logic.needs(state).items():
+            for choice in members(on):
+                rises[0, choice] += expected[cell]
+            for choice in members(off):
+                rises[1, choice] += expected[cell]
+        rises = rises[:, undecided] + 1e-3 * rises[:, undecided].max() + 1e-300
+        score = np.log(rises).sum(axis=0)
+        bit = 1 << undecided[int(score.argmax())]
+        sides = state._replace(off=state.off | bit), state._replace(on=state.on | bit)
+        return [node._replace(state=child) for child in map(logic.propagate, sides) if child]
 
-    def _scores(self, record: Record | None) -> np.ndarray:
-        """The rise in cost expected of zeroing each cell: its squared size, times its past rate."""
-        guide = np.ones(len(self._uses)) if record is None or record.guide is None else record.guide
-        if "plain" in OPT or not self._uses.any(): return guide
+    def _rates(self) -> np.ndarray:
+        """For each cell, the rise in cost seen on zeroing it, over its squared size before."""
+        if not self._rises.any():
+            return np.ones(self._cells)
         usual = self._rises.sum() / self._uses.sum()
-        weight = 0.1 * self._uses.sum() / np.count_nonzero(self._uses)
-        return guide**POW * (self._rises + usual * weight) / (self._uses + weight)
+        weight = 0.1 * np.median(self._uses[self._uses > 0])
+        return (self._rises + usual * weight) / (self._uses + weight)
 
-    def _learn(self, node: Node, record: Record) -> None:
-        parent = node.parent
-        if node.cell >= 0 and parent is not None and parent.guide is not None and self.ledger.control:
-            rise = min(record.bound, self.ledger.objective) - parent.bound
-            if math.isfinite(rise):
-                self._rises[node.cell] += max(rise, 0)
-                self._uses[node.cell] += parent.guide[node.cell] ** POW
+    def _learn(self, parent: Record | None, record: Record) -> None:
+        if parent is None or parent.guide is None or not self.ledger.control:
+            return
+        rise = min(record.bound, self.ledger.objective) - parent.bound
+        sizes = parent.guide**2 * bits_of(record.key.zeros & ~parent.key.zeros, self._cells)
+        shares = sizes * self._rates()
+        if math.isfinite(rise) and shares.any():
+            self._rises += max(rise, 0) * shares / shares.sum()
+            self._uses += sizes
 
     def _offer(self, record: Record) -> None:
         """A point serves every topology that leaves its cells free: offer the cheapest."""
@@ -105,28 +104,18 @@ class ExactZeros:
         if record.point is None or least > ledger.objective:
             return
         state = logic.propagate(State(free=logic.all_cells & ~record.key.zeros))
-        for chosen in () if state is None else (logic.cheapest(state), state.on):
+        for chosen in () if state is None else {logic.cheapest(state), state.on}:
             if chosen is not None and not logic.pattern(chosen) & ~record.key.zeros:
                 ledger.offer(record, chosen)
 
-    def _without_dear_links(self, state: State, control: float) -> State | None:
-        """Turn off each link whose price alone lifts the node's bound to the incumbent."""
+    def _without_dear_cells(self, state: State, control: float) -> State | None:
+        """Zero each cell whose links alone would lift the node's bound to the incumbent."""
         ledger, logic = self.ledger, self.logic
-        base, off = ledger.total(ledger.price(logic.greedy(state)), control), state.off
-        for k in members(logic.all_choices & ~(state.on | state.off | logic.gainful)):
-            if base + logic.prices[k] >= ledger.threshold:
-                ledger.close(base + logic.prices[k])
-                off |= 1 << k
-        if off != state.off:
-            return logic.propagate(state._replace(off=off))
-        if "probe" in OPT:
-            zeros = state.zeros
-            for k in members(logic.all_cells & ~(state.zeros | state.free)):
-                trial = logic.propagate(state._replace(free=state.free | 1 << k))
-                b = math.inf if trial is None else ledger.total(ledger.price(logic.greedy(trial)), max(control, self.pool.bound(trial.zeros)))
-                if b >= ledger.threshold:
-                    ledger.close(b); zeros |= 1 << k
-            if zeros != state.zeros:
-                return logic.propagate(state._replace(zeros=zeros))
-        return state
-POW = float(os.environ.get("POW", 2))
+        greedy, zeros = logic.greedy(state), state.zeros
+        base = ledger.total(ledger.price(greedy), control)
+        for cell, (on, off) in logic.needs(state).items():
+            bound = base + logic.price(on & ~greedy) - logic.price(off & greedy)
+            if bound >= ledger.threshold or on & off:
+                ledger.close(math.inf if on & off else bound)
+                zeros |= 1 << cell
+        return state if zeros == state.zeros else logic.propagate(state._replace(zeros=zeros))

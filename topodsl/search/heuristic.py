@@ -33,7 +33,11 @@ class LocalSearch:
         best = self.ledger.incumbent
         if not self._started:
             self._started, self._moves = True, self._thresholds(worth)
-        elif best is not None and (best.chosen,) != self._around and (self._around or not self._moves):
+        elif (
+            best is not None
+            and (best.chosen,) != self._around
+            and (self._around or not self._moves)
+        ):
             self._around, self._moves = (best.chosen,), self._neighbours(best.chosen, worth)
         while self._moves:
             choice, chosen = self._moves.pop(0)
@@ -59,23 +63,37 @@ class LocalSearch:
         chosen, found = self._root.on, [self._root.on]
         while len(found) <= self.logic.count:
             undecided = self.logic.all_choices & ~(chosen | self._root.off)
-            grown = [self._with(chosen, choice) for choice in sorted(members(undecided), key=lambda k: -worth[k])[:12]]
+            grown = [
+                self._with(chosen, choice)
+                for choice in sorted(members(undecided), key=lambda k: -worth[k])[:12]
+            ]
             options = [more for more in grown if more is not None]
             if not options:
                 break
             chosen = max(options, key=lambda more: self._rate(more & ~chosen, worth))
             found.append(chosen)
         picks = sorted({round(share * (len(found) - 1)) for share in (0, 0.2, 0.4, 0.6, 0.8)})
-        return [(-1, found[k]) for k in [*picks[len(picks) // 2 :], *picks[: len(picks) // 2][::-1]]]
+        return [
+            (-1, found[k]) for k in [*picks[len(picks) // 2 :], *picks[: len(picks) // 2][::-1]]
+        ]
 
     def _rate(self, links: int, worth: np.ndarray) -> float:
-        return sum(worth[k] for k in members(links)) / (self.logic.price(links) or links.bit_count())
+        return sum(worth[k] for k in members(links)) / (
+            self.logic.price(links) or links.bit_count()
+        )
 
     def _neighbours(self, chosen: int, worth: np.ndarray) -> list[tuple[int, int]]:
         undecided = self.logic.all_choices & ~(chosen | self._root.off)
         grown = [(choice, self._with(chosen, choice)) for choice in members(undecided)]
         adds = [(choice, more) for choice, more in grown if more is not None]
         adds.sort(key=lambda move: -self._rate(move[1] & ~chosen, worth))
-        drops = [(k, chosen & ~(1 << k)) for k in sorted(members(chosen & ~self._root.on), key=lambda k: worth[k])]
-        ranked = [(self._misses[move[0]], rank, move) for side in (adds, drops) for rank, move in enumerate(side)]
+        drops = [
+            (k, chosen & ~(1 << k))
+            for k in sorted(members(chosen & ~self._root.on), key=lambda k: worth[k])
+        ]
+        ranked = [
+            (self._misses[move[0]], rank, move)
+            for side in (adds, drops)
+            for rank, move in enumerate(side)
+        ]
         return [move for *_, move in sorted(ranked)]

@@ -24,8 +24,6 @@ class Node(NamedTuple):
     bound: float
     state: State
     parent: Record | None = None
-    cell: int = -1
-    """The cell that was made zero since ``parent`` was solved."""
 
 
 Visit = Generator[Query, Record, list[Node]]
@@ -141,6 +139,8 @@ class Ledger:
                 cells = self.master.switches.cells
                 guide = np.array([np.linalg.norm(point[cell.variables]) for cell in cells])
             value = sdp.unit * float(sdp.program.cost @ outcome.x) + sdp.offset
-            record = Record(query.key, status, bound, value, guide, None if query.relaxed else point)
+            record = Record(
+                query.key, status, bound, value, guide, None if query.relaxed else point
+            )
         self.pool.add(record)
         return record

@@ -91,6 +91,19 @@ class Logic:
             if (on, off) == before:
                 return State(on, off, zeros, free)
 
+    def needs(self, state: State) -> dict[int, tuple[int, int]]:
+        """For each open cell, the open choices that must be on, and off, for it to stay free."""
+        on, off, found = state.on, state.off, {}
+        for k in members(self.all_cells & ~(state.zeros | state.free)):
+            wanted = unwanted = 0
+            for absent, present in self.conditions[k]:
+                if not (absent & on or present & off):
+                    absent, present = absent & ~off, present & ~on
+                    if (absent | present).bit_count() == 1:
+                        wanted, unwanted = wanted | absent, unwanted | present
+            found[k] = wanted, unwanted
+        return found
+
     def greedy(self, state: State) -> int:
         """The cheapest topology that agrees with the choices made, rows aside."""
         return state.on | self.gainful & ~state.off
@@ -120,4 +133,6 @@ class Logic:
         if room.min() < -_SLACK:
             return None
         room = room[:, None] + _SLACK
-        return on | mask_of((undecided > room).any(axis=0)), off | mask_of((-undecided > room).any(axis=0))
+        return on | mask_of((undecided > room).any(axis=0)), off | mask_of(
+            (-undecided > room).any(axis=0)
+        )

@@ -46,10 +46,9 @@ def search(ledger: Ledger, method: str, settings: Settings) -> Found:
         except FileError as error:
             warnings.warn(f"{error} The search goes on without it.", TopodslWarning, stacklevel=2)
 
-    def tick() -> bool:
+    def tick() -> None:
         progress.update(tree.nodes, ledger.objective, max(tree.bound, earlier))
         save(final=False)
-        return True
 
     reason, synthesised = "", ledger.control or not ledger.master.has_objective
     try:
@@ -93,6 +92,8 @@ def _unsettled(ledger: Ledger) -> str:
             f"The solver could not settle {failed} SDP(s), which proves nothing about them. The "
             "problem may lie on the edge of feasibility: loosen a bound, or try another solver."
         )
+    if relative_gap(ledger.objective, ledger.floor) <= 1e-3:
+        return "The gap that is left is the accuracy of the SDP solver."
     return (
         "A solution of the SDP did not pass the check of its certificate. If a constraint of your "
         "own has a verify method, see that it agrees with its lower method."

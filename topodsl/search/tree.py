@@ -16,8 +16,8 @@ from topodsl.search.logic import State
 from topodsl.search.pool import Query, Record
 from topodsl.search.relaxed import RelaxedLinks
 from topodsl.search.workers import Workers
-import os
-_HEURISTIC_SHARE = float(os.environ.get("SHARE", 0.25))
+
+_HEURISTIC_SHARE = 0.15
 """The largest share of the SDPs that may go to finding incumbents."""
 _FAILURES = 30
 """After this many solver failures in a row, the search gives up."""
@@ -53,9 +53,10 @@ class Tree:
     def finished(self) -> bool:
         return not self._heap and not self._visiting
 
-    def run(self, tick: Callable[[], bool]) -> None:
-        """Search until done, or out of time, or until ``tick`` returns False."""
-        while not (self.finished or self.gave_up) and time.monotonic() < self._deadline and tick():
+    def run(self, tick: Callable[[], None]) -> None:
+        """Search until done or out of time, calling ``tick`` between steps."""
+        while not (self.finished or self.gave_up) and time.monotonic() < self._deadline:
+            tick()
             if self._waiting and (not self._heap or len(self._waiting) >= self._workers.width):
                 self._collect()
             elif not self._improve():
@@ -105,7 +106,9 @@ class Tree:
         if query.key not in self._waiting:
             sdp = self.ledger.restriction(query)
             cutoff = (query.cutoff - sdp.offset) / sdp.unit
-            self._workers.submit(query.key, sdp.program, cutoff + 1e-12 * abs(cutoff), query.any_point)
+            self._workers.submit(
+                query.key, sdp.program, cutoff + 1e-12 * abs(cutoff), query.any_point
+            )
             self._waiting[query.key] = query, sdp, []
         self._waiting[query.key][2].append((visit, query))
         return True

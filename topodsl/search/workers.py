@@ -14,8 +14,8 @@ from topodsl import solvers
 from topodsl.errors import TopodslWarning
 from topodsl.solvers import Outcome, Program
 
-_PATIENCE = 60.0
-"""Seconds of silence, beyond ten times the longest SDP, after which the search solves one itself."""
+_PATIENCE = 600.0
+"""Seconds of silence, beyond ten times the longest SDP, after which an executor is given up."""
 
 
 def _solve(program: Program, solver: str, cutoff: float, any_point: bool, left: float) -> Outcome:
@@ -30,7 +30,9 @@ class Workers:
     def __init__(self, solver: str, executor: futures.Executor | None, deadline: float) -> None:
         self._solver, self._executor, self._deadline = solver, executor, deadline
         self.width = 1 if executor is None else _width(executor)
-        self._jobs: dict[object, tuple[Callable[[float], Outcome], futures.Future | None, float]] = {}
+        self._jobs: dict[
+            object, tuple[Callable[[float], Outcome], futures.Future | None, float]
+        ] = {}
         self._longest, self._warned = 0.0, False
 
     def submit(self, ticket: object, program: Program, cutoff: float, any_point: bool) -> None:
@@ -46,7 +48,7 @@ class Workers:
     def collect(self) -> tuple[object, Outcome]:
         """The next SDP to finish."""
         remote = [future for _, future, _ in self._jobs.values() if future is not None]
-        if len(remote) == len(self._jobs):
+        if self._executor is not None and len(remote) == len(self._jobs):
             wait = min(_PATIENCE + 10 * self._longest, max(self._deadline - time.monotonic(), 0))
             futures.wait(remote, wait, futures.FIRST_COMPLETED)
         ready = (key for key, (_, future, _) in self._jobs.items() if not future or future.done())
@@ -60,10 +62,13 @@ class Workers:
                 self._warn(error)
         elif future is not None:
             future.cancel()
+            if time.monotonic() >= self._deadline:
+                return ticket, Outcome("failed")
+            self._executor, self.width = None, 1
+            self._warn(TimeoutError("no answer came"))
         if outcome is None:
             start = time.monotonic()
-            late = future is not None and start >= self._deadline
-            outcome = Outcome("failed") if late else job(self._deadline - start)
+            outcome = job(self._deadline - start)
         self._longest = max(self._longest, time.monotonic() - start)
         return ticket, outcome
 

@@ -1,0 +1,192 @@
+"""The search against enumeration, and its designs against Lyapunov and Riccati solutions."""
+
+import functools
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pytest
+from cases import all_links, chain4, edge_loops, h2_problem, noisy_data, random_plant, subsets
+from scipy import linalg
+
+from topodsl import (
+    Data,
+    EnergyBound,
+    H2Bound,
+    MaxIncoming,
+    Plant,
+    Problem,
+    Structure,
+    Topology,
+    gross,
+    record,
+    solvers,
+)
+from topodsl.solvers import Outcome
+
+SIZES = [((1, 1, 0), (1, 1, 1)), ((1, 2, 1), (2, 0, 1)), ((1, 1, 1), (1, 1, 1))]
+
+
+@functools.cache
+def enumerated(seed):
+    """A random case, and the bound of each of its 64 topologies with no search and no screen."""
+    plant = random_plant(seed, *SIZES[seed % 3], radius=1.3)
+    data = noisy_data(plant, seed) if seed % 2 else None
+    bounds = {}
+    for links in subsets(all_links(3)):
+        sdp = h2_problem(plant, Topology.fixed(links), data).task.master().restrict(0)
+        outcome = solvers.solve(sdp.program)
+        assert outcome.status in ("optimal", "infeasible")
+        bounds[frozenset(links)] = outcome.value * sdp.unit
+    least = min(bounds.values())
+    return plant, data, bounds, np.random.default_rng(seed).uniform(0, least / 4, (3, 3))
+
+
+def price(links, cost):
+    return sum(cost[receiver, sender] for sender, receiver in links)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_search_equals_enumeration(seed):
+    plant, data, bounds, cost = enumerated(seed)
+    feasible = [links for links, bound in bounds.items() if bound < np.inf]
+    problem = h2_problem(plant, Topology("all", cost), data)
+    eta = problem.coupling()
+    for method, objective in {
+        "codesign": lambda links: bounds[links] + price(links, cost),
+        "min_links": lambda links: price(links, cost),
+        "control_aware": lambda links: price(links, cost - eta),
+    }.items():
+        design = problem.solve(method)
+        best = min(map(objective, feasible))
+        assert design.status == "optimal" and design.verify()
+        assert design.objective == pytest.approx(best, rel=2e-4, abs=1e-12)
+        assert design.lower_bound <= best + 1e-6 * abs(best)
+        assert design.control_cost == pytest.approx(bounds[frozenset(design.links)], rel=2e-4)
+        assert not design.K[~design.layout.pattern(design.delta)].any()
+
+    cheap = 0.5 * np.median(eta) * np.ones((3, 3))
+    for budget in 0.3 * cost.sum(), 0.6 * cost.sum():
+        allowed = [links for links in feasible if price(links, cost) <= budget]
+        problem = h2_problem(plant, Topology("all", cost, budget=budget), data)
+        best = min((bounds[links] for links in allowed), default=np.inf)
+        assert problem.solve("codesign").objective == pytest.approx(best, rel=2e-4)
+        best = min((-price(links, eta) for links in allowed), default=np.inf)
+        assert problem.solve("control_aware").objective == pytest.approx(best, rel=2e-4)
+    design = h2_problem(plant, Topology("all", cheap), data).solve("control_aware")
+    assert design.objective == pytest.approx(min(price(k, cheap - eta) for k in feasible), rel=2e-4)
+
+    def check(topology, admits, *rules, **options):
+        design = h2_problem(plant, topology, data).add(*rules).solve("codesign", **options)
+        values = [bounds[links] + price(links, cost) for links in feasible if admits(links)]
+        assert design.status == ("optimal" if values else "infeasible")
+        assert design.objective == pytest.approx(min(values, default=np.inf), rel=2e-4)
+        assert not values or admits(frozenset(design.links))
+
+    check(Topology("all", cost, bidirectional=True), lambda k: all(e[::-1] in k for e in k))
+    check(Topology("all", cost, required=[(2, 0)]), lambda k: (2, 0) in k)
+    check(Topology(nx.path_graph(3), cost), lambda k: not k & {(0, 2), (2, 0)})
+    check(Topology("all", cost), lambda k: len({i for _, i in k}) == len(k), MaxIncoming(1))
+    check(Topology("all", cost), lambda k: True, big_m=1e5)
+
+    limit = np.median([bounds[links] for links in feasible]) * 1.01
+    problem = Problem(plant, data, Topology("all", cost))
+    design = problem.add(Structure(gross), H2Bound(gamma=limit**0.5)).solve("min_links")
+    best = min(price(links, cost) for links in feasible if bounds[links] <= limit)
+    assert design.objective == pytest.approx(best) and design.control_cost <= limit
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_plants_on_the_edge_of_the_set_meet_the_bound(seed):
+    plant = random_plant(seed)
+    design = h2_problem(plant, Topology("all", 1), noisy_data(plant, seed)).solve("codesign")
+    Ce, De = H2Bound().weights(design.layout)
+    C, costs = Ce + De @ design.K, []
+    for loop, E in edge_loops(design):
+        assert max(abs(np.linalg.eigvals(loop))) < 1
+        costs.append(np.trace(C @ linalg.solve_discrete_lyapunov(loop, E @ E.T) @ C.T))
+    assert 1.001 * min(costs) < max(costs) <= design.control_cost
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("solver", ["native", "qics"])
+def test_all_links_and_no_noise_give_the_riccati_cost(seed, solver):
+    plant, rng = random_plant(seed), np.random.default_rng(seed)
+    A, B, E = plant.layout.dynamics(plant.model.predictor(plant.layout))
+    Ce, De = rng.standard_normal((12, len(A))), rng.standard_normal((12, B.shape[1]))
+    P = linalg.solve_discrete_are(A, B, Ce.T @ Ce, De.T @ De, s=Ce.T @ De)
+    design = Problem(plant, record(plant, 40)).add(H2Bound(Ce, De)).solve(solver=solver)
+    assert design.control_cost == pytest.approx(np.trace(E.T @ P @ E), rel=1e-5)
+    assert design.true_cost(plant) == pytest.approx(design.control_cost, rel=1e-5)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_the_units_of_an_input_change_nothing(noisy):
+    disturbed = {"process_noise": 0.02, "sensor_noise": 0.001} if noisy else {}
+    recording, plant = record(chain4(), 200, **disturbed), Plant([1] * 4, [1] * 4, 2)
+    topology, designs = Topology(nx.path_graph(4), 60, bidirectional=True), []
+    for factor in 1, 1e6, 1e-6:
+        unit = np.array([1, factor, 1, 1 / factor])
+        data = Data(recording.u * unit, recording.y, EnergyBound(0.001) if noisy else None)
+        Ce, De = H2Bound().weights(plant.layout)
+        problem = Problem(plant, data, topology).add(Structure(gross), H2Bound(Ce, De / unit))
+        designs.append(problem.solve("codesign"))
+    for design in designs:
+        assert (design.status, design.links) == ("optimal", designs[0].links) and design.verify()
+        assert design.objective == pytest.approx(designs[0].objective, rel=1e-5)
+
+
+def test_verify_catches_each_kind_of_tampering():
+    plant = random_plant(0, *SIZES[2])
+    design = h2_problem(plant, Topology.fixed([(0, 1)]), noisy_data(plant)).solve()
+    leak = design.K.copy()
+    leak[0, 2] = 1e-300
+    region = design.certificate.uncertainty
+    wider = replace(design.certificate, uncertainty=replace(region, whitener=1.1 * region.whitener))
+    assert design.verify()
+    assert replace(design, gain=leak).verify().failed == ["exact zeros"]
+    assert "Stabilize" in replace(design, gain=1.05 * design.K).verify().failed
+    assert replace(design, certificate=wider).verify().failed == ["Stabilize"]
+    assert not replace(design, control_cost=0.99 * design.control_cost).verify()
+
+
+def test_min_links_counts_links_that_cost_nothing():
+    plant = Plant.from_state_space([[1.2, 1], [0, 0.5]], [[0], [1]], inputs=[0, 1], outputs=[1, 1])
+    design = Problem(plant, topology=Topology()).add(Structure(gross)).solve("min_links")
+    assert (design.links, design.objective, design.link_cost) == ([(0, 1)], 1, 0)
+    assert design.control_cost is None and design.verify()
+
+
+def test_a_solver_failure_proves_nothing(monkeypatch):
+    monkeypatch.setattr(solvers, "solve", lambda *_, **__: Outcome("failed"))
+    for method in "codesign", "min_links":
+        design = h2_problem(chain4(), Topology("all", 1)).solve(method)
+        assert design.status == "unknown" and "could not settle" in design.reason
+        assert design.sdp_solves <= 40
+
+
+def test_failures_on_some_nodes_leave_a_true_bound(monkeypatch):
+    plant, data, bounds, cost = enumerated(2)
+    best = min(bound + price(links, cost) for links, bound in bounds.items())
+    real, rng = solvers.solve, np.random.default_rng(0)
+
+    def flaky(*arguments, **options):
+        return Outcome("failed") if rng.random() < 0.4 else real(*arguments, **options)
+
+    monkeypatch.setattr(solvers, "solve", flaky)
+    for _ in range(5):
+        design = h2_problem(plant, Topology("all", cost), data).solve("codesign")
+        assert design.lower_bound <= best * (1 + 1e-6) <= design.objective * (1 + 2e-6)
+        assert (design.status == "optimal") == (design.gap <= 1e-4)
+
+
+def test_a_point_that_fails_the_check_is_never_returned(monkeypatch):
+    real = solvers.solve
+
+    def lying(*arguments, **options):
+        outcome = real(*arguments, **options)
+        return replace(outcome, x=0.9 * outcome.x, value=0.9 * outcome.value)
+
+    monkeypatch.setattr(solvers, "solve", lying)
+    design = h2_problem(random_plant(0)).solve()
+    assert design.status == "unknown" and "did not pass the check" in design.reason
