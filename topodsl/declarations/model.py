@@ -48,7 +48,8 @@ class Model:
         window = [C]
         for _ in range(len(A) + 1):
             window.insert(0, _product(window[0], A))
-            if (exact := exact_lags(unit_rows(np.array(window)))) is not None:
+            sizes = np.linalg.norm(window, axis=2)
+            if (exact := exact_lags(unit_rows(np.array(window)), sizes)) is not None:
                 return exact
         # Delays can leave no independent choice. A model, unlike data, can do without one.
         lags, seen = [0] * len(C), Span(len(A))

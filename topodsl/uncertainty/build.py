@@ -173,7 +173,8 @@ def _energy(model: EnergyBound, fit: Fit) -> np.ndarray:
     factor = linalg.eigvalsh(spent, bound + np.diag(1e-12 * np.diag(bound + spent) + 1e-300))[-1]
     if factor > 1 + 1e-9:
         name = "The EnergyBound matrix" if np.ndim(model.d) else f"EnergyBound({model.d:g})"
-        scaled = f", or this matrix times {rounded_up(factor)}" if np.ndim(model.d) else ""
+        scalable = np.ndim(model.d) and np.linalg.matrix_rank(bound) == len(bound)
+        scaled = f", or this matrix times {rounded_up(factor)}" if scalable else ""
         raise DataError(
             f"{name} is below what the data allows, so no plant fits and a certificate would be "
             f"vacuous. The least bound is {rounded_up(fit.least_energy)}{scaled}: raise it, try "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +11,7 @@ from scipy import linalg
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.plant import Plant
-from topodsl.declarations.span import TOLERANCE, exact_lags, newest_first
+from topodsl.declarations.span import TOLERANCE, Lags, exact_lags, newest_first
 from topodsl.errors import DataError
 from topodsl.uncertainty import regression
 
@@ -22,8 +22,6 @@ CLIFF = 1e-3
 WIDEST = 1200
 """Lags beyond 4 are tried only while a window of ℓ + 1 samples holds at most this many numbers."""
 
-Lags = tuple[int, ...]
-
 
 @dataclass(frozen=True)
 class Suggestion:
@@ -32,17 +30,19 @@ class Suggestion:
     lags: Lags
     exact: bool
     criterion: str
+    obstacle: str = ""
+    """What kept a longer lag from being tested for an exact fit, if the data did."""
 
 
 def choose_lags(plant: Plant, data: Data) -> Lags:
     """The lags that ``lag="auto"`` stands for."""
     found = suggest_lags(plant, data)
     if not found.exact and regression.declared_noise_free(data):
+        cause = found.obstacle or "It may have been saved with too few digits."
         raise DataError(
-            regression.growth_advice(data)
-            or f"The data is declared noise-free, but no lag fits it exactly; {spelled(found.lags)} is "
-            f"the choice by {found.criterion}. Pass noise=Confidence(0.95) or an EnergyBound. If "
-            "it is noise-free, it is too short for its lag, or was saved with too few digits."
+            "The data is declared noise-free, but none of the lags tried fits it exactly. If it "
+            "is noisy, pass noise=Confidence(0.95) or an EnergyBound, and the lag will be "
+            f"{spelled(found.lags)}. If not: {regression.growth_advice(data) or cause}"
         )
     return found.lags
 
@@ -60,7 +60,8 @@ def suggest_lags(plant: Plant, data: Data) -> Suggestion:
             obstacle = _too_few(data, lag, inputs + p * lag + 1)
             break
         windows = _windows(data, lag)
-        triangle = _triangle(windows * regression.sample_weights(windows[:, :-p])[:, None])
+        windows *= regression.sample_weights(windows[:, :-p])[:, None]
+        triangle = _triangle(windows)
         if (found := int(np.sum(np.abs(np.diag(triangle))[:inputs] > TOLERANCE))) < inputs:
             obstacle = regression.growth_advice(data) or (
                 f"The input is too poor: its last {lag + 1} samples have rank {found} of {inputs}. "
@@ -75,7 +76,8 @@ def suggest_lags(plant: Plant, data: Data) -> Suggestion:
         miss = np.linalg.norm(span.rest(rows[0]), axis=1).max()
         if miss <= TOLERANCE and miss > CLIFF * before:
             break
-        if (exact := exact_lags(rows)) is not None:
+        sizes = np.roll(np.linalg.norm(windows[:, inputs:], axis=0).reshape(-1, p), 1, axis=0)
+        if miss <= TOLERANCE and (exact := exact_lags(rows, sizes)) is not None:
             _check_evidence(Layout(plant.inputs, plant.outputs, exact), data)
             return Suggestion(exact, True, "rank: the shortest that fit exactly")
         if miss <= TOLERANCE:
@@ -88,7 +90,7 @@ def suggest_lags(plant: Plant, data: Data) -> Suggestion:
         raise DataError(stuck)
     if not independent:
         raise DataError(f"No lag can be chosen. {obstacle}")
-    return _by_bic(data, independent[:LARGEST_NOISY], m, p)
+    return replace(_by_bic(data, independent[:LARGEST_NOISY], m, p), obstacle=obstacle)
 
 
 def spelled(lags: Lags) -> str:
