@@ -14,7 +14,7 @@ from topodsl.local.forecast import forecast
 from topodsl.local.landscape import Landscape, Point
 from topodsl.local.minimise import minimise
 from topodsl.local.spaces import Pattern, Space, Subspace
-from topodsl.local.starts import carried, shaken
+from topodsl.local.starts import brink, carried, shaken
 from topodsl.local.terms import Terms
 
 LARGE = 120
@@ -86,6 +86,31 @@ class Archive:
         self.tries[chosen.tobytes()] += 1
         return self._settle(chosen, carried(self.land, self.space(chosen), start, rounds), target)
 
+    def blame(self, node: Node, chosen: np.ndarray, prices: np.ndarray) -> np.ndarray:
+        """The choices, dropped from ``node``, that prove to matter far more than forecast.
+
+        The forecast is local, and misses a link that keeps some mode stable. One such link would
+        spoil a whole batch. The gradient without the batch shows which it is.
+        """
+        start, blamed = node.point, np.zeros(len(chosen), dtype=bool)
+        worth = np.maximum(self.changes(node), prices)
+        damped = start.X + 0.01 * np.diag(np.diag(start.X))
+        for _ in range(5):
+            dropped = node.chosen & ~chosen & ~blamed
+            if np.count_nonzero(dropped) < 3 or self.land.effort.stopped:
+                break
+            K = self.space(chosen | blamed).nearest(start.K, start.H, damped)
+            point = self.land.at(K, start.logs, start)
+            if point and point.value - start.value < 2.5 * worth[dropped].sum():
+                break
+            if (point := point or brink(self.land, K, start.logs)) is None:
+                break
+            gains = -self.forecast(chosen | blamed, point) * dropped
+            if (culprits := gains > 0.3 * gains.max()).sum() in (0, dropped.sum()):
+                break
+            blamed |= culprits
+        return blamed
+
     def shake(self, node: Node) -> Node:
         """Look for a better local minimum on the same links, and return their best node."""
         start = shaken(self.land, self.space(node.chosen), node.point, self.rng)
@@ -94,7 +119,7 @@ class Archive:
     def _settle(self, chosen: np.ndarray, point: Point | None, target: float) -> Node | None:
         key, land, space = chosen.tobytes(), self.land, self.space(chosen)
         if point:
-            tolerance, steps = (1e-4, 15) if self.large else (1e-5, 80)
+            tolerance, steps = (2e-4, 12) if self.large else (1e-5, 80)
             point = minimise(land, space, point, tolerance=tolerance, steps=steps, target=target)
             if key not in self.nodes or point.value < self.nodes[key].point.value:
                 self.nodes[key] = Node(chosen, point)

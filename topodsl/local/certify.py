@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -31,12 +32,13 @@ class Certifier:
     goals: Goals
     basis: np.ndarray | None
     solver: str
+    deadline: float
     solves: int = 0
 
     def certify(self, land: Landscape, point: Point, delta: np.ndarray) -> Solution | None:
         K = land.unscaled(point.K)
         if self.goals.others:
-            return self.by_sdp(K, delta, land.effort.deadline)
+            return self.by_sdp(K, delta)
         K = self._rounded(K)
         for margin in MARGINS:
             certificate = self._direct(land, point, K, margin)
@@ -44,21 +46,33 @@ class Certifier:
                 return Solution(delta, K, certificate)
         return None
 
-    def by_sdp(self, K: np.ndarray, delta: np.ndarray, deadline: float) -> Solution | None:
+    def by_sdp(self, K: np.ndarray, delta: np.ndarray) -> Solution | None:
         """With K fixed every constraint is convex, and X is free of any structure."""
-        if (seconds := deadline - time.monotonic()) <= 0:
-            return None
-        task, K = self.goals.task, self._rounded(K)
+        task = self.goals.task
         kept = tuple(item for item in task.constraints if type(item) is not Structure)
+        return self._solved(kept, self._rounded(K), delta)
+
+    def relaxed(self, delta: np.ndarray) -> Solution | None:
+        """The gain that the SDP itself chooses on these links, under `gross` if under no other."""
+        kept = self.goals.task.constraints
+        structure = () if any(type(item) is Structure for item in kept) else (Structure(),)
+        return self._solved((*kept, *structure), None, delta)
+
+    def _solved(
+        self, kept: tuple[Any, ...], K: np.ndarray | None, delta: np.ndarray
+    ) -> Solution | None:
+        if time.monotonic() >= self.deadline:
+            return None
+        task = self.goals.task
         fixed = replace(task, choices=Choices(delta, delta, task.choices.cost), constraints=kept)
         master = fixed.master(gain=K)
         restriction = master.restrict(0)
         self.solves += 1
-        limit = seconds if math.isfinite(seconds) else None
+        limit = max(self.deadline - time.monotonic(), 0) if math.isfinite(self.deadline) else None
         outcome = solvers.solve(restriction.program, self.solver, time_limit=limit)
         if outcome.x is None:
             return None
-        certificate = extract(master, restriction.point(outcome.x), delta)[1]
+        K, certificate = extract(master, restriction.point(outcome.x), delta)
         certificate = replace(certificate, basis=self.basis)
         return Solution(delta, K, certificate) if certificate.check(K, delta) else None
 

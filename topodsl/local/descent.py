@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -15,8 +16,9 @@ from topodsl.local.centralized import centralized, lower_bound
 from topodsl.local.certify import Certifier
 from topodsl.local.explore import Exploration
 from topodsl.local.goals import Goals
-from topodsl.local.landscape import Landscape, Point
+from topodsl.local.landscape import Landscape
 from topodsl.local.minimise import polish
+from topodsl.local.refinement import refined
 from topodsl.local.terms import Terms
 from topodsl.lowering.context import Shared
 from topodsl.lowering.protocols import lower_all
@@ -24,10 +26,10 @@ from topodsl.lowering.task import Task
 from topodsl.search.found import Found, Solution
 from topodsl.search.progress import Progress
 
-EVALUATIONS = 5000
+EVALUATIONS = 3000
 """Of the landscape, for one task of medium size."""
 
-CANDIDATES = 12
+CANDIDATES = 6
 """How many designs of one task are offered for a certificate."""
 
 SDP_SIZE = 80
@@ -44,14 +46,18 @@ def descend(
             run.explore()
         except KeyboardInterrupt:
             run.land.effort.interrupted = True
-        with contextlib.suppress(KeyboardInterrupt):
+        try:
             run.certify()
+        except KeyboardInterrupt:
+            run.land.effort.interrupted = True
+            with contextlib.suppress(KeyboardInterrupt):
+                run.certify()
     return [run.found(terms) for terms in run.terms]
 
 
 def allowance(size: int, options: int, tasks: int) -> float:
     """Evaluations for each task. Counting them, not seconds, makes a run repeat exactly."""
-    most = EVALUATIONS * min(1, (56 / size) ** 1.35)
+    most = EVALUATIONS * min(1, (56 / size) ** 0.9)
     return min(most, 300 + 250 * options) * tasks**-0.7
 
 
@@ -61,10 +67,11 @@ class _Run:
     ) -> None:
         self.goals = goals = _checked(Goals.of(tasks[0]))
         self.terms = [Terms.of(goals, task.choices) for task in tasks]
-        self.certifier = Certifier(goals, goals.subspace(), solver)
+        self.certifier = Certifier(goals, goals.subspace(), solver, deadline)
         if self.certifier.basis is not None and tasks[0].choices.count:
             raise DeclarationError("A gain subspace needs Topology.fixed(links).")
-        self.land, self.progress = Landscape.of(goals, deadline), progress
+        self.land = Landscape.of(goals, deadline)
+        self.progress = progress
         self.archive: Archive | None = None
         self.bound = 0.0
         self.solutions: dict[Node, Solution | None] = {}
@@ -100,11 +107,17 @@ class _Run:
             Exploration(archive, terms, each).run()
 
     def certify(self) -> None:
+        """Certify candidates for as long as they might beat what is certified already."""
         for terms in self.terms:
             for node in self._candidates(terms):
+                best = min((offer[0] for offer in self._offers(terms)), default=math.inf)
+                if node.point.costs.sum() + terms.link_cost(node.chosen) > best * 1.001:
+                    continue
+                if self.land.effort.interrupted and self.goals.others and math.isfinite(best):
+                    break
                 if node not in self.solutions:
-                    self.solutions[node] = self._certified(node)
-                if self.solutions[node]:
+                    self._certify(node)
+                if self.solutions[node] and not self.goals.others:
                     break
 
     def found(self, terms: Terms) -> Found:
@@ -118,15 +131,17 @@ class _Run:
                 f"allows γ² = {limit:.6g}: raise `gamma`."
             )
             return Found("infeasible", lower_bound=math.inf, reason=reason)
-        offers = [
+        if not (offers := self._offers(terms)):
+            return Found("unknown", None, math.inf, self.bound, solves, self._excuse(terms))
+        objective, solution = min(offers, key=lambda offer: offer[0])
+        return Found("feasible", solution, objective, self.bound, solves)
+
+    def _offers(self, terms: Terms) -> list[tuple[float, Solution]]:
+        return [
             (solution.certificate.cost + terms.link_cost(node.chosen), solution)
             for node, solution in self.solutions.items()
             if solution and terms.allows(node.chosen)
         ]
-        if not offers:
-            return Found("unknown", None, math.inf, self.bound, solves, self._excuse(terms))
-        objective, solution = min(offers, key=lambda offer: offer[0])
-        return Found("feasible", solution, objective, self.bound, solves)
 
     def _candidates(self, terms: Terms) -> Iterator[Node]:
         """The best nodes, then ever worse ones: a user's constraint may need other links."""
@@ -137,18 +152,20 @@ class _Run:
             yield from (ranked[k] for k in np.unique(places))
             yield min(ranked, key=lambda node: node.point.value)
 
-    def _certified(self, node: Node) -> Solution | None:
+    def _certify(self, node: Node) -> None:
         assert self.archive is not None
-        archive, land = self.archive, self.land
-        points: list[Point] = [node.point]
+        archive, land, certifier = self.archive, self.land, self.certifier
+        delta, point = archive.choices.delta(node.chosen), node.point
         if not land.effort.stopped:
-            steps = 20 if archive.large else 300
-            points.insert(0, polish(land, archive.space(node.chosen), node.point, steps))
-        delta = archive.choices.delta(node.chosen)
-        for point in points[: 1 if self.goals.others else 2]:
-            if solution := self.certifier.certify(land, point, delta):
-                return solution
-        return None
+            point = polish(land, archive.space(node.chosen), point, 12 if archive.large else 300)
+        solution = certifier.certify(land, point, delta)
+        if not self.goals.others:
+            self.solutions[node] = solution or certifier.certify(land, node.point, delta)
+            return
+        # A gain that breaks a user's constraint gives way to the SDP's own, refined.
+        self.solutions[node] = start = solution or certifier.relaxed(delta)
+        if start and not solution:
+            self.solutions[node] = refined(land, certifier, start)
 
     def _excuse(self, terms: Terms) -> str:
         goals, archive = self.goals, self.archive
@@ -157,7 +174,9 @@ class _Run:
         wanted += f" and meets {goals.names(goals.barriers)}" if goals.barriers else ""
         if self.land.effort.interrupted:
             return "Interrupted before any gain was certified."
-        if self.land.effort.stopped:
+        if time.monotonic() >= self.certifier.deadline or (
+            self.land.effort.stopped and not (archive and archive.nodes)
+        ):
             return "The time limit passed before any gain was certified."
         if archive is None:
             return f"Descent found no gain that {wanted}, even with every link. {unproved}"

@@ -16,10 +16,7 @@ from topodsl.local.terms import Terms
 DOUBT = 1.4
 """A flip is sure to pay if it does with its loss so much larger, or its gain so much smaller."""
 
-HOPE = 1.0
-
 PATIENCE = 25
-HANDICAP = 2
 """Moves in a row that find nothing better, before a restart."""
 
 
@@ -38,63 +35,84 @@ class Exploration:
 
     def run(self) -> None:
         archive, terms, top = self.archive, self.terms, self.archive.top
-        self.thin(next(iter(archive.ranked(terms)), top))
+        self.thin(next(iter(archive.ranked(terms)), top), 0.05)
         if not archive.ranked(terms):
             self.comply(top)
-        for turn in count():
-            ranked = archive.ranked(terms)
-            if self.spent(1) or turn > 4 * len(terms.prices) + 8:
+        for _ in range(20 if archive.large and archive.ranked(terms) else 0):
+            if not self.spent(0.7):
+                self.regrow(archive.ranked(terms)[0])
+        for turn in range(4 * len(terms.prices) + 9):
+            if self.spent(1):
                 break
-            if turn == 0 and ranked:
-                self.improve(ranked[0])
-            elif node := self.restart(ranked[0] if ranked else top, turn):
+            ranked = archive.ranked(terms)
+            if node := self.restart(ranked[0], turn) if ranked else self.comply(top):
                 self.improve(node)
 
     def spent(self, share: float) -> bool:
         return self.effort.stopped or self.effort.evaluations - self.start >= share * self.allowance
 
-    def thin(self, node: Node) -> None:
-        """Drop the links that lose least for what they save, in batches, to well past the best."""
-        archive, terms = self.archive, self.terms
-        share, best = 0.35 if archive.large else 0.15, math.inf
-        stuck = np.zeros(len(node.chosen), dtype=bool)
-        while not self.effort.stopped:
+    def thin(self, node: Node, overshoot: float = 0.0) -> Node | None:
+        """Drop in batches the links that lose least for what they save. Returns the best node met.
+
+        It goes on until the merit has risen by the share ``overshoot``.
+        """
+        archive, terms, best = self.archive, self.terms, None
+        share = most = 0.35 if archive.large else 0.15
+        caution = np.ones(len(node.chosen))  # how much more than forecast each choice matters
+        while not self.spent(2):
             if terms.allows(node.chosen):
-                best = min(best, node.merit(terms))
-                beyond = node.merit(terms) > best * (1 if archive.large else 1.05)
-                if beyond or self.spent(0.8 if archive.large else 0.4):
-                    return
+                best = min(best or node, node, key=lambda item: item.merit(terms))
+                rise = 0.0 if archive.large or self.spent(0.4) else overshoot
+                if node.merit(terms) > best.merit(terms) * (1 + rise) or self.spent(1):
+                    break
             size = math.ceil(share * np.count_nonzero(node.chosen))
-            chosen = self._without(node, size, stuck)
+            chosen = self._without(node, size, caution)
+            if chosen.tobytes() not in archive.nodes:
+                blamed = archive.blame(node, chosen, terms.prices)
+                chosen, caution = chosen | blamed, np.where(blamed, 3, 1) * caution
             dropped = node.chosen & ~chosen
-            if not dropped.any() or self.spent(2):
-                return
+            if np.count_nonzero(dropped) <= (size // 15 if best and archive.large else 0):
+                break
             single = np.count_nonzero(dropped) == 1
             found = archive.nodes.get(chosen.tobytes())
             if found := found or archive.visit(chosen, node.point, rounds=10 if single else 0):
-                node, share = found, min(1.5 * share, 0.35 if archive.large else 0.15)
+                node, share = found, min(1.5 * share, most)
             elif single:
-                stuck |= dropped
+                caution[dropped] = math.inf
             else:
-                share /= 2.5
+                share = np.count_nonzero(dropped) / np.count_nonzero(node.chosen) / 2.5
+        return best
 
-    def _without(self, node: Node, size: int, stuck: np.ndarray) -> np.ndarray:
+    def regrow(self, node: Node) -> Node | None:
+        """Give many agents one more link, more or less the one they miss most, and thin out."""
+        archive, chosen = self.archive, node.chosen.copy()
+        wanted = -archive.changes(node) / (self.terms.prices + 1e-6 * node.point.value)
+        order = np.argsort(-wanted * np.exp(0.4 * archive.rng.standard_normal(len(chosen))))
+        order = self._one_each(order[~chosen[order]])
+        chosen[order[: math.ceil(0.7 * len(order))]] = True
+        grown = archive.visit(chosen, node.point)
+        return self.thin(grown) if grown else None
+
+    def _one_each(self, order: np.ndarray) -> np.ndarray:
+        """Each receiver's first choice in ``order``."""
+        return order[np.sort(np.unique(self.receiver[order], return_index=True)[1])]
+
+    def _without(self, node: Node, size: int, caution: np.ndarray) -> np.ndarray:
         """Up to ``size`` fewer choices. A receiver loses one at most before it is forecast anew."""
         archive, terms = self.archive, self.terms
         chosen, point, changes = node.chosen.copy(), node.point, archive.changes(node)
         while True:
-            broken = terms.slack(chosen) < 0
+            broken, changes = terms.slack(chosen) < 0, changes * caution
             saving = -terms.rows[broken].sum(axis=0) if broken.any() else terms.prices
-            open_ = np.flatnonzero(chosen & ~stuck & (saving > 0))
+            open_ = np.flatnonzero(chosen & np.isfinite(caution) & (saving > 0))
             ratios = changes[open_] / saving[open_]
             order = open_[np.argsort(ratios, kind="stable")][:size]
             if not broken.any():
                 # A batch stays within the links that pay for their loss, unless none does.
-                paying = order[changes[order] * DOUBT < saving[order]]
+                paying = order[changes[order] * 1.1 < saving[order]]
                 first = np.array_equal(chosen, node.chosen)
                 order = paying if len(paying) or archive.large or not first else order
-            order = order[np.sort(np.unique(self.receiver[order], return_index=True)[1])]
-            for option in order:
+            for option in self._one_each(order):
                 chosen[option], size = False, size - 1
                 if broken.any() and terms.allows(chosen):
                     return chosen
@@ -113,12 +131,14 @@ class Exploration:
         )
 
     def restart(self, best: Node, turn: int) -> Node | None:
-        """In turn: another gain on the best links, a few random flips, and other links anew."""
+        """Where to improve from next: the best node, and then each kind of restart in turn."""
         archive, terms, rng = self.archive, self.terms, self.archive.rng
-        if not terms.allows(best.chosen):
-            return self.comply(best)
+        if turn == 0:
+            return best
         if turn % 2 or not len(best.chosen):
             return self.shake(best, turn)
+        if turn % 6 == 2:
+            return self.regrow(best)
         if turn % 6 == 0:
             return self.comply(archive.top)
         chosen, built = best.chosen.copy(), np.flatnonzero(best.chosen)
@@ -144,7 +164,7 @@ class Exploration:
     def improve(self, node: Node) -> None:
         """Try the most promising move from any node met on the way, until patience runs out.
 
-        A node that is worse than the best offers its moves too, behind a handicap. A drop followed
+        A node that is worse than the best offers its moves too. A drop followed
         by an addition, or the reverse, is how links are swapped.
         """
         archive, terms, order = self.archive, self.terms, count()
@@ -155,9 +175,9 @@ class Exploration:
         def offer(source: Node) -> None:
             if source not in offered:
                 offered.add(source)
-                handicap = HANDICAP * source.merit(terms)
+                merit = source.merit(terms)
                 for change, flips in self.moves(source):
-                    heapq.heappush(queue, (handicap + change, next(order), source, flips))
+                    heapq.heappush(queue, (merit + change, next(order), source, flips))
 
         offer(node)
         while queue and failures < PATIENCE and not self.spent(1):
@@ -183,7 +203,7 @@ class Exploration:
         terms, chosen, costs = self.terms, node.chosen, node.point.costs
         changes = self.archive.changes(node)
         prices = np.where(chosen, -terms.prices, terms.prices)
-        hoped = changes * np.where(chosen, 1 / HOPE, HOPE)
+        hoped = changes.copy()
         after = costs * (1 + hoped[:, None] / (costs.sum() or 1))
         hoped += prices + terms.penalty(np.maximum(after, 0)) - terms.penalty(costs)
         slack, effects = terms.slack(chosen), terms.effects(chosen)

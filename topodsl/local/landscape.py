@@ -98,6 +98,9 @@ class Landscape:
 
     @classmethod
     def of(cls, goals: Goals, deadline: float) -> Landscape:
+        """If a constraint needs SDPs, half of the time until ``deadline`` is left for those."""
+        if goals.others:
+            deadline = (time.monotonic() + deadline) / 2
         region, layout = goals.task.uncertainty, goals.task.layout
         signal = open_loop_scales(layout, region.centre)
         xi, u = signal[layout.channel], signal[: layout.m]
@@ -125,6 +128,10 @@ class Landscape:
 
     def unscaled(self, K: np.ndarray) -> np.ndarray:
         return K / self.xi * self.u[:, None]
+
+    def discounted(self, gap: float) -> Landscape:
+        """With every loop divided by 1 + ``gap``."""
+        return replace(self, discount=1 / (1 + gap))
 
     def with_barrier(self, share: float, point: Point) -> Landscape:
         """With a barrier that weighs ``share`` of the cost at ``point``."""

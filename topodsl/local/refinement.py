@@ -27,10 +27,17 @@ SHAKING = 600
 
 def refine(task: Task, solution: Solution, *, solver: str, deadline: float) -> tuple[Solution, int]:
     """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
-    goals, basis = Goals.of(task), solution.certificate.basis
-    land, certifier = Landscape.of(goals, deadline), Certifier(goals, basis, solver)
+    goals = Goals.of(task)
+    land = Landscape.of(goals, deadline)
+    certifier = Certifier(goals, solution.certificate.basis, solver, deadline)
+    return refined(land, certifier, solution), certifier.solves
+
+
+def refined(land: Landscape, certifier: Certifier, solution: Solution) -> Solution:
+    """`refine`, on a landscape that is at hand."""
+    basis, layout = certifier.basis, land.region.layout
     space: Space = (
-        Pattern(task.layout, solution.delta) if basis is None else Subspace(land.scaled(basis))
+        Pattern(layout, solution.delta) if basis is None else Subspace(land.scaled(basis))
     )
     points: list[Point] = []
     best = solution
@@ -41,7 +48,7 @@ def refine(task: Task, solution: Solution, *, solver: str, deadline: float) -> t
         with contextlib.suppress(KeyboardInterrupt):
             for found in _certified(land, certifier, points, solution):
                 best = min(best, found, key=lambda item: item.certificate.cost)
-    return best, certifier.solves
+    return best
 
 
 def _minima(land: Landscape, space: Space, solution: Solution) -> Iterator[Point]:
@@ -103,12 +110,10 @@ def _certified(
     if not (points and certifier.goals.others):
         return
     way, kept, broken = land.unscaled(points[0].K) - solution.K, 0.0, 1.0
-    for share in (0.0, *[None] * BISECTIONS):
-        middle = (kept + broken) / 2 if share is None else share
-        if found := certifier.by_sdp(
-            solution.K + middle * way, solution.delta, land.effort.deadline
-        ):
+    for _ in range(BISECTIONS):
+        middle = (kept + broken) / 2
+        if found := certifier.by_sdp(solution.K + middle * way, solution.delta):
             yield found
-            kept = middle
-        elif middle:
-            broken = middle
+        kept, broken = (middle, broken) if found else (kept, middle)
+    if not kept and (found := certifier.by_sdp(solution.K, solution.delta)):
+        yield found

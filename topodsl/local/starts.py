@@ -54,12 +54,12 @@ def enter(
     eased, gap = replace(land, floor=1e-4, limits=land.limits * math.inf), 0.005
     while rounds and point is None and gap < 1e6:
         gap *= 3
-        point = _loosened(replace(eased, discount=1 / (1 + gap)), K, logs)
+        point = _loosened(eased.discounted(gap), K, logs)
     stride = gap
     for _ in range(rounds):
         if point is None or land.effort.stopped:
             break
-        eased = replace(eased, discount=1 / (1 + gap))
+        eased = eased.discounted(gap)
         eased = eased.with_barrier(1.0, point)
         if (start := eased.at(point.K, point.logs, point)) is None:
             break
@@ -67,13 +67,27 @@ def enter(
         stride, further = 2 * stride, None
         while further is None and stride > 1e-6 * (1 + gap):
             left = max(gap - stride, 0.0)
-            trial = replace(eased, discount=1 / (1 + left))
+            trial = eased.discounted(left)
             further = _loosened(trial, point.K, point.logs, 30 * point.value)
             stride = min(stride, gap) / (1 if further else 2)
         if further and not left:
             return _loosened(land, further.K, further.logs)
         point, gap = further, left
     return None
+
+
+def brink(land: Landscape, K: np.ndarray, logs: np.ndarray) -> Point | None:
+    """An infeasible K under a discount that only just makes it feasible.
+
+    Its gradient points at the cause, since the worst mode dominates the cost there.
+    """
+    low, high, point = 0.0, 0.02, None
+    while high < 1e3 and not (point := land.discounted(high).at(K, logs)):
+        low, high = high, 4 * high
+    for _ in range(4 if point else 0):
+        closer = land.discounted(middle := (low + high) / 2).at(K, logs, point)
+        low, high, point = (low, middle, closer) if closer else (middle, high, point)
+    return point
 
 
 def _loosened(
