@@ -75,7 +75,7 @@ def _draw(scores: dict[int, list[Score]], fronts: dict[str, dict[int, Score]], p
         "realised cost": lambda s: s.realised,
         "bound / realised cost": lambda s: s.bound / s.realised,
     }
-    for row in figure(path, [1, 1, 1], (9.6, 3.4)):
+    for row in figure(path, [1, 1, 1], (9.6, 3.7)):
         for ax, (title, value) in zip(row, panels.items(), strict=True):
             points = [(count, value(s)) for count, some in scores.items() for s in some]
             ax.plot(*zip(*points, strict=True), ".", color=GREY, label="bidirectional")
@@ -84,7 +84,8 @@ def _draw(scores: dict[int, list[Score]], fronts: dict[str, dict[int, Score]], p
                 ax.plot(list(found), values, label=name, markersize=4, lw=1.2, **STYLES[name])
             ax.set(title=title, xlabel="links", xticks=list(scores))
             log_scale(ax)
-        row[1].legend(frameon=False)
+        keys = row[0].get_legend_handles_labels()
+        row[0].figure.legend(*keys, loc="outside lower center", ncols=4, frameon=False)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from study_output import GREY, STYLES, figure, log_scale, parser, print_table
 from topodsl import Design, Topology, record, swing_plant
 
 LINKS = [0, 5, 10, 15, 20, 30, 40]
-COSTS = [0.1, 2, 5, 10, 20, 50, 100, 200, 1000]
+COSTS = [2, 5, 10, 20, 50, 100, 200, 1000]
 PICTURED_COST = 20
 POSITIONS = {
     0: (0.0, 1.9),
@@ -83,7 +83,7 @@ def _draw(
         left.set_title(f"{count} links for {len(design.graph)} buses, chosen from data")
         right.plot(count, design.control_cost, "ko", ms=11, fillstyle="none", label="shown at left")
         _trade_off(right, fronts, centralized)
-        right.set_title("What each link buys")
+        right.set_title("Control cost against links")
 
 
 def _trade_off(ax: Any, fronts: dict[str, dict[int, Score]], centralized: float) -> None:

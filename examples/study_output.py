@@ -49,7 +49,7 @@ def figure(path: Path, widths: Sequence[float], size: tuple[float, float]) -> It
         ax.spines[["top", "right"]].set_visible(False)
     yield row
     path.parent.mkdir(parents=True, exist_ok=True)
-    canvas.savefig(path)
+    canvas.savefig(path, pil_kwargs={"optimize": True})
     print(f"Drew {path}")
 
 
