@@ -22,6 +22,7 @@ from topodsl.solvers.structure import discover
 MAX_ITERATIONS = 100
 START = 100.0  # the first S and Z are this times I, since a large start is feasible sooner
 REFINEMENTS = 4  # rounds of conjugate gradients, once the factored system has lost accuracy
+RIDGE_REFINEMENTS = 60  # and once it needs a ridge, as the near-equal samples of a slow plant cause
 
 
 class Step(NamedTuple):
@@ -69,7 +70,7 @@ class Iterate:
         u = self.schur.solve(conic.adjoint @ scaling.unscale(Z) - b)
         Z = Z - scaling.scale(conic.matrix @ u)
         direction, before = 0 * u, np.inf
-        for _ in range(REFINEMENTS * refine):
+        for _ in range(refine * (RIDGE_REFINEMENTS if self.schur.ridge else REFINEMENTS)):
             defect = conic.adjoint @ scaling.unscale(Z) - b
             correction = self.schur.solve(defect)
             error = defect @ correction
