@@ -72,8 +72,8 @@ def test_a_users_lmi_holds_on_the_whole_set(refine):
     def reach(design):
         return max(max(abs(np.linalg.eigvals(loop) - 0.3)) for loop, _ in edge_loops(design))
 
-    design = problem.add(Disc(0.3, 0.5)).solve(refine=refine)
-    assert reach(design) < 0.5 < reach(problem.solve())
+    design = problem.add(Disc(0.3, 0.32)).solve(refine=refine)
+    assert reach(design) < 0.32 < reach(problem.solve())
     assert design.verify().checks["Disc"]
     assert "Disc" in replace(design, gain=design.K * (1 + 1e-12)).verify().failed
 

@@ -30,6 +30,11 @@ def value_at(misdp, links):
     return relaxed.value if solution.claimedStatus == "optimal" else solution.claimedStatus
 
 
+def slack(rule):
+    excess = np.ravel((rule.lhs - rule.rhs).np2d)
+    return -max(abs(excess) if rule.is_equality() else excess)
+
+
 def literal_optimum(layout, data, multipliers):
     """Theorem 1 and Lemma 1 on the raw data matrices, with no centring and no whitening."""
     parts = [layout.regressors(u, y) for u, y in data.episodes]
@@ -113,9 +118,9 @@ def test_the_misdp_carries_the_topology(topology):
     delta = misdp.variables["delta"]
     rules = [rule for rule in misdp.constraints.values() if set(rule.variables) == {delta}]
     delta.value = np.eye(3) + np.outer([0, 1, 0], [1, 0, 0])
-    assert min(np.min(rule.slack) for rule in rules) < 0
+    assert min(slack(rule) for rule in rules) < 0
     delta.value = np.eye(3) + topology.choices(fixed_mode3().layout).required
-    assert min(np.min(rule.slack) for rule in rules) >= 0
+    assert min(slack(rule) for rule in rules) >= 0
 
 
 def test_m_is_never_guessed():

@@ -161,7 +161,7 @@ def _episode(u: ArrayLike, y: ArrayLike, where: str) -> Episode:
         fix = "Both need one row for each sample."
         if inputs.shape[1] == outputs.shape[1] > max(len(inputs), len(outputs)):
             fix = "Samples go in rows, so pass `u.T` and `y.T`."
-        elif inputs.shape[1] == len(outputs):
+        elif inputs.shape[1] == len(outputs) > len(inputs):
             fix = "Samples go in rows, so pass `u.T`."
         elif outputs.shape[1] == len(inputs):
             fix = "Samples go in rows, so pass `y.T`."

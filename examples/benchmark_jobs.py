@@ -1,0 +1,154 @@
+"""What the benchmark measures. Each job prepares its input, then returns the work to be timed."""
+
+import itertools
+import tracemalloc
+import warnings
+
+import grids
+import networkx as nx
+import numpy as np
+import picos
+from scipy import sparse
+
+from topodsl import Data, EnergyBound, H2Bound, Plant, Topology, record
+
+
+def case(name, noisy=False, episodes=None):
+    """The graph, a plant of sizes only, and a recording, for a name such as "chain 5" or "ieee 14".
+
+    A third word is the seed of another draw. Noise is at the paper's levels, and its declared
+    energy is 1.5 times the true one.
+    """
+    kind, *numbers = name.split()
+    size, *seed = map(int, numbers)
+    graph = nx.path_graph(size) if kind == "chain" else grids.ieee_graph(size)
+    true = (grids.chain if kind == "chain" else grids.ieee)(size, *seed)
+    levels = {"process_noise": 0.02, "sensor_noise": 0.001} if noisy else {}
+    data = record(true, 8, episodes=episodes or 12 * size, initial_state=1, **levels)
+    if noisy:
+        psi = true.model.predictor(true.layout)
+        rows = [true.layout.regressors(u, y) for u, y in data.episodes]
+        energy = np.linalg.norm(np.vstack([Y - Z @ psi.T for Z, Y in rows]), 2) ** 2
+        data = Data.from_episodes(data.episodes, noise=EnergyBound(1.5 * energy))
+    return graph, Plant([1] * size, [1] * size, lag=2), data
+
+
+def topology_of(graph, links, cost):
+    if links in ("lines", "none"):
+        return Topology.fixed(graph if links == "lines" else [])
+    return Topology(grids.within_hops(graph, 2) if links == "two hops" else "all", cost)
+
+
+def solve(name, links="all", cost=0, noisy=False, **options):
+    """`Problem.solve`, from the recording to the checked design."""
+    graph, plant, data = case(name, noisy)
+
+    def work():
+        problem = grids.paper_problem(plant, topology_of(graph, links, cost), data)
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            design = problem.solve(progress=False, **options)
+        verified = design.status in ("optimal", "feasible") and bool(design.verify())
+        note = f"{design.status}, {len(design.links)} links{', verified' * verified}"
+        note += f", gap {design.gap:.1%}" * (design.status == "feasible" and design.sdp_solves > 0)
+        note += "".join(f", {warning.category.__name__}" for warning in warned)
+        return design.total_cost, design.sdp_solves, note
+
+    return work
+
+
+def plain(name, noisy=False):
+    """The same SDP along the lines, written straight into PICOS and solved by QICS.
+
+    Zero blocks are left out and the set is whitened, as in topodsl, so only the solver differs.
+    """
+    graph, plant, data = case(name, noisy)
+    region, layout = grids.paper_problem(plant, Topology(), data).uncertainty, plant.layout
+    hears = nx.to_numpy_array(graph, range(len(graph)), weight=None) + np.eye(len(graph)) > 0
+    free = ~(hears[:, :, None] & ~hears[:, None, :]).any(axis=0)
+
+    def patterned(label, mask):
+        where = np.flatnonzero(mask.ravel(order="F"))
+        place = sparse.csc_matrix(sparse.eye(mask.size, format="csc")[:, where])
+        return (picos.Constant(place) * picos.RealVariable(label, len(where))).reshaped(mask.shape)
+
+    def work():
+        A, B, E, Ce, De = (
+            picos.Constant(sparse.csc_matrix(matrix))
+            for matrix in (*region.dynamics, *H2Bound().weights(layout))
+        )
+        X = picos.SymmetricVariable("X", layout.size)
+        Gamma = picos.SymmetricVariable("Gamma", Ce.shape[0])
+        G = patterned("G", free[np.ix_(layout.owner, layout.owner)])
+        L = patterned("L", layout.pattern(hears))
+        chi, AG, CG = G + G.T - X, A * G + B * L, Ce * G + De * L
+        blocks = [[X - E * E.T, AG], [AG.T, chi]]
+        if noisy:
+            r, tau = len(region.whitener), picos.RealVariable("tau", lower=0)
+            V, form = picos.Constant(region.whitener) * (G // L), region.forms[0]
+            blocks[0][0] -= tau * (E * picos.Constant(form[r:, r:]) * E.T)
+            blocks = [
+                [*blocks[0], 0],
+                [*blocks[1], V.T],
+                [0, V, -tau * picos.Constant(form[:r, :r])],
+            ]
+        problem = picos.Problem()
+        problem.add_constraint(picos.block(blocks) >> 0)
+        problem.add_constraint(picos.block([[Gamma, CG], [CG.T, chi]]) >> 0)
+        problem.minimize = picos.trace(Gamma)
+        status = problem.solve(solver="qics", max_iterations=200, primals=None).claimedStatus
+        return (problem.value if status == "optimal" else np.inf), 1, f"{status}, unchecked"
+
+    return work
+
+
+def fixed_modes(name, links):
+    graph, plant, data = case(name)
+
+    def work():
+        report = grids.paper_problem(plant, Topology(), data).fixed_modes(graph if links else [])
+        return np.nan, 0, "obstructed" if report.obstructed else "no fixed mode found"
+
+    return work
+
+
+def set_up(name, episodes):
+    """From the recording to the uncertainty set, with the bytes that this allocates."""
+    _, plant, data = case(name, True, episodes)
+
+    def work():
+        grids.paper_problem(plant, Topology(), data).uncertainty  # noqa: B018
+        return np.nan, 0, note
+
+    note = ""
+    tracemalloc.start()
+    work()
+    note = f"allocates {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB"
+    tracemalloc.stop()
+    return work
+
+
+def after_set_up(name, episodes):
+    graph, plant, data = case(name, True, episodes)
+    problem = grids.paper_problem(plant, Topology.fixed(graph), data)
+    problem.uncertainty  # noqa: B018
+
+    def work():
+        design = problem.solve()
+        return design.total_cost, design.sdp_solves, design.status
+
+    return work
+
+
+def refine_all(name, cost, stride=1):
+    """The best of refining every topology, or every ``stride``-th one."""
+    graph, plant, data = case(name)
+    links = list(itertools.permutations(graph, 2))
+
+    def work():
+        masks = range(0, 2 ** len(links), stride)
+        chosen = ([link for k, link in enumerate(links) if mask >> k & 1] for mask in masks)
+        problems = (grids.paper_problem(plant, Topology.fixed(k, cost), data) for k in chosen)
+        return min(p.solve(refine=True).total_cost for p in problems), len(masks), "enumeration"
+
+    return work
