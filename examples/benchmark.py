@@ -31,6 +31,8 @@ def measured(job, arguments, options):
     jobs.fixed_modes("chain 2", False)()
     if job is jobs.plain:
         jobs.plain("chain 2", **options)()
+    if options.get("solver") == "qics":
+        jobs.solve("chain 2", "all", 1, **options)()
     work, times = job(*arguments, **options), []
     while len(times) < 7 and sum(times) < 2:
         start = time.perf_counter()
@@ -69,7 +71,7 @@ class Table:
         """One SDP with links along the lines."""
         names = ["chain 4", "chain 5"] + ["chain 7", "chain 9", "chain 14", "ieee 14"] * self.full
         cases = [(name, noisy) for name in names for noisy in (False, True)]
-        for name, noisy in cases + [("ieee 14 1", False), ("ieee 14 2", False)] * self.full:
+        for name, noisy in cases + [("ieee 14 2", False), ("ieee 14 3", False)] * self.full:
             base = self.plain(name, noisy)
             self.row("  topodsl", jobs.solve, name, "lines", noisy=noisy, against=base)
 
@@ -77,9 +79,11 @@ class Table:
         """Proving co-design optimal, with every directed link a candidate."""
         name = "chain 4" if self.full else "chain 3"
         for cost in 20, 60, 200:
-            label = f"{name}, link cost {cost}: Big-M search"
-            base = self.row(label, jobs.solve, name, "all", cost, big_m=BIG_M)
-            self.row("  exact zeros", jobs.solve, name, "all", cost, against=base)
+            problem = jobs.solve, name, "all", cost
+            label = f"{name}, link cost {cost}: Big-M search, QICS"
+            base = self.row(label, *problem, big_m=BIG_M, solver="qics")
+            self.row("  Big-M search, native solver", *problem, big_m=BIG_M, against=base)
+            self.row("  exact zeros, native solver", *problem, against=base)
 
     def scale(self):
         """Co-design on longer chains, at link cost 20."""

@@ -1,6 +1,5 @@
 """What the benchmark measures. Each job prepares its input, then returns the work to be timed."""
 
-import itertools
 import tracemalloc
 import warnings
 
@@ -22,6 +21,8 @@ def case(name, noisy=False, episodes=None):
     kind, *numbers = name.split()
     size, *seed = map(int, numbers)
     graph = nx.path_graph(size) if kind == "chain" else grids.ieee_graph(size)
+    if kind == "chain":  # seed 0 draws a machine so light that no sparse topology is feasible
+        seed = seed or [0 if size == 4 else 3]
     true = (grids.chain if kind == "chain" else grids.ieee)(size, *seed)
     levels = {"process_noise": 0.02, "sensor_noise": 0.001} if noisy else {}
     data = record(true, 8, episodes=episodes or 12 * size, initial_state=1, **levels)
@@ -136,19 +137,5 @@ def after_set_up(name, episodes):
     def work():
         design = problem.solve()
         return design.total_cost, design.sdp_solves, design.status
-
-    return work
-
-
-def refine_all(name, cost, stride=1):
-    """The best of refining every topology, or every ``stride``-th one."""
-    graph, plant, data = case(name)
-    links = list(itertools.permutations(graph, 2))
-
-    def work():
-        masks = range(0, 2 ** len(links), stride)
-        chosen = ([link for k, link in enumerate(links) if mask >> k & 1] for mask in masks)
-        problems = (grids.paper_problem(plant, Topology.fixed(k, cost), data) for k in chosen)
-        return min(p.solve(refine=True).total_cost for p in problems), len(masks), "enumeration"
 
     return work

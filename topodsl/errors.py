@@ -1,5 +1,9 @@
 """The one family of errors and warnings. Each also subclasses the built-in that fits it."""
 
+import inspect
+import traceback
+import warnings
+
 
 class TopodslError(Exception):
     """Base of every error that topodsl raises on purpose."""
@@ -51,3 +55,11 @@ class DataWarning(TopodslWarning):
 
 class BigMWarning(TopodslWarning):
     """A Big-M row binds, so the formulation may have cut off a better design."""
+
+
+def warn(message: str, category: type[TopodslWarning] = TopodslWarning) -> None:
+    """Warn at the line that called into the package."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
+    ours = [depth for depth, name in enumerate(modules) if name.startswith("topodsl.")]
+    warnings.warn(message, category, stacklevel=ours[-1] + 2)

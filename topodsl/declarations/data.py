@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,7 +13,7 @@ from numpy.typing import ArrayLike
 from topodsl.declarations.arrays import real_array, shape_of
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.noise import Noise, noise_models
-from topodsl.errors import DataError, DataWarning
+from topodsl.errors import DataError, DataWarning, warn
 from topodsl.tables.frames import frame_values, index_remark, is_frame
 from topodsl.tables.recording import read_recording
 from topodsl.tables.sampling import Sampling
@@ -55,7 +54,10 @@ class Data:
         noise: Noises = None,
         offset: Any = None,
     ) -> Data:
-        """Several runs of one plant, each a pair (u, y). No sample spans two runs."""
+        """Several ``episodes`` of one plant, each a pair (u, y). No sample spans two of them.
+
+        ``noise`` and ``offset`` are as in `Data`.
+        """
         if not isinstance(episodes, Iterable):
             raise DataError(f"`episodes` must be a list of pairs (u, y); got {episodes!r}.")
         runs = []
@@ -92,7 +94,7 @@ class Data:
         delimiter: str | None = None,
         sheet: str | int | None = None,
     ) -> Data:
-        """Read CSV, TSV, a whitespace table, .xlsx, .mat (up to -v7) or .npz.
+        """Read ``path``: CSV, TSV, a whitespace table, .xlsx, .mat (up to -v7) or .npz.
 
         ``inputs`` and ``outputs`` list columns in agent order, by name or by position from 0.
         ``time`` is the time column, which shows gaps and fills ``sampling``: by default one that
@@ -100,6 +102,7 @@ class Data:
         names its row; with ``gaps="split"`` it ends one episode and the next row starts another.
         ``encoding``, ``decimal`` ("." or ","), ``delimiter`` (" " for any whitespace) and
         ``sheet`` (a name or position) are needed only where the file leaves them open.
+        ``noise`` and ``offset`` are as in `Data`.
         """
         recording = read_recording(
             path,
@@ -115,7 +118,7 @@ class Data:
         data = cls.from_episodes(recording.episodes, noise, offset)
         object.__setattr__(data, "sampling", recording.sampling)
         for remark in recording.remarks:
-            warnings.warn(remark, DataWarning, stacklevel=3)
+            warn(remark, DataWarning)
         return data
 
     @property
@@ -167,7 +170,7 @@ def _episode(u: ArrayLike, y: ArrayLike, where: str) -> Episode:
             fix = "Samples go in rows, so pass `y.T`."
         raise DataError(f"`u`{where} is {shape_of(inputs)} and `y` is {shape_of(outputs)}. {fix}")
     if remark := index_remark(u, y, where):
-        warnings.warn(remark, DataWarning, stacklevel=4)
+        warn(remark, DataWarning)
     return inputs, outputs
 
 

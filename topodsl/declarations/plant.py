@@ -8,14 +8,13 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from topodsl.declarations.arrays import real_array
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.model import Model, read_model
 from topodsl.declarations.noise import NormBound, priors
-from topodsl.errors import DeclarationError, MissingExtraError
+from topodsl.declarations.realisation import matrices_of
+from topodsl.errors import DeclarationError
 
 Lag = int | Sequence[int] | str
 Priors = NormBound | Sequence[NormBound] | None
@@ -76,8 +75,9 @@ class Plant:
         prior: Priors = None,
         names: Sequence[str] | None = None,
     ) -> Plant:
-        """The discrete-time model x(k+1) = Ax + Bu, y = Cx + Du.
+        """The discrete-time model x(k+1) = A·x + B·u, y = C·x + D·u.
 
+        ``inputs``, ``outputs``, ``prior`` and ``names`` are as in `Plant`, and ``lag`` is inferred.
         Without ``C`` the controller feeds back the state, and ``outputs`` counts each agent's
         states. Matrices with sympy symbols, or Boolean zero patterns, serve `Problem.fixed_modes`.
         """
@@ -134,7 +134,7 @@ class Plant:
         ``names`` are as in `from_state_space`.
         """
         return cls.from_state_space(
-            *_matrices(sys), inputs=inputs, outputs=outputs, lag=lag, prior=prior, names=names
+            *matrices_of(sys), inputs=inputs, outputs=outputs, lag=lag, prior=prior, names=names
         )
 
     @property
@@ -166,92 +166,6 @@ class Plant:
         parts += [f"names={list(self.names)}"] if self.names else []
         parts += [f"model of {len(self.model.A)} states"] if self.model else []
         return f"Plant({', '.join(parts)})"
-
-
-def _matrices(sys: Any) -> tuple[np.ndarray, ...]:
-    """A, B, C and D of a python-control system."""
-    try:
-        import control
-    except ImportError as error:
-        raise MissingExtraError(
-            'from_control needs python-control, the extra "control": pip install ".[control]".'
-        ) from error
-    if not isinstance(sys, control.StateSpace | control.TransferFunction):
-        raise DeclarationError(
-            f"`sys` must come from control.ss or control.tf; got a {type(sys).__name__}. For "
-            "plain matrices use Plant.from_state_space."
-        )
-    if not sys.isdtime(strict=True):
-        raise DeclarationError(
-            f"`sys` is not a discrete-time system (dt={sys.dt}). Discretise it, as in "
-            "control.c2d(sys, sampling_time), or make it with dt=True if it is discrete already."
-        )
-    is_space = isinstance(sys, control.StateSpace)
-    matrices = (sys.A, sys.B, sys.C, sys.D) if is_space else _realised(sys.num, sys.den)
-    if not len(matrices[0]):
-        raise DeclarationError("`sys` is a static gain, with no dynamics to control.")
-    return matrices
-
-
-def _realised(numerators: Any, denominators: Any) -> tuple[np.ndarray, ...]:
-    """Each output in observer form, then only the states that the inputs reach.
-
-    python-control realises a transfer matrix only with slycot. The poles that several outputs
-    share must be merged, since no controller could move their copies.
-    """
-    rows = [_observer_form(*row) for row in zip(numerators, denominators, strict=True)]
-    A, C = (linalg.block_diag(*(row[k] for row in rows)) for k in (0, 2))
-    B, D = (np.vstack([row[k] for row in rows]) for k in (1, 3))
-    if not B.any():
-        return A[:0, :0], B[:0], C[:, :0], D
-    # Rounding blurs which states are reached: take the fewest that keep the frequency response,
-    # as far as the coefficients determine it.
-    points = np.outer([1.001, 1.5], np.exp(1j * np.geomspace(1e-3, 3, 12 + len(A) // len(C))))
-    z = points.reshape(-1, 1, 1)
-    responses = np.linalg.solve(z * np.eye(len(A)) - A, B)
-    wanted = C @ responses
-    blur = 1e-8 + 1e-14 * np.max([_condition(z, row[0]) for row in rows if len(row[0])], axis=0)
-    allowed = blur * np.sqrt(abs(wanted).max(1, keepdims=True) * abs(wanted).max(2, keepdims=True))
-    units = np.concatenate([np.full(len(row[0]), abs(row[1]).sum() or 1) for row in rows])
-    states = responses / units[:, None]
-    states /= blur * np.maximum(np.linalg.norm(states, axis=1, keepdims=True), 1e-300)
-    basis = linalg.svd(np.hstack([*states.real, *states.imag]), full_matrices=False)[0]
-    for order in range(1, min(len(A), basis.shape[1])):
-        right, left = units[:, None] * basis[:, :order], basis[:, :order].T / units
-        a, b, c = left @ A @ right, left @ B, C @ right
-        if np.all(abs(c @ np.linalg.solve(z * np.eye(order) - a, b) - wanted) <= allowed):
-            return a, b, c, D
-    return A, B, C, D
-
-
-def _condition(z: np.ndarray, A: np.ndarray) -> np.ndarray:
-    return np.linalg.cond(z * np.eye(len(A)) - A).reshape(z.shape)
-
-
-def _observer_form(numerators: Any, denominators: Any) -> tuple[np.ndarray, ...]:
-    """One row of a transfer matrix, over the product of its distinct denominators."""
-    factors: list[np.ndarray] = []
-    common, tops = np.ones(1), []
-    for top, bottom in zip(numerators, denominators, strict=True):
-        top, bottom = real_array("sys", top) / bottom[0], real_array("sys", bottom) / bottom[0]
-        if len(top) > len(bottom):
-            raise DeclarationError(
-                f"`sys` is not causal: a numerator has degree {len(top) - 1} and its denominator "
-                f"{len(bottom) - 1}. Multiply it by a delay."
-            )
-        same = [len(f) == len(bottom) and np.allclose(f, bottom, 1e-12, 1e-14) for f in factors]
-        if not any(same):
-            factors.append(bottom)
-            common = np.convolve(common, bottom)
-        tops.append((top, [*same, True].index(True)))
-    n = len(common) - 1
-    over = np.zeros((n + 1, len(tops)))
-    for column, (top, own) in enumerate(tops):
-        for factor in factors[:own] + factors[own + 1 :]:
-            top = np.convolve(top, factor)
-        over[n + 1 - len(top) :, column] = top
-    A = np.eye(n, k=1) - np.outer(common[1:], np.eye(1, n))
-    return A, over[1:] - np.outer(common[1:], over[0]), np.eye(1, n), over[:1]
 
 
 def _whole(value: object) -> bool:

@@ -55,7 +55,7 @@ class Topology:
     @classmethod
     @keywords_checked
     def fixed(cls, links: Links, cost: Any = 0) -> Topology:
-        """Exactly these ``links``, with no choice left."""
+        """Exactly these ``links``, with no choice left. ``cost`` is as in `Topology`."""
         pairs = _pairs("links", links)
         return cls(pairs, _cost(cost, links), required=pairs)
 

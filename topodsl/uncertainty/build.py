@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import traceback
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +13,7 @@ from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.noise import Confidence, EnergyBound, NormBound, SampleBound
 from topodsl.declarations.plant import Plant
-from topodsl.errors import DataError, DataWarning
+from topodsl.errors import DataError, DataWarning, warn
 from topodsl.uncertainty import regression
 from topodsl.uncertainty.member import find_member
 from topodsl.uncertainty.region import UncertaintySet
@@ -58,14 +55,6 @@ def rounded_up(value: float) -> str:
     return f"{math.ceil(value / step) * step:.4g}"
 
 
-def _warn(message: str) -> None:
-    """Warn at the line that called into the package."""
-    stack = traceback.walk_stack(inspect.currentframe())
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
-    ours = [depth for depth, name in enumerate(modules) if name.startswith("topodsl.")]
-    warnings.warn(message, DataWarning, stacklevel=ours[-1] + 2)
-
-
 def _order(layout: Layout) -> str:
     if layout.lags is None:
         return "whose whole state is measured"
@@ -76,7 +65,7 @@ def _no_spare_samples(count: int, noise_free: bool) -> None:
     message = f"The {count} equations only just determine the plant, so no noise would show."
     if not noise_free:
         raise DataError(f"Too few samples for Confidence. {message} Record many more.")
-    _warn(f"{message} Record more to have that checked.")
+    warn(f"{message} Record more to have that checked.", DataWarning)
 
 
 def _single(
@@ -191,8 +180,9 @@ def _statistical(model: Confidence, p_value: float) -> str:
     if p_value >= WHITE_ABOVE:
         return claim
     doubt = f"The residual is not white (p = {p_value:.2g})"
-    _warn(
+    warn(
         f"{doubt}, so Confidence({model.level:g}) may hold the true plant less often than it says. "
-        "Sensor noise or too short a lag can cause this: try a longer lag, or a hard bound."
+        "Sensor noise or too short a lag can cause this: try a longer lag, or a hard bound.",
+        DataWarning,
     )
     return f"{claim} {doubt}, which casts doubt on that."
