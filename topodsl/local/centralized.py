@@ -18,17 +18,22 @@ def centralized(land: Landscape) -> tuple[Landscape, Point | None]:
     """The landscape with its barrier set, and its minimum over all gains if one is found."""
     layout, n = land.region.layout, len(land.xi)
     space = Pattern(layout, np.ones((layout.agents,) * 2, dtype=bool))
-    weights = land.weights.sum(axis=0)
-    weights = weights + np.diag(1e-4 * (land.unit + np.diag(weights)))
-    dynamics = land.dynamics / min(loop.rate for loop in land.loops)
-    K = lqr_gain(dynamics[:, :n], dynamics[:, n:], weights)
-    point = enter(land, space, np.zeros(space.free.shape) if K is None else K, first_logs(land), 80)
+    K = _nominal_gain(land, min(loop.rate for loop in land.loops))
+    point = enter(land, space, K, first_logs(land), 80)
     if point is not None and len(land.loops) > 1:
         land = land.with_barrier(BARRIER, point)
         point = land.at(point.K, point.logs, point)
     if point is None:
         return land, None
     return land, minimise(land, space, point, tolerance=1e-8, steps=200 if n < 150 else 25)
+
+
+def _nominal_gain(land: Landscape, rate: float) -> np.ndarray:
+    """About the LQR gain of the centre, with poles within ``rate``. Zero if there is none."""
+    n, weights = len(land.xi), land.weights.sum(axis=0)
+    weights = weights + np.diag(1e-4 * (land.unit + np.diag(weights)))
+    K = lqr_gain(land.dynamics[:, :n] / rate, land.dynamics[:, n:] / rate, weights)
+    return np.zeros((len(land.u), n)) if K is None else K
 
 
 def first_logs(land: Landscape) -> np.ndarray:
@@ -49,7 +54,7 @@ def first_logs(land: Landscape) -> np.ndarray:
     return np.tile(np.log(weights), (len(land.loops), 1))
 
 
-def lower_bound(land: Landscape, point: Point) -> float:
+def lower_bound(land: Landscape, point: Point | None) -> float:
     """A cost that no certified gain beats, on any links. ``point`` is the centralized optimum.
 
     Let P solve the LQR problem of the plant [A B] + LT. If ⟨Πₖ, [L E]ᵀP[L E]⟩ ≥ 0 for every k, then
@@ -57,19 +62,19 @@ def lower_bound(land: Landscape, point: Point) -> float:
     for L = 0, because the centre is a member, and just short of the optimum's worst L.
     """
     weights, T = land.weights.sum(axis=0), land.loops[0].outputs
-    shares = (1 - 1e-4, 1 - 1e-3, 0.99, 0.9, 0.6) if len(T) else ()
-    for share in () if land.effort.stopped else shares:
-        L = share * point.worst[0]
-        P = _cost_to_go(land.dynamics + L @ T, weights, point.K)
-        if P is not None and land.prices(L, P)[0].min() >= 0:
-            break
-    else:
-        P = _cost_to_go(land.dynamics, weights, point.K)
+    K, P = point.K if point else _nominal_gain(land, 1.0), None
+    for share in (0.9999, 0.999, 0.99, 0.9, 0.6):
+        if P is None and point and len(T) and not land.effort.stopped:
+            L = share * point.worst[0]
+            P = _cost_to_go(land.dynamics + L @ T, weights, K)
+            P = P if P is not None and land.prices(L, P)[0].min() >= 0 else None
+    P = _cost_to_go(land.dynamics, weights, K) if P is None else P
     if P is None:
         # Any finite horizon costs no more than the infinite one.
         P = np.zeros((len(land.xi),) * 2)
         for _ in range(200 if len(P) < 150 else 20):
-            P = _bellman(land.dynamics, weights, P)[1]
+            if np.abs(P).max() < 1e30 * land.unit:
+                P = _bellman(land.dynamics, weights, P)[1]
     return max(float(np.vdot(land.E, P @ land.E)), 0.0) * (1 - 1e-8)
 
 

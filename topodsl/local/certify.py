@@ -35,10 +35,12 @@ class Certifier:
     deadline: float
     solves: int = 0
 
-    def certify(self, land: Landscape, point: Point, delta: np.ndarray) -> Solution | None:
+    def certify(
+        self, land: Landscape, point: Point, delta: np.ndarray, cutoff: float = math.inf
+    ) -> Solution | None:
         K = land.unscaled(point.K)
         if self.goals.others:
-            return self.by_sdp(K, delta)
+            return self.by_sdp(K, delta, cutoff)
         K = self._rounded(K)
         for margin in MARGINS:
             certificate = self._direct(land, point, K, margin)
@@ -46,20 +48,23 @@ class Certifier:
                 return Solution(delta, K, certificate)
         return None
 
-    def by_sdp(self, K: np.ndarray, delta: np.ndarray) -> Solution | None:
-        """With K fixed every constraint is convex, and X is free of any structure."""
+    def by_sdp(self, K: np.ndarray, delta: np.ndarray, cutoff: float) -> Solution | None:
+        """With K fixed every constraint is convex, and X is free of any structure.
+
+        The SDP stops once its cost is sure to exceed ``cutoff``.
+        """
         task = self.goals.task
         kept = tuple(item for item in task.constraints if type(item) is not Structure)
-        return self._solved(kept, self._rounded(K), delta)
+        return self._solved(kept, self._rounded(K), delta, cutoff)
 
     def relaxed(self, delta: np.ndarray) -> Solution | None:
         """The gain that the SDP itself chooses on these links, under `gross` if under no other."""
         kept = self.goals.task.constraints
         structure = () if any(type(item) is Structure for item in kept) else (Structure(),)
-        return self._solved((*kept, *structure), None, delta)
+        return self._solved((*kept, *structure), None, delta, math.inf)
 
     def _solved(
-        self, kept: tuple[Any, ...], K: np.ndarray | None, delta: np.ndarray
+        self, kept: tuple[Any, ...], K: np.ndarray | None, delta: np.ndarray, cutoff: float
     ) -> Solution | None:
         if time.monotonic() >= self.deadline:
             return None
@@ -69,7 +74,8 @@ class Certifier:
         restriction = master.restrict(0)
         self.solves += 1
         limit = max(self.deadline - time.monotonic(), 0) if math.isfinite(self.deadline) else None
-        outcome = solvers.solve(restriction.program, self.solver, time_limit=limit)
+        cutoff = (cutoff - restriction.offset) / restriction.unit
+        outcome = solvers.solve(restriction.program, self.solver, cutoff=cutoff, time_limit=limit)
         if outcome.x is None:
             return None
         K, certificate = extract(master, restriction.point(outcome.x), delta)

@@ -86,10 +86,8 @@ class _Run:
         if not possible or effort.stopped:
             return
         self.land, root = centralized(self.land)
-        if root is None:
-            return
         self.bound = lower_bound(self.land, root)
-        if self.bound > self.goals.limits.sum():
+        if root is None or self.bound > self.goals.limits.sum():
             return
         self.archive = archive = Archive(
             self.land, root, choices, self.certifier.basis, self._report
@@ -158,7 +156,7 @@ class _Run:
         delta, point = archive.choices.delta(node.chosen), node.point
         if not land.effort.stopped:
             point = polish(land, archive.space(node.chosen), point, 12 if archive.large else 300)
-        solution = certifier.certify(land, point, delta)
+        solution = certifier.certify(land, point, delta, 2 * point.value)
         if not self.goals.others:
             self.solutions[node] = solution or certifier.certify(land, node.point, delta)
             return

@@ -93,6 +93,9 @@ def worst_covariance(
         better = (F @ XW + V) @ S_inverse
         residual = np.vdot((better - L) @ S, better - L) / np.trace(Q)
         if residual <= tolerance or last <= residual <= 1e-8:
+            # If L steadies a loop that is unstable without it, the solution is indefinite.
+            if lapack.dpotrf(X + np.diag(1e-9 * np.diag(X)), lower=True)[1]:
+                return None
             return Covariance(X, L, powers, X + XW @ S_inverse @ XW.T)
         L, last = better, residual
         powers = squares(F + L @ W, tolerance / 10)

@@ -13,7 +13,7 @@ import numpy as np
 from topodsl.local.archive import Archive, Node
 from topodsl.local.terms import Terms
 
-DOUBT = 1.4
+DOUBT = 1.2
 """A flip is sure to pay if it does with its loss so much larger, or its gain so much smaller."""
 
 PATIENCE = 25
@@ -38,9 +38,6 @@ class Exploration:
         self.thin(next(iter(archive.ranked(terms)), top), 0.05)
         if not archive.ranked(terms):
             self.comply(top)
-        for _ in range(20 if archive.large and archive.ranked(terms) else 0):
-            if not self.spent(0.7):
-                self.regrow(archive.ranked(terms)[0])
         for turn in range(4 * len(terms.prices) + 9):
             if self.spent(1):
                 break
@@ -155,10 +152,10 @@ class Exploration:
         ranked = self.archive.ranked(self.terms)
         node = ranked[min(turn // 4, len(ranked) - 1, 3)] if turn % 4 == 3 else best
         before = node.point.value
-        for _ in range(5):
-            if self.spent(1):
-                break
-            node = self.archive.shake(node)
+        # The fewer links, the more local minima.
+        for _ in range(12 if np.count_nonzero(node.chosen) < self.archive.layout.agents / 2 else 3):
+            if not self.spent(1):
+                node = self.archive.shake(node)
         return node if node.point.value < before * (1 - 1e-3) else None
 
     def improve(self, node: Node) -> None:
@@ -180,7 +177,8 @@ class Exploration:
                     heapq.heappush(queue, (merit + change, next(order), source, flips))
 
         offer(node)
-        while queue and failures < PATIENCE and not self.spent(1):
+        patience = PATIENCE if archive.large else min(PATIENCE, self.allowance / 100)
+        while queue and failures < patience and not self.spent(1):
             _, _, source, flips = heapq.heappop(queue)
             chosen = source.chosen.copy()
             chosen[flips] ^= True

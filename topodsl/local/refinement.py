@@ -101,10 +101,11 @@ def _certified(
     land: Landscape, certifier: Certifier, points: list[Point], solution: Solution
 ) -> Iterator[Solution]:
     """The best point that has a certificate, or else gains part of the way to the first."""
+    cost = solution.certificate.cost
     for point in sorted(points, key=lambda item: item.costs.sum()):
-        if point.costs.sum() >= solution.certificate.cost:
+        if point.costs.sum() >= cost:
             break
-        if found := certifier.certify(land, point, solution.delta):
+        if found := certifier.certify(land, point, solution.delta, cost):
             yield found
             return
     if not (points and certifier.goals.others):
@@ -112,8 +113,8 @@ def _certified(
     way, kept, broken = land.unscaled(points[0].K) - solution.K, 0.0, 1.0
     for _ in range(BISECTIONS):
         middle = (kept + broken) / 2
-        if found := certifier.by_sdp(solution.K + middle * way, solution.delta):
+        if found := certifier.by_sdp(solution.K + middle * way, solution.delta, cost):
             yield found
         kept, broken = (middle, broken) if found else (kept, middle)
-    if not kept and (found := certifier.by_sdp(solution.K, solution.delta)):
+    if not kept and (found := certifier.by_sdp(solution.K, solution.delta, cost)):
         yield found

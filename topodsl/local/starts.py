@@ -35,7 +35,7 @@ def shaken(
 
     Sparse gains have many local minima, which differ in the dynamics of single controllers.
     """
-    rows = rng.random(len(point.K)) < min(0.15, 2 / len(point.K))
+    rows = rng.random(len(point.K)) < rng.choice([0.5, 2, 4]) / len(point.K)
     rows[rng.integers(len(rows))] = True
     K = point.K * (1 + 0.5 * rows[:, None] * rng.standard_normal(point.K.shape))
     return enter(land, space, space.nearest(K, point.H, point.X), point.logs, rounds)
