@@ -101,12 +101,12 @@ class Archive:
                 break
             K = self.space(chosen | blamed).nearest(start.K, start.H, damped)
             point = self.land.at(K, start.logs, start)
-            if point and point.value - start.value < 2.5 * worth[dropped].sum():
+            if point and point.value - start.value < 1.0 * worth[dropped].sum():
                 break
             if (point := point or brink(self.land, K, start.logs)) is None:
                 break
             gains = -self.forecast(chosen | blamed, point) * dropped
-            if (culprits := gains > 0.3 * gains.max()).sum() in (0, dropped.sum()):
+            if (culprits := gains > 0.15 * gains.max()).sum() in (0, dropped.sum()):
                 break
             blamed |= culprits
         return blamed

@@ -26,7 +26,7 @@ from topodsl.lowering.task import Task
 from topodsl.search.found import Found, Solution
 from topodsl.search.progress import Progress
 
-EVALUATIONS = 3000
+EVALUATIONS = 4500
 """Of the landscape, for one task of medium size."""
 
 CANDIDATES = 6
@@ -57,7 +57,7 @@ def descend(
 
 def allowance(size: int, options: int, tasks: int) -> float:
     """Evaluations for each task. Counting them, not seconds, makes a run repeat exactly."""
-    most = EVALUATIONS * min(1, (56 / size) ** 0.9)
+    most = EVALUATIONS * min(1, (56 / size) ** 1.1)
     return min(most, 300 + 250 * options) * tasks**-0.7
 
 

@@ -95,9 +95,14 @@ class Exploration:
         return order[np.sort(np.unique(self.receiver[order], return_index=True)[1])]
 
     def _without(self, node: Node, size: int, caution: np.ndarray) -> np.ndarray:
-        """Up to ``size`` fewer choices. A receiver loses one at most before it is forecast anew."""
+        """Up to ``size`` fewer choices.
+
+        A receiver loses one at most before it is forecast anew, and more only while the loss is so
+        slight that the metric still holds.
+        """
         archive, terms = self.archive, self.terms
         chosen, point, changes = node.chosen.copy(), node.point, archive.changes(node)
+        loss = 0.0
         while True:
             broken, changes = terms.slack(chosen) < 0, changes * caution
             saving = -terms.rows[broken].sum(axis=0) if broken.any() else terms.prices
@@ -110,10 +115,10 @@ class Exploration:
                 first = np.array_equal(chosen, node.chosen)
                 order = paying if len(paying) or archive.large or not first else order
             for option in self._one_each(order):
-                chosen[option], size = False, size - 1
+                chosen[option], size, loss = False, size - 1, loss + changes[option]
                 if broken.any() and terms.allows(chosen):
                     return chosen
-            if size <= 0 or not len(order) or self.effort.stopped:
+            if size <= 0 or not len(order) or loss > 1e-3 * point.value or self.effort.stopped:
                 return chosen
             point = replace(point, K=archive.space(chosen).nearest(point.K, point.H, point.X))
             changes = archive.forecast(chosen, point)

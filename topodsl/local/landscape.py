@@ -109,7 +109,9 @@ class Landscape:
         roots = [np.hstack(cost.weights(layout)) * both for cost in goals.costs]
         weights = np.array([root.T @ root for root in roots])
         diagonal = np.diag(weights.sum(axis=0))
-        unit = diagonal[: layout.size][layout.channel >= layout.m].max() or diagonal.max() or 1.0
+        unit = diagonal[: layout.size][layout.channel >= layout.m].max() or min(
+            diagonal[diagonal > 0], default=1.0
+        )
         T = region.whitener * both
         loops = [Loop(1.0, T)]
         for item in goals.barriers:
