@@ -15,6 +15,9 @@ from topodsl.search.ledger import Ledger, Node, Visit
 from topodsl.search.logic import State, members
 from topodsl.search.pool import Key, Query, Record
 
+_ROUGH = 0.03
+"""The relative accuracy of an SDP that has shown that it cannot prune its node."""
+
 
 class ExactZeros:
     """Visits nodes, and learns how much each cell is worth."""
@@ -28,6 +31,7 @@ class ExactZeros:
 
     def visit(self, node: Node) -> Visit:
         ledger, logic, state = self.ledger, self.logic, node.state
+        yield from ledger.polish()
         chosen = logic.cheapest(state)
         if chosen is None:
             return []
@@ -48,11 +52,15 @@ class ExactZeros:
         record = None if ledger.control else self.pool.witness(state.zeros)
         if record is None:
             cutoff = ledger.threshold - price if ledger.control else math.inf
-            fresh = Key(state.zeros) not in self.pool.records
-            record = yield Query(Key(state.zeros), cutoff, any_point=not ledger.control)
-            if fresh:
+            earlier = self.pool.records.get(key := Key(state.zeros))
+            rough = 0.0 if node.parent is None else _ROUGH  # the root's bound is reported for long
+            record = yield Query(key, cutoff, any_point=not ledger.control, rough=rough)
+            if earlier is None:
                 self._learn(node.parent, record)
+            if record is not earlier:
                 self._offer(record)
+                yield from ledger.polish()
+                record = self.pool.records[key]
         bound = max(bound, ledger.total(price, record.bound))
         if bound >= ledger.threshold:
             return ledger.close(bound)

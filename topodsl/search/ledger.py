@@ -105,6 +105,12 @@ class Ledger:
         self.offer(record, chosen)
         return max(bound, self.total(price, record.bound))
 
+    def polish(self) -> Generator[Query, Record, None]:
+        """Solve the incumbent's SDP in full, if its point came from a rough solve."""
+        best = self.incumbent
+        if self.control and best is not None and best.record.status == "stopped":
+            self.offer((yield Query(best.record.key)), best.chosen)
+
     def offer(self, record: Record, chosen: int) -> None:
         """Keep a point as the incumbent if it is better, and passes the NumPy check."""
         objective, best = self.total(self.price(chosen), record.value), self.incumbent
@@ -142,5 +148,5 @@ class Ledger:
             record = Record(
                 query.key, status, bound, value, guide, None if query.relaxed else point
             )
-        self.pool.add(record)
+        self.pool.add(record, outcome.waypoint)
         return record

@@ -8,6 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from topodsl.solvers import is_rough_answer
+
+_WAYPOINT_BYTES = 1 << 27
+"""The memory for warm starts. Beyond it, those that have gone unused the longest are dropped."""
+
 
 class Key(NamedTuple):
     """One SDP: its zero cells and, where links meet the continuous variables, its choices."""
@@ -21,13 +26,15 @@ class Key(NamedTuple):
 class Query:
     """An SDP, which may stop at a bound of ``cutoff``, or at ``any_point`` that is feasible.
 
-    With ``relaxed``, the open choices lie in [0, 1] and their prices join the objective.
+    With ``relaxed``, the open choices lie in [0, 1] and their prices join the objective. With
+    ``rough``, a value clearly below the cutoff is wanted only to that relative accuracy.
     """
 
     key: Key
     cutoff: float = math.inf
     any_point: bool = False
     relaxed: bool = False
+    rough: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,7 @@ class Record:
 
     def answers(self, query: Query) -> bool:
         met = self.bound >= query.cutoff or (query.any_point and math.isfinite(self.value))
+        met = met or is_rough_answer(self.bound, self.value, query.cutoff, query.rough)
         return met or self.status != "stopped"
 
 
@@ -57,9 +65,10 @@ class Pool:
         self._words = cells // 64 + 1
         self._ordered: list[Record] = []
         self._masks = np.zeros((self._words, 64), dtype=np.uint64)
-        self._numbers = np.zeros((2, 64))
+        self._numbers = np.zeros((3, 64))  # bound, value, and whether a waypoint is kept
+        self._waypoints: dict[int, np.ndarray] = {}
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Record, waypoint: np.ndarray | None = None) -> None:
         self.records[record.key] = record
         if record.key.on or record.key.off:
             return
@@ -67,14 +76,27 @@ class Pool:
         if count == self._masks.shape[1]:
             self._masks, self._numbers = np.tile(self._masks, 2), np.tile(self._numbers, 2)
         self._masks[:, count] = self._split(record.key.zeros)[:, 0]
-        self._numbers[:, count] = record.bound, record.value
+        self._numbers[:, count] = record.bound, record.value, waypoint is not None
         self._ordered.append(record)
+        if waypoint is not None:
+            self._waypoints[count] = waypoint
+            if len(self._waypoints) * waypoint.nbytes > _WAYPOINT_BYTES:
+                idlest = next(iter(self._waypoints))
+                del self._waypoints[idlest]
+                self._numbers[2, idlest] = False
 
     def bound(self, zeros: int) -> float:
         """The best lower bound known for the SDP with these zeros."""
-        count = len(self._ordered)
-        fewer = ~(self._masks[:, :count] & ~self._split(zeros)).any(axis=0)
-        return float(self._numbers[0, :count].max(where=fewer, initial=-np.inf))
+        return float(self._bounds(zeros).max(initial=-np.inf))
+
+    def start(self, zeros: int) -> np.ndarray | None:
+        """The waypoint of the SDP that gives these zeros the best bound, of those that have one."""
+        bounds = np.where(self._numbers[2, : len(self._ordered)], self._bounds(zeros), -np.inf)
+        if bounds.max(initial=-np.inf) == -np.inf:
+            return None
+        best = int(bounds.argmax())
+        self._waypoints[best] = self._waypoints.pop(best)
+        return self._waypoints[best]
 
     def witness(self, zeros: int) -> Record | None:
         """The record with the best point that has these zeros."""
@@ -82,6 +104,12 @@ class Pool:
         more = ~(~self._masks[:, :count] & self._split(zeros)).any(axis=0)
         values = np.where(more, self._numbers[1, :count], np.inf)
         return self._ordered[values.argmin()] if np.isfinite(values).any() else None
+
+    def _bounds(self, zeros: int) -> np.ndarray:
+        """The bound that each record gives the SDP with these zeros."""
+        count = len(self._ordered)
+        fewer = ~(self._masks[:, :count] & ~self._split(zeros)).any(axis=0)
+        return np.where(fewer, self._numbers[0, :count], -np.inf)
 
     def _split(self, mask: int) -> np.ndarray:
         return np.frombuffer(mask.to_bytes(8 * self._words, "little"), dtype=np.uint64)[:, None]

@@ -107,7 +107,12 @@ class Tree:
             sdp = self.ledger.restriction(query)
             cutoff = (query.cutoff - sdp.offset) / sdp.unit
             self._workers.submit(
-                query.key, sdp.program, cutoff + 1e-12 * abs(cutoff), query.any_point
+                query.key,
+                sdp.program,
+                cutoff=cutoff + 1e-12 * abs(cutoff),
+                any_point=query.any_point,
+                rough=query.rough,
+                start=self.ledger.pool.start(query.key.zeros),
             )
             self._waiting[query.key] = query, sdp, []
         self._waiting[query.key][2].append((visit, query))

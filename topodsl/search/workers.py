@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from concurrent import futures
 from functools import partial
+from typing import Any
 
 from topodsl import solvers
 from topodsl.errors import TopodslWarning
@@ -18,10 +19,10 @@ _PATIENCE = 600.0
 """Seconds of silence, beyond ten times the longest SDP, after which an executor is given up."""
 
 
-def _solve(program: Program, solver: str, cutoff: float, any_point: bool, left: float) -> Outcome:
+def _solve(program: Program, solver: str, left: float, **options: Any) -> Outcome:
     limit = max(left, 1e-3) if math.isfinite(left) else None
     with solvers.single_threaded():
-        return solvers.solve(program, solver, cutoff=cutoff, any_point=any_point, time_limit=limit)
+        return solvers.solve(program, solver, time_limit=limit, **options)
 
 
 class Workers:
@@ -35,8 +36,9 @@ class Workers:
         ] = {}
         self._longest, self._warned = 0.0, False
 
-    def submit(self, ticket: object, program: Program, cutoff: float, any_point: bool) -> None:
-        job, future = partial(_solve, program, self._solver, cutoff, any_point), None
+    def submit(self, ticket: object, program: Program, **options: Any) -> None:
+        """Start an SDP, with the ``options`` of `solvers.solve`."""
+        job, future = partial(_solve, program, self._solver, **options), None
         if self._executor is not None:
             try:
                 future = self._executor.submit(job, self._deadline - time.monotonic())

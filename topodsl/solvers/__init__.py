@@ -1,5 +1,6 @@
 """The one place that talks to SDP solvers, and checks what they say."""
 
+from topodsl.solvers.check import is_rough_answer
 from topodsl.solvers.dispatch import choose_solver, solve
 from topodsl.solvers.machine import available_memory, memory_needed, single_threaded
 from topodsl.solvers.program import Block, Outcome, Program
@@ -10,6 +11,7 @@ __all__ = [
     "Program",
     "available_memory",
     "choose_solver",
+    "is_rough_answer",
     "memory_needed",
     "single_threaded",
     "solve",

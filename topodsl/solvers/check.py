@@ -49,6 +49,11 @@ def into_cone(conic: Conic, dual: np.ndarray) -> np.ndarray:
     return dual
 
 
+def is_rough_answer(bound: float, value: float, cutoff: float, rough: float) -> bool:
+    """Whether the gap is small beside the value, and beside its distance below the cutoff."""
+    return value < cutoff and value - bound <= min(rough * abs(value), cutoff - value)
+
+
 class Referee:
     """Checks the candidates of any backend, keeps the best, and says when to stop."""
 
@@ -60,6 +65,8 @@ class Referee:
         any_point: bool = False,
         deadline: float = np.inf,
         tolerance: float = 1e-6,
+        rough: float = 0.0,
+        start: np.ndarray | None = None,
     ) -> None:
         self.conic = conic
         self.posed = conic.shifted(MARGIN, SLACK / 2)  # what a backend is asked to solve
@@ -67,6 +74,9 @@ class Referee:
         self.any_point = any_point or not conic.cost.any()
         self.deadline = deadline
         self.tolerance = tolerance
+        self.rough = rough
+        self.start = start  # passed to the backend, and ``waypoint`` back from it, both unread
+        self.waypoint: np.ndarray | None = None
         self.x: np.ndarray | None = None
         self.value = np.inf
         self.infeasible = False
@@ -123,9 +133,11 @@ class Referee:
             return "optimal"
         if self.bound >= self.cutoff or (self.any_point and self.x is not None):
             return "stopped"
+        if self.rough and is_rough_answer(self.bound, self.value, self.cutoff, self.rough):
+            return "stopped"
         return None
 
     def outcome(self, detail: str) -> Outcome:
         status = self.status(stalled=self.seconds_left > 0)
         bound = np.inf if self.infeasible else self.bound
-        return Outcome(status or "failed", self.x, self.value, bound, detail)
+        return Outcome(status or "failed", self.x, self.value, bound, detail, self.waypoint)

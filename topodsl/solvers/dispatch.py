@@ -44,12 +44,17 @@ def solve(
     any_point: bool = False,
     time_limit: float | None = None,
     tolerance: float = 1e-6,
+    rough: float = 0.0,
+    start: np.ndarray | None = None,
 ) -> Outcome:
     """Solve a program, and report only what NumPy confirms.
 
     It ends as ``"stopped"`` once a checked bound reaches ``cutoff``, or with ``any_point`` at the
     first checked point; with no cost that point is ``"optimal"``. ``time_limit``, in seconds, is
     looked at between iterations. ``tolerance`` is on (value − bound) / max(|value|, 1).
+
+    With ``rough`` it also stops at a point clearly below ``cutoff`` and a bound within that share
+    of its value. ``start`` is the ``waypoint`` of a similar program's outcome, and only a hint.
     """
     solver = choose_solver(solver)
     deadline = np.inf if time_limit is None else time.monotonic() + time_limit
@@ -71,6 +76,8 @@ def solve(
         any_point=any_point,
         deadline=deadline,
         tolerance=tolerance,
+        rough=0.0 if unbounded else rough,
+        start=start,
     )
     if used.any():
         outcome = referee.outcome(_run_in_turn(referee, solver))

@@ -11,7 +11,7 @@ MAX_TERMS = 4  # a coefficient that needs more terms is treated as dense
 TILE = 96  # columns of the Schur complement whose gathered factors stay in cache
 
 
-def _compiled(function: Callable) -> Callable:
+def compiled(function: Callable) -> Callable:
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
@@ -19,7 +19,7 @@ def _compiled(function: Callable) -> Callable:
         return numba.njit(**options)(function)  # type: ignore[call-overload]
 
 
-@_compiled
+@compiled
 def find_terms(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -103,7 +103,7 @@ def find_terms(
     return known
 
 
-@_compiled
+@compiled
 def add_terms(
     schur: np.ndarray,
     P: np.ndarray,
@@ -144,7 +144,7 @@ def add_terms(
                         out[j] += scale * (first[v, j] * second[e, j] + first[e, j] * second[v, j])
 
 
-@_compiled
+@compiled
 def add_rows(
     schur: np.ndarray,
     indptr: np.ndarray,

@@ -9,18 +9,23 @@ If τ > 0 then x / τ is optimal. If κ > 0 then Z proves infeasibility, or x un
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from topodsl.solvers.check import RADIUS, ROUNDING, Referee
 from topodsl.solvers.conic import Conic
+from topodsl.solvers.products import product_with
 from topodsl.solvers.scaling import Scaling
 from topodsl.solvers.schur import Schur
-from topodsl.solvers.structure import discover
+from topodsl.solvers.structure import Structure, discover
 
 MAX_ITERATIONS = 100
+WARM_ITERATIONS = 40  # after which a warm start is given up
 START = 100.0  # the first S and Z are this times I, since a large start is feasible sooner
+WAYPOINT = 0.12  # the last iterate with a wider relative gap is where similar programs start
+PUSH = 0.02, 0.004  # they add this share of the mean eigenvalue to its S, and to its Z
 REFINEMENTS = 4  # rounds of conjugate gradients, once the factored system has lost accuracy
 RIDGE_REFINEMENTS = 60  # and once it needs a ridge, as the near-equal samples of a slow plant cause
 
@@ -38,27 +43,49 @@ class Step(NamedTuple):
 class Iterate:
     """A point of the embedding, with its residuals and its factored Newton system."""
 
-    def __init__(self, conic: Conic) -> None:
+    def __init__(self, conic: Conic, structure: Structure) -> None:
         self.conic = conic
-        structure = discover(conic)
+        self._apply, self._adjoint = product_with(conic.matrix), product_with(conic.adjoint)
         self.schur = Schur(structure)
         self.scaling = Scaling(conic, START)
         self.x, self.tau, self.kappa = np.zeros(len(conic.cost)), 1.0, START**2
-        self._correctors = 4 if len(structure.main) < 600 else 12  # more where factoring is dear
+        self._correctors = 6 if len(structure.main) < 600 else 12  # more where factoring is dear
         self._inaccurate = False
+        self._remembered: tuple[Scaling, np.ndarray, float] | None = None
         self._measure()
+
+    def move_to(self, waypoint: np.ndarray) -> None:
+        """Leave the first point for another program's S and Z, pushed into the cone."""
+        scaling, pair = self.scaling, waypoint.astype(float)
+        for vector, push in zip(pair, PUSH, strict=True):
+            vector[scaling.diagonal] += push * vector[scaling.diagonal].mean()
+        S, Z = pair
+        scaling.advance(S - scaling.point, Z - scaling.point)
+        self.kappa = S @ Z / scaling.degree
+        self._measure()
+
+    def remember(self) -> None:
+        self._remembered = copy(self.scaling), self.Z, self.tau
+
+    def waypoint(self) -> np.ndarray | None:
+        """S and Z of the iterate last remembered."""
+        if self._remembered is None:
+            return None
+        scaling, Z, tau = self._remembered
+        return np.array([scaling.primal(), Z]) / tau
 
     def _measure(self) -> None:
         conic, scaling = self.conic, self.scaling
         self.Z = scaling.unscale(scaling.point)
-        self.slack = scaling.scale(conic.matrix @ self.x + self.tau * conic.constant)
-        self.image = conic.adjoint @ self.Z
+        self.slack = scaling.scale(self._apply(self.x) + self.tau * conic.constant)
+        self.image = self._adjoint(self.Z)
         self.primal_residual = self.slack - scaling.point
         self.dual_residual = self.image - self.tau * conic.cost
         self.value, self.bound = conic.cost @ self.x, -(conic.constant @ self.Z)
         product = scaling.eigenvalues @ scaling.eigenvalues
         self.mu = (product + self.tau * self.kappa) / (scaling.degree + 1)
         gap = max(abs(self.value - self.bound), product / self.tau)
+        self.spread = gap / abs(self.value)  # purely relative, unlike the tolerance
         self.gap = gap / max(abs(self.value), self.tau)
 
     def factor(self) -> None:
@@ -66,18 +93,18 @@ class Iterate:
 
     def _project(self, Z: np.ndarray, b: np.ndarray, refine: bool) -> tuple[np.ndarray, np.ndarray]:
         """With Ã the scaled A, the u for which Ãᵀ(Z − Ã u) = b, and that Z − Ã u."""
-        conic, scaling = self.conic, self.scaling
-        u = self.schur.solve(conic.adjoint @ scaling.unscale(Z) - b)
-        Z = Z - scaling.scale(conic.matrix @ u)
+        scaling = self.scaling
+        u = self.schur.solve(self._adjoint(scaling.unscale(Z)) - b)
+        Z = Z - scaling.scale(self._apply(u))
         direction, before = 0 * u, np.inf
         for _ in range(refine * (RIDGE_REFINEMENTS if self.schur.ridge else REFINEMENTS)):
-            defect = conic.adjoint @ scaling.unscale(Z) - b
+            defect = self._adjoint(scaling.unscale(Z)) - b
             correction = self.schur.solve(defect)
             error = defect @ correction
             if not error > 1e-16 * self.mu:
                 break
             direction = correction + error / before * direction
-            moved = scaling.scale(conic.matrix @ direction)
+            moved = scaling.scale(self._apply(direction))
             length = (defect @ direction) / (moved @ moved)
             u, Z, before = u + length * direction, Z - length * moved, error
         return u, Z
@@ -87,9 +114,16 @@ class Iterate:
         u, _ = self._project(-self.primal_residual, np.zeros(len(self.x)), refine=False)
         return (self.x + u) / self.tau
 
-    def repaired_dual(self) -> np.ndarray:
-        """The nearest dual with no residual."""
+    def fit_point(self) -> None:
+        """Take the repaired point as x. The path stays the same, and the gap becomes telling."""
+        self.x = self.tau * self.repaired_point()
+        self._measure()
+
+    def repaired_dual(self, inside: bool) -> np.ndarray | None:
+        """The nearest dual with no residual, unless it must be ``inside`` the cone and is not."""
         _, Z = self._project(self.scaling.point, self.tau * self.conic.cost, refine=True)
+        if inside and not self.scaling.contains(Z):
+            return None
         return self.scaling.unscale(Z) / self.tau
 
     def advance(self) -> float:
@@ -114,7 +148,7 @@ class Iterate:
             if not np.isfinite(delta):
                 raise np.linalg.LinAlgError("the step is not finite")
             limit = -1 / min(delta, step.kappa / kappa, -0.98)
-            return step, scaling.reach(step.S, scaling.reach(Z, limit))
+            return step, scaling.rough_reach(step.S, scaling.rough_reach(Z, limit))
 
         step, reach = direction(-scaling.point, -tau * kappa, 1.0)
         sigma = (1 - min(reach, 1)) ** 3
@@ -130,7 +164,8 @@ class Iterate:
             step, reach = corrected, further
             if reach > 1:
                 break
-        length = min((0.9 + 0.09 * min(reach, 1)) * reach, 1)
+        reach = scaling.reach(step.S, scaling.reach(step.Z, 0.995 * reach))
+        length = min((0.9 + 0.094 * min(reach, 1)) * reach, 1)
 
         scaling.advance(length * step.S, length * step.Z)
         self.x = self.x + length * (step.u + step.delta * self.x)
@@ -143,15 +178,32 @@ class Iterate:
 
 
 def run(referee: Referee) -> str:
-    iterate = Iterate(referee.posed)
+    """Follow the path from the referee's start if it has one, and afresh if that fails."""
+    conic, notes = referee.posed, []
+    structure = discover(conic)
+    fits = referee.start is not None and referee.start.shape == (2, len(conic.constant))
+    for start in [referee.start] * fits + [None]:
+        iterate = Iterate(conic, structure)
+        notes.append(_follow(iterate, referee, start))
+        referee.waypoint = iterate.waypoint()
+        if referee.status(stalled=True) or referee.seconds_left <= 0:
+            break
+    return "; afresh, ".join(notes)
+
+
+def _follow(iterate: Iterate, referee: Referee, start: np.ndarray | None) -> str:
     count = short_steps = idle = 0
-    gap = np.inf
+    gap, most = np.inf, MAX_ITERATIONS if start is None else WARM_ITERATIONS
     try:
+        if start is not None:
+            iterate.move_to(start)
         while not _offer_as_is(iterate, referee):
+            if count == 1 or (count and iterate.spread > WAYPOINT):
+                iterate.remember()
             iterate.factor()
-            stuck = (
-                short_steps == 3 or idle == 5 or count == MAX_ITERATIONS or not iterate.mu > 1e-22
-            )
+            if start is not None and not count:
+                iterate.fit_point()
+            stuck = short_steps == 3 or idle == 5 or count == most or not iterate.mu > 1e-22
             if _offer_repaired(iterate, referee, last=stuck or referee.seconds_left <= 0):
                 break
             if stuck:
@@ -179,5 +231,9 @@ def _offer_repaired(iterate: Iterate, referee: Referee, last: bool) -> bool:
     """Offer the repairs that might end the solve. Each costs a solve with the factored system."""
     near = last or iterate.gap < 2 * referee.tolerance or iterate.schur.ridge > 0
     passed = iterate.bound >= referee.cutoff * iterate.tau
-    x = iterate.repaired_point() if near or referee.any_point else None
-    return referee.offer(x, iterate.repaired_dual() if near or passed else None)
+    close = not passed and iterate.spread < 2 * referee.rough
+    x = iterate.repaired_point() if near or close or referee.any_point else None
+    done = referee.offer(x)
+    if near or passed or (close and referee.x is not None):
+        return referee.offer(dual=iterate.repaired_dual(inside=not near))
+    return done

@@ -49,8 +49,9 @@ class Outcome:
     ``x``, whatever the status, is a checked feasible point or ``None``, and ``value`` its cost.
     ``bound``, whatever the status, is a checked lower bound: ``inf`` when infeasible, ``-inf``
     when nothing is known. ``"stopped"`` means that the caller's cutoff or its wish for any
-    feasible point was met before the optimum; ``"failed"`` that the solver gave up or ran out
-    of time.
+    feasible point or a rough answer was met before the optimum; ``"failed"`` that the solver gave
+    up or ran out of time. ``waypoint`` is an unchecked iterate, the slack above the dual, from
+    which a program with the same blocks and fewer variables can start.
     """
 
     status: Literal["optimal", "infeasible", "stopped", "failed"]
@@ -58,3 +59,4 @@ class Outcome:
     value: float = np.inf
     bound: float = -np.inf
     detail: str = ""
+    waypoint: np.ndarray | None = None

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from topodsl.solvers.conic import Conic
+from topodsl.solvers.products import congruence, lanczos_least
 
 
 class Scaling:
@@ -21,6 +22,7 @@ class Scaling:
         rows = np.arange(conic.rows.start, conic.rows.stop)
         self.diagonal = np.concatenate([conic.diagonal, rows])
         self.degree = len(self.diagonal)
+        self._sizes = np.array(conic.sizes, dtype=int)
         self.roots = [np.eye(n) for n in conic.sizes]
         self.weights = np.ones(len(rows))
         # For each entry of a vector of the cone: the eigenvalue of its row and of its column.
@@ -35,25 +37,26 @@ class Scaling:
     def _set(self, eigenvalues: np.ndarray) -> None:
         self.point = np.zeros(len(self._left))  # Λ
         self.point[self.diagonal] = self.eigenvalues = eigenvalues
+        self._flat = np.concatenate([np.zeros(0), *(R.ravel() for R in self.roots)])
+        self._transposed = np.concatenate([np.zeros(0), *(R.T.ravel() for R in self.roots)])
         left, right = eigenvalues[self._left], eigenvalues[self._right]
         self._sum, self._whiten = left + right, 1 / np.sqrt(left * right)
 
     def scale(self, primal: np.ndarray) -> np.ndarray:
         """Rᵀ S R."""
-        result, conic = np.empty(len(primal)), self.conic
-        for R, span in zip(self.roots, conic.spans, strict=True):
-            block = R.T.dot(primal[span].reshape(R.shape)).dot(R)
-            np.add(block, block.T, out=result[span].reshape(R.shape))
-        result *= 0.5
-        result[conic.rows] = self.weights * primal[conic.rows]
-        return result
+        return congruence(self._sizes, self._transposed, primal, self._flat, self.weights)
 
     def unscale(self, dual: np.ndarray) -> np.ndarray:
         """R Z̃ Rᵀ, the adjoint of ``scale``."""
-        result, conic = np.empty(len(dual)), self.conic
-        for R, span in zip(self.roots, conic.spans, strict=True):
-            R.dot(dual[span].reshape(R.shape)).dot(R.T, out=result[span].reshape(R.shape))
-        result[conic.rows] = self.weights * dual[conic.rows]
+        return congruence(self._sizes, self._flat, dual, self._transposed, self.weights)
+
+    def primal(self) -> np.ndarray:
+        """S = R⁻ᵀ Λ R⁻¹."""
+        result = self.point.copy()
+        for R, block in zip(self.roots, self.conic.blocks(result), strict=True):
+            inverse = np.linalg.inv(R)
+            block[:] = inverse.T @ block @ inverse
+        result[self.conic.rows] /= self.weights
         return result
 
     def quotient(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -64,6 +67,15 @@ class Scaling:
             np.add(block, block.T, out=result[span].reshape(n, n))
         result[conic.rows] = 2 * first[conic.rows] * second[conic.rows]
         return result / self._sum
+
+    def contains(self, vector: np.ndarray) -> bool:
+        """Whether a vector is inside the cone."""
+        blocks, rows = self.conic.blocks(vector), vector[self.conic.rows]
+        return bool((rows > 0).all()) and not any(lapack.dpotrf(block)[1] for block in blocks)
+
+    def rough_reach(self, step: np.ndarray, limit: float) -> float:
+        """As ``reach`` and far cheaper, but now and then too large."""
+        return -1 / lanczos_least(self._sizes, step * self._whiten, -1 / limit)
 
     def reach(self, step: np.ndarray, limit: float) -> float:
         """The largest α up to ``limit`` with Λ + α · step in the cone, to a few digits."""

@@ -33,13 +33,15 @@ class Schur:
             if not len(H):
                 return
             if self._frozen is None:
-                # At the first, well-scaled point, a small pivot means dependent coefficients.
                 sizes = self._magnitudes(roots)
                 self._frozen = np.zeros(self.structure.rows.shape[1], dtype=bool)
                 if _cholesky(H) and (H.diagonal() ** 2 > 1e-10 * sizes).all():
                     return
-                self._assemble(roots, row_weights)
-                self._frozen[self._order[_dependent(H, sizes)]] = True
+                # Under the identity scaling, a small pivot means dependent coefficients.
+                plain = [np.eye(len(R)) for R in roots]
+                self._assemble(plain, np.ones(len(row_weights)))
+                self._frozen[self._order[_dependent(self._matrix, self._magnitudes(plain))]] = True
+                continue
             if self.ridge:
                 H.flat[:: len(H) + 1] += self.ridge * self._magnitudes(roots)
             frozen = np.flatnonzero(self._frozen[self._order])
@@ -152,12 +154,13 @@ class _CornerPart:
     def reduce(self, b: np.ndarray, reduced: np.ndarray) -> None:
         corner = self.corner
         self.target = (b[corner.variables] / corner.weight)[corner.entry]
-        reduced -= self.block.adjoint @ (self.lift @ self.target @ self.lift.T).ravel()
+        reduced -= corner.adjoint(self.lift.dot(self.target).dot(self.lift.T).ravel())
 
     def recover(self, b: np.ndarray, u: np.ndarray) -> None:
         corner, n = self.corner, len(self.lift)
-        moved = (self.block.matrix @ u).reshape(n, n)
-        step = self.inverse @ self.target @ self.inverse - self.lift.T @ moved @ self.lift
+        moved = corner.apply(u).reshape(n, n)
+        step = self.inverse.dot(self.target).dot(self.inverse)
+        step -= self.lift.T.dot(moved).dot(self.lift)
         u[corner.variables] = (step + step.T).ravel()[corner.place] / (2 * corner.value)
 
 

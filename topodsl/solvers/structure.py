@@ -6,6 +6,7 @@ unit vector and v one of a few "words", such as the columns of A and B.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from topodsl.solvers.conic import Conic
 from topodsl.solvers.kernels import MAX_TERMS, find_terms
+from topodsl.solvers.products import product_with
 
 
 class Terms(NamedTuple):
@@ -38,6 +40,8 @@ class Corner:
     place: np.ndarray  # for each variable, one of its entries in the flattened submatrix
     value: np.ndarray  # for each variable, its coefficient there
     weight: np.ndarray  # for each variable, the sum of its coefficient's entries
+    apply: Callable[[np.ndarray], np.ndarray]  # the whole block's linear map
+    adjoint: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +59,6 @@ class Dense:
 class BlockStructure:
     words: np.ndarray  # one in each row, the unit vectors first
     terms: Terms  # of the main variables
-    matrix: sparse.csr_array
-    adjoint: sparse.csc_array
     corner: Corner | None
     dense: Dense | None
 
@@ -81,7 +83,7 @@ def discover(conic: Conic) -> Structure:
     corners, supports = [], []
     for (_, terms), span, n in zip(found, conic.spans, conic.sizes, strict=True):
         dense = terms.number < 0
-        corner = None if dense.any() else _corner(terms, in_one_block & ~in_rows, n)
+        corner = None if dense.any() else _corner(conic, span, terms, in_one_block & ~in_rows, n)
         if corner:
             is_main[corner.variables] = False
         support = np.zeros(0, dtype=int)
@@ -99,10 +101,10 @@ def discover(conic: Conic) -> Structure:
     for (words, terms), span, corner, support in zip(
         found, conic.spans, corners, supports, strict=True
     ):
-        matrix = conic.matrix[span]
-        group = _dense(matrix, terms.number < 0, support, is_main) if len(support) else None
+        dense = terms.number < 0
+        group = _dense(conic.matrix[span], dense, support, is_main) if len(support) else None
         kept = Terms(*(field[main] for field in terms))
-        blocks.append(BlockStructure(words, kept, matrix, matrix.T, corner, group))
+        blocks.append(BlockStructure(words, kept, corner, group))
     return Structure(main, blocks, rows)
 
 
@@ -118,7 +120,7 @@ def _terms(conic: Conic, start: int, n: int) -> tuple[np.ndarray, Terms]:
     return words[:known], terms
 
 
-def _corner(terms: Terms, private: np.ndarray, n: int) -> Corner | None:
+def _corner(conic: Conic, span: slice, terms: Terms, private: np.ndarray, n: int) -> Corner | None:
     variables = np.flatnonzero(private & (terms.number == 1) & (terms.word[:, 0] < n))
     row, column = terms.word[variables, 0], terms.unit[variables, 0]
     indices = np.unique(row[row == column])
@@ -132,7 +134,9 @@ def _corner(terms: Terms, private: np.ndarray, n: int) -> Corner | None:
         return None
     weight = 2 * terms.weight[variables, 0]
     value = np.where(row == column, weight, weight / 2)
-    return Corner(indices, variables, entry, row * size + column, value, weight)
+    matrix = conic.matrix[span]
+    maps = product_with(matrix), product_with(matrix.T)
+    return Corner(indices, variables, entry, row * size + column, value, weight, *maps)
 
 
 def _dense(
