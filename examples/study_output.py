@@ -40,6 +40,7 @@ def figure(path: Path, widths: Sequence[float], size: tuple[float, float]) -> It
     """A loop that runs once, on a row of axes, and saves them; without matplotlib it is skipped."""
     try:
         from matplotlib.figure import Figure
+        from PIL import Image
     except ImportError:
         print(f'{path.name} is not drawn, since matplotlib is missing: pip install ".[plot]"')
         return
@@ -49,7 +50,10 @@ def figure(path: Path, widths: Sequence[float], size: tuple[float, float]) -> It
         ax.spines[["top", "right"]].set_visible(False)
     yield row
     path.parent.mkdir(parents=True, exist_ok=True)
-    canvas.savefig(path, pil_kwargs={"optimize": True})
+    canvas.savefig(path)
+    with Image.open(path) as picture:  # Without its alpha channel the file is smaller.
+        opaque = picture.convert("RGB")
+    opaque.save(path, optimize=True)
     print(f"Drew {path}")
 
 
