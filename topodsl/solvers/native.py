@@ -23,9 +23,11 @@ from topodsl.solvers.structure import Structure, discover
 
 MAX_ITERATIONS = 100
 WARM_ITERATIONS = 40  # after which a warm start is given up
-START = 100.0  # the first S and Z are this times I, since a large start is feasible sooner
+START = 100.0, 1.0  # the first S and Z are these times I, since a large S is feasible sooner
 WAYPOINT = 0.12  # the last iterate with a wider relative gap is where similar programs start
 PUSH = 0.02, 0.004  # they add this share of the mean eigenvalue to its S, and to its Z
+LARGE = 1500  # from this many factored variables, more correctors are cheaper than an iteration
+BAND = 0.3  # Gondzio's corrector leaves alone the products between this and 1 / this times μ
 REFINEMENTS = 4  # rounds of conjugate gradients, once the factored system has lost accuracy
 RIDGE_REFINEMENTS = 60  # and once it needs a ridge, as the near-equal samples of a slow plant cause
 
@@ -47,20 +49,21 @@ class Iterate:
         self.conic = conic
         self._apply, self._adjoint = product_with(conic.matrix), product_with(conic.adjoint)
         self.schur = Schur(structure)
-        self.scaling = Scaling(conic, START)
-        self.x, self.tau, self.kappa = np.zeros(len(conic.cost)), 1.0, START**2
-        self._correctors = 6 if len(structure.main) < 600 else 12  # more where factoring is dear
+        self.scaling = Scaling(conic)
+        self.x, self.tau, self.kappa = np.zeros(len(conic.cost)), 1.0, 1.0
+        self._large = len(structure.main) >= LARGE
         self._inaccurate = False
         self._remembered: tuple[Scaling, np.ndarray, float] | None = None
-        self._measure()
 
-    def move_to(self, waypoint: np.ndarray) -> None:
-        """Leave the first point for another program's S and Z, pushed into the cone."""
-        scaling, pair = self.scaling, waypoint.astype(float)
-        for vector, push in zip(pair, PUSH, strict=True):
-            vector[scaling.diagonal] += push * vector[scaling.diagonal].mean()
-        S, Z = pair
-        scaling.advance(S - scaling.point, Z - scaling.point)
+    def begin(self, waypoint: np.ndarray | None) -> None:
+        """Take multiples of I as S and Z, or another program's pair, pushed into the cone."""
+        scaling, identity = self.scaling, self.scaling.point
+        if waypoint is None:
+            S, Z = np.outer(START, identity)
+        else:
+            means = waypoint[:, scaling.diagonal].mean(axis=1)
+            S, Z = waypoint + np.outer(means * PUSH, identity)
+        scaling.advance(S - identity, Z - identity)
         self.kappa = S @ Z / scaling.degree
         self._measure()
 
@@ -127,7 +130,7 @@ class Iterate:
         return self.scaling.unscale(Z) / self.tau
 
     def advance(self) -> float:
-        """Take Mehrotra's step, with the corrector repeated while it helps. Returns its length."""
+        """Take Mehrotra's step, corrected again and again while that helps. Returns its length."""
         scaling, cost, tau, kappa = self.scaling, self.conic.cost, self.tau, self.kappa
         refine = self._inaccurate or self.schur.ridge > 0
         # Moving x along with τ puts the scaled slack in the place of F₀, which scales badly.
@@ -151,11 +154,11 @@ class Iterate:
             return step, scaling.rough_reach(step.S, scaling.rough_reach(Z, limit))
 
         step, reach = direction(-scaling.point, -tau * kappa, 1.0)
-        sigma = (1 - min(reach, 1)) ** 3
+        sigma = (1 - min(reach, 1)) ** (5 if self._large else 3)
         centre = -scaling.point
         centre[scaling.diagonal] += sigma * self.mu / scaling.eigenvalues
         reach = 0.0
-        for _ in range(self._correctors):
+        for _ in range(12 if self._large else 6):
             target = centre - scaling.quotient(step.S, step.Z)
             scalar = sigma * self.mu - tau * kappa - tau * step.delta * step.kappa
             corrected, further = direction(target, scalar, 1 - sigma)
@@ -164,6 +167,11 @@ class Iterate:
             step, reach = corrected, further
             if reach > 1:
                 break
+        for _ in range(2 if self._large and reach < 1 else 0):
+            corrected, further = direction(*self._recentred(step, reach, sigma), 1 - sigma)
+            if further < reach:
+                break
+            step, reach = corrected, further
         reach = scaling.reach(step.S, scaling.reach(step.Z, 0.995 * reach))
         length = min((0.9 + 0.094 * min(reach, 1)) * reach, 1)
 
@@ -175,6 +183,15 @@ class Iterate:
         missed = self.dual_residual - expected
         self._inaccurate |= bool(missed @ missed > 1e-6 * (expected @ expected))
         return length
+
+    def _recentred(self, step: Step, reach: float, sigma: float) -> tuple[np.ndarray, float]:
+        """Gondzio's targets: the step's own, moved to centre a point beyond its reach."""
+        scaling, tau, kappa, aim = self.scaling, self.tau, self.kappa, min(reach + 0.25, 1)
+        mu = (1 - aim * (1 - sigma)) * self.mu
+        S, Z = scaling.point + aim * step.S, scaling.point + aim * step.Z
+        target = step.S + step.Z + scaling.recentring(S, Z, BAND * mu, mu / BAND)
+        product = tau * (1 + aim * step.delta) * (kappa + aim * step.kappa)
+        return target, tau * (step.kappa + kappa * step.delta) + max(BAND * mu - product, 0)
 
 
 def run(referee: Referee) -> str:
@@ -195,8 +212,7 @@ def _follow(iterate: Iterate, referee: Referee, start: np.ndarray | None) -> str
     count = short_steps = idle = 0
     gap, most = np.inf, MAX_ITERATIONS if start is None else WARM_ITERATIONS
     try:
-        if start is not None:
-            iterate.move_to(start)
+        iterate.begin(start)
         while not _offer_as_is(iterate, referee):
             if count == 1 or (count and iterate.spread > WAYPOINT):
                 iterate.remember()

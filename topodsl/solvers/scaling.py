@@ -16,8 +16,8 @@ class Scaling:
     are taken in the scaled space, and R is updated as a product.
     """
 
-    def __init__(self, conic: Conic, start: float) -> None:
-        """Start from S = Z = start · I."""
+    def __init__(self, conic: Conic) -> None:
+        """Start from S = Z = I."""
         self.conic = conic
         rows = np.arange(conic.rows.start, conic.rows.stop)
         self.diagonal = np.concatenate([conic.diagonal, rows])
@@ -32,7 +32,7 @@ class Scaling:
             right[:] = np.arange(first, first := first + len(left))
             left[:] = right.T
         self._left[conic.rows] = self._right[conic.rows] = np.arange(first, self.degree)
-        self._set(np.full(self.degree, start))
+        self._set(np.ones(self.degree))
 
     def _set(self, eigenvalues: np.ndarray) -> None:
         self.point = np.zeros(len(self._left))  # Λ
@@ -67,6 +67,19 @@ class Scaling:
             np.add(block, block.T, out=result[span].reshape(n, n))
         result[conic.rows] = 2 * first[conic.rows] * second[conic.rows]
         return result / self._sum
+
+    def recentring(self, S: np.ndarray, Z: np.ndarray, low: float, high: float) -> np.ndarray:
+        """What to add to S + Z to move the eigenvalues of (S Z + Z S) / 2 towards [low, high]."""
+
+        def change(values: np.ndarray) -> np.ndarray:
+            return np.maximum(values.clip(low, high) - values, -high)
+
+        result = self.quotient(S, Z) * self._sum / 2
+        for block in self.conic.blocks(result):
+            values, vectors = np.linalg.eigh(block)
+            block[:] = (vectors * change(values)) @ vectors.T
+        result[self.conic.rows] = change(result[self.conic.rows])
+        return 2 * result / self._sum
 
     def contains(self, vector: np.ndarray) -> bool:
         """Whether a vector is inside the cone."""
