@@ -5,7 +5,6 @@ import json
 import multiprocessing
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -41,7 +40,7 @@ def after(count, action, monkeypatch):
 
 
 def interrupt():
-    signal.raise_signal(signal.SIGINT)
+    raise KeyboardInterrupt
 
 
 def assert_optimal(design):

@@ -85,6 +85,19 @@ def test_a_big_m_that_binds_is_reported():
     assert design.status == "infeasible" and "big_m=100" in design.reason
 
 
+def test_a_big_m_that_cuts_off_the_fewest_links_is_reported():
+    problem = h2_problem(chain4(), Topology([(1, 2), (2, 1)], cost=1e4, bidirectional=True))
+    with pytest.warns(BigMWarning, match="fewest links reach 3417") as caught:
+        assert len(problem.solve(big_m=1000).links) == 2
+    assert caught[0].filename == __file__
+
+
+def test_noise_that_only_defeats_the_relaxation_is_told_apart():
+    design = noisy_chain(0.01, Topology.fixed([])).solve()
+    assert design.status == "infeasible"
+    assert "for Structure(gross)" in design.reason and "descent" in design.reason
+
+
 @pytest.mark.parametrize(
     ("energy", "links", "bound"),
     [

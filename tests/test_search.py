@@ -150,6 +150,14 @@ def test_verify_catches_each_kind_of_tampering():
     assert not replace(design, control_cost=0.99 * design.control_cost).verify()
 
 
+def test_a_control_aware_sweep_builds_the_links_whose_coupling_exceeds_their_cost():
+    A = [[0.5, 0.4, 1e-3], [2e-3, 0.5, 0], [0, 0, 0.5]]
+    plant = Plant.from_state_space(A, np.eye(3), inputs=[1] * 3, outputs=[1] * 3)
+    problem, costs = h2_problem(plant, Topology("all")), [1e-2, 2e-6, 1e-7]
+    for cost, design in zip(costs, problem.sweep(costs, "control_aware"), strict=True):
+        assert design.links == plant.layout.links(problem.coupling() > cost)
+
+
 def test_min_links_counts_links_that_cost_nothing():
     plant = Plant.from_state_space([[1.2, 1], [0, 0.5]], [[0], [1]], inputs=[0, 1], outputs=[1, 1])
     design = Problem(plant, topology=Topology()).add(Structure(gross)).solve("min_links")

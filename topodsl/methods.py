@@ -14,7 +14,7 @@ from topodsl.analysis.explain import Diagnosis
 from topodsl.constraints.performance import H2Bound
 from topodsl.constraints.structure import Structure, block_diagonal
 from topodsl.declarations.topology import Choices
-from topodsl.errors import DeclarationError
+from topodsl.errors import BigMWarning, DeclarationError, warn
 from topodsl.lowering.context import NeedsDynamics
 from topodsl.lowering.master import Master
 from topodsl.lowering.parts import Part
@@ -105,7 +105,9 @@ class Run:
                         design if explained else self._explained(task, master, design, deadline)
                     )
                     explained = design.reason
-                elif self.refine and time.monotonic() < deadline:
+                elif self.big_m is not None and found.status == "optimal":
+                    design = self._probed(task, ledger, design, deadline)
+                if self.refine and time.monotonic() < deadline:
                     design = self._refined(task, found, design, start + share)
             except KeyboardInterrupt:
                 deadline = -math.inf
@@ -140,6 +142,27 @@ class Run:
         diagnosis = Diagnosis(task, self.modes, self.settings.solver, deadline)
         reason = diagnosis.reason(master)
         return replace(design, reason=reason, sdp_solves=design.sdp_solves + diagnosis.solves)
+
+    def _probed(self, task: Task, ledger: Ledger, design: Design, deadline: float) -> Design:
+        """Warn if M cut off the fewest links, which need the largest G. That takes one SDP."""
+        choices, price = task.choices, ledger.price(0)
+        if not (ledger.logic.allows(0) and price < ledger.threshold and design.links):
+            return design
+        known = ledger.pool.records.get(ledger.key(0))
+        if known is not None and known.point is not None and not ledger.master.binds(known.point):
+            return design
+        master = replace(task, choices=replace(choices, candidates=choices.required)).master()
+        exact = Ledger(master, 0 * choices.cost, ledger.control, self.gap, Pool(0), lambda _: False)
+        fewest = search(
+            exact, self.method, Settings(self.settings.solver, deadline, progress=False)
+        )
+        if price + fewest.objective < ledger.threshold:
+            warn(
+                f"big_m={self.big_m:g} cut off a better design: with exact zeros, the fewest links "
+                f"reach {price + fewest.objective:.6g}. Raise it, or leave big_m out.",
+                BigMWarning,
+            )
+        return replace(design, sdp_solves=design.sdp_solves + fewest.sdp_solves)
 
     def _refined(self, task: Task, found: Found, design: Design, deadline: float) -> Design:
         if found.solution is None:

@@ -45,13 +45,11 @@ class Diagnosis:
         if report.classic or (report.obstructed and not choices.count):
             return f"There is a fixed mode {where}. {report}"
         if (choices.count or master.big_m) and self._least(task) < math.inf:
-            limits = [rules] * bool(rules) + [f"big_m={master.big_m}"] * bool(master.big_m)
+            limits = [rules] * bool(rules) + ([f"big_m={master.big_m:g}"] if master.big_m else [])
             report = self._modes(choices.required)
             example = f" With the fewest links there is a fixed mode. {report}" * report.obstructed
             cause = " and ".join(limits) or "the relaxation"
-            return (
-                f"No topology is feasible under {cause}: more links or freedom may help.{example}"
-            )
+            return f"No topology is feasible under {cause}: try loosening that.{example}"
         core = [c for c in task.constraints if isinstance(c, Stabilize | Structure)]
         stabilising = replace(task, constraints=tuple(core))
         if len(core) < len(task.constraints) and self._least(stabilising) < math.inf:
@@ -59,17 +57,29 @@ class Diagnosis:
         if task.uncertainty.multipliers:
             centre = UncertaintySet.point(task.layout, task.uncertainty.centre)
             if self._least(replace(stabilising, uncertainty=centre)) < math.inf:
-                return (
-                    "Too much noise: the best-fitting plant can be stabilised, but no one gain is "
-                    f"certified for every plant that the noise bound admits, {where}. Record more "
-                    "or richer data, or use a smaller bound or Confidence. Problem.report() gives "
-                    "the largest bound that can be certified."
-                )
+                return self._too_noisy(stabilising, where)
         if time.monotonic() >= self._deadline:
             return "The time limit left no time to find the cause."
         return (
             f"No gain meets the LMIs {where}, though no fixed mode was found. The relaxation may "
             'be too conservative: try other links, Stabilize(extended=True), or method="descent".'
+        )
+
+    def _too_noisy(self, task: Task, where: str) -> str:
+        advice = (
+            "Record more or richer data, or use a smaller bound or Confidence. Problem.report() "
+            "gives the largest bound that can be certified with all links."
+        )
+        free = replace(task, constraints=(Stabilize(),))
+        if len(task.constraints) > 1 and self._least(free) < math.inf:
+            return (
+                f"Too much noise for {task.constraints[1]!r} {where}: it can stabilise the "
+                "best-fitting plant, but not every plant that the noise bound admits. An "
+                f'unstructured gain can, so try more links, or method="descent". {advice}'
+            )
+        return (
+            "Too much noise: the best-fitting plant can be stabilised, but no one gain is "
+            f"certified for every plant that the noise bound admits, {where}. {advice}"
         )
 
     def _too_tight(self, core: Sequence[Constraint], where: str) -> str:

@@ -60,7 +60,7 @@ class Ledger:
         self.incumbent: Incumbent | None = None
         self.floor = math.inf
         """The least bound of all that was closed: within the gap, or left by a solver failure."""
-        self.solves = 0
+        self.solves = self.tried = self.rejected = 0
 
     @property
     def objective(self) -> float:
@@ -70,7 +70,9 @@ class Ledger:
     def threshold(self) -> float:
         """A bound from here up proves that the incumbent is within the gap."""
         best = self.objective
-        return best if math.isinf(best) else best - 0.999 * self.gap * abs(best)
+        # Prices are exact, so the first topology is tried even if a reused one is within the gap.
+        gap = self.gap if self.control or self.tried else 0.0
+        return best if math.isinf(best) else best - 0.999 * gap * abs(best)
 
     def close(self, bound: float) -> list[Node]:
         self.floor = min(self.floor, bound)
@@ -102,6 +104,7 @@ class Ledger:
         if key not in self.pool.records and self._screen(self.delta(chosen)):
             self.pool.add(Record(key, "infeasible", math.inf))
         record = yield Query(key, self.threshold - price if self.control else math.inf)
+        self.tried += 1
         self.offer(record, chosen)
         return max(bound, self.total(price, record.bound))
 
@@ -124,6 +127,8 @@ class Ledger:
         if certificate.check(K, delta):
             objective = self.total(self.price(chosen), certificate.cost)
             self.incumbent = Incumbent(objective, chosen, record, Solution(delta, K, certificate))
+        else:
+            self.rejected += 1
 
     def restriction(self, query: Query) -> Restriction:
         prices = self.logic.prices if query.relaxed else None

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import os
 import time
-import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-from topodsl.errors import BigMWarning, FileError, TopodslWarning
+from topodsl.errors import BigMWarning, FileError, warn
 from topodsl.search.checkpoint import Checkpoint
 from topodsl.search.found import Found, relative_gap
 from topodsl.search.ledger import Ledger, Visit
@@ -44,7 +43,7 @@ def search(ledger: Ledger, method: str, settings: Settings) -> Found:
             if file is not None:
                 (file.save if final else file.tick)(tree.bound)
         except FileError as error:
-            warnings.warn(f"{error} The search goes on without it.", TopodslWarning, stacklevel=2)
+            warn(f"{error} The search goes on without it.")
 
     def tick() -> None:
         progress.update(tree.nodes, ledger.objective, max(tree.bound, earlier))
@@ -92,7 +91,7 @@ def _unsettled(ledger: Ledger) -> str:
             f"The solver could not settle {failed} SDP(s), which proves nothing about them. The "
             "problem may lie on the edge of feasibility: loosen a bound, or try another solver."
         )
-    if relative_gap(ledger.objective, ledger.floor) <= 1e-3:
+    if not ledger.rejected:
         return "The gap that is left is the accuracy of the SDP solver."
     return (
         "A solution of the SDP did not pass the check of its certificate. If a constraint of your "
@@ -111,4 +110,4 @@ def _warn_of_big_m(ledger: Ledger, bound: float) -> None:
     else:
         return
     advice = "Raise it, or leave big_m out to use exact zeros."
-    warnings.warn(f"big_m={master.big_m:g} {problem}. {advice}", BigMWarning, stacklevel=6)
+    warn(f"big_m={master.big_m:g} {problem}. {advice}", BigMWarning)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable
 from concurrent import futures
 from functools import partial
 from typing import Any
 
 from topodsl import solvers
-from topodsl.errors import TopodslWarning
+from topodsl.errors import warn
 from topodsl.solvers import Outcome, Program
 
 _PATIENCE = 600.0
@@ -84,7 +83,7 @@ class Workers:
         if not self._warned:
             self._warned = True
             message = f"The executor failed ({error!r}): what it loses is solved in this process."
-            warnings.warn(message, TopodslWarning, stacklevel=2)
+            warn(message)
 
 
 def _width(executor: futures.Executor) -> int:
