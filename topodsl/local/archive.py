@@ -11,14 +11,11 @@ import numpy as np
 
 from topodsl.declarations.topology import Choices
 from topodsl.local.forecast import forecast
-from topodsl.local.landscape import Landscape, Point
+from topodsl.local.landscape import LARGE, Landscape, Point
 from topodsl.local.minimise import minimise
 from topodsl.local.spaces import Pattern, Space, Subspace
 from topodsl.local.starts import brink, carried, shaken
 from topodsl.local.terms import Terms
-
-LARGE = 120
-"""From this length of ξ on, evaluations are few and each gain is settled less exactly."""
 
 
 @dataclass(eq=False)

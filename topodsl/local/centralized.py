@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from topodsl.local.equations import gramian, lqr_gain, squares
-from topodsl.local.landscape import Landscape, Point
+from topodsl.local.landscape import LARGE, Landscape, Point
 from topodsl.local.minimise import minimise
 from topodsl.local.spaces import Pattern
 from topodsl.local.starts import enter
@@ -19,13 +19,13 @@ def centralized(land: Landscape) -> tuple[Landscape, Point | None]:
     layout, n = land.region.layout, len(land.xi)
     space = Pattern(layout, np.ones((layout.agents,) * 2, dtype=bool))
     K = _nominal_gain(land, min(loop.rate for loop in land.loops))
-    point = enter(land, space, K, first_logs(land), 80)
+    point = enter(land, space, K, first_logs(land), 15 if n >= LARGE else 80)
     if point is not None and len(land.loops) > 1:
         land = land.with_barrier(BARRIER, point)
         point = land.at(point.K, point.logs, point)
     if point is None:
         return land, None
-    return land, minimise(land, space, point, tolerance=1e-8, steps=200 if n < 150 else 25)
+    return land, minimise(land, space, point, tolerance=1e-8, steps=25 if n >= LARGE else 200)
 
 
 def _nominal_gain(land: Landscape, rate: float) -> np.ndarray:
@@ -72,7 +72,7 @@ def lower_bound(land: Landscape, point: Point | None) -> float:
     if P is None:
         # Any finite horizon costs no more than the infinite one.
         P = np.zeros((len(land.xi),) * 2)
-        for _ in range(200 if len(P) < 150 else 20):
+        for _ in range(20 if len(P) >= LARGE else 200):
             if np.abs(P).max() < 1e30 * land.unit:
                 P = _bellman(land.dynamics, weights, P)[1]
     return max(float(np.vdot(land.E, P @ land.E)), 0.0) * (1 - 1e-8)

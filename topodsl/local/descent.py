@@ -93,11 +93,17 @@ class _Run:
             self.land, root, choices, self.certifier.basis, self._report
         )
         every = np.ones(choices.count, dtype=bool)
-        for attempt in range(2 if archive.large else 6):
+        attempts, rounds = (2, 15) if archive.large else (6, 60)
+        for attempt in range(attempts):
             noise = 1 + 0.3 * attempt * archive.rng.standard_normal(root.K.shape)
-            if archive.visit(every, replace(root, K=root.K * noise), rounds=60) or effort.stopped:
+            if (
+                archive.visit(every, replace(root, K=root.K * noise), rounds=rounds)
+                or effort.stopped
+            ):
                 break
         each = allowance(archive.layout.size, choices.count, len(possible))
+        if archive.large and root.logs.size:
+            each /= 2  # a Riccati equation takes several Lyapunov equations
         for terms in sorted(possible, key=lambda item: -item.prices.sum()) if archive.nodes else ():
             self._current, self._incumbent = terms, math.inf
             for node in archive.ranked(terms)[:1]:

@@ -56,11 +56,11 @@ class Exploration:
         archive, terms, best = self.archive, self.terms, None
         share = most = 0.35 if archive.large else 0.15
         caution = np.ones(len(node.chosen))  # how much more than forecast each choice matters
-        while not self.spent(2):
+        while not self.spent(2 if overshoot else 1):
             if terms.allows(node.chosen):
                 best = min(best or node, node, key=lambda item: item.merit(terms))
                 rise = 0.0 if archive.large or self.spent(0.4) else overshoot
-                if node.merit(terms) > best.merit(terms) * (1 + rise) or self.spent(1):
+                if node.merit(terms) > best.merit(terms) * (1 + rise):
                     break
             size = math.ceil(share * np.count_nonzero(node.chosen))
             chosen = self._without(node, size, caution)
@@ -118,7 +118,8 @@ class Exploration:
                 chosen[option], size, loss = False, size - 1, loss + changes[option]
                 if broken.any() and terms.allows(chosen):
                     return chosen
-            if size <= 0 or not len(order) or loss > 1e-3 * point.value or self.effort.stopped:
+            slight = max(1e-3 * point.value, 0.02 * terms.prices @ (node.chosen & ~chosen))
+            if size <= 0 or not len(order) or loss > slight or self.effort.stopped:
                 return chosen
             point = replace(point, K=archive.space(chosen).nearest(point.K, point.H, point.X))
             changes = archive.forecast(chosen, point)
@@ -166,8 +167,8 @@ class Exploration:
     def improve(self, node: Node) -> None:
         """Try the most promising move from any node met on the way, until patience runs out.
 
-        A node that is worse than the best offers its moves too. A drop followed
-        by an addition, or the reverse, is how links are swapped.
+        A node that is worse than the best offers its moves too. A drop followed by an addition,
+        or the reverse, is how links are swapped.
         """
         archive, terms, order = self.archive, self.terms, count()
         queue: list[tuple[float, int, Node, np.ndarray]] = []
@@ -191,7 +192,7 @@ class Exploration:
             hope = source.point.value + archive.changes(source)[flips].sum()
             doubt = found is None or hope < found.point.value * 0.97
             if doubt and archive.tries[key] < 2:
-                rounds = 0 if archive.large else 4
+                rounds = 0 if archive.large and len(flips) > 1 else 4
                 found = archive.visit(chosen, source.point, best - terms.link_cost(chosen), rounds)
                 failures += 1
             else:
@@ -206,9 +207,8 @@ class Exploration:
         terms, chosen, costs = self.terms, node.chosen, node.point.costs
         changes = self.archive.changes(node)
         prices = np.where(chosen, -terms.prices, terms.prices)
-        hoped = changes.copy()
-        after = costs * (1 + hoped[:, None] / (costs.sum() or 1))
-        hoped += prices + terms.penalty(np.maximum(after, 0)) - terms.penalty(costs)
+        after = costs * (1 + changes[:, None] / (costs.sum() or 1))
+        hoped = changes + prices + terms.penalty(np.maximum(after, 0)) - terms.penalty(costs)
         slack, effects = terms.slack(chosen), terms.effects(chosen)
 
         # A batch takes sure wins that share no agent, since those barely interact.

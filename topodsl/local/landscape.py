@@ -19,6 +19,9 @@ from topodsl.local.goals import Goals
 from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.scales import open_loop_scales
 
+LARGE = 120
+"""From this length of ξ on, evaluations are few and each gain is settled less exactly."""
+
 STIFFNESS, CLEARANCE = 1e4, 1e-3
 """Of the penalty that keeps one of several costs below its γ², and how far below it starts."""
 
