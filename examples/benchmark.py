@@ -5,7 +5,7 @@ Usage: python examples/benchmark.py [--full] [section ...]
 Every row runs alone in a new process on one thread, after a small warm-up solve. Its time is wall
 time from the recording to the checked design; work of under two seconds is repeated, and the
 median is shown. Its memory is the peak of that whole process. "x" is the baseline's time over its
-own. The quick size takes a few minutes, and the full size about an hour.
+own. The quick size takes a few minutes, and the full size about 45.
 """
 
 import argparse
@@ -69,9 +69,16 @@ class Table:
 
     def sdp(self):
         """One SDP with links along the lines."""
-        names = ["chain 4", "chain 5"] + ["chain 7", "chain 9", "chain 14", "ieee 14"] * self.full
+        names = ["chain 4", "chain 5"] + ["chain 7", "chain 9", "chain 14"] * self.full
         cases = [(name, noisy) for name in names for noisy in (False, True)]
-        for name, noisy in cases + [("ieee 14 2", False), ("ieee 14 3", False)] * self.full:
+        # Of these three draws, only the last is feasible under noise.
+        grids = [
+            ("ieee 14", False),
+            ("ieee 14 2", False),
+            ("ieee 14 3", False),
+            ("ieee 14 3", True),
+        ]
+        for name, noisy in cases + grids * self.full:
             base = self.plain(name, noisy)
             self.row("  topodsl", jobs.solve, name, "lines", noisy=noisy, against=base)
 
@@ -106,7 +113,10 @@ class Table:
         for cost, noisy in (2, False), (20, False), (200, False), (20, True):
             label = f"  descent, link cost {cost}{', noisy' * noisy}"
             self.row(label, jobs.solve, grid, "all", cost, noisy, method="descent", against=base)
-        label = "  control-aware, link cost 0.01"
+        for name in ["ieee 14 3"] * self.full:
+            label = f"{name}: descent, link cost 20"
+            self.row(label, jobs.solve, name, "all", 20, method="descent", against=base)
+        label = f"{grid}: control-aware, link cost 0.01"
         self.row(label, jobs.solve, grid, "all", 0.01, method="control_aware", against=base)
         for name in ("ieee 57", "ieee 118") if self.full else ("ieee 14",):
             label = f"{name}: descent within two hops, cost 20"

@@ -1,0 +1,118 @@
+"""The manual's code and the examples run, and the manual matches the package."""
+
+import ast
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import networkx as nx
+import pytest
+from cases import shared_file
+
+import topodsl
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def example(name, *arguments):
+    command = [sys.executable, ROOT / "examples" / name, *arguments]
+    return subprocess.run(command, capture_output=True, encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_with_its_assertions(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(code_of(page)), "utf-8")
+    runpy.run_path("page.py")
+
+
+def test_links_between_pages_resolve_and_the_readme_lists_every_page():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    assert all(f"docs/{page.name}" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = re.search(r"^pip install .*pytest.*$", PAGES[0].read_text("utf-8"), re.MULTILINE)
+    assert command[0].split("#")[0].strip() in (ROOT / ".ci" / "run").read_text()
+
+
+@pytest.mark.parametrize("name", ["quickstart.py", "input_peak.py", "one_way.py"])
+def test_an_example_ends_with_a_verified_optimum(name, capsys):
+    runpy.run_path(ROOT / "examples" / name, run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "Design: optimal" in printed and "\nverified: " in printed
+
+
+def test_the_main_job_on_a_real_recording():
+    printed = example("tclab.py", shared_file("recordings/tclab_mimo_3s.csv")).stdout
+    assert "links [(0, 1)], objective 3258.67" in printed
+    assert "confidence 0.95" in printed and "\nverified: " in printed
+
+
+def test_the_benchmarks_baseline_solves_the_same_sdp(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    import benchmark_jobs as jobs
+
+    for noisy in False, True:
+        ours = jobs.solve("chain 3", "lines", noisy=noisy)()[0]
+        assert jobs.plain("chain 3", noisy)()[0] == pytest.approx(ours, rel=1e-4)
+
+
+def public_callables():
+    for name in topodsl.__all__:
+        item = getattr(topodsl, name)
+        if (
+            inspect.isfunction(item)
+            or inspect.isclass(item)
+            and item.__module__.split(".")[1]
+            in (
+                "declarations",
+                "constraints",
+                "problem",
+            )
+        ):
+            yield item
+    for owner, names in {
+        topodsl.Plant: "from_state_space from_control",
+        topodsl.Data: "from_episodes from_file",
+        topodsl.Topology: "fixed",
+        topodsl.H2Bound: "lqr",
+        topodsl.Problem: "add solve sweep lower fixed_modes report",
+        topodsl.Design: "true_cost controller save load plot",
+    }.items():
+        yield from (getattr(owner, name) for name in names.split())
+
+
+@pytest.mark.parametrize("function", list(public_callables()), ids=lambda item: item.__qualname__)
+def test_arguments_are_documented_and_unknown_keywords_raise(function):
+    words = set(re.findall(r"\w+", inspect.getdoc(function)))
+    assert set(inspect.signature(function).parameters) - {"self"} <= words
+    with pytest.raises(topodsl.KeywordError, match="no keyword 'colour'"):
+        function(colour=1)
+
+
+def test_every_export_is_in_the_reference():
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    assert set(topodsl.__all__) <= words
+
+
+def test_the_folders_have_no_import_cycle():
+    graph = nx.DiGraph()
+    for file in (ROOT / "topodsl").rglob("*.py"):
+        room = file.relative_to(ROOT / "topodsl").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("topodsl"):
+                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                graph.add_edges_from((room, target) for target in targets if target != room)
+    assert len(graph) > 10 and list(nx.simple_cycles(graph)) == []
+    assert not nx.has_path(graph, "search", "constraints")
