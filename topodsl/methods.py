@@ -14,7 +14,7 @@ from topodsl.analysis.explain import Diagnosis
 from topodsl.constraints.performance import H2Bound
 from topodsl.constraints.structure import Structure, block_diagonal
 from topodsl.declarations.topology import Choices
-from topodsl.errors import BigMWarning, DeclarationError, warn
+from topodsl.errors import BigMWarning, DeclarationError, TopodslError, warn
 from topodsl.lowering.context import NeedsDynamics
 from topodsl.lowering.master import Master
 from topodsl.lowering.parts import Part
@@ -140,7 +140,10 @@ class Run:
 
     def _explained(self, task: Task, master: Master, design: Design, deadline: float) -> Design:
         diagnosis = Diagnosis(task, self.modes, self.settings.solver, deadline)
-        reason = diagnosis.reason(master)
+        try:
+            reason = diagnosis.reason(master)
+        except TopodslError as error:  # infeasibility stays a status
+            reason = f"{design.reason} The cause could not be looked into: {error}"
         return replace(design, reason=reason, sdp_solves=design.sdp_solves + diagnosis.solves)
 
     def _probed(self, task: Task, ledger: Ledger, design: Design, deadline: float) -> Design:
