@@ -25,12 +25,6 @@ NAMES = ("$a_1$ & 50%", "_x", r"$\frac$", r"b\$")
 PICTURES = "plot", "plot_gain", "plot_response"
 
 
-@pytest.fixture(autouse=True)
-def closed():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def design():
     return h2_problem(chain4(), Topology.fixed([(0, 1), (1, 0), (3, 1), (0, 2)])).solve()
