@@ -24,7 +24,7 @@ from topodsl import (
 )
 from topodsl.declarations.topology import link_matrix
 from topodsl.lowering.views import ForcedZeros
-from topodsl.modes import Screen, fixed_modes, proves_infeasible
+from topodsl.modes import Screen, fixed_modes
 from topodsl.modes.graph import closed_sets, reach
 from topodsl.modes.proof import surely_unstable
 from topodsl.solvers import solve
@@ -182,7 +182,7 @@ def test_no_obstructed_topology_is_feasible():
         whole = problem(plant, relaxation, extended)
         report = whole.fixed_modes(links)
         zeros, delta = forced_zeros(plant, relaxation, extended), link_matrix(links, plant.layout)
-        proof = proves_infeasible(whole.uncertainty, zeros, delta)
+        proof = Screen(whole.uncertainty, zeros)(delta)
         assert report.obstructed or not proof
         assert report.design_dependent[: len(report.classic)] == report.classic
         if report.obstructed:
@@ -367,7 +367,7 @@ def test_the_screen_proves_all_forty_obstructions():
     screen = Screen(whole.uncertainty, forced_zeros(plant))
     for links in TOPOLOGIES:
         assert screen(link_matrix(links, plant.layout)) == whole.fixed_modes(links).obstructed
-    assert not proves_infeasible(whole.uncertainty, None, link_matrix([], plant.layout))
+    assert not Screen(whole.uncertainty, None)(link_matrix([], plant.layout))
 
 
 @pytest.mark.parametrize(
@@ -376,7 +376,7 @@ def test_the_screen_proves_all_forty_obstructions():
 def test_the_screen_has_no_tolerance(mode, leak, proved):
     plant = Plant.from_state_space(np.diag([mode, 0.5]), [leak, 1], inputs=[1], outputs=[2])
     delta = np.zeros((1, 1), dtype=bool)
-    assert proves_infeasible(Problem(plant).uncertainty, forced_zeros(plant), delta) == proved
+    assert Screen(Problem(plant).uncertainty, forced_zeros(plant))(delta) == proved
 
 
 def test_instability_is_decided_on_the_floats_as_stored():

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
 from topodsl.certificates.proof import Proof
+from topodsl.declarations.arrays import is_whole
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.errors import DeclarationError
 from topodsl.lowering.context import Context
@@ -22,7 +22,7 @@ class MaxIncoming:
     count: int
 
     def __post_init__(self) -> None:
-        if not isinstance(self.count, Integral) or isinstance(self.count, bool) or self.count < 0:
+        if not is_whole(self.count) or self.count < 0:
             raise DeclarationError(f"`count` must be a whole number from 0 up; got {self.count!r}.")
         object.__setattr__(self, "count", int(self.count))
 

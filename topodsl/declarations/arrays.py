@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,10 @@ def real_number(name: str, value: Any, *, zero: bool = False) -> float:
             return number
     wanted = "zero or more, never negative" if zero else "positive"
     raise DeclarationError(f"`{name}` must be a finite number, {wanted}; got {value!r}.")
+
+
+def is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def flag(name: str, value: Any) -> bool:

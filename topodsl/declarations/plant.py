@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from topodsl.declarations.arrays import is_whole
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.model import Model, read_model
@@ -168,13 +168,9 @@ class Plant:
         return f"Plant({', '.join(parts)})"
 
 
-def _whole(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
 def _counts(name: str, values: Any, each: str) -> tuple[int, ...]:
     counts = list(values) if np.iterable(values) else []
-    if not all(_whole(count) and count >= 0 for count in counts) or not any(counts):
+    if not all(is_whole(count) and count >= 0 for count in counts) or not any(counts):
         raise DeclarationError(
             f"`{name}` must list a whole number for each {each}, none negative and not all 0, "
             f"such as [1, 2, 1]; got {values!r}."
@@ -185,7 +181,7 @@ def _counts(name: str, values: Any, each: str) -> tuple[int, ...]:
 def _lag(lag: Any, outputs: int) -> int | tuple[int, ...] | str:
     if isinstance(lag, str) and lag == "auto":
         return lag
-    if _whole(lag) and lag >= 1:
+    if is_whole(lag) and lag >= 1:
         return int(lag)
     if isinstance(lag, str) or not isinstance(lag, Iterable):
         raise DeclarationError(

@@ -121,9 +121,6 @@ class Choices:
         option = self.option
         return np.bincount(option[option >= 0], matrix[option >= 0], self.count).astype(float)
 
-    def affords(self, delta: np.ndarray) -> bool:
-        return self.budget is None or self.cost[delta].sum() <= self.budget * (1 + 1e-12)
-
 
 def link_matrix(links: Links, layout: Layout) -> np.ndarray:
     """δ for ``"all"``, pairs or a graph. The diagonal is False: hearing oneself takes no link."""

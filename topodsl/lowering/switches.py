@@ -25,8 +25,16 @@ class Cell:
     conditions: tuple[Condition, ...]
     variables: np.ndarray
 
-    def is_zero(self, on: int, off: int) -> bool:
-        return any(not (absent & ~off or present & ~on) for absent, present in self.conditions)
+
+def zero_cells(cells: Sequence[Cell], on: int, off: int) -> int:
+    """The bit mask of the cells that these choices force to zero."""
+    found = 0
+    for k, cell in enumerate(cells):
+        for absent, present in cell.conditions:
+            if not (absent & ~off or present & ~on):
+                found |= 1 << k
+                break
+    return found
 
 
 class Switches:
@@ -76,10 +84,6 @@ class Switches:
         ]
         self.inexact = [owner for variables, owner, _ in switched if (variables == -2).any()]
         self.cells = _cells([(variables, conditions) for variables, _, conditions in switched])
-
-    def zeros(self, on: int, off: int) -> int:
-        """The bit mask of the cells that these choices force to zero."""
-        return sum(1 << k for k, cell in enumerate(self.cells) if cell.is_zero(on, off))
 
     def kept(self, zeros: int) -> np.ndarray:
         """Which entries of y remain when the cells of the mask are zero."""

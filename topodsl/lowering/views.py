@@ -13,7 +13,7 @@ from topodsl.lowering.affine import stacked
 from topodsl.lowering.context import NeedsDynamics, Shared
 from topodsl.lowering.master import link_rows
 from topodsl.lowering.protocols import Constraint, lower_all
-from topodsl.lowering.switches import Switches, mask_of
+from topodsl.lowering.switches import Switches, mask_of, zero_cells
 
 
 class ForcedZeros:
@@ -31,7 +31,7 @@ class ForcedZeros:
     def __call__(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Boolean arrays shaped like G and L, true where the links δ force a zero."""
         chosen = self.switches.choices.per_option(delta * 1.0) > 0
-        zeros = self.switches.zeros(mask_of(chosen), mask_of(~chosen))
+        zeros = zero_cells(self.switches.cells, mask_of(chosen), mask_of(~chosen))
         alive = np.concatenate([self.switches.kept(zeros), chosen, [1.0]])
         G, L = (
             (uses @ alive == 0).reshape(matrix.shape, order="F")

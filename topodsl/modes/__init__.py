@@ -1,7 +1,7 @@
 """Modes that no gain on a topology can move, found with no SDP."""
 
 from topodsl.modes.diagnosis import fixed_modes
-from topodsl.modes.proof import Screen, proves_infeasible
+from topodsl.modes.proof import Screen
 from topodsl.modes.report import FixedModes
 
-__all__ = ["FixedModes", "Screen", "fixed_modes", "proves_infeasible"]
+__all__ = ["FixedModes", "Screen", "fixed_modes"]

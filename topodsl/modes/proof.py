@@ -52,13 +52,6 @@ class Screen:
         return self._unstable[key]
 
 
-def proves_infeasible(
-    uncertainty: UncertaintySet, zeros: ForcedZeros | None, delta: np.ndarray
-) -> bool:
-    """Whether a fixed mode of the centre of ``uncertainty`` rules out ``delta`` under ``zeros``."""
-    return Screen(uncertainty, zeros)(delta)
-
-
 def surely_unstable(A: np.ndarray) -> bool:
     """True only if A, read as exact rationals, has an eigenvalue on or outside the unit circle."""
     if len(A) == 1:

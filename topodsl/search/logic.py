@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from topodsl.lowering.switches import Cell, bits_of, mask_of
+from topodsl.lowering.switches import Cell, bits_of, mask_of, zero_cells
 
 _SLACK = 1e-9
 
@@ -37,24 +37,14 @@ class Logic:
         self.rows, self.prices, self.count = rows.toarray(), prices, len(prices)
         self.all_choices, self.all_cells = (1 << len(prices)) - 1, (1 << len(cells)) - 1
         self.gainful = mask_of(prices < 0)
-        self._prices = prices.tolist()
+        self._cells, self._prices = cells, prices.tolist()
 
     def price(self, chosen: int) -> float:
         return sum(self._prices[k] for k in members(chosen))
 
-    def zeros(self, on: int, off: int) -> int:
-        """The cells that these choices force to zero."""
-        found = 0
-        for k, conditions in enumerate(self.conditions):
-            for absent, present in conditions:
-                if not (absent & ~off or present & ~on):
-                    found |= 1 << k
-                    break
-        return found
-
     def pattern(self, chosen: int) -> int:
         """The zero cells of a whole topology."""
-        return self.zeros(chosen, self.all_choices & ~chosen)
+        return zero_cells(self._cells, chosen, self.all_choices & ~chosen)
 
     def allows(self, chosen: int) -> bool:
         if not len(self.rows):
