@@ -32,7 +32,7 @@ from topodsl import (
     swing_plant,
 )
 from topodsl.descent import links as descent
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.objective import Objective
 
 
 @pytest.fixture(autouse=True)
@@ -215,14 +215,14 @@ def test_a_gain_subspace_is_kept():
 
 
 def test_a_sweep_shares_work_and_no_design_beats_another_at_its_cost(monkeypatch):
-    calls, at, costs = [], Landscape.at, [1, 5, 20, 60, 200]
-    monkeypatch.setattr(Landscape, "at", lambda *a, **k: calls.append(1) or at(*a, **k))
+    calls, at, costs = [], Objective.at, [1, 5, 20, 60, 200]
+    monkeypatch.setattr(Objective, "at", lambda *a, **k: calls.append(1) or at(*a, **k))
     problem = h2_problem(chain4(), Topology("all", 20))
     designs = problem.sweep(costs, "descent").designs
     swept = len(calls)
     for cost, design in zip(costs, designs, strict=True):
-        rivals = [other.control_cost + cost * len(other.links) for other in designs]
-        assert design.objective == pytest.approx(min(rivals), rel=1e-12)
+        cross_check_fits = [other.control_cost + cost * len(other.links) for other in designs]
+        assert design.objective == pytest.approx(min(cross_check_fits), rel=1e-12)
     first, second = problem.solve("descent"), problem.solve("descent")
     assert swept < 0.6 * len(costs) * (len(calls) - swept) / 2
     assert np.array_equal(first.K, second.K)
@@ -230,15 +230,15 @@ def test_a_sweep_shares_work_and_no_design_beats_another_at_its_cost(monkeypatch
 
 @pytest.mark.parametrize("after", [5, 60, 400])
 def test_ctrl_c_returns_the_best_design_so_far(monkeypatch, after):
-    at, calls = Landscape.at, itertools.count()
+    at, calls = Objective.at, itertools.count()
 
-    def interrupted(land, *arguments, **keywords):
+    def interrupted(objective, *arguments, **keywords):
         if (call := next(calls)) == after:
             raise KeyboardInterrupt
         assert call < after + 20
-        return at(land, *arguments, **keywords)
+        return at(objective, *arguments, **keywords)
 
-    monkeypatch.setattr(Landscape, "at", interrupted)
+    monkeypatch.setattr(Objective, "at", interrupted)
     design = solved(chain4(), Topology("all", 20))
     assert next(calls) > after
     assert design.status == "feasible"

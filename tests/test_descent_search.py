@@ -14,17 +14,17 @@ from cases import chain4, h2_problem, noisy_data, random_plant
 from scipy import linalg
 
 from topodsl import H2Bound, Plant, Problem, Topology, swing_plant
-from topodsl.descent import links, sketch
+from topodsl.descent import links, low_precision
 from topodsl.descent.centralized import centralized
 from topodsl.descent.effort import Effort
-from topodsl.descent.forecast import forecast
 from topodsl.descent.goals import Goals
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.objective import Objective
+from topodsl.descent.second_order import second_order_estimate
 from topodsl.descent.spaces import Pattern
 
 
 def rooted(problem):
-    return centralized(Landscape.of(Goals(problem.task), math.inf))
+    return centralized(Objective.of(Goals(problem.task), math.inf))
 
 
 def masses(count, topology):
@@ -41,7 +41,7 @@ def masses(count, topology):
 def evaluations(monkeypatch):
     """A list that gains an entry at each evaluation in this process."""
     calls = []
-    for kind in Landscape, sketch.Sketch:
+    for kind in Objective, low_precision.LowPrecisionObjective:
         monkeypatch.setattr(kind, "at", lambda *a, at=kind.at, **k: calls.append(1) or at(*a, **k))
     return calls
 
@@ -49,13 +49,13 @@ def evaluations(monkeypatch):
 @pytest.mark.parametrize("lightest", [1.0, 0.015])
 def test_a_sketch_has_the_value_and_the_slope_of_its_landscape(lightest):
     plant = swing_plant(nx.cycle_graph(16), inertia=[lightest] + [1.0] * 15)
-    land, root = rooted(h2_problem(plant))
-    quick = sketch.sketched(land, root)
-    assert quick is not land
+    objective, root = rooted(h2_problem(plant))
+    quick = low_precision.in_low_precision(objective, root)
+    assert quick is not objective
     space = Pattern(plant.layout, nx.to_numpy_array(nx.power(nx.cycle_graph(16), 2)) > 0)
     K = 1.00001 * space.nearest(root.K, root.H, root.X + 1e-3 * np.diag(np.diag(root.X)))
     for gap in 0, 0.1:
-        exact, rough = (item.discounted(gap).at(K, root.logs) for item in (land, quick))
+        exact, rough = (item.discounted(gap).at(K, root.logs) for item in (objective, quick))
         assert rough.value == pytest.approx(exact.value, rel=1e-4)
         for name in "gradient", "H", "X":
             ours, theirs = getattr(rough, name), getattr(exact, name)
@@ -79,7 +79,7 @@ def test_the_forecast_is_the_quadratic_model_for_agents_of_any_size():
     delta = every & (np.random.default_rng(0).random((4, 4)) < 0.5)
     K, loss = fitted(delta)
     point = replace(root, K=K, H=H, X=X, gradient=(2 * H @ (K - root.K) @ X).ravel())
-    changes = forecast(layout, point, delta, every, Effort(math.inf))
+    changes = second_order_estimate(layout, point, delta, every, Effort(math.inf))
     for link in zip(*np.nonzero(every), strict=True):
         flipped = delta.copy()
         flipped[link] ^= True

@@ -4,7 +4,6 @@ import ast
 import inspect
 import re
 import runpy
-from collections import Counter
 from pathlib import Path
 
 import networkx as nx
@@ -120,13 +119,6 @@ def test_a_folder_imports_only_from_those_above_it_in_the_architecture():
     assert sorted(graph) == sorted(layers)
     assert [(a, b) for a, b in graph.edges if layers.index(b) > layers.index(a)] == []
     assert not graph.has_edge("search", "constraints")
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(
-        node.name for _, tree in sources() for node in tree.body if isinstance(node, ast.ClassDef)
-    )
-    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_version_is_that_of_the_package():

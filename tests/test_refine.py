@@ -26,7 +26,7 @@ from topodsl import (
 from topodsl.descent import certified, refine
 from topodsl.descent.centralized import centralized
 from topodsl.descent.goals import Goals
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.objective import Objective
 from topodsl.running.result import Solution
 from topodsl.running.settings import Settings
 
@@ -95,15 +95,15 @@ def test_with_several_multipliers_an_sdp_finds_no_better_bound_for_the_refined_g
 
 def test_the_gradient_matches_finite_differences():
     problem = several_multipliers().add(DecayRate(0.95), HInfBound(None, None, 30))
-    land, root = centralized(Landscape.of(Goals(problem.task), math.inf))
+    objective, root = centralized(Objective.of(Goals(problem.task), math.inf))
     rng = np.random.default_rng(0)
-    point = land.at(0.97 * root.K, root.logs + 0.2)
+    point = objective.at(0.97 * root.K, root.logs + 0.2)
     for in_K in True, False:
         dK, dlogs = (
             rng.normal(size=root.K.shape) * in_K,
             rng.normal(size=root.logs.shape) * (not in_K),
         )
-        up, down = (land.at(point.K + h * dK, point.logs + h * dlogs) for h in (1e-4, -1e-4))
+        up, down = (objective.at(point.K + h * dK, point.logs + h * dlogs) for h in (1e-4, -1e-4))
         slope = point.gradient @ np.append(dK, dlogs)
         assert (up.value - down.value) / 2e-4 == pytest.approx(slope, rel=1e-3)
 

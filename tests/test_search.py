@@ -237,11 +237,11 @@ def test_the_cheapest_choices_are_those_of_enumeration(seed):
 def test_a_large_search_tries_cliques_first(monkeypatch):
     tried = []
 
-    def evaluate(knowledge, chosen, rough=0.0):
-        tried.append(knowledge.delta(chosen))
+    def evaluate(search_state, chosen, rough=0.0):
+        tried.append(search_state.delta(chosen))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("topodsl.search.knowledge.Knowledge.evaluate", evaluate)
+    monkeypatch.setattr("topodsl.search.search_state.Knowledge.evaluate", evaluate)
     plant = swing_plant(nx.path_graph(7), seed=3)
     assert h2_problem(plant, Topology("all", 20)).solve().verify()
     hears = tried[0] | np.eye(7, dtype=bool)

@@ -36,7 +36,7 @@ from topodsl import (
 from topodsl.descent import landscape, links, refinement
 from topodsl.descent.centralized import centralized
 from topodsl.descent.goals import Goals
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.objective import Objective
 from topodsl.storage.designs import DESIGN
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -192,10 +192,10 @@ def test_the_way_of_writing_changes_nothing(lower, twin, noisy, closed):
 @pytest.mark.parametrize("constraint", [HInfCost(), InputVariance(0.3), opaque(Damping(0.6))])
 def test_the_gradient_matches_finite_differences(constraint):
     task = h2_problem(PAIR, data=noisy_data(PAIR, size=0.003)).add(constraint).task
-    land, root = centralized(Landscape.of(Goals(task), math.inf))
-    point = land.at(root.K * [[1.02], [0.99]], root.logs)
+    objective, root = centralized(Objective.of(Goals(task), math.inf))
+    point = objective.at(root.K * [[1.02], [0.99]], root.logs)
     up, down = (
-        land.at(point.K + h * point.slope / abs(point.slope).max(), root.logs)
+        objective.at(point.K + h * point.slope / abs(point.slope).max(), root.logs)
         for h in (1e-3, -1e-3)
     )
     expected = np.sum(point.slope**2) / abs(point.slope).max()
@@ -435,8 +435,8 @@ def test_an_objective_below_zero_is_descended_on_and_bounded():
 
 def test_a_landscape_with_an_sdp_can_be_sent_to_a_worker():
     task = h2_problem(PAIR).add(Mine(congruent)).task
-    land, root = centralized(Landscape.of(Goals(task), math.inf))
-    sent = pickle.loads(pickle.dumps(land))
+    objective, root = centralized(Objective.of(Goals(task), math.inf))
+    sent = pickle.loads(pickle.dumps(objective))
     assert sent.at(root.K, root.logs).value == pytest.approx(root.value, rel=1e-3)
 
 

@@ -24,8 +24,8 @@ from topodsl import (
     swing_plant,
 )
 from topodsl.uncertainty import regression
-from topodsl.uncertainty.doubts import whiteness_of
 from topodsl.uncertainty.equations import equations
+from topodsl.uncertainty.residual_tests import whiteness_of
 from topodsl.uncertainty.significance import largest_root
 from topodsl.uncertainty.whiteness import whiteness
 

@@ -4,7 +4,7 @@ import inspect
 import traceback
 import warnings
 
-from topodsl.spelling import printable
+from topodsl.console import printable
 
 
 class TopodslError(Exception):

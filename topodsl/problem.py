@@ -15,6 +15,7 @@ import picos
 from topodsl import modes, solvers
 from topodsl.analysis import printing
 from topodsl.analysis.report import DataReport, report
+from topodsl.console import printable
 from topodsl.constraints.stability import led_by_stability
 from topodsl.declarations.arrays import flag, real_number, settle
 from topodsl.declarations.data import Data
@@ -33,7 +34,6 @@ from topodsl.methods import METHODS, Run, check_parts, link_prices
 from topodsl.results.design import Design
 from topodsl.results.sweep import Sweep
 from topodsl.running.settings import Settings
-from topodsl.spelling import printable
 from topodsl.stages import pipeline
 from topodsl.stages.own_noise import choose_memory, with_lqg
 from topodsl.stages.prices import price_range

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from topodsl.analysis.rehearsal import posterior_limit, suggested
+from topodsl.analysis.trial_design import posterior_limit, suggested
 from topodsl.declarations.noise import Confidence, NormBound, Posterior
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError
-from topodsl.uncertainty.doubts import Doubt
 from topodsl.uncertainty.equations import Equations
 from topodsl.uncertainty.regression import posterior_level
+from topodsl.uncertainty.residual_tests import FailedTest
 
 USUAL = 0.95
 """The level of `Posterior` that a report speaks of, unless another is declared."""
@@ -21,21 +21,24 @@ MORE = "Record more, with stronger and more varied inputs."
 def advice(
     plant: Plant,
     fit: Equations,
-    raised: Sequence[Doubt],
+    raised: Sequence[FailedTest],
     *,
     ruled_out: bool,
     coloured: bool,
     reached: float,
 ) -> str:
     """``reached`` is the largest level of `Posterior` that was borne out at the fit's lag."""
-    level, doubted = posterior_level(fit.data), {doubt.option: doubt for doubt in raised}
-    if "prior" in doubted:
-        return doubted["prior"].remedy
+    level, by_option = (
+        posterior_level(fit.data),
+        {failure.option: failure for failure in raised},
+    )
+    if "prior" in by_option:
+        return by_option["prior"].remedy
     fails = ruled_out if level is None else reached < level
     statistical = level or any(isinstance(model, Confidence) for model in fit.data.noise)
-    in_doubt = fails or (coloured and statistical) or "input_lag" in doubted
+    in_doubt = fails or (coloured and statistical) or "input_lag" in by_option
     if in_doubt and (changes := _working(plant, fit, reached)):
-        if "offset" in doubted:  # It moves no coefficient of a fit under Posterior.
+        if "offset" in by_option:  # It moves no coefficient of a fit under Posterior.
             changes.append('offset="mean"')
         bounded = any(isinstance(prior, NormBound) for prior in plant.prior)
         dropped = ", without the NormBound" if bounded else ""

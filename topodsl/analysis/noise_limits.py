@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from topodsl import solvers
-from topodsl.analysis.game import Game
+from topodsl.analysis.min_max_riccati import MinMaxRiccati
 from topodsl.constraints.stability import Stabilize
 from topodsl.declarations.data import Data
 from topodsl.declarations.noise import Confidence, EnergyBound, Noise, NormBound
@@ -21,9 +21,9 @@ from topodsl.lowering.task import Task
 from topodsl.numerics.bisection import bisect
 from topodsl.numerics.riccati import lqr
 from topodsl.uncertainty.build import check_spare, equations_for
-from topodsl.uncertainty.doubts import offset_doubt
 from topodsl.uncertainty.equations import Equations, equations
 from topodsl.uncertainty.region import UncertaintySet
+from topodsl.uncertainty.residual_tests import offset_test
 from topodsl.uncertainty.worst_case import ellipsoid, rounded_up, whitener_of, worst_case
 
 PRIOR_SIZE = 30
@@ -51,15 +51,15 @@ def too_noisy(plant: Plant, data: Data | None, region: UncertaintySet) -> str:
     if data is None or region.multipliers != 1 or not len(region.forms):
         return ""
     shape = -region.forms[0, rows:, rows:] / region.forms[0, 0, 0]
-    game = Game(equations(plant, region.layout, data), region.centre, region.whitener)
-    if game.certifiable(shape) is not False or lqr(A, B, np.eye(sum(B.shape))) is None:
+    min_max = MinMaxRiccati(equations(plant, region.layout, data), region.centre, region.whitener)
+    if min_max.certifiable(shape) is not False or lqr(A, B, np.eye(sum(B.shape))) is None:
         return ""
     advice = (
         "Pass noise=Posterior(0.95) to design for most plausible plants, not for the worst. "
         "Problem.report() says which noise models can give a controller."
     )
-    if doubt := offset_doubt(equations_for(plant, region.layout, data)[0]):
-        advice = f"{doubt} If that is not enough: {advice}"
+    if failure := offset_test(equations_for(plant, region.layout, data)[0]):
+        advice = f"{failure} If that is not enough: {advice}"
     return (
         "Too much noise: the best-fitting plant can be stabilised, but no one gain is certified "
         f"for every plant that {data.noise[0]!r} admits, even with all links. {advice}"
@@ -72,14 +72,14 @@ class NoiseLimits:
     def __init__(self, plant: Plant, found: Equations, solver: str | None) -> None:
         self.found, self.layout, self.solver = found, found.layout, solver
         psi = found.coefficients[:, : found.width]
-        self.game = Game(found, psi, whitener_of(found)[:, : found.width])
+        self.min_max = MinMaxRiccati(found, psi, whitener_of(found)[:, : found.width])
         self.norms = [prior for prior in plant.prior if isinstance(prior, NormBound)]
         self.uses_prior = bool(self.norms) and self.layout.size <= PRIOR_SIZE
 
     def energy(self) -> Limit:
         """The limit on d in `EnergyBound(d)`."""
         least = self.found.least_energy
-        hopeless = least + 1.001 * self.game.hopeless
+        hopeless = least + 1.001 * self.min_max.hopeless
         return self._limit(
             EnergyBound,
             (max(least, 1e-30 * hopeless), hopeless, 1e6 * hopeless),
@@ -119,7 +119,10 @@ class NoiseLimits:
         low, high, highest = span
         tolerance = 1e-4 if self.layout.size <= 100 else 1e-2
         good, bad = _bracket(
-            lambda x: self.game.certifiable(ellipsoid(self.found, model(x))), low, high, tolerance
+            lambda x: self.min_max.certifiable(ellipsoid(self.found, model(x))),
+            low,
+            high,
+            tolerance,
         )
         if self.uses_prior:
             more, bad = _bracket(lambda x: self._by_sdp(model(x)), good or low, highest, 1e-2)

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 from topodsl.analysis.advice import USUAL, advice
 from topodsl.analysis.noise_limits import Limit, NoiseLimits
-from topodsl.analysis.rehearsal import posterior_limit, suggested
+from topodsl.analysis.trial_design import posterior_limit, suggested
+from topodsl.console import printable
 from topodsl.declarations.data import Data
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout
@@ -16,13 +17,12 @@ from topodsl.declarations.noise import Confidence, EnergyBound
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError, DeclarationError
 from topodsl.solvers import choose_solver
-from topodsl.spelling import printable
 from topodsl.tables.sampling import Sampling
 from topodsl.uncertainty import excitation, regression
 from topodsl.uncertainty.build import equations_for, set_from
-from topodsl.uncertainty.doubts import doubts, whiteness_of
 from topodsl.uncertainty.equations import Equations, equations
 from topodsl.uncertainty.lags import spelled
+from topodsl.uncertainty.residual_tests import failed_tests, whiteness_of
 from topodsl.uncertainty.whiteness import WHITE_ABOVE
 from topodsl.uncertainty.worst_case import least_sample_bound, rounded_up
 
@@ -205,7 +205,7 @@ def _at_lag(
         found = replace(found, notes=(*found.notes, skipped))
     if found.exact:
         return found
-    raised, white = doubts(plant, fit), whiteness_of(fit)
+    raised, white = failed_tests(plant, fit), whiteness_of(fit)
     if layout.size > LARGEST:
         change = raised[0].remedy if raised else ""
     else:
@@ -221,7 +221,7 @@ def _at_lag(
         found,
         least_sample_bound=least_sample_bound(fit)[0],
         whiteness=white,
-        notes=(*found.notes, *(doubt.finding for doubt in raised)),
+        notes=(*found.notes, *(failure.finding for failure in raised)),
         advice=change,
     )
 

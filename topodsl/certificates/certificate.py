@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from topodsl.certificates.proof import Proof, positive_definite
+from topodsl.console import printable
 from topodsl.errors import ExtensionError
 from topodsl.numerics.lyapunov import stationary_cost
-from topodsl.spelling import printable
 from topodsl.uncertainty.region import UncertaintySet
 
 

@@ -11,11 +11,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from topodsl.console import printable
 from topodsl.declarations.arrays import real_array, shape_of
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.noise import Noise, noise_models
 from topodsl.errors import DataError, DataWarning, warn
-from topodsl.spelling import printable
 from topodsl.tables.frames import frame_values, index_remark, is_frame
 from topodsl.tables.recording import read_recording
 from topodsl.tables.sampling import Sampling

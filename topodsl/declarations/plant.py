@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from topodsl.console import printable
 from topodsl.declarations.arrays import covariance, flag, is_whole, settle
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout
@@ -15,7 +16,6 @@ from topodsl.declarations.model import Model, read_model
 from topodsl.declarations.noise import Neighbours, Prior, priors
 from topodsl.declarations.realisation import matrices_of
 from topodsl.errors import DeclarationError, TooLargeError
-from topodsl.spelling import printable
 
 Lag = int | Sequence[int] | str
 Priors = Prior | Sequence[Prior] | None

@@ -13,14 +13,14 @@ import numpy as np
 
 from topodsl.declarations.topology import Choices
 from topodsl.descent.effort import LARGE, Effort
-from topodsl.descent.forecast import forecast
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.link_prices import LinkPrices
+from topodsl.descent.low_precision import in_low_precision
 from topodsl.descent.minimise import minimise, polish
+from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
-from topodsl.descent.sketch import sketched
+from topodsl.descent.second_order import second_order_estimate
 from topodsl.descent.spaces import Pattern, Space, Subspace, dither
 from topodsl.descent.starts import carried, shaken
-from topodsl.descent.tariff import Tariff
 
 MEMORY = 1_000_000
 """How many entries of X are kept for each task, in the nodes that are best for it."""
@@ -34,9 +34,9 @@ class Candidate:
     point: Point
     changes: np.ndarray | None = None
 
-    def merit(self, tariff: Tariff) -> float:
-        penalty = float(tariff.penalty(self.point.costs))
-        return self.point.value + tariff.link_cost(self.chosen) + penalty
+    def merit(self, pricing: LinkPrices) -> float:
+        penalty = float(pricing.penalty(self.point.costs))
+        return self.point.value + pricing.link_cost(self.chosen) + penalty
 
 
 class Findings(NamedTuple):
@@ -56,56 +56,62 @@ class Archive:
 
     def __init__(
         self,
-        land: Landscape,
+        objective: Objective,
         root: Point,
         choices: Choices,
         basis: np.ndarray | None,
         report: Callable[[Candidate], None] | None,
     ) -> None:
-        self.land, self.root, self.choices, self.report = (
-            sketched(land, root),
+        self.objective, self.root, self.choices, self.report = (
+            in_low_precision(objective, root),
             root,
             choices,
             report,
         )
-        self.layout = land.region.layout
+        self.layout = objective.region.layout
         self.large = self.layout.size >= LARGE
         self.nodes: dict[bytes, Candidate] = {}
         self.top: Candidate | None = None
         self.tries: Counter[bytes] = Counter()
         self.rng = np.random.default_rng(0)
-        self._exact, self._kept = land, max(MEMORY // self.layout.size**2, 3)
-        self._damping = dither(land.dynamics, root.K, root.H, root.X)
+        self._exact, self._kept = objective, max(MEMORY // self.layout.size**2, 3)
+        self._damping = dither(objective.dynamics, root.K, root.H, root.X)
         if root.logs.size:  # The worst plant of a set already punishes a strong loop.
             self._damping *= 0.3
-        self._subspace = None if basis is None else Subspace(land.scaled(basis))
+        self._subspace = None if basis is None else Subspace(objective.scaled(basis))
 
     def space(self, chosen: np.ndarray) -> Space:
         return self._subspace or Pattern(self.layout, self.choices.delta(chosen), self._damping)
 
-    def ranked(self, tariff: Tariff, nodes: Iterable[Candidate] | None = None) -> list[Candidate]:
+    def ranked(
+        self, pricing: LinkPrices, nodes: Iterable[Candidate] | None = None
+    ) -> list[Candidate]:
         """The nodes that the rules allow, best first."""
         nodes = self.nodes.values() if nodes is None else nodes
-        allowed = [node for node in nodes if tariff.allows(node.chosen)]
-        return sorted(allowed, key=lambda node: node.merit(tariff))
+        allowed = [node for node in nodes if pricing.allows(node.chosen)]
+        return sorted(allowed, key=lambda node: node.merit(pricing))
 
-    def stake(self, tariff: Tariff) -> float:
+    def stake(self, pricing: LinkPrices) -> float:
         """The share of the best merit that lies above the centralized value."""
-        if not (ranked := self.ranked(tariff)):
+        if not (ranked := self.ranked(pricing)):
             return 1.0
-        merit = ranked[0].merit(tariff) - tariff.fixed
+        merit = ranked[0].merit(pricing) - pricing.fixed
         return 1 - self.root.value / merit if merit > 0 else 0.0
 
     def changes(self, node: Candidate) -> np.ndarray:
         if node.changes is None:
-            node.changes = self.forecast(node.chosen, node.point)
+            node.changes = self.second_order_estimate(node.chosen, node.point)
         return node.changes
 
-    def forecast(self, chosen: np.ndarray, point: Point, adding: bool = True) -> np.ndarray:
+    def second_order_estimate(
+        self, chosen: np.ndarray, point: Point, adding: bool = True
+    ) -> np.ndarray:
         """The expected change in value when each choice is dropped, or, if ``adding``, added."""
         delta, point = self.choices.delta(chosen), replace(point, X=point.X + self._damping)
         candidates = self.choices.candidates if adding else delta
-        changes = forecast(self.layout, point, delta, candidates, self.land.effort)
+        changes = second_order_estimate(
+            self.layout, point, delta, candidates, self.objective.effort
+        )
         return self.choices.per_option(changes)
 
     def modelled(self, chosen: np.ndarray, point: Point) -> Point:
@@ -123,12 +129,14 @@ class Archive:
 
         ``target`` is as in `minimise`, and ``rounds`` as in `enter`.
         """
-        return self.settle(chosen, carried(self.land, self.space(chosen), start, rounds), target)
+        return self.settle(
+            chosen, carried(self.objective, self.space(chosen), start, rounds), target
+        )
 
     def shake(self, node: Candidate) -> Candidate:
         """Look for a better local minimum on the same links, and return their best node."""
         start = shaken(
-            self.land, self.space(node.chosen), node.point, self.rng, 1 if self.large else 12
+            self.objective, self.space(node.chosen), node.point, self.rng, 1 if self.large else 12
         )
         return self.settle(node.chosen, start, node.point.value) or node
 
@@ -140,58 +148,60 @@ class Archive:
         It ends early once a few steps gain less than ``slight``.
         """
         self.tries[chosen.tobytes()] += 1
-        land = self.land.on(self.choices.delta(chosen))
-        if point and land is not self.land:
-            point = land.at(point.K, point.logs, point)
+        objective = self.objective.on(self.choices.delta(chosen))
+        if point and objective is not self.objective:
+            point = objective.at(point.K, point.logs, point)
         if point:
             tolerance, steps = (2e-4, 12) if self.large else (1e-5, 80)
             tolerance = max(tolerance, slight / (point.value or 1))
             space = self.space(chosen)
-            point = minimise(land, space, point, tolerance=tolerance, steps=steps, target=target)
+            point = minimise(
+                objective, space, point, tolerance=tolerance, steps=steps, target=target
+            )
             self._add(Candidate(chosen, point))
         return self.nodes.get(chosen.tobytes())
 
     def polished(self, node: Candidate) -> Point:
         """The node's local minimum, as exactly as it is worth finding."""
         space = self.space(node.chosen)
-        if self.large and self.land is not self._exact:
-            return minimise(self.land, space, node.point, tolerance=2e-5, steps=10)
+        if self.large and self.objective is not self._exact:
+            return minimise(self.objective, space, node.point, tolerance=2e-5, steps=10)
         start = node.point
-        if self.land is not self._exact:
+        if self.objective is not self._exact:
             start = self._exact.at(start.K, start.logs, start) or start
-        land = self._exact.on(self.choices.delta(node.chosen))
-        return polish(land, space, start, land.steps)
+        objective = self._exact.on(self.choices.delta(node.chosen))
+        return polish(objective, space, start, objective.steps)
 
-    def trim(self, tariffs: Iterable[Tariff]) -> None:
+    def trim(self, pricings: Iterable[LinkPrices]) -> None:
         """Forget the nodes that no task ranks high, but for the one of least value."""
-        kept = {node for tariff in tariffs for node in self.ranked(tariff)[: self._kept]}
+        kept = {node for pricing in pricings for node in self.ranked(pricing)[: self._kept]}
         kept.add(min(self.nodes.values(), key=lambda node: node.point.value))
         self.nodes = {key: node for key, node in self.nodes.items() if node in kept}
 
-    def fork(self, tariff: Tariff, seed: int) -> Archive:
+    def fork(self, pricing: LinkPrices, seed: int) -> Archive:
         """An archive with one task's best nodes, to be sent to a job."""
         fork = copy.copy(self)
-        fork.nodes = {node.chosen.tobytes(): node for node in self.ranked(tariff)[: self._kept]}
+        fork.nodes = {node.chosen.tobytes(): node for node in self.ranked(pricing)[: self._kept]}
         fork.tries, fork.rng, fork.report = self.tries.copy(), np.random.default_rng(seed), None
         return fork
 
     def until(self, deadline: float) -> Archive:
         """A copy to work on, whose effort is its own."""
         own = copy.copy(self)
-        own.land = replace(self.land, effort=Effort(deadline))
+        own.objective = replace(self.objective, effort=Effort(deadline))
         own.nodes, own.tries, own.rng = dict(self.nodes), self.tries.copy(), copy.deepcopy(self.rng)
         return own
 
-    def findings(self, before: Archive, tariff: Tariff) -> Findings:
+    def findings(self, before: Archive, pricing: LinkPrices) -> Findings:
         """The best nodes and the tries that are new since ``before``."""
         new = [node for key, node in self.nodes.items() if before.nodes.get(key) is not node]
-        best, effort = self.ranked(tariff, new)[: self._kept], self.land.effort
+        best, effort = self.ranked(pricing, new)[: self._kept], self.objective.effort
         return Findings(best, self.tries - before.tries, effort.evaluations, effort.interrupted)
 
     def merge(self, findings: Findings) -> None:
         self.tries.update(findings.tries)
-        self.land.effort.evaluations += findings.evaluations
-        self.land.effort.interrupted |= findings.interrupted
+        self.objective.effort.evaluations += findings.evaluations
+        self.objective.effort.interrupted |= findings.interrupted
         for node in findings.nodes:
             self._add(node)
 

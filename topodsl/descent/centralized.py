@@ -9,8 +9,8 @@ import numpy as np
 
 from topodsl.certificates.multipliers import first_multipliers, multiplier_prices
 from topodsl.descent.effort import LARGE
-from topodsl.descent.landscape import Landscape
 from topodsl.descent.minimise import minimise
+from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.descent.spaces import Pattern, Space
 from topodsl.descent.starts import enter
@@ -21,111 +21,120 @@ BARRIER = 1e-2
 
 
 def centralized(
-    land: Landscape,
+    objective: Objective,
     start: np.ndarray | None = None,
     way_in: Callable[[], np.ndarray | None] = lambda: None,
-) -> tuple[Landscape, Point | None]:
+) -> tuple[Objective, Point | None]:
     """The landscape with its barrier set, and its minimum over all gains if one is found.
 
     It descends from the gain ``start``, in the plant's units, or else from the Riccati gain. If
     that is outside the loops or the remainder, ``way_in`` may give a gain that is inside.
     """
-    layout, large = land.region.layout, len(land.xi) >= LARGE
+    layout, large = objective.region.layout, len(objective.xi) >= LARGE
     space = Pattern(layout, np.ones((layout.agents,) * 2, dtype=bool))
-    if land.plain and not layout.hidden:
-        found = _regulator(land, land.dynamics, land.guide)
-        if found and found.optimal and (point := land.at(found.K, first_logs(land))):
-            return land, point
+    if objective.plain and not layout.hidden:
+        found = _regulator(objective, objective.dynamics, objective.guide)
+        if found and found.optimal and (point := objective.at(found.K, first_logs(objective))):
+            return objective, point
 
     def entered(K: np.ndarray) -> Point | None:
-        return enter(land, space, K, first_logs(land), 15 if large else 80)
+        return enter(objective, space, K, first_logs(objective), 15 if large else 80)
 
-    point = None if start is None else entered(land.scaled(start))
-    point = point or entered(nominal_gain(land))
+    point = None if start is None else entered(objective.scaled(start))
+    point = point or entered(nominal_gain(objective))
     if (point is None or (point.inner and not point.kept)) and (inside := way_in()) is not None:
-        point = entered(land.scaled(inside)) or point
+        point = entered(objective.scaled(inside)) or point
     if point is None:
-        return land, None
-    return settled(land, space, point, 1e-8, min(2 * land.steps, 200))
+        return objective, None
+    return settled(objective, space, point, 1e-8, min(2 * objective.steps, 200))
 
 
 def settled(
-    land: Landscape, space: Space, point: Point, tolerance: float, steps: int
-) -> tuple[Landscape, Point | None]:
+    objective: Objective, space: Space, point: Point, tolerance: float, steps: int
+) -> tuple[Objective, Point | None]:
     """A local minimum, and the landscape with a barrier whose weight has followed the cost."""
     found: Point | None = point
     for _ in range(4):
-        if not land.bare:
-            land = land.with_barrier(BARRIER, point)
-            if (found := land.at(point.K, point.logs, point)) is None:
+        if not objective.bare:
+            objective = objective.with_barrier(BARRIER, point)
+            if (found := objective.at(point.K, point.logs, point)) is None:
                 break
         assert found is not None
-        found = point = minimise(land, space, found, tolerance=tolerance, steps=steps)
-        if land.bare or 0.7 < land.with_barrier(BARRIER, point).scale / land.scale < 1.5:
+        found = point = minimise(objective, space, found, tolerance=tolerance, steps=steps)
+        if (
+            objective.bare
+            or 0.7 < objective.with_barrier(BARRIER, point).scale / objective.scale < 1.5
+        ):
             break
-    return land, found
+    return objective, found
 
 
 def _regulator(
-    land: Landscape, dynamics: np.ndarray, weights: np.ndarray, start: np.ndarray | None = None
+    objective: Objective, dynamics: np.ndarray, weights: np.ndarray, start: np.ndarray | None = None
 ) -> Regulator | None:
-    n = len(land.xi)
+    n = len(objective.xi)
     return lqr(dynamics[:, :n], dynamics[:, n:], weights, start)
 
 
-def nominal_gain(land: Landscape) -> np.ndarray:
+def nominal_gain(objective: Objective) -> np.ndarray:
     """About the LQR gain of the loop that is hardest to contract. Zero if there is none."""
-    weights = land.guide + np.diag(1e-4 * (land.unit + np.diag(land.guide)))
-    hardest = max((loop.dynamics for loop in land.loops), key=lambda M: float(np.vdot(M, M)))
-    found = _regulator(land, hardest, weights)
-    K = np.zeros((len(land.u), len(land.xi))) if found is None else found.K
-    K[:, land.region.layout.visible :] = 0
+    weights = objective.guide + np.diag(1e-4 * (objective.unit + np.diag(objective.guide)))
+    hardest = max((loop.dynamics for loop in objective.loops), key=lambda M: float(np.vdot(M, M)))
+    found = _regulator(objective, hardest, weights)
+    K = np.zeros((len(objective.u), len(objective.xi))) if found is None else found.K
+    K[:, objective.region.layout.visible :] = 0
     return K
 
 
-def first_logs(land: Landscape) -> np.ndarray:
-    return np.tile(np.log(first_multipliers(land.region, land.E)), (len(land.loops), 1))
+def first_logs(objective: Objective) -> np.ndarray:
+    return np.tile(
+        np.log(first_multipliers(objective.region, objective.E)), (len(objective.loops), 1)
+    )
 
 
-def lower_bound(land: Landscape, point: Point | None) -> float:
+def lower_bound(objective: Objective, point: Point | None) -> float:
     """What the H2 terms cost at least, on any links. ``point`` is the centralized optimum.
 
     Let P solve the LQR problem of the plant [A B] + ΔT. If ⟨Πₖ, [Δ E]ᵀP[Δ E]⟩ ≥ 0 for every k, then
     [I Δ]ᵀP[I Δ] is feasible for the dual of the centralized SDP, with value trace EᵀPE. That holds
     for Δ = 0, because the centre is a member, and just short of the optimum's worst Δ.
     """
-    if (root := land.goals.task.weights()) is None:
+    if (root := objective.goals.task.weights()) is None:
         return 0.0
-    root, T = root * np.append(land.xi, land.u), land.loops[0].outputs
+    root, T = root * np.append(objective.xi, objective.u), objective.loops[0].outputs
     weights, K = root.T @ root, point.K if point else None
     for share in (0.9999, 0.999, 0.99, 0.9, 0.6):
-        if point and len(T) and not land.effort.stopped:
+        if point and len(T) and not objective.effort.stopped:
             worst = share * point.worst[0]
-            found = _regulator(land, land.dynamics + worst @ T, weights, K)
+            found = _regulator(objective, objective.dynamics + worst @ T, weights, K)
             if not (found and found.optimal):
                 continue
-            if multiplier_prices(land.region, worst, land.E, found.P)[0].min() >= 0:
-                return _cost(land, found.P)
-    if (found := _regulator(land, land.dynamics, weights, K)) and found.optimal:
-        return _cost(land, found.P)
+            if multiplier_prices(objective.region, worst, objective.E, found.P)[0].min() >= 0:
+                return _cost(objective, found.P)
+    if (found := _regulator(objective, objective.dynamics, weights, K)) and found.optimal:
+        return _cost(objective, found.P)
     # Any finite horizon costs no more than the infinite one.
-    P = np.zeros((len(land.xi),) * 2)
+    P = np.zeros((len(objective.xi),) * 2)
     for _ in range(20 if len(P) >= LARGE else 200):
-        if np.abs(P).max() < 1e30 * land.unit:
-            P = bellman(land.dynamics, weights, P)[1]
-    return _cost(land, P)
+        if np.abs(P).max() < 1e30 * objective.unit:
+            P = bellman(objective.dynamics, weights, P)[1]
+    return _cost(objective, P)
 
 
-def least_cost(land: Landscape, point: Point | None, others: float | None = None) -> float:
+def least_cost(objective: Objective, point: Point | None, others: float | None = None) -> float:
     """A control cost that no gain beats. ``others`` bounds the terms that are not H2.
 
     Without it, one that has no closed form may be as low as −∞.
     """
-    task = land.goals.task
+    task = objective.goals.task
     if others is None:
         others = -math.inf if any(r.priced and r.form is None for r in task.readings) else 0.0
-    return max(lower_bound(land, point), task.least_cost) + land.goals.least_fixed_cost + others
+    return (
+        max(lower_bound(objective, point), task.least_cost)
+        + objective.goals.least_fixed_cost
+        + others
+    )
 
 
-def _cost(land: Landscape, P: np.ndarray) -> float:
-    return max(float(np.vdot(land.noise, P @ land.noise)), 0.0) * (1 - 1e-8)
+def _cost(objective: Objective, P: np.ndarray) -> float:
+    return max(float(np.vdot(objective.noise, P @ objective.noise)), 0.0) * (1 - 1e-8)

@@ -11,7 +11,7 @@ from scipy import linalg
 from topodsl.certificates.certificate import Certificate, Claim, Snapshot, project
 from topodsl.certificates.proof import contraction_margin
 from topodsl.descent.effort import LARGE
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.lowering.reading import Reading
 from topodsl.numerics.lyapunov import stationary_covariance
@@ -30,25 +30,29 @@ Least = tuple[np.ndarray, np.ndarray, float]
 
 
 def certify(
-    land: Landscape, point: Point, delta: np.ndarray, K: np.ndarray | None = None
+    objective: Objective, point: Point, delta: np.ndarray, K: np.ndarray | None = None
 ) -> Solution | None:
     """``K`` is the point's gain in the plant's units, where rounding must not change it."""
-    basis, free = land.goals.basis, land.goals.free_entries(delta)
+    basis, free = objective.goals.basis, objective.goals.free_entries(delta)
     if K is None:
-        K = land.unscaled(point.K) if basis is None else project(land.unscaled(point.K), basis)
+        K = (
+            objective.unscaled(point.K)
+            if basis is None
+            else project(objective.unscaled(point.K), basis)
+        )
     if not point.kept or (free is not None and K[~free].any()):
         return None
-    if land.remainder and not land.effort.stopped:
-        tight = land.inner(point.K, point, 1e-7 * land.scale)
+    if objective.general and not objective.effort.stopped:
+        tight = objective.inner(point.K, point, 1e-7 * objective.scale)
         point = replace(point, inner=tight) if tight and tight.kept else point
-    exact, best = point.costs.sum() + land.goals.fixed_cost(delta), None
+    exact, best = point.costs.sum() + objective.goals.fixed_cost(delta), None
     for margin in (*TIGHTER, *LOOSER):
         if best is not None and margin in LOOSER:
             break
-        certificate = _certificate(land, point, K, delta, margin)
+        certificate = _certificate(objective, point, K, delta, margin)
         if certificate is not None and _holds(certificate, K, delta):
             best = Solution(delta, K, certificate)
-            share = 1e-4 if len(land.xi) >= LARGE else TIGHTER.get(margin, math.inf)
+            share = 1e-4 if len(objective.xi) >= LARGE else TIGHTER.get(margin, math.inf)
             if certificate.cost <= exact + share * abs(exact):
                 break
     return best
@@ -61,36 +65,38 @@ def _holds(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> bool:
 
 
 def _certificate(
-    land: Landscape, point: Point, K: np.ndarray, delta: np.ndarray, margin: float
+    objective: Objective, point: Point, K: np.ndarray, delta: np.ndarray, margin: float
 ) -> Certificate | None:
     """Each loop's least X, with room to spare, and the claims that follow."""
     least: list[Least] = []
-    for k in range(len(land.loops)):
-        if (found := _least(land, point, k, margin)) is None:
+    for k in range(len(objective.loops)):
+        if (found := _least(objective, point, k, margin)) is None:
             return None
         least.append(found)
     claims = {
-        reading.name: _claims(land, reading, least, K, delta, max(10 * margin, 1e-11))
-        for reading in land.goals.closed
+        reading.name: _claims(objective, reading, least, K, delta, max(10 * margin, 1e-11))
+        for reading in objective.goals.closed
     }
     X = None
-    if land.goals.rest:
-        assert land.remainder is not None and point.inner is not None
-        others, X = land.remainder.claims(point.inner, K, delta)
+    if objective.goals.rest:
+        assert objective.general is not None and point.inner is not None
+        others, X = objective.general.claims(point.inner, K, delta)
         claims |= others
-    ordered = tuple(claim for item in land.goals.task.readings for claim in claims[item.name])
-    return Certificate(land.region, least[0][0] if X is None else X, ordered, land.goals.basis)
+    ordered = tuple(claim for item in objective.goals.task.readings for claim in claims[item.name])
+    return Certificate(
+        objective.region, least[0][0] if X is None else X, ordered, objective.goals.basis
+    )
 
 
-def _least(land: Landscape, point: Point, k: int, margin: float) -> Least | None:
+def _least(objective: Objective, point: Point, k: int, margin: float) -> Least | None:
     """Loop k's. Each signal's room follows the terms that cancel in its variance."""
-    loop, logs, level, n = land.loops[k], point.logs[k], point.levels[k], len(land.xi)
+    loop, logs, level, n = objective.loops[k], point.logs[k], point.levels[k], len(objective.xi)
     if loop.price:  # The room raises the norm, which the level may barely exceed.
         level *= 1 + 0.01 * margin**0.5
     terms = (loop.dynamics[:, :n] + loop.dynamics[:, n:] @ point.K) ** 2 @ point.variances[k]
     room = margin * np.maximum(point.variances[k], 1e-3 * terms) + 1e-15 * terms
-    room += max(1e-3 * margin, 1e-11) * land.quiet
-    F, W, Q, V, N = land.equation(loop, point.K, logs, level, room)
+    room += max(1e-3 * margin, 1e-11) * objective.noise_floor
+    F, W, Q, V, N = objective.equation(loop, point.K, logs, level, room)
     found = worst_covariance(F, W, Q, V, N, guess=point.worst[k], tolerance=1e-18)
     if found is None:
         return None
@@ -103,11 +109,11 @@ def _least(land: Landscape, point: Point, k: int, margin: float) -> Least | None
         if (correction := stationary_covariance(F, (residual + residual.T) / 2)) is None:
             return None
         X = X + correction
-    return X * np.outer(land.xi, land.xi), np.exp(logs), level
+    return X * np.outer(objective.xi, objective.xi), np.exp(logs), level
 
 
 def _claims(
-    land: Landscape,
+    objective: Objective,
     reading: Reading,
     least: list[Least],
     K: np.ndarray,
@@ -115,7 +121,7 @@ def _claims(
     spare: float,
 ) -> tuple[Claim, ...]:
     """Give each variable of a closed form its least value, and evaluate what it must meet."""
-    form, region, n = reading.form, land.region, K.shape[1]
+    form, region, n = reading.form, objective.region, K.shape[1]
     assert form is not None
     found = {"X": least[0][0], **form.fixed}
     matrices, multipliers = [], {}
@@ -124,7 +130,7 @@ def _claims(
         return matrix[:, :n] + matrix[:, n:] @ K
 
     for loop in form.loops:
-        home, factor = land.goals.homes[reading.name, loop.lyapunov]
+        home, factor = objective.goals.homes[reading.name, loop.lyapunov]
         X, tau, level = factor * least[home][0], factor * least[home][1], least[home][2]
         found |= {loop.lyapunov: X, loop.level or "": np.full((1, 1), level)}
         multipliers[loop.name] = loop.tau_scale * tau

@@ -9,8 +9,8 @@ from itertools import count
 import numpy as np
 
 from topodsl.descent.archive import Archive, Candidate
+from topodsl.descent.link_prices import LinkPrices
 from topodsl.descent.moves import moves
-from topodsl.descent.tariff import Tariff
 from topodsl.descent.thinning import shortlist, thin
 
 PAYS = 3e-4
@@ -23,10 +23,12 @@ PATIENCE = 25
 class Exploration:
     """It ends after ``allowance`` evaluations, or after ``patience`` of them without a gain."""
 
-    def __init__(self, archive: Archive, tariff: Tariff, allowance: float, patience: float) -> None:
-        self.archive, self.tariff, self.effort = archive, tariff, archive.land.effort
+    def __init__(
+        self, archive: Archive, pricing: LinkPrices, allowance: float, patience: float
+    ) -> None:
+        self.archive, self.pricing, self.effort = archive, pricing, archive.objective.effort
         self.allowance, self.patience = allowance, patience
-        self.missed = np.zeros(len(tariff.prices))
+        self.missed = np.zeros(len(pricing.prices))
         self.start = self.paid = self.effort.evaluations
 
     @property
@@ -44,20 +46,20 @@ class Exploration:
 
     def begin(self) -> None:
         """Thin out the best design so far, or else find any that the rules allow."""
-        archive, tariff = self.archive, self.tariff
+        archive, pricing = self.archive, self.pricing
         assert archive.top is not None
-        if archive.large and archive.stake(tariff) < PAYS / 100:
+        if archive.large and archive.stake(pricing) < PAYS / 100:
             return
-        dense = next(iter(archive.ranked(tariff)), archive.top)
-        if (node := shortlist(archive, tariff, dense)) is not dense:
+        dense = next(iter(archive.ranked(pricing)), archive.top)
+        if (node := shortlist(archive, pricing, dense)) is not dense:
             archive.top = node
-        thin(archive, tariff, node, lambda: self.spent(2), 0.0 if archive.large else 0.05)
-        if not archive.ranked(tariff):
+        thin(archive, pricing, node, lambda: self.spent(2), 0.0 if archive.large else 0.05)
+        if not archive.ranked(pricing):
             self.comply()
 
     def take(self, turn: int) -> None:
         """Restart in the way whose ``turn`` it is, and improve on that."""
-        ranked = self.archive.ranked(self.tariff)
+        ranked = self.archive.ranked(self.pricing)
         if node := self.restart(ranked[0], turn) if ranked else self.comply():
             self.paid = self.effort.evaluations
             self.improve(node)
@@ -65,26 +67,26 @@ class Exploration:
     def regrow(self, node: Candidate) -> Candidate | None:
         """Give many agents one more link, more or less the one they miss most, and thin out."""
         archive, chosen = self.archive, node.chosen.copy()
-        wanted = -archive.changes(node) / (self.tariff.prices + 1e-6 * node.point.value)
+        wanted = -archive.changes(node) / (self.pricing.prices + 1e-6 * node.point.value)
         order = np.argsort(-wanted * np.exp(0.4 * archive.rng.standard_normal(len(chosen))))
-        order = self.tariff.firsts(order[~chosen[order]])
+        order = self.pricing.firsts(order[~chosen[order]])
         chosen[order[: math.ceil(0.7 * len(order))]] = True
         grown = archive.visit(chosen, node.point)
-        return thin(archive, self.tariff, grown, self.spent) if grown else None
+        return thin(archive, self.pricing, grown, self.spent) if grown else None
 
     def comply(self) -> Candidate | None:
         """The allowed links that the forecast at the top node likes best, with some jitter."""
-        archive, tariff, top = self.archive, self.tariff, self.archive.top
+        archive, pricing, top = self.archive, self.pricing, self.archive.top
         assert top is not None
         changes = np.abs(archive.changes(top))
         jitter = np.exp(archive.rng.standard_normal(len(changes)) * archive.rng.choice([0.5, 1.5]))
-        chosen = tariff.cheapest(tariff.prices - changes * jitter, top.chosen)
-        rounds = 3 if archive.large and archive.ranked(tariff) else 15
+        chosen = pricing.cheapest(pricing.prices - changes * jitter, top.chosen)
+        rounds = 3 if archive.large and archive.ranked(pricing) else 15
         return None if isinstance(chosen, bool) else archive.visit(chosen, top.point, rounds=rounds)
 
     def restart(self, best: Candidate, turn: int) -> Candidate | None:
         """Where to improve from next: the best node, and then each kind of restart in turn."""
-        archive, tariff, rng = self.archive, self.tariff, self.archive.rng
+        archive, pricing, rng = self.archive, self.pricing, self.archive.rng
         if turn == 0:
             return best
         if turn % 2 == 0 or not len(best.chosen):
@@ -97,15 +99,15 @@ class Exploration:
         weights = np.abs(archive.changes(best)) * ~best.chosen
         chosen[np.argsort(-weights * rng.exponential(size=len(chosen)))[: rng.integers(4)]] = True
         chosen[rng.permutation(built)[: rng.integers(1, 4)]] = False
-        if not tariff.allows(chosen):
+        if not pricing.allows(chosen):
             distances = np.where(chosen, -1, 1) * (1 + 3 * (chosen != best.chosen))
-            nearest = tariff.cheapest(distances, chosen | best.chosen)
+            nearest = pricing.cheapest(distances, chosen | best.chosen)
             chosen = best.chosen if isinstance(nearest, bool) else nearest
         return archive.visit(chosen, best.point, rounds=3 if archive.large else 10)
 
     def shake(self, best: Candidate, turn: int) -> Candidate | None:
         """A better gain on the best links, or on a runner-up's, if a few shakes find one."""
-        ranked = self.archive.ranked(self.tariff)
+        ranked = self.archive.ranked(self.pricing)
         node = ranked[min(turn // 4, len(ranked) - 1, 3)] if turn % 4 == 0 else best
         before = node.point.value
         # The fewer links, the more local minima.
@@ -120,17 +122,17 @@ class Exploration:
         A node that is worse than the best offers its moves too. A drop followed by an addition,
         or the reverse, is how links are swapped.
         """
-        archive, tariff, order = self.archive, self.tariff, count()
+        archive, pricing, order = self.archive, self.pricing, count()
         queue: list[tuple[float, int, Candidate, np.ndarray]] = []
-        best = mark = node.merit(tariff)
+        best = mark = node.merit(pricing)
         failures = 0.0
         offered: set[Candidate] = set()
 
         def offer(source: Candidate) -> None:
             if source not in offered:
                 offered.add(source)
-                merit = source.merit(tariff)
-                for change, flips in moves(tariff, source, self.changes(source)):
+                merit = source.merit(pricing)
+                for change, flips in moves(pricing, source, self.changes(source)):
                     heapq.heappush(queue, (merit + change, next(order), source, flips))
 
         offer(node)
@@ -140,15 +142,17 @@ class Exploration:
             chosen[flips] ^= True
             found = archive.nodes.get(key := chosen.tobytes())
             hope = source.point.value + archive.changes(source)[flips].sum()
-            doubt = found is None or hope < found.point.value * 0.97
-            if doubt and archive.tries[key] < 2:
+            promising = found is None or hope < found.point.value * 0.97
+            if promising and archive.tries[key] < 2:
                 rounds = 0 if archive.large else 4
-                found = archive.visit(chosen, source.point, best - tariff.link_cost(chosen), rounds)
+                found = archive.visit(
+                    chosen, source.point, best - pricing.link_cost(chosen), rounds
+                )
                 failures += 1
             else:
                 failures += 0.1
             if found:
-                if (merit := found.merit(tariff)) < best * (1 - 1e-5):
+                if (merit := found.merit(pricing)) < best * (1 - 1e-5):
                     best, failures = merit, 0
                 if merit < mark * (1 - PAYS):
                     mark, self.paid = merit, self.effort.evaluations

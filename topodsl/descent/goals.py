@@ -61,8 +61,8 @@ class Goals:
         for loop in form.loops:
             if loop.lyapunov == "X":
                 continue
-            if loudness := loop.loudness(self.task.uncertainty.noise):
-                self.homes[name, loop.lyapunov] = 0, loudness
+            if noise_level := loop.noise_level(self.task.uncertainty.noise):
+                self.homes[name, loop.lyapunov] = 0, noise_level
             else:
                 self.homes[name, loop.lyapunov] = len(self.demands), 1.0
                 self.demands.append(Demands(loop, form.level_prices.get(loop.level or "", 0.0)))

@@ -14,7 +14,7 @@ import numpy as np
 
 from topodsl.descent.archive import Archive, Findings
 from topodsl.descent.explore import PAYS, Exploration
-from topodsl.descent.tariff import Tariff
+from topodsl.descent.link_prices import LinkPrices
 from topodsl.running.workers import run_all
 
 EVALUATIONS = 4500
@@ -33,7 +33,7 @@ ROUND = 4
 class Account:
     """One task's evaluations: the most, those ``spent``, and those since a gain that paid."""
 
-    tariff: Tariff
+    pricing: LinkPrices
     allowance: float
     spent: int = 0
     idle: int = 0
@@ -46,19 +46,19 @@ class Account:
         They are fewer where each takes long, and where little is left to gain.
         """
         layout = archive.layout
-        stake = STAKE if layout.hidden else min(archive.stake(self.tariff), STAKE)
+        stake = STAKE if layout.hidden else min(archive.stake(self.pricing), STAKE)
         full = max(self.allowance * (MEDIUM / layout.size) ** 1.5 / 2, 4)
         return min(full * stake / STAKE, self.allowance / 2) if stake > PAYS / 100 else 0.0
 
     def is_open(self, archive: Archive) -> bool:
-        turns = 4 * len(self.tariff.prices) + 9
+        turns = 4 * len(self.pricing.prices) + 9
         paying = self.idle + 1 < self.patience(archive)
         return paying and self.spent < self.allowance and self.turn < turns
 
     def charge(self, archive: Archive, evaluations: int, idle: int) -> None:
         """Add ``evaluations``, of which the last ``idle`` found nothing if any found something."""
         merit = min(
-            (node.merit(self.tariff) for node in archive.ranked(self.tariff)), default=np.inf
+            (node.merit(self.pricing) for node in archive.ranked(self.pricing)), default=np.inf
         )
         self.spent += evaluations
         if merit < self.merit * (1 - PAYS):
@@ -69,12 +69,12 @@ class Account:
 
 def search_links(
     archive: Archive,
-    tariffs: Sequence[Tariff],
+    pricings: Sequence[LinkPrices],
     executor: Executor | None,
-    announce: Callable[[Tariff], None],
+    announce: Callable[[LinkPrices], None],
 ) -> None:
     """Fill the ``archive`` with good designs for each tariff, and ``announce`` each in its turn."""
-    root, effort = archive.root, archive.land.effort
+    root, effort = archive.root, archive.objective.effort
     every = np.ones(archive.choices.count, dtype=bool)
     attempts, rounds = (2, 15) if archive.large else (6, 60)
     for attempt in range(attempts):
@@ -87,18 +87,18 @@ def search_links(
 
     # Each task thins out the design of the next cheaper one.
     most = _allowance(archive)
-    ordered = sorted(tariffs, key=lambda tariff: tariff.prices.sum())
-    accounts = [Account(tariff, most * len(tariffs) ** -0.7) for tariff in ordered]
+    ordered = sorted(pricings, key=lambda pricing: pricing.prices.sum())
+    accounts = [Account(pricing, most * len(pricings) ** -0.7) for pricing in ordered]
     for account in accounts:
-        announce(account.tariff)
+        announce(account.pricing)
         before = effort.evaluations
-        Exploration(archive, account.tariff, most, most).begin()
+        Exploration(archive, account.pricing, most, most).begin()
         account.charge(archive, min(effort.evaluations - before, int(account.allowance / 2)), 0)
-        archive.trim(tariffs)
+        archive.trim(pricings)
 
     while not effort.stopped and (waiting := [item for item in accounts if item.is_open(archive)]):
         _round(archive, waiting, executor, announce)
-        archive.trim(tariffs)
+        archive.trim(pricings)
 
 
 def _allowance(archive: Archive) -> float:
@@ -112,7 +112,7 @@ def _round(
     archive: Archive,
     accounts: list[Account],
     executor: Executor | None,
-    announce: Callable[[Tariff], None],
+    announce: Callable[[LinkPrices], None],
 ) -> None:
     """Run each task's next restarts on forks of the archive, and merge those in order."""
     jobs: list[tuple[Account, Restart]] = []
@@ -121,14 +121,16 @@ def _round(
         count = max(min(ROUND // len(accounts), int(min(left, patience) / 40)), 1)
         count = count if account.turn else 1
         for turn in range(account.turn, account.turn + count):
-            fork = archive.fork(account.tariff, turn)
-            jobs.append((account, Restart(fork, account.tariff, turn, left / count, patience / 2)))
+            fork = archive.fork(account.pricing, turn)
+            jobs.append((account, Restart(fork, account.pricing, turn, left / count, patience / 2)))
         account.turn += count
-    answers = run_all(Restart.run, [job for _, job in jobs], executor, archive.land.effort.deadline)
+    answers = run_all(
+        Restart.run, [job for _, job in jobs], executor, archive.objective.effort.deadline
+    )
     for (account, _), answer in zip(jobs, answers, strict=True):
         if answer is not None:
             findings, idle = answer
-            announce(account.tariff)
+            announce(account.pricing)
             archive.merge(findings)
             account.charge(archive, max(findings.evaluations, 1), idle)
 
@@ -138,22 +140,22 @@ class Restart:
     """One job: a restart and the moves after it, on an ``archive`` of its own."""
 
     archive: Archive
-    tariff: Tariff
+    pricing: LinkPrices
     turn: int
     allowance: float
     patience: float
 
     def run(self, deadline: float) -> tuple[Findings, int] | None:
         """What it found, and the evaluations since its last gain. Ctrl-C ends the whole round."""
-        shared = self.archive.land.effort
+        shared = self.archive.objective.effort
         if shared.interrupted:
             return None
         archive = self.archive.until(deadline)
-        exploration = Exploration(archive, self.tariff, self.allowance, self.patience)
+        exploration = Exploration(archive, self.pricing, self.allowance, self.patience)
         try:
             with np.errstate(all="ignore"):
                 exploration.take(self.turn)
         except KeyboardInterrupt:
-            archive.land.effort.interrupted = True
-        shared.interrupted |= archive.land.effort.interrupted
-        return archive.findings(self.archive, self.tariff), exploration.idle
+            archive.objective.effort.interrupted = True
+        shared.interrupted |= archive.objective.effort.interrupted
+        return archive.findings(self.archive, self.pricing), exploration.idle

@@ -39,7 +39,7 @@ class Loop:
 
 
 def signal_scales(task: Task) -> tuple[np.ndarray, np.ndarray]:
-    """The scale of each entry of [ξ; u], and `Landscape.quiet`.
+    """The scale of each entry of [ξ; u], and `Objective.noise_floor`.
 
     The open loop's scales cost no Riccati equation, and serve unless slow modes put them far off.
     """

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.descent.spaces import Solve, Space
 
@@ -19,7 +19,7 @@ MEMORY, REFRESH = 20, 3
 
 
 def minimise(
-    land: Landscape,
+    objective: Objective,
     space: Space,
     point: Point,
     *,
@@ -33,10 +33,10 @@ def minimise(
     end it at the point that it has reached.
     """
     pairs: deque[Pair] = deque(maxlen=MEMORY)
-    values, tolerance = [point.value], max(tolerance, land.resolution)
+    values, tolerance = [point.value], max(tolerance, objective.resolution)
     try:
         for step in range(steps):
-            if land.effort.stopped:
+            if objective.effort.stopped:
                 break
             if step % REFRESH == 0:
                 solve = space.solver(point.H, point.X)
@@ -47,7 +47,9 @@ def minimise(
                 break
             if step >= 3 and point.value - target > 6 * pace:
                 break
-            found = _line_search(land, point, direction, promise, 1e-2 * tolerance * point.value)
+            found = _line_search(
+                objective, point, direction, promise, 1e-2 * tolerance * point.value
+            )
             if found is None:
                 if not pairs or promise <= tolerance * point.value:
                     break
@@ -59,25 +61,25 @@ def minimise(
             point = found[0]
             values.append(point.value)
     except KeyboardInterrupt:
-        land.effort.interrupted = True
+        objective.effort.interrupted = True
     return point
 
 
-def polish(land: Landscape, space: Space, point: Point, steps: int) -> Point:
+def polish(objective: Objective, space: Space, point: Point, steps: int) -> Point:
     """`minimise` to full accuracy, while the barrier fades.
 
     A multiplier near zero has no slope in its logarithm, so the small ones are raised first.
     """
     if point.logs.shape[1] > 1:
         least = point.logs.max(axis=1, keepdims=True) - math.log(1e3 * point.logs.shape[1])
-        if raised := land.at(point.K, np.maximum(point.logs, least), point):
-            raised = minimise(land, space, raised, tolerance=1e-7, steps=steps)
+        if raised := objective.at(point.K, np.maximum(point.logs, least), point):
+            raised = minimise(objective, space, raised, tolerance=1e-7, steps=steps)
             point = min(point, raised, key=lambda item: item.value)
-    point = minimise(land, space, point, tolerance=1e-9, steps=steps)
-    for _ in range(3 if land.barrier else 0):
-        land = replace(land, barrier=land.barrier / 8)
-        start = land.at(point.K, point.logs, point) or point
-        point = minimise(land, space, start, tolerance=1e-8, steps=steps)
+    point = minimise(objective, space, point, tolerance=1e-9, steps=steps)
+    for _ in range(3 if objective.barrier else 0):
+        objective = replace(objective, barrier=objective.barrier / 8)
+        start = objective.at(point.K, point.logs, point) or point
+        point = minimise(objective, space, start, tolerance=1e-8, steps=steps)
     return point
 
 
@@ -103,7 +105,7 @@ def _direction(point: Point, solve: Solve, pairs: deque[Pair]) -> np.ndarray:
 
 
 def _line_search(
-    land: Landscape, point: Point, direction: np.ndarray, promise: float, slight: float
+    objective: Objective, point: Point, direction: np.ndarray, promise: float, slight: float
 ) -> tuple[Point, float] | None:
     """A point of sufficient decrease, and its step. The step grows while the slope stays steep."""
     in_K = direction[: point.K.size].reshape(point.K.shape)
@@ -113,13 +115,13 @@ def _line_search(
     for _ in range(14):
         ceiling = best[0].value if best else point.value - 1e-4 * step * promise
         logs = np.clip(point.logs + step * in_logs, -60, 60)
-        found = land.at(point.K + step * in_K, logs, point, ceiling)
+        found = objective.at(point.K + step * in_K, logs, point, ceiling)
         if found is not None:
             best = found, step
             if shrunk or 3 * step > longest or found.gradient @ direction > -0.9 * promise:
                 break
             step *= 3
-        elif best or land.effort.stopped or step * promise < slight:
+        elif best or objective.effort.stopped or step * promise < slight:
             break
         else:
             step, shrunk = step * 0.35, True

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from topodsl.descent.archive import Candidate
-from topodsl.descent.tariff import Tariff
+from topodsl.descent.link_prices import LinkPrices
 
 DOUBT = 1.2
 """A flip is sure to pay if it does with its loss so much larger, or its gain so much smaller."""
@@ -17,16 +17,16 @@ SINGLES = 20
 
 
 def moves(
-    tariff: Tariff, node: Candidate, changes: np.ndarray
+    pricing: LinkPrices, node: Candidate, changes: np.ndarray
 ) -> Iterator[tuple[float, np.ndarray]]:
     """Sets of flips that the rules allow, each with its hoped-for change in merit."""
     chosen, costs = node.chosen, node.point.costs
-    prices = np.where(chosen, -tariff.prices, tariff.prices)
+    prices = np.where(chosen, -pricing.prices, pricing.prices)
     after = costs * (1 + changes[:, None] / (costs.sum() or 1))
-    hoped = changes + prices + tariff.penalty(np.maximum(after, 0)) - tariff.penalty(costs)
-    slack, effects = tariff.slack(chosen), tariff.effects(chosen)
+    hoped = changes + prices + pricing.penalty(np.maximum(after, 0)) - pricing.penalty(costs)
+    slack, effects = pricing.slack(chosen), pricing.effects(chosen)
     easing = np.flatnonzero((effects > 0).any(axis=0))
-    ends, agents = tariff.ends, len(tariff.choices.candidates)
+    ends, agents = pricing.ends, len(pricing.choices.candidates)
 
     def mended(option: int, left: np.ndarray, busy: np.ndarray) -> Iterator[list[int]]:
         """A flip that breaks a rule takes along the cheapest flips that mend it, of idle agents."""

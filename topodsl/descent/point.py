@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from topodsl.descent.remainder import Inner
+from topodsl.descent.general_constraints import Inner
 
 
 @dataclass(frozen=True, eq=False)

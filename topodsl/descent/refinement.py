@@ -13,8 +13,8 @@ from topodsl.certificates.certificate import Certificate
 from topodsl.descent.centralized import centralized, first_logs, least_cost, nominal_gain, settled
 from topodsl.descent.certify import certify
 from topodsl.descent.goals import Goals
-from topodsl.descent.landscape import Landscape
 from topodsl.descent.minimise import minimise, polish
+from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.descent.spaces import Pattern, Solve, Space, Subspace
 from topodsl.descent.starts import carried, enter, shaken
@@ -28,13 +28,13 @@ SHAKING = 600
 
 def refine(task: Task, solution: Solution, *, solver: str, deadline: float) -> tuple[Solution, int]:
     """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
-    land = Landscape.of(Goals(task), deadline)
-    return refined(land, solution), land.sdp_solves
+    objective = Objective.of(Goals(task), deadline)
+    return refined(objective, solution), objective.sdp_solves
 
 
-def refined(land: Landscape, solution: Solution) -> Solution:
+def refined(objective: Objective, solution: Solution) -> Solution:
     """`refine`, on a landscape that is at hand."""
-    found = best_from(land, solution.K, solution.delta, _logs(land, solution.certificate))
+    found = best_from(objective, solution.K, solution.delta, _logs(objective, solution.certificate))
     return found if found and found.certificate.cost < solution.certificate.cost else solution
 
 
@@ -45,38 +45,38 @@ def refine_gain(
 
     K need not be stable. Without ``restarts`` it is the local minimum below K.
     """
-    land = Landscape.of(Goals(task), settings.deadline)
+    objective = Objective.of(Goals(task), settings.deadline)
     K = K * task.layout.pattern(delta)
-    return best_from(land, K, delta, first_logs(land), restarts), land.sdp_solves
+    return best_from(objective, K, delta, first_logs(objective), restarts), objective.sdp_solves
 
 
 def certified(task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings) -> Solution | None:
     """A solution with that very gain, if it meets every constraint."""
-    return certified_on(Landscape.of(Goals(task), settings.deadline), K, delta)
+    return certified_on(Objective.of(Goals(task), settings.deadline), K, delta)
 
 
-def certified_on(land: Landscape, K: np.ndarray, delta: np.ndarray) -> Solution | None:
+def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solution | None:
     """`certified`, on a landscape that is at hand."""
-    land, logs, held = land.on(delta), first_logs(land), _Held()
+    objective, logs, held = objective.on(delta), first_logs(objective), _Held()
     with np.errstate(all="ignore"):
-        point = enter(land, held, land.scaled(K), logs, 15 if logs.size else 0)
-        if point and not land.plain:
-            land, point = settled(land, held, point, 1e-6, land.steps)
-            point = point and polish(land, held, point, land.steps)
-        return certify(land, point, delta, K) if point else None
+        point = enter(objective, held, objective.scaled(K), logs, 15 if logs.size else 0)
+        if point and not objective.plain:
+            objective, point = settled(objective, held, point, 1e-6, objective.steps)
+            point = point and polish(objective, held, point, objective.steps)
+        return certify(objective, point, delta, K) if point else None
 
 
 def centralized_design(task: Task, settings: Settings) -> tuple[Solution | None, float]:
     """The best solution with every link that takes no SDP, and a cost that no gain beats."""
-    land = Landscape.of(Goals(task), settings.deadline)
+    objective = Objective.of(Goals(task), settings.deadline)
     delta, root = ~np.eye(task.layout.agents, dtype=bool), None
     with np.errstate(all="ignore"):
-        if not land.remainder and land.goals.basis is None:
-            land, root = centralized(land.on(delta), task.start)
-        bound = least_cost(land, root)
-        if root and (task.layout.hidden or not land.plain):
-            root = polish(land, Pattern(task.layout, delta), root, land.steps)
-        return certify(land, root, delta) if root else None, bound
+        if not objective.general and objective.goals.basis is None:
+            objective, root = centralized(objective.on(delta), task.start)
+        bound = least_cost(objective, root)
+        if root and (task.layout.hidden or not objective.plain):
+            root = polish(objective, Pattern(task.layout, delta), root, objective.steps)
+        return certify(objective, root, delta) if root else None, bound
 
 
 def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
@@ -85,19 +85,23 @@ def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
     A fast decay needs a certificate so ill conditioned that the landscape cannot hold it. For one
     known plant, a loop with no outputs and no cost is then judged by its poles.
     """
-    land = Landscape.of(Goals(task), settings.deadline)
-    if land.remainder or land.goals.basis is not None:
+    objective = Objective.of(Goals(task), settings.deadline)
+    if objective.general or objective.goals.basis is not None:
         return None
     with np.errstate(all="ignore"):
-        if (root := centralized(land, task.start)[1]) and root.kept:
-            return land.unscaled(root.K) if np.all(root.costs <= land.goals.limits) else None
-        poles_alone = not any(len(loop.outputs) or loop.caps for loop in land.loops)
-        if not poles_alone or np.isfinite(land.goals.limits).any() or task.layout.hidden:
+        if (root := centralized(objective, task.start)[1]) and root.kept:
+            return (
+                objective.unscaled(root.K) if np.all(root.costs <= objective.goals.limits) else None
+            )
+        poles_alone = not any(len(loop.outputs) or loop.caps for loop in objective.loops)
+        if not poles_alone or np.isfinite(objective.goals.limits).any() or task.layout.hidden:
             return None
-        K = nominal_gain(land)
+        K = nominal_gain(objective)
         frame = np.vstack([np.eye(K.shape[1]), K])
-        radius = max(np.abs(np.linalg.eigvals(loop.dynamics @ frame)).max() for loop in land.loops)
-    return land.unscaled(K) if radius < 1 else None
+        radius = max(
+            np.abs(np.linalg.eigvals(loop.dynamics @ frame)).max() for loop in objective.loops
+        )
+    return objective.unscaled(K) if radius < 1 else None
 
 
 def one_lyapunov(task: Task) -> bool:
@@ -106,30 +110,34 @@ def one_lyapunov(task: Task) -> bool:
 
 
 def best_from(
-    land: Landscape, K: np.ndarray, delta: np.ndarray, logs: np.ndarray, restarts: bool = True
+    objective: Objective, K: np.ndarray, delta: np.ndarray, logs: np.ndarray, restarts: bool = True
 ) -> Solution | None:
     """The best of the minima that has a certificate. K is in the plant's units."""
-    land, basis = land.on(delta), land.goals.basis
-    if (quick := land.affordable()) is not land:
+    objective, basis = objective.on(delta), objective.goals.basis
+    if (quick := objective.affordable()) is not objective:
         # Dear SDPs need not steer unless they bind.
         free = best_from(quick, K, delta, first_logs(quick), restarts)
-        found = certified_on(land, free.K, delta) if free else None
+        found = certified_on(objective, free.K, delta) if free else None
         if (
             free
             and found
             and math.isclose(found.certificate.cost, free.certificate.cost, rel_tol=1e-3)
         ):
             return found
-    space = Pattern(land.region.layout, delta) if basis is None else Subspace(land.scaled(basis))
+    space = (
+        Pattern(objective.region.layout, delta)
+        if basis is None
+        else Subspace(objective.scaled(basis))
+    )
     points: list[Point] = []
     with np.errstate(all="ignore"):
         with contextlib.suppress(KeyboardInterrupt):
-            minima = _minima(land, space, land.scaled(K), logs)
-            for point in islice(minima, None if restarts and land.cheap else 1):
+            minima = _minima(objective, space, objective.scaled(K), logs)
+            for point in islice(minima, None if restarts and objective.cheap else 1):
                 points.append(point)
         with contextlib.suppress(KeyboardInterrupt):
             for point in sorted(points, key=lambda item: item.costs.sum()):
-                if found := certify(land, point, delta):
+                if found := certify(objective, point, delta):
                     return found
     return None
 
@@ -144,39 +152,39 @@ class _Held:
         return K
 
 
-def _minima(land: Landscape, space: Space, K: np.ndarray, logs: np.ndarray) -> Iterator[Point]:
+def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray) -> Iterator[Point]:
     """The local minimum below K, then each better one that turns up."""
-    effort, rng, steps = land.effort, np.random.default_rng(0), land.steps
-    if best := enter(land, space, K, logs, 30):
-        land, best = settled(land, space, best, 1e-6, steps)
+    effort, rng, steps = objective.effort, np.random.default_rng(0), objective.steps
+    if best := enter(objective, space, K, logs, 30):
+        objective, best = settled(objective, space, best, 1e-6, steps)
     if best:
-        yield polish(land, space, best, steps)
+        yield polish(objective, space, best, steps)
     if effort.stopped:
         return
-    central, root = centralized(land, land.goals.task.start)
+    central, root = centralized(objective, objective.goals.task.start)
     if root is None:
         return
-    land = land if best else central
-    end = effort.evaluations + SHAKING * min(1, (56 / len(land.xi)) ** 2)
-    start, repeats = carried(land, space, root, 20), 0
+    objective = objective if best else central
+    end = effort.evaluations + SHAKING * min(1, (56 / len(objective.xi)) ** 2)
+    start, repeats = carried(objective, space, root, 20), 0
     while start or best:
         if start:
             target = best.value if best else math.inf
-            point = minimise(land, space, start, tolerance=1e-6, steps=steps, target=target)
+            point = minimise(objective, space, start, tolerance=1e-6, steps=steps, target=target)
             repeats = repeats + 1 if abs(point.value - target) < 1e-3 * point.value else 0
             if point.value < target * (1 - 1e-5):
-                yield polish(land, space, best := point, steps)
+                yield polish(objective, space, best := point, steps)
         if best is None or effort.stopped or effort.evaluations > end or repeats > 5:
             return
-        start = shaken(land, space, best, rng)
+        start = shaken(objective, space, best, rng)
 
 
-def _logs(land: Landscape, certificate: Certificate) -> np.ndarray:
+def _logs(objective: Objective, certificate: Certificate) -> np.ndarray:
     """The certificate's multipliers, in the scale of each loop.
 
     A loop whose claim does not hold them starts from those of stability.
     """
-    logs, goals = first_logs(land), land.goals
+    logs, goals = first_logs(objective), objective.goals
     values = {claim.name: claim.values for claim in certificate.claims}
     for reading in goals.closed:
         assert reading.form is not None

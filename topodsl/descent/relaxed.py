@@ -12,7 +12,7 @@ import numpy as np
 from topodsl import solvers
 from topodsl.constraints.structure import Structure
 from topodsl.declarations.topology import Choices
-from topodsl.descent.remainder import Remainder
+from topodsl.descent.general_constraints import GeneralConstraints
 from topodsl.lowering.extract import extract
 from topodsl.lowering.reading import Reading
 from topodsl.lowering.task import Task
@@ -35,7 +35,7 @@ def relaxed_design(task: Task, delta: np.ndarray, settings: Settings) -> Solutio
 
 def relaxed_bound(task: Task, readings: Sequence[Reading], settings: Settings) -> float:
     """What these constraints cost at least, when each may have a gain of its own."""
-    master = Remainder(task, readings).master
+    master = GeneralConstraints(task, readings).master
     sdp = master.restrict(0, prices=np.zeros(master.count) if master.coupled else None)
     outcome = solvers.solve(sdp.program, settings.solver, time_limit=_seconds(settings))
     return sdp.unit * outcome.bound + sdp.offset if math.isfinite(outcome.bound) else -math.inf

@@ -13,11 +13,11 @@ from topodsl.descent.archive import Archive, Candidate
 from topodsl.descent.centralized import centralized, first_logs, least_cost
 from topodsl.descent.certify import certify
 from topodsl.descent.goals import Goals, names
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.link_prices import LinkPrices
 from topodsl.descent.links import search_links
+from topodsl.descent.objective import Objective
 from topodsl.descent.refinement import best_from, certified_on, refined
 from topodsl.descent.relaxed import relaxed_bound, relaxed_design
-from topodsl.descent.tariff import Tariff
 from topodsl.errors import DeclarationError
 from topodsl.lowering.task import Task
 from topodsl.modes import proved_classic_modes
@@ -43,24 +43,26 @@ def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> li
         try:
             run.explore()
         except KeyboardInterrupt:
-            run.land.effort.interrupted = True
+            run.objective.effort.interrupted = True
         try:
             run.certify()
         except KeyboardInterrupt:
-            run.land.effort.interrupted = True
+            run.objective.effort.interrupted = True
             with contextlib.suppress(KeyboardInterrupt):
                 run.certify()
-    return [run.found(tariff) for tariff in run.tariffs]
+    return [run.found(pricing) for pricing in run.pricings]
 
 
 class _Run:
     def __init__(self, tasks: Sequence[Task], settings: Settings, progress: Progress) -> None:
         self.task, self.settings, self.progress = tasks[0], settings, progress
         self.goals = goals = _checked(Goals(self.task))
-        self.whole = Landscape.of(goals, settings.deadline)
-        self.land = self.whole.affordable()
-        limits = self.land.goals.limits
-        self.tariffs = [replace(Tariff.of(goals, task.choices), limits=limits) for task in tasks]
+        self.whole = Objective.of(goals, settings.deadline)
+        self.objective = self.whole.affordable()
+        limits = self.objective.goals.limits
+        self.pricings = [
+            replace(LinkPrices.of(goals, task.choices), limits=limits) for task in tasks
+        ]
         self.archive: Archive | None = None
         self.unbounded = [r for r in self.task.readings if r.priced and r.form is None]
         self.bound, self.solves = -math.inf if self.unbounded else goals.least_fixed_cost, 0
@@ -68,22 +70,22 @@ class _Run:
         self.solutions: list[tuple[np.ndarray, Solution]] = []
         self.modes = proved_classic_modes(self.task.uncertainty, self.task.choices.candidates)
         self.impossible = [
-            tariff
-            for tariff in self.tariffs
-            if tariff.cheapest(np.zeros(len(tariff.prices))) is False
+            pricing
+            for pricing in self.pricings
+            if pricing.cheapest(np.zeros(len(pricing.prices))) is False
         ]
-        self._current, self._incumbent, self._visits = self.tariffs[0], math.inf, 0
+        self._current, self._incumbent, self._visits = self.pricings[0], math.inf, 0
 
     def explore(self) -> None:
-        task, effort = self.task, self.land.effort
-        possible = [tariff for tariff in self.tariffs if tariff not in self.impossible]
+        task, effort = self.task, self.objective.effort
+        possible = [pricing for pricing in self.pricings if pricing not in self.impossible]
         if self.modes or not possible or effort.stopped:
             return
-        self.land, root = centralized(self.land, task.start, self._way_in)
-        self.bound = least_cost(self.land, root, self._other_terms())
+        self.objective, root = centralized(self.objective, task.start, self._way_in)
+        self.bound = least_cost(self.objective, root, self._other_terms())
         if root is None or self._too_costly():
             return
-        self.archive = Archive(self.land, root, task.choices, self.goals.basis, self._report)
+        self.archive = Archive(self.objective, root, task.choices, self.goals.basis, self._report)
         search_links(self.archive, possible, self.settings.executor, self._turn_to)
 
     def _other_terms(self) -> float:
@@ -114,48 +116,52 @@ class _Run:
         """The SDP's own gain, for when descent cannot find its way into the constraints."""
         layout = self.task.layout
         small = layout.size <= (SDP_SIZE if self.goals.rest else SMALL)
-        if not (self.goals.restrictions and small) or layout.hidden or self.land.effort.stopped:
+        if (
+            not (self.goals.restrictions and small)
+            or layout.hidden
+            or self.objective.effort.stopped
+        ):
             return None
         self.solves += 1
         if found := relaxed_design(self.task, delta, self.settings):
             self._offer(found)
         return found
 
-    def _turn_to(self, tariff: Tariff) -> None:
+    def _turn_to(self, pricing: LinkPrices) -> None:
         assert self.archive is not None
-        self._current, self._incumbent = tariff, math.inf
-        for node in self.archive.ranked(tariff)[:1]:
+        self._current, self._incumbent = pricing, math.inf
+        for node in self.archive.ranked(pricing)[:1]:
             self._report(node)
 
     def certify(self) -> None:
         """Certify candidates for as long as they might beat what is certified already."""
-        for tariff in self.tariffs:
-            for node in self._candidates(tariff):
-                best = self._best(tariff)[0]
-                if self._objective(tariff, node) > best + 1e-3 * abs(best) and not node.point.inner:
+        for pricing in self.pricings:
+            for node in self._candidates(pricing):
+                best = self._best(pricing)[0]
+                if self._total(pricing, node) > best + 1e-3 * abs(best) and not node.point.inner:
                     continue
                 if node not in self.tried:
                     self._certify(node)
                     self.tried.add(node)
                 if any(chosen is node.chosen for chosen, _ in self.solutions):
                     break
-            if not self.modes and not self.land.effort.stopped:
-                self._try_no_control(tariff)
+            if not self.modes and not self.objective.effort.stopped:
+                self._try_no_control(pricing)
 
-    def found(self, tariff: Tariff) -> RunResult:
+    def found(self, pricing: LinkPrices) -> RunResult:
         solves = self.solves + self.whole.sdp_solves
-        if reason := self._proof_of_infeasibility(tariff):
+        if reason := self._proof_of_infeasibility(pricing):
             return RunResult("infeasible", lower_bound=math.inf, sdp_solves=solves, reason=reason)
-        objective, solution = self._best(tariff)
+        total, solution = self._best(pricing)
         if solution is None:
-            return RunResult("unknown", None, math.inf, self.bound, solves, self._excuse(tariff))
-        return RunResult("feasible", solution, objective, min(self.bound, objective), solves)
+            return RunResult("unknown", None, math.inf, self.bound, solves, self._excuse(pricing))
+        return RunResult("feasible", solution, total, min(self.bound, total), solves)
 
-    def _proof_of_infeasibility(self, tariff: Tariff) -> str:
-        if tariff in self.impossible:
+    def _proof_of_infeasibility(self, pricing: LinkPrices) -> str:
+        if pricing in self.impossible:
             return "No choice of links meets the budget and the rules on the links."
         if self.modes:
-            where = "even with every candidate link" if len(tariff.prices) else "on these links"
+            where = "even with every candidate link" if len(pricing.prices) else "on these links"
             causes = " ".join(cause.sentence for cause in self.modes[:3])
             return f"There is a fixed mode {where}. {causes}"
         if self._too_costly():
@@ -168,30 +174,30 @@ class _Run:
     def _priced(self) -> str:
         return names(reading for reading in self.task.readings if reading.priced)
 
-    def _objective(self, tariff: Tariff, node: Candidate) -> float:
-        return float(node.point.costs.sum()) + self._on_links(tariff, node.chosen)
+    def _total(self, pricing: LinkPrices, node: Candidate) -> float:
+        return float(node.point.costs.sum()) + self._on_links(pricing, node.chosen)
 
-    def _on_links(self, tariff: Tariff, chosen: np.ndarray) -> float:
+    def _on_links(self, pricing: LinkPrices, chosen: np.ndarray) -> float:
         delta = self.task.choices.delta(chosen)
-        return _link_cost(tariff, delta) + self.goals.fixed_cost(delta)
+        return _link_cost(pricing, delta) + self.goals.fixed_cost(delta)
 
     def _offer(self, solution: Solution, chosen: np.ndarray | None = None) -> None:
         if chosen is None:
             chosen = self.task.choices.per_option(solution.delta * 1.0) > 0
         self.solutions.append((chosen, solution))
 
-    def _best(self, tariff: Tariff) -> tuple[float, Solution | None]:
+    def _best(self, pricing: LinkPrices) -> tuple[float, Solution | None]:
         offers = [
-            (solution.certificate.cost + _link_cost(tariff, solution.delta), solution)
+            (solution.certificate.cost + _link_cost(pricing, solution.delta), solution)
             for chosen, solution in self.solutions
-            if tariff.allows(chosen)
+            if pricing.allows(chosen)
         ]
         return min(offers, key=lambda offer: offer[0], default=(math.inf, None))
 
-    def _candidates(self, tariff: Tariff) -> Iterator[Candidate]:
+    def _candidates(self, pricing: LinkPrices) -> Iterator[Candidate]:
         """The best nodes, then ever worse ones. Those that miss a cap come last."""
-        ranked = self.archive.ranked(tariff) if self.archive else []
-        ranked = [node for node in ranked if np.all(node.point.costs <= tariff.limits)]
+        ranked = self.archive.ranked(pricing) if self.archive else []
+        ranked = [node for node in ranked if np.all(node.point.costs <= pricing.limits)]
         if ranked and not ranked[0].point.kept:
             yield ranked[0]
         if ranked := [node for node in ranked if node.point.kept]:
@@ -202,67 +208,67 @@ class _Run:
     def _certify(self, node: Candidate) -> None:
         assert self.archive is not None
         delta, point = self.task.choices.delta(node.chosen), node.point
-        if self.land.goals is self.goals:
-            land = self.land.on(delta)
-            if not land.effort.stopped:
+        if self.objective.goals is self.goals:
+            objective = self.objective.on(delta)
+            if not objective.effort.stopped:
                 point = self.archive.polished(node)
-            solution = certify(land, point, delta) or certify(land, node.point, delta)
+            solution = certify(objective, point, delta) or certify(objective, node.point, delta)
         else:
-            K = self.land.unscaled(point.K)
+            K = self.objective.unscaled(point.K)
             solution = best_from(self.whole, K, delta, first_logs(self.whole), restarts=False)
         if solution is None and (start := self._relaxed(delta)):
             solution = refined(self.whole, start)
         if solution is not None:
             self._offer(solution, node.chosen)
 
-    def _try_no_control(self, tariff: Tariff) -> None:
+    def _try_no_control(self, pricing: LinkPrices) -> None:
         """K = 0 on the cheapest links, unless its H2 cost on the centre rules it out."""
-        task, chosen = self.task, tariff.cheapest(tariff.prices)
+        task, chosen = self.task, pricing.cheapest(pricing.prices)
         if isinstance(chosen, bool):
             return
         (A, _, _), weights = task.uncertainty.dynamics, task.weights()
         C = np.zeros((1, len(A))) if weights is None else weights[:, : len(A)]
-        least = stationary_cost(A, task.uncertainty.noise, C) + self._on_links(tariff, chosen)
-        if least < self._best(tariff)[0]:
+        least = stationary_cost(A, task.uncertainty.noise, C) + self._on_links(pricing, chosen)
+        if least < self._best(pricing)[0]:
             K = np.zeros((task.layout.m, len(A)))
             if solution := certified_on(self.whole, K, task.choices.delta(chosen)):
                 self._offer(solution)
 
-    def _excuse(self, tariff: Tariff) -> str:
+    def _excuse(self, pricing: LinkPrices) -> str:
         archive, restrictions = self.archive, self.goals.restrictions
         unproved = 'That proves nothing: method="codesign" can settle it.'
         wanted = "stabilises every plant of the set"
         if restrictions:
             wanted += f" and meets {names(restrictions)}"
-        if self.land.effort.interrupted:
+        if self.objective.effort.interrupted:
             return "Interrupted before any gain was certified."
-        if self.land.effort.stopped:
+        if self.objective.effort.stopped:
             return "The time limit passed before any gain was certified."
         if archive is None:
             return f"Descent found no gain that {wanted}, even with every link. {unproved}"
-        ranked = archive.ranked(tariff)
-        if ranked and not any(self._candidates(tariff)):
+        ranked = archive.ranked(pricing)
+        if ranked and not any(self._candidates(pricing)):
             least = min(node.point.costs.sum() for node in ranked)
             return (
                 f"Descent reached a control cost of {least:.6g}, but no gain that keeps "
                 f"{self._priced()} within `gamma`. {unproved}"
             )
-        if self.land.goals is not self.goals or not any(node.point.kept for node in ranked):
+        if self.objective.goals is not self.goals or not any(node.point.kept for node in ranked):
             return f"Descent found no gain on any allowed links that {wanted}. {unproved}"
         return "The gains found are too ill conditioned for their certificates to pass the check."
 
     def _report(self, node: Candidate) -> None:
-        tariff, point = self._current, node.point
-        if point.kept and tariff.allows(node.chosen) and np.all(point.costs <= tariff.limits):
-            objective = point.costs.sum() + tariff.link_cost(node.chosen)
-            self._incumbent = min(self._incumbent, float(objective))
+        pricing, point = self._current, node.point
+        if point.kept and pricing.allows(node.chosen) and np.all(point.costs <= pricing.limits):
+            total = point.costs.sum() + pricing.link_cost(node.chosen)
+            self._incumbent = min(self._incumbent, float(total))
         self._visits += 1
         self.progress.update(self._visits, self._incumbent, self.bound)
 
 
-def _link_cost(tariff: Tariff, delta: np.ndarray) -> float:
+def _link_cost(pricing: LinkPrices, delta: np.ndarray) -> float:
     """What the topology charges. Under a budget, that is no part of the objective."""
-    choices = tariff.choices
+    choices = pricing.choices
     return float(choices.cost[delta].sum()) if choices.budget is None else 0.0
 
 

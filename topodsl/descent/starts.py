@@ -7,33 +7,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from topodsl.descent.landscape import Landscape
 from topodsl.descent.minimise import minimise
+from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.descent.spaces import Space
 from topodsl.numerics.bisection import bisect
 
 
-def carried(land: Landscape, space: Space, point: Point, rounds: int) -> Point | None:
+def carried(objective: Objective, space: Space, point: Point, rounds: int) -> Point | None:
     """A feasible point of ``space`` near a ``point`` of another. ``rounds`` is as in `enter`.
 
     The metric's own projection is right for a small loss. After a large one it leans too hard on
     correlations that no longer hold, so a damped projection is tried too.
     """
     K = space.nearest(point.K, point.H, point.X)
-    best = land.at(K, point.logs, point)
+    best = objective.at(K, point.logs, point)
     for ridge in (0.01, 1.0):
-        if K is point.K or (best and best.value < 1.02 * point.value) or land.effort.stopped:
+        if K is point.K or (best and best.value < 1.02 * point.value) or objective.effort.stopped:
             break
         K = space.nearest(point.K, point.H, point.X + ridge * np.diag(np.diag(point.X)))
-        best = land.at(K, point.logs, point, best.value if best else math.inf) or best
-    if best or land.effort.stopped or not (rounds or point.logs.size):
+        best = objective.at(K, point.logs, point, best.value if best else math.inf) or best
+    if best or objective.effort.stopped or not (rounds or point.logs.size):
         return best
-    return enter(land, space, K, point.logs, rounds)
+    return enter(objective, space, K, point.logs, rounds)
 
 
 def shaken(
-    land: Landscape, space: Space, point: Point, rng: np.random.Generator, rounds: int = 12
+    objective: Objective, space: Space, point: Point, rng: np.random.Generator, rounds: int = 12
 ) -> Point | None:
     """A feasible point with the gains of a few inputs scaled at random, entry by entry.
 
@@ -42,26 +42,26 @@ def shaken(
     rows = rng.random(len(point.K)) < rng.choice([0.5, 2, 4]) / len(point.K)
     rows[rng.integers(len(rows))] = True
     K = point.K * (1 + 0.5 * rows[:, None] * rng.standard_normal(point.K.shape))
-    return enter(land, space, space.nearest(K, point.H, point.X), point.logs, rounds)
+    return enter(objective, space, space.nearest(K, point.H, point.X), point.logs, rounds)
 
 
 def enter(
-    land: Landscape, space: Space, K: np.ndarray, logs: np.ndarray, rounds: int
+    objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray, rounds: int
 ) -> Point | None:
     """A feasible point at or near K, or ``None`` if none is found in so many ``rounds``.
 
     If K is infeasible, the loops are discounted until it is not. Each round then descends, and
     takes back as much of the discount as the new gain can bear.
     """
-    if point := _loosened(land, K, logs):
+    if point := _loosened(objective, K, logs):
         return point
-    eased, gap = replace(land, floor=1e-4), 0.005
-    while rounds and point is None and gap < 1e6 and not land.effort.stopped:
+    eased, gap = replace(objective, floor=1e-4), 0.005
+    while rounds and point is None and gap < 1e6 and not objective.effort.stopped:
         gap *= 3
         point = _loosened(eased.discounted(gap), K, logs)
     stride = gap
     for _ in range(rounds):
-        if point is None or land.effort.stopped:
+        if point is None or objective.effort.stopped:
             break
         eased = eased.discounted(gap)
         eased = eased.with_barrier(1.0, point)
@@ -69,18 +69,18 @@ def enter(
             break
         point = minimise(eased, space, start, tolerance=1e-3, steps=12)
         stride, further = 2 * stride, None
-        while further is None and stride > 1e-6 * (1 + gap) and not land.effort.stopped:
+        while further is None and stride > 1e-6 * (1 + gap) and not objective.effort.stopped:
             left = max(gap - stride, 0.0)
             trial = eased.discounted(left)
             further = _loosened(trial, point.K, point.logs, 30 * point.value)
             stride = min(stride, gap) / (1 if further else 2)
         if further and not left:
-            return _loosened(land, further.K, further.logs)
+            return _loosened(objective, further.K, further.logs)
         point, gap = further, left
     return None
 
 
-def brink(land: Landscape, K: np.ndarray, logs: np.ndarray) -> Point | None:
+def brink(objective: Objective, K: np.ndarray, logs: np.ndarray) -> Point | None:
     """An infeasible K under a discount that only just makes it feasible.
 
     Its gradient points at the cause, since the worst mode dominates the cost there.
@@ -88,7 +88,7 @@ def brink(land: Landscape, K: np.ndarray, logs: np.ndarray) -> Point | None:
     points: list[Point] = []
 
     def feasible(gap: float) -> bool:
-        if point := None if land.effort.stopped else land.discounted(gap).at(K, logs):
+        if point := None if objective.effort.stopped else objective.discounted(gap).at(K, logs):
             points.append(point)
         return point is not None
 
@@ -102,12 +102,12 @@ def brink(land: Landscape, K: np.ndarray, logs: np.ndarray) -> Point | None:
 
 
 def _loosened(
-    land: Landscape, K: np.ndarray, logs: np.ndarray, ceiling: float = math.inf
+    objective: Objective, K: np.ndarray, logs: np.ndarray, ceiling: float = math.inf
 ) -> Point | None:
     """Larger multipliers raise the bound, but can only help the stability LMI to hold."""
     for lift in (0.0, 1.0, 3.0) if logs.size else (0.0,):
-        if point := land.at(K, logs + lift, ceiling=ceiling):
+        if point := objective.at(K, logs + lift, ceiling=ceiling):
             return point
-        if land.effort.stopped:
+        if objective.effort.stopped:
             break
     return None

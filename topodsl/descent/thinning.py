@@ -8,15 +8,15 @@ from collections.abc import Callable
 import numpy as np
 
 from topodsl.descent.archive import Archive, Candidate
+from topodsl.descent.link_prices import LinkPrices
 from topodsl.descent.point import Point
 from topodsl.descent.starts import brink, carried
-from topodsl.descent.tariff import Tariff
 
 CROWD, CROWD_OF_LARGE = 16, 6
 """With more links than this for each agent, a `shortlist` is quicker than dropping them."""
 
 
-def shortlist(archive: Archive, tariff: Tariff, node: Candidate) -> Candidate:
+def shortlist(archive: Archive, pricing: LinkPrices, node: Candidate) -> Candidate:
     """A node with those links of a crowded ``node`` that might pay, or else ``node`` itself.
 
     The metric alone chooses them, from none upwards, so the work follows the links that are kept.
@@ -25,22 +25,25 @@ def shortlist(archive: Archive, tariff: Tariff, node: Candidate) -> Candidate:
     if np.count_nonzero(node.chosen) <= (CROWD_OF_LARGE if archive.large else CROWD) * agents:
         return node
     chosen, beyond = np.zeros_like(node.chosen), 0
-    least, met = np.maximum(0.05 * tariff.prices, 1e-8 * point.value), tariff.slack(chosen) >= 0
-    while beyond < 3 and not archive.land.effort.stopped:
-        gains = -archive.forecast(chosen, archive.modelled(chosen, point))
+    least, met = np.maximum(0.05 * pricing.prices, 1e-8 * point.value), pricing.slack(chosen) >= 0
+    while beyond < 3 and not archive.objective.effort.stopped:
+        gains = -archive.second_order_estimate(chosen, archive.modelled(chosen, point))
         if not len(order := np.flatnonzero(node.chosen & ~chosen & (gains > least))):
             break
         order = order[np.argsort(-gains[order] / least[order], kind="stable")]
-        chosen[tariff.firsts(order, 1 + int(chosen.sum()) // (2 * agents))] = True
-        beyond += int(np.any(met & (tariff.slack(chosen) < 0)))
-    if 2 * np.count_nonzero(chosen) > np.count_nonzero(node.chosen) or archive.land.effort.stopped:
+        chosen[pricing.firsts(order, 1 + int(chosen.sum()) // (2 * agents))] = True
+        beyond += int(np.any(met & (pricing.slack(chosen) < 0)))
+    if (
+        2 * np.count_nonzero(chosen) > np.count_nonzero(node.chosen)
+        or archive.objective.effort.stopped
+    ):
         return node
     return archive.visit(chosen, point, rounds=2) or node
 
 
 def thin(
     archive: Archive,
-    tariff: Tariff,
+    pricing: LinkPrices,
     node: Candidate,
     ended: Callable[[], bool],
     overshoot: float = 0.0,
@@ -51,41 +54,41 @@ def thin(
     """
     best = None
     share = most = 0.35 if archive.large else 0.15
-    caution = np.ones(len(node.chosen))  # how much more than forecast each choice matters
+    importance = np.ones(len(node.chosen))  # how much more than forecast each choice matters
     while not ended():
-        if tariff.allows(node.chosen):
-            best = min(best or node, node, key=lambda item: item.merit(tariff))
-            if node.merit(tariff) > best.merit(tariff) * (1 + overshoot):
+        if pricing.allows(node.chosen):
+            best = min(best or node, node, key=lambda item: item.merit(pricing))
+            if node.merit(pricing) > best.merit(pricing) * (1 + overshoot):
                 break
-            if not tariff.prices[node.chosen].any():
+            if not pricing.prices[node.chosen].any():
                 break
         size = math.ceil(share * np.count_nonzero(node.chosen))
-        chosen, start = _without(archive, tariff, node, size, caution), None
+        chosen, start = _without(archive, pricing, node, size, importance), None
         if chosen.tobytes() not in archive.nodes:
-            blamed, start = _blame(archive, node, chosen, tariff.prices)
-            chosen, caution = chosen | blamed, np.where(blamed, 3, 1) * caution
+            blamed, start = _blame(archive, node, chosen, pricing.prices)
+            chosen, importance = chosen | blamed, np.where(blamed, 3, 1) * importance
         dropped = node.chosen & ~chosen
         if np.count_nonzero(dropped) <= (size // 15 if best and archive.large else 0):
             break
         single = np.count_nonzero(dropped) == 1
         if (found := archive.nodes.get(chosen.tobytes())) is None:
             rounds = (3 if archive.large else 10) if single else 0
-            start = start or carried(archive.land, archive.space(chosen), node.point, rounds)
+            start = start or carried(archive.objective, archive.space(chosen), node.point, rounds)
             # A design that is only passed through need not be settled far.
-            saved = float(tariff.prices @ dropped)
+            saved = float(pricing.prices @ dropped)
             slight = saved / 100 if np.count_nonzero(dropped) > 3 else 0.0
             found = archive.settle(chosen, start, slight=saved / 10 if archive.large else slight)
         if found:
             node, share = found, min(1.5 * share, most)
         elif single:
-            caution[dropped] = math.inf
+            importance[dropped] = math.inf
         else:
             share = np.count_nonzero(dropped) / np.count_nonzero(node.chosen) / 2.5
     return best
 
 
 def _without(
-    archive: Archive, tariff: Tariff, node: Candidate, size: int, caution: np.ndarray
+    archive: Archive, pricing: LinkPrices, node: Candidate, size: int, importance: np.ndarray
 ) -> np.ndarray:
     """Up to ``size`` fewer choices.
 
@@ -95,9 +98,9 @@ def _without(
     chosen, point, changes = node.chosen.copy(), node.point, archive.changes(node)
     loss = 0.0
     while True:
-        broken, changes = tariff.slack(chosen) < 0, changes * caution
-        saving = -tariff.rows[broken].sum(axis=0) if broken.any() else tariff.prices
-        open_ = np.flatnonzero(chosen & np.isfinite(caution) & (saving > 0))
+        broken, changes = pricing.slack(chosen) < 0, changes * importance
+        saving = -pricing.rows[broken].sum(axis=0) if broken.any() else pricing.prices
+        open_ = np.flatnonzero(chosen & np.isfinite(importance) & (saving > 0))
         ratios = changes[open_] / saving[open_]
         order = open_[np.argsort(ratios, kind="stable")][:size]
         if not broken.any():
@@ -105,14 +108,16 @@ def _without(
             paying = order[changes[order] * 1.1 < saving[order]]
             first = np.array_equal(chosen, node.chosen)
             order = paying if len(paying) or archive.large or not first else order
-        for option in tariff.firsts(order):
+        for option in pricing.firsts(order):
             chosen[option], size, loss = False, size - 1, loss + changes[option]
-            if broken.any() and tariff.allows(chosen):
+            if broken.any() and pricing.allows(chosen):
                 return chosen
-        slight = max(1e-3 * point.value, 0.02 * tariff.prices @ (node.chosen & ~chosen))
-        if size <= 0 or not len(order) or loss > slight or archive.land.effort.stopped:
+        slight = max(1e-3 * point.value, 0.02 * pricing.prices @ (node.chosen & ~chosen))
+        if size <= 0 or not len(order) or loss > slight or archive.objective.effort.stopped:
             return chosen
-        changes = archive.forecast(chosen, archive.modelled(chosen, point), adding=False)
+        changes = archive.second_order_estimate(
+            chosen, archive.modelled(chosen, point), adding=False
+        )
 
 
 def _blame(
@@ -123,19 +128,19 @@ def _blame(
     The forecast is local, and misses a link that keeps some mode stable. One such link would spoil
     a whole batch. The gradient without the batch shows which it is.
     """
-    land, start, blamed = archive.land, node.point, np.zeros(len(chosen), dtype=bool)
+    objective, start, blamed = archive.objective, node.point, np.zeros(len(chosen), dtype=bool)
     worth = np.maximum(archive.changes(node), prices)
     for _ in range(5):
         dropped = node.chosen & ~chosen & ~blamed
-        if np.count_nonzero(dropped) < 3 or land.effort.stopped:
+        if np.count_nonzero(dropped) < 3 or objective.effort.stopped:
             break
         K = archive.space(chosen | blamed).nearest(start.K, start.H, start.X)
-        point = land.at(K, start.logs, start)
+        point = objective.at(K, start.logs, start)
         if point and point.value - start.value < 2 * worth[dropped].sum() + 1e-3 * start.value:
             return blamed, point
-        if (probe := point or brink(land, K, start.logs)) is None:
+        if (probe := point or brink(objective, K, start.logs)) is None:
             break
-        gains = -archive.forecast(chosen | blamed, probe) * dropped
+        gains = -archive.second_order_estimate(chosen | blamed, probe) * dropped
         if (culprits := gains > 0.15 * gains.max()).sum() in (0, dropped.sum()):
             return blamed, point
         blamed |= culprits

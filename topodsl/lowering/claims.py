@@ -16,7 +16,7 @@ def certificate_at(master: Master, x: np.ndarray, K: np.ndarray, delta: np.ndarr
     shared = master.shared
     X = master.switches.coordinates.value(shared.get("X"), x)
     claims = [claim for part in master.parts for claim in claims_at(master, part, x, K, delta)]
-    if shared.loudness is not None:
+    if shared.noise_level is not None:
         # Stability was lowered with no disturbance, so its X grows until it has room for one.
         first = Certificate(shared.uncertainty, X, (claims[0],))
         for _ in range(80):

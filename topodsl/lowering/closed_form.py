@@ -78,7 +78,9 @@ def closed_form(
     slacks = {bound.slack: bound for bound in form.quadratics if bound.slack}
     levels = [loop.level for loop in form.loops if loop.level]
     settled = ["X", *own, *levels, *(bound.slack for bound in form.quadratics if bound.slack)]
-    implied = all(0 < loop.loudness(E) <= 1 + 1e-13 for loop in form.loops if loop.lyapunov == "X")
+    implied = all(
+        0 < loop.noise_level(E) <= 1 + 1e-13 for loop in form.loops if loop.lyapunov == "X"
+    )
     if not implied or len(set(settled)) < len(settled):
         raise Unrecognised
 

@@ -44,7 +44,7 @@ class SharedVariables:
     ) -> None:
         self.layout, self.uncertainty, self.choices = layout, uncertainty, choices
         self.extended, self.local = extended, local
-        self.loudness: float | None = None
+        self.noise_level: float | None = None
         """The size, beside E, of the disturbance that sets G's scale, if `Stabilize` does not."""
         self.variables: dict[str, Any] = {}
         self.kinds: dict[Any, str] = {}
@@ -78,9 +78,9 @@ class Context:
     """
 
     def __init__(
-        self, shared: SharedVariables, part: LoweredConstraint, quiet: bool = False
+        self, shared: SharedVariables, part: LoweredConstraint, undisturbed: bool = False
     ) -> None:
-        self._shared, self._part, self._quiet = shared, part, quiet
+        self._shared, self._part, self._undisturbed = shared, part, undisturbed
         self._uncertainty = shared.uncertainty
         self._blocks: dict[tuple[Any, ...], tuple[Any, np.ndarray]] = {}
 
@@ -139,7 +139,7 @@ class Context:
     @property
     def E(self) -> np.ndarray:
         """How a white disturbance of unit covariance enters ξ."""
-        return self._uncertainty.noise * (0.0 if self._quiet else 1.0)
+        return self._uncertainty.noise * (0.0 if self._undisturbed else 1.0)
 
     @cached_property
     def AG(self) -> Uncertain:

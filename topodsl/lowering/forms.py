@@ -59,7 +59,7 @@ class Contraction:
     level: str | None
     tau_scale: float
 
-    def loudness(self, E: np.ndarray) -> float:
+    def noise_level(self, E: np.ndarray) -> float:
         """The c for which this is stability under the disturbance c·EEᵀ, or 0 if there is none."""
         if abs(self.gain - 1) > 1e-14 or self.shift.any() or len(self.outputs) or not E.any():
             return 0.0

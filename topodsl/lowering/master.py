@@ -101,8 +101,8 @@ class Master:
         if units is None:
             loop = self.loop
             U, xi = coordinates_of(loop, shared.layout.owner)
-            factor = shared.loudness or 1.0
-            units, tau = factor * np.append(xi, loop.u), factor**2 * loop.loudness
+            factor = shared.noise_level or 1.0
+            units, tau = factor * np.append(xi, loop.u), factor**2 * loop.noise_level
         self.units = units
         known = known_scales(shared, switches, units[:n], units[n:], tau)
         if np.count_nonzero(U) == n:

@@ -76,6 +76,6 @@ def lower_all(
         LoweredConstraint(*pair) for pair in zip(labels(constraints), constraints, strict=True)
     ]
     for part in parts:
-        quiet = shared.loudness is not None and part is parts[0]
-        call(f"{part.name}.lower", part.constraint.lower, Context(shared, part, quiet))
+        undisturbed = shared.noise_level is not None and part is parts[0]
+        call(f"{part.name}.lower", part.constraint.lower, Context(shared, part, undisturbed))
     return parts

@@ -57,7 +57,7 @@ class Reading:
     basis: np.ndarray | None = None
     scale_free: bool = False
     """Whether its variables can all be scaled together."""
-    loudness: float = 0.0
+    noise_level: float = 0.0
     """The size, beside E, of a disturbance that it writes into a loop as a constant."""
 
     @property
@@ -207,7 +207,7 @@ class _Recorder(Context):
         reading.gain_zeros = [item._replace(matrix=None) for item in part.implications]
         constants = any(item.offset.any() for item in (*written, *equalities))
         reading.scale_free = not (constants or reading.priced or reading.needs_X)
-        reading.loudness = max((self._loudness(lmi) for lmi in lmis), default=0.0)
+        reading.noise_level = max((self._noise_level(lmi) for lmi in lmis), default=0.0)
         if not ties and not self._zeroed & binding:
             with contextlib.suppress(Unrecognised):
                 symmetric, E = shared.symmetric, self.E
@@ -242,7 +242,7 @@ class _Recorder(Context):
         self._part.implications.append(Implication(self.L, entries, [], []))
         return True
 
-    def _loudness(self, lmi: Written) -> float:
+    def _noise_level(self, lmi: Written) -> float:
         if "AG" not in lmi.symbols or not lmi.offset.any():
             return 0.0
         sizes = [np.trace(-row[k].offset) for k, row in enumerate(lmi.blocks)]
@@ -270,10 +270,10 @@ def h2_weights(readings: Sequence[Reading], E: np.ndarray) -> np.ndarray | None:
     """[Ce De] of the objective's terms that bound an H2 norm from the disturbance E, stacked."""
     roots = []
     for form in (reading.form for reading in readings if reading.form):
-        loudness = {loop.lyapunov: loop.loudness(E) for loop in form.loops} | {"X": 1.0}
+        noise_level = {loop.lyapunov: loop.noise_level(E) for loop in form.loops} | {"X": 1.0}
         roots += [
-            cost.root * loudness[cost.lyapunov] ** 0.5
+            cost.root * noise_level[cost.lyapunov] ** 0.5
             for cost in form.costs
-            if loudness[cost.lyapunov] and form.offset >= 0
+            if noise_level[cost.lyapunov] and form.offset >= 0
         ]
     return np.vstack(roots) if roots else None

@@ -69,7 +69,7 @@ class Task:
             self.readings[1:],
         )
         if self.extended and not any(reading.needs_X for reading in others):
-            shared.loudness = max((reading.loudness for reading in others), default=0) or None
+            shared.noise_level = max((reading.noise_level for reading in others), default=0) or None
         return shared, lower_all(shared, self.constraints)
 
     def master(self, big_m: float | None = None) -> Master:

@@ -16,8 +16,8 @@ from topodsl.lowering.link_logic import ForcedZeros
 from topodsl.lowering.master import Master
 from topodsl.lowering.size import check_memory
 from topodsl.lowering.task import Task
+from topodsl.methods.baseline_gains import BaselineGains
 from topodsl.methods.objectives import check_parts, link_prices
-from topodsl.methods.witness import Witnesses
 from topodsl.modes import FixedModes, Screen
 from topodsl.results.design import Design
 from topodsl.running.progress import Progress
@@ -25,9 +25,9 @@ from topodsl.running.result import RunResult, Solution
 from topodsl.running.settings import Settings
 from topodsl.search.big_m_warnings import warn_of_big_m
 from topodsl.search.checkpoint import Checkpoint
-from topodsl.search.knowledge import Knowledge
 from topodsl.search.pool import Pool
 from topodsl.search.run import INTERRUPTED, search
+from topodsl.search.search_state import SearchState
 
 
 def _check_size(task: Task, solver: str) -> None:
@@ -68,15 +68,15 @@ class Run:
         return [self._design(*pair, True) for pair in zip(self.tasks, found, strict=True)]
 
     def _searched(self) -> list[Design]:
-        witnesses = Witnesses(self.tasks[0], self.settings, self.gap)
+        baselines = BaselineGains(self.tasks[0], self.settings, self.gap)
         deadline, resumable = self.settings.deadline, self.settings.checkpoint is not None
         timely = time.monotonic() < deadline
-        if timely and self.big_m is None and not resumable and (known := witnesses.outright()):
+        if timely and self.big_m is None and not resumable and (known := baselines.outright()):
             return [self._outright(task, *known) for task in self.tasks]
         master, designs, explained = self._master(), [], ""
         pool = Pool(len(master.switches.cells))
         screen = Screen(self.tasks[0].uncertainty, master.switches.forced_zeros)
-        if (timely or resumable) and (root := witnesses.root(master)):
+        if (timely or resumable) and (root := baselines.root(master)):
             pool.add(root)
         for done, task in enumerate(self.tasks):
             start = time.monotonic()
@@ -84,15 +84,17 @@ class Run:
             settings = replace(self.settings, deadline=start + share * (0.9 if self.refine else 1))
             prices = link_prices(self.method, task.choices, self.coupling)
             pool = Pool(len(master.switches.cells)) if master.coupled else pool
-            knowledge = Knowledge(master, prices, self.method == "codesign", self.gap, pool, screen)
+            search_state = SearchState(
+                master, prices, self.method == "codesign", self.gap, pool, screen
+            )
             path = settings.checkpoint
-            file = None if path is None else Checkpoint(path, knowledge, self.method)
-            found = search(knowledge, settings, file)
+            file = None if path is None else Checkpoint(path, search_state, self.method)
+            found = search(search_state, settings, file)
             if found.reason == INTERRUPTED:
                 deadline = -math.inf
             design = self._design(task, found, master.has_objective)
             try:
-                found = self._completed(task, knowledge, witnesses, found, settings)
+                found = self._completed(task, search_state, baselines, found, settings)
                 design = self._design(task, found, master.has_objective)
                 if found.status == "infeasible":
                     design = replace(design, reason=explained or "No gain meets the LMIs.")
@@ -132,20 +134,20 @@ class Run:
     def _completed(
         self,
         task: Task,
-        knowledge: Knowledge,
-        witnesses: Witnesses,
+        search_state: SearchState,
+        baselines: BaselineGains,
         found: RunResult,
         settings: Settings,
     ) -> RunResult:
         """The result of a search, with what the gains that need no search add to it."""
-        found = witnesses.bounded(knowledge, found)
+        found = baselines.bounded(search_state, found)
         if self.big_m is not None:
-            solves = warn_of_big_m(task, knowledge, found, settings)
+            solves = warn_of_big_m(task, search_state, found, settings)
             return replace(found, sdp_solves=found.sdp_solves + solves)
         stopped = found.reason == INTERRUPTED or time.monotonic() >= settings.deadline
         if found.status == "optimal" or (stopped and found.status != "infeasible"):
             return found
-        return witnesses.mended(knowledge, found)
+        return baselines.mended(search_state, found)
 
     def _explained(self, task: Task, master: Master, design: Design, deadline: float) -> Design:
         diagnosis = Diagnosis(task, self.modes, self.settings.solver, deadline)

@@ -58,16 +58,16 @@ class NumericPlant:
 
     def _unmoved(self, closed_loops: np.ndarray) -> np.ndarray:
         """The eigenvalues that the matrices share. Two draws settle most loops that have none."""
-        spectra, doubts = list[np.ndarray](), list[np.ndarray]()
+        spectra, failed_tests = list[np.ndarray](), list[np.ndarray]()
         for matrix in closed_loops:
             spectra.append(np.linalg.eigvals(matrix))
             blur = np.minimum(1e3 * self.tolerance * _sensitivity(spectra[-1]), _SPLIT)
-            doubts.append(blur * np.maximum(abs(spectra[-1]), 1))
+            failed_tests.append(blur * np.maximum(abs(spectra[-1]), 1))
             if len(spectra) == 1:
                 alive = abs(spectra[0]) > self._radius - _SPLIT
             else:
                 gaps = abs(spectra[0][:, None] - spectra[-1])
-                alive &= (gaps <= doubts[0][:, None] + doubts[-1]).any(axis=1)
+                alive &= (gaps <= failed_tests[0][:, None] + failed_tests[-1]).any(axis=1)
             if not alive.any():
                 return np.zeros(0)
         suspects = spectra[0][alive]

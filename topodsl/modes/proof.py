@@ -119,8 +119,8 @@ def _trace_grows(A: np.ndarray) -> bool:
         size = abs(power)
         if not (size + error).max() < 1e100:
             break
-        doubt = np.trace(error) + rounding * np.trace(size)
-        if abs(np.trace(power)) > (n + doubt) * (1 + rounding):
+        failure = np.trace(error) + rounding * np.trace(size)
+        if abs(np.trace(power)) > (n + failure) * (1 + rounding):
             return True
         error = size @ (error + rounding * size) + error @ (size + error)
         power, error = power @ power, error * (1 + rounding) + 1e-300

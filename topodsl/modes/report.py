@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from topodsl.console import printable
 from topodsl.declarations.layout import Agent, Link
-from topodsl.spelling import printable
 
 UNNAMED = "unnamed_"
 """How the symbol of a mode begins if its expression is too long to work out."""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from topodsl.certificates.certificate import Certificate, Verification
 from topodsl.certificates.promise import CHECKING, Promise, drawn_costs, quantile_bound
+from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Agent, Layout, Link
@@ -28,12 +29,11 @@ from topodsl.results.actuators import Limits
 from topodsl.results.controller import AgentController, Controller
 from topodsl.results.summary import summary
 from topodsl.running.result import Status, relative_gap
-from topodsl.spelling import printable
 from topodsl.storage.designs import read_design, write_design
 from topodsl.storage.document import FilePath
+from topodsl.uncertainty.cross_checks import CrossCheck
 from topodsl.uncertainty.exact_loop import exact_loop
 from topodsl.uncertainty.region import UncertaintySet
-from topodsl.uncertainty.rivals import CrossCheck
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

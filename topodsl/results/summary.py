@@ -67,5 +67,5 @@ def _promise(design: Design) -> Iterator[Row]:
 def _cross_checks(design: Design) -> Iterator[str]:
     for check in design.cross_checks:
         verdict = "UNSTABLE" if math.isinf(check.cost) else f"stable, cost {check.cost:.6g}"
-        doubt = "" if check.trusted else " (too poor a fit to judge by)"
-        yield f"{check.fit}: {verdict}{doubt}"
+        remark = "" if check.trusted else " (too poor a fit to judge by)"
+        yield f"{check.fit}: {verdict}{remark}"

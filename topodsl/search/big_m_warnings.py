@@ -8,14 +8,16 @@ from topodsl.errors import BigMWarning, warn
 from topodsl.lowering.task import Task
 from topodsl.running.result import RunResult
 from topodsl.running.settings import Settings
-from topodsl.search.knowledge import Knowledge
 from topodsl.search.pool import Pool, Record
 from topodsl.search.run import search
+from topodsl.search.search_state import SearchState
 
 
-def warn_of_big_m(task: Task, knowledge: Knowledge, found: RunResult, settings: Settings) -> int:
+def warn_of_big_m(
+    task: Task, search_state: SearchState, found: RunResult, settings: Settings
+) -> int:
     """Issue each warning that applies, and return the number of SDPs that this took."""
-    master, best = knowledge.master, knowledge.incumbent
+    master, best = search_state.master, search_state.incumbent
     if master.big_m is None or not master.limits.shape[0]:
         return 0
 
@@ -34,17 +36,17 @@ def warn_of_big_m(task: Task, knowledge: Knowledge, found: RunResult, settings: 
         complain("binds an entry of G or L, so a better design may have been cut off")
 
     # The fewest links need the largest G, so they are solved once more with exact zeros.
-    choices, price = task.choices, knowledge.price(0)
-    could_win = best.chosen and knowledge.logic.allows(0) and price < knowledge.threshold
-    own = knowledge.pool.records.get(knowledge.key(0))
+    choices, price = task.choices, search_state.price(0)
+    could_win = best.chosen and search_state.logic.allows(0) and price < search_state.threshold
+    own = search_state.pool.records.get(search_state.key(0))
     if found.status != "optimal" or not could_win or within(own):
         return 0
     exact = replace(task, choices=replace(choices, candidates=choices.required)).master()
     fewest = search(
-        Knowledge(exact, 0 * choices.cost, knowledge.control, knowledge.gap, Pool(0)),
+        SearchState(exact, 0 * choices.cost, search_state.control, search_state.gap, Pool(0)),
         Settings(settings.solver, settings.deadline, progress=False),
     )
-    if (objective := price + fewest.objective) < knowledge.threshold:
+    if (objective := price + fewest.objective) < search_state.threshold:
         complain(
             f"cut off a better design: with exact zeros, the fewest links reach {objective:.6g}"
         )

@@ -17,8 +17,8 @@ from topodsl.errors import FileError, warn
 from topodsl.lowering.balance import cost_weights
 from topodsl.lowering.master import Master
 from topodsl.search.format1 import format1_scales
-from topodsl.search.knowledge import Knowledge
 from topodsl.search.pool import Key, Record
+from topodsl.search.search_state import SearchState
 from topodsl.storage.envelope import Envelope
 
 _ADVICE = "It was left as it is: pass another path, or delete it to start afresh."
@@ -42,66 +42,68 @@ class Checkpoint:
     first, from a file whose other results do not carry over.
     """
 
-    def __init__(self, path: str | os.PathLike[str], knowledge: Knowledge, method: str) -> None:
-        self._path, self._knowledge, self._method = Path(path), knowledge, method
+    def __init__(
+        self, path: str | os.PathLike[str], search_state: SearchState, method: str
+    ) -> None:
+        self._path, self._search_state, self._method = Path(path), search_state, method
         self.bound, self._due, self._saved = -math.inf, 0.0, -1
         self.hint: int | None = None
         if os.path.exists(path) and (os.path.isdir(path) or os.path.getsize(path)):
             self._resume()
         else:
-            self._describe(knowledge.master.units)
+            self._describe(search_state.master.units)
         self.save(self.bound)
         self._due = 0.0
 
     def tick(self, bound: float) -> None:
         """Save if there is news, but spend at most a twentieth of the time on it."""
-        if self._knowledge.solves != self._saved and time.monotonic() >= self._due:
+        if self._search_state.solves != self._saved and time.monotonic() >= self._due:
             self.save(bound)
 
     def save(self, bound: float) -> None:
-        start, knowledge = time.monotonic(), self._knowledge
-        records = [item for item in knowledge.pool.records.values() if item.solution is None]
+        start, search_state = time.monotonic(), self._search_state
+        records = [item for item in search_state.pool.records.values() if item.solution is None]
         content: dict[str, Any] = {
             "problem": self._problem,
             "bound": repr(float(max(bound, self.bound))),
             "records": [_written(record) for record in records],
             "incumbent": None,
         }
-        if (best := knowledge.incumbent) is not None and best.record.point is not None:
+        if (best := search_state.incumbent) is not None and best.record.point is not None:
             content["incumbent"] = {
                 "choices": hex(best.chosen),
                 "record": _written(best.record),
-                "point": (knowledge.master.basis @ best.record.point).tolist(),
+                "point": (search_state.master.basis @ best.record.point).tolist(),
             }
         CHECKPOINT.write(self._path, content)
-        self._saved, self._due = knowledge.solves, start + 20 * (time.monotonic() - start)
+        self._saved, self._due = search_state.solves, start + 20 * (time.monotonic() - start)
 
     def _describe(self, units: np.ndarray) -> Master:
         """Describe the problem in these ``units`` of [ξ; u], and return its master in them."""
-        knowledge, ours = self._knowledge, self._knowledge.master
+        search_state, ours = self._search_state, self._search_state.master
         master = Master(ours.shared, ours.parts, ours.big_m, units)
         structure, sums = master.signature()
-        links = [knowledge.choices.option.tolist(), knowledge.choices.required.tolist()]
+        links = [search_state.choices.option.tolist(), search_state.choices.required.tolist()]
         self._problem: dict[str, Any] = {
             "method": self._method,
             "structure": CHECKPOINT.checksum([structure, links]),  # type: ignore[arg-type]
             "units": units.tolist(),
             "sums": sums.tolist(),
-            "prices": [knowledge.fixed_price, *knowledge.logic.prices.tolist()],
+            "prices": [search_state.fixed_price, *search_state.logic.prices.tolist()],
         }
         return master
 
     def _resume(self) -> None:
-        knowledge, (version, root) = self._knowledge, CHECKPOINT.read(self._path)
+        search_state, (version, root) = self._search_state, CHECKPOINT.read(self._path)
         try:
             content = root.value
             stored, best = content["problem"], content["incumbent"]
             units = self._format1_units() if version == 1 else np.array(stored["units"], float)
-            if units.shape != knowledge.master.units.shape:
+            if units.shape != search_state.master.units.shape:
                 self._refuse(_OTHER_SHAPE)
             master = self._describe(units)
             if version == 1 and self._differs_in_plants_alone(stored):
-                self.hint = best and int(best["choices"], 16) & knowledge.logic.all_choices
+                self.hint = best and int(best["choices"], 16) & search_state.logic.all_choices
                 self._set_aside()
                 return
             if difference := self._difference(stored):
@@ -110,19 +112,21 @@ class Checkpoint:
             self.bound = float(content["bound"])
             if best is not None:
                 point = master.basis @ best["point"] if version == 1 else np.array(best["point"])
-                records.append(replace(_read(best["record"]), point=knowledge.master.scaled(point)))
+                records.append(
+                    replace(_read(best["record"]), point=search_state.master.scaled(point))
+                )
                 chosen = int(best["choices"], 16)
         except FileError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             root.fail(f"does not hold a search ({error!r})")
         for record in records:
-            knowledge.pool.add(record)
+            search_state.pool.add(record)
         if best is not None:
-            knowledge.offer(records[-1], chosen)
+            search_state.offer(records[-1], chosen)
 
     def _format1_units(self) -> np.ndarray:
-        master = self._knowledge.master
+        master = self._search_state.master
         layout, region = master.shared.layout, master.shared.uncertainty
         assert region is not None
         if layout.size > layout.recorded:
@@ -146,7 +150,7 @@ class Checkpoint:
 
     def _differs_in_plants_alone(self, stored: dict[str, Any]) -> bool:
         """Whether a mismatch may come from noisy data, which once gave other sets of plants."""
-        noisy, ours = self._knowledge.master.shared.uncertainty.multipliers, self._problem
+        noisy, ours = self._search_state.master.shared.uncertainty.multipliers, self._problem
         alike = stored["method"] == ours["method"] and len(stored["prices"]) == len(ours["prices"])
         # The prices of a control-aware design follow the fit.
         alike = alike and (self._method == "control_aware" or self._same_prices(stored))

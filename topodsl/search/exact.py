@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.lowering.switches import bits_of, mask_of
-from topodsl.search.knowledge import Knowledge, Node, Visit
 from topodsl.search.logic import State
 from topodsl.search.pool import Key, Query, Record
+from topodsl.search.search_state import Node, SearchState, Visit
 
 _ROUGH = 0.1
 """The relative accuracy of an SDP that has shown that it cannot prune its node."""
@@ -32,21 +32,25 @@ class Sides(NamedTuple):
 
 
 class ExactZeros:
-    def __init__(self, knowledge: Knowledge) -> None:
-        self.knowledge, self.logic, self.pool = knowledge, knowledge.logic, knowledge.pool
+    def __init__(self, search_state: SearchState) -> None:
+        self.search_state, self.logic, self.pool = (
+            search_state,
+            search_state.logic,
+            search_state.pool,
+        )
         for record in sorted(self.pool.records.values(), key=lambda record: record.value):
             self._offer(record)
 
     def visit(self, node: Node) -> Visit:
-        knowledge, logic, state = self.knowledge, self.logic, node.state
-        yield from knowledge.polish()
+        search_state, logic, state = self.search_state, self.logic, node.state
+        yield from search_state.polish()
         chosen = logic.cheapest(state)
         if chosen is None:
             return []
-        price, known = knowledge.price(chosen), self.pool.bound(state.zeros)
-        bound = max(node.bound, knowledge.total(price, known))
-        if bound >= knowledge.threshold:
-            return knowledge.close(bound)
+        price, known = search_state.price(chosen), self.pool.bound(state.zeros)
+        bound = max(node.bound, search_state.total(price, known))
+        if bound >= search_state.threshold:
+            return search_state.close(bound)
         if bound > node.bound:
             return [Node(bound, state)]
         tighter = self._without_dear_cells(state, known)
@@ -56,36 +60,36 @@ class ExactZeros:
             return [] if tighter is None else [Node(bound, tighter)]
 
         settled = logic.pattern(chosen) == state.zeros and logic.allows(chosen)
-        if settled or not knowledge.control:
-            own = yield from knowledge.evaluate(chosen)
-            if settled or bound >= knowledge.threshold:
-                return knowledge.close(max(bound, own) if settled else bound)
+        if settled or not search_state.control:
+            own = yield from search_state.evaluate(chosen)
+            if settled or bound >= search_state.threshold:
+                return search_state.close(max(bound, own) if settled else bound)
         if not len(sides.choices) or self._worth_solving(Node(bound, state), price):
-            cutoff = knowledge.threshold - price if knowledge.control else math.inf
+            cutoff = search_state.threshold - price if search_state.control else math.inf
             earlier = self.pool.records.get(key := Key(state.zeros))
             # The root's bound is reported for long, so the first SDP is solved in full.
             rough = _ROUGH if self.pool.history else 0.0
-            record = yield Query(key, cutoff, any_point=not knowledge.control, rough=rough)
+            record = yield Query(key, cutoff, any_point=not search_state.control, rough=rough)
             if record is not earlier:
                 self._offer(record)
-                yield from knowledge.polish()
-            bound = max(bound, knowledge.total(price, self.pool.bound(state.zeros)))
-        if bound >= knowledge.threshold or not len(sides.choices):
-            return knowledge.close(bound)
+                yield from search_state.polish()
+            bound = max(bound, search_state.total(price, self.pool.bound(state.zeros)))
+        if bound >= search_state.threshold or not len(sides.choices):
+            return search_state.close(bound)
         bit = 1 << self._best_split(Node(bound, state), sides)
         children = state._replace(off=state.off | bit), state._replace(on=state.on | bit)
         return [Node(bound, child) for child in map(logic.propagate, children) if child]
 
     def _worth_solving(self, node: Node, price: float) -> bool:
         """Whether the node's SDP may prune it, or lift its bound by much."""
-        knowledge, logic, zeros = self.knowledge, self.logic, node.state.zeros
-        if not knowledge.control:
+        search_state, logic, zeros = self.search_state, self.logic, node.state.zeros
+        if not search_state.control:
             return self.pool.witness(zeros) is None
-        if knowledge.incumbent is None or Key(zeros) in self.pool.records:
+        if search_state.incumbent is None or Key(zeros) in self.pool.records:
             return True
-        estimate = knowledge.estimate
+        estimate = search_state.estimate
         cost = estimate.cost(estimate.strain(bits_of(zeros, len(logic.conditions))[None]))[0]
-        room = knowledge.threshold - node.bound
+        room = search_state.threshold - node.bound
         slight = min(_SLIGHT_SHARE * room, _SLIGHT_LINKS * logic.prices.mean())
         return max(price + cost - node.bound, 0) >= slight
 
@@ -101,52 +105,54 @@ class ExactZeros:
 
     def _best_split(self, node: Node, sides: Sides) -> int:
         """The choice whose two sides go the largest product of shares of the way to closing."""
-        knowledge, estimate = self.knowledge, self.knowledge.estimate
+        search_state, estimate = self.search_state, self.search_state.estimate
         now = estimate.strain(bits_of(node.state.zeros, sides.zeros.shape[1])[None])
         strains, rises, shares = estimate.strain(sides.zeros).clip(now), sides.rises, 0.0
-        if knowledge.control:
+        if search_state.control:
             rises = rises + estimate.cost(strains) - estimate.cost(now)
         else:
             shares = (strains - now) / np.maximum(1 - now, 0.05)
-        room = knowledge.threshold - node.bound
+        room = search_state.threshold - node.bound
         shares = shares + rises / (room if math.isfinite(room) else rises.sum() or 1)
         shares = np.minimum(shares, 1) + 1e-3 * (shares + min(shares.max(), 1)) + 1e-300
         return int(sides.choices[np.log(shares).reshape(2, -1).sum(axis=0).argmax()])
 
     def _offer(self, record: Record) -> None:
         """A point serves every topology that leaves its cells free: offer the cheapest."""
-        logic, knowledge = self.logic, self.knowledge
-        least = knowledge.total(knowledge.price(logic.gainful), record.value)
-        if (record.point is None and record.solution is None) or least > knowledge.objective:
+        logic, search_state = self.logic, self.search_state
+        least = search_state.total(search_state.price(logic.gainful), record.value)
+        if (record.point is None and record.solution is None) or least > search_state.objective:
             return
         state = logic.propagate(State(free=logic.all_cells & ~record.key.zeros))
         if state is None:
             return
         for chosen in {logic.cheapest(state), state.on}:
             if chosen is not None and not logic.pattern(chosen) & ~record.key.zeros:
-                knowledge.offer(record, chosen)
+                search_state.offer(record, chosen)
 
     def _without_dear_cells(self, state: State, control: float) -> State | None:
         """Zero each cell whose links alone would lift the node's bound to the incumbent."""
-        knowledge, logic = self.knowledge, self.logic
+        search_state, logic = self.search_state, self.logic
         greedy, zeros = logic.greedy(state), state.zeros
-        base = knowledge.total(knowledge.price(greedy), control)
+        base = search_state.total(search_state.price(greedy), control)
         for cell, (on, off) in logic.needs(state).items():
             bound = base + logic.price(on & ~greedy) - logic.price(off & greedy)
-            if bound >= knowledge.threshold or on & off:
-                knowledge.close(math.inf if on & off else bound)
+            if bound >= search_state.threshold or on & off:
+                search_state.close(math.inf if on & off else bound)
                 zeros |= 1 << cell
         return state if zeros == state.zeros else logic.propagate(state._replace(zeros=zeros))
 
     def _without_closed_sides(self, state: State, sides: Sides) -> State | None:
         """Settle each choice that has a side which the SDPs solved so far rule out."""
-        knowledge, logic = self.knowledge, self.logic
-        prices = knowledge.price(logic.greedy(state)) + sides.rises
+        search_state, logic = self.search_state, self.logic
+        prices = search_state.price(logic.greedy(state)) + sides.rises
         controls = self.pool.bounds(sides.zeros)
-        bounds = np.array([knowledge.total(*pair) for pair in zip(prices, controls, strict=True)])
-        if not (closed := bounds >= knowledge.threshold).any():
+        bounds = np.array(
+            [search_state.total(*pair) for pair in zip(prices, controls, strict=True)]
+        )
+        if not (closed := bounds >= search_state.threshold).any():
             return state
-        knowledge.close(float(bounds[closed].min()))
+        search_state.close(float(bounds[closed].min()))
         forced = np.zeros((2, logic.count), dtype=bool)
         forced[:, sides.choices] = closed.reshape(2, -1)
         on, off = state.on | mask_of(forced[0]), state.off | mask_of(forced[1])

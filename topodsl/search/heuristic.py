@@ -8,8 +8,8 @@ import numpy as np
 
 from topodsl.lowering.link_program import SLACK
 from topodsl.lowering.switches import bits_of, mask_of
-from topodsl.search.knowledge import Knowledge, Visit
 from topodsl.search.moves import neighbours
+from topodsl.search.search_state import SearchState, Visit
 
 _ROUGH = 0.01
 """The relative accuracy to which a candidate is solved."""
@@ -31,47 +31,49 @@ _SAFE, _DARING = 0.8, 0.97
 class LocalSearch:
     """Each attempt draws plausible weights, descends on them, and solves where it ends."""
 
-    def __init__(self, knowledge: Knowledge, start: int, deadline: float) -> None:
-        self.knowledge, self._logic = knowledge, knowledge.logic
-        self._start, self._rng = bits_of(start, knowledge.logic.count), np.random.default_rng(0)
-        option = knowledge.choices.option.ravel()
-        self._links = np.unique(option, return_index=True)[1][-knowledge.logic.count :]
-        self._pairs = np.argwhere(knowledge.choices.candidates | knowledge.choices.candidates.T)
+    def __init__(self, search_state: SearchState, start: int, deadline: float) -> None:
+        self.search_state, self._logic = search_state, search_state.logic
+        self._start, self._rng = bits_of(start, search_state.logic.count), np.random.default_rng(0)
+        option = search_state.choices.option.ravel()
+        self._links = np.unique(option, return_index=True)[1][-search_state.logic.count :]
+        self._pairs = np.argwhere(
+            search_state.choices.candidates | search_state.choices.candidates.T
+        )
         self._deadline = deadline
         self._tried: set[int] = set()
-        self._patience = 1 + knowledge.logic.count // 6
+        self._patience = 1 + search_state.logic.count // 6
         self._attempts = self._misses = self._late_attempts = self._successes = 0
 
     @property
     def due(self) -> bool:
         """Whether an attempt is worth more than the tree's next SDP."""
-        late = self._late_attempts + 1 <= _SHARE * self.knowledge.solves
+        late = self._late_attempts + 1 <= _SHARE * self.search_state.solves
         return self._misses < self._patience or late
 
     @property
     def _cliques_only(self) -> bool:
-        choices = self.knowledge.choices
-        possible = self.knowledge.control and np.array_equal(
+        choices = self.search_state.choices
+        possible = self.search_state.control and np.array_equal(
             choices.candidates, choices.candidates.T
         )
         return possible and self._attempts <= self._logic.count // _CLIQUES
 
     def attempt(self) -> Visit:
-        knowledge, before = self.knowledge, self.knowledge.objective
+        search_state, before = self.search_state, self.search_state.objective
         self._late_attempts += self._misses >= self._patience
         self._attempts, self._misses = self._attempts + 1, self._misses + 1
         if (chosen := self._proposal()) is not None:
             self._tried.add(chosen)
-            yield from knowledge.evaluate(chosen, _ROUGH)
-        if knowledge.objective < before:
+            yield from search_state.evaluate(chosen, _ROUGH)
+        if search_state.objective < before:
             self._misses, self._successes = 0, self._successes + 1
         return []
 
     def _proposal(self) -> int | None:
         """The untried topology that looks best, if it looks better than the incumbent."""
-        knowledge, logic, best = self.knowledge, self._logic, self.knowledge.incumbent
+        search_state, logic, best = self.search_state, self._logic, self.search_state.incumbent
         boldness = min(0.5 + self._misses / self._patience / 2, 1) if self._tried else 0.0
-        weights = knowledge.estimate.drawn(self._rng, boldness)
+        weights = search_state.estimate.drawn(self._rng, boldness)
         seen: dict[int, float] = {}
 
         def descend(start: np.ndarray) -> tuple[float, np.ndarray]:
@@ -97,15 +99,15 @@ class LocalSearch:
                 start = self._rng.choice(self._around(start))
             least = min(least, descend(start), key=lambda end: end[0])
 
-        limit = knowledge.threshold - knowledge.fixed_price
+        limit = search_state.threshold - search_state.fixed_price
         if self._cliques_only:
             limit = np.finfo(float).max / 2
-        elif knowledge.control:
+        elif search_state.control:
             limit += _HOPE * abs(limit)
         for chosen in sorted(seen, key=seen.__getitem__):
             if seen[chosen] >= limit:
                 break
-            if chosen not in self._tried and knowledge.is_open(chosen):
+            if chosen not in self._tried and search_state.is_open(chosen):
                 return chosen
         return None
 
@@ -113,19 +115,19 @@ class LocalSearch:
         pairs = self._pairs
         if len(pairs) > _PAIRS:
             pairs = self._rng.choice(pairs, _PAIRS, replace=False)
-        deltas = neighbours(self.knowledge.choices.delta(chosen), pairs)
-        if self.knowledge.choices.bidirectional or self._cliques_only:
+        deltas = neighbours(self.search_state.choices.delta(chosen), pairs)
+        if self.search_state.choices.bidirectional or self._cliques_only:
             deltas &= deltas.mT
         return deltas.reshape(len(deltas), -1)[:, self._links]
 
     def _scores(self, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The objective that each topology is guessed to reach, less the required links' price."""
-        logic, estimate = self._logic, self.knowledge.estimate
+        logic, estimate = self._logic, self.search_state.estimate
         strain, scores = (
             estimate.strain(logic.patterns(chosen, ~chosen), weights),
             chosen @ logic.prices,
         )
-        if self.knowledge.control:
+        if self.search_state.control:
             scores += estimate.cost(strain)
         else:
             aim = _DARING if self._successes else _SAFE

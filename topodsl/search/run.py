@@ -11,20 +11,22 @@ from topodsl.running.result import RunResult, relative_gap
 from topodsl.running.settings import Settings
 from topodsl.running.workers import Workers
 from topodsl.search.checkpoint import Checkpoint
-from topodsl.search.knowledge import Knowledge, Visit
 from topodsl.search.logic import State
 from topodsl.search.pool import Query
+from topodsl.search.search_state import SearchState, Visit
 from topodsl.search.tree import Tree
 from topodsl.solvers import Outcome
 
 INTERRUPTED = "The search was interrupted."
 
 
-def search(knowledge: Knowledge, settings: Settings, file: Checkpoint | None = None) -> RunResult:
+def search(
+    search_state: SearchState, settings: Settings, file: Checkpoint | None = None
+) -> RunResult:
     """The best solution and a proved bound, however the search ends."""
     earlier = -math.inf if file is None else file.bound
     workers: Workers[Outcome] = Workers(settings.executor, settings.deadline)
-    tree, progress = Tree(knowledge, workers, settings), Progress(settings.progress)
+    tree, progress = Tree(search_state, workers, settings), Progress(settings.progress)
 
     def save(final: bool) -> None:
         try:
@@ -34,61 +36,64 @@ def search(knowledge: Knowledge, settings: Settings, file: Checkpoint | None = N
             warn(f"{error} The search goes on without it.")
 
     def tick() -> None:
-        progress.update(tree.nodes, knowledge.objective, max(tree.bound, earlier))
+        progress.update(tree.nodes, search_state.objective, max(tree.bound, earlier))
         save(final=False)
 
-    reason, synthesised = "", knowledge.control or not knowledge.master.has_objective
+    reason, synthesised = "", search_state.control or not search_state.master.has_objective
     try:
         if file is not None and file.hint is not None:
-            tree.complete(_tried(knowledge, file.hint))
+            tree.complete(_tried(search_state, file.hint))
         # A sequential design takes the cheapest topology if it can, whatever the gap.
-        if not knowledge.control and (chosen := knowledge.logic.cheapest(State())) is not None:
-            tree.complete(_tried(knowledge, chosen))
+        if (
+            not search_state.control
+            and (chosen := search_state.logic.cheapest(State())) is not None
+        ):
+            tree.complete(_tried(search_state, chosen))
         tree.run(tick)
-        if not synthesised and knowledge.incumbent is not None:
-            tree.complete(_synthesise(knowledge, knowledge.incumbent.chosen))
-            record = knowledge.pool.records.get(knowledge.key(knowledge.incumbent.chosen))
+        if not synthesised and search_state.incumbent is not None:
+            tree.complete(_synthesise(search_state, search_state.incumbent.chosen))
+            record = search_state.pool.records.get(search_state.key(search_state.incumbent.chosen))
             synthesised = record is not None and record.status == "optimal"
     except KeyboardInterrupt:
         reason = INTERRUPTED
     finally:
         workers.close()
-        progress.update(tree.nodes, knowledge.objective, max(tree.bound, earlier))
+        progress.update(tree.nodes, search_state.objective, max(tree.bound, earlier))
         progress.close()
         save(final=True)
 
-    best, bound = knowledge.incumbent, min(max(tree.bound, earlier), knowledge.objective)
+    best, bound = search_state.incumbent, min(max(tree.bound, earlier), search_state.objective)
     if not reason:
         late = time.monotonic() >= settings.deadline
-        reason = "The time limit was reached." if late else _unsettled(knowledge)
+        reason = "The time limit was reached." if late else _unsettled(search_state)
     if best is None:
         if bound == math.inf:
-            return RunResult("infeasible", lower_bound=bound, sdp_solves=knowledge.solves)
-        return RunResult("unknown", None, math.inf, bound, knowledge.solves, reason)
-    if synthesised and relative_gap(best.objective, bound) <= knowledge.gap:
-        return RunResult("optimal", best.solution, best.objective, bound, knowledge.solves)
-    return RunResult("feasible", best.solution, best.objective, bound, knowledge.solves, reason)
+            return RunResult("infeasible", lower_bound=bound, sdp_solves=search_state.solves)
+        return RunResult("unknown", None, math.inf, bound, search_state.solves, reason)
+    if synthesised and relative_gap(best.objective, bound) <= search_state.gap:
+        return RunResult("optimal", best.solution, best.objective, bound, search_state.solves)
+    return RunResult("feasible", best.solution, best.objective, bound, search_state.solves, reason)
 
 
-def _tried(knowledge: Knowledge, chosen: int) -> Visit:
-    yield from knowledge.evaluate(chosen)
+def _tried(search_state: SearchState, chosen: int) -> Visit:
+    yield from search_state.evaluate(chosen)
     return []
 
 
-def _synthesise(knowledge: Knowledge, chosen: int) -> Visit:
+def _synthesise(search_state: SearchState, chosen: int) -> Visit:
     """The second stage of a sequential design: the best gain on the chosen links."""
-    knowledge.offer((yield Query(knowledge.key(chosen))), chosen)
+    search_state.offer((yield Query(search_state.key(chosen))), chosen)
     return []
 
 
-def _unsettled(knowledge: Knowledge) -> str:
-    failed = sum(record.status == "failed" for record in knowledge.pool.records.values())
+def _unsettled(search_state: SearchState) -> str:
+    failed = sum(record.status == "failed" for record in search_state.pool.records.values())
     if failed:
         return (
             f"The solver could not settle {failed} SDP(s), which proves nothing about them. The "
             "problem may lie on the edge of feasibility: loosen a bound, or try another solver."
         )
-    if not knowledge.rejected:
+    if not search_state.rejected:
         return "The gap that is left is the accuracy of the SDP solver."
     return (
         "A solution of the SDP did not pass the check of its certificate. If a constraint of your "

@@ -13,10 +13,10 @@ from topodsl.running.settings import Settings
 from topodsl.running.workers import Workers, sdp_job
 from topodsl.search.exact import ExactZeros
 from topodsl.search.heuristic import LocalSearch
-from topodsl.search.knowledge import Knowledge, Node, Visit
 from topodsl.search.logic import State
 from topodsl.search.pool import Query, Record
 from topodsl.search.relaxed import RelaxedLinks
+from topodsl.search.search_state import Node, SearchState, Visit
 from topodsl.solvers import Outcome
 
 _FAILURES = 30
@@ -26,28 +26,36 @@ _FAILURES = 30
 class Tree:
     """The open nodes. At any moment, an interrupt included, `bound` holds for every topology."""
 
-    def __init__(self, knowledge: Knowledge, workers: Workers[Outcome], settings: Settings) -> None:
-        self.knowledge, self._workers = knowledge, workers
+    def __init__(
+        self, search_state: SearchState, workers: Workers[Outcome], settings: Settings
+    ) -> None:
+        self.search_state, self._workers = search_state, workers
         self._solver, self._deadline = settings.solver, settings.deadline
         self.nodes = self.failures = 0
         self._strategy = (
-            RelaxedLinks(knowledge) if knowledge.master.coupled else ExactZeros(knowledge)
+            RelaxedLinks(search_state) if search_state.master.coupled else ExactZeros(search_state)
         )
         self._order = itertools.count()
         self._heap: list[tuple[float, int, Node]] = []
         self._visiting: dict[Visit, float] = {}
         self._waiting: dict[object, tuple[Query, Restriction, list[tuple[Visit, Query]]]] = {}
         self._local: LocalSearch | None = None
-        if (root := knowledge.logic.propagate(State())) is not None:
+        if (root := search_state.logic.propagate(State())) is not None:
             self._push(Node(-math.inf, root))
-            start = knowledge.logic.cheapest(root)
-            if not knowledge.master.coupled and knowledge.logic.conditions and start is not None:
-                self._local = LocalSearch(knowledge, start, settings.deadline)
+            start = search_state.logic.cheapest(root)
+            if (
+                not search_state.master.coupled
+                and search_state.logic.conditions
+                and start is not None
+            ):
+                self._local = LocalSearch(search_state, start, settings.deadline)
 
     @property
     def bound(self) -> float:
         best = self._heap[0][0] if self._heap else math.inf
-        return min(best, self.knowledge.floor, self.knowledge.objective, *self._visiting.values())
+        return min(
+            best, self.search_state.floor, self.search_state.objective, *self._visiting.values()
+        )
 
     @property
     def gave_up(self) -> bool:
@@ -65,8 +73,8 @@ class Tree:
                 self._collect()
             elif not self._improve():
                 node = self._heap[0][2]
-                if node.bound >= self.knowledge.threshold:
-                    self.knowledge.close(node.bound)
+                if node.bound >= self.search_state.threshold:
+                    self.search_state.close(node.bound)
                     self._heap.clear()
                     continue
                 visit = self._strategy.visit(node)
@@ -86,8 +94,8 @@ class Tree:
 
     def _improve(self) -> bool:
         """Make an attempt at a better incumbent, once an SDP has shown the size of the cost."""
-        knowledge = self.knowledge
-        ready = self.nodes and knowledge.pool.history and self.bound < knowledge.threshold
+        search_state = self.search_state
+        ready = self.nodes and search_state.pool.history and self.bound < search_state.threshold
         if self._local is None or not ready or not self._local.due:
             return False
         self._visiting[visit := self._local.attempt()] = math.inf
@@ -98,7 +106,7 @@ class Tree:
         try:
             query = next(visit) if record is None else visit.send(record)
             while not self._ask(visit, query):
-                query = visit.send(self.knowledge.pool.records[query.key])
+                query = visit.send(self.search_state.pool.records[query.key])
         except StopIteration as done:
             for child in done.value:
                 self._push(child)
@@ -106,11 +114,11 @@ class Tree:
 
     def _ask(self, visit: Visit, query: Query) -> bool:
         """Make the visit wait for an SDP, unless the pool has the answer."""
-        known = self.knowledge.pool.records.get(query.key)
+        known = self.search_state.pool.records.get(query.key)
         if known is not None and known.answers(query):
             return False
         if query.key not in self._waiting:
-            sdp = self.knowledge.restriction(query)
+            sdp = self.search_state.restriction(query)
             cutoff = (query.cutoff - sdp.offset) / sdp.unit
             job = sdp_job(
                 sdp.program,
@@ -118,7 +126,7 @@ class Tree:
                 cutoff=cutoff + 1e-12 * abs(cutoff),
                 any_point=query.any_point,
                 rough=query.rough,
-                start=self.knowledge.start(query),
+                start=self.search_state.start(query),
             )
             self._workers.submit(query.key, job)
             self._waiting[query.key] = query, sdp, []
@@ -129,7 +137,7 @@ class Tree:
         key, outcome = self._workers.collect()
         outcome = outcome or Outcome("failed")
         asked, sdp, visits = self._waiting.pop(key)
-        record = self.knowledge.enter(asked, sdp, outcome, time.monotonic() >= self._deadline)
+        record = self.search_state.enter(asked, sdp, outcome, time.monotonic() >= self._deadline)
         self.failures = self.failures + 1 if record.status == "failed" else 0
         for visit, query in visits:
             if query is asked or not self._ask(visit, query):

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from topodsl import descent
-from topodsl.analysis.ladder import LADDER, Ladder, Score
+from topodsl.analysis.regularisation import SCHEDULE, Regularisation, Score
 from topodsl.certificates import promise
 from topodsl.constraints.performance import H2Bound
 from topodsl.lowering.protocols import labels
@@ -43,16 +43,18 @@ def cautious_designs(run: Run) -> list[Design]:
         return run.designs()  # which refuses, as the caution is no objective of the user's
     judge, settings = _Judge(run.tasks[0], run.settings.executor), run.settings
     # A checkpoint is of one κ, which must not depend on the time that a call has.
-    rung = judge.ladder.first_rung(settings.deadline if settings.checkpoint is None else math.inf)
-    attempts = _attempts(run, judge, LADDER[rung])
+    step = judge.regularisation.first_step(
+        settings.deadline if settings.checkpoint is None else math.inf
+    )
+    attempts = _attempts(run, judge, SCHEDULE[step])
     for _ in range(RETRIES):
         scores = [judge.score(attempt) for attempt in attempts]
         failing = [k for k, score in enumerate(scores) if 0 < score.excess < math.inf]
-        if not failing or rung == len(LADDER) - 1 or time.monotonic() >= settings.deadline:
+        if not failing or step == len(SCHEDULE) - 1 or time.monotonic() >= settings.deadline:
             break
-        rung = min(rung + 2, len(LADDER) - 1)
+        step = min(step + 2, len(SCHEDULE) - 1)
         tasks, fresh = [run.tasks[k] for k in failing], replace(settings, checkpoint=None)
-        again = _attempts(replace(run, tasks=tasks, settings=fresh), judge, LADDER[rung])
+        again = _attempts(replace(run, tasks=tasks, settings=fresh), judge, SCHEDULE[step])
         for k, attempt in zip(failing, again, strict=True):
             attempts[k] = min(attempts[k], attempt, key=judge.score)
     return [judge.promised(attempt) for attempt in attempts]
@@ -61,7 +63,7 @@ def cautious_designs(run: Run) -> list[Design]:
 def cautious_task(task: Task) -> Task:
     """The task that a method is given first."""
     judge = _Judge(task, None)
-    return judge.with_caution(task, LADDER[judge.ladder.first_rung()])
+    return judge.with_caution(task, SCHEDULE[judge.regularisation.first_step()])
 
 
 def _attempts(run: Run, judge: _Judge, caution: float) -> list[_Attempt]:
@@ -97,38 +99,42 @@ class _Judge:
         declared = task.weights()
         self.task, self.has_cost = task, declared is not None
         weights = np.hstack(H2Bound().weights(task.layout)) if declared is None else declared
-        self.ladder = Ladder(task.uncertainty, weights, executor)
+        self.regularisation = Regularisation(task.uncertainty, weights, executor)
 
     def with_caution(self, task: Task, caution: float) -> Task:
-        Ce, De = np.hsplit(math.sqrt(caution) * self.ladder.loss, [task.layout.size])
+        Ce, De = np.hsplit(math.sqrt(caution) * self.regularisation.loss, [task.layout.size])
         return replace(task, constraints=(*task.constraints, H2Bound(Ce, De)))
 
     def score(self, attempt: _Attempt) -> Score:
         K = (attempt.refined or attempt.design).gain
-        return Score(math.inf, math.inf) if K is None else self.ladder.score(K)
+        return Score(math.inf, math.inf) if K is None else self.regularisation.score(K)
 
     def promised(self, attempt: _Attempt) -> Design:
         """The design with the cost that fresh draws bear out, or no gain if too few are stable.
 
         Where a refined gain competes with the first, each is checked at half the risk.
         """
-        rivals = [design for design in (attempt.design, attempt.refined) if design is not None]
+        competing = [design for design in (attempt.design, attempt.refined) if design is not None]
         if attempt.design.gain is None:
             return attempt.design
-        risk = promise.RISK / len(rivals)
-        count = max(self.ladder.affordable, promise.fewest_draws(self.ladder.level, risk))
-        drawn = [self.ladder.costs(design.K, promise.CHECKING, count) for design in rivals]
-        bounds = [promise.quantile_bound(costs, self.ladder.level, risk) for costs in drawn]
-        best = min(range(len(rivals)), key=lambda k: (bounds[k], -k))
-        design, stable = rivals[best], float(np.isfinite(drawn[best]).mean())
+        risk = promise.RISK / len(competing)
+        count = max(
+            self.regularisation.affordable, promise.fewest_draws(self.regularisation.level, risk)
+        )
+        drawn = [
+            self.regularisation.costs(design.K, promise.CHECKING, count) for design in competing
+        ]
+        bounds = [promise.quantile_bound(costs, self.regularisation.level, risk) for costs in drawn]
+        best = min(range(len(competing)), key=lambda k: (bounds[k], -k))
+        design, stable = competing[best], float(np.isfinite(drawn[best]).mean())
         if math.isinf(bounds[best]):
             reason = (
                 f"The best gain found was stable on {stable:.1%} of {count} plausible plants, too "
-                f"few to promise {self.ladder.level:g} with {1 - promise.RISK:.0%} confidence. "
+                f"few to promise {self.regularisation.level:g} with {1 - promise.RISK:.0%} confidence. "
                 "Record more or richer data, allow more links, or lower the level."
             )
             return design.without_gain(reason)
-        costs = [self._control_cost(*pair) for pair in zip(rivals, bounds, strict=True)]
+        costs = [self._control_cost(*pair) for pair in zip(competing, bounds, strict=True)]
         return replace(
             design,
             control_cost=costs[best],

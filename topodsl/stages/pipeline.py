@@ -16,7 +16,7 @@ from topodsl.stages.caution import cautious_designs, cautious_task
 from topodsl.stages.fast_sampling import model_designs
 from topodsl.stages.own_noise import own_noise_designs, predictor_task
 from topodsl.stages.source import Source
-from topodsl.uncertainty.rivals import warn_of_alarms
+from topodsl.uncertainty.cross_checks import warn_of_alarms
 
 
 def misdp_task(source: Source, task: Task) -> Task:
@@ -70,5 +70,7 @@ def _finished(source: Source, task: Task, design: Design) -> Design:
         Ce, De = np.hsplit(weights, [-design.layout.m])
         design = replace(design, cost_weights=(Ce, De))
     weights = np.hstack(design.weights())
-    checks = tuple(rival.check(design.layout, design.K, weights) for rival in source.rivals)
+    checks = tuple(
+        other_fit.check(design.layout, design.K, weights) for other_fit in source.cross_check_fits
+    )
     return replace(design, cross_checks=checks)

@@ -5,17 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from topodsl.analysis.rehearsal import shortened
+from topodsl.analysis.trial_design import shortened
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.model import Model
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DeclarationError
 from topodsl.uncertainty.build import uncertainty_set
+from topodsl.uncertainty.cross_checks import CrossCheckFit, cross_check_fits
 from topodsl.uncertainty.exact_loop import exact_loop
 from topodsl.uncertainty.lags import choose_layout
 from topodsl.uncertainty.region import UncertaintySet
-from topodsl.uncertainty.rivals import Rival, rivals
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,5 +60,5 @@ class Source:
         return exact_loop(plant.numeric_model("A design without data"), layout)
 
     @cached_property
-    def rivals(self) -> tuple[Rival, ...]:
-        return () if self.data is None else rivals(self.plant, self.data, self.region)
+    def cross_check_fits(self) -> tuple[CrossCheckFit, ...]:
+        return () if self.data is None else cross_check_fits(self.plant, self.data, self.region)

@@ -14,9 +14,9 @@ import numpy as np
 import picos
 from scipy import sparse
 
+from topodsl.console import printable
 from topodsl.declarations.layout import Layout
 from topodsl.lowering.affine import Coordinates, stacked
-from topodsl.spelling import printable
 from topodsl.storage.atomic import write_atomically
 from topodsl.storage.document import FilePath
 

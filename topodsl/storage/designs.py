@@ -24,9 +24,9 @@ from topodsl.storage.document import (
     packed_number,
 )
 from topodsl.storage.envelope import Envelope
+from topodsl.uncertainty.cross_checks import CrossCheck
 from topodsl.uncertainty.posterior import Plausible, RowFit
 from topodsl.uncertainty.region import UncertaintySet
-from topodsl.uncertainty.rivals import CrossCheck
 
 DESIGN = Envelope(
     "topodsl design",

@@ -5,17 +5,20 @@ from __future__ import annotations
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.noise import Confidence, Posterior
 from topodsl.declarations.plant import Plant
-from topodsl.uncertainty.doubts import doubts, whiteness_of
 from topodsl.uncertainty.equations import Equations, fits_constant
+from topodsl.uncertainty.residual_tests import failed_tests, whiteness_of
 from topodsl.uncertainty.whiteness import WHITE_ABOVE
 
 
-def doubted(
+def residual_findings(
     plant: Plant, found: Equations, model: Confidence | Posterior
 ) -> tuple[list[str], list[str]]:
     """What the residual says against a statistical model, and warnings of what can be mended."""
-    raised = doubts(plant, found)
-    findings, warnings = [doubt.finding for doubt in raised], [str(doubt) for doubt in raised]
+    raised = failed_tests(plant, found)
+    findings, warnings = (
+        [failure.finding for failure in raised],
+        [str(failure) for failure in raised],
+    )
     if (p_value := whiteness_of(found)) < WHITE_ABOVE:
         coloured = f"The residual is not white (p = {p_value:.2g})"
         findings.insert(0, f"{coloured}, which casts doubt on that.")

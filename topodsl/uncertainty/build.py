@@ -14,13 +14,13 @@ from topodsl.declarations.noise import Confidence, NormBound, Posterior
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError, DataWarning, DeclarationError, warn
 from topodsl.uncertainty import excitation
-from topodsl.uncertainty.assumptions import doubted, order, structure
-from topodsl.uncertainty.doubts import doubts
+from topodsl.uncertainty.assumptions import order, residual_findings, structure
 from topodsl.uncertainty.equations import Equations, equations
 from topodsl.uncertainty.feedback import direct_term
 from topodsl.uncertainty.posterior import Plausible, RowFit
 from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.regression import declared_noise_free, posterior_level
+from topodsl.uncertainty.residual_tests import failed_tests
 from topodsl.uncertainty.worst_case import rounded_up, worst_case
 
 
@@ -67,7 +67,7 @@ def set_from(plant: Plant, found: Equations) -> tuple[UncertaintySet, list[str]]
     region = _with_disturbance(plant, region, found)
     if not statistical:
         return region, []
-    findings, warnings = doubted(plant, found, statistical[0])
+    findings, warnings = residual_findings(plant, found, statistical[0])
     *claims, last = region.assumptions
     return replace(region, assumptions=(*claims, " ".join([last, *findings]))), warnings
 
@@ -149,7 +149,7 @@ def _exact(plant: Plant, found: Equations, psi: np.ndarray) -> tuple[Uncertainty
 
 
 def _not_exact(plant: Plant, found: Equations) -> str:
-    causes = " ".join(map(str, doubts(plant, found)[:1])) or (
+    causes = " ".join(map(str, failed_tests(plant, found)[:1])) or (
         "The lag is too short, an `offset` is missing, or it was saved with too few digits."
     )
     return (

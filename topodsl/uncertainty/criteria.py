@@ -12,9 +12,9 @@ from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.past_outputs import TOLERANCE, Lags
 from topodsl.declarations.plant import Plant
-from topodsl.uncertainty.doubts import dead_times
 from topodsl.uncertainty.equations import Equations, count_equations, equations, fits_constant
 from topodsl.uncertainty.regression import posterior_level, triangle
+from topodsl.uncertainty.residual_tests import dead_times
 
 ROOMY, PRICE = 40, 0.05
 """Under AIC, ξ grows beyond so many entries only if the error's variance falls as size^−PRICE."""

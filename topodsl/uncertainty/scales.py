@@ -26,14 +26,14 @@ class TypicalLoop:
     """A loop like those that a design will close, in the plant's units.
 
     ``X`` is the covariance of ξ, made definite, and ``u`` the inputs' deviations. A disturbance of
-    covariance D on ξ adds the share ⟨``prices``, D⟩ to the cost. ``loudness`` is the size of the
+    covariance D on ξ adds the share ⟨``prices``, D⟩ to the cost. ``noise_level`` is the size of the
     disturbance's covariance against I, as the uncertainty feels it.
     """
 
     X: np.ndarray
     u: np.ndarray
     prices: np.ndarray
-    loudness: float = 1.0
+    noise_level: float = 1.0
 
 
 def impulse_scales(layout: Layout, psi: np.ndarray) -> np.ndarray:
@@ -131,11 +131,11 @@ def typical_loop(
     np.maximum.at(stiffness, channel, np.diag(form + dynamics.T @ P @ dynamics) / cost)
     joint = (joint + np.diag(0.01 / stiffness[channel])) * np.outer(guess, guess)
 
-    loudness = 1.0
+    noise_level = 1.0
     if region.multipliers and region.disturbance is not None:
         unit, W = E / guess[:n, None], (region.whitener * guess) @ frame
         plain = stationary_covariance(F, unit @ unit.T)
         assert plain is not None
-        loudness = float(np.vdot(W.T @ W, X) / (np.vdot(W.T @ W, plain) or 1)) or 1.0
+        noise_level = float(np.vdot(W.T @ W, X) / (np.vdot(W.T @ W, plain) or 1)) or 1.0
     prices = P / np.outer(guess[:n], guess[:n]) / cost
-    return TypicalLoop(joint[:n, :n], np.sqrt(np.diag(joint)[n:]), prices, loudness)
+    return TypicalLoop(joint[:n, :n], np.sqrt(np.diag(joint)[n:]), prices, noise_level)

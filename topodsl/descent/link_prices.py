@@ -13,7 +13,7 @@ from topodsl.lowering.link_program import SLACK, cheapest_choices
 
 
 @dataclass(frozen=True, eq=False)
-class Tariff:
+class LinkPrices:
     """The link cost is ``prices @ b + fixed``, and the rules are ``rows @ b + offsets ≥ 0``."""
 
     choices: Choices
@@ -24,7 +24,7 @@ class Tariff:
     limits: np.ndarray
 
     @classmethod
-    def of(cls, goals: Goals, choices: Choices) -> Tariff:
+    def of(cls, goals: Goals, choices: Choices) -> LinkPrices:
         rules = goals.link_rows(choices).toarray()
         cost = choices.cost * (choices.budget is None) + goals.link_prices
         fixed = float(cost[choices.required].sum())

@@ -20,9 +20,9 @@ from topodsl.lowering.switches import Switches
 from topodsl.lowering.task import Task
 from topodsl.running.result import RunResult, Solution, relative_gap
 from topodsl.running.settings import Settings
-from topodsl.search.knowledge import Knowledge
 from topodsl.search.logic import State
 from topodsl.search.pool import Key, Record
+from topodsl.search.search_state import SearchState
 
 _NEAR = 0.01
 """A point of the MISDP with a gap below this is kept, whatever a gain outside it costs."""
@@ -33,7 +33,7 @@ _TOO_FINE = (
 )
 
 
-class Witnesses:
+class BaselineGains:
     """What is known of a ``task`` apart from its SDPs. Each part is found when first asked for."""
 
     def __init__(self, task: Task, settings: Settings, gap: float) -> None:
@@ -87,15 +87,21 @@ class Witnesses:
         status = "optimal" if relative_gap(cost, bound) <= self._gap / 2 else "stopped"
         return Record(Key(0), status, bound, cost, solution=solution)
 
-    def mended(self, knowledge: Knowledge, found: RunResult) -> RunResult:
+    def mended(self, search_state: SearchState, found: RunResult) -> RunResult:
         """The result of a search that ended in no proof of optimality, bettered by a plain gain."""
         if found.solution is not None and relative_gap(found.objective, found.lower_bound) < _NEAR:
             return found
         proved = found.status == "infeasible"
-        best, least = found, self._least_price(knowledge)
-        for solution, name in self._solutions(knowledge, proved):
-            price, cost = float(knowledge.prices[solution.delta].sum()), solution.certificate.cost
-            objective, floor = knowledge.total(price, cost), knowledge.total(least, self.floor)
+        best, least = found, self._least_price(search_state)
+        for solution, name in self._solutions(search_state, proved):
+            price, cost = (
+                float(search_state.prices[solution.delta].sum()),
+                solution.certificate.cost,
+            )
+            objective, floor = (
+                search_state.total(price, cost),
+                search_state.total(least, self.floor),
+            )
             if objective >= best.objective:
                 continue
             best = RunResult("optimal", solution, objective, floor, found.sdp_solves)
@@ -104,39 +110,39 @@ class Witnesses:
             cause = "The SDPs found no certificate within their range." if proved else found.reason
             reason = f"{cause} The gain returned is {name}. {_OUTSIDE}"
             best = replace(best, status="feasible", reason=reason)
-        doubtful = best.status == "infeasible" and _all_free(knowledge)
+        doubtful = best.status == "infeasible" and _all_free(search_state)
         if doubtful and descent.centralized_gain(self._task, self._settings) is not None:
-            floor = knowledge.total(least, self.floor)
+            floor = search_state.total(least, self.floor)
             return RunResult("unknown", None, math.inf, floor, found.sdp_solves, _TOO_FINE)
         return best
 
-    def bounded(self, knowledge: Knowledge, found: RunResult) -> RunResult:
+    def bounded(self, search_state: SearchState, found: RunResult) -> RunResult:
         """The result with a bound no lower than the cheapest links and the `floor` give."""
-        if not knowledge.control or found.status in ("optimal", "infeasible"):
+        if not search_state.control or found.status in ("optimal", "infeasible"):
             return found
-        bound = max(found.lower_bound, self._least_price(knowledge) + self.floor)
+        bound = max(found.lower_bound, self._least_price(search_state) + self.floor)
         found = replace(found, lower_bound=min(bound, found.objective))
         if found.solution is not None and relative_gap(found.objective, bound) <= self._gap:
             return replace(found, status="optimal", reason="")
         return found
 
     @staticmethod
-    def _least_price(knowledge: Knowledge) -> float:
-        chosen = knowledge.logic.cheapest(State())
-        return math.inf if chosen is None else knowledge.price(chosen)
+    def _least_price(search_state: SearchState) -> float:
+        chosen = search_state.logic.cheapest(State())
+        return math.inf if chosen is None else search_state.price(chosen)
 
-    def _solutions(self, knowledge: Knowledge, proved: bool) -> Iterator[tuple[Solution, str]]:
+    def _solutions(self, search_state: SearchState, proved: bool) -> Iterator[tuple[Solution, str]]:
         """K = 0 on the cheapest links, then a Riccati gain on the most.
 
         A relaxation that is ``proved`` to rule that gain out is a condition that it does not meet.
         """
-        task, settings, logic = self._task, self._settings, knowledge.logic
+        task, settings, logic = self._task, self._settings, search_state.logic
         fewest, most = logic.cheapest(State()), logic.all_choices
         if fewest is not None and logic.allows(fewest):
             K = np.zeros((task.layout.m, task.layout.size))
-            if solution := descent.certified(task, K, knowledge.delta(fewest), settings):
+            if solution := descent.certified(task, K, search_state.delta(fewest), settings):
                 yield solution, "K = 0"
-        delta, free = knowledge.delta(most), _all_free(knowledge)
+        delta, free = search_state.delta(most), _all_free(search_state)
         if not logic.allows(most) or (proved and not free) or time.monotonic() >= settings.deadline:
             return
         if (solution := self._centralized()[0]) is None:
@@ -147,9 +153,9 @@ class Witnesses:
             yield solution, "a local optimum on these links"
 
 
-def _all_free(knowledge: Knowledge) -> bool:
+def _all_free(search_state: SearchState) -> bool:
     """Whether the most links are allowed, and leave G and L with no zero."""
-    logic, master = knowledge.logic, knowledge.master
+    logic, master = search_state.logic, search_state.master
     dense = logic.allows(logic.all_choices) and not logic.pattern(logic.all_choices)
     return dense and _unrestricted(master.switches, master.parts)
 

@@ -10,7 +10,7 @@ from topodsl.descent.point import Point
 from topodsl.descent.spaces import alike, inverses
 
 
-def forecast(
+def second_order_estimate(
     layout: Layout, point: Point, delta: np.ndarray, candidates: np.ndarray, effort: Effort
 ) -> np.ndarray:
     """The change when a candidate is flipped and its receiver adapts, indexed [receiver, sender].

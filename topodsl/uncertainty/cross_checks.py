@@ -45,7 +45,7 @@ class CrossCheck:
 
 
 @dataclass(frozen=True, eq=False)
-class Rival:
+class CrossCheckFit:
     """One other fit with its posterior, on a ξ that holds the design's.
 
     ``agreed`` is the design's own Ψ on that ξ, or ``None`` if this fit is of another form.
@@ -96,7 +96,7 @@ def warn_of_alarms(checks: Iterable[CrossCheck]) -> None:
     )
 
 
-def rivals(plant: Plant, data: Data, region: UncertaintySet) -> tuple[Rival, ...]:
+def cross_check_fits(plant: Plant, data: Data, region: UncertaintySet) -> tuple[CrossCheckFit, ...]:
     """The other fits that a noisy recording determines, beside the design's ``region``."""
     if not region.multipliers and region.plausible is None:
         return ()
@@ -109,9 +109,9 @@ def rivals(plant: Plant, data: Data, region: UncertaintySet) -> tuple[Rival, ...
     on_xi, on_u = np.hsplit(region.centre, [layout.size])
     for name, other in _others(plant, data, layout, direct.kept):
         agreed = np.hstack([on_xi @ layout.within(other.layout), on_u])
-        found.append(Rival(name, plausible_set(other, 0.5, disturbance), agreed))
+        found.append(CrossCheckFit(name, plausible_set(other, 0.5, disturbance), agreed))
     if direct.undecided and _determined(other := equations(plant, layout, data, False)):
-        found.append(Rival(NO_FEEDTHROUGH, plausible_set(other, 0.5, disturbance), None))
+        found.append(CrossCheckFit(NO_FEEDTHROUGH, plausible_set(other, 0.5, disturbance), None))
     return tuple(found)
 
 

@@ -20,7 +20,7 @@ OLDEST = 60
 """The oldest input that the residual is tested against."""
 
 
-class Doubt(NamedTuple):
+class FailedTest(NamedTuple):
     """What the residual shows, and how to mend the ``option`` that is at fault."""
 
     option: str
@@ -31,12 +31,12 @@ class Doubt(NamedTuple):
         return f"{self.finding} {self.remedy}"
 
 
-def doubts(plant: Plant, found: Equations) -> list[Doubt]:
+def failed_tests(plant: Plant, found: Equations) -> list[FailedTest]:
     """Those with a remedy, the most basic first. ``lag="auto"`` has weighed dead time already."""
-    raised = [offset_doubt(found), _graph_doubt(found)]
+    raised = [offset_test(found), _graph_test(found)]
     if plant.lag != "auto":
-        raised.append(_dead_time_doubt(found))
-    return [doubt for doubt in raised if doubt is not None]
+        raised.append(_dead_time_test(found))
+    return [failure for failure in raised if failure is not None]
 
 
 def whiteness_of(found: Equations) -> float:
@@ -44,7 +44,7 @@ def whiteness_of(found: Equations) -> float:
     return any_of([whiteness(fit.residual, found.lengths, fit.Z) for fit in found.fits])
 
 
-def offset_doubt(found: Equations) -> Doubt | None:
+def offset_test(found: Equations) -> FailedTest | None:
     """A constant in the equations means that the operating point is no equilibrium."""
     data, constant = found.data, np.ones((len(found.Z), 1))
     signals = np.hstack([data.u, data.y])
@@ -66,7 +66,7 @@ def offset_doubt(found: Equations) -> Doubt | None:
         declared = 'the first row, by offset="first"'
     elif any(data.offset_rule):
         declared = "the declared `offset`"
-    return Doubt(
+    return FailedTest(
         "offset",
         f"The operating point ({declared}) is no equilibrium: the equations call for a constant "
         f"(p = {value:.2g}).",
@@ -134,13 +134,13 @@ def missing_edges(found: Equations) -> list[tuple[int, int]]:
     return [(j, i) for _, j, i in sorted(edges)]
 
 
-def _graph_doubt(found: Equations) -> Doubt | None:
+def _graph_test(found: Equations) -> FailedTest | None:
     if not (edges := missing_edges(found)):
         return None
     label = found.layout.label
     shown = ", ".join(f"({label(j)!r}, {label(i)!r})" for j, i in edges[:5])
     more = f" and {len(edges) - 5} more" if len(edges) > 5 else ""
-    return Doubt(
+    return FailedTest(
         "prior",
         "The data contradicts the graph of Neighbours: the first agent helps to predict the second "
         f"in {shown}{more}.",
@@ -148,10 +148,10 @@ def _graph_doubt(found: Equations) -> Doubt | None:
     )
 
 
-def _dead_time_doubt(found: Equations) -> Doubt | None:
+def _dead_time_test(found: Equations) -> FailedTest | None:
     if not (ages := dead_times(found)):
         return None
-    return Doubt(
+    return FailedTest(
         "input_lag",
         f"The input of {ages[-1]} samples back explains part of the residual, as under dead time, "
         f"but the inputs reach back only {found.layout.lag}.",

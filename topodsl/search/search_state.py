@@ -39,7 +39,7 @@ class Incumbent:
     solution: Solution
 
 
-class Knowledge:
+class SearchState:
     """Minimise Σ ``prices``·δ, plus the control cost if ``control`` is set, to within ``gap``.
 
     ``screen`` says of a topology whether it is proved infeasible without an SDP.

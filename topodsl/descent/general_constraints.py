@@ -64,7 +64,7 @@ class Setting(NamedTuple):
     datum: Inner | None
 
 
-class Remainder:
+class GeneralConstraints:
     """``solves`` counts its SDPs."""
 
     def __init__(self, task: Task, readings: Sequence[Reading]) -> None:

@@ -15,24 +15,24 @@ import numpy as np
 
 from topodsl.certificates.multipliers import multiplier_blocks, multiplier_prices
 from topodsl.descent.effort import LARGE, Effort
+from topodsl.descent.general_constraints import GeneralConstraints, Inner, Setting
 from topodsl.descent.goals import Goals
 from topodsl.descent.loops import Loop, scaled_loop, signal_scales
 from topodsl.descent.point import Point
-from topodsl.descent.remainder import Inner, Remainder, Setting
 from topodsl.lowering.closed_form import Variance
 from topodsl.numerics.lyapunov import gramian
 from topodsl.numerics.riccati import Covariance, closed, worst_covariance
 from topodsl.uncertainty.region import UncertaintySet
 
 SDP_EVALUATIONS = 2
-"""What one SDP of the `Remainder` counts as, at the least."""
+"""What one SDP of the `GeneralConstraints` counts as, at the least."""
 
 CHEAP = 1_000_000_000
 """The most work in an iteration of that SDP with which a whole search is affordable."""
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class Objective:
     """The objective, penalties on caps, and ``barrier`` times a barrier for each unpriced X.
 
     ``floor`` is added to the weights and to the disturbance on every signal, so that no mode
@@ -49,10 +49,10 @@ class Landscape:
     noise: np.ndarray
     """Where the disturbance does."""
     loops: tuple[Loop, ...]
-    remainder: Remainder | None
+    general: GeneralConstraints | None
     guide: np.ndarray
     unit: float
-    quiet: np.ndarray
+    noise_floor: np.ndarray
     """The share of ``floor`` that disturbs each entry of ξ: less where that would cost much."""
     effort: Effort
     delta: np.ndarray
@@ -65,9 +65,9 @@ class Landscape:
     """The remainder where the barrier was set, from which its value is measured."""
 
     @classmethod
-    def of(cls, goals: Goals, deadline: float) -> Landscape:
+    def of(cls, goals: Goals, deadline: float) -> Objective:
         task, region, layout = goals.task, goals.task.uncertainty, goals.task.layout
-        both, quiet = signal_scales(task)
+        both, noise_floor = signal_scales(task)
         xi, u, several = both[: layout.size], both[layout.size :], len(goals.limits) > 1
         loops = tuple(scaled_loop(region, demands, both, several) for demands in goals.demands)
         errors = [loop.outputs[len(region.whitener) :] * loop.price**0.5 for loop in loops]
@@ -78,9 +78,9 @@ class Landscape:
         diagonal = np.diag(guide)
         unit = diagonal[: len(xi)][layout.channel >= layout.m].max() or diagonal[diagonal > 0].min()
         E, noise = region.dynamics[2] / xi[:, None], region.noise / xi[:, None]
-        remainder = Remainder(task, goals.rest) if goals.rest else None
+        general = GeneralConstraints(task, goals.rest) if goals.rest else None
         effort, delta = Effort(deadline), task.choices.candidates
-        return cls(goals, xi, u, E, noise, loops, remainder, guide, unit, quiet, effort, delta)
+        return cls(goals, xi, u, E, noise, loops, general, guide, unit, noise_floor, effort, delta)
 
     @property
     def region(self) -> UncertaintySet:
@@ -99,7 +99,7 @@ class Landscape:
     def bare(self) -> bool:
         """Whether the value is a sum of H2 bounds and nothing else."""
         first, *others = self.loops
-        return len(first.weights) > 0 and not (others or first.caps or self.remainder)
+        return len(first.weights) > 0 and not (others or first.caps or self.general)
 
     @property
     def plain(self) -> bool:
@@ -109,23 +109,23 @@ class Landscape:
     @property
     def cheap(self) -> bool:
         """Whether thousands of evaluations are affordable."""
-        return self.remainder is None or self.remainder.work <= CHEAP
+        return self.general is None or self.general.work <= CHEAP
 
     @property
     def steps(self) -> int:
         """How many steps one descent to full accuracy may take."""
         if not self.cheap:
             return 6
-        return 12 if len(self.xi) >= LARGE else 60 if self.remainder else 300
+        return 12 if len(self.xi) >= LARGE else 60 if self.general else 300
 
     @property
     def resolution(self) -> float:
         """The share of the value that is not worth an SDP to gain."""
-        return 0.05 * self.barrier / self.scale if self.remainder and self.scale else 0.0
+        return 0.05 * self.barrier / self.scale if self.general and self.scale else 0.0
 
     @property
     def sdp_solves(self) -> int:
-        return self.remainder.solves if self.remainder else 0
+        return self.general.solves if self.general else 0
 
     @cached_property
     def _free(self) -> np.ndarray | None:
@@ -137,11 +137,11 @@ class Landscape:
     def unscaled(self, K: np.ndarray) -> np.ndarray:
         return K / self.xi * self.u[:, None]
 
-    def on(self, delta: np.ndarray) -> Landscape:
+    def on(self, delta: np.ndarray) -> Objective:
         """For gains on the links δ."""
         return replace(self, delta=delta) if self.goals.depend_on_links else self
 
-    def affordable(self) -> Landscape:
+    def affordable(self) -> Objective:
         """Itself if it is cheap, or else without the remainder, if that leaves an objective."""
         if self.cheap:
             return self
@@ -151,18 +151,18 @@ class Landscape:
         )
         if not len(goals.limits):
             return self
-        return replace(Landscape.of(goals, self.effort.deadline), effort=self.effort)
+        return replace(Objective.of(goals, self.effort.deadline), effort=self.effort)
 
-    def discounted(self, gap: float) -> Landscape:
+    def discounted(self, gap: float) -> Objective:
         """With every loop divided by 1 + ``gap``, and with nothing but the loops to be met."""
         loops = tuple(replace(loop, caps=()) if loop.caps else loop for loop in self.loops)
-        return replace(self, discount=1 / (1 + gap), loops=loops, remainder=None)
+        return replace(self, discount=1 / (1 + gap), loops=loops, general=None)
 
-    def with_barrier(self, share: float, point: Point) -> Landscape:
+    def with_barrier(self, share: float, point: Point) -> Objective:
         """With a barrier that weighs ``share`` of the cost at ``point``."""
         if self.bare:
             return self
-        typical = 0.01 * self.remainder.typical_cost if self.remainder else 0.0
+        typical = 0.01 * self.general.typical_cost if self.general else 0.0
         scale = max(float(np.abs(point.costs).sum()), typical) or self.unit
         return replace(self, barrier=share * scale, scale=scale, datum=point.inner)
 
@@ -205,7 +205,7 @@ class Landscape:
                 start = near.levels[k] if near else 0.0
                 found, level, pull = self._levelled(loop, K, logs[k], barrier, start, guess)
             else:
-                equation = self.equation(loop, K, logs[k], level, self.floor * self.quiet)
+                equation = self.equation(loop, K, logs[k], level, self.floor * self.noise_floor)
                 found = worst_covariance(*equation, guess=guess, limit=limit)
             if found is None:
                 return None
@@ -228,7 +228,7 @@ class Landscape:
             list, zip(*(self._adjoint(K, *item) for item in solved), strict=True)
         )
         inner = None
-        if self.remainder:
+        if self.general:
             inner = self.inner(K, near, self.barrier, ceiling - value)
             if inner is None or not value + inner.value <= ceiling:
                 return None
@@ -261,11 +261,11 @@ class Landscape:
         self, K: np.ndarray, near: Point | None, barrier: float, ceiling: float = math.inf
     ) -> Inner | None:
         """The remainder at K. Before the landscape has a scale, it is solved roughly."""
-        assert self.remainder is not None
-        self.effort.evaluations += SDP_EVALUATIONS + min(self.remainder.work, CHEAP) // 40_000_000
-        scale = self.scale or self.remainder.typical_cost or self.unit
+        assert self.general is not None
+        self.effort.evaluations += SDP_EVALUATIONS + min(self.general.work, CHEAP) // 40_000_000
+        scale = self.scale or self.general.typical_cost or self.unit
         setting = Setting(self.delta, barrier or 1e-2 * scale, scale, self.datum)
-        return self.remainder.at(self.unscaled(K), setting, near.inner if near else None, ceiling)
+        return self.general.at(self.unscaled(K), setting, near.inner if near else None, ceiling)
 
     def _barrier(
         self, loop: Loop, K: np.ndarray, X: np.ndarray, level: float
@@ -324,7 +324,7 @@ class Landscape:
         low, high, rise = 0.0, math.inf, 0.01
         best: tuple[Covariance | None, float, float] = None, level, 1.0
         for _ in range(25):
-            equation = self.equation(loop, K, logs, level, self.floor * self.quiet)
+            equation = self.equation(loop, K, logs, level, self.floor * self.noise_floor)
             found = worst_covariance(*equation, guess=guess)
             if found is None:
                 if rise > 1e8:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from topodsl.descent.landscape import Landscape
+from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.numerics.lyapunov import gramian, squares
 from topodsl.numerics.riccati import closed
@@ -47,19 +47,19 @@ class Whitened:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, land: Landscape, root: Point) -> Whitened:
+    def of(cls, objective: Objective, root: Point) -> Whitened:
         (m, n), variances = root.K.shape, np.diag(root.X)
         R = np.linalg.cholesky(root.X + np.diag(1e-9 * variances + 1e-6))
         frame = np.block([[R, np.zeros((n, m))], [root.K @ R, np.eye(m)]])
-        moved = np.hstack([land.dynamics @ frame, land.noise])
+        moved = np.hstack([objective.dynamics @ frame, objective.noise])
         F, B, noise = np.hsplit(linalg.solve_triangular(R, moved, lower=True), [n, n + m])
-        weights = frame.T @ land.weights.sum(axis=0) @ frame / root.value
+        weights = frame.T @ objective.weights.sum(axis=0) @ frame / root.value
         parts = (np.ascontiguousarray(M + DUST) for M in (F, B, noise @ noise.T, weights))
         return cls(root, np.asfortranarray(R), *parts)
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch(Landscape):
+class LowPrecisionObjective(Objective):
     """A plain landscape whose points are rough. No certificate rests on them."""
 
     loop: Whitened = field(kw_only=True)
@@ -101,14 +101,16 @@ class Sketch(Landscape):
         )
 
 
-def sketched(land: Landscape, root: Point) -> Landscape:
-    """The landscape to search on: a `Sketch` wherever one is quicker, and agrees at ``root``."""
-    if not land.plain or len(land.xi) < SMALLEST or not root.value:
-        return land
+def in_low_precision(objective: Objective, root: Point) -> Objective:
+    """The objective to search on: in low precision if that is quicker, and agrees at ``root``."""
+    if not objective.plain or len(objective.xi) < SMALLEST or not root.value:
+        return objective
     try:
-        loop = Whitened.of(land, root)
+        loop = Whitened.of(objective, root)
     except np.linalg.LinAlgError:
-        return land
-    sketch = Sketch(**{item.name: getattr(land, item.name) for item in fields(land)}, loop=loop)
-    rough = sketch.at(root.K, root.logs)
-    return sketch if rough and abs(rough.value / root.value - 1) < 1e-3 else land
+        return objective
+    low_precision = LowPrecisionObjective(
+        **{item.name: getattr(objective, item.name) for item in fields(objective)}, loop=loop
+    )
+    rough = low_precision.at(root.K, root.logs)
+    return low_precision if rough and abs(rough.value / root.value - 1) < 1e-3 else objective

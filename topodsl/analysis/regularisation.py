@@ -15,7 +15,7 @@ from topodsl.numerics.riccati import lqr
 from topodsl.running.workers import run_all
 from topodsl.uncertainty.region import UncertaintySet
 
-LADDER = tuple(4.0**rung for rung in range(8))
+SCHEDULE = tuple(4.0**step for step in range(8))
 """The values of κ. At 1 the term is about the expected loss."""
 
 WORTH = 0.03
@@ -35,7 +35,7 @@ class Score(NamedTuple):
     cost: float
 
 
-class Ladder:
+class Regularisation:
     """Runs gains on the plausible plants of ``region``, for the cost ``weights`` = [Ce De]."""
 
     def __init__(
@@ -52,23 +52,23 @@ class Ladder:
         self.loss = region.plausible.expected_loss(E.T @ value @ E, layout.size + layout.m)
         self._scores: dict[bytes, Score] = {}
 
-    def gain(self, rung: int) -> np.ndarray | None:
+    def gain(self, step: int) -> np.ndarray | None:
         """The Riccati gain of all links under that caution, if the fit has one."""
         if self._regulator is None:
             return None
         A, B, _ = self.region.dynamics
-        found = lqr(A, B, self._stage + LADDER[rung] * self.loss.T @ self.loss, self._regulator.K)
+        found = lqr(A, B, self._stage + SCHEDULE[step] * self.loss.T @ self.loss, self._regulator.K)
         return None if found is None else found.K
 
-    def first_rung(self, deadline: float = math.inf) -> int:
+    def first_step(self, deadline: float = math.inf) -> int:
         """Climb for as long as that pays."""
         chosen, best = 0, Score(math.inf, math.inf)
-        for rung in range(len(LADDER)):
-            if time.monotonic() >= deadline or (K := self.gain(rung)) is None:
+        for step in range(len(SCHEDULE)):
+            if time.monotonic() >= deadline or (K := self.gain(step)) is None:
                 break
             score = self.score(K)
             if score < Score(best.excess, best.cost * (1 - WORTH)):
-                chosen, best = rung, score
+                chosen, best = step, score
             elif not best.excess:
                 break
         return chosen

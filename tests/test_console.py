@@ -7,7 +7,7 @@ import pytest
 from cases import fixed_mode3, h2_problem, noisy_data, random_plant
 
 from topodsl import TopodslError, Topology
-from topodsl.spelling import printable
+from topodsl.console import printable
 
 
 def stream(encoding, monkeypatch):

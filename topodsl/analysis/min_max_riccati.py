@@ -22,7 +22,7 @@ FLOOR = 1e-9
 """The least cost of a state, relative to the greatest. A mode that grew in the data costs less."""
 
 
-class Game:
+class MinMaxRiccati:
     """The plant ``psi`` where the stage cost is xᵀQx + ‖v‖² − ‖w‖², whatever the units.
 
     x is ξ whitened by the samples with their growth evened out, and v is the part of z that u sets.

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from topodsl.analysis.ladder import Ladder
+from topodsl.analysis.regularisation import Regularisation
 from topodsl.certificates import promise
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
@@ -28,11 +28,11 @@ SMALL = 100
 
 def posterior_limit(plant: Plant, layout: Layout, data: Data, level: float) -> float | None:
     """The largest level that the draws bear out for a gain that was chosen to keep ``level``."""
-    ladder = _ladder(plant, layout, data, level)
-    if ladder is None or (K := ladder.gain(ladder.first_rung())) is None:
+    regularisation = _regularisation(plant, layout, data, level)
+    if regularisation is None or (K := regularisation.gain(regularisation.first_step())) is None:
         return None
-    count = max(ladder.affordable, promise.fewest_draws(level))
-    stable = int(np.isfinite(ladder.costs(K, promise.CHECKING, count)).sum())
+    count = max(regularisation.affordable, promise.fewest_draws(level))
+    stable = int(np.isfinite(regularisation.costs(K, promise.CHECKING, count)).sum())
     return float(special.betaincinv(stable, count - stable + 1, promise.RISK)) if stable else None
 
 
@@ -54,27 +54,29 @@ def shortened(plant: Plant, layout: Layout, data: Data) -> Layout:
     level = posterior_level(data)
     if level is None or layout.lags is None or layout.size > SMALL:
         return layout
-    best = _ladder(plant, layout, data, level)
+    best = _regularisation(plant, layout, data, level)
     if best is None or _mild_gain(best) is not None:
         return layout
     (A, B, _), longest = best.region.dynamics, max(layout.lags)
     while longest > 1:
         longest = math.floor(0.75 * longest)
         shorter = plant.layout_at([min(lag, longest) for lag in layout.lags], layout.input_lag)
-        ladder = _ladder(plant, shorter, data, level)
-        if ladder is None or (K := _mild_gain(ladder)) is None:
+        regularisation = _regularisation(plant, shorter, data, level)
+        if regularisation is None or (K := _mild_gain(regularisation)) is None:
             continue
         if stationary_covariance(A + B @ K @ shorter.within(layout), np.eye(len(A))) is not None:
             return shorter
     return layout
 
 
-def _mild_gain(ladder: Ladder) -> np.ndarray | None:
-    gains = (ladder.gain(rung) for rung in range(MILD))
-    return next((K for K in gains if K is not None and not ladder.score(K).excess), None)
+def _mild_gain(regularisation: Regularisation) -> np.ndarray | None:
+    gains = (regularisation.gain(step) for step in range(MILD))
+    return next((K for K in gains if K is not None and not regularisation.score(K).excess), None)
 
 
-def _ladder(plant: Plant, layout: Layout, data: Data, level: float) -> Ladder | None:
+def _regularisation(
+    plant: Plant, layout: Layout, data: Data, level: float
+) -> Regularisation | None:
     """Each signal is weighed by its spread in the recording, and the inputs a tenth as much."""
     try:
         found = equations_for(plant, layout, data.under(Posterior(level)))[0]
@@ -87,4 +89,4 @@ def _ladder(plant: Plant, layout: Layout, data: Data, level: float) -> Ladder | 
     spread = found.Z[:, : found.width].std(axis=0)
     weight = np.append(layout.newest.sum(axis=0), np.full(layout.m, 0.1))
     weights = np.diag(np.sqrt(weight) / np.where(spread > 0, spread, 1))[weight > 0]
-    return Ladder(plausible_set(found, level, None), weights)
+    return Regularisation(plausible_set(found, level, None), weights)
