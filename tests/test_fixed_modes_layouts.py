@@ -1,7 +1,5 @@
 """Fixed modes with integrators and longer lags, and those that are proved with no tolerance."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import sympy
@@ -25,8 +23,8 @@ def report(plant, layout, links):
 
 
 def point(plant, integrators=()):
-    layout = replace(plant.layout, integrators=integrators)
-    return UncertaintySet.point(layout, layout.widened(plant.model.predictor(plant.layout)))
+    layout = plant.layout.with_integrators(integrators)
+    return UncertaintySet.point(layout, plant.model.predictor(layout))
 
 
 def proved(region, links):
@@ -39,12 +37,12 @@ def proved(region, links):
 def test_an_integrator_that_no_input_can_close_is_a_fixed_mode_at_one(symbolic, C, input_lag):
     A = sympy.Matrix([[0.5, sympy.Symbol("a")], [0.1, 0.6]]) if symbolic else COUPLED
     plant = Plant.from_state_space(A, [[1], [0]], C, inputs=[1, 0], outputs=[1, 1])
-    layout = replace(plant.layout, integrators=(1,), input_lag=input_lag)
+    layout = plant.layout_at(plant.layout.lags, input_lag).with_integrators((1,))
     found = report(plant, layout, [])
     assert found.classic == [1] and found.agents == [1] and found.remedies == [[(1, 0)]]
     assert not report(plant, layout, [(1, 0)]).obstructed
 
-    found = report(plant, replace(layout, integrators=(0, 1)), "all")
+    found = report(plant, layout.with_integrators((0, 1)), "all")
     assert found.classic == [1] and not found.stabilizable
     assert "integrated output" in found.causes[0].reason
 
@@ -56,7 +54,7 @@ def test_a_longer_state_keeps_the_symbolic_modes(change):
     plant = Plant.from_state_space(
         A, np.eye(4)[:, [0, 2]], np.eye(4)[:3], inputs=[1, 0, 1], outputs=[1, 1, 1]
     )
-    layout = replace(plant.layout, **change)
+    layout = Layout(plant.inputs, plant.outputs, **({"lags": plant.layout.lags} | change))
     assert report(plant, layout, []).classic == [b, a]
     assert report(plant, layout, [(1, 0)]).classic == [b]
 
@@ -122,7 +120,7 @@ def test_one_mode_among_300_agents():
 
 
 def test_a_hidden_state_that_no_sample_shows():
-    layout = Layout((1,), (1,), (1,), names=("only",), hidden=2)
+    layout = Layout((1,), (1,), (1,), names=("only",)).with_hidden(2)
     psi = np.array([[0, 0, 0, 0.5, 1], [0, 0, 1.5, 0, 1], [0, 0, 0, 0.5, 1]])
     (cause,) = proved_classic_modes(UncertaintySet.point(layout, psi), np.zeros((1, 1), bool))
     assert cause.modes == [1.5] and "no output sees it" in cause.reason

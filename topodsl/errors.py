@@ -65,6 +65,10 @@ class BigMWarning(TopodslWarning):
     """A Big-M row binds, so the formulation may have cut off a better design."""
 
 
+class MarginWarning(TopodslWarning):
+    """A design has a disk margin below 0.3, and no `DiskMargin` was declared."""
+
+
 def warn(message: str, category: type[TopodslWarning] = TopodslWarning) -> None:
     """Warn at the line that called into the package."""
     stack = traceback.walk_stack(inspect.currentframe())

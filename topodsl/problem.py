@@ -107,7 +107,7 @@ class Problem:
     def layout(self) -> Layout:
         """Where each signal sits in ξ, with ``lag="auto"`` resolved and the integrators in."""
         if self._chooses_memory:
-            return replace(self.uncertainty.layout, hidden=0)
+            return self.uncertainty.layout.controller
         return self._with_integrators(self._source.layout)
 
     @cached_property
@@ -283,7 +283,7 @@ class Problem:
                 f"Output {unheard[0]} has lag 0, so ξ holds no sample of it to integrate. Leave it "
                 "out of Integral(outputs=...), or give it a lag."
             )
-        return replace(layout, integrators=outputs)
+        return layout.with_integrators(outputs)
 
     def _summary(self) -> printing.Summary:
         def resolve() -> Task:

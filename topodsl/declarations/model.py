@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,8 @@ class Model:
         Where a long lag leaves a choice, it is the least in norm.
         """
         if layout.integrators:
-            return layout.widened(self.predictor(replace(layout, integrators=())))
+            plain = layout.with_integrators(())
+            return plain.moved(self.predictor(plain), layout)
         if layout.lags is None:
             if not self.measures_state:
                 raise DeclarationError("State feedback needs a model of y = x: leave `C` out.")

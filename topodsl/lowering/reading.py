@@ -261,9 +261,7 @@ def read_without_dynamics(layout: Layout, constraints: Sequence[Constraint]) -> 
 
 def blank_set(layout: Layout) -> UncertaintySet:
     """A plant of zeros."""
-    return UncertaintySet.point(
-        layout, np.zeros((layout.p + layout.hidden, layout.size + layout.m))
-    )
+    return UncertaintySet.point(layout, np.zeros((layout.rows, layout.size + layout.m)))
 
 
 def h2_weights(readings: Sequence[Reading], E: np.ndarray) -> np.ndarray | None:

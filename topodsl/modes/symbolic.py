@@ -8,7 +8,6 @@ polynomial, to give its roots their expressions.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache, cached_property
 from itertools import count
 from math import prod
@@ -231,11 +230,10 @@ class SymbolicPlant:
 
 def _core(model: Model, layout: Layout) -> Layout:
     """The entries of ξ that Ψ rests on: no integrator, and no sample older than it needs."""
-    core = replace(layout, input_lag=0, integrators=())
-    if layout.lags is None:
-        return core
-    shortest = model.shortest_lags()
-    return replace(core, lags=shortest) if np.less_equal(shortest, layout.lags).all() else core
+    lags = layout.lags
+    if lags is not None and np.less_equal(model.shortest_lags(), lags).all():
+        lags = model.shortest_lags()
+    return Layout(layout.inputs, layout.outputs, lags, layout.names)
 
 
 def _rows(matrix: Any, convert: Callable[[Any], Any]) -> list[Row]:

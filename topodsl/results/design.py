@@ -4,35 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topodsl.certificates.certificate import Certificate, Verification
+from topodsl.certificates.certificate import Verification
 from topodsl.certificates.promise import CHECKING, Promise, drawn_costs, quantile_bound
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
 from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.layout import Agent, Layout, Link
+from topodsl.declarations.layout import Layout
 from topodsl.declarations.plant import Plant
-from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plots.gain import plot_gain
 from topodsl.plots.links import plot_links
 from topodsl.plots.response import plot_response
 from topodsl.plots.setpoint import plot_setpoint
 from topodsl.results.actuators import Limits
-from topodsl.results.controller import AgentController, Controller
+from topodsl.results.deployment import Deployment
+from topodsl.results.robustness import Robustness
 from topodsl.results.summary import summary
-from topodsl.running.result import Status, relative_gap
+from topodsl.running.result import relative_gap
 from topodsl.storage.designs import read_design, write_design
 from topodsl.storage.document import FilePath
 from topodsl.uncertainty.cross_checks import CrossCheck
-from topodsl.uncertainty.exact_loop import exact_loop
 from topodsl.uncertainty.region import UncertaintySet
 
 if TYPE_CHECKING:
@@ -40,7 +39,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Design:
+class Design(Deployment, Robustness):
     """What `Problem.solve` returns.
 
     ``status``, ``objective``, ``lower_bound`` and ``gap`` speak of the problem that the method
@@ -49,43 +48,19 @@ class Design:
     lowers it alone, and keeps the earlier value as ``unrefined_cost``.
     """
 
-    status: Status
     method: str
-    layout: Layout
-    delta: np.ndarray
-    """The links as a Boolean matrix indexed [receiver, sender], with a False diagonal."""
-    gain: np.ndarray | None = None
-    certificate: Certificate | None = None
     control_cost: float | None = None
     link_cost: float = 0.0
     objective: float = math.inf
     lower_bound: float = -math.inf
     unrefined_cost: float | None = None
     sdp_solves: int = 0
-    offset: tuple[np.ndarray, np.ndarray] | None = None
-    """The operating point (u₀, y₀) that was removed from the data."""
-    reason: str = ""
-    """Why there is no controller, or why the status is not ``"optimal"``."""
     cost_weights: tuple[np.ndarray, np.ndarray] | None = None
     """Ce and De of the objective's H2 terms, on the ξ of the certificate."""
     promise: Promise | None = None
     """Under `Posterior`, how the gain was checked."""
     cross_checks: tuple[CrossCheck, ...] = ()
     """From noisy data, the cost on other fits to the recording."""
-
-    @property
-    def K(self) -> np.ndarray:
-        """The gain in u = Kξ, exactly zero off the links."""
-        if self.gain is None:
-            raise NoControllerError(
-                f"This design has no controller: its status is {self.status!r}. {self.reason}"
-            )
-        return self.gain
-
-    @property
-    def links(self) -> list[Link]:
-        """The (sender, receiver) pairs."""
-        return self.layout.links(self.delta)
 
     @property
     def graph(self) -> nx.DiGraph:
@@ -179,40 +154,6 @@ class Design:
             return math.inf
         return self._cost(region, K)
 
-    @overload
-    def controller(self, agent: None = None, *, limits: Limits = None) -> Controller: ...
-
-    @overload
-    def controller(self, agent: Agent, *, limits: Limits = None) -> AgentController: ...
-
-    @keywords_checked
-    def controller(
-        self, agent: Agent | None = None, *, limits: Limits = None
-    ) -> Controller | AgentController:
-        """A new controller at zero history: of the whole plant, or of the one ``agent`` given.
-
-        ``limits`` = (low, high) bounds the whole plant's u, in the recording's units. The
-        certificate does not cover a saturated input.
-        """
-        if agent is None:
-            return Controller(self.K, self.layout, self.offset, limits)
-        index = self.layout.index(agent)
-        return AgentController(self.K, self.layout, self.offset, self.delta, index, limits)
-
-    @keywords_checked
-    def controllers(self, *, limits: Limits = None) -> dict[Agent, AgentController]:
-        """A new controller for each agent, by name or position, with ``limits`` as `controller`."""
-        agents = range(self.layout.agents)
-        return {self.layout.label(i): self.controller(i, limits=limits) for i in agents}
-
-    @keywords_checked
-    def to_control(self, dt: float | bool = True) -> Any:
-        """The controller as a python-control system of sampling time ``dt``, from y(k) to u(k).
-
-        Close the loop with ``sign=1``. `Controller.to_control` has the conventions.
-        """
-        return self.controller().to_control(dt)
-
     @keywords_checked
     def save(self, path: FilePath) -> None:
         """Write the design and its certificate to ``path`` as JSON, whole or not at all."""
@@ -283,18 +224,6 @@ class Design:
             layout, K, region.centre, step, self.offset, setpoint, signal, steps, ax
         )
 
-    def _loop(self, plant: Plant | None, purpose: str) -> tuple[Layout, np.ndarray, UncertaintySet]:
-        """The layout and gain with any hidden entries, and ``plant`` or else the design's own."""
-        K, own = self.K, plant is None and self.certificate is not None
-        region = self._region if own else self._plant(plant, purpose)
-        layout = replace(self.layout, hidden=region.layout.hidden)
-        return layout, layout.padded(K), region
-
-    @property
-    def _region(self) -> UncertaintySet:
-        assert self.certificate is not None
-        return self.certificate.uncertainty
-
     def _cost(self, region: UncertaintySet, K: np.ndarray) -> float:
         """On the centre of ``region``."""
         (A, B, _), K = region.dynamics, region.layout.padded(K)
@@ -314,29 +243,6 @@ class Design:
         if Ce.shape[1] > seen:
             moved += Ce[:, -layout.p :] @ layout.newest
         return np.hstack([moved, De])
-
-    def _plant(self, plant: Plant | None, purpose: str) -> UncertaintySet:
-        """The model of ``plant`` on this design's ξ, under its own noise or else the design's."""
-        layout = self.layout
-        if not isinstance(plant, Plant):
-            raise DeclarationError(f"`plant` must come from Plant.from_state_space; got {plant!r}.")
-        if (sum(plant.inputs), sum(plant.outputs)) != (layout.m, layout.p):
-            raise DeclarationError(
-                f"The plant has {sum(plant.inputs)} inputs and {sum(plant.outputs)} outputs, and "
-                f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
-            )
-        model = plant.numeric_model(purpose)
-        if model.has_noise:
-            return exact_loop(model, layout)
-        disturbance = self._region.disturbance if self.certificate else None
-        if not (self.certificate and (hidden := self._region.layout.hidden)):
-            return UncertaintySet.point(layout, model.predictor(layout), disturbance=disturbance)
-        if (loop := exact_loop(model, layout)).layout.hidden != hidden:
-            raise DeclarationError(
-                f"The design is for noise on {hidden - layout.p} states, and this plant has "
-                f"{len(model.A)}: declare its own `process_cov` or `sensor_cov`."
-            )
-        return replace(loop, disturbance=disturbance)
 
     def __repr__(self) -> str:
         return printable(summary(self))

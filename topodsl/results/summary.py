@@ -14,6 +14,7 @@ Row = tuple[str, str]
 
 def summary(design: Design) -> str:
     rows = [] if design.gain is None else [_links(design), *_costs(design)]
+    rows += design.margin_summary()
     if design.reason:
         rows.append(("why", design.reason))
     rows += _listed("cross-check", list(_cross_checks(design)))

@@ -130,8 +130,8 @@ class _Judge:
         if math.isinf(bounds[best]):
             reason = (
                 f"The best gain found was stable on {stable:.1%} of {count} plausible plants, too "
-                f"few to promise {self.regularisation.level:g} with {1 - promise.RISK:.0%} confidence. "
-                "Record more or richer data, allow more links, or lower the level."
+                f"few to promise {self.regularisation.level:g} with {1 - promise.RISK:.0%} "
+                "confidence. Record more or richer data, allow more links, or lower the level."
             )
             return design.without_gain(reason)
         costs = [self._control_cost(*pair) for pair in zip(competing, bounds, strict=True)]

@@ -72,7 +72,7 @@ def predictor_task(task: Task, model: Model) -> Task:
     """The task that the SDP methods solve in place of that of an exact loop."""
     found = _lqg(task)
     spread = np.eye(len(model.A)) if found is None else found.spread
-    region = best_predictor(model, replace(task.layout, hidden=0), spread)
+    region = best_predictor(model, task.layout.controller, spread)
     return replace(task, uncertainty=region, start=None, least_cost=0.0)
 
 
@@ -85,7 +85,7 @@ def h2_alone(task: Task) -> Task:
 def own_noise_designs(run: Run, model: Model) -> list[Design]:
     """The designs of ``run``, each certified on the exact loop, with gains on ξ alone."""
     designs = run.designs() if run.method == "descent" else _by_predictor(run, model)
-    layout = replace(run.tasks[0].layout, hidden=0)
+    layout = run.tasks[0].layout.controller
     return [
         replace(
             design, layout=layout, gain=None if design.gain is None else design.K[:, : layout.size]

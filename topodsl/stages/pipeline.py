@@ -37,7 +37,7 @@ def designs(source: Source, run: Run) -> list[Design]:
         none = Design(
             status="infeasible",
             method=run.method,
-            layout=replace(task.layout, hidden=0),
+            layout=task.layout.controller,
             delta=np.zeros_like(task.choices.required),
             lower_bound=math.inf,
             reason=reason,
@@ -53,6 +53,8 @@ def designs(source: Source, run: Run) -> list[Design]:
         found = run.designs()
     finished = [_finished(source, task, design) for design in found]
     warn_of_alarms([check for design in finished for check in design.cross_checks])
+    for design in finished:
+        design.warn_of_thin_margin()
     return finished
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, get_args
 
 import numpy as np
@@ -209,7 +209,9 @@ def _delta(field: Field, agents: int) -> np.ndarray:
 
 def _certificate(field: Field, layout: Layout) -> Certificate:
     hidden = _whole(field["uncertainty"]["hidden"], 0, LONGEST)
-    region = _region(field["uncertainty"], replace(layout, hidden=hidden))
+    region = _region(
+        field["uncertainty"], layout.with_hidden(hidden - layout.p, True) if hidden else layout
+    )
     n = region.layout.size
     claims = read_claims(field["claims"], region)
     basis = None if field["basis"].null else field["basis"].array(None, layout.m, n)
@@ -217,7 +219,7 @@ def _certificate(field: Field, layout: Layout) -> Certificate:
 
 
 def _region(field: Field, layout: Layout) -> UncertaintySet:
-    rows, columns = layout.p + layout.hidden, layout.size + layout.m
+    rows, columns = layout.rows, layout.size + layout.m
     whitener = field["whitener"].array(None, columns)
     side = len(whitener) + rows
     forms = [form.array(side, side) for form in field["forms"].each()]

@@ -77,7 +77,11 @@ class CrossCheckFit:
             A, B, _ = layout.dynamics(psi)
             return float(np.abs(np.linalg.eigvals(A + B @ K)).max())
 
-        seen, agreed, unit = radius(region.centre), layout.widened(self.agreed), np.eye(layout.p)
+        seen, agreed, unit = (
+            radius(region.centre),
+            self.region.layout.moved(self.agreed, layout),
+            np.eye(layout.p),
+        )
         count = int(np.clip(WORK / layout.size**3, 9, DRAWS))
         draws = (region.plausible.draw(agreed, unit, rng, 1)[0][0] for _ in range(count))
         return all(radius(psi) < seen for psi in draws)

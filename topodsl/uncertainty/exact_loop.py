@@ -6,8 +6,6 @@ differentiates the outputs. So the plant's state joins ξ as hidden entries, on 
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import linalg
 
@@ -29,7 +27,7 @@ def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
         return UncertaintySet.point(
             layout, model.predictor(layout), claim, noise, disturbance=process
         )
-    loop = replace(layout, hidden=n + p)
+    loop = layout.with_hidden(n, true_outputs=True)
     psi = np.zeros((p + n + p, loop.size + loop.m))
     psi[:, loop.visible : loop.visible + n] = np.vstack([model.C, model.A, model.C])
     psi[:, loop.size :] = np.vstack([model.D, model.B, model.D])
@@ -46,7 +44,7 @@ def best_predictor(model: Model, layout: Layout, spread: np.ndarray) -> Uncertai
 
     ``spread`` is a root of the covariance of x(k − ℓ), which the inputs are taken not to depend on.
     """
-    plain = replace(layout, integrators=())
+    plain = layout.with_integrators(())
     (p, n), m, lag = model.C.shape, layout.m, layout.lag
     noise = exact_loop(model, plain).disturbance
     assert noise is not None

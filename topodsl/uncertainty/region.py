@@ -134,12 +134,12 @@ class UncertaintySet:
         """The same plants on a ξ that also sums these outputs, on which Ψ does not depend."""
         if not outputs:
             return self
-        layout, plausible = replace(self.layout, integrators=outputs), self.plausible
+        layout, plausible = self.layout.with_integrators(outputs), self.plausible
         if plausible is not None:
             fits = tuple(
                 replace(fit, columns=fit.columns + len(outputs) * (fit.columns >= layout.recorded))
                 for fit in plausible.fits
             )
             plausible = replace(plausible, fits=fits)
-        centre, whitener = layout.widened(self.centre), layout.widened(self.whitener)
+        centre, whitener = (self.layout.moved(M, layout) for M in (self.centre, self.whitener))
         return replace(self, layout=layout, centre=centre, whitener=whitener, plausible=plausible)

@@ -1,0 +1,1 @@
+"""A gain as a running controller."""

@@ -1,0 +1,87 @@
+"""What every part of a design rests on: its links, its gain and the plant that they are for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from topodsl.certificates.certificate import Certificate
+from topodsl.declarations.layout import Layout, Link
+from topodsl.declarations.plant import Plant
+from topodsl.errors import DeclarationError, NoControllerError
+from topodsl.running.result import Status
+from topodsl.uncertainty.exact_loop import exact_loop
+from topodsl.uncertainty.region import UncertaintySet
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LinkedGain:
+    """The fields of `Design` that its controllers and its margins need."""
+
+    status: Status
+    layout: Layout
+    delta: np.ndarray
+    """The links as a Boolean matrix indexed [receiver, sender], with a False diagonal."""
+    gain: np.ndarray | None = None
+    certificate: Certificate | None = None
+    offset: tuple[np.ndarray, np.ndarray] | None = None
+    """The operating point (u₀, y₀) that was removed from the data."""
+    measured_offset: np.ndarray | None = None
+    """The level w₀ of the measured signals that agents read for feedforward."""
+    reason: str = ""
+    """Why there is no controller, or why the status is not ``"optimal"``."""
+
+    @property
+    def dt(self) -> float | None:
+        """The seconds that a sample takes, or ``None`` if nothing declared them."""
+        return self.layout.dt
+
+    @property
+    def K(self) -> np.ndarray:
+        """The gain in u = Kξ, exactly zero off the links."""
+        if self.gain is None:
+            raise NoControllerError(
+                f"This design has no controller: its status is {self.status!r}. {self.reason}"
+            )
+        return self.gain
+
+    @property
+    def links(self) -> list[Link]:
+        """The (sender, receiver) pairs."""
+        return self.layout.links(self.delta)
+
+    def _loop(self, plant: Plant | None, purpose: str) -> tuple[Layout, np.ndarray, UncertaintySet]:
+        """The layout and gain with any hidden entries, and ``plant`` or else the design's own."""
+        K, own = self.K, plant is None and self.certificate is not None
+        region = self._region if own else self._plant(plant, purpose)
+        layout = region.layout
+        return layout, layout.padded(K), region
+
+    @property
+    def _region(self) -> UncertaintySet:
+        assert self.certificate is not None
+        return self.certificate.uncertainty
+
+    def _plant(self, plant: Plant | None, purpose: str) -> UncertaintySet:
+        """The model of ``plant`` on this design's ξ, under its own noise or else the design's."""
+        layout = self.layout
+        if not isinstance(plant, Plant):
+            raise DeclarationError(f"`plant` must come from Plant.from_state_space; got {plant!r}.")
+        if (sum(plant.inputs), sum(plant.outputs)) != (layout.m, layout.p):
+            raise DeclarationError(
+                f"The plant has {sum(plant.inputs)} inputs and {sum(plant.outputs)} outputs, and "
+                f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
+            )
+        model = plant.numeric_model(purpose)
+        if model.has_noise:
+            return exact_loop(model, layout)
+        disturbance = self._region.disturbance if self.certificate else None
+        if not (self.certificate and (hidden := self._region.layout.hidden)):
+            return UncertaintySet.point(layout, model.predictor(layout), disturbance=disturbance)
+        if (loop := exact_loop(model, layout)).layout.hidden != hidden:
+            raise DeclarationError(
+                f"The design is for noise on {hidden - layout.p} states, and this plant has "
+                f"{len(model.A)}: declare its own `process_cov` or `sensor_cov`."
+            )
+        return replace(loop, disturbance=disturbance)

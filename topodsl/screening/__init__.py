@@ -1,0 +1,1 @@
+"""Tests of a log for suspect samples."""
