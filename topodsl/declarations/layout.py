@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 from numbers import Integral
@@ -45,6 +46,7 @@ class State(NamedTuple):
     owner: int
 
 
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Layout:
     """The table of the states in ξ. Masks, registers, printing and export are all read off it.
 
@@ -63,14 +65,11 @@ class Layout:
         The inputs reach back as far as the longest of the ``lags``, or this far if that is more.
     integrators : tuple of int, optional
         The outputs whose newest sample is summed.
-
-    Attributes
-    ----------
-    states : tuple of State
-        The table, with a row for each entry of ξ.
-    delays : ndarray or None
+    states : tuple of State, optional
+        The table itself, with a row for each entry of ξ, in place of ``lags``.
+    delays : ndarray, optional
         The samples that a message takes, indexed [receiver, sender], if any link is late.
-    dt : float or None
+    dt : float, optional
         The seconds that a sample takes, if they are known.
     """
 
@@ -85,21 +84,32 @@ class Layout:
         self,
         inputs: Sequence[int],
         outputs: Sequence[int],
-        lags: Sequence[int] | None,
+        lags: Sequence[int] | None = None,
         names: Sequence[str] | None = None,
         input_lag: int = 0,
         integrators: Sequence[int] = (),
+        *,
+        states: Iterable[State] | None = None,
+        delays: np.ndarray | None = None,
+        dt: float | None = None,
     ) -> None:
-        vars(self).update(inputs=tuple(inputs), outputs=tuple(outputs), delays=None, dt=None)
+        vars(self).update(inputs=tuple(inputs), outputs=tuple(outputs), delays=delays, dt=dt)
         vars(self).update(names=None if names is None else tuple(names))
         on_u, on_y = self.input_owner.tolist(), self.output_owner.tolist()
-        if lags is None:
-            states = [State(Kind.OUTPUT, j, 0, owner) for j, owner in enumerate(on_y)]
+        if states is not None:
+            table = list(states)
+        elif lags is None:
+            table = [State(Kind.OUTPUT, j, 0, owner) for j, owner in enumerate(on_y)]
         else:
-            states = _samples(Kind.INPUT, on_u, [max(*lags, input_lag)] * len(on_u))
-            states += _samples(Kind.OUTPUT, on_y, lags)
-        states += [State(Kind.INTEGRATOR, int(j), 0, on_y[j]) for j in integrators]
-        vars(self).update(states=tuple(states))
+            table = _samples(Kind.INPUT, on_u, [max(*lags, input_lag)] * len(on_u))
+            table += _samples(Kind.OUTPUT, on_y, lags)
+        table += [State(Kind.INTEGRATOR, int(j), 0, on_y[j]) for j in integrators]
+        vars(self).update(states=tuple(sorted(table, key=self._place)))
+
+    def _place(self, s: State) -> tuple[int, ...]:
+        """Samples go from old to new. Integrators go from new to old, in the order given."""
+        order = (s.age, 0) if s.kind == Kind.INTEGRATOR else (-s.age, s.signal)
+        return s.owner == self.agents, s.kind, *order
 
     # Other tables, made from this one.
 
@@ -146,27 +156,13 @@ class Layout:
         more = (longer.states[k]._replace(owner=self.agents) for k in np.flatnonzero(lacking))
         return self._with([*self.states, *more])
 
-    def with_dt(self, dt: float | None) -> Layout:
-        return self._with(self.states, dt=dt)
-
     @cached_property
     def controller(self) -> Layout:
         """The table of the states that the controller holds."""
         return self._with(self.states[: self.visible]) if self.hidden else self
 
-    def with_states(self, states: Iterable[State], delays: np.ndarray | None) -> Layout:
-        """The same agents with another table, such as one that was read from a file."""
-        return self._with(states, delays=delays)
-
     def _with(self, states: Iterable[State], **changes: Any) -> Layout:
-        def place(s: State) -> tuple[int, ...]:
-            order = (s.age, 0) if s.kind == Kind.INTEGRATOR else (-s.age, s.signal)
-            return s.owner == self.agents, s.kind, *order
-
-        layout = object.__new__(Layout)
-        vars(layout).update({name: vars(self)[name] for name in Layout.__annotations__})
-        vars(layout).update(changes, states=tuple(sorted(states, key=place)))
-        return layout
+        return replace(self, states=tuple(states), **changes)
 
     # Sizes.
 
@@ -411,8 +407,6 @@ class Layout:
         """The (sender, receiver) pairs of δ, in agent order."""
         return [(self.label(j), self.label(i)) for j, i in np.argwhere(delta.T) if i != j]
 
-    # A layout is a value: it cannot be changed, and equal tables are equal.
-
     @property
     def _value(self) -> tuple[Any, ...]:
         delays = None if self.delays is None else self.delays.tolist()
@@ -423,9 +417,6 @@ class Layout:
 
     def __hash__(self) -> int:
         return hash(self.states)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A layout cannot be changed, so `{name}` cannot be set.")
 
     def __repr__(self) -> str:
         return (
