@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any, overload
 
+from topodsl.controllers.actuators import Limits
+from topodsl.controllers.controller import AgentController, Controller
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Agent
-from topodsl.results.actuators import Limits
-from topodsl.results.controller import AgentController, Controller
 from topodsl.results.gain import LinkedGain
 
 

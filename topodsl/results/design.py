@@ -16,6 +16,7 @@ from topodsl.certificates.certificate import Verification
 from topodsl.certificates.promise import CHECKING, Promise, drawn_costs, quantile_bound
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
+from topodsl.controllers.actuators import Limits
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.plant import Plant
@@ -24,7 +25,6 @@ from topodsl.plots.gain import plot_gain
 from topodsl.plots.links import plot_links
 from topodsl.plots.response import plot_response
 from topodsl.plots.setpoint import plot_setpoint
-from topodsl.results.actuators import Limits
 from topodsl.results.deployment import Deployment
 from topodsl.results.robustness import Robustness
 from topodsl.results.summary import summary

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from topodsl.controllers.actuators import Actuators, Command, Limits, bounds
 from topodsl.declarations.layout import Layout
 from topodsl.errors import DataError, DeclarationError, MissingExtraError
-from topodsl.results.actuators import Actuators, Command, Limits, bounds
 
 Offset = tuple[np.ndarray, np.ndarray] | None
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from topodsl.console import printable
+from topodsl.controllers.actuators import Limits
+from topodsl.controllers.register import Offset, Register
 from topodsl.declarations.arrays import real_array, shape_of
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Agent, Layout
 from topodsl.errors import DataError, warn
-from topodsl.results.actuators import Limits
-from topodsl.results.register import Offset, Register
 
 
 class Message(NamedTuple):
