@@ -22,7 +22,7 @@ from topodsl import (
     swing_plant,
 )
 
-HARD = runpy.run_path(Path(__file__).parents[1] / "examples" / "hard_numerics.py")
+HARD = runpy.run_path(Path(__file__).parents[1] / "examples" / "measure" / "hard_numerics.py")
 PAIR = {"inputs": [1, 1], "outputs": [1, 1]}
 
 

@@ -54,7 +54,7 @@ def test_an_example_ends_with_a_verified_optimum(name, capsys):
 
 
 def test_the_benchmarks_baseline_solves_the_same_sdp(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.syspath_prepend(ROOT / "examples" / "measure")
     import benchmark_jobs as jobs
 
     for noisy in False, True:

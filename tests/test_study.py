@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 from scipy import linalg
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples" / "study"
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def run(monkeypatch, capsys, tmp_path):
     def run(name, pictures, *options):
         out = tmp_path / "figures"
         monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(out), *options])
-        runpy.run_path(str(EXAMPLES / f"study_{name}.py"), run_name="__main__")
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         printed = capsys.readouterr().out
         if "matplotlib is missing" in printed:
             assert sys.modules.get("matplotlib.figure") is None

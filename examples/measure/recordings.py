@@ -1,6 +1,6 @@
 """Real recordings, each from its untouched file to links and a controller for each agent.
 
-python examples/recordings.py FOLDER [--method codesign] [FILE ...]
+python examples/measure/recordings.py FOLDER [--method codesign] [FILE ...]
 
 The files are other people's, and docs/evidence.md says where each is published. All get the same
 treatment: lag="auto", Posterior(0.95), the mean as operating point, and weights and a link cost

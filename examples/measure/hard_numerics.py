@@ -1,6 +1,6 @@
 """Small plants in awkward units, against the Riccati solution in their natural ones.
 
-    python examples/hard_numerics.py [seeds] [--first SEED]
+    python examples/measure/hard_numerics.py [seeds] [--first SEED]
 
 Each seed draws a plant (stable, unstable, integrating, with poles at 0.999, or sampled fast), units
 up to 1e8 apart, and weights from 1e-4 to 1e5. It prints every fault that it finds.

@@ -1,13 +1,13 @@
 """Whether the true plant keeps what Posterior(0.95) promises, and how near that is to the best.
 
-python examples/posterior_promise.py [--trials 200]
+python examples/measure/posterior_promise.py [--trials 200]
 """
 
 import argparse
 
 import networkx as nx
 import numpy as np
-from grids import ieee, ieee_graph
+from paper_study import grids
 from scipy import linalg
 from trials import run, table, white_error, with_warnings, zones
 
@@ -81,9 +81,9 @@ def dead_band(seed: int, band: float = 0.3) -> tuple[float, bool]:
 
 def grid(buses: int, seed: int, length: int = 20) -> tuple[float, bool]:
     """From 240 samples in episodes of that ``length``: the true cost over LQR's, and `verify`."""
-    truth = ieee(buses, seed)
+    truth = grids.ieee(buses, seed)
     episodes = white_error(truth, 240 // length, length, np.random.default_rng(seed))
-    design, _ = designed(truth, episodes, Neighbours(ieee_graph(buses)))
+    design, _ = designed(truth, episodes, Neighbours(grids.ieee_graph(buses)))
     if design.gain is None:
         return np.inf, False
     A, B, E = design.layout.dynamics(truth.model.predictor(design.layout))
@@ -106,7 +106,7 @@ def promise_rows(trials: int):
 def grid_rows():
     """The last draw grows fivefold in a step, so its episodes must be short."""
     for seed, length in (1, 20), (2, 20), (5, 6):
-        radius = np.abs(np.linalg.eigvals(ieee(57, seed).model.A)).max()
+        radius = np.abs(np.linalg.eigvals(grids.ieee(57, seed).model.A)).max()
         ratio, verified = grid(57, seed, length)
         yield [seed, f"{radius:.2f}", f"{240 // length} of {length}", f"{ratio:.3f}", verified]
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from chain import compare
 from grids import chain
-from study_chain import compare
-from study_output import parser
+from output import parser
 
 from topodsl import Data, EnergyBound, NormBound, Plant, record
 

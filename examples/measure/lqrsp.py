@@ -1,6 +1,6 @@
 """What a few links lose against LQR, on two of the plants that LQRSP is known for.
 
-Usage: python examples/lqrsp.py [new_england.json]
+Usage: python examples/measure/lqrsp.py [new_england.json]
 
 The 50 masses are built here. The New England grid of Dörfler, Jovanović, Chertkov and Bullo is read
 from a JSON file with A, B, Q and R in continuous time, and each generator's number of "states" and
@@ -12,8 +12,8 @@ import json
 import sys
 from pathlib import Path
 
-import grids
 import numpy as np
+from paper_study import grids
 from scipy import linalg
 
 from topodsl import H2Bound, Plant, Problem, Topology

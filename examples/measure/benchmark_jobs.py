@@ -13,10 +13,10 @@ import tracemalloc
 import warnings
 from dataclasses import dataclass
 
-import grids
 import networkx as nx
 import numpy as np
 import picos
+from paper_study import grids
 from scipy import sparse
 
 import topodsl

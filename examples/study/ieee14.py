@@ -5,9 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from fronts import Score, front, thresholds
 from grids import REFERENCE_SEED, ieee, ieee_graph, paper_problem
-from study_fronts import Score, front, thresholds
-from study_output import GREY, STYLES, figure, log_scale, parser, print_table
+from output import GREY, STYLES, figure, log_scale, parser, print_table
 
 from topodsl import Design, Topology, record, swing_plant
 

@@ -1,6 +1,6 @@
 """Designs from logs taken under feedback, and false alarms on logs taken in open loop.
 
-python examples/feedback_logs.py [--trials 10]
+python examples/measure/feedback_logs.py [--trials 10]
 """
 
 import argparse

@@ -8,9 +8,9 @@ from pathlib import Path
 from statistics import median
 
 import networkx as nx
+from fronts import Score, front, score, subgraphs, thresholds
 from grids import chain, paper_problem
-from study_fronts import Score, front, score, subgraphs, thresholds
-from study_output import GREY, STYLES, figure, log_scale, parser, print_table
+from output import GREY, STYLES, figure, log_scale, parser, print_table
 
 from topodsl import Data, Design, Plant, Topology, record
 

@@ -6,7 +6,7 @@ import time
 from statistics import mean
 
 from grids import chain, paper_problem
-from study_output import GREY, STYLES, figure, log_scale, parser, print_table
+from output import GREY, STYLES, figure, log_scale, parser, print_table
 
 from topodsl import Topology, record
 

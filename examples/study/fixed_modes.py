@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter
 
 import networkx as nx
+from fronts import front, subgraphs, thresholds
 from grids import fixed_mode_plant, paper_problem
-from study_fronts import front, subgraphs, thresholds
-from study_output import STYLES, figure, parser, print_table
+from output import STYLES, figure, parser, print_table
 
 from topodsl import Topology, record
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from statistics import mean
 
 from grids import paper_problem
-from study_noisy_chain import PLANT, recording
-from study_output import GREY, STYLES, figure, parser, print_table
+from noisy_chain import PLANT, recording
+from output import GREY, STYLES, figure, parser, print_table
 
 from topodsl import Problem, Structure, Topology, gross
 

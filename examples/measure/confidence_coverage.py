@@ -1,13 +1,13 @@
 """How often Confidence(0.95) holds the true plant, with and without its assumption.
 
-python examples/confidence_coverage.py [--trials 1000]
+python examples/measure/confidence_coverage.py [--trials 1000]
 """
 
 import argparse
 from typing import NamedTuple
 
 import numpy as np
-from grids import chain, ieee
+from paper_study import grids
 from trials import table, white_error, with_warnings
 
 from topodsl import Confidence, Data, Plant, Problem
@@ -44,7 +44,7 @@ def measure(plant: Plant, episodes: int, sensor: bool, trials: int) -> Shares:
 
 
 def rows(trials: int):
-    plants = {1: one_output(), 4: chain(4), 14: ieee(14)}
+    plants = {1: one_output(), 4: grids.chain(4), 14: grids.ieee(14)}
     cases = [(False, outputs, episodes) for outputs in plants for episodes in (4, 20)]
     for sensor, outputs, episodes in [*cases, (True, 1, 4), (True, 1, 20)]:
         shares = measure(plants[outputs], episodes, sensor, trials)

@@ -1,6 +1,7 @@
 """Output feedback on COMPleib's plants under their own noise, against LQG.
 
-Usage: python examples/compleib.py FILE [--step 0.1] [--noise 1] [--method descent] [NAME ...]
+Usage: python examples/measure/compleib.py FILE [--step 0.1] [--noise 1] [--method descent]
+           [NAME ...]
 
 FILE is JSON, with an object for each plant under its name: the matrices A, B, B1 and C of COMPleib
 1.1 (Leibfritz), whether it is "continuous", and a "sensor_variance". The cost is the mean of

@@ -1,6 +1,6 @@
 """Time, SDP count and peak memory of topodsl beside its baselines.
 
-Usage: python examples/benchmark.py [--full] [--baseline REV] [section ...]
+Usage: python examples/measure/benchmark.py [--full] [--baseline REV] [section ...]
 
 Every row runs alone in a new process on one thread, after a small warm-up solve. Its time is wall
 time from the recording to the checked design; work of under two seconds is repeated, and the
@@ -20,7 +20,8 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-EXAMPLES = Path(__file__).resolve().parent
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parents[1]
 THREADS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"
 
 BIG_M = 1000
@@ -45,7 +46,7 @@ class Row(NamedTuple):
 def exported(revision, folder):
     """Write the package as it was at ``revision`` into ``folder``."""
     command = ["git", "archive", "--format=tar", "--end-of-options", revision, "topodsl"]
-    done = subprocess.run(command, cwd=EXAMPLES.parent, capture_output=True)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True)
     if done.returncode:
         sys.exit(f"Cannot export the baseline {revision!r}: {done.stderr.decode().strip()}")
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
@@ -56,7 +57,7 @@ def measure(tree, job, arguments, options):
     """The row of one job on the package in ``tree``, or else the last line of its error."""
     call = json.dumps([job, arguments, options])
     done = subprocess.run(
-        [sys.executable, EXAMPLES / "benchmark_jobs.py", call],
+        [sys.executable, HERE / "benchmark_jobs.py", call],
         env=os.environ | dict.fromkeys(THREADS, "1") | {"PYTHONPATH": str(tree)},
         capture_output=True,
         text=True,
@@ -75,7 +76,7 @@ class Table:
         self.grid = "ieee 14" if full else "chain 5"
         self.failed, self._known = False, {}
 
-    def row(self, label, job, *arguments, against=None, tree=EXAMPLES.parent, **options):
+    def row(self, label, job, *arguments, against=None, tree=ROOT, **options):
         """Print one measurement, which is taken only once, and return it if it ran."""
         key = tree, job, arguments, tuple(sorted(options.items()))
         if key not in self._known:
