@@ -1,0 +1,104 @@
+"""The checks on the arrays of a recording, and on its operating point."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from topodsl.declarations.arrays import real_array, shape_of
+from topodsl.errors import DataError, DataWarning, warn
+from topodsl.tables.frames import frame_values, index_remark, is_frame
+
+Signals = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""An episode with its measured signals: (u, y, w)."""
+
+
+def checked_episode(where: str, u: ArrayLike, y: ArrayLike, w: ArrayLike | None = None) -> Signals:
+    inputs, outputs = _signal("u", u, where), _signal("y", y, where)
+    if len(inputs) != len(outputs):
+        fix = "Both need one row for each sample."
+        if inputs.shape[1] == outputs.shape[1] > max(len(inputs), len(outputs)):
+            fix = "Samples go in rows, so pass `u.T` and `y.T`."
+        elif inputs.shape[1] == len(outputs) > len(inputs):
+            fix = "Samples go in rows, so pass `u.T`."
+        elif outputs.shape[1] == len(inputs):
+            fix = "Samples go in rows, so pass `y.T`."
+        raise DataError(f"`u`{where} is {shape_of(inputs)} and `y` is {shape_of(outputs)}. {fix}")
+    measured = _measured(w, len(inputs), where)
+    if remark := index_remark({"u": u, "y": y, "measured": w}, where):
+        warn(remark, DataWarning)
+    return inputs, outputs, measured
+
+
+def _measured(w: ArrayLike | None, samples: int, where: str) -> np.ndarray:
+    if w is None or getattr(w, "shape", None) == (samples, 0):
+        return np.zeros((samples, 0))
+    measured = _signal("measured", w, where)
+    if len(measured) != samples:
+        fix = "It needs one row for each."
+        if measured.shape[1] == samples:
+            fix = "Samples go in rows, so pass its transpose, or np.column_stack of its signals."
+        raise DataError(
+            f"`measured`{where} is {shape_of(measured)}, but `u` and `y` have {samples} samples. "
+            f"{fix}"
+        )
+    return measured
+
+
+def check_alike(first: Signals, later: Signals, number: int) -> None:
+    if bool(first[2].size) != bool(later[2].size):
+        having, lacking = (0, number) if first[2].size else (number, 0)
+        raise DataError(
+            f"Episode {having} has measured signals and episode {lacking} has none: pass "
+            "(u, y, w) for every episode, or (u, y) for every episode."
+        )
+    for name, one, other in zip(("u", "y", "measured"), first, later, strict=True):
+        if one.shape[1] != other.shape[1]:
+            raise DataError(
+                f"`{name}` is {shape_of(one)} in episode 0 and {shape_of(other)} in "
+                f"episode {number}: all need the same columns, with samples in rows."
+            )
+
+
+def check_distinct(u: np.ndarray, y: np.ndarray, w: np.ndarray) -> None:
+    for at in np.flatnonzero(np.ptp(w, axis=0)):
+        for name, signals in ("u", u), ("y", y):
+            if len(same := np.flatnonzero((signals == w[:, [at]]).all(axis=0))):
+                raise DataError(
+                    f"Column {at} of `measured` is the same as column {same[0]} of `{name}`. A "
+                    "signal is an input, an output or measured: leave it out of one of them."
+                )
+
+
+def _signal(name: str, value: ArrayLike, where: str) -> np.ndarray:
+    if is_frame(value):
+        value = frame_values(f"`{name}`{where}", value)
+    try:
+        array = real_array(name, value, DataError)
+    except DataError as error:
+        advice = ""
+        if "not finite" in str(error):
+            advice = " Cut the recording at the bad rows and pass the pieces to Data.from_episodes."
+        raise DataError(str(error).replace(f"`{name}`", f"`{name}`{where}", 1) + advice) from None
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise DataError(
+            f"`{name}`{where} is {shape_of(array)}: it needs a row for each sample and a column "
+            "for each signal. For several runs use Data.from_episodes."
+        )
+    return array.reshape(len(array), -1)
+
+
+def level_of(name: str, value: Any, samples: np.ndarray) -> np.ndarray:
+    if isinstance(value, str):
+        if value not in ("first", "mean"):
+            raise DataError(f'An `offset` is "first", "mean", None or numbers; got {value!r}.')
+        value = samples[0] if value == "first" else samples.mean(axis=0)
+    level = real_array("offset", 0 if value is None else value, DataError)
+    if level.shape not in ((), samples.shape[1:]):
+        raise DataError(
+            f"The offset of `{name}` has shape {shape_of(level)}, but `{name}` has "
+            f"{samples.shape[1]} columns: pass one number, or one for each column."
+        )
+    return real_array("offset", np.broadcast_to(level, samples.shape[1:]))
