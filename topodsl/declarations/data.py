@@ -5,23 +5,30 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from topodsl.console import printable
+from topodsl.declarations.arrays import flag, is_whole
 from topodsl.declarations.episodes import (
     Signals,
-    check_alike,
     check_distinct,
-    checked_episode,
+    checked_episodes,
+    column_names,
     level_of,
+    offset_entries,
+    read_only,
 )
 from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.noise import Noise, noise_models
+from topodsl.declarations.noise import Confidence, Noise, Posterior, noise_models
 from topodsl.errors import DataError, DataWarning, warn
+from topodsl.screening.findings import LEFT_OUT, Finding, Labels, messages, note, unusable
+from topodsl.screening.runs import stretches
+from topodsl.screening.scan import scan
 from topodsl.tables.recording import read_recording
 from topodsl.tables.sampling import Sampling
 
@@ -32,27 +39,61 @@ Noises = Noise | Sequence[Noise] | None
 
 @keywords_checked
 class Data:
-    """A recording: one row a sample, one column a signal, in agent order.
+    """A recording of a plant, with one row for each sample and one column for each signal.
 
-    ``u`` and ``y`` are arrays, or pandas frames or series.
-    ``noise`` is one noise model, a list of them, or ``None`` for noise-free data. ``offset`` is
-    the operating point to remove: ``"first"``, ``"mean"``, or a pair (u₀, y₀) whose entries are
-    each one of those words, ``None``, a number or a vector. A design's controller puts it back.
-    ``measured`` holds signals that are recorded but not commanded, such as the weather. Their
-    level is their first row if the outputs' offset is ``"first"``, zero if no offset is declared
-    at all, and otherwise their mean.
+    The recording is screened when it is made. Suspect samples are listed in ``findings`` and named
+    in a `DataWarning`. The arrays that you pass are copied, and never altered.
+
+    Parameters
+    ----------
+    u, y : array, or pandas frame or series
+        The inputs and the outputs, with their columns in the order of the agents.
+    noise : noise model or list of them, optional
+        What is known of the noise, such as ``Posterior(0.95)``. Without it, the recording is
+        taken to be free of noise.
+    offset : "first", "mean", (u0, y0) or (u0, y0, w0), optional
+        The operating point, which is removed before the fit and which the controller puts back.
+        Each entry is "first", "mean", None, a number or a vector. The two words skip any samples
+        that the fit leaves out. Without w0, the level of the measured signals is their first row
+        if y0 is "first", zero if no offset is declared at all, and otherwise their mean.
+    measured : array, or pandas frame or series, optional
+        Signals that are recorded but not commanded, such as the weather.
+    screen : bool, default True
+        Whether a fit under `Posterior` or `Confidence` leaves out the equations that touch a
+        dropout, a spike or a stuck sensor. The warnings are given either way.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from topodsl import Data, Posterior
+    >>> u, y = np.random.default_rng(0).normal(size=(2, 200, 2))
+    >>> Data(u, y + 50, Posterior(0.95), offset=(0, 50))
+    Data(200 samples in 1 episode(s), 2 inputs, 2 outputs, Posterior(level=0.95))
     """
 
     episodes: tuple[Episode, ...]
-    """As recorded, with the operating point still in."""
+    """The pairs (u, y) as recorded, with the operating point still in."""
     measured: tuple[np.ndarray, ...]
     """The measured signals of each episode, as recorded. With none, they have no columns."""
     noise: tuple[Noise, ...]
     offset: Episode
     offset_rule: tuple[str | None, str | None]
     """How the offsets of u and y were declared: "first", "mean", "given" or None."""
+    measured_offset: np.ndarray
+    """The level of the measured signals."""
+    measured_rule: str | None
+    """How that level was declared, as in ``offset_rule``, or "assumed" if it was left out."""
+    screen: bool
+    findings: tuple[Finding, ...]
+    """The suspect samples. Each finding has a ``kind``, a ``column``, ``rows`` and ``advice``."""
     sampling: Sampling | None = None
     """The steps of the time column, where the data came from a file that has one."""
+
+    _labels: Labels
+    _offset_entries: tuple[Any, Any, Any]
+    """The offsets of u, y and w, each a word or its numbers."""
+    _uncut: Data | None = None
+    """The recording that this one was cut from, if it is the result of `screened`."""
 
     def __init__(
         self,
@@ -62,34 +103,43 @@ class Data:
         offset: Any = None,
         *,
         measured: ArrayLike | None = None,
+        screen: bool = True,
     ) -> None:
-        self._hold([checked_episode("", u, y, measured)], noise, offset)
+        self._declare([(u, y, measured)], noise, offset, screen, numbered=False)
 
     @classmethod
     @keywords_checked
     def from_episodes(
-        cls, episodes: Iterable[Sequence[ArrayLike]], noise: Noises = None, offset: Any = None
+        cls,
+        episodes: Iterable[Sequence[ArrayLike]],
+        noise: Noises = None,
+        offset: Any = None,
+        *,
+        screen: bool = True,
     ) -> Data:
-        """Several ``episodes`` of one plant. No sample spans two of them.
+        """Several runs of one plant. No equation of a fit spans two of them.
 
-        Each is a pair (u, y), or each is (u, y, w) with measured signals w.
-        ``noise`` and ``offset`` are as in `Data`.
+        Parameters
+        ----------
+        episodes : list
+            Each episode is a pair (u, y), or each is (u, y, w) with measured signals w.
+        noise, offset, screen
+            As in `Data`.
+
+        Returns
+        -------
+        Data
+
+        Examples
+        --------
+        >>> from topodsl import Data
+        >>> Data.from_episodes([([1, 0, 0], [0, 1, 0.5]), ([0, 2], [4, 2])])
+        Data(5 samples in 2 episode(s), 1 inputs, 1 outputs, noise-free)
         """
         if not isinstance(episodes, Iterable):
             raise DataError(f"`episodes` must be a list of pairs (u, y); got {episodes!r}.")
-        runs = []
-        for number, signals in enumerate(episodes):
-            if not isinstance(signals, tuple | list) or len(signals) not in (2, 3):
-                raise DataError(
-                    f"Episode {number} is not a pair: pass [(u, y), (u, y), ...], or "
-                    "[(u, y, w), ...] with measured signals w."
-                )
-            runs.append(checked_episode(f" of episode {number}", *signals))
-            check_alike(runs[0], runs[-1], number)
-        if not runs:
-            raise DataError("`episodes` is empty: pass at least one pair (u, y).")
         data = object.__new__(cls)
-        data._hold(runs, noise, offset)
+        data._declare(list(episodes), noise, offset, screen)
         return data
 
     @classmethod
@@ -110,19 +160,45 @@ class Data:
         decimal: str | None = None,
         delimiter: str | None = None,
         sheet: str | int | None = None,
+        screen: bool = True,
     ) -> Data:
-        """Read ``path``: CSV, TSV, a whitespace table, .lvm, .xlsx, .mat (up to -v7) or .npz.
+        """Read a recording from a file.
 
-        ``inputs`` and ``outputs`` list columns in agent order, by name or by position from 0.
-        ``measured`` lists those that are recorded but not commanded.
-        ``time`` is the time column, which shows gaps and fills ``sampling``: by default one that
-        is plainly named so, and none if ``False``. A bad cell or a jump in time is an error that
-        names its row; with ``gaps="split"`` it ends one episode and the next row starts another.
-        ``missing`` lists numbers that mark a bad cell, such as -9999. A cell that the file flags as
-        bad is one too, and an unlisted marker is an error; ``missing=[]`` reads both as samples.
-        ``encoding``, ``decimal`` ("." or ","), ``delimiter`` (" " for any whitespace) and
-        ``sheet`` (a name or position) are needed only where the file leaves them open.
-        ``noise`` and ``offset`` are as in `Data`.
+        Parameters
+        ----------
+        path : str or path
+            A CSV or TSV file, a whitespace table, or a .lvm, .xlsx, .mat or .npz file.
+        inputs, outputs : list of str or int
+            The columns in the order of the agents, each by its name or its position from 0.
+        noise, offset, screen
+            As in `Data`.
+        measured : list of str or int, optional
+            The columns that are recorded but not commanded.
+        time : str, int or False, optional
+            The time column, which shows gaps and fills ``sampling``. It is looked for if this is
+            left out. With False, the rows are taken as evenly spaced.
+        gaps : "error" or "split", default "error"
+            By default a bad cell or a jump in time is an error that names its row. With "split"
+            it ends one episode, and the next whole row starts another.
+        missing : float or list of float, optional
+            The numbers that mark a bad cell, such as -9999. A cell that the file flags as bad
+            counts as one too, and a marker that is not listed is an error. With ``missing=[]``
+            both are read as samples.
+        encoding, decimal, delimiter, sheet : optional
+            These are needed only where the file leaves them open. ``decimal`` is "." or ",",
+            a ``delimiter`` of " " means any whitespace, and ``sheet`` is a name or a position.
+
+        Returns
+        -------
+        Data
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> from topodsl import Data
+        >>> _ = Path("log.csv").write_text("time,valve,level\\n0,1,0.0\\n2,0,0.5\\n4,1,0.3\\n")
+        >>> print(Data.from_file("log.csv", inputs=["valve"], outputs=["level"]).sampling)
+        even sampling: step 2
         """
         recording = read_recording(
             path,
@@ -137,17 +213,129 @@ class Data:
             delimiter=delimiter,
             sheet=sheet,
         )
-        data = cls.from_episodes(recording.episodes, noise, offset)
-        object.__setattr__(data, "sampling", recording.sampling)
         for remark in recording.remarks:
             warn(remark, DataWarning)
+        data = object.__new__(cls)
+        data._set(sampling=recording.sampling)
+        data._declare(recording.episodes, noise, offset, screen)
         return data
 
     @keywords_checked
     def under(self, noise: Noises) -> Data:
-        """The same recording under another ``noise``: one model, a list, or ``None``."""
-        data = copy.copy(self)
-        object.__setattr__(data, "noise", noise_models(noise))
+        """The same recording under another noise model.
+
+        Parameters
+        ----------
+        noise : noise model, list of them, or None
+            As in `Data`.
+
+        Returns
+        -------
+        Data
+        """
+        data = self._copy(noise=noise_models(noise))
+        if data._leaves_out != self._leaves_out:
+            data._find_levels()
+        return data
+
+    @keywords_checked
+    def every(self, n: int, start: int | Sequence[int] = 0) -> Data:
+        """The recording at a sampling time that is ``n`` times as long.
+
+        It keeps every n-th output sample, and averages the inputs and the measured signals from
+        each kept sample up to the next. Use it where the outputs were really measured only that
+        often. A controller that is designed from the result must run at the longer sampling time.
+
+        Parameters
+        ----------
+        n : int
+            How many rows lie between the output samples that are kept.
+        start : int or list of int, default 0
+            The first sample to keep in each episode, counted from 0. A list has one entry for
+            each episode.
+
+        Returns
+        -------
+        Data
+            It has the same noise models and operating point, and is screened afresh.
+
+        Examples
+        --------
+        >>> from topodsl import Data
+        >>> slow = Data([1, 3, 5, 7, 9, 9], [10, 11, 13, 16, 20, 25]).every(2)
+        >>> slow.u.ravel().tolist(), slow.y.ravel().tolist()
+        ([2.0, 6.0, 9.0], [10.0, 13.0, 20.0])
+        """
+        episodes, rows = [], []
+        for (u, y, w), numbers, first in zip(
+            self._signals, self._labels.rows, self._starts(n, start), strict=True
+        ):
+            if len(kept := np.arange(first, len(y), n)):
+                counts = np.diff(kept, append=len(y))[:, None]
+                u, w = (np.add.reduceat(signal, kept) / counts for signal in (u, w))
+                episodes.append((u, y[kept], w))
+                rows.append(numbers[first::n])
+        data = self.with_episodes(episodes, self.offset, self.measured_offset)
+        data._set(_labels=replace(self._labels, rows=rows), _uncut=None)
+        if steps := self.sampling:
+            longer = {name: n * getattr(steps, name) for name in ("median", "least", "greatest")}
+            data._set(sampling=replace(steps, **longer))
+        data._screen(known=self.findings)
+        if data._leaves_out:
+            data._set(_offset_entries=self._offset_entries)
+            data._find_levels()
+        return data
+
+    @cached_property
+    def screened(self) -> Data:
+        """The recording that a fit uses, with the same operating point and noise models.
+
+        Under `Posterior` or `Confidence` with ``screen=True``, it is cut into episodes at the
+        dropouts, spikes and stuck stretches. If nothing is to be left out, it is this recording.
+        """
+        if not self._leaves_out:
+            return self
+        lengths = [len(y) for _, y in self.episodes]
+        masks = np.split(~unusable(self.findings, sum(lengths)), np.cumsum(lengths)[:-1])
+        pieces = [
+            (u[first:end], y[first:end], w[first:end])
+            for (u, y, w), usable in zip(self._signals, masks, strict=True)
+            for first, end in zip(*stretches(usable), strict=True)
+        ]
+        if not pieces:
+            raise DataError(
+                "Every row of the recording has a suspect sample, so nothing is left to fit. "
+                f"{self.findings[0].description} Mend the recording, or pass screen=False."
+            )
+        data = self.with_episodes(pieces, self.offset, self.measured_offset)
+        data._set(_uncut=self._copy())
+        return data
+
+    def screening_note(self, lag: int) -> str:
+        """The line of a design's ``assumptions`` about suspect samples, or "" if there are none.
+
+        It counts the equations that a fit of this ``lag`` leaves out. This is not public.
+        """
+        if self._uncut is not None:
+            return self._uncut.screening_note(lag)
+        if not self.findings:
+            return ""
+        whole, kept = (
+            sum(max(len(y) - lag, 0) for _, y in data.episodes) for data in (self, self.screened)
+        )
+        return note(self.findings, whole - kept, whole, self._leaves_out)
+
+    def with_episodes(
+        self, episodes: Iterable[Signals], offset: Episode, measured_offset: np.ndarray
+    ) -> Data:
+        """Other ``episodes`` (u, y, w), whose levels are ``offset`` and ``measured_offset``.
+
+        The noise models, the offset's rule and the sampling stay. Nothing is checked or screened,
+        and the columns may differ from this recording's. This is not public.
+        """
+        data = self._copy(findings=(), _offset_entries=(*offset, measured_offset))
+        data._hold(list(episodes))
+        data._find_levels()
         return data
 
     @property
@@ -168,11 +356,7 @@ class Data:
     @property
     def measured_deviations(self) -> list[np.ndarray]:
         """The measured signals of each episode, less their level."""
-        if self.offset_rule == (None, None):
-            return list(self.measured)
-        rule = "first" if self.offset_rule[1] == "first" else "mean"
-        level = level_of("measured", rule, np.vstack(self.measured))
-        return [w - level for w in self.measured]
+        return [w - self.measured_offset for w in self.measured]
 
     def __repr__(self) -> str:
         u, y = self.episodes[0]
@@ -190,17 +374,91 @@ class Data:
             "data.under(noise) for another noise model."
         )
 
-    def _hold(self, episodes: list[Signals], noise: Noises, offset: Any) -> None:
-        if offset is None or isinstance(offset, str):
-            offset = (offset, offset)
-        if not isinstance(offset, tuple | list) or len(offset) != 2:
-            raise DataError(f'`offset` takes "first", "mean" or a pair (u0, y0); got {offset!r}.')
-        u, y, w = (np.vstack(signal) for signal in zip(*episodes, strict=True))
-        check_distinct(u, y, w)
-        point = level_of("u", offset[0], u), level_of("y", offset[1], y)
-        rule = tuple(side if isinstance(side, str | None) else "given" for side in offset)
-        object.__setattr__(self, "episodes", tuple(episode[:2] for episode in episodes))
-        object.__setattr__(self, "measured", tuple(episode[2] for episode in episodes))
-        object.__setattr__(self, "noise", noise_models(noise))
-        object.__setattr__(self, "offset", point)
-        object.__setattr__(self, "offset_rule", rule)
+    @property
+    def _signals(self) -> list[Signals]:
+        return [(u, y, w) for (u, y), w in zip(self.episodes, self.measured, strict=True)]
+
+    @property
+    def _stacked(self) -> list[np.ndarray]:
+        """The inputs, outputs and measured signals as recorded, with the episodes stacked."""
+        sides = zip(*self._signals, strict=True)
+        return [side[0] if len(side) == 1 else np.vstack(side) for side in sides]
+
+    @property
+    def _leaves_out(self) -> bool:
+        statistical = any(isinstance(model, Confidence | Posterior) for model in self.noise)
+        return self.screen and statistical and any(f.kind in LEFT_OUT for f in self.findings)
+
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def _copy(self, **changes: Any) -> Data:
+        data = copy.copy(self)
+        vars(data).pop("screened", None)
+        data._set(**changes)
+        return data
+
+    def _declare(
+        self, given: list[Any], noise: Noises, offset: Any, screen: bool, numbered: bool = True
+    ) -> None:
+        """Check what the user passed, screen it, and find the operating point."""
+        self._hold(checked_episodes(given, numbered))
+        check_distinct(*self._stacked)
+        entries, rules = offset_entries(offset)
+        self._set(
+            noise=noise_models(noise),
+            screen=flag("screen", screen),
+            findings=(),
+            offset_rule=rules[:2],
+            measured_rule=rules[2],
+            _offset_entries=entries,
+            _labels=replace(self._labels, names=column_names(given[0], self._labels.widths)),
+        )
+        self._find_levels()
+        self._screen()
+        if self._leaves_out:
+            self._find_levels()
+
+    def _hold(self, episodes: list[Signals]) -> None:
+        m, p, q = (signal.shape[1] for signal in episodes[0])
+        self._set(
+            episodes=tuple((read_only(u), read_only(y)) for u, y, _ in episodes),
+            measured=tuple(read_only(w) for _, _, w in episodes),
+            _labels=Labels((m, p, q), [""] * (m + p + q), [range(len(u)) for u, _, _ in episodes]),
+        )
+
+    def _screen(self, known: Sequence[Finding] = ()) -> None:
+        """Look for suspect samples, and warn of those that are not ``known`` already."""
+        u, y, w = self._stacked
+        self._set(findings=scan(u, y, w, self._labels))
+        told = {(finding.kind, finding.position) for finding in known if finding.kind in LEFT_OUT}
+        for message in messages([f for f in self.findings if (f.kind, f.position) not in told]):
+            warn(message, DataWarning)
+
+    def _find_levels(self) -> None:
+        """Set the operating point. A mean or a first row skips the samples that a fit skips."""
+        signals = self._stacked
+        if self._leaves_out and (usable := ~unusable(self.findings, len(signals[0]))).any():
+            signals = [signal[usable] for signal in signals]
+        u0, y0, w0 = map(level_of, ("u", "y", "measured"), self._offset_entries, signals)
+        self._set(offset=(u0, y0), measured_offset=w0)
+
+    def _starts(self, n: Any, start: Any) -> list[int]:
+        """The arguments of `every`, checked: the first sample to keep in each episode."""
+        if not is_whole(n) or n < 1:
+            raise DataError(f"`n` must be a whole number from 1 up; got {n!r}.")
+        count = len(self.episodes)
+        several = isinstance(start, list | tuple) or np.ndim(start) == 1
+        starts = list(start) if several else [start] * count
+        if len(starts) != count or not all(is_whole(first) and first >= 0 for first in starts):
+            raise DataError(
+                f"`start` must be a whole number from 0 up, or a list with one for each of the "
+                f"{count} episode(s); got {start!r}."
+            )
+        lengths = [len(y) for _, y in self.episodes]
+        if all(first + n >= length for first, length in zip(starts, lengths, strict=True)):
+            raise DataError(
+                f"every({n}, start={start}) leaves no episode with two samples: the longest has "
+                f"{max(lengths)} rows. Take a smaller `n` or `start`."
+            )
+        return starts

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topodsl.declarations.arrays import real_array, shape_of
+from topodsl.declarations.arrays import is_whole, real_array, shape_of
 from topodsl.errors import DataError, DataWarning, warn
 from topodsl.tables.frames import frame_values, index_remark, is_frame
 
@@ -15,7 +17,61 @@ Signals = tuple[np.ndarray, np.ndarray, np.ndarray]
 """An episode with its measured signals: (u, y, w)."""
 
 
-def checked_episode(where: str, u: ArrayLike, y: ArrayLike, w: ArrayLike | None = None) -> Signals:
+def checked_episodes(given: Sequence[Any], numbered: bool) -> list[Signals]:
+    """Copies of the episodes as arrays. If they are ``numbered``, errors name the episode."""
+    episodes: list[Signals] = []
+    for number, signals in enumerate(given):
+        if not isinstance(signals, tuple | list) or len(signals) not in (2, 3):
+            raise DataError(
+                f"Episode {number} is not a pair: pass [(u, y), (u, y), ...], or "
+                "[(u, y, w), ...] with measured signals w."
+            )
+        episodes.append(_episode(f" of episode {number}" if numbered else "", *signals))
+        _check_alike(episodes[0], episodes[-1], number)
+    if not episodes:
+        raise DataError("`episodes` is empty: pass at least one pair (u, y).")
+    return episodes
+
+
+def column_names(signals: Sequence[Any], widths: Sequence[int]) -> list[str]:
+    """The name of each column of an episode that came in a frame or series, and otherwise ""."""
+    names: list[Any] = []
+    for signal, width in zip_longest(signals, widths):
+        if is_frame(signal):
+            names += [signal.name] if signal.ndim == 1 else list(signal.columns)
+        else:
+            names += [None] * width
+    return ["" if name is None or is_whole(name) else str(name) for name in names]
+
+
+def read_only(signal: np.ndarray) -> np.ndarray:
+    view = signal.view()
+    view.flags.writeable = False
+    return view
+
+
+def offset_entries(offset: Any) -> tuple[tuple[Any, ...], tuple[str | None, ...]]:
+    """The offsets of u, y and w, each a word or its numbers, and how each was declared."""
+    if offset is None or isinstance(offset, str):
+        offset = (offset,) * 3
+    if not isinstance(offset, tuple | list) or len(offset) not in (2, 3):
+        raise DataError(
+            '`offset` takes "first", "mean", a pair (u0, y0), or (u0, y0, w0) with the level of '
+            f"the measured signals; got {offset!r}."
+        )
+    rules = [side if isinstance(side, str | None) else "given" for side in offset]
+    entries = [
+        side if isinstance(side, str | None) else real_array("offset", side, DataError)
+        for side in offset
+    ]
+    if len(offset) == 2:
+        declared = rules != [None, None]
+        entries.append("first" if rules[1] == "first" else "mean" if declared else None)
+        rules.append("assumed" if declared else None)
+    return tuple(entries), tuple(rules)
+
+
+def _episode(where: str, u: ArrayLike, y: ArrayLike, w: ArrayLike | None = None) -> Signals:
     inputs, outputs = _signal("u", u, where), _signal("y", y, where)
     if len(inputs) != len(outputs):
         fix = "Both need one row for each sample."
@@ -47,7 +103,7 @@ def _measured(w: ArrayLike | None, samples: int, where: str) -> np.ndarray:
     return measured
 
 
-def check_alike(first: Signals, later: Signals, number: int) -> None:
+def _check_alike(first: Signals, later: Signals, number: int) -> None:
     if bool(first[2].size) != bool(later[2].size):
         having, lacking = (0, number) if first[2].size else (number, 0)
         raise DataError(
@@ -91,6 +147,7 @@ def _signal(name: str, value: ArrayLike, where: str) -> np.ndarray:
 
 
 def level_of(name: str, value: Any, samples: np.ndarray) -> np.ndarray:
+    """The level of each column of ``samples``, from one entry of an offset."""
     if isinstance(value, str):
         if value not in ("first", "mean"):
             raise DataError(f'An `offset` is "first", "mean", None or numbers; got {value!r}.')

@@ -1,0 +1,137 @@
+"""What screening finds in a recording, and the words in which the user is told."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from topodsl.console import printable
+
+LEFT_OUT = {"dropout": "a dropout", "spike": "a spike", "stuck": "a stuck sensor"}
+"""The kinds of suspect sample that a statistical fit leaves out, each with its name in prose."""
+LISTED = 8
+"""How many stretches of rows, or findings of one kind, a message spells out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """Suspect samples of one kind in one column of a recording.
+
+    Attributes
+    ----------
+    kind : str
+        One of "interpolated", "held", "dropout", "spike", "stuck" and "clipped".
+    column : str
+        The column, by its header or its name in a frame where that is known.
+    rows : numpy.ndarray
+        The suspect samples, as indices of ``data.y``: from 0, with the episodes stacked.
+    advice : str
+        What to do about them.
+    description : str
+        What was seen, and in which rows of the user's own array or file.
+    position : int
+        The column's index among the inputs, outputs and measured signals, taken in that order.
+    """
+
+    kind: str
+    column: str
+    rows: np.ndarray
+    advice: str
+    description: str
+    position: int
+
+    def __str__(self) -> str:
+        return printable(f"{self.description} {self.advice}")
+
+    def __repr__(self) -> str:
+        return printable(f"Finding({self.kind!r}, {self.column}, {len(self.rows)} rows)")
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What the user calls the columns and rows of a recording.
+
+    ``names`` has an entry for each input, output and measured signal, which is empty where the
+    column has no name. ``rows`` numbers the samples of each episode. ``file`` is the name of the
+    file that those numbers count the rows of; without one, they count within their episode.
+    """
+
+    widths: tuple[int, int, int]
+    names: Sequence[str]
+    rows: Sequence[Sequence[int] | np.ndarray]
+    file: str = ""
+
+    def column(self, position: int) -> str:
+        """Words such as "column 1 of `y`", or "column 'T2' of `y`"."""
+        signal = int(np.searchsorted(np.cumsum(self.widths), position, side="right"))
+        name = self.names[position] or position - sum(self.widths[:signal])
+        return f"column {name!r} of `{('u', 'y', 'measured')[signal]}`"
+
+    def where(self, samples: np.ndarray) -> str:
+        """Words such as "rows 4, 9 and 20 to 35", for rising indices of the stacked episodes."""
+        starts = np.cumsum([0, *map(len, self.rows)])
+        episode = np.searchsorted(starts, samples, side="right") - 1
+        cuts = np.flatnonzero((np.diff(samples) > 1) | (np.diff(episode) > 0)) + 1
+        parts = []
+        for first, end in zip([0, *cuts[: LISTED - 1]], [*cuts[:LISTED], len(samples)]):  # noqa: B905
+            number = episode[first]
+            low, high = (self.rows[number][samples[at] - starts[number]] for at in (first, end - 1))
+            within = f" of episode {number}" if len(self.rows) > 1 and not self.file else ""
+            parts.append(f"{low}{within}" if low == high else f"{low} to {high}{within}")
+        if len(cuts) >= LISTED:
+            parts.append(f"{len(samples) - cuts[LISTED - 1]} more")
+        source = f" of {self.file}" if self.file else ""
+        return f"{'row' if len(samples) == 1 else 'rows'} {listed(parts)}{source}"
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def messages(findings: Sequence[Finding]) -> list[str]:
+    """The warnings to give. Findings with the same kind and advice share one."""
+    groups: dict[tuple[str, str], list[Finding]] = {}
+    for finding in findings:
+        groups.setdefault((finding.kind, finding.advice), []).append(finding)
+    texts = []
+    for (_, advice), group in groups.items():
+        sentences = [finding.description for finding in group[:LISTED]]
+        if others := [finding.column for finding in group[LISTED:]]:
+            sentences.append(f"`data.findings` has the like for {listed(others)}.")
+        texts.append(" ".join([*sentences, advice]))
+    return texts
+
+
+def unusable(findings: Sequence[Finding], samples: int) -> np.ndarray:
+    """For each sample, whether a statistical fit should leave out the equations that touch it."""
+    mask = np.zeros(samples, dtype=bool)
+    for finding in findings:
+        if finding.kind in LEFT_OUT:
+            mask[finding.rows] = True
+    return mask
+
+
+def note(findings: Sequence[Finding], left_out: int, equations: int, cut: bool) -> str:
+    """What a design assumes of the suspect samples. ``cut`` says whether any were left out."""
+    causes = [f for f in findings if cut and f.kind in LEFT_OUT]
+    sentences = []
+    if causes:
+        sentences.append(
+            f"{left_out} of the {equations} equations are left out of the fit, because they touch "
+            f"suspect samples ({_summary(causes)})."
+        )
+    if kept := [finding for finding in findings if finding not in causes]:
+        sentences.append(f"Suspect samples were kept in the fit ({_summary(kept)}).")
+    return " ".join(sentences)
+
+
+def _summary(findings: Sequence[Finding]) -> str:
+    parts = [
+        f"{LEFT_OUT.get(finding.kind, f'{finding.kind} samples')} in {finding.column}"
+        for finding in findings[:LISTED]
+    ]
+    if len(findings) > LISTED:
+        parts.append(f"{len(findings) - LISTED} more in `data.findings`")
+    return listed(parts)
