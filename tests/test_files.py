@@ -325,3 +325,23 @@ def test_real_recordings_equal_numpy(name):
         expected = table[:, 1:5]
         assert data.sampling.greatest == np.diff(table[:, 0]).max()
     assert np.array_equal(np.hstack(data.episodes[0]), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "seconds"),
+    [
+        ("time", 1, 1),
+        ("Time (min)", 2, 120),
+        ("Zeit [h]", 0.5, 1800),
+        ("t_ms", 20, 0.02),
+        ("t/µs", 50, 5e-5),
+        ("min;%;K\ntime", 2, 120),
+        ("", 3, 3),
+        ("", 1, None),
+        ("Sample", 2, None),
+        ("Time (samples)", 1, None),
+    ],
+)
+def test_the_step_in_seconds(read, name, step, seconds):
+    sampling = read(timed(step * np.arange(6), name), "u", "y", time=0).sampling
+    assert (sampling.median, sampling.seconds) == (step, pytest.approx(seconds))

@@ -11,7 +11,7 @@ from topodsl.tables.columns import as_columns, headed, locate, time_column
 from topodsl.tables.decimals import complaint, floats
 from topodsl.tables.formats import read_table
 from topodsl.tables.markers import as_markers, flagged, listing, marked, suspects
-from topodsl.tables.sampling import WARNED, Sampling, jumps, read_times, usual_step
+from topodsl.tables.sampling import WARNED, Sampling, jumps, read_times, unit_seconds, usual_step
 from topodsl.tables.table import Table
 
 _SPLIT = 'gaps="split"'
@@ -82,9 +82,12 @@ def read_recording(
     values = np.column_stack([numbers[at] for at in signals])
     edges = [sum(map(len, located[: len(chosen)])) for chosen in (asked, seen)]
     sampling = None
-    if times is not None:
+    if clock is not None and times is not None:
+        scale = 1.0 if unit else unit_seconds(table, clock, times)
         steps = np.concatenate([np.diff(times[run]) for run in runs])
-        sampling = Sampling(float(np.median(steps)), float(steps.min()), float(steps.max()), unit)
+        sampling = Sampling(
+            float(np.median(steps)), float(steps.min()), float(steps.max()), unit, scale
+        )
         if sampling.jitter > WARNED:
             remarks.append(
                 f"{table.source} has {sampling}. The model takes all steps as equal, so the "

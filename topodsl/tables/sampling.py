@@ -8,6 +8,7 @@ from topodsl.errors import FileError
 from topodsl.tables import stamps
 from topodsl.tables.decimals import floats
 from topodsl.tables.table import Table
+from topodsl.tables.time_names import names_counter, names_time, stated_unit
 
 UNEVEN = 0.01
 """Steps that stray further than this fraction from their median are uneven."""
@@ -26,6 +27,12 @@ class Sampling:
     least: float
     greatest: float
     unit: str = ""
+    unit_seconds: float | None = 1.0
+
+    @property
+    def seconds(self) -> float | None:
+        """The usual step in seconds, or None if the column only counts samples."""
+        return None if self.unit_seconds is None else self.median * self.unit_seconds
 
     @property
     def jitter(self) -> float:
@@ -66,6 +73,16 @@ def read_times(table: Table, position: int, decimal: str | None) -> tuple[np.nda
         readings.append((np.sum(~known), np.abs(np.diff(times[known])).sum(), times))
     # Of day first and month first, the wrong one has impossible dates or leaps by months.
     return min(readings, key=lambda reading: reading[:2])[2], "s"
+
+
+def unit_seconds(table: Table, position: int, times: np.ndarray) -> float | None:
+    """The seconds in one unit of a numeric time column, or None if it only counts samples."""
+    name = table.name(position)
+    unit, seconds = stated_unit(table, position)
+    if unit or names_counter(name):
+        return seconds
+    timed = names_time(name) or position == table.clock
+    return None if not timed and np.nanmedian(np.diff(times)) == 1 else 1.0
 
 
 def _from_serial(times: np.ndarray) -> tuple[np.ndarray, str]:
