@@ -30,9 +30,10 @@ class Identification:
     data: Data
     exogenous: tuple[int, ...] = ()
 
-    def choose_lag(self, deadline: float = math.inf) -> None:
+    def choose_lag(self, deadline: float = math.inf) -> Identification:
         """Choose `layout` and `long_region`, and try no longer lag after the ``deadline``."""
         _ = self.layout, self.long_region
+        return self
 
     @cached_property
     def layout(self) -> Layout:
