@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from topodsl import Data, DataWarning, FileError
-from topodsl.tables.markers import suspects
+from topodsl.tables.missing import suspects
 
 pytestmark = pytest.mark.filterwarnings("error")
 

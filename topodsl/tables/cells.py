@@ -6,7 +6,7 @@ import numbers
 import re
 from typing import Any
 
-from topodsl.tables.stamps import is_stamp
+from topodsl.tables.timestamps import is_stamp
 
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {
     ord(odd): ord(plain)

@@ -10,11 +10,11 @@ from typing import Any
 
 from topodsl.errors import FileError
 from topodsl.tables import limits
-from topodsl.tables.arrays import read_mat, read_npz
 from topodsl.tables.columns import Column, locate
+from topodsl.tables.excel import read_workbook
 from topodsl.tables.table import Table
 from topodsl.tables.text import read_text
-from topodsl.tables.workbook import read_workbook
+from topodsl.tables.variables import read_mat, read_npz
 
 _READABLE = "Save it as CSV, .xlsx, .mat (-v7) or .npz."
 _REFUSED = {

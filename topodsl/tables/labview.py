@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from topodsl.errors import FileError
-from topodsl.tables import stamps
+from topodsl.tables import timestamps
 from topodsl.tables.cells import number, trimmed
 from topodsl.tables.columns import Column, locate
 from topodsl.tables.decimals import floats
@@ -39,7 +39,7 @@ class _Segment:
 
     def stamp(self, column: int) -> np.ndarray:
         text = f"{self.tag('Date', column)} {self.tag('Time', column)}"
-        return np.array(stamps.seconds(text, day_first=True))
+        return np.array(timestamps.seconds(text, day_first=True))
 
 
 def is_labview(text: str) -> bool:

@@ -10,7 +10,7 @@ from topodsl.tables.cells import described
 from topodsl.tables.columns import as_columns, headed, locate, time_column
 from topodsl.tables.decimals import complaint, floats
 from topodsl.tables.formats import read_table
-from topodsl.tables.markers import as_markers, flagged, listing, marked, suspects
+from topodsl.tables.missing import as_markers, flagged, listing, marked, suspects
 from topodsl.tables.sampling import WARNED, Sampling, jumps, read_times, unit_seconds, usual_step
 from topodsl.tables.table import Table
 

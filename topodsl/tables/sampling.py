@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from topodsl.errors import FileError
-from topodsl.tables import stamps
+from topodsl.tables import timestamps
 from topodsl.tables.decimals import floats
 from topodsl.tables.table import Table
 from topodsl.tables.time_names import names_counter, names_time, stated_unit
@@ -59,15 +59,15 @@ def read_times(table: Table, position: int, decimal: str | None) -> tuple[np.nda
     cells = table.columns[position]
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
         return (cells - cells[np.argmin(np.isnat(cells))]) / np.timedelta64(1, "s"), "s"
-    stamped = [cell for cell in cells[:100] if stamps.is_stamp(cell)]
+    stamped = [cell for cell in cells[:100] if timestamps.is_stamp(cell)]
     if 2 * len(stamped) < len(cells[:100]):
         return _from_serial(floats(table, position, decimal))
     readings = []
     for day_first in (True, False):
-        whole, fraction = np.array([stamps.seconds(c, day_first=day_first) for c in cells]).T
+        whole, fraction = np.array([timestamps.seconds(c, day_first=day_first) for c in cells]).T
         known = np.isfinite(whole)
         times = whole - whole[np.argmax(known)] + fraction
-        if period := stamps.period(stamped[0]):
+        if period := timestamps.period(stamped[0]):
             wraps = np.diff(times[known], prepend=0.0) < -0.9 * period
             times[known] += period * np.cumsum(wraps)
         readings.append((np.sum(~known), np.abs(np.diff(times[known])).sum(), times))

@@ -14,7 +14,7 @@ UNUSABLE = "is not a vector or matrix of real numbers"
 
 
 @dataclass(frozen=True)
-class Stored:
+class Variable:
     """A variable of a MATLAB or NumPy file, before it is read."""
 
     name: str

@@ -14,8 +14,8 @@ from topodsl.errors import FileError
 from topodsl.tables.cells import Kind, kind
 from topodsl.tables.columns import Column
 from topodsl.tables.labview import is_labview, read_labview
-from topodsl.tables.layout import SURVEY, lay_out
 from topodsl.tables.limits import check_cells
+from topodsl.tables.rows import SURVEY, find_table
 from topodsl.tables.table import Row, Table
 
 _MARKS = (
@@ -70,7 +70,7 @@ def read_text(
             return [_COMMENT.sub("", first, count=1) or first, *others]
         return list(cells)
 
-    table = lay_out(source, rows, delimiter, heading)
+    table = find_table(source, rows, delimiter, heading)
     if guessed:
         hint = (
             " The file is not UTF-8, so its other bytes were read as cp1252: if the names look "

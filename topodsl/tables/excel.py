@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from topodsl.errors import FileError, MissingExtraError, TopodslError
-from topodsl.tables.layout import lay_out
 from topodsl.tables.limits import check_cells
+from topodsl.tables.rows import find_table
 from topodsl.tables.table import Row, Table
 
 _FORMULAS = " (as is a formula until a spreadsheet program has calculated and saved it)"
@@ -22,7 +22,7 @@ def read_workbook(
     refusals: list[tuple[int, FileError]] = []
     for title, rows in _sheets(source, content, sheet).items():
         try:
-            table = lay_out(f"{source}, sheet {title!r}", rows)
+            table = find_table(f"{source}, sheet {title!r}", rows)
             check(table)
             tables[title] = replace(table, empty_hint=_FORMULAS)
         except FileError as error:

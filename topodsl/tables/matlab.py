@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-from topodsl.tables.table import UNUSABLE, Stored
+from topodsl.tables.table import UNUSABLE, Variable
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -22,7 +22,7 @@ _OPAQUE = 17
 _NOT_NUMBERS = {1, 4, 5, 16}  # cells, text, sparse matrices and functions
 
 
-def mat_variables(content: bytes) -> Iterator[Stored]:
+def mat_variables(content: bytes) -> Iterator[Variable]:
     """The variables, of which only the names and sizes are read."""
     order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER - 2 : _HEADER])
     if order is None:
@@ -39,23 +39,23 @@ def mat_variables(content: bytes) -> Iterator[Stored]:
         kind = struct.unpack_from(f"{order}I", flags)[0] & 0xFF
         name = bytes(second if kind == _OPAQUE else third).decode("latin-1")
         if kind == _OPAQUE:
-            yield Stored(name, "is a MATLAB table or another object that only MATLAB can read")
+            yield Variable(name, "is a MATLAB table or another object that only MATLAB can read")
         elif kind in _NOT_NUMBERS:
-            yield Stored(name, UNUSABLE)
+            yield Variable(name, UNUSABLE)
         elif name:  # the one with no name holds the insides of those objects
             cells = math.prod(struct.unpack(f"{order}{len(second) // 4}I", second))
             load = functools.partial(_alone, content[:_HEADER], order, code, body, size, name)
-            yield Stored(name, load, cells, size)
+            yield Variable(name, load, cells, size)
 
 
-def _version_4(content: bytes) -> Iterator[Stored]:
+def _version_4(content: bytes) -> Iterator[Variable]:
     import scipy.io
 
     for name, shape, kind in scipy.io.whosmat(io.BytesIO(content)):
         if kind == "sparse":
-            yield Stored(name, UNUSABLE)
+            yield Variable(name, UNUSABLE)
         else:
-            yield Stored(name, functools.partial(_loaded, content, name), math.prod(shape))
+            yield Variable(name, functools.partial(_loaded, content, name), math.prod(shape))
 
 
 def _alone(header: bytes, order: str, code: int, body: memoryview, size: int, name: str) -> Any:

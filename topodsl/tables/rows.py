@@ -20,7 +20,7 @@ _SUMMARY = re.compile(
 )
 
 
-def lay_out(
+def find_table(
     source: str,
     rows: Sequence[Row],
     delimiter: str | None = None,

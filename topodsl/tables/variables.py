@@ -11,10 +11,10 @@ import numpy as np
 from topodsl.errors import FileError
 from topodsl.tables import limits
 from topodsl.tables.columns import Column, matches
-from topodsl.tables.matfile import mat_variables
-from topodsl.tables.table import UNUSABLE, Stored, Table
+from topodsl.tables.matlab import mat_variables
+from topodsl.tables.table import UNUSABLE, Table, Variable
 
-Variables = dict[str, np.ndarray | str]
+Matrices = dict[str, np.ndarray | str]
 """By name, a matrix with samples in rows, or why the variable is none."""
 
 
@@ -39,7 +39,7 @@ def read_npz(source: str, content: bytes, wanted: Sequence[Column]) -> Table:
         return _side_by_side(source, _variables(source, stored, wanted), wanted, "")
 
 
-def _npy_variable(archive: zipfile.ZipFile, member: str) -> Stored:
+def _npy_variable(archive: zipfile.ZipFile, member: str) -> Variable:
     def load() -> np.ndarray:
         with archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
@@ -48,11 +48,11 @@ def _npy_variable(archive: zipfile.ZipFile, member: str) -> Stored:
         shape, _, dtype = _npy_header(stream)
     name, cells = member.removesuffix(".npy"), math.prod(shape)
     if dtype.hasobject:
-        return Stored(name, "holds pickled objects, which are never loaded")
-    return Stored(name, load, cells, cells * dtype.itemsize)
+        return Variable(name, "holds pickled objects, which are never loaded")
+    return Variable(name, load, cells, cells * dtype.itemsize)
 
 
-def _variables(source: str, stored: list[Stored], wanted: Sequence[Column]) -> Variables:
+def _variables(source: str, stored: list[Variable], wanted: Sequence[Column]) -> Matrices:
     """Every variable that fits within the limits. One that does not is an error only if needed.
 
     All are needed where columns are counted, since a variable that is left out shifts the count.
@@ -64,7 +64,7 @@ def _variables(source: str, stored: list[Stored], wanted: Sequence[Column]) -> V
             needed.update(_meant(column, names))
         else:
             needed.update(range(len(stored)))
-    found: list[Variables] = [{} for _ in stored]
+    found: list[Matrices] = [{} for _ in stored]
     cells = size = 0
     for at in sorted(range(len(stored)), key=lambda at: (at not in needed, stored[at].size)):
         item = stored[at]
@@ -90,7 +90,7 @@ def _meant(column: str, names: list[str]) -> list[int]:
     return matches(name, names) or [at for at in matches(holder, names) if "." not in names[at]]
 
 
-def _fields(source: str, name: str, load: Callable[[], Any]) -> Variables:
+def _fields(source: str, name: str, load: Callable[[], Any]) -> Matrices:
     try:
         return dict(_flattened(name, load()))
     except Exception as error:  # whatever the format's reader makes of the damage
@@ -119,7 +119,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | str]]:
         yield name, array.T if array.shape[0] < array.shape[1] else array
 
 
-def _side_by_side(source: str, variables: Variables, wanted: Sequence[Column], hint: str) -> Table:
+def _side_by_side(source: str, variables: Matrices, wanted: Sequence[Column], hint: str) -> Table:
     """The variables as long as those that are named, or the longest if none is."""
     names = list(variables)
     lengths = {}
