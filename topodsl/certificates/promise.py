@@ -52,7 +52,7 @@ def drawn_costs(
     layout, n, (A, B, E) = region.layout, K.shape[1], region.layout.shift
     known, C = A + B @ K, weights[:, :n] + weights[:, n:] @ K
     entries, outputs = np.nonzero(E)
-    fitted = np.eye(layout.p) if region.disturbance is None else region.disturbance
+    fitted = np.eye(layout.rows) if region.disturbance is None else region.disturbance
     batch, costs = min(max(200_000 // n**2, 1), 125), [np.zeros(0)]
     for first in range(0, count, batch)[share]:
         rng = np.random.RandomState([seed, first])

@@ -152,8 +152,12 @@ class Layout:
 
     def with_samples_of(self, longer: Layout) -> Layout:
         """With the further samples of a ``longer`` table, as states that no controller holds."""
-        lacking = ~self.within(longer).any(axis=0) & (longer.kind < Kind.INTEGRATOR)
-        more = (longer.states[k]._replace(owner=self.agents) for k in np.flatnonzero(lacking))
+        lacking, more = longer.places(self) < 0, []
+        for channel, depth in zip(longer.channel[lacking], longer.depth[lacking], strict=True):
+            kind = Kind(np.searchsorted([self.m, self.m + self.p], channel, side="right"))
+            signal = channel - (0, self.m, self.m + self.p)[kind]
+            age = depth + (1 if kind == Kind.INPUT else self.compute_delay)
+            more.append(State(kind, int(signal), int(age), self.agents))
         return self._with([*self.states, *more])
 
     @cached_property
@@ -208,7 +212,12 @@ class Layout:
     @property
     def rows(self) -> int:
         """The rows of Ψ: one for each output, each measured signal and each state of the plant."""
-        return self.p + self.q + int(np.count_nonzero(self.kind >= Kind.HIDDEN))
+        return self.p + self.q + self.plant_states
+
+    @cached_property
+    def plant_states(self) -> int:
+        """How many of the hidden entries are no recorded samples. No MISDP has room for those."""
+        return int(np.count_nonzero(self.kind >= Kind.HIDDEN))
 
     @cached_property
     def lags(self) -> tuple[int, ...] | None:
@@ -341,7 +350,7 @@ class Layout:
 
     def within(self, longer: Layout) -> np.ndarray:
         """The matrix that picks this ξ from that of another table, with zeros for what it lacks."""
-        return (self.places(longer)[:, None] == np.arange(longer.size)) * 1.0
+        return self.moved(np.eye(self.size), longer)
 
     def moved(self, matrix: np.ndarray, other: Layout) -> np.ndarray:
         """A matrix on this ξ, or on [ξ; u], as one on the ξ of another table."""
@@ -353,7 +362,10 @@ class Layout:
 
     @cached_property
     def _keys(self) -> list[tuple[int, int, int]]:
-        return list(zip(self.kind.tolist(), self.signal.tolist(), self.depth.tolist(), strict=True))
+        """A sample goes by its channel, so a fit may hold a measured signal as one more output."""
+        sample = self.kind < Kind.INTEGRATOR
+        columns = self.kind * ~sample, np.where(sample, self.channel, self.signal), self.depth
+        return list(zip(*(column.tolist() for column in columns), strict=True))
 
     def regressors(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One episode's rows [ξ(k), u(k)], and the rows y(k), or x(k+1), that they predict."""

@@ -55,7 +55,7 @@ class LinkedGain:
         """The layout and gain with any hidden entries, and ``plant`` or else the design's own."""
         K, own = self.K, plant is None and self.certificate is not None
         region = self._region if own else self._plant(plant, purpose)
-        layout = region.layout
+        layout = replace(region.layout, names=self.layout.names)
         return layout, layout.padded(K), region
 
     @property

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from topodsl.declarations.layout import Layout
+from topodsl.declarations.layout import Kind, Layout
 from topodsl.numerics.bisection import bisect
 from topodsl.uncertainty.posterior import Plausible
 
@@ -103,12 +103,12 @@ class UncertaintySet:
         """A random Ψ on the edge of the set, or under `Posterior` a plausible one."""
         if self.plausible is not None:
             legacy = np.random.RandomState(rng.integers(2**32))
-            return self.plausible.draw(self.centre, np.eye(self.layout.p), legacy, 1)[0][0]
+            return self.plausible.draw(self.centre, np.eye(len(self.centre)), legacy, 1)[0][0]
         if not self.multipliers:
             return self.centre
         rows = len(self.whitener)
-        direction = np.linalg.qr(rng.standard_normal((rows, self.layout.p)))[0].T
-        direction = np.vstack([direction, np.zeros((self.layout.p - len(direction), rows))])
+        direction = np.linalg.qr(rng.standard_normal((rows, len(self.centre))))[0].T
+        direction = np.vstack([direction, np.zeros((len(self.centre) - len(direction), rows))])
         if len(self.forms):
             values, vectors = np.linalg.eigh(self.forms[0, rows:, rows:])
             direction = vectors * np.sqrt(np.abs(values)) @ vectors.T @ direction
@@ -121,7 +121,7 @@ class UncertaintySet:
     def recentred(self, theta: np.ndarray) -> UncertaintySet:
         """The same set, described from centre + ΘT."""
         rows = len(self.whitener)
-        move = np.eye(rows + self.layout.p)
+        move = np.eye(rows + len(self.centre))
         move[rows:, :rows] = theta
         return replace(
             self,
@@ -132,14 +132,68 @@ class UncertaintySet:
 
     def with_integrators(self, outputs: tuple[int, ...]) -> UncertaintySet:
         """The same plants on a ξ that also sums these outputs, on which Ψ does not depend."""
-        if not outputs:
+        return self.beside(self.layout.with_integrators(outputs)) if outputs else self
+
+    def beside(self, controller: Layout) -> UncertaintySet:
+        """The same plants, which are predictors on past samples, beside a ``controller``'s states.
+
+        Samples that the predictor needs and the controller lacks become hidden states. A fit with
+        a posterior, which may be long, takes fewer of them in observer form: a term that is s
+        samples older than the controller's memory enters the s-th of a chain of hidden states,
+        and moves up by one in each sample until it reaches the output.
+        """
+        own, rows = self.layout, len(self.centre)
+        if controller == own:
             return self
-        layout, plausible = self.layout.with_integrators(outputs), self.plausible
-        if plausible is not None:
-            fits = tuple(
-                replace(fit, columns=fit.columns + len(outputs) * (fit.columns >= layout.recorded))
-                for fit in plausible.fits
+        held = np.bincount(controller.channel[: controller.recorded], minlength=own.m + rows)
+        sample = own.kind < Kind.INTEGRATOR
+        waits = np.zeros(own.size + own.m, dtype=int)
+        if self.plausible is not None and held[own.channel[sample]].all():
+            waits[: own.size][sample] = (own.depth[sample] + 1 - held[own.channel[sample]]).clip(0)
+            layout = controller.with_hidden(rows * int(waits.max()))
+        else:
+            layout = controller.with_samples_of(own)
+        # The column of a term that waits is that of its signal's oldest sample.
+        places = own.places(layout)
+        oldest = np.flatnonzero(np.append(sample, [False] * own.m) & (waits > 0))
+        if oldest.size:
+            last = (
+                controller.depth == np.append(held, [0] * controller.size)[controller.channel] - 1
             )
-            plausible = replace(plausible, fits=fits)
-        centre, whitener = (self.layout.moved(M, layout) for M in (self.centre, self.whitener))
-        return replace(self, layout=layout, centre=centre, whitener=whitener, plausible=plausible)
+            column = dict(zip(controller.channel[last], np.flatnonzero(last), strict=True))
+            places[oldest] = [column[channel] for channel in own.channel[oldest]]
+        places = np.append(places, layout.size + np.arange(own.m))
+
+        centre = np.zeros((layout.rows, layout.size + layout.m))
+        centre[np.arange(rows)[:, None] + rows * waits, places] = self.centre
+        chain = np.arange(layout.plant_states)
+        centre[chain, layout.visible + chain] = 1
+        whitener = np.zeros((len(self.whitener), centre.shape[1]))
+        whitener[:, places] = self.whitener
+        disturbance, forms = self.disturbance, self.forms
+        if len(chain):
+            disturbance = np.eye(rows) if disturbance is None else disturbance
+            disturbance = np.pad(disturbance, ((0, len(chain)), (0, 0)))
+            forms = np.zeros((0, layout.rows, layout.rows))
+        plausible = self.plausible and self.plausible.placed(places, rows * waits)
+        changes = {"whitener": whitener, "forms": forms, "disturbance": disturbance}
+        return replace(self, layout=layout, centre=centre, plausible=plausible, **changes)
+
+    def shortened(self) -> UncertaintySet:
+        """For a long fit, what least squares on the controller's samples alone would have given."""
+        assert self.plausible is not None and self.disturbance is not None
+        layout, seen = self.layout.controller, np.arange(self.layout.size) < self.layout.visible
+        rows, kept = layout.rows, np.append(seen, [True] * layout.m)
+        centre, missed = self.centre[:rows].copy(), np.zeros(rows)
+        for fit in self.plausible.fits:
+            psi, missed[fit.rows] = fit.shortened(self.centre[fit.entries])
+            centre[fit.rows[:, None], fit.columns[fit.offsets == 0]] = psi
+        disturbance = self.disturbance[:rows]
+        if self.plausible.own_disturbance:
+            disturbance = np.hstack([disturbance, np.diag(np.sqrt(missed))])
+        claim = f"The plant is its fit of lag {layout.lag}."
+        return UncertaintySet.point(layout, centre[:, kept], claim, disturbance=disturbance)
+
+    def assuming(self, *claims: str) -> UncertaintySet:
+        """The same plants, with further assumptions."""
+        return replace(self, assumptions=(*self.assumptions, *claims)) if claims else self
