@@ -117,7 +117,7 @@ class Problem:
             return self.task.uncertainty
         if self._source.needs_exact_loop:
             return self._loop(self._source.layout)
-        return self._source.region.with_integrators(self.layout.integrators)
+        return self._source.region.beside(self.layout)
 
     @cached_property
     def task(self) -> Task:
@@ -283,7 +283,7 @@ class Problem:
                 f"Output {unheard[0]} has lag 0, so ξ holds no sample of it to integrate. Leave it "
                 "out of Integral(outputs=...), or give it a lag."
             )
-        return layout.with_integrators(outputs)
+        return layout.with_delays(self.topology.delays(layout)).with_integrators(outputs)
 
     def _summary(self) -> printing.Summary:
         def resolve() -> Task:

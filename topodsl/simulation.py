@@ -63,7 +63,7 @@ def swing_plant(
     B[1::2] = np.diag(dt / h)
     names = [str(node) for node in nodes] if all(isinstance(node, str) for node in nodes) else None
     return Plant.from_state_space(
-        A, B, np.eye(2 * n)[::2], inputs=[1] * n, outputs=[1] * n, prior=prior, names=names
+        A, B, np.eye(2 * n)[::2], inputs=[1] * n, outputs=[1] * n, prior=prior, names=names, dt=dt
     )
 
 
@@ -85,8 +85,8 @@ def record(
     Everything is drawn uniformly from ``seed``: inputs within ±1, a disturbance that adds to them
     within ±``process_noise``, errors of measurement within ±``sensor_noise``, and each run's first
     state within ±``initial_state``. With ``repeat_input`` all runs share one input sequence.
-    A model's own `process_cov` and `sensor_cov` are added as Gaussian noise. ``noise`` is the noise
-    model that the returned data declares.
+    A model's own noise is added as Gaussian noise. ``noise`` is the noise model
+    that the returned data declares.
     """
     if not isinstance(plant, Plant):
         raise DeclarationError(f"`plant` must be a Plant; got {plant!r}.")
@@ -107,6 +107,9 @@ def record(
     x = uniform("initial_state", initial_state, episodes, n)
     y += _gaussian(rng, model.sensor_cov, y.shape)
     w = _gaussian(rng, model.process_cov, (episodes, samples, n))
+    if model.load_cov is not None:
+        load = _gaussian(rng, model.load_cov, u.shape)
+        drive, y = drive + load, y + load @ model.D.T
     with np.errstate(over="ignore", invalid="ignore"):
         for step in range(samples):
             y[:, step] += x @ model.C.T

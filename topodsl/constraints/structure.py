@@ -26,7 +26,7 @@ class Gross:
             return
         for i, j, z in product(range(ctx.layout.agents), repeat=3):
             if ctx.layout.inputs[i]:
-                ctx.zero(ctx.G, ctx.states[z], ctx.states[j], absent=[(j, i)], present=[(z, i)])
+                ctx.zero(ctx.G, ctx.heard(i, z), ctx.states[j], absent=[(j, i)], present=[(z, i)])
 
     def __repr__(self) -> str:
         return "gross"
@@ -88,7 +88,7 @@ class Ferrante:
             Lambda = ctx.variable(f"Λ{i}", ctx.G.shape)
             ctx.require(Lambda == ctx.G)
             for z, j in product(range(ctx.layout.agents), repeat=2):
-                ctx.zero(Lambda, ctx.states[z], ctx.states[j], absent=[(j, i)], present=[(z, i)])
+                ctx.zero(Lambda, ctx.heard(i, z), ctx.states[j], absent=[(j, i)], present=[(z, i)])
 
     @staticmethod
     def _on_subspace(ctx: Context, basis: np.ndarray) -> None:
@@ -139,6 +139,14 @@ class Structure:
         for i, j in product(range(ctx.layout.agents), repeat=2):
             ctx.zero(ctx.L, ctx.inputs[i], ctx.states[j], absent=[(j, i)])
         call(f"{name_of(self.relaxation)}.restrict", self.relaxation.restrict, ctx)
+        if ctx.local or ctx.layout.fully_available:
+            return
+        # No link brings a sample that is newer than its delay, or older than the memory.
+        for i in np.flatnonzero(ctx.layout.inputs).tolist():
+            never = np.flatnonzero(ctx.layout.unavailable[i])
+            ctx.zero(ctx.L, ctx.inputs[i], never)
+            for z in range(ctx.layout.agents):
+                ctx.zero(ctx.G, ctx.heard(i, z), never, present=[(z, i)])
 
     def __repr__(self) -> str:
         plain = type(self.relaxation).__repr__ is object.__repr__

@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from topodsl.declarations.arrays import covariance, real_array, real_matrix, shape_of
+from topodsl.declarations.arrays import covariance, real_array, real_matrix, root, shape_of
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.past_outputs import Span, exact_lags, unit_rows
 from topodsl.errors import DeclarationError
+
+MARGINAL = 1e-6
+"""A pole this close to the unit circle is on it. A model that was linearised numerically puts its
+common angle about so far off."""
+
+UNSEEN = 1e-8
+"""A motion of unit size that moves the scaled outputs by less than this is not seen."""
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """x(k+1) = Ax + Bu + w, y = Cx + Du + v. Under state feedback C = I and D = 0.
 
-    ``process_cov`` and ``sensor_cov`` are the covariances of w and v, where they were declared.
+    ``process_cov``, ``sensor_cov`` and ``load_cov`` are the covariances of w, of v and of a load
+    that adds to u, where they were declared. A model that is ``ahead`` has y(k+1) as its output.
 
     ``exact`` holds (A, B, C, D) as sympy matrices if any came as one or as a Boolean pattern. If
     they have symbols, the float matrices are one generic draw, good for ranks alone.
@@ -31,10 +40,57 @@ class Model:
     exact: tuple[Any, ...] | None = None
     process_cov: np.ndarray | None = None
     sensor_cov: np.ndarray | None = None
+    load_cov: np.ndarray | None = None
+    ahead: bool = False
 
     @property
     def has_noise(self) -> bool:
-        return self.process_cov is not None or self.sensor_cov is not None
+        return any(cov is not None for cov in (self.process_cov, self.sensor_cov, self.load_cov))
+
+    def noise_roots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Roots of the covariances of v, w and the load. One that is absent has no columns."""
+        covs = self.sensor_cov, self.process_cov, self.load_cov
+        v, w, load = (
+            np.zeros((size, 0)) if cov is None else root(cov)
+            for cov, size in zip(covs, (*self.C.shape, self.B.shape[1]), strict=True)
+        )
+        return v, w, load
+
+    def one_sample_ahead(self) -> Model:
+        """With the output y(k+1) = CAx + CBu. Then u(k+1) may use what is really y(k+1)."""
+        if self.ahead:
+            return self
+        if self.D.any():
+            raise DeclarationError(
+                "With compute_delay=0, u(k) is computed from y(k), so it cannot act on y(k): the "
+                "model's `D` must be zero."
+            )
+        exact = self.exact
+        if exact is not None:
+            exact = (*exact[:2], exact[2] * exact[0], exact[2] * exact[1])
+        C, D = _product(self.C, self.A), _product(self.C, self.B)
+        return replace(self, C=C, D=D, exact=exact, ahead=True)
+
+    @cached_property
+    def seen_part(self) -> Model:
+        """Without the modes on the unit circle that no output sees, such as a grid's common angle.
+
+        They move no output, so they matter neither to a controller nor to its cost.
+        """
+        if self.symbolic or self.measures_state:
+            return self
+        A, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
+        unseen = _unseen_marginal_states(A, unit_rows(self.C * scale))
+        if not 0 < unseen.shape[1] < len(A):
+            return self
+        # The states that are kept keep their meaning, but are measured from the unseen motion.
+        dropped = linalg.qr(unseen.T, mode="r", pivoting=True)[1][: unseen.shape[1]]
+        kept, unseen = np.setdiff1d(np.arange(len(A)), dropped), scale[:, None] * unseen
+        T = np.eye(len(A))[kept]
+        T[:, dropped] = -unseen[kept] @ np.linalg.inv(unseen[dropped])
+        W = None if self.process_cov is None else T @ self.process_cov @ T.T
+        A, B, C = T @ self.A[:, kept], T @ self.B, self.C[:, kept]
+        return replace(self, A=A, B=B, C=C, exact=None, process_cov=W)
 
     @property
     def measures_state(self) -> bool:
@@ -77,11 +133,16 @@ class Model:
     def predictor(self, layout: Layout) -> np.ndarray:
         """Ψ with y(k) = Ψ [ξ(k); u(k)], or [A B] under state feedback.
 
-        Where a long lag leaves a choice, it is the least in norm.
+        Where a long lag leaves a choice, it is the least in norm. It leaves out the samples that
+        only late links call for, and a measured signal has a row of zeros.
         """
-        if layout.integrators:
-            plain = layout.with_integrators(())
-            return plain.moved(self.predictor(plain), layout)
+        lags = layout.lags and [max(lag - layout.longest_delay, 0) for lag in layout.lags]
+        reach = layout.lag - layout.longest_delay
+        plain = Layout(layout.inputs, layout.outputs, lags, input_lag=reach)
+        model = self.one_sample_ahead() if lags and not layout.compute_delay else self
+        return np.pad(plain.moved(model._predictor(plain), layout), ((0, layout.q), (0, 0)))
+
+    def _predictor(self, layout: Layout) -> np.ndarray:
         if layout.lags is None:
             if not self.measures_state:
                 raise DeclarationError("State feedback needs a model of y = x: leave `C` out.")
@@ -118,7 +179,9 @@ class Model:
         return A, self.B / scale[:, None], self.C * scale
 
 
-def read_model(A: Any, B: Any, C: Any, D: Any, W: Any = None, V: Any = None) -> Model:
+def read_model(
+    A: Any, B: Any, C: Any, D: Any, W: Any = None, V: Any = None, load: Any = None
+) -> Model:
     """Check the shapes of a model given as numbers, sympy entries or Boolean patterns."""
     if C is None and D is not None:
         raise DeclarationError("`D` needs `C`. Without `C` the controller feeds back the state.")
@@ -147,19 +210,20 @@ def read_model(A: Any, B: Any, C: Any, D: Any, W: Any = None, V: Any = None) -> 
             )
     W = None if W is None else covariance("process_cov", W, n, "states")
     V = None if V is None else covariance("sensor_cov", V, p, "outputs")
-    if (declared := [cov.any() for cov in (W, V) if cov is not None]) and not any(declared):
+    load = None if load is None else covariance("load_cov", load, m, "inputs")
+    if (declared := [cov.any() for cov in (W, V, load) if cov is not None]) and not any(declared):
         raise DeclarationError(
-            "`process_cov` and `sensor_cov` declare no noise at all, so every gain would cost "
-            "nothing. Give one of them a positive entry, or leave both out."
+            "`process_cov`, `sensor_cov` and `load_cov` declare no noise at all, so every gain "
+            "would cost nothing. Give one of them a positive entry, or leave them out."
         )
     if exact is None:
-        return Model(A, B, C, D, None, W, V)
+        return Model(A, B, C, D, None, W, V, load)
     import sympy
 
     exact.setdefault("C", sympy.ImmutableMatrix(sympy.eye(n)))
     if "D" not in exact or exact["D"].shape != (p, m):
         exact["D"] = sympy.ImmutableMatrix(sympy.zeros(p, m))
-    return Model(A, B, C, D, tuple(exact[name] for name in "ABCD"), W, V)
+    return Model(A, B, C, D, tuple(exact[name] for name in "ABCD"), W, V, load)
 
 
 def _exact(given: dict[str, Any]) -> dict[str, Any] | None:
@@ -201,6 +265,18 @@ def _generic(exact: dict[str, Any]) -> dict[str, Any]:
     symbols = sorted(set().union(*(matrix.free_symbols for matrix in exact.values())), key=str)
     draw = dict(zip(symbols, np.random.default_rng(0).uniform(0.5, 1.5, len(symbols)), strict=True))
     return {name: matrix.xreplace(draw).tolist() for name, matrix in exact.items()}
+
+
+def _unseen_marginal_states(A: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the motions that neither decay, grow exponentially, nor show in y."""
+    marginal = np.abs(np.abs(np.linalg.eigvals(A)) - 1) < MARGINAL
+    if not marginal.any():
+        return np.zeros((len(A), 0))
+    F, Z, count = linalg.schur(A, sort=lambda real, imag: abs(np.hypot(real, imag) - 1) < MARGINAL)
+    F, Z = F[:count, :count], Z[:, :count]
+    shown = np.vstack([C @ Z @ np.linalg.matrix_power(F, k) for k in range(count + 1)])
+    _, sizes, directions = np.linalg.svd(shown)
+    return Z @ directions[np.count_nonzero(sizes > UNSEEN) :].T
 
 
 def _observed(A: np.ndarray, C: np.ndarray) -> Span:

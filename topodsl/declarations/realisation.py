@@ -42,7 +42,7 @@ def matrices_of(sys: Any, dt: Any, own_states: bool) -> tuple[np.ndarray, ...]:
     if own_states and not is_space:
         raise DeclarationError(
             "`process_cov` is a covariance of states, and a transfer function has none. Pass a "
-            "state space, or declare `disturbance_cov`."
+            "state space, or declare `load_cov`."
         )
     A, B, C, D = (sys.A, sys.B, sys.C, sys.D) if is_space else _realised(sys.num, sys.den, discrete)
     if not len(A):

@@ -21,13 +21,32 @@ Links: TypeAlias = str | Iterable[Link] | nx.Graph
 @keywords_checked
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """The candidate links, each a pair (sender, receiver).
+    """The candidate links between agents, what they cost and how late they are.
 
-    ``links`` is ``"all"``, pairs, or a networkx graph, where an undirected edge offers both
-    directions. ``cost`` is per directed link: a number, a matrix indexed [receiver, sender], a dict
-    by link, or the name of an edge attribute. ``bidirectional`` builds both directions or neither,
-    and pays for both. ``required`` links are always built. With a ``budget``, link cost leaves the
-    objective and may not exceed it.
+    Parameters
+    ----------
+    links : "all", list of (sender, receiver), or networkx graph
+        The links that may be built. An undirected edge offers both directions.
+    cost : float, matrix, dict or str
+        The cost of each directed link: one number for all, a matrix indexed [receiver, sender], a
+        dict by link, or the name of an edge attribute of ``links``.
+    bidirectional : bool
+        Whether to build both directions of a link or neither. Both are paid for.
+    required : "all", list of (sender, receiver), or networkx graph
+        Links that are always built.
+    budget : float, optional
+        The most that the links may cost together. Their cost then leaves the objective.
+    delay : int, matrix, dict or str
+        The most samples that a message takes, in any form that ``cost`` takes. The receiver uses
+        each message at exactly that age, and the controller's memory grows by the longest delay.
+
+    Examples
+    --------
+    A cheap, slow link competes with a dear, fast one.
+
+    >>> from topodsl import Topology
+    >>> links = [(0, 2), (1, 2)]
+    >>> topology = Topology(links, cost={(0, 2): 1, (1, 2): 5}, delay={(0, 2): 3, (1, 2): 0})
     """
 
     links: Any = "all"
@@ -36,12 +55,14 @@ class Topology:
     bidirectional: bool = False
     required: Any = ()
     budget: float | None = None
+    delay: Any = 0
 
     def __post_init__(self) -> None:
         settle(
             self,
             links=link_pairs("links", self.links),
-            cost=_cost(self.cost, self.links),
+            cost=_per_link("cost", self.cost, self.links),
+            delay=_whole_samples(_per_link("delay", self.delay, self.links)),
             bidirectional=flag("bidirectional", self.bidirectional),
             required=link_pairs("required", self.required),
             budget=None if self.budget is None else real_number("budget", self.budget, zero=True),
@@ -49,10 +70,20 @@ class Topology:
 
     @classmethod
     @keywords_checked
-    def fixed(cls, links: Links, cost: Any = 0) -> Topology:
-        """Exactly these ``links``, with no choice left. ``cost`` is as in `Topology`."""
-        pairs = link_pairs("links", links)
-        return cls(pairs, _cost(cost, links), required=pairs)
+    def fixed(cls, links: Links, cost: Any = 0, *, delay: Any = 0) -> Topology:
+        """Exactly these links, with no choice left.
+
+        Parameters
+        ----------
+        links, cost, delay
+            As in `Topology`.
+
+        Returns
+        -------
+        Topology
+        """
+        pairs, late = link_pairs("links", links), _per_link("delay", delay, links)
+        return cls(pairs, _per_link("cost", cost, links), required=pairs, delay=late)
 
     def choices(self, layout: Layout) -> Choices:
         """This topology on a given plant."""
@@ -60,28 +91,40 @@ class Topology:
         candidates = link_matrix(self.links, layout) | required
         if self.bidirectional:
             required, candidates = required | required.T, candidates | candidates.T
-        cost = self._prices(layout, candidates)
+        cost = self._matrix("cost", layout, candidates)
         return Choices(candidates, required, cost, self.bidirectional, self.budget)
 
-    def _prices(self, layout: Layout, candidates: np.ndarray) -> np.ndarray:
-        if not isinstance(self.cost, dict):
-            if np.ndim(self.cost) and self.cost.shape != candidates.shape:
+    def delays(self, layout: Layout) -> np.ndarray:
+        """The samples that a message takes, indexed [receiver, sender]. Not a stable interface.
+
+        One number holds for links that are no candidates too.
+        """
+        links = ~np.eye(layout.agents, dtype=bool)
+        if not isinstance(self.delay, float):
+            links = self.choices(layout).candidates
+        return self._matrix("delay", layout, links).astype(int)
+
+    def _matrix(self, name: str, layout: Layout, candidates: np.ndarray) -> np.ndarray:
+        """The field ``name`` for each of the ``candidates``, and zero elsewhere."""
+        given = getattr(self, name)
+        if not isinstance(given, dict):
+            if np.ndim(given) and given.shape != candidates.shape:
                 raise DeclarationError(
-                    f"`cost` is {shape_of(self.cost)}, but the plant has {layout.agents} agents: "
+                    f"`{name}` is {shape_of(given)}, but the plant has {layout.agents} agents: "
                     f"it must be {shape_of(candidates)}, indexed [receiver, sender]."
                 )
-            return np.where(candidates, self.cost, 0.0)
-        cost = np.full(candidates.shape, np.nan)
-        for (sender, receiver), price in self.cost.items():
-            cost[layout.index(receiver), layout.index(sender)] = price
+            return np.where(candidates, given, 0.0)
+        matrix = np.full(candidates.shape, np.nan)
+        for (sender, receiver), value in given.items():
+            matrix[layout.index(receiver), layout.index(sender)] = value
         if self.bidirectional:
-            cost = np.where(np.isnan(cost), cost.T, cost)
-        if missing := layout.links(candidates & np.isnan(cost)):
+            matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+        if missing := layout.links(candidates & np.isnan(matrix)):
             raise DeclarationError(
-                f"`cost` has no entry for {len(missing)} candidate link(s), such as {missing[0]}. "
-                "Price every candidate, or list fewer in `links`."
+                f"`{name}` has no entry for {len(missing)} candidate link(s), such as "
+                f"{missing[0]}. Give every candidate one, or list fewer in `links`."
             )
-        return np.where(candidates, cost, 0.0)
+        return np.where(candidates, matrix, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,29 +189,40 @@ def link_pairs(name: str, links: Any) -> str | tuple[Link, ...]:
     return tuple(pairs)
 
 
-def _cost(cost: Any, links: Any) -> float | np.ndarray | dict[Link, float]:
-    if isinstance(cost, str):
+def _per_link(name: str, given: Any, links: Any) -> float | np.ndarray | dict[Link, float]:
+    """A number, a matrix or a dict, none of it negative. An edge attribute becomes a dict."""
+    if isinstance(given, str):
         if not isinstance(links, nx.Graph):
             raise DeclarationError(
-                f"cost={cost!r} names an edge attribute, so `links` must be a networkx graph."
+                f"{name}={given!r} names an edge attribute, so `links` must be a networkx graph."
             )
-        edges = list(links.to_directed(as_view=True).edges(data=cost))
-        for sender, receiver, price in edges:
-            if price is None:
-                raise DeclarationError(f"The edge {(sender, receiver)} has no attribute {cost!r}.")
-        cost = {(sender, receiver): price for sender, receiver, price in edges}
-    if isinstance(cost, Mapping):
-        link_pairs("cost", cost)
+        edges = list(links.to_directed(as_view=True).edges(data=given))
+        for sender, receiver, value in edges:
+            if value is None:
+                raise DeclarationError(f"The edge {(sender, receiver)} has no attribute {given!r}.")
+        given = {(sender, receiver): value for sender, receiver, value in edges}
+    if isinstance(given, Mapping):
+        link_pairs(name, given)
         return {
-            link: real_number(f"cost[{link}]", price, zero=True) for link, price in cost.items()
+            link: real_number(f"{name}[{link}]", value, zero=True) for link, value in given.items()
         }
-    matrix = real_array("cost", cost)
+    matrix = real_array(name, given)
     if matrix.ndim == 0:
-        return real_number("cost", matrix, zero=True)
+        return real_number(name, matrix, zero=True)
     if (matrix < 0).any():
         where = np.argwhere(matrix < 0)[0].tolist()
+        advice = " To force a link, list it in `required`." if name == "cost" else ""
         raise DeclarationError(
-            f"`cost{where}` is {matrix[tuple(where)]:g}: link costs cannot be negative. To force "
-            "a link, list it in `required`."
+            f"`{name}{where}` is {matrix[tuple(where)]:g}: link {name}s cannot be negative.{advice}"
         )
     return matrix
+
+
+def _whole_samples(delay: Any) -> Any:
+    values = np.ravel(list(delay.values()) if isinstance(delay, dict) else delay)
+    if len(broken := values[values % 1 != 0]):
+        raise DeclarationError(
+            f"`delay` counts whole samples, and {broken[0]:g} is none. Divide the seconds by the "
+            "sampling time, and round up."
+        )
+    return delay

@@ -94,6 +94,11 @@ class Context:
         """For each agent, its positions in ξ."""
         return [np.flatnonzero(self.layout.owner == i) for i in range(self.layout.agents)]
 
+    def heard(self, receiver: int, sender: int) -> np.ndarray:
+        """The positions in ξ that a link from ``sender`` brings to ``receiver`` in time."""
+        own = self.states[sender]
+        return own if self.layout.delays is None else own[~self.layout.unavailable[receiver, own]]
+
     @cached_property
     def inputs(self) -> list[np.ndarray]:
         """For each agent, its positions in u."""

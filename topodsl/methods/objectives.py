@@ -32,6 +32,6 @@ def check_parts(task: Task, parts: Sequence[LoweredConstraint], method: str) -> 
     sparse = task.choices.count or not task.layout.pattern(task.choices.required).all()
     if sparse and not any(part.implications for part in parts):
         raise DeclarationError(
-            "The topology leaves links out, but no constraint keeps K zero off the links. Add "
-            "Structure(gross)."
+            "The topology leaves links out or makes them late, or the memory is shorter than the "
+            "lag, but no constraint keeps K zero off the links. Add Structure(gross)."
         )

@@ -72,7 +72,7 @@ def predictor_task(task: Task, model: Model) -> Task:
     """The task that the SDP methods solve in place of that of an exact loop."""
     found = _lqg(task)
     spread = np.eye(len(model.A)) if found is None else found.spread
-    region = best_predictor(model, task.layout.controller, spread)
+    region = best_predictor(task.uncertainty, spread)
     return replace(task, uncertainty=region, start=None, least_cost=0.0)
 
 

@@ -1,67 +1,109 @@
-"""A model with its own noise, as a single plant.
+"""A known model as the generalized plant of a controller.
 
-Under output feedback no predictor of finite lag is exact for it, and that of the shortest lag
-differentiates the outputs. So the plant's state joins ξ as hidden entries, on which no gain acts.
+With its own noise and under output feedback, no predictor of finite lag is exact for a model, and
+that of the shortest lag differentiates the outputs. So the plant's state joins ξ as hidden entries,
+on which no gain acts. This is the exact loop.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import linalg
 
 from topodsl.declarations.arrays import root
-from topodsl.declarations.layout import Layout
+from topodsl.declarations.layout import Kind, Layout
 from topodsl.declarations.model import Model
+from topodsl.errors import DeclarationError
 from topodsl.uncertainty.region import UncertaintySet
 
 
 def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
     """The plant of ``model`` beside the ξ of ``layout``, driven by the model's noise."""
-    (p, n), claim = model.C.shape, "The model is exact."
-    process, sensor = (
-        np.zeros((size, 0)) if cov is None else root(cov)
-        for cov, size in ((model.process_cov, n), (model.sensor_cov, p))
-    )
+    n, claim = len(model.A), "The model is exact."
+    sensor, process, load = model.noise_roots()
+    on_state = np.hstack([np.zeros((n, sensor.shape[1])), process, model.B @ load])
     if layout.lags is None:
         noise = "The cost is the mean under the model's white process noise."
         return UncertaintySet.point(
-            layout, model.predictor(layout), claim, noise, disturbance=process
+            layout, model.predictor(layout), claim, noise, disturbance=on_state
         )
+    on_output = np.pad(model.D @ load, ((0, 0), (on_state.shape[1] - load.shape[1], 0)))
+    if not layout.compute_delay:
+        on_output, model = model.C @ on_state, model.one_sample_ahead()
+    on_sensor = on_output + np.pad(sensor, ((0, 0), (0, on_state.shape[1] - sensor.shape[1])))
+
+    def rows(sensed: np.ndarray, state: np.ndarray, true: np.ndarray) -> np.ndarray:
+        return np.vstack([np.pad(sensed, ((0, layout.q), (0, 0))), state, true])
+
     loop = layout.with_hidden(n, true_outputs=True)
-    psi = np.zeros((p + n + p, loop.size + loop.m))
-    psi[:, loop.visible : loop.visible + n] = np.vstack([model.C, model.A, model.C])
-    psi[:, loop.size :] = np.vstack([model.D, model.B, model.D])
-    disturbance = np.pad(linalg.block_diag(sensor, process), ((0, p), (0, 0)))
+    psi = np.zeros((loop.rows, loop.size + loop.m))
+    psi[:, loop.visible : loop.visible + n] = rows(model.C, model.A, model.C)
+    psi[:, loop.size :] = rows(model.D, model.B, model.D)
     noise = (
         "The cost is the mean under the model's white process and sensor noise, on the exact loop "
         "of plant and controller."
     )
+    disturbance = rows(on_sensor, on_state, on_output)
     return UncertaintySet.point(loop, psi, claim, noise, disturbance=disturbance)
 
 
-def best_predictor(model: Model, layout: Layout, spread: np.ndarray) -> UncertaintySet:
-    """The best predictor of y(k) from [ξ(k); u(k)], with its innovation as the disturbance.
+def model_loop(model: Model, layout: Layout, like: UncertaintySet | None) -> UncertaintySet:
+    """``model`` beside a controller, under its own noise or else that of the plant ``like``."""
+    model = model if layout.lags is None else model.seen_part
+    if model.has_noise:
+        return exact_loop(model, layout)
+    disturbance, sensed = None if like is None else like.disturbance, layout.p + layout.q
+    if like is not None and Kind.TRUE_OUTPUT in like.layout.kind:
+        if (loop := exact_loop(model, layout)).layout.hidden != like.layout.hidden:
+            raise DeclarationError(
+                f"The design is for noise on {like.layout.hidden - layout.p} states, and this "
+                f"plant has {len(model.A)}: declare its own `process_cov` or `sensor_cov`."
+            )
+        return replace(loop, disturbance=disturbance)
+    disturbance, own = None if disturbance is None else disturbance[:sensed], layout
+    try:
+        psi = model.predictor(own)
+    except DeclarationError:
+        if layout.lags is None or like is None or not like.layout.hidden:
+            raise
+        # The controller's memory is shorter than its fit, so it may be shorter than this plant's.
+        shifted = model if layout.compute_delay else model.one_sample_ahead()
+        own = Layout(layout.inputs, layout.outputs, shifted.shortest_lags())
+        own = own.with_compute_delay(layout.compute_delay)
+        own = own.with_measured(
+            np.bincount(layout.measured_owner, minlength=layout.agents).tolist(), 1
+        )
+        psi = model.predictor(own)
+    claim = "The model is exact."
+    return UncertaintySet.point(own, psi, claim, disturbance=disturbance).beside(layout)
+
+
+def best_predictor(loop: UncertaintySet, spread: np.ndarray) -> UncertaintySet:
+    """The best predictor of y(k) from [ξ(k); u(k)] for an exact loop, driven by its innovation.
 
     ``spread`` is a root of the covariance of x(k − ℓ), which the inputs are taken not to depend on.
     """
-    plain = layout.with_integrators(())
-    (p, n), m, lag = model.C.shape, layout.m, layout.lag
-    noise = exact_loop(model, plain).disturbance
-    assert noise is not None
-    sensor, process, width = noise[:p], noise[p : p + n], noise.shape[1]
+    layout = loop.layout.controller
+    plain = Layout(layout.inputs, layout.outputs, layout.lags, input_lag=layout.lag)
+    p, m, lag, n = layout.p, layout.m, layout.lag, len(spread)
+    on_state = loop.centre[: p + n, layout.size : layout.size + n]
+    (C, A), (D, B) = np.vsplit(on_state, [p]), np.vsplit(loop.centre[: p + n, -m:], [p])
+    assert loop.disturbance is not None
+    (sensor, process), width = np.vsplit(loop.disturbance[: p + n], [p]), loop.disturbance.shape[1]
     # x and y as maps from [u(k − ℓ); …; u(k)], and from the white sources that are unknown.
     forced, free = np.zeros((n, m * (lag + 1))), np.pad(spread, ((0, 0), (0, width * (lag + 1))))
     on_inputs, on_sources = np.zeros((lag + 1, p, forced.shape[1])), []
     for step in range(lag + 1):
         now = slice(m * step, m * (step + 1))
         fresh = slice(spread.shape[1] + width * step, spread.shape[1] + width * (step + 1))
-        on_inputs[step] = model.C @ forced
-        on_inputs[step, :, now] = model.D
-        on_sources.append(model.C @ free)
+        on_inputs[step] = C @ forced
+        on_inputs[step, :, now] = D
+        on_sources.append(C @ free)
         on_sources[-1][:, fresh] = sensor
-        forced, free = model.A @ forced, model.A @ free
-        forced[:, now], free[:, fresh] = model.B, process
-    past = lag - plain.age[plain.is_output], plain.channel[plain.is_output] - m
+        forced, free = A @ forced, A @ free
+        forced[:, now], free[:, fresh] = B, process
+    past = lag - plain.age[plain.is_output], plain.signal[plain.is_output]
     seen = np.array(on_sources)[past]
     size = np.linalg.norm(seen, axis=1)
     size[size == 0] = 1
@@ -69,5 +111,6 @@ def best_predictor(model: Model, layout: Layout, spread: np.ndarray) -> Uncertai
     on_u, missed = on_inputs[-1] - on_y @ on_inputs[past], on_sources[-1] - on_y @ seen
     psi = np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
     claim = f"The plant is its best predictor of lag {lag}."
-    region = UncertaintySet.point(plain, psi, claim, disturbance=root(missed @ missed.T))
-    return region.with_integrators(layout.integrators)
+    return UncertaintySet.point(plain, psi, claim, disturbance=root(missed @ missed.T)).beside(
+        layout
+    )

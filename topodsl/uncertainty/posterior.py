@@ -49,7 +49,7 @@ class RowFit:
     @cached_property
     def short_whitener(self) -> np.ndarray:
         """The whitener of the terms that the controller holds, scaled up to stand for all terms."""
-        if (count := np.count_nonzero(self.offsets == 0)) == len(self.offsets):
+        if (count := int(np.count_nonzero(self.offsets == 0))) == len(self.offsets):
             return self.whitener
         inverse = linalg.solve_triangular(self._factor[:count, :count], np.eye(count), trans="T")
         return np.sqrt(len(self.offsets) / count) * inverse

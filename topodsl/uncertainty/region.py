@@ -176,8 +176,8 @@ class UncertaintySet:
             disturbance = np.pad(disturbance, ((0, len(chain)), (0, 0)))
             forms = np.zeros((0, layout.rows, layout.rows))
         plausible = self.plausible and self.plausible.placed(places, rows * waits)
-        changes = {"whitener": whitener, "forms": forms, "disturbance": disturbance}
-        return replace(self, layout=layout, centre=centre, plausible=plausible, **changes)
+        placed = replace(self, layout=layout, centre=centre, whitener=whitener, forms=forms)
+        return replace(placed, disturbance=disturbance, plausible=plausible)
 
     def shortened(self) -> UncertaintySet:
         """For a long fit, what least squares on the controller's samples alone would have given."""
