@@ -31,14 +31,14 @@ from topodsl.lowering.reading import read_without_dynamics
 from topodsl.lowering.size import memory_errors_named
 from topodsl.lowering.task import Task
 from topodsl.methods import METHODS, Run, check_parts, link_prices
+from topodsl.methods.price_range import price_range
+from topodsl.reductions import chain
+from topodsl.reductions.memory import choose_memory, with_lqg
+from topodsl.reductions.source import Source
+from topodsl.reductions.timing import within
 from topodsl.results.design import Design
 from topodsl.results.sweep import Sweep
 from topodsl.running.settings import Settings
-from topodsl.stages import pipeline
-from topodsl.stages.own_noise import choose_memory, with_lqg
-from topodsl.stages.prices import price_range
-from topodsl.stages.source import Source
-from topodsl.stages.timing import within
 from topodsl.storage.cbf import write_cbf
 from topodsl.uncertainty import coupling
 from topodsl.uncertainty.region import UncertaintySet
@@ -207,7 +207,7 @@ class Problem:
         Its objective is that of ``method``: by default co-design, or with no performance objective
         the link cost. A fixed topology needs no ``big_m``.
         """
-        task = pipeline.misdp_task(self._source, self.task)
+        task = chain.misdp_task(self._source, self.task)
         shared, parts = task.lower()
         if method is None:
             method = "codesign" if self.task.has_objective else "min_links"
@@ -230,7 +230,7 @@ class Problem:
         """η, indexed [receiver, sender]: how much an agent's outputs depend on another agent."""
         source = self._source
         if source.needs_exact_loop:
-            region = pipeline.misdp_task(source, self.task).uncertainty
+            region = chain.misdp_task(source, self.task).uncertainty
             return coupling.coupling(region.layout, region.centre)
         if self.data is None:
             theta = self.plant.numeric_model("coupling").predictor(source.layout)
@@ -289,7 +289,7 @@ class Problem:
         def resolve() -> Task:
             if self.layout.size > printing.LARGEST:
                 return self.task
-            return pipeline.misdp_task(self._source, self.task)
+            return chain.misdp_task(self._source, self.task)
 
         return printing.summarise(self.plant, self.data, self._links, self.constraints, resolve)
 
@@ -345,7 +345,7 @@ class Problem:
             run = Run(
                 tasks, method, settings, refine, gap, big_m, cache(self.coupling), self._fixed_modes
             )
-            return pipeline.designs(self._source, run)
+            return chain.designs(self._source, run)
 
 
 def _method(method: Any, known: Sequence[str]) -> str:

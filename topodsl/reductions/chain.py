@@ -11,11 +11,11 @@ from topodsl.analysis.noise_limits import too_noisy
 from topodsl.analysis.obstacles import obstacle
 from topodsl.lowering.task import Task
 from topodsl.methods import Run
+from topodsl.reductions.fast_sampling import model_designs
+from topodsl.reductions.memory import own_noise_designs, predictor_task
+from topodsl.reductions.posterior import cautious_designs, cautious_task
+from topodsl.reductions.source import Source
 from topodsl.results.design import Design
-from topodsl.stages.caution import cautious_designs, cautious_task
-from topodsl.stages.fast_sampling import model_designs
-from topodsl.stages.own_noise import own_noise_designs, predictor_task
-from topodsl.stages.source import Source
 from topodsl.uncertainty.cross_checks import warn_of_alarms
 
 

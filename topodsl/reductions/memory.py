@@ -20,12 +20,12 @@ from topodsl.declarations.model import Model
 from topodsl.errors import DeclarationError
 from topodsl.lowering.task import Task
 from topodsl.methods import Run
+from topodsl.reductions.timing import within
 from topodsl.results.design import Design
 from topodsl.running.result import Solution
 from topodsl.running.settings import Settings
-from topodsl.stages.lqg import Lqg, lqg
-from topodsl.stages.timing import within
 from topodsl.uncertainty.exact_loop import best_predictor
+from topodsl.uncertainty.lqg import Lqg, lqg
 
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16)
 """The memories that are tried, in this order."""

@@ -20,8 +20,8 @@ from topodsl.constraints.performance import H2Bound
 from topodsl.lowering.protocols import labels
 from topodsl.lowering.task import Task
 from topodsl.methods import Run
+from topodsl.reductions.timing import within
 from topodsl.results.design import Design
-from topodsl.stages.timing import within
 
 RETRIES = 2
 """How often a method runs again, with more caution, when its gain fails on the drawn plants."""

@@ -19,8 +19,8 @@ from topodsl.declarations.model import Model
 from topodsl.errors import warn
 from topodsl.methods import Run
 from topodsl.numerics.lyapunov import stationary_cost
+from topodsl.reductions.memory import h2_alone, own_noise_designs, with_lqg
 from topodsl.results.design import Design
-from topodsl.stages.own_noise import h2_alone, own_noise_designs, with_lqg
 from topodsl.uncertainty.exact_loop import exact_loop
 from topodsl.uncertainty.region import UncertaintySet
 
