@@ -1,13 +1,16 @@
 """Choosing a solver, catching one that lies or crashes, and sizing up the machine."""
 
+import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from cases import h2_problem, random_plant
 from test_solvers_programs import program
 
-from topodsl.errors import DeclarationError, SolverError
+from topodsl import Topology
+from topodsl.errors import DeclarationError, SolverError, TopodslWarning
 from topodsl.solvers import (
     available_memory,
     choose_solver,
@@ -213,3 +216,70 @@ def test_no_set_up_or_fallback_starts_that_the_time_limit_cannot_hold(monkeypatc
     monkeypatch.setattr(native, "run", taking(6, "stuck"))
     assert "qics: too little time" in solve(HYPERBOLA, time_limit=10).detail
     assert solve(HYPERBOLA, time_limit=100).status == "optimal"
+
+
+def chain_problem():
+    return h2_problem(random_plant(2, (1, 1, 1), (1, 1, 1)), Topology("all", cost=0.3))
+
+
+@pytest.fixture
+def broken_mosek(monkeypatch):
+    """MOSEK is licensed and fails. The list holds how it fails, and then its calls."""
+    calls = [crash]
+    monkeypatch.setattr(mosek_backend, "obstacle", lambda: None)
+    monkeypatch.setattr(mosek_backend, "ready", lambda: True)
+    monkeypatch.setattr(mosek_backend, "run", lambda r: calls.append(r) or calls[0](r))
+    return calls
+
+
+def wrong_answer(referee):
+    referee.offer(np.zeros(len(referee.conic.cost)))
+    return "optimal"
+
+
+@pytest.mark.parametrize("name", [None, "mosek"])
+@pytest.mark.parametrize(
+    ("fault", "cause"), [(crash, "boom"), (wrong_answer, "did not pass the check")]
+)
+def test_the_native_solver_takes_over_from_mosek_with_one_warning(broken_mosek, name, fault, cause):
+    broken_mosek[0] = fault
+    with pytest.warns(TopodslWarning, match=f"MOSEK failed.*{cause}") as caught:
+        design = chain_problem().solve(solver=name)
+    (warning,) = [w for w in caught if "MOSEK" in str(w.message)]
+    assert warning.filename == __file__
+    assert design.status == "optimal" and design.verify() and design.sdp_solves > 3
+    assert design.objective == pytest.approx(chain_problem().solve(solver="native").objective)
+    # As the default it is dropped. Asked for by name, it gets a try at each SDP.
+    assert len(broken_mosek) - 1 == (design.sdp_solves if name else 1)
+
+
+def test_a_failure_of_mosek_on_a_worker_is_reported_once_by_the_run(broken_mosek):
+    class Copying(ThreadPoolExecutor):
+        def submit(self, *call):
+            return super().submit(*pickle.loads(pickle.dumps(call)))
+
+    with Copying(1) as executor, pytest.warns(TopodslWarning, match="MOSEK failed") as caught:
+        assert chain_problem().solve(executor=executor).status == "optimal"
+    assert [w.filename for w in caught if "MOSEK" in str(w.message)] == [__file__]
+    assert len(broken_mosek) - 1 == 1
+
+
+def test_mosek_is_not_blamed_for_what_no_solver_settles(broken_mosek, monkeypatch, recwarn):
+    broken_mosek[0] = wrong_answer
+    replace_backends(monkeypatch, wrong_answer)
+    assert solve(HYPERBOLA, "mosek").status == "failed" and not recwarn
+
+
+def test_mosek_is_given_the_time_that_is_left(monkeypatch):
+    mosek, limits = pytest.importorskip("mosek"), []
+
+    def optimize(task):
+        limits.append(task.getdouparam(mosek.dparam.optimizer_max_time))
+        raise RuntimeError("no licence")
+
+    monkeypatch.setattr(mosek.Task, "optimize", optimize)
+    monkeypatch.setattr(mosek_backend, "obstacle", lambda: None)
+    monkeypatch.setattr("time.monotonic", lambda: 100.0)
+    with pytest.warns(TopodslWarning, match="no licence"):
+        assert solve(HYPERBOLA, "mosek", deadline=107.0).status == "optimal"
+    assert limits == [7.0]

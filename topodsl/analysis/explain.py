@@ -1,4 +1,4 @@
-"""What is known of why a problem is infeasible."""
+"""Find out why a problem is infeasible, and say so in a sentence or two."""
 
 from __future__ import annotations
 
@@ -22,6 +22,10 @@ POSTERIOR = (
 )
 
 
+class _OutOfTime(Exception):
+    """The deadline came before an SDP of the diagnosis was settled."""
+
+
 class Diagnosis:
     """Relax the problem one way at a time, until an SDP with every candidate link is feasible."""
 
@@ -32,20 +36,30 @@ class Diagnosis:
         self.solves = 0
 
     def reason(self, master: Master) -> str:
+        """The cause in words. No cause is named on the word of an SDP that ran out of time."""
+        try:
+            return self._cause(master)
+        except _OutOfTime:
+            return "The time limit left no time to find the cause."
+
+    def _cause(self, master: Master) -> str:
         task, choices = self._task, self._task.choices
         rules = [] if choices.budget is None else [f"the budget of {choices.budget:g}"]
         rules += [r.name for r in task.readings if r.link_rows.shape[0] or "delta" in r.symbols]
-        if cheapest_choices(np.zeros(choices.count), master.link_rows.toarray()).impossible:
+        rows = master.link_rows.toarray()
+        if cheapest_choices(np.zeros(choices.count), rows, deadline=self._deadline).impossible:
             return (
                 f"No choice of links meets {' and '.join(rules)}. The required links alone cost "
                 f"{choices.cost[choices.required].sum():g}."
             )
         where = "even with every candidate link" if choices.count else "on these links"
+        self._check_time()
         report = self._modes(choices.candidates)
         if report.classic or (report.obstructed and not choices.count):
             return f"There is a fixed mode {where}. {report}"
         if (choices.count or master.big_m) and self._least(task) < math.inf:
             limits = rules + ([f"big_m={master.big_m:g}"] if master.big_m else [])
+            self._check_time()
             report = self._modes(choices.required)
             example = f" With the fewest links there is a fixed mode. {report}"
             example = example if report.obstructed else ""
@@ -61,8 +75,6 @@ class Diagnosis:
             centre = UncertaintySet.point(task.layout, task.uncertainty.centre)
             if self._least(replace(stabilising, uncertainty=centre)) < math.inf:
                 return self._too_noisy(stabilising, where)
-        if time.monotonic() >= self._deadline:
-            return "The time limit left no time to find the cause."
         return (
             f"No gain meets the LMIs {where}, though no fixed mode was found. The relaxation may "
             'be too conservative: try other links, Stabilize(extended=True), or method="descent".'
@@ -103,17 +115,21 @@ class Diagnosis:
         reason = f"A bound is too tight, {where}: {subject}. Stability alone can be certified."
         return f"{reason} {POSTERIOR}" if self._task.uncertainty.multipliers else reason
 
+    def _check_time(self) -> None:
+        if time.monotonic() >= self._deadline:
+            raise _OutOfTime
+
     def _only(self, readings: Sequence[Reading]) -> Task:
         return replace(self._task, constraints=tuple(reading.constraint for reading in readings))
 
     def _least(self, task: Task, unlimited: bool = False) -> float:
-        """A cost that is reached with the fewest zeros: infinite if infeasible, NaN if unknown.
+        """The cost of a feasible point of the SDP that has the fewest zeros.
 
-        ``unlimited`` drops the last constraint's limits on its cost, and finds the least.
+        It is infinite if that SDP is infeasible, and NaN if the solver cannot tell. With
+        ``unlimited``, the last constraint's limits on its cost are dropped, and the cost is the
+        least one.
         """
-        left = self._deadline - time.monotonic()
-        if left <= 0:
-            return math.nan
+        self._check_time()
         shared, parts = task.lower()
         if unlimited:
             parts[-1].rows = []
@@ -121,11 +137,12 @@ class Diagnosis:
         master = Master(shared, parts)
         prices = np.zeros(master.count) if master.coupled else None
         sdp = master.restrict(0, prices=prices)
-        limit = left if math.isfinite(left) else None
         outcome = solvers.solve(
-            sdp.program, self._solver, any_point=not unlimited, time_limit=limit
+            sdp.program, self._solver, any_point=not unlimited, deadline=self._deadline
         )
         self.solves += 1
+        if outcome.status == "failed":
+            self._check_time()
         if outcome.x is None:
             return math.inf if outcome.status == "infeasible" else math.nan
         return sdp.unit * outcome.value + sdp.offset

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -30,23 +32,28 @@ def cheapest_choices(
     off: ArrayLike = False,
     *,
     exact: bool = True,
+    deadline: float = math.inf,
 ) -> Cheapest:
     """Minimise ``prices @ b`` with the choices ``on`` and ``off`` fixed.
 
-    Unless ``exact``, the effort is limited and the price may be a little above the least.
+    Unless ``exact``, the effort is limited and the price may be a little above the least. The
+    integer program is given up at the ``deadline``.
     """
     low, high = np.broadcast_to(on, prices.shape), ~np.broadcast_to(off, prices.shape)
     if meets(rows, greedy := low | (prices < 0) & high):
         return Cheapest(greedy)
     if np.array_equal(low, high):
         return Cheapest(None, impossible=True)
+    if (left := deadline - time.monotonic()) <= 0:
+        return Cheapest(None)
+    effort = {"mip_rel_gap": 0} if exact else {"mip_rel_gap": 1e-3, "node_limit": 2000}
     # The factor 1e3 brings the solver's absolute tolerances down to the rows' own.
     result = optimize.milp(
         prices / (np.abs(prices).max() or 1) * 1e3,
         integrality=np.ones(len(prices)),
         bounds=optimize.Bounds(low, high),
         constraints=optimize.LinearConstraint(1e3 * rows[:, :-1], -1e3 * rows[:, -1]),
-        options={"mip_rel_gap": 0} if exact else {"mip_rel_gap": 1e-3, "node_limit": 2000},
+        options={**effort, "time_limit": left},
     )
     finished = result.status == 0 or not exact
     if finished and result.x is not None and meets(rows, result.x > 0.5):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,16 +35,18 @@ def fixed_modes(
     candidates: np.ndarray,
     bidirectional: bool = False,
     limit: int = CLOSED_SETS,
+    deadline: float = math.inf,
 ) -> FixedModes:
     """The fixed modes on the links ``delta`` of a plant with this ``layout``.
 
     The plant is the centre of ``uncertainty`` if there is one, or else the ``model``. ``zeros``
     holds what the ``relaxation`` of that name forces on G and L; without it only classic modes are
     sought. Remedies are drawn from ``candidates``, in pairs if ``bidirectional``. At most ``limit``
-    closed sets are tested.
+    closed sets are tested. After the ``deadline``, no further closed set or remedy is tried, but
+    the classic modes are always complete.
     """
     plant, tolerance, ground = _plant(layout, model, uncertainty)
-    scanner = Scanner(layout, plant, zeros, limit)
+    scanner = Scanner(layout, plant, zeros, limit, deadline)
     classic, added = _modes(scanner, delta)
     cut_short = scanner.cut_short
     causes = [Cause(plant.unseen, [], True, UNSEEN)] if plant.unseen else []
@@ -80,10 +83,11 @@ def fixed_modes(
         notes.append(_advice(remedies, search.no_others, beyond, relaxation))
 
     suspected: list[Any] = []
-    if uncertainty is not None and (nearby := sparsest_member(uncertainty)) is not None:
+    nearby = None if uncertainty is None else sparsest_member(uncertainty, deadline)
+    if nearby is not None:
         psi, margin = nearby
         other = NumericPlant(*layout.dynamics(psi)[:2], tolerance, margin)
-        found = _modes(Scanner(layout, other, zeros, limit), delta)
+        found = _modes(Scanner(layout, other, zeros, limit, deadline), delta)
         suspected = [
             mode
             for mode in _flat(found[0] + found[1])

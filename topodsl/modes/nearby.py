@@ -6,6 +6,8 @@ does. Setting the least significant entries back to zero brings it out.
 
 from __future__ import annotations
 
+import math
+import time
 from bisect import bisect_left
 
 import numpy as np
@@ -15,7 +17,9 @@ from topodsl.uncertainty.region import UncertaintySet
 _WIDEST_MARGIN = 0.05
 
 
-def sparsest_member(uncertainty: UncertaintySet) -> tuple[np.ndarray, float] | None:
+def sparsest_member(
+    uncertainty: UncertaintySet, deadline: float = math.inf
+) -> tuple[np.ndarray, float] | None:
     """A member Ψ with many zeros, and how far the noise may move a mode. None if no entry can go.
 
     Entries are dropped in order of significance, and the others refitted, for as long as the
@@ -35,6 +39,8 @@ def sparsest_member(uncertainty: UncertaintySet) -> tuple[np.ndarray, float] | N
 
     def member(level: float) -> np.ndarray | None:
         """The nearest Ψ without the entries up to this significance, if it is in the set."""
+        if time.monotonic() >= deadline:
+            return None
         dropped = significance <= level
         theta = np.array(
             [
@@ -50,7 +56,9 @@ def sparsest_member(uncertainty: UncertaintySet) -> tuple[np.ndarray, float] | N
     count = bisect_left(levels, True, key=lambda level: member(level) is None)
     if not count or (psi := member(levels[count - 1])) is None:
         return None
-    own = layout.channel == layout.m + np.arange(layout.p)[:, None]
+    newest = layout.shift[2].argmax(axis=0)  # the entry of ξ that each row of Ψ predicts
+    own = layout.channel == layout.channel[newest][:, None]
+    own[~np.any(layout.shift[2], axis=0)] = False
     return psi, min(float(widths[:, : layout.size][own].max(initial=0)), _WIDEST_MARGIN)
 
 
@@ -64,5 +72,5 @@ def _row_radii(uncertainty: UncertaintySet) -> np.ndarray:
     if len(uncertainty.samples):
         # Moving a row by this much changes the typical sample's error by the whole bound.
         typical = np.sqrt(np.mean(uncertainty.samples[:, :rows] ** 2))
-        radii.append(np.full(uncertainty.layout.p, uncertainty.radius / typical))
-    return np.min(radii, axis=0) if radii else np.zeros(uncertainty.layout.p)
+        radii.append(np.full(len(uncertainty.centre), uncertainty.radius / typical))
+    return np.min(radii, axis=0) if radii else np.zeros(len(uncertainty.centre))

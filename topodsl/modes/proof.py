@@ -7,10 +7,12 @@ And if the zeros of A − λI, B and K leave det(A + BK − λI) without a term,
 
 from __future__ import annotations
 
+import math
+import time
 from collections import Counter
 from collections.abc import Callable
 from fractions import Fraction
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +28,9 @@ _CLOSED_SETS = 64
 _EXACT_SIZE = 12
 
 
-def proved_classic_modes(uncertainty: UncertaintySet, delta: np.ndarray) -> list[Cause]:
+def proved_classic_modes(
+    uncertainty: UncertaintySet, delta: np.ndarray, deadline: float = math.inf
+) -> list[Cause]:
     """Unstable modes of the set's centre that the zeros of A, B and K fix on the links δ.
 
     Any one proves that no gain on these links stabilises the set. An empty list proves nothing,
@@ -37,7 +41,7 @@ def proved_classic_modes(uncertainty: UncertaintySet, delta: np.ndarray) -> list
     return [
         classic_cause(layout, wiring, ComponentModes(modes, component, whole))
         for component in wiring.components(wiring.closed(gains), gains, whole)
-        if (modes := _proved(A, wiring, component))
+        if time.monotonic() < deadline and (modes := _proved(A, wiring, component))
     ]
 
 
@@ -51,7 +55,9 @@ class Screen:
         self,
         uncertainty: UncertaintySet,
         zeros: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None,
+        deadline: float = math.inf,
     ) -> None:
+        self._deadline = deadline
         self._A, B, _ = uncertainty.dynamics
         self._wiring, self._zeros = Wiring(self._A, B), zeros
         self._unstable: dict[bytes, bool] = {}
@@ -68,7 +74,7 @@ class Screen:
         sets = chain([np.arange(len(graph))], islice(closed_sets(inverse, graph), _CLOSED_SETS))
         return any(
             self._is_unstable(component)
-            for states in sets
+            for states in takewhile(lambda _: time.monotonic() < self._deadline, sets)
             for component in wiring.components(graph, gains, states)
         )
 

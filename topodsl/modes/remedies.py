@@ -49,7 +49,7 @@ class Remedies:
         for size in range(1, len(self._options) + 1):
             for options in combinations(range(len(self._options)), size):
                 trials += 1
-                if trials > _TRIALS or self._scanner.work > stop or len(found) == _ENOUGH:
+                if trials > _TRIALS or self._spent(stop) or len(found) == _ENOUGH:
                     self.no_others = False
                     return found
                 if not any(set(known) <= set(options) for known in found) and self._clears(options):
@@ -61,7 +61,7 @@ class Remedies:
         run, stop = len(options), self._scanner.work + 2 * WORK
         while True:
             run, before, start = (run + 1) // 2, len(options), 0
-            while start < len(options) and self._scanner.work < stop:
+            while start < len(options) and not self._spent(stop):
                 rest = options[:start] + options[start + run :]
                 if rest and self._clears(rest):
                     options = rest
@@ -70,6 +70,9 @@ class Remedies:
             if run == 1 and len(options) == before:
                 return options
 
+    def _spent(self, stop: int) -> bool:
+        return self._scanner.work > stop or self._scanner.out_of_time
+
     def _links(self, options: Sequence[int]) -> np.ndarray:
         links = np.zeros_like(self._delta)
         for option in options:
@@ -77,11 +80,15 @@ class Remedies:
         return links | links.T if self._both else links
 
     def _clears(self, options: Sequence[int]) -> bool:
+        """Whether the test finds no mode with these links added."""
         delta = self._delta | self._links(options)
         if self._scanner.classic(delta):
             return False
         for findings in self._scanner.design_dependent(delta, self._suspects):
             if not any(states is findings[0].within for states in self._suspects):
                 self._suspects = [findings[0].within, *self._suspects[:7]]
+            return False
+        if self._scanner.out_of_time:  # the scan may have ended before it came to a mode
+            self.no_others = False
             return False
         return True

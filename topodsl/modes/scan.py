@@ -7,6 +7,8 @@ G's columns in S vanish outside the rows in S, its S block is (I − z(A + BK)_S
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -53,14 +55,24 @@ class Scanner:
     """Tests topologies of one plant, and remembers the modes of every component met."""
 
     def __init__(
-        self, layout: Layout, plant: ModeFinder, zeros: ForcedZeros | None, limit: int
+        self,
+        layout: Layout,
+        plant: ModeFinder,
+        zeros: ForcedZeros | None,
+        limit: int,
+        deadline: float = math.inf,
     ) -> None:
+        self._deadline = deadline
         self.layout, self.plant, self.zeros, self.limit = layout, plant, zeros, limit
         self.work = 0
         self.cut_short = False
         """Whether the latest run of `design_dependent` left closed sets untested."""
         self._modes: dict[object, list[Any]] = {}
         self._whole = np.arange(layout.size)
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.monotonic() >= self._deadline
 
     def classic(self, delta: np.ndarray) -> list[ComponentModes]:
         """The modes that every gain on the links δ leaves in place."""
@@ -85,7 +97,8 @@ class Scanner:
             if closed and (found := self._findings(graph, gains, states)):
                 yield found
         for count, states in enumerate(closed_sets(inverse, graph)):
-            if count >= self.limit or self.work > stop * max(self.limit / CLOSED_SETS, 1):
+            spent = self.work > stop * max(self.limit / CLOSED_SETS, 1)
+            if count >= self.limit or spent or self.out_of_time:
                 self.cut_short = True
                 return
             if found := self._findings(graph, gains, states):

@@ -10,10 +10,10 @@ from topodsl.running.result import relative_gap
 
 
 class Progress:
-    """Nodes, incumbent, gap and time on standard error.
+    """Writes the number of nodes, the best objective, the gap and the time to standard error.
 
-    ``shown=None`` shows them in a terminal or a notebook, once a run has lasted a second, and never
-    in a pipe.
+    With ``shown=None`` the line appears in a terminal or a notebook once a run has lasted a second,
+    and never in a pipe.
     """
 
     def __init__(self, shown: bool | None) -> None:

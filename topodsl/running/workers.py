@@ -1,4 +1,4 @@
-"""Run jobs here or on an executor. A worker that fails costs time, never a result."""
+"""Run jobs in this process or on an executor. A job that a worker loses is run here instead."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
 _PATIENCE = 600.0
-"""Seconds of silence, beyond ten times the longest job, after which an executor is given up."""
+"""An executor is given up if it is silent for this many seconds plus ten times its longest job."""
 _GRACE = 2.0
-"""Seconds past the deadline in which a job of `run_all` may hand back its best so far."""
+"""For this many seconds past the deadline, a job of `run_all` may hand back its best so far."""
 
 
 def run_all(
@@ -31,10 +31,11 @@ def run_all(
     executor: futures.Executor | None,
     deadline: float = math.inf,
 ) -> list[Answer | None]:
-    """``function(job, deadline)`` for each job, in order, with BLAS on one thread.
+    """Return ``function(job, deadline)`` for each job, in order, with BLAS on one thread.
 
-    The function gets the deadline as a reading of `time.monotonic` where it runs, and should
-    return by then. A job that the deadline leaves unstarted or unanswered gives None.
+    The function gets the deadline as a reading of `time.monotonic` on the machine where it runs,
+    and should return by then. A job that has not started or not answered by the deadline gives
+    None.
     """
     listed = list(jobs)
     answers: list[Answer | None] = [None] * len(listed)
@@ -58,8 +59,7 @@ def sdp_job(program: Program, solver: str, **options: Any) -> Callable[[float], 
 
 
 def _solve(program: Program, solver: str, options: dict[str, Any], deadline: float) -> Outcome:
-    left = max(deadline - time.monotonic(), 1e-3)
-    return solvers.solve(program, solver, time_limit=left, **options)
+    return solvers.solve(program, solver, deadline=deadline, **options)
 
 
 class _Submission(NamedTuple):
@@ -69,9 +69,10 @@ class _Submission(NamedTuple):
 
 
 class Workers(Generic[Answer]):
-    """Up to ``width`` jobs at a time, each known by its ticket.
+    """Runs up to ``width`` jobs at a time. The caller knows each job by a ticket of its choice.
 
-    A job is a picklable function of its deadline. Its answer is awaited for ``grace`` seconds more.
+    A job is a picklable function of its deadline. The wait for its answer ends ``grace`` seconds
+    after the deadline.
     """
 
     def __init__(
@@ -103,7 +104,7 @@ class Workers(Generic[Answer]):
         self._open[ticket] = _Submission(job, future, time.monotonic())
 
     def collect(self) -> tuple[Any, Answer | None]:
-        """The next job to finish. Its answer is None if none came in time."""
+        """Wait for the next job to finish. Return its ticket, and its answer or None if late."""
         remote = [entry.future for entry in self._open.values() if entry.future is not None]
         if self._executor is not None and len(remote) == len(self._open):
             left = max(self._deadline + self._grace - time.monotonic(), 0)
@@ -158,7 +159,7 @@ def _run(job: Callable[[float], Answer], deadline: float) -> Answer:
 
 
 def _run_there(job: Callable[[float], Answer], left: float, host: str, sent: float) -> Answer:
-    """Run on a worker. The time in transit counts, unless the clock is another machine's."""
+    """Run a job on a worker. Its time in transit counts if the worker shares the sender's clock."""
     if host == platform.node():
         left -= max(time.time() - sent, 0)
     return _run(job, time.monotonic() + left)

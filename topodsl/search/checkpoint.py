@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import shutil
@@ -20,6 +21,8 @@ from topodsl.search.format1 import format1_scales
 from topodsl.search.pool import Key, Record
 from topodsl.search.search_state import SearchState
 from topodsl.storage.envelope import Envelope
+
+_log = logging.getLogger(__name__)
 
 _ADVICE = "It was left as it is: pass another path, or delete it to start afresh."
 _OTHER_SHAPE = "its sizes, candidate links or constraints differ"
@@ -91,13 +94,23 @@ class Checkpoint:
             "sums": sums.tolist(),
             "prices": [search_state.fixed_price, *search_state.logic.prices.tolist()],
         }
+        if (delays := self._delays()) is not None:
+            self._problem["delays"] = delays
         return master
+
+    def _delays(self) -> list[list[int]] | None:
+        """The delay of each candidate link, indexed [receiver, sender], if any link is late."""
+        shared = self._search_state.master.shared
+        delays = shared.layout.delays
+        return None if delays is None else (delays * shared.choices.candidates).tolist()
 
     def _resume(self) -> None:
         search_state, (version, root) = self._search_state, CHECKPOINT.read(self._path)
         try:
             content = root.value
             stored, best = content["problem"], content["incumbent"]
+            if stored.get("delays") != self._delays():
+                self._refuse("its link delays differ")
             units = self._format1_units() if version == 1 else np.array(stored["units"], float)
             if units.shape != search_state.master.units.shape:
                 self._refuse(_OTHER_SHAPE)
@@ -120,6 +133,7 @@ class Checkpoint:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             root.fail(f"does not hold a search ({error!r})")
+        _log.info("Resuming from %s, with the results of %d SDPs.", self._path, len(records))
         for record in records:
             search_state.pool.add(record)
         if best is not None:
@@ -129,7 +143,7 @@ class Checkpoint:
         master = self._search_state.master
         layout, region = master.shared.layout, master.shared.uncertainty
         assert region is not None
-        if layout.size > layout.recorded:
+        if layout.size > layout.recorded or layout.q:
             self._refuse(_OTHER_SHAPE)
         signals = format1_scales(region, cost_weights(master.parts))
         return np.append(signals[layout.channel], signals[: layout.m])

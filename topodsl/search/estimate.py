@@ -11,6 +11,7 @@ weights.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -86,11 +87,11 @@ class CostEstimate:
         root = np.linalg.cholesky(self._covariance + 1e-12 * np.eye(size))
         return (self.weights + boldness * root @ rng.standard_normal(size)).clip(0)
 
-    def update(self, history: Sequence[Record]) -> None:
-        """Learn from the records that have joined a growing list."""
-        for record in history[self._read :]:
-            self._learn(record)
-        self._read = len(history)
+    def update(self, history: Sequence[Record], deadline: float = math.inf) -> None:
+        """Learn from the records that were added to ``history`` since the last call."""
+        while self._read < len(history) and time.monotonic() < deadline:
+            self._learn(history[self._read])
+            self._read += 1
 
     def _learn(self, record: Record) -> None:
         """Take in an SDP's value, or its bound if that is above the guess."""

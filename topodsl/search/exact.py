@@ -33,18 +33,17 @@ class Sides(NamedTuple):
 
 class ExactZeros:
     def __init__(self, search_state: SearchState) -> None:
-        self.search_state, self.logic, self.pool = (
-            search_state,
-            search_state.logic,
-            search_state.pool,
-        )
+        self.search_state = search_state
+        self.logic, self.pool = search_state.logic, search_state.pool
         for record in sorted(self.pool.records.values(), key=lambda record: record.value):
+            if search_state.incumbent is not None and search_state.out_of_time:
+                break
             self._offer(record)
 
     def visit(self, node: Node) -> Visit:
         search_state, logic, state = self.search_state, self.logic, node.state
         yield from search_state.polish()
-        chosen = logic.cheapest(state)
+        chosen = search_state.cheapest(state)
         if chosen is None:
             return []
         price, known = search_state.price(chosen), self.pool.bound(state.zeros)
@@ -126,7 +125,7 @@ class ExactZeros:
         state = logic.propagate(State(free=logic.all_cells & ~record.key.zeros))
         if state is None:
             return
-        for chosen in {logic.cheapest(state), state.on}:
+        for chosen in {search_state.cheapest(state), state.on}:
             if chosen is not None and not logic.pattern(chosen) & ~record.key.zeros:
                 search_state.offer(record, chosen)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 
 from topodsl.lowering.link_program import SLACK
@@ -31,7 +29,7 @@ _SAFE, _DARING = 0.8, 0.97
 class LocalSearch:
     """Each attempt draws plausible weights, descends on them, and solves where it ends."""
 
-    def __init__(self, search_state: SearchState, start: int, deadline: float) -> None:
+    def __init__(self, search_state: SearchState, start: int) -> None:
         self.search_state, self._logic = search_state, search_state.logic
         self._start, self._rng = bits_of(start, search_state.logic.count), np.random.default_rng(0)
         option = search_state.choices.option.ravel()
@@ -39,7 +37,6 @@ class LocalSearch:
         self._pairs = np.argwhere(
             search_state.choices.candidates | search_state.choices.candidates.T
         )
-        self._deadline = deadline
         self._tried: set[int] = set()
         self._patience = 1 + search_state.logic.count // 6
         self._attempts = self._misses = self._late_attempts = self._successes = 0
@@ -78,7 +75,7 @@ class LocalSearch:
 
         def descend(start: np.ndarray) -> tuple[float, np.ndarray]:
             score = self._scores(start[None], weights)[0]
-            while time.monotonic() < self._deadline:
+            while not search_state.out_of_time:
                 around = np.vstack([start, self._around(start)])
                 scores = self._scores(around, weights)
                 order = np.argsort(scores, kind="stable")[:20]
@@ -94,6 +91,8 @@ class LocalSearch:
             starts.append(self._start)
         least = min(map(descend, starts), key=lambda end: end[0])
         for _ in range(_KICKS):
+            if search_state.out_of_time:
+                return None
             start = least[1]
             for _ in range(3):
                 start = self._rng.choice(self._around(start))

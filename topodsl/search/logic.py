@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -120,15 +121,15 @@ class Logic:
         """The cheapest topology that agrees with the choices made, rows aside."""
         return state.on | self.gainful & ~state.off
 
-    def cheapest(self, state: State) -> int | None:
+    def cheapest(self, state: State, deadline: float = math.inf) -> int | None:
         """The cheapest topology that agrees with the choices made and meets the rows."""
         if self.allows(chosen := self.greedy(state)):
             return chosen
         on, off = bits_of(state.on, self.count), bits_of(state.off, self.count)
-        found = cheapest_choices(self.prices, self.rows, on, off)
+        found = cheapest_choices(self.prices, self.rows, on, off, deadline=deadline)
         if found.chosen is not None:
             return mask_of(found.chosen)
-        # A failure leaves the greedy choice: still a bound, and the caller branches on.
+        # After a failure or the deadline, the price of the greedy choice is still a lower bound.
         return None if found.impossible else chosen
 
     def _by_rows(self, on: int, off: int) -> tuple[int, int] | None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import logging
 import math
-import time
 
 from topodsl.errors import FileError, warn
 from topodsl.running.progress import Progress
@@ -19,14 +19,23 @@ from topodsl.solvers import Outcome
 
 INTERRUPTED = "The search was interrupted."
 
+_log = logging.getLogger(__name__)
+
 
 def search(
     search_state: SearchState, settings: Settings, file: Checkpoint | None = None
 ) -> RunResult:
     """The best solution and a proved bound, however the search ends."""
+    _log.info(
+        "Branch and bound over %d choices of link, on SDPs of up to %d variables.",
+        search_state.logic.count,
+        search_state.master.size,
+    )
+    search_state.deadline = settings.deadline
     earlier = -math.inf if file is None else file.bound
     workers: Workers[Outcome] = Workers(settings.executor, settings.deadline)
-    tree, progress = Tree(search_state, workers, settings), Progress(settings.progress)
+    tree, progress = Tree(search_state, workers, settings.solver), Progress(settings.progress)
+    next_report = 1
 
     def save(final: bool) -> None:
         try:
@@ -36,7 +45,12 @@ def search(
             warn(f"{error} The search goes on without it.")
 
     def tick() -> None:
-        progress.update(tree.nodes, search_state.objective, max(tree.bound, earlier))
+        nonlocal next_report
+        bound = max(tree.bound, earlier)
+        progress.update(tree.nodes, search_state.objective, bound)
+        if search_state.solves >= next_report:
+            next_report = min(2 * search_state.solves, search_state.solves + 1000)
+            _log.info("Lower bound %.6g after %d SDPs.", bound, search_state.solves)
         save(final=False)
 
     reason, synthesised = "", search_state.control or not search_state.master.has_objective
@@ -44,10 +58,7 @@ def search(
         if file is not None and file.hint is not None:
             tree.complete(_tried(search_state, file.hint))
         # A sequential design takes the cheapest topology if it can, whatever the gap.
-        if (
-            not search_state.control
-            and (chosen := search_state.logic.cheapest(State())) is not None
-        ):
+        if not search_state.control and (chosen := search_state.cheapest(State())) is not None:
             tree.complete(_tried(search_state, chosen))
         tree.run(tick)
         if not synthesised and search_state.incumbent is not None:
@@ -63,8 +74,15 @@ def search(
         save(final=True)
 
     best, bound = search_state.incumbent, min(max(tree.bound, earlier), search_state.objective)
+    _log.info(
+        "The search ended at objective %.6g and lower bound %.6g, after %d nodes and %d SDPs.",
+        search_state.objective,
+        bound,
+        tree.nodes,
+        search_state.solves,
+    )
     if not reason:
-        late = time.monotonic() >= settings.deadline
+        late = search_state.out_of_time
         reason = "The time limit was reached." if late else _unsettled(search_state)
     if best is None:
         if bound == math.inf:

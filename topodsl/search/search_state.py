@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import math
+import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +20,8 @@ from topodsl.search.estimate import CostEstimate
 from topodsl.search.logic import Logic, State
 from topodsl.search.pool import Key, Pool, Query, Record
 from topodsl.solvers import Outcome
+
+_log = logging.getLogger(__name__)
 
 
 class Node(NamedTuple):
@@ -62,11 +66,21 @@ class SearchState:
         self.floor = math.inf
         """The least bound of all that was closed: within the gap, or left by a solver failure."""
         self.solves = self.rejected = 0
+        self.deadline = math.inf
+        """The reading of `time.monotonic` at which the search must end. `search` sets it."""
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.monotonic() >= self.deadline
+
+    def cheapest(self, state: State) -> int | None:
+        """The cheapest topology of a node. Once time is up, it may break the rules on links."""
+        return self.logic.cheapest(state, self.deadline)
 
     @property
     def estimate(self) -> CostEstimate:
         """The guess at the SDPs' values, which has learnt from all that the pool holds."""
-        self._estimate.update(self.pool.history)
+        self._estimate.update(self.pool.history, self.deadline)
         return self._estimate
 
     @cached_property
@@ -153,6 +167,12 @@ class SearchState:
         if certificate.check(K, delta):
             objective = self.total(self.price(chosen), certificate.cost)
             self.incumbent = Incumbent(objective, chosen, record, Solution(delta, K, certificate))
+            _log.info(
+                "Best so far: objective %.6g with %d links, after %d SDPs.",
+                objective,
+                delta.sum(),
+                self.solves,
+            )
         else:
             self.rejected += 1
 
@@ -166,10 +186,12 @@ class SearchState:
         prices = self.logic.prices if query.relaxed else None
         return self.master.restrict(*query.key, prices, self.control or not query.relaxed)
 
-    def enter(self, query: Query, sdp: Restriction, outcome: Outcome, late: bool) -> Record:
+    def enter(self, query: Query, sdp: Restriction, outcome: Outcome) -> Record:
         """Record an outcome. An SDP that the deadline cut short may be asked for again."""
         self.solves += 1
-        status = "stopped" if late and outcome.status == "failed" else outcome.status
+        status = "stopped" if outcome.status == "failed" and self.out_of_time else outcome.status
+        if status == "failed":
+            _log.info("SDP %d was not settled: %s", self.solves, outcome.detail)
         if status == "stopped" and not sdp.program.cost.any() and outcome.x is not None:
             status = "optimal"
         bound = sdp.unit * outcome.bound + sdp.offset

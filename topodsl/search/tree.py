@@ -5,11 +5,9 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-import time
 from collections.abc import Callable
 
 from topodsl.lowering.master import Restriction
-from topodsl.running.settings import Settings
 from topodsl.running.workers import Workers, sdp_job
 from topodsl.search.exact import ExactZeros
 from topodsl.search.heuristic import LocalSearch
@@ -17,7 +15,7 @@ from topodsl.search.logic import State
 from topodsl.search.pool import Query, Record
 from topodsl.search.relaxed import RelaxedLinks
 from topodsl.search.search_state import Node, SearchState, Visit
-from topodsl.solvers import Outcome
+from topodsl.solvers import Outcome, choose_solver
 
 _FAILURES = 30
 """After this many solver failures in a row, the search gives up."""
@@ -26,15 +24,11 @@ _FAILURES = 30
 class Tree:
     """The open nodes. At any moment, an interrupt included, `bound` holds for every topology."""
 
-    def __init__(
-        self, search_state: SearchState, workers: Workers[Outcome], settings: Settings
-    ) -> None:
+    def __init__(self, search_state: SearchState, workers: Workers[Outcome], solver: str) -> None:
         self.search_state, self._workers = search_state, workers
-        self._solver, self._deadline = settings.solver, settings.deadline
+        self._solver, coupled = choose_solver(solver), search_state.master.coupled
         self.nodes = self.failures = 0
-        self._strategy = (
-            RelaxedLinks(search_state) if search_state.master.coupled else ExactZeros(search_state)
-        )
+        self._strategy = RelaxedLinks(search_state) if coupled else ExactZeros(search_state)
         self._order = itertools.count()
         self._heap: list[tuple[float, int, Node]] = []
         self._visiting: dict[Visit, float] = {}
@@ -42,13 +36,9 @@ class Tree:
         self._local: LocalSearch | None = None
         if (root := search_state.logic.propagate(State())) is not None:
             self._push(Node(-math.inf, root))
-            start = search_state.logic.cheapest(root)
-            if (
-                not search_state.master.coupled
-                and search_state.logic.conditions
-                and start is not None
-            ):
-                self._local = LocalSearch(search_state, start, settings.deadline)
+            start = search_state.cheapest(root)
+            if not coupled and search_state.logic.conditions and start is not None:
+                self._local = LocalSearch(search_state, start)
 
     @property
     def bound(self) -> float:
@@ -67,7 +57,7 @@ class Tree:
 
     def run(self, tick: Callable[[], None]) -> None:
         """Search until done or out of time, calling ``tick`` between steps."""
-        while not (self.finished or self.gave_up) and time.monotonic() < self._deadline:
+        while not (self.finished or self.gave_up or self.search_state.out_of_time):
             tick()
             if self._waiting and (not self._heap or len(self._waiting) >= self._workers.width):
                 self._collect()
@@ -85,11 +75,11 @@ class Tree:
 
     def complete(self, visit: Visit) -> None:
         """Carry out one more piece of work, outside the tree."""
-        if time.monotonic() >= self._deadline:
+        if self.search_state.out_of_time:
             return
         self._visiting[visit] = math.inf
         self._advance(visit, None)
-        while visit in self._visiting and time.monotonic() < self._deadline:
+        while visit in self._visiting and not self.search_state.out_of_time:
             self._collect()
 
     def _improve(self) -> bool:
@@ -136,8 +126,9 @@ class Tree:
     def _collect(self) -> None:
         key, outcome = self._workers.collect()
         outcome = outcome or Outcome("failed")
+        self._solver.note_failure(outcome.mosek_failure)
         asked, sdp, visits = self._waiting.pop(key)
-        record = self.search_state.enter(asked, sdp, outcome, time.monotonic() >= self._deadline)
+        record = self.search_state.enter(asked, sdp, outcome)
         self.failures = self.failures + 1 if record.status == "failed" else 0
         for visit, query in visits:
             if query is asked or not self._ask(visit, query):

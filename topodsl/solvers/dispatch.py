@@ -1,4 +1,8 @@
-"""Choose a backend, run it under the check, and fall back when it settles nothing."""
+"""Solve one SDP: run a backend under the NumPy check, and try others if it settles nothing.
+
+The chosen backend goes first, then the native solver, then QICS. If there is still no feasible
+point, the last two try the program of `margin`, which always has a solution.
+"""
 
 from __future__ import annotations
 
@@ -9,32 +13,12 @@ from types import ModuleType
 
 import numpy as np
 
-from topodsl.errors import DeclarationError, SolverError
-from topodsl.solvers import mosek_backend
 from topodsl.solvers.check import MARGIN, SLACK, Referee
+from topodsl.solvers.choice import BACKENDS, choose_solver
 from topodsl.solvers.conic import Conic
 from topodsl.solvers.machine import available_memory, memory_needed
 from topodsl.solvers.margin import MarginReferee
 from topodsl.solvers.program import Outcome, Program
-
-# Each module has ``run(referee) -> str``. They load on first use, since numba is slow to import.
-BACKENDS = {"native": "native", "qics": "qics_backend", "mosek": "mosek_backend"}
-
-
-def choose_solver(name: str | None) -> str:
-    """The solver's canonical name. ``None`` is MOSEK where it is licensed, else the native one."""
-    if name is None:
-        return "mosek" if mosek_backend.ready() else "native"
-    if not isinstance(name, str) or name.lower() not in BACKENDS:
-        names = ", ".join(map(repr, BACKENDS))
-        raise DeclarationError(f"Unknown solver {name!r}: choose one of {names}, or leave it out.")
-    if name.lower() == "mosek" and (obstacle := mosek_backend.obstacle()):
-        raise SolverError(
-            f"MOSEK cannot run: {obstacle}. Get a licence at https://www.mosek.com/license/request/"
-            ' and save it as ~/mosek/mosek.lic, or pass solver="qics", or leave `solver` out for '
-            "the built-in one. Neither of those needs a licence."
-        )
-    return name.lower()
 
 
 def solve(
@@ -44,21 +28,40 @@ def solve(
     cutoff: float = np.inf,
     any_point: bool = False,
     time_limit: float | None = None,
+    deadline: float = np.inf,
     tolerance: float = 1e-6,
     rough: float = 0.0,
     start: np.ndarray | None = None,
 ) -> Outcome:
     """Solve a program, and report only what NumPy confirms.
 
-    It ends as ``"stopped"`` once a checked bound reaches ``cutoff``, or with ``any_point`` at the
-    first checked point; with no cost that point is ``"optimal"``. ``time_limit``, in seconds, is
-    looked at between iterations. ``tolerance`` is on (value − bound) / max(|value|, 1).
+    Parameters
+    ----------
+    program : Program
+    solver : str
+        The backend that gets the first try.
+    cutoff : float
+        The solve ends as ``"stopped"`` once a checked lower bound reaches this value.
+    any_point : bool
+        End as ``"stopped"`` at the first checked point. With no cost, that point is optimal.
+    time_limit, deadline : float
+        Seconds from now, and a reading of `time.monotonic`. Every iteration looks at the earlier
+        of the two, and the best point and bound so far are kept.
+    tolerance : float
+        The largest (value − bound) / max(|value|, 1) that counts as optimal.
+    rough : float
+        Also stop at a point that is clearly below ``cutoff``, once the bound is within this share
+        of its value.
+    start : ndarray, optional
+        The ``waypoint`` of a similar program's outcome, as a warm start.
 
-    With ``rough`` it also stops at a point clearly below ``cutoff`` and a bound within that share
-    of its value. ``start`` is the ``waypoint`` of a similar program's outcome, and only a hint.
+    Returns
+    -------
+    Outcome
     """
     solver = choose_solver(solver)
-    deadline = np.inf if time_limit is None else time.monotonic() + time_limit
+    if time_limit is not None:
+        deadline = min(deadline, time.monotonic() + time_limit)
     whole = Conic.stack(program)
     if not all(np.isfinite(part).all() for part in (whole.cost, whole.constant, whole.matrix.data)):
         return Outcome("failed", detail="the program holds NaN or infinity")
@@ -81,7 +84,9 @@ def solve(
         start=start,
     )
     if used.any():
-        outcome = referee.outcome(_run_in_turn(referee, solver))
+        detail, failure = _run_in_turn(referee, solver.first)
+        outcome = replace(referee.outcome(detail), mosek_failure=failure)
+        solver.note_failure(failure)
     else:
         referee.offer(np.zeros(0))
         referee.infeasible = referee.x is None
@@ -111,9 +116,13 @@ def _backend(name: str) -> ModuleType:
     return import_module(f"topodsl.solvers.{BACKENDS[name]}")
 
 
-def _run_in_turn(referee: Referee, solver: str) -> str:
-    """Try the chosen backend, the other embedded ones, then the margin. Returns what each said."""
+def _run_in_turn(referee: Referee, solver: str) -> tuple[str, str]:
+    """Try the backends in turn. Return what each said, and how MOSEK failed if it did.
+
+    MOSEK has failed if it raised an error, or if another backend settled what it could not.
+    """
     notes: list[str] = []
+    crashed = set()
     backends = list(dict.fromkeys([solver, "native", "qics"]))
     attempts = [(name, False) for name in backends] + [("native", True), ("qics", True)]
     if referee.seconds_left > 0:
@@ -137,7 +146,13 @@ def _run_in_turn(referee: Referee, solver: str) -> str:
                 note = _backend(name).run(MarginReferee(referee) if margin else referee)
         except Exception as error:  # a crash proves nothing, and the next backend may do better
             note = f"{type(error).__name__}: {error}"
+            crashed.add(name)
         notes.append(f"{name}{' on the margin' if margin else ''}: {note}")
+    failure = ""
+    if "mosek" in crashed:
+        failure = notes[0].removeprefix("mosek: ")
+    elif solver == "mosek" and len(notes) > 1 and referee.status(stalled=True):
+        failure = f"its answer, {notes[0].removeprefix('mosek: ')}, did not pass the check"
     if referee.seconds_left <= 0 and not referee.status():
         notes.append("out of time")
-    return "; ".join(notes)
+    return "; ".join(notes), failure

@@ -284,7 +284,11 @@ def _follow(iterate: SelfDualIterate, referee: Referee, start: np.ndarray | None
             count += 1
             if referee.x is None and iterate.bound > RAY * np.linalg.norm(iterate.image):
                 referee.offer(dual=iterate.ray_along(step))
-            if referee.infeasible or _offer_ahead(iterate, iterate.after(step, length), referee):
+            ahead = iterate.after(step, length)
+            if referee.infeasible or _offer_ahead(iterate, ahead, referee):
+                break
+            if referee.seconds_left <= 0:  # these factors must do, since new ones take long
+                referee.offer(iterate.repaired_point(ahead), iterate.repaired_dual(ahead, False))
                 break
             iterate.advance(step, length)
             short_steps = short_steps + 1 if length < 0.02 else 0

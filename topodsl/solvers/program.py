@@ -46,12 +46,24 @@ class Program:
 class Outcome:
     """A solver's answer after it was checked in NumPy.
 
-    ``x``, whatever the status, is a checked feasible point or ``None``, and ``value`` its cost.
-    ``bound``, whatever the status, is a checked lower bound: ``inf`` when infeasible, ``-inf``
-    when nothing is known. ``"stopped"`` means that the caller's cutoff or its wish for any
-    feasible point or a rough answer was met before the optimum; ``"failed"`` that the solver gave
-    up or ran out of time. ``waypoint`` is an unchecked iterate, the slack above the dual, from
-    which a program with the same blocks and fewer variables can start.
+    Attributes
+    ----------
+    status : str
+        ``"stopped"`` means that the caller got what it asked for before the optimum: a bound at
+        its cutoff, any feasible point, or a rough answer. ``"failed"`` means that the solvers gave
+        up or ran out of time.
+    x, value
+        Whatever the status, a checked feasible point or ``None``, and its cost.
+    bound : float
+        Whatever the status, a checked lower bound. It is ``inf`` for an infeasible program, and
+        ``-inf`` if nothing is known.
+    detail : str
+        What each backend said.
+    waypoint : ndarray or None
+        An unchecked iterate, with the slack in one row and the dual in the other. A program with
+        the same blocks and fewer variables can use it as a warm start.
+    mosek_failure : str
+        How MOSEK failed, if it did.
     """
 
     status: Literal["optimal", "infeasible", "stopped", "failed"]
@@ -60,3 +72,4 @@ class Outcome:
     bound: float = -np.inf
     detail: str = ""
     waypoint: np.ndarray | None = None
+    mosek_failure: str = ""
