@@ -4,10 +4,12 @@ import re
 
 import cbf_reader
 import numpy as np
+import picos
 import pytest
 from cases import h2_problem, noisy_data, random_plant
 
 from topodsl import FileError, Plant, Topology, ferrante, gross
+from topodsl.console import printable
 
 PLANT = random_plant(2, (1, 1, 1), (1, 1, 1), radius=0.9)
 
@@ -83,3 +85,46 @@ def test_any_names_stay_in_their_comments_and_a_bad_path_is_named(tmp_path):
     assert "# Agent 0: Kuhler VER" in exported(problem, tmp_path, big_m=10).comments
     with pytest.raises(FileError, match="Cannot write.*missing"):
         exported(problem, tmp_path / "missing", big_m=10)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_mosek_reads_the_problem_that_was_lowered(noisy, tmp_path):
+    """At a random point, what MOSEK read has the objective, rows and LMIs of `lower`."""
+    mosek = pytest.importorskip("mosek")
+    topology = Topology("all", cost=3, bidirectional=True)
+    problem = h2_problem(PLANT, topology, noisy_data(PLANT) if noisy else None)
+    legend, lowered = exported(problem, tmp_path, big_m=100), problem.lower(big_m=100)
+    with mosek.Task() as task:
+        task.readdata(str(tmp_path / "misdp.cbf"))
+        size, count = task.getnumvar(), task.getnumafe()
+        point = np.random.default_rng(0).normal(size=size)
+        point[:9] = binaries([(0, 1), (2, 1)])
+        integer = np.array(task.getvartypelist(range(size))) == mosek.variabletype.type_int
+        assert np.flatnonzero(integer).tolist() == list(range(9))
+        assert task.getobjsense() == mosek.objsense.minimize and not task.getnumcon()
+        objective = np.dot(task.getc(), point) + task.getcfix()
+        rows, columns, entries = map(np.array, task.getafeftrip())
+        values = np.bincount(rows, entries * point[columns], count) + task.getafegslice(0, count)
+        cones = [
+            (task.getdomaintype(task.getaccdomain(k)), values[list(task.getaccafeidxlist(k))])
+            for k in range(task.getnumacc())
+        ]
+
+    for name, variable in lowered.variables.items():
+        variable.value = matrix(legend, point, re.escape(printable(name, "ascii")))
+    delta, kinds = point[:9], mosek.domaintype
+    greater, equal, lmis = [delta, 1 - delta], [], []
+    for constraint in lowered.constraints.values():
+        if isinstance(constraint, picos.constraints.LMIConstraint):
+            lmi = constraint.psd.np2d
+            upper = np.triu_indices(len(lmi))  # MOSEK holds a triangle, times √2 off the diagonal
+            lmis.append((kinds.svec_psd_cone, lmi[upper] * np.where(np.equal(*upper), 1, 2**0.5)))
+        elif constraint.is_equality():
+            equal.append((constraint.lhs - constraint.rhs).np2d.ravel(order="F"))
+        else:
+            greater.append((constraint.greater - constraint.smaller).np2d.ravel(order="F"))
+    expected = [(kinds.rplus, np.concatenate(greater)), (kinds.rzero, np.concatenate(equal)), *lmis]
+    assert objective == pytest.approx(lowered.objective.function.value)
+    assert len(lmis) == 2
+    for (kind, read), (wanted, value) in zip(cones, expected, strict=True):
+        assert kind == wanted and read == pytest.approx(value, abs=1e-9)
