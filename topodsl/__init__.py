@@ -3,6 +3,7 @@
 from topodsl.certificates.proof import Proof
 from topodsl.constraints.inputs import InputVariance
 from topodsl.constraints.integral import Integral
+from topodsl.constraints.margins import DiskMargin, SurviveOutage
 from topodsl.constraints.performance import H2Bound, HInfBound, HInfCost
 from topodsl.constraints.rules import MaxIncoming
 from topodsl.constraints.stability import Damping, DecayRate, Stabilize
@@ -36,6 +37,7 @@ from topodsl.errors import (
 )
 from topodsl.lowering.context import Context
 from topodsl.lowering.protocols import Constraint, Relaxation
+from topodsl.margins.closed_loop import ClosedLoop
 from topodsl.problem import Problem
 from topodsl.results.design import Design
 from topodsl.results.sweep import Sweep
@@ -45,6 +47,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "BigMWarning",
+    "ClosedLoop",
     "Confidence",
     "Constraint",
     "Context",
@@ -55,6 +58,7 @@ __all__ = [
     "DecayRate",
     "DeclarationError",
     "Design",
+    "DiskMargin",
     "EnergyBound",
     "ExtensionError",
     "FileError",
@@ -79,6 +83,7 @@ __all__ = [
     "SolverError",
     "Stabilize",
     "Structure",
+    "SurviveOutage",
     "Sweep",
     "TooLargeError",
     "TopodslError",

@@ -7,12 +7,13 @@ from typing import Any
 
 from topodsl.constraints.inputs import InputVariance
 from topodsl.constraints.integral import Integral
+from topodsl.constraints.margins import DiskMargin, SurviveOutage
 from topodsl.constraints.performance import H2Bound, HInfBound, HInfCost
 from topodsl.constraints.rules import MaxIncoming
 from topodsl.constraints.stability import Damping, DecayRate, Stabilize
 
 _SHIPPED = (
-    *(Stabilize, DecayRate, Damping),
+    *(Stabilize, DecayRate, Damping, DiskMargin, SurviveOutage),
     *(H2Bound, HInfBound, HInfCost, InputVariance, Integral),
     MaxIncoming,
 )

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from topodsl.certificates.proof import Proof
-from topodsl.declarations.arrays import flag, real_number
+from topodsl.declarations.arrays import flag, real_array, real_number, settle
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.errors import DeclarationError
 from topodsl.lowering.context import Context
 from topodsl.lowering.robust import constant
+from topodsl.margins.closed_loop import ClosedLoop, Term
+from topodsl.margins.damping import damping_ratios, damping_terms, in_band
+from topodsl.margins.disk_proof import has_lyapunov_matrix
 
 
 @keywords_checked
@@ -87,26 +90,92 @@ class DecayRate:
 @keywords_checked
 @dataclass(frozen=True)
 class Damping:
-    """Each pole exp(s·dt) of every plant of the set has an s of damping ratio above ``ratio``.
+    """Each pole z = exp(s·dt) has a damping ratio −Re s / |s| above ``ratio``.
 
-    Those poles fill a heart-shaped region, which is not convex. So this keeps them in a disc that
-    touches its edge. That disc holds 0 and stops short of 1, so it also bounds the spectral radius.
+    Such poles fill a heart-shaped region, which is not convex. So the MISDP keeps the poles of
+    every plant of the set in a disc that touches the region's edge. That disc holds 0 and stops
+    short of 1, so it also bounds the spectral radius. On a known plant, descent and refinement
+    hold the poles themselves to the ratio.
+
+    A negative real pole oscillates at half the sampling rate, with s = log z. A pole with
+    |z| ≤ 0.02 is gone within a sample, and counts as fully damped.
+
+    Parameters
+    ----------
+    ratio : float
+        The least damping ratio, between 0 and 1.
+    band : (float, float), optional
+        Only the poles whose frequency |Im s| / 2π lies between these two, in Hz, count. The plant
+        must have a ``dt``. The MISDP cannot hold a band, so descent and refinement meet it, on the
+        model or the fit.
+
+    Examples
+    --------
+    >>> from topodsl import Damping
+    >>> Damping(0.1, band=(0.1, 2.5)).maths
+    '−Re s / |s| > 0.1 for each pole exp(s·dt) of A + BK from 0.1 to 2.5 Hz'
     """
 
     ratio: float
+    band: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "ratio", real_number("ratio", self.ratio))
+        settle(self, ratio=real_number("ratio", self.ratio))
         if self.ratio >= 1:
             raise DeclarationError(f"`ratio` must be below 1; got {self.ratio:g}.")
+        if self.band is not None:
+            edges = real_array("band", self.band)
+            if edges.shape != (2,) or not 0 <= edges[0] < edges[1]:
+                raise DeclarationError(
+                    f"`band` must be (low, high) in Hz, with 0 ≤ low < high; got {self.band!r}."
+                )
+            settle(self, band=tuple(edges.tolist()))
+
+    def __repr__(self) -> str:
+        band = "" if self.band is None else f", band={self.band}"
+        return f"{type(self).__qualname__}(ratio={self.ratio}{band})"
+
+    @property
+    def maths(self) -> str:
+        """The constraint as one line."""
+        return f"−Re s / |s| > {self.ratio:g} for each pole exp(s·dt) of A + BK{self._between}"
+
+    @property
+    def _between(self) -> str:
+        return "" if self.band is None else " from {:g} to {:g} Hz".format(*self.band)
+
+    @property
+    def _slope(self) -> float:
+        """The edge of the region is the spiral |z| = exp(−θ·slope)."""
+        return self.ratio / math.sqrt(1 - self.ratio**2)
+
+    def _angles(self, dt: float | None) -> tuple[float, float]:
+        """The band in radians a sample."""
+        if self.band is None:
+            return 0.0, math.inf
+        if dt is None:
+            raise DeclarationError(
+                "`band` is in Hz, so the plant needs its seconds a sample: pass `dt`, as in "
+                "Plant(..., dt=0.05) or Plant.from_state_space(..., dt=0.05)."
+            )
+        low, high = (2 * math.pi * dt * edge for edge in self.band)
+        if low >= math.pi:
+            raise DeclarationError(
+                f"`band` starts at {self.band[0]:g} Hz, and with dt = {dt:g} s no pole is above "
+                f"{0.5 / dt:g} Hz. Give the band in Hz, not in rad/s."
+            )
+        return low, high if high < math.pi * (1 - 1e-12) else math.inf
 
     def disc(self) -> tuple[float, float]:
-        """The centre and the radius. The edge is the spiral |z| = exp(−θ·slope), with this top."""
-        slope = self.ratio / math.sqrt(1 - self.ratio**2)
-        top = np.exp((1j - slope) * math.acos(self.ratio))
-        return float(top.real), float(min(top.imag, top.real + math.exp(-math.pi * slope)))
+        """The centre and the radius of the disc that the MISDP keeps the poles in."""
+        top = np.exp((1j - self._slope) * math.acos(self.ratio))
+        return float(top.real), float(min(top.imag, top.real + math.exp(-math.pi * self._slope)))
 
     def lower(self, ctx: Context) -> None:
+        """Write the LMI of the disc. With a band, only check that the plant's ``dt`` suits it."""
+        if self.band is not None:
+            self._angles(ctx.layout.dt)
+            return
         X, G, (centre, radius) = ctx.lyapunov(), ctx.G, self.disc()
         ctx.lmi(
             "damping",
@@ -116,6 +185,22 @@ class Damping:
             ],
         )
 
+    def measure(self, loop: ClosedLoop) -> list[Term]:
+        """The term 1 − reached / wanted of each pole that counts, with its gradient in K."""
+        return damping_terms(loop, self.ratio, self._angles(loop.dt))
+
+    def reached(self, loop: ClosedLoop) -> str:
+        """The least damping of ``loop`` beside the one that is wanted."""
+        least = damping_ratios(in_band(loop.poles, self._angles(loop.dt))).min(initial=1)
+        return f"a damping ratio of {least:.3g}{self._between}, where {self.ratio:g} is wanted"
+
     def verify(self, proof: Proof) -> bool:
-        X, (centre, radius) = proof.values["X"], self.disc()
-        return proof.contracts("damping", X, radius**2 * X, centre=centre)
+        """Whether the disc's LMI holds or, where there is none, the poles are inside the spiral."""
+        if self.band is None and "X" in proof.values:
+            X, (centre, radius) = proof.values["X"], self.disc()
+            return proof.contracts("damping", X, radius**2 * X, centre=centre)
+        A, B, _ = proof.uncertainty.dynamics
+        if not has_lyapunov_matrix(F := A + B @ proof.K):
+            return False
+        poles = in_band(np.linalg.eigvals(F.T), self._angles(proof.layout.dt))
+        return bool(np.all(np.abs(poles) < np.exp(-np.abs(np.angle(poles)) * self._slope)))

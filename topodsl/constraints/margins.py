@@ -1,0 +1,183 @@
+"""Stability that survives errors of gain and phase, and links that fail."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from topodsl.certificates.proof import Proof
+from topodsl.declarations.arrays import flag, real_number, settle
+from topodsl.declarations.keywords import keywords_checked
+from topodsl.declarations.layout import Link
+from topodsl.errors import DeclarationError
+from topodsl.lowering.context import Context
+from topodsl.margins.closed_loop import ClosedLoop, Term
+from topodsl.margins.disk import disk_margin, disk_terms
+from topodsl.margins.disk_proof import has_lyapunov_matrix, keeps_disk_margin
+from topodsl.margins.outages import outage_terms
+
+
+@keywords_checked
+@dataclass(frozen=True)
+class DiskMargin:
+    """The loop has a balanced disk margin of ``alpha`` at all of the plant's inputs at once.
+
+    It stays stable when each input is multiplied by its own factor (1 + δ/2)/(1 − δ/2), for any
+    complex δ with |δ| < α. The controller is not told: it remembers the inputs that it commanded.
+    With the input sensitivity S, the margin is 1 / max μ(S − I/2) over frequency, where μ is
+    bounded by diagonal scaling, as in ``control.disk_margins``.
+
+    It holds on the model or the fit, and not over a whole uncertainty set. The MISDP cannot hold
+    it, so descent and refinement meet it. They steer by Osborne's scaling, which can leave a design
+    with a few percent more margin than was asked for.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        The margin, between 0 and 2. A value of 0.5 allows gains from 0.6 to 1.67, or 28° of phase.
+    gain : float, optional
+        In place of ``alpha``, a factor above 1 by which each input's gain may rise or fall.
+    phase : float, optional
+        In place of ``alpha``, the degrees, below 90, by which each input's phase may change. With
+        both ``gain`` and ``phase``, ``alpha`` becomes the least that allows either.
+
+    Examples
+    --------
+    >>> from topodsl import DiskMargin
+    >>> round(DiskMargin(gain=2, phase=45).alpha, 3)
+    0.828
+    """
+
+    alpha: float | None = None
+    gain: float | None = None
+    phase: float | None = None
+
+    sets_margin: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        settle(self, **{name: real_number(name, value) for name, value in given.items()})
+        if not given:
+            raise DeclarationError(
+                "Say how much margin is wanted, as in DiskMargin(0.5) or DiskMargin(gain=2, "
+                "phase=45)."
+            )
+        if (implied := self._implied()) is not None:
+            if self.alpha is not None and not math.isclose(self.alpha, implied):
+                raise DeclarationError(
+                    f"`alpha` is {self.alpha:g}, but `gain` and `phase` make it {implied:.4g}: "
+                    "pass either `alpha` or those."
+                )
+            settle(self, alpha=implied)
+        if self._alpha >= 2:
+            raise DeclarationError(
+                f"`alpha` must be below 2, which is the margin of a stable plant with no control; "
+                f"got {self._alpha:g}. For a gain margin, write DiskMargin(gain={self._alpha:g})."
+            )
+
+    def _implied(self) -> float | None:
+        """The least α that allows ``gain`` and ``phase``."""
+        needs = []
+        if self.gain is not None:
+            if self.gain <= 1:
+                raise DeclarationError(
+                    f"`gain` is the factor by which the gain may rise or fall, so it must be above "
+                    f"1; got {self.gain:g}. For 6 dB, pass 2."
+                )
+            needs.append(2 * (self.gain - 1) / (self.gain + 1))
+        if self.phase is not None:
+            if self.phase >= 90:
+                raise DeclarationError(f"`phase` must be below 90 degrees; got {self.phase:g}.")
+            needs.append(2 * math.tan(math.radians(self.phase) / 2))
+        return max(needs, default=None)
+
+    @property
+    def _alpha(self) -> float:
+        assert self.alpha is not None
+        return self.alpha
+
+    @property
+    def maths(self) -> str:
+        """The constraint as one line."""
+        return f"μ(S(z) − I/2) < 1/{self._alpha:.4g} for |z| = 1, with S the input sensitivity"
+
+    def lower(self, ctx: Context) -> None:
+        """Write nothing, since no LMI in the MISDP's variables holds this margin."""
+
+    def measure(self, loop: ClosedLoop) -> list[Term]:
+        """The terms log(wanted / reached) over frequency, each with its gradient in K."""
+        return disk_terms(loop, self._alpha)
+
+    def reached(self, loop: ClosedLoop) -> str:
+        """The margin of ``loop`` beside the one that is wanted."""
+        return f"a disk margin of {disk_margin(loop, 1e-4):.3g}, where {self._alpha:.3g} is wanted"
+
+    def verify(self, proof: Proof) -> bool:
+        """Whether the margin holds at every frequency, by a test that uses no grid."""
+        return keeps_disk_margin(proof.uncertainty, proof.K, self._alpha)
+
+
+@keywords_checked
+@dataclass(frozen=True)
+class SurviveOutage:
+    """The loop stays stable with any one link down.
+
+    While a link is down, its receiver holds the last values that it got. This holds on the model
+    or the fit of the main plant, for outages that last: a link that comes and goes is not covered.
+    The MISDP cannot hold it, so descent and refinement meet it. They ask each outage to decay at a
+    tenth of the rate of the intact loop's slowest pole, or by 0.1 % a sample if that is less.
+
+    Parameters
+    ----------
+    blackout : bool, default False
+        Whether the loop must also be stable with all links down at once.
+
+    Examples
+    --------
+    >>> from topodsl import SurviveOutage
+    >>> SurviveOutage(blackout=True).maths
+    'ρ(A + BK) < 1 with any one link down, and with all down'
+    """
+
+    blackout: bool = False
+
+    every_scenario: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        settle(self, blackout=flag("blackout", self.blackout))
+
+    @property
+    def maths(self) -> str:
+        """The constraint as one line."""
+        return "ρ(A + BK) < 1 with any one link down" + ", and with all down" * self.blackout
+
+    def _outages(self, links: list[Link]) -> list[list[Link]]:
+        return [[link] for link in links] + [links] * (self.blackout and len(links) > 1)
+
+    def lower(self, ctx: Context) -> None:
+        """Write nothing, since the outages depend on the links that are chosen."""
+
+    def measure(self, loop: ClosedLoop) -> list[Term]:
+        """A term for each slow or unstable pole of each outage, with its gradient in K."""
+        return outage_terms(loop, self._outages(loop.links))
+
+    def reached(self, loop: ClosedLoop) -> str:
+        """The worst outage of ``loop``, and its spectral radius."""
+        outages = self._outages(loop.links) or [[]]
+        radius, links = max(((loop.without(o).radius, o) for o in outages), key=lambda x: x[0])
+        down = "all links" if links else "no link"
+        down = "the link {} → {}".format(*links[0]) if len(links) == 1 else down
+        wanted = "less than 1" if radius >= 1 else "a faster decay"
+        return f"a spectral radius of {radius:.6g} with {down} down, where {wanted} is wanted"
+
+    def verify(self, proof: Proof) -> bool:
+        """Whether the intact loop and each outage have a Lyapunov matrix."""
+        layout, (A, B, _) = proof.layout, proof.uncertainty.dynamics
+        for links in [[], *self._outages(layout.links(proof.delta))]:
+            delta = proof.delta.copy()
+            for sender, receiver in links:
+                delta[layout.index(receiver), layout.index(sender)] = False
+            if not has_lyapunov_matrix(A + B @ (proof.K * layout.pattern(delta))):
+                return False
+        return True

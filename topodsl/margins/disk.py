@@ -1,0 +1,199 @@
+"""The peaks of μ(S − I/2) over frequency: the disk margin, and the terms that descent lowers.
+
+A response can change no faster than its distance from the nearest pole allows, so that distance
+sets how finely it is sampled. The fixed frequencies are joined by those of the poles that could
+hide between them. Wherever the response comes near the level that matters, it is then sampled more
+finely, and each local peak is bracketed closely. The peak's frequency is the vertex of a parabola
+through 1/σ̄², which is exact for a lone resonance.
+
+Local peaks come and go as K moves, so a term for each would jump. The terms are instead the
+largest value in each of some fixed bands. Each singular value at the bands' edges is a term too,
+which keeps the sum of squares smooth where several of them tie.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+
+import numpy as np
+
+from topodsl.margins.closed_loop import FAR, ClosedLoop, Term
+from topodsl.margins.sensitivity import Sensitivity
+from topodsl.numerics.structured import (
+    best_scaling,
+    norm_bound,
+    osborne_gradients,
+    osborne_scaling,
+    scaled,
+)
+
+COARSE_SHARE = 0.87
+"""Samples that are a pole's distance apart see at least this share of the peak between them."""
+
+FINE, FINE_SHARE = 0.25, 0.98
+"""Near the level that matters, samples are this share of the nearest pole's distance apart. They
+then see at least the second share of a peak."""
+
+BRACKET = 0.04
+"""A peak is bracketed at this share of the nearest pole's distance on each side, which leaves an
+error of about 1e-7 in its height."""
+
+ROUNDS = 8
+"""The most rounds of bracketing. One or two are usual."""
+
+
+class _Curve:
+    """Samples of σ̄(S − I/2) in Osborne's scaling. Far below ``floor`` they are upper bounds."""
+
+    def __init__(self, loop: ClosedLoop, floor: float | None) -> None:
+        self.response = response = Sensitivity(loop)
+        self._poles = loop.poles[loop.poles.imag >= 0]
+        resonant = _resonant_angles(response.grid, self._poles)
+        self.angles, self.values = np.zeros((2, 0))
+        angles = np.append(response.grid, resonant)
+        M = np.concatenate([response.on_grid, response(resonant)])
+        self.floor = floor or float(np.abs(np.linalg.eigvals(M)).max())
+        self._add(angles, M, COARSE_SHARE * self.floor)
+
+    def _add(self, angles: np.ndarray, M: np.ndarray, level: float) -> None:
+        N = scaled(M, self.response.units)
+        values = norm_bound(N)
+        # Osborne's scaling can give a σ̄ a little above that of the common one.
+        if (near := values > 0.95 * level).any():
+            N = scaled(N[near], osborne_scaling(N[near], np.zeros(N.shape[-1])))
+            values[near] = np.sqrt(np.linalg.eigvalsh(N.conj().mT @ N)[:, -1])
+        self.angles, first = np.unique(np.append(self.angles, angles).round(14), return_index=True)
+        self.values = np.append(self.values, values)[first]
+
+    def reach(self, angles: np.ndarray) -> np.ndarray:
+        """The distance from each frequency to the nearest pole, and at most 0.5."""
+        return np.abs(np.exp(1j * angles)[:, None] - self._poles).min(axis=1, initial=0.5)
+
+    def peaks(self) -> tuple[np.ndarray, np.ndarray]:
+        """The angles and heights of the local peaks that come near the floor."""
+        near = np.maximum(self.values[:-1], self.values[1:]) > COARSE_SHARE * self.floor
+        if not near.any():
+            return np.zeros(0), np.zeros(0)
+        low, width = self.angles[:-1][near], np.diff(self.angles)[near]
+        parts = np.minimum(np.ceil(width / (FINE * self.reach(low + width / 2))), 8)
+        interval, step = np.nonzero(np.arange(1, 8) < parts[:, None])
+        more = low[interval] + (step + 1) * (width / parts)[interval]
+        for _ in range(ROUNDS):
+            if len(more):
+                self._add(more, self.response(more), FINE_SHARE * self.floor)
+            angles, heights, spans = self._vertices()
+            half = BRACKET * self.reach(angles)
+            if not (wide := spans > 3 * half).any():
+                break
+            more = (angles[wide] + np.outer([-1, 0, 1], half[wide])).ravel()
+            more = np.pi - np.abs(np.pi - np.abs(more))
+        return angles, heights
+
+    def _vertices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each high local maximum: its parabola's angle and height, and its bracket's width.
+
+        The response is even about 0 and π. A maximum on a level stretch has a width of 0.
+        """
+        x = np.concatenate([-self.angles[1:2], self.angles, 2 * np.pi - self.angles[-2:-1]])
+        y = np.concatenate([self.values[1:2], self.values, self.values[-2:-1]]) + 1e-100
+        k = 1 + np.flatnonzero(
+            (y[1:-1] >= y[:-2]) & (y[1:-1] >= y[2:]) & (y[1:-1] > FINE_SHARE * self.floor)
+        )
+        before, after = x[k] - x[k - 1], x[k + 1] - x[k]
+        left, right = (y[k] / y[k - 1]) ** 2 - 1, (y[k] / y[k + 1]) ** 2 - 1
+        curvature = (left / before + right / after) / (before + after) + 1e-300
+        move = (after - right / after / curvature) / 2 * (sloped := left + right > 1e-9)
+        heights = y[k] / np.sqrt(np.maximum(1 - curvature * move**2, FINE_SHARE**2))
+        return np.clip(x[k] + move, 0, np.pi), heights, (before + after) * sloped
+
+
+def _resonant_angles(grid: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    """Angles at and beside each pole that is closer to the unit circle than the grid is fine."""
+    angles, gaps = np.abs(np.angle(poles)), np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
+    spacing = np.diff(grid)[np.clip(np.searchsorted(grid, angles) - 1, 0, len(grid) - 2)]
+    sharp, known, added = gaps < spacing, grid.tolist(), []
+    for gap, angle, room in sorted(np.column_stack([gaps, angles, spacing])[sharp].tolist()):
+        offsets = [gap * 2**k for k in range(math.ceil(math.log2(room / gap)))]
+        for offset in (0.0, *offsets, *(-offset for offset in offsets)):
+            place = bisect_left(known, point := angle + offset)
+            if 0 < place < len(known) and (
+                min(point - known[place - 1], known[place] - point) > 0.4 * max(gap, abs(offset))
+            ):
+                known.insert(place, point)
+                added.append(point)
+    return np.array(added)
+
+
+def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
+    """The terms log(α·σ) of a stable loop, for the singular values σ of the scaled S − I/2."""
+    curve = _Curve(loop, math.exp(FAR) / alpha)
+    peaks, heights = curve.peaks()
+    grid = curve.response.grid
+    edges = np.append(grid[:-1:2], np.pi)
+    high = np.flatnonzero(np.interp(edges, curve.angles, curve.values) > curve.floor)
+    peaks = peaks[heights > curve.floor]
+    if not len(angles := np.append(edges[high], peaks)):
+        return []
+    M, T, X = curve.response.linearised(angles)
+    d = osborne_scaling(M, curve.response.units)
+    U, sigma, Vh = np.linalg.svd(N := scaled(M, d))
+
+    # An edge belongs to the bands on both its sides, and a peak to the band that it lies in.
+    bands = np.concatenate([high - 1, high, np.searchsorted(edges[1:-1], peaks)])
+    members = np.append(np.arange(len(high)), np.arange(len(angles)))
+    rising = np.argsort(sigma[members, 0])
+    tops = dict(zip(bands[rising].tolist(), members[rising].tolist(), strict=True))
+    largest = [member for band, member in tops.items() if 0 <= band < len(edges) - 1]
+    wanted = sigma > curve.floor
+    wanted[len(high) :, 1:] = False
+    counts = wanted * (np.arange(len(angles)) < len(high))[:, None] * 1
+    counts[:, 0] += np.bincount(largest, minlength=len(angles))
+    at, which = np.nonzero(counts)
+
+    weights = scaled(osborne_gradients(N[at], U[at, :, which], Vh[at, which].conj()).conj(), d[at])
+    gradients = np.zeros((len(at), *loop.K.shape))
+    gradients[:, :, : X.shape[1]] = (T[at].mT @ weights @ X[at].mT).real
+    values = np.log(alpha * sigma[at, which]).tolist()
+    return [(values[k], gradients[k]) for k in np.repeat(np.arange(len(at)), counts[at, which])]
+
+
+def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5) -> float:
+    """1 / max μ(S − I/2), with μ bounded by its best scaling. It is 0 for an unstable loop.
+
+    ``tolerance`` is relative. Osborne's scaling shows where the peak can be, and the best scaling
+    is found only there.
+    """
+    from scipy.optimize import minimize_scalar
+
+    if not loop.radius < 1:
+        return 0.0
+    curve = _Curve(loop, None)
+    peaks, heights = curve.peaks()
+    angles, first = np.unique(np.append(peaks, curve.angles).round(14), return_index=True)
+    bounds, top = np.append(heights, curve.values)[first], max(curve.floor, 0.5)
+
+    def mu(angle: float, enough: float) -> float:
+        M = curve.response(np.array([angle]))
+        return best_scaling(M[0], osborne_scaling(M, curve.response.units)[0], enough)[0]
+
+    ceiling, share = float(bounds.max()), FINE_SHARE if tolerance < 1 - FINE_SHARE else 1.0
+    for k in np.argsort(-bounds).tolist():
+        if ceiling <= top * (1 + tolerance) or bounds[k] <= share * top:
+            break
+        bounds[k] = mu(angles[k], share * top)
+        top, ceiling = max(top, bounds[k]), float(bounds.max())
+    padded = np.pad(bounds, 1)
+    summits = (bounds >= padded[:-2]) & (bounds >= padded[2:]) & (bounds > share * top)
+    if heights.max(initial=0) > top * (1 + tolerance):
+        for k in np.flatnonzero(summits).tolist():
+            span = angles[max(k - 1, 0)], angles[min(k + 1, len(angles) - 1)]
+            step = math.sqrt(tolerance) * curve.reach(angles[k : k + 1])[0]
+            found = minimize_scalar(
+                lambda angle: -mu(angle, 0.0),
+                bounds=span,
+                method="bounded",
+                options={"xatol": step},
+            )
+            top = max(top, -found.fun)
+    return float(1 / top)
