@@ -3,211 +3,287 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from topodsl.console import printable
-from topodsl.controllers.actuators import Limits
-from topodsl.controllers.register import Offset, Register
-from topodsl.declarations.arrays import real_array, shape_of
-from topodsl.declarations.keywords import keywords_checked
+from topodsl.controllers.law import Law
+from topodsl.controllers.messages import FullMessage, Inbox, Message, TrackingMessage, sample
+from topodsl.controllers.register import Register, Rest
+from topodsl.controllers.state_space import to_control
+from topodsl.declarations.keywords import choose_from, keywords_checked
 from topodsl.declarations.layout import Agent, Layout
-from topodsl.errors import DataError, warn
+from topodsl.errors import DataError, DeclarationError, warn
 
-
-class Message(NamedTuple):
-    """What crosses a link in one step: the sender's u(k−1) and y(k−1), in the recording's units.
-
-    ``step`` counts the sender's steps, so that a receiver can refuse a ``u`` of the wrong age. It
-    is ``None`` where no ``u`` is used.
-    """
-
-    u: np.ndarray
-    y: np.ndarray
-    step: int | None = None
-
-
-class TrackingMessage(NamedTuple):
-    """The `Message` of an agent that has integrators or has been given a set point.
-
-    It adds that set point and the integrators' values. Only their owner sums them, so all who
-    hear it use the same numbers.
-    """
-
-    u: np.ndarray
-    y: np.ndarray
-    step: int | None
-    setpoint: np.ndarray
-    integrals: np.ndarray
-
-
-class _Sender(NamedTuple):
-    """What an agent knows of one that it hears."""
-
-    inputs: int
-    rest: np.ndarray
-    """The operating point of its outputs."""
-    sums: np.ndarray
-    """Which of the integrators that are heard are its own."""
+_POLICIES = "raise", "hold"
+_NOUNS = {"u": "inputs", "y": "outputs", "w": "measured signals"}
 
 
 class _Running:
-    _register: Register
-    _whose: str
-    _shared = False
-    """Whether another agent hears this one."""
+    """What the whole controller and an agent's have in common."""
+
+    down: tuple[Agent, ...]
+    """The agents whose message or reading was missing in the last step, so that it was held."""
+
+    def __init__(self, law: Law, layout: Layout, on_missing: str, whose: str) -> None:
+        if not isinstance(on_missing, str) or on_missing not in _POLICIES:
+            raise DeclarationError(
+                f"Unknown `on_missing` {on_missing!r}. {choose_from(on_missing, _POLICIES)}"
+            )
+        self._law, self._hold, self._whose = law, on_missing == "hold", whose
+        self._labels = {j: layout.label(j) for j in [*law.owner.tolist(), *law.senders]}
+        self.reset()
 
     @property
     def K(self) -> np.ndarray:
         """The rows and columns of the gain that this controller holds, in their order in K."""
-        return self._register.K
+        return self._law.K
 
     @property
     def setpoint(self) -> np.ndarray:
-        """The set point of its outputs: the last that `step` was given, or the operating point."""
+        """The set point of its outputs: the last that `step` was given, or their values at rest."""
         return self._register.setpoint.copy()
 
-    def reset(self) -> None:
-        """Forget the history and the set point, as if the plant rested at the operating point."""
-        self._register.reset()
+    @keywords_checked
+    def reset(
+        self,
+        u: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        *,
+        measured: ArrayLike | None = None,
+    ) -> None:
+        """Forget the history, and start as if the plant had been resting at ``u`` and ``y``.
+
+        The set point becomes ``y``, and the controller returns ``u`` for as long as nothing moves.
+        Agents count their steps from here, so reset all of them in the same sample.
+
+        Parameters
+        ----------
+        u, y : array_like, optional
+            The inputs and outputs at rest, in the recording's units. An agent takes its own. Each
+            is by default the operating point.
+        measured : array_like, optional
+            The measured signals at rest. By default they are the first that are read if ``u`` or
+            ``y`` is given, and otherwise their level in the recording.
+        """
+        u0, y0, w0 = self._law.operating_point(self._law.own)
+        if u is not None or y is not None:
+            w0 = np.full(len(w0), np.nan)
+        rest = Rest(
+            u0 if u is None else self._sample("u", u, "u"),
+            y0 if y is None else self._sample("y", y, "y"),
+            w0 if measured is None else self._sample("measured", measured, "w"),
+        )
+        self._register, self.down = Register(self._law, rest), ()
+        self._inboxes = [
+            Inbox(self._law, source, self._labels[j], self._hold)
+            for j, source in self._law.senders.items()
+        ]
+        self._told: FullMessage | None = None
+        """The agent's own signals, as a message of this step gave them."""
 
     @keywords_checked
     def to_control(self, dt: float | bool = True) -> Any:
-        """This controller as a python-control system of sampling time ``dt``, from y(k) to u(k).
+        """This controller as a linear system of python-control, from y(k) to u(k).
 
-        The delay of one sample is inside it, and the sign is that of u = Kξ: close the loop with
-        ``control.feedback(plant, controller, sign=1)``. It acts on deviations from the operating
-        point, and has no limits. Its signals are named ``u[i]`` and ``y[j]``, for
-        ``control.interconnect``. Each integrated output adds its set point ``r[j]`` as a last
-        input, and agents pass each other its integrator as ``z[j]``.
+        The compute delay and the links' delays are inside it. It acts on deviations from the
+        operating point, and has no limits. Its sign is that of u = Kξ, so close the loop with
+        ``control.feedback(plant, controller, sign=1)``.
+
+        Parameters
+        ----------
+        dt : float or True, optional
+            The sampling time, such as ``design.dt``. True leaves it open, so that the system
+            connects to a plant of any sampling time.
+
+        Returns
+        -------
+        control.StateSpace
+            Its signals are named ``u[i]``, ``y[j]`` and, if measured, ``w[j]``, for
+            ``control.interconnect``. Each integrated output adds its set point ``r[j]`` as a last
+            input, and agents pass each other its integrator as ``z[j]``.
         """
-        return self._register.to_control(dt, self._shared)
+        return to_control(self._law, dt)
 
-    def _outputs(self, name: str, value: Any) -> np.ndarray:
-        return _sample(name, value, len(self._register.setpoint), f"outputs of {self._whose}")
+    def _sample(self, name: str, value: Any, letter: str, gaps: bool = False) -> np.ndarray:
+        what = f"{_NOUNS[letter]} of {self._whose}"
+        return sample(name, value, self._law.own.counts[letter], what, gaps)
 
-    def _applied(self, applied: ArrayLike | None) -> np.ndarray:
-        if applied is None:
-            return self._register.command.u.copy()
-        return _sample("applied", applied, len(self.K), f"inputs of {self._whose}")
+    def _own(self, y: Any, applied: Any, measured: Any) -> FullMessage:
+        """The own signals of this step. What is left out is taken from this step's message."""
+        told, count = self._told, self._law.own.counts["w"]
+        u = self._register.command.u if told is None else told.u
+        if applied is not None:
+            read = self._sample("applied", applied, "u", self._hold)
+            u = np.where(np.isnan(read), self._register.command.u, read)
+        y = self._sample("y", y, "y", self._hold)
+        if measured is not None:
+            w = self._sample("measured", measured, "w", self._hold)
+        elif told is not None or not count:
+            w = np.zeros(0) if told is None else told.measured
+        else:
+            raise DataError(
+                f"The design feeds forward {count} measured signal(s) of {self._whose}: pass "
+                "their latest sample as `measured`."
+            )
+        return self._register.own(u.copy(), y, w)
 
     def _aim(self, setpoint: ArrayLike | None) -> np.ndarray:
-        """The set point from now on. It warns as one leaves rest with no integrator to hold it."""
+        """The set point from now on. It warns when one leaves rest and has no integrator."""
         register = self._register
         if setpoint is None:
             return register.setpoint
-        aim, own = self._outputs("setpoint", setpoint), register.own_outputs
-        resting = register.unsummed[own] & (register.setpoint == register.level[own])
-        loose = register.signals[own][resting & (aim != register.setpoint)] - register.m
-        if len(loose):
+        aim = self._sample("setpoint", setpoint, "y")
+        leaving = (register.setpoint == register.rest.y) & (aim != register.setpoint)
+        leaving[self._law.summed] = False
+        if leaving.any():
             warn(
-                f"The outputs {loose.tolist()} have a set point and no integrator, so they will "
-                "settle off it, unless the plant itself integrates. Add Integral() to the problem "
-                "to hold it."
+                f"The outputs {self._law.positions('y')[leaving].tolist()} have a set point and no "
+                "integrator, so they will settle off it, unless the plant itself integrates. Add "
+                "Integral() to the problem to hold it."
             )
         return aim
 
+    def _advance(self, own: FullMessage, messages: Mapping[Any, Any], setpoint: Any) -> np.ndarray:
+        """One step on the own signals and the messages that are due. An error changes nothing."""
+        law, register, inboxes = self._law, self._register, self._inboxes
+        mail = [inbox.sort(messages.get(inbox.sender), register.steps) for inbox in inboxes]
+        absent = [j for j, (due, _) in zip(law.senders, mail, strict=True) if due is None]
+        if absent and not self._hold:
+            raise DataError(
+                f"{self._whose.replace('a', 'A', 1)} hears {[box.sender for box in inboxes]}, but "
+                f"it lacks a message from {[self._labels[j] for j in absent]}. Pass "
+                '{sender: message} for each of its `senders`, or on_missing="hold" to run on.'
+            )
+        heard = [
+            np.full(inbox.size, np.nan) if due is None else due
+            for inbox, (due, _) in zip(inboxes, mail, strict=True)
+        ]
+        u = register.advance(own, heard, self._aim(setpoint))
+        for inbox, (_, kept) in zip(inboxes, mail, strict=True):
+            inbox.waiting = kept
+        held = {*absent, *law.owner[register.missed > 0].tolist()}
+        self.down, self._told = tuple(self._labels[j] for j in sorted(held)), None
+        return u
+
 
 class Controller(_Running):
-    """u = u₀ + Kξ for the whole plant, with ξ the past of u − u₀ and y − y₀, and the integrators.
+    """The law u = u₀ + Kξ for the whole plant. `Design.controller` makes it.
 
-    `Design.controller` makes it. ``limits`` is a pair (low, high) that every input stays within.
+    ξ holds the past of u − u₀, y − y₀ and any measured signals, and the integrators.
+
+    Attributes
+    ----------
+    down : tuple
+        Under ``on_missing="hold"``, the agents that had a bad reading in the last step.
     """
 
-    _whose = "the plant"
-
-    def __init__(
-        self, K: np.ndarray, layout: Layout, offset: Offset, limits: Limits = None
-    ) -> None:
-        everyone = range(layout.agents)
-        self._register = Register(K, layout, offset, limits, everyone, everyone)
+    def __init__(self, law: Law, layout: Layout, on_missing: str) -> None:
+        super().__init__(law, layout, on_missing, "the plant")
 
     @keywords_checked
     def step(
-        self, y: ArrayLike, setpoint: ArrayLike | None = None, applied: ArrayLike | None = None
+        self,
+        y: ArrayLike,
+        setpoint: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        *,
+        measured: ArrayLike | None = None,
     ) -> np.ndarray:
-        """The next input u(k) from the latest measurement ``y``, which is y(k−1).
+        """Take the latest measurement and return the next input.
 
-        Under state feedback ``y`` is x(k). ``setpoint`` has an entry for each output. It acts from
-        the next step on, and stays until another is given. ``applied`` is the input that reached
-        the plant, where that is not the one that the last step returned. All are in the
-        recording's units. A call that raises leaves the history as it was.
+        All values are in the recording's units. A call that raises leaves the history as it was.
+
+        Parameters
+        ----------
+        y : array_like
+            The outputs y(k−1). With ``compute_delay=0`` they are y(k), and under state feedback
+            they are x(k).
+        setpoint : array_like, optional
+            An entry for each output. It acts from the next step on, and stays until another is
+            given.
+        applied : array_like, optional
+            The input that reached the plant, if that is not the one that the last step returned.
+        measured : array_like, optional
+            The measured signals that agents read for feedforward, sampled with ``y``.
+
+        Returns
+        -------
+        ndarray
+            The input u(k).
         """
-        register = self._register
-        sample = np.append(self._applied(applied), self._outputs("y", y))
-        return register.advance(sample, register.setpoint, register.integrals, self._aim(setpoint))
+        return self._advance(self._own(y, applied, measured), {}, setpoint)
 
     def __repr__(self) -> str:
         return printable(f"Controller({len(self.setpoint)} outputs → {len(self.K)} inputs)")
 
 
 class AgentController(_Running):
-    """uᵢ = u₀ᵢ + Σⱼ Kᵢⱼ ξⱼ, over the agent itself and the senders of its incoming links.
+    """The law uᵢ = u₀ᵢ + Σⱼ Kᵢⱼ ξⱼ of one agent, over itself and the senders of its links.
 
     `Design.controllers` makes them. In each sample, every agent first makes its `message`, and
-    then every agent takes a `step`. ``limits`` are those of the whole plant's inputs.
+    then every agent takes a `step`.
+
+    Attributes
+    ----------
+    agent : int or str
+        Its name, or its position if it has none.
+    senders : tuple
+        The agents whose messages it needs.
+    inputs, outputs, measured : slice
+        Where its own signals sit in the plant's u, y and w.
+    down : tuple
+        Under ``on_missing="hold"``, the senders whose values it had to hold in the last step, and
+        the agent itself if one of its own readings was bad.
     """
 
-    agent: Agent
-    senders: tuple[Agent, ...]
-    """The agents whose messages it needs."""
-    inputs: slice
-    """Where its inputs sit in the plant's u."""
-    outputs: slice
-    """Where its outputs sit in the plant's y."""
-
-    def __init__(
-        self,
-        K: np.ndarray,
-        layout: Layout,
-        offset: Offset,
-        delta: np.ndarray,
-        agent: int,
-        limits: Limits = None,
-    ) -> None:
-        heard = sorted({agent, *np.flatnonzero(delta[agent]).tolist()})
+    def __init__(self, law: Law, layout: Layout, on_missing: str, agent: int) -> None:
         self.agent = layout.label(agent)
-        self.senders = tuple(layout.label(j) for j in heard if j != agent)
-        self.inputs, self.outputs = (
-            slice(sum(counts[:agent]), sum(counts[: agent + 1]))
-            for counts in (layout.inputs, layout.outputs)
+        self.senders = tuple(layout.label(j) for j in law.senders)
+        self.inputs, self.outputs, self.measured = (
+            slice(*np.searchsorted(owner, [agent, agent + 1]).tolist())
+            for owner in (layout.input_owner, layout.output_owner, layout.measured_owner)
         )
-        self._whose = f"agent {self.agent!r}"
-        self._shared = bool(np.delete(delta[:, agent], agent).any())
-        self._register = register = Register(K, layout, offset, limits, [agent], heard)
-        owners = np.append(layout.input_owner, layout.output_owner)[register.signals]
-        self._parts = {
-            layout.label(j): _Sender(
-                layout.inputs[j],
-                register.level[(owners == j) & (register.signals >= layout.m)],
-                register.summed_by == j,
-            )
-            for j in heard
-        }
-        self._told: np.ndarray | None = None
-        """The last input, as a message of this step gave it."""
-
-    def reset(self) -> None:
-        """Forget the history and the set point. Reset all agents together."""
-        super().reset()
-        self._told = None
+        sends_input = law.uses_inputs and layout.inputs[agent] > 0
+        self._stamped = sends_input or layout.delays is not None or on_missing == "hold"
+        super().__init__(law, layout, on_missing, f"agent {self.agent!r}")
 
     @keywords_checked
     def message(
-        self, y: ArrayLike = (), applied: ArrayLike | None = None
-    ) -> Message | TrackingMessage:
-        """What to send on each outgoing link, given the agent's own latest measurement ``y``.
+        self,
+        y: ArrayLike = (),
+        applied: ArrayLike | None = None,
+        *,
+        measured: ArrayLike | None = None,
+    ) -> Message | TrackingMessage | FullMessage:
+        """Make what the agent sends on each of its outgoing links. It changes no history.
 
-        ξⱼ holds past inputs too, so it carries the agent's last input, or ``applied`` if that
-        reached the plant instead. The next `step` uses the same. It changes no history.
+        Parameters
+        ----------
+        y : array_like
+            The latest sample of the agent's own outputs.
+        applied : array_like, optional
+            What reached the plant of the agent's last input. The next `step` uses the same.
+        measured : array_like, optional
+            The latest sample of the agent's own measured signals. The next `step` uses the same.
+
+        Returns
+        -------
+        tuple
+            A named tuple with as many of the fields ``u``, ``y``, ``step``, ``setpoint``,
+            ``integrals``, ``measured`` and ``rest`` as the receivers need. Its ``to_json()`` gives
+            it as text.
         """
-        own, register = self._own(y, applied), self._register
-        self._told = own.u.copy()
-        if len(own.integrals) or np.any(own.setpoint != self._parts[self.agent].rest):
+        own = self._own(y, applied, measured)
+        self._told = own._replace(u=own.u.copy(), measured=own.measured.copy())
+        u0, y0, _ = self._law.operating_point(self._law.own)
+        if len(own.measured) or np.any(own.rest != np.append(u0, y0)):
             return own
-        return Message(own.u, own.y, own.step if len(own.u) and not register.static else None)
+        if len(own.integrals) or np.any(own.setpoint != y0):
+            return TrackingMessage(*own[:5])
+        return Message(own.u, own.y, own.step if self._stamped else None)
 
     @keywords_checked
     def step(
@@ -216,95 +292,51 @@ class AgentController(_Running):
         messages: Mapping[Any, Any] | None = None,
         setpoint: ArrayLike | None = None,
         applied: ArrayLike | None = None,
+        *,
+        measured: ArrayLike | None = None,
     ) -> np.ndarray:
-        """The agent's next input, from its own latest measurement ``y`` and its ``messages``.
+        """Take the agent's latest measurement and what has arrived, and return its next input.
 
-        ``messages`` maps each of ``senders`` to its `message`, or to a plain pair (u, y) if it has
-        no integrator and no set point. ``setpoint`` and ``applied`` are for the agent's own outputs
-        and inputs, and they and the timing are as in `Controller.step`. Those who hear this agent
-        need ``applied`` too, so give it to `message`. A call that raises changes no history.
+        Over a link of delay d, step k uses the sender's message of step k − d. One that comes
+        sooner is kept until then, and one that comes later is ignored. A call that raises leaves
+        the history as it was, and keeps none of its messages.
+
+        Parameters
+        ----------
+        y, setpoint, applied, measured : array_like
+            As in `Controller.step`, for the agent's own signals. Those who hear this agent need
+            ``applied`` too, so give it to `message`.
+        messages : dict, optional
+            By sender, the message that has arrived since the last step, or a list of them in any
+            order. A plain pair (u, y) will do from a sender that has nothing else to tell, and
+            counts as made in this step.
+
+        Returns
+        -------
+        ndarray
+            The agent's own inputs.
         """
-        own, register = self._own(y, applied), self._register
-        messages = self._complete({} if messages is None else messages)
-        heard = [own if j == self.agent else self._read(j, messages[j]) for j in self._parts]
-        told = own.u if self._told is None else self._told
-        if self._shared and not register.static and np.any(own.u != told):
+        own = self._own(y, applied, measured)
+        sent = self._register.command.u if self._told is None else self._told.u
+        messages = self._from_senders({} if messages is None else messages)
+        if self._law.is_heard and self._law.uses_inputs and np.any(own.u != sent):
             warn(
                 f"Agent {self.agent!r} was given an `applied` input that its message did not "
                 "carry, so those who hear it take another. Pass it to message(y, applied=...)."
             )
-        sums = np.zeros(len(register.sums))
-        for part, message in zip(self._parts.values(), heard, strict=True):
-            sums[part.sums] = message.integrals
-        sample = np.concatenate([m.u for m in heard] + [m.y for m in heard])
-        aims = np.concatenate([m.setpoint for m in heard])
-        u = register.advance(sample, aims, sums, self._aim(setpoint))
-        self._told = None
-        return u
+        return self._advance(own, messages, setpoint)
 
-    def _own(self, y: ArrayLike, applied: ArrayLike | None) -> TrackingMessage:
-        register, u = self._register, self._applied(self._told if applied is None else applied)
-        y = self._outputs("y", y)
-        return TrackingMessage(u, y, register.steps, self.setpoint, register.integrals.copy())
-
-    def _complete(self, messages: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    def _from_senders(self, messages: Any) -> Mapping[Any, Any]:
         if not isinstance(messages, Mapping):
             fault = f"`messages` is a {type(messages).__name__}, not a dict"
+        elif strangers := [sender for sender in messages if sender not in self.senders]:
+            fault = f"it has no link from {strangers}"
         else:
-            missing = [sender for sender in self.senders if sender not in messages]
-            extra = [sender for sender in messages if sender not in self.senders]
-            if not missing and not extra:
-                return messages
-            faults = {"lacks a message": missing, "has no link": extra}
-            fault = "it " + " and ".join(f"{how} from {who}" for how, who in faults.items() if who)
+            return messages
         raise DataError(
             f"Agent {self.agent!r} hears {list(self.senders) or 'no other agent'}, but {fault}. "
             "Pass {sender: message} for exactly its `senders`."
         )
 
-    def _read(self, sender: Agent, message: Any) -> TrackingMessage:
-        if not isinstance(message, tuple | list) or len(message) not in (2, 3, 5):
-            raise DataError(
-                f"The message from agent {sender!r} is {message!r}: pass what its message(y) "
-                "returned, or a pair (u, y) of its last input and its latest measurement."
-            )
-        part, (u, y, step) = self._parts[sender], Message(*message[:3])
-        if len(message) < 5 and part.sums.any():
-            raise DataError(
-                f"The message from agent {sender!r} lacks the values of its integrators: pass all "
-                "that its message(y) returned."
-            )
-        if step is not None and step != self._register.steps:
-            raise DataError(
-                f"The message from agent {sender!r} was made after {step} steps, and agent "
-                f"{self.agent!r} has taken {self._register.steps}. In each sample, make every "
-                "message before any agent steps, and reset the agents together."
-            )
-
-        def checked(field: str, value: Any, count: int, what: str) -> np.ndarray:
-            name = f"messages[{sender!r}].{field}"
-            return _sample(name, value, count, f"{what} of agent {sender!r}")
-
-        setpoint, integrals = message[3:] or (part.rest, ())
-        return TrackingMessage(
-            checked("u", u, part.inputs, "inputs"),
-            checked("y", y, len(part.rest), "outputs"),
-            step,
-            checked("setpoint", setpoint, len(part.rest), "outputs"),
-            checked("integrals", integrals, int(part.sums.sum()), "integrators"),
-        )
-
     def __repr__(self) -> str:
         return printable(f"AgentController({self.agent!r}, senders={list(self.senders)})")
-
-
-def _sample(name: str, value: Any, count: int, what: str) -> np.ndarray:
-    """One sample of ``count`` signals, given as a vector, a row or a column."""
-    array = real_array(name, value, DataError)
-    if array.size != count or np.squeeze(array).ndim > 1:
-        found = f"has length {array.size}" if array.ndim == 1 else f"is {shape_of(array)}"
-        raise DataError(
-            f"`{name}` {found}: pass one sample, a vector with an entry for each of the {count} "
-            f"{what}."
-        )
-    return array.ravel()

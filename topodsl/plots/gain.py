@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from topodsl.declarations.layout import Layout
+from topodsl.declarations.layout import Kind, Layout
 from topodsl.plots.canvas import INK, PLAIN, axes
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ _SLANT: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "ancho
 
 
 def plot_gain(layout: Layout, K: np.ndarray, ax: Axes | None) -> Axes:
-    """|K| on a logarithmic scale with exact zeros blank, its columns gathered by agent."""
+    """Draw |K| on a logarithmic scale, with exact zeros blank and the columns gathered by agent."""
     ax = axes(ax, (7.0, float(np.clip(2.4 + 0.22 * layout.m, 3, 6))))
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap, LogNorm
@@ -59,9 +59,9 @@ def plot_gain(layout: Layout, K: np.ndarray, ax: Axes | None) -> Axes:
 
 
 def _entry(layout: Layout, column: int) -> str:
-    channel, age = layout.channel[column], layout.age[column]
-    if column >= layout.recorded:
-        return f"Σy{layout.integrators[column - layout.recorded]}"
-    if layout.lags is None:
-        return f"x{channel - layout.m}(k)"
-    return (f"u{channel}" if channel < layout.m else f"y{channel - layout.m}") + f"(k−{age})"
+    """The name of one entry of ξ, such as y2(k−1). An integrator's present value has no time."""
+    kind, signal, age, _ = layout.states[column]
+    output = "x" if layout.lags is None else "y"
+    letter = {Kind.INPUT: "u", Kind.OUTPUT: output, Kind.MEASURED: "w", Kind.INTEGRATOR: "Σy"}[kind]
+    now = "" if kind == Kind.INTEGRATOR else "(k)"
+    return f"{letter}{signal}{f'(k−{age})' if age else now}"

@@ -31,9 +31,10 @@ def plot_response(
     ax: Axes | None,
     root: np.ndarray | None,
 ) -> Axes:
-    """One line for each output or input of y(k) = Ψ [ξ(k); u(k)] + d(k), u = Kξ, from rest.
+    """Draw each output or input of y(k) = Ψ [ξ(k); u(k)] + d(k) under u = Kξ, starting from rest.
 
-    ``root`` is that of the covariance of d, whose deviations a pulse given as one number counts.
+    ``root`` is a square root of the covariance of d. If it is known, a disturbance that is given as
+    one number is a pulse of that many standard deviations.
     """
     check_signal(signal)
     radius = spectral_radius(layout, K, psi)
@@ -68,7 +69,7 @@ def horizon(steps: int | None, radius: float, driven: int) -> int:
 def draw(
     layout: Layout, values: np.ndarray, signal: str, title: str, level: str, ax: Axes | None
 ) -> Axes:
-    """A line for each column of ``values``, under its agent's name."""
+    """Draw a line for each column of ``values``, under its agent's name."""
     owner = layout.output_owner if signal == "y" else layout.input_owner
     ax = axes(ax, (7.0, 4.0))
     from matplotlib.ticker import MaxNLocator
@@ -100,9 +101,10 @@ def simulate(
     d: np.ndarray,
     steps: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """u and y under u = ``law``(ξ, the newest y), cut where an unstable loop would overflow.
+    """The rows u(k) and y(k) of the loop in which ``law`` maps ξ and the newest y to the next u.
 
-    Under state feedback x(0) = d(0).
+    The run stops early where an unstable loop would overflow. With no compute delay, as under state
+    feedback, y(0) = d(0) already acts on u(0).
     """
     A, B, E = layout.shift
     xi, u, inputs, outputs = np.zeros(layout.size), np.zeros(layout.m), [], []
@@ -110,7 +112,7 @@ def simulate(
         y = psi @ np.append(xi, u) + (d[k] if k < len(d) else 0)
         xi = A @ xi + B @ u + E @ y
         before, u = u, law(xi, y[: layout.p])
-        inputs.append(u if layout.lags is None else before)
+        inputs.append(before if layout.compute_delay else u)
         outputs.append(y[: layout.p])
         if np.abs(xi).max() > 1e100:
             break
@@ -118,14 +120,16 @@ def simulate(
 
 
 def _disturbance(given: Any, layout: Layout, root: np.ndarray | None) -> np.ndarray:
-    """A row for each sample, with an entry for each row of Ψ."""
+    """The disturbance as a row for each sample, with an entry for each row of Ψ."""
     d, outputs = real_array("disturbance", given), layout.p
     if d.ndim == 0 and root is not None:
         return d * np.linalg.norm(root, axis=1)[None]
     rows = np.full((1, outputs), d) if d.ndim == 0 else np.atleast_2d(d)
-    if rows.ndim != 2 or rows.shape[1] != outputs:
+    if rows.ndim != 2 or rows.shape[1] not in (outputs, outputs + layout.q):
+        more = f" Each may go on with the {layout.q} measured signals." if layout.q else ""
         raise DeclarationError(
             f"`disturbance` has the shape {shape_of(d)} and the plant has {outputs} outputs: pass "
             f"a number or {outputs} of them for a pulse, or one row of {outputs} for each sample."
+            + more
         )
-    return layout.padded(rows)
+    return np.pad(rows, [(0, 0), (0, layout.rows - rows.shape[1])])

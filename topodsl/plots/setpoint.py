@@ -29,9 +29,10 @@ def plot_setpoint(
     steps: int | None,
     ax: Axes | None,
 ) -> Axes:
-    """The outputs or inputs of the plant Ψ, in the recording's units, as it leaves rest.
+    """Draw the outputs or inputs of the plant Ψ in the recording's units, as it leaves rest.
 
-    ``step`` is that of a new controller with the gain K, so the picture obeys its limits.
+    ``step`` is the method of a new controller with the gain K, so the picture obeys its limits.
+    Any measured signals stay at their level, which ``step`` must supply by itself.
     """
     check_signal(signal)
     aim = real_array("setpoint", setpoint)

@@ -2,48 +2,185 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any, overload
 
-from topodsl.controllers.actuators import Limits
+import numpy as np
+from numpy.typing import ArrayLike
+
+from topodsl.controllers.actuators import Limits, bounds, rates
+from topodsl.controllers.c_export import export_c
 from topodsl.controllers.controller import AgentController, Controller
+from topodsl.controllers.law import Law
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Agent
 from topodsl.results.gain import LinkedGain
+from topodsl.storage.document import FilePath
 
 
 class Deployment(LinkedGain):
     """The part of `Design` that runs the gain, in Python or elsewhere."""
 
     @overload
-    def controller(self, agent: None = None, *, limits: Limits = None) -> Controller: ...
+    def controller(
+        self,
+        agent: None = None,
+        *,
+        limits: Limits = None,
+        rate: ArrayLike | None = None,
+        on_missing: str = "raise",
+    ) -> Controller: ...
 
     @overload
-    def controller(self, agent: Agent, *, limits: Limits = None) -> AgentController: ...
+    def controller(
+        self,
+        agent: Agent,
+        *,
+        limits: Limits = None,
+        rate: ArrayLike | None = None,
+        on_missing: str = "raise",
+    ) -> AgentController: ...
 
     @keywords_checked
     def controller(
-        self, agent: Agent | None = None, *, limits: Limits = None
+        self,
+        agent: Agent | None = None,
+        *,
+        limits: Limits = None,
+        rate: ArrayLike | None = None,
+        on_missing: str = "raise",
     ) -> Controller | AgentController:
-        """A new controller at zero history: of the whole plant, or of the one ``agent`` given.
+        """Make a controller that starts at rest at the operating point.
 
-        ``limits`` = (low, high) bounds the whole plant's u, in the recording's units. The
-        certificate does not cover a saturated input.
+        The certificate does not cover an input at a limit, or a value that is held.
+
+        Parameters
+        ----------
+        agent : int or str, optional
+            The agent whose controller is wanted. By default it is that of the whole plant.
+        limits : (low, high), optional
+            The range of the whole plant's inputs, in the recording's units. Each side is a
+            number, a vector with an entry for each input, or ``None``.
+        rate : float or array_like, optional
+            The most that each of the whole plant's inputs may move in a sample.
+        on_missing : {"raise", "hold"}, optional
+            What a missing message or a reading of NaN does. It either raises `DataError`, or
+            leaves the signal at its last value and lists its agent in the controller's ``down``.
+
+        Returns
+        -------
+        Controller or AgentController
+            Call its ``step`` once in each sample.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Integral, Plant, Problem
+        >>> heater = Plant.from_state_space([[0.9]], [[0.1]], inputs=[1], outputs=[1])
+        >>> design = Problem(heater).add(H2Bound.lqr(1, 1), Integral(1)).solve("descent")
+        >>> controller = design.controller(limits=(0, 100), rate=2)
+        >>> controller.reset(u=10, y=21)
+        >>> [controller.step(21, setpoint=50).item() for _ in range(3)]
+        [10.0, 12.0, 14.0]
         """
         if agent is None:
-            return Controller(self.K, self.layout, self.offset, limits)
+            return Controller(self._law(None, limits, rate), self.layout, on_missing)
         index = self.layout.index(agent)
-        return AgentController(self.K, self.layout, self.offset, self.delta, index, limits)
+        return AgentController(self._law(index, limits, rate), self.layout, on_missing, index)
 
     @keywords_checked
-    def controllers(self, *, limits: Limits = None) -> dict[Agent, AgentController]:
-        """A new controller for each agent, by name or position, with ``limits`` as `controller`."""
-        agents = range(self.layout.agents)
-        return {self.layout.label(i): self.controller(i, limits=limits) for i in agents}
+    def controllers(
+        self, *, limits: Limits = None, rate: ArrayLike | None = None, on_missing: str = "raise"
+    ) -> dict[Agent, AgentController]:
+        """Make a controller for each agent. Together they act as the whole controller.
+
+        Parameters
+        ----------
+        limits, rate, on_missing
+            As in `controller`.
+
+        Returns
+        -------
+        dict
+            The `AgentController` of each agent, by its name or else its position.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem, Topology
+        >>> A, B = [[0.9, 0], [0.5, 0.9]], [[1, 0], [0, 1]]
+        >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+        >>> problem = Problem(plant, topology=Topology.fixed([(0, 1)])).add(H2Bound())
+        >>> first, second = problem.solve("descent").controllers(on_missing="hold").values()
+        >>> u = second.step(0.2, {0: first.message(1.0)})
+        >>> u = second.step(0.1, {})
+        >>> second.down
+        (0,)
+        """
+        return {
+            self.layout.label(i): self.controller(
+                i, limits=limits, rate=rate, on_missing=on_missing
+            )
+            for i in range(self.layout.agents)
+        }
 
     @keywords_checked
     def to_control(self, dt: float | bool = True) -> Any:
-        """The controller as a python-control system of sampling time ``dt``, from y(k) to u(k).
+        """The whole controller as a linear system of python-control, from y(k) to u(k).
 
-        Close the loop with ``sign=1``. `Controller.to_control` has the conventions.
+        Parameters
+        ----------
+        dt : float or True, optional
+            The sampling time, such as ``design.dt``. True leaves it open, so that the system
+            connects to a plant of any sampling time.
+
+        Returns
+        -------
+        control.StateSpace
+            Close the loop with ``sign=1``. `Controller.to_control` names its signals.
         """
         return self.controller().to_control(dt)
+
+    @keywords_checked
+    def export_c(
+        self,
+        folder: FilePath,
+        name: str = "controller",
+        limits: Limits = None,
+        rate: ArrayLike | None = None,
+    ) -> list[Path]:
+        """Write C99 source of the whole controller and of each agent's.
+
+        The code does what the Python controllers do under ``on_missing="hold"``. It uses no heap,
+        no global variable and no library. Each header says how to call its functions.
+
+        Parameters
+        ----------
+        folder : str or path
+            Where the files go. It is made if need be, and each file is written whole or not at all.
+        name : str, optional
+            A C identifier with which the name of every file, type and function starts.
+        limits, rate
+            As in `controller`. They become constants in the source.
+
+        Returns
+        -------
+        list of Path
+            The files: a header that all share, and a header and a source for each controller.
+            An agent's are named by its position.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem
+        >>> heater = Plant.from_state_space([[0.9]], [[0.1]], inputs=[1], outputs=[1])
+        >>> design = Problem(heater).add(H2Bound()).solve("descent")
+        >>> [file.name for file in design.export_c("firmware", "oven", limits=(-1, 1))]
+        ['oven_common.h', 'oven.h', 'oven.c', 'oven_agent0.h', 'oven_agent0.c']
+        """
+        whole, *agents = (self._law(i, limits, rate) for i in [None, *range(self.layout.agents)])
+        return export_c(folder, name, self.layout, whole, agents)
+
+    def _law(self, agent: int | None, limits: Limits, rate: ArrayLike | None) -> Law:
+        K, layout = self.K, self.layout
+        u0, y0 = (np.zeros(layout.m), np.zeros(layout.p)) if self.offset is None else self.offset
+        w0 = np.zeros(layout.q) if self.measured_offset is None else self.measured_offset
+        each_input = *bounds(limits, u0), rates(rate, layout.m)
+        return Law(K, layout, self.delta, (u0, y0, w0), each_input, agent)
