@@ -259,8 +259,6 @@ def test_a_break_in_time_is_a_gap(read, times, cause):
 
 
 def test_time_that_cannot_show_gaps(read):
-    with pytest.raises(FileError, match="runs backwards"):
-        read(timed([3, 2, 1]), "u", "y")
     with pytest.raises(FileError, match="too coarse.*time=False"):
         read(timed([0, 0, 0, 1, 1, 1]), "u", "y")
 
@@ -274,7 +272,7 @@ def test_jitter_is_summarised_and_warned_of_when_large(read):
         read(timed([0, 10, 23, 33, 43]), "u", "y")
 
 
-def test_time_is_found_only_where_plainly_named(read):
+def test_three_rows_are_time_only_where_plainly_named(read):
     assert read(timed([0, 3, 6], "clock"), "u", "y").sampling is None
     assert read(timed([0, 3, 6], "clock"), "u", "y", time="clock").sampling.median == 3
     assert read(timed([0, 3, 6], "t_ms"), "u", "y").sampling.median == 3

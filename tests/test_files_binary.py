@@ -200,13 +200,6 @@ def test_a_damaged_variable_counts_only_if_it_is_needed(tmp_path):
         Data.from_file(path, [1, 2], [3, 4])
 
 
-def test_mat_version_7_3_says_how_to_save(tmp_path):
-    path = tmp_path / "new.mat"
-    path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(384) + b"\x89HDF")
-    with pytest.raises(FileError, match="version 7.3.*'-v7'"):
-        Data.from_file(path, "u", "y")
-
-
 @pytest.fixture(params=["xlsx", "mat", "npz"])
 def packed(request, tmp_path):
     if request.param == "xlsx":
@@ -232,8 +225,9 @@ def test_the_limit_on_cells(packed, monkeypatch):
         Data.from_file(packed, "u", "y")
 
 
-def test_another_zip_archive(tmp_path):
+def test_a_zip_archive_of_several_files(tmp_path):
     with zipfile.ZipFile(tmp_path / "runs.zip", "w") as archive:
         archive.writestr("run.csv", "1,2\n3,4\n")
+        archive.writestr("other.csv", "5,6\n7,8\n")
     with pytest.raises(FileError, match="zip archive of.*run.csv"):
         Data.from_file(tmp_path / "runs.zip", 0, 1)

@@ -46,7 +46,7 @@ def trimmed(cell: Any) -> str:
 
 
 def number(text: str, decimal: str) -> float | None:
-    """The number that `text` spells with this decimal mark, or None."""
+    """The number that `text` stands for with this decimal mark, or None."""
     text = trimmed(text)
     if not text.isascii():
         text = text.translate(_TO_ASCII)
@@ -67,7 +67,7 @@ def kind(cell: Any) -> Kind:
 
 
 def described(cell: Any) -> str:
-    """What a message says of a cell that is no finite number."""
+    """The words with which a message tells what this cell holds."""
     text = trimmed(cell)
     if not text:
         return "is empty"

@@ -1,4 +1,4 @@
-"""Find the columns that the user names or counts."""
+"""Finding the columns that the user chooses by name or by position."""
 
 import difflib
 import re
@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from topodsl.errors import FileError
-from topodsl.tables.cells import Kind, kind
 from topodsl.tables.table import Table
 
 Column = str | int
 
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$")
-_TIME = re.compile(r"(?:t|time|timestamp|datetime|elapsedtime)(?:/?(?:s|sec|seconds|ms|min))?")
 
 
 def as_columns(keyword: str, given: Any, *, optional: bool = False) -> list[Column]:
@@ -46,7 +44,11 @@ def bare(name: str) -> str:
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
-    """Where `name` is: as written, else in any case and spacing, else before a unit or field."""
+    """The positions of `name` among `names`, by the strictest comparison that finds it.
+
+    The name is compared as written, then in any case and spacing, then with the others less their
+    units, and last with the final field of names such as "log.u".
+    """
     if not (folded := _folded(name)):
         return []
     tests: tuple[Callable[[str], bool], ...] = (
@@ -61,8 +63,8 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
     return []
 
 
-def headed(table: Table, columns: Sequence[Column]) -> Table:
-    """The table with, as its header, the row above the data that holds most of these names."""
+def with_header(table: Table, columns: Sequence[Column]) -> Table:
+    """The table, with the row above the data that holds most of these names as its header."""
     names = [column for column in columns if isinstance(column, str)]
     ranked = sorted(table.headings, key=lambda row: sum(not matches(name, row) for name in names))
     return replace(table, headings=ranked)
@@ -70,24 +72,11 @@ def headed(table: Table, columns: Sequence[Column]) -> Table:
 
 def locate(table: Table, columns: Sequence[Column]) -> list[list[int]]:
     """The positions that each column stands for. All names come from one row of the file."""
-    header = headed(table, columns).names
+    header = with_header(table, columns).names
     return [
         _named(table, header, column) if isinstance(column, str) else [_counted(table, column)]
         for column in columns
     ]
-
-
-def time_column(table: Table, taken: Sequence[int]) -> int | None:
-    """The first unused column that is plainly named as time. A later "T" is a temperature."""
-    for names in table.headings:
-        over = [kind(names[at]) if at < len(names) else Kind.EMPTY for at in taken]
-        if names is not table.names and set(over) != {Kind.TEXT}:
-            continue  # a title or a setting, such as "Time,10:32"
-        for at, name in enumerate(names[: len(table.columns)]):
-            temperature = at > 0 and bare(name) == "t" and not name.startswith("t")
-            if at not in taken and _TIME.fullmatch(bare(name)) and not temperature:
-                return at
-    return None if table.clock in taken else table.clock
 
 
 def _counted(table: Table, position: int) -> int:
@@ -123,11 +112,17 @@ def _named(table: Table, header: Sequence[str], name: str) -> list[int]:
             f"{table.source} has no header to find {name!r} in: choose columns by position, "
             f"from 0 to {len(table.columns) - 1}."
         )
-    known = [other[:60] for other in header if other]
+    raise FileError(f"{table.source} has no {not_among('column', name, header)}{table.name_hint}")
+
+
+def not_among(noun: str, name: str, names: Iterable[str]) -> str:
+    """The end of a message that a name was not found, with the names that were and the closest."""
+    known = [other[:60] for other in names if other]
     spelled = {other.casefold(): other for other in known}
     close = difflib.get_close_matches(name.casefold(), spelled, n=1)
     guess = f" Did you mean {spelled[close[0]]!r}?" if close else ""
-    listed = [*known[:30], "…"] if len(known) > 30 else known
-    raise FileError(
-        f"{table.source} has no column {name!r}. Its columns are {listed}.{guess}{table.name_hint}"
-    )
+    return f"{noun} {name!r}. Its {noun}s are {shortened(known)}.{guess}"
+
+
+def shortened(names: list[str]) -> list[str]:
+    return [*names[:30], "…"] if len(names) > 30 else names

@@ -1,9 +1,14 @@
-"""A column of cells as floats, with the decimal mark that the file shows or the user states."""
+"""Turning a column of cells into floats.
+
+The decimal mark is the one that the user states, or else the one that the column shows. A cell such
+as 1,250 fits either mark. If all its cells are like that, the other columns decide.
+"""
 
 import contextlib
 import itertools
 import math
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -12,9 +17,11 @@ import numpy as np
 
 from topodsl.errors import FileError
 from topodsl.tables.cells import described, number, trimmed
-from topodsl.tables.table import Table
+from topodsl.tables.table import Table, batches
 
 _VOTES = 200
+"""How many cells that fit only one decimal mark are counted before the majority is taken."""
+_EITHER_MARK = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
 
 def floats(table: Table, position: int, decimal: str | None) -> np.ndarray:
@@ -23,11 +30,16 @@ def floats(table: Table, position: int, decimal: str | None) -> np.ndarray:
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
         return cells.astype(float)
     mark = decimal or _mark(table, position)
-    if mark == ".":
-        # Most columns are plain text that `float` reads. It would also take 1_000.
-        with contextlib.suppress(TypeError, ValueError):
-            if "_" not in "".join(cells):
-                return np.fromiter(map(float, cells), float, len(cells))
+    return np.concatenate([_batch_floats(batch, mark) for batch in batches(cells)])
+
+
+def _batch_floats(cells: list[Any], mark: str) -> np.ndarray:
+    # Most cells are plain numbers, which `float` reads quickly. But it would also accept 1_000.
+    with contextlib.suppress(TypeError, ValueError):
+        text = "\r".join(cells)
+        if "_" not in text and (mark == "." or "." not in text):
+            plain = cells if mark == "." else text.replace(",", ".").split("\r")
+            return np.fromiter(map(float, plain), float, len(cells))
     return np.fromiter((_float(cell, mark) for cell in cells), float, len(cells))
 
 
@@ -63,29 +75,30 @@ def _only_mark(text: str) -> str | None:
 
 
 def _votes(cells: Iterable[Any]) -> Counter[str]:
-    return Counter(itertools.islice(filter(None, map(_only_mark, _marked(cells))), _VOTES))
+    telling = itertools.filterfalse(_EITHER_MARK.fullmatch, _marked(cells))
+    return Counter(itertools.islice(filter(None, map(_only_mark, telling)), _VOTES))
 
 
 def _mark(table: Table, position: int) -> str:
-    """The mark that the column shows; failing that, the one that all other columns agree on."""
+    """The decimal mark that the column shows, or else the one that all other columns agree on."""
     cells = table.columns[position]
     if votes := _votes(cells):
         return votes.most_common(1)[0][0]
-    doubtful = [text for text in _marked(cells) if number(text, ".") is not None]
-    if not doubtful:
+    ambiguous = next((text for text in _marked(cells) if number(text, ".") is not None), None)
+    if ambiguous is None:
         return "."
-    commas = [text for text in doubtful if "," in text]
+    commas = next((text for text in _marked(cells) if "," in text and number(text, ".")), None)
     if not commas and table.delimiter == ",":
         return "."
     shown = {mark for column in table.columns for mark in _votes(column[: 10 * _VOTES])}
     if len(shown) == 1:
         return shown.pop()
-    # Three decimals in every row are a format; 1.200 beside 950 may be thousands.
+    # Three decimals in every row are a number format, but 1.200 beside 950 may mean 1200.
     whole = any(isinstance(cell, str) and cell.strip(" +-").isdigit() for cell in cells)
     if not commas and not whole and table.delimiter != ";":
         return "."
-    text = (commas or doubtful)[0]
-    row = table.rows[list(cells).index(text)]
+    text = commas or ambiguous
+    row = table.rows[next(index for index, cell in enumerate(cells) if cell == text)]
     raise FileError(
         f"{table.source}, row {row}: {table.label(position)} {described(text)}, which is "
         f"{number(text, '.'):g} with a decimal point and {number(text, ','):g} with a decimal "

@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl: the sheet that is asked for, or the one that fits."""
+"""Reading Excel workbooks with openpyxl."""
 
 import io
 import warnings
@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from topodsl.errors import FileError, MissingExtraError, TopodslError
+from topodsl.errors import FileError
+from topodsl.tables.libraries import optional_module, parsing
 from topodsl.tables.limits import check_cells
 from topodsl.tables.rows import find_table
 from topodsl.tables.table import Row, Table
@@ -17,7 +18,7 @@ _FORMULAS = " (as is a formula until a spreadsheet program has calculated and sa
 def read_workbook(
     source: str, content: bytes, sheet: str | int | None, check: Callable[[Table], object]
 ) -> Table:
-    """The table of the one sheet that passes `check`, which raises where columns are absent."""
+    """The table of the one sheet that has the columns. `check` raises if a table lacks them."""
     tables: dict[str, Table] = {}
     refusals: list[tuple[int, FileError]] = []
     for title, rows in _sheets(source, content, sheet).items():
@@ -40,26 +41,15 @@ def read_workbook(
 
 
 def _sheets(source: str, content: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise MissingExtraError(
-            f'Reading {source} needs openpyxl, the extra "excel": pip install ".[excel]", '
-            f"or save the sheet as CSV."
-        ) from error
-    try:
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions that it would drop when writing.
-            warnings.filterwarnings("ignore", module="openpyxl")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            try:
-                return {page.title: _rows(source, page) for page in _chosen(source, book, sheet)}
-            finally:
-                book.close()
-    except TopodslError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise FileError(f"{source} is a damaged workbook ({error}): save it again.") from error
+    openpyxl = optional_module(source, "openpyxl", "excel")
+    with parsing(f"{source} is a damaged workbook"), warnings.catch_warnings():
+        # openpyxl warns of styles and extensions that it would drop when writing.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        try:
+            return {page.title: _rows(source, page) for page in _chosen(source, book, sheet)}
+        finally:
+            book.close()
 
 
 def _chosen(source: str, book: Any, sheet: str | int | None) -> list[Any]:

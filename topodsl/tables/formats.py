@@ -1,30 +1,28 @@
-"""Open a file and hand it to the reader of its format, which its first bytes tell."""
+"""Opening a file, and passing it to the reader of its format. Its first bytes tell the format."""
 
-import io
 import os
 import re
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from topodsl.errors import FileError
 from topodsl.tables import limits
-from topodsl.tables.columns import Column, locate
+from topodsl.tables.columns import Column
+from topodsl.tables.compression import ZIP, unpacked, zip_format
 from topodsl.tables.excel import read_workbook
+from topodsl.tables.hdf5 import read_hdf5
+from topodsl.tables.long_format import find_signals
+from topodsl.tables.matlab import read_mat
+from topodsl.tables.npz import read_npz
+from topodsl.tables.parquet import read_parquet
 from topodsl.tables.table import Table
 from topodsl.tables.text import read_text
-from topodsl.tables.variables import read_mat, read_npz
 
-_READABLE = "Save it as CSV, .xlsx, .mat (-v7) or .npz."
+_READABLE = "Save it as CSV, .xlsx, .mat, Parquet or .npz."
 _REFUSED = {
-    b"\x89HDF": f"an HDF5 file. {_READABLE}",
     b"\xd0\xcf\x11\xe0": f"an old .xls workbook, or one with a password. {_READABLE}",
     b"\x93NUMPY": "a single .npy array. Pass its columns to `Data(u, y)`, or use numpy.savez.",
-    b"\x1f\x8b": "compressed with gzip. Unpack it first.",
-    b"\xfd7zXZ": "compressed with xz. Unpack it first.",
-    b"BZh91AY": "compressed with bzip2. Unpack it first.",
-    b"PAR1\x15": f"a Parquet file. {_READABLE}",
     b"%PDF-": f"a PDF. {_READABLE}",
     b"version https://git-lfs": "a Git LFS pointer, not the recording. Run `git lfs pull`.",
 }
@@ -49,10 +47,12 @@ def read_table(
         if value is not None and form != needs:
             raise FileError(f"`{keyword}` is for {needs} files and {source} is {form}: drop it.")
     if form == "xlsx":
-        return read_workbook(source, content, sheet, lambda table: locate(table, wanted))
+        return read_workbook(source, content, sheet, lambda table: find_signals(table, wanted))
     if form == "text":
         return read_text(source, content, wanted, encoding, delimiter)
-    return (read_mat if form == "mat" else read_npz)(source, content, wanted)
+    if form == "Parquet":
+        return read_parquet(source, content)
+    return {"mat": read_mat, "HDF5": read_hdf5, "npz": read_npz}[form](source, content, wanted)
 
 
 def _content(path: Any) -> tuple[str, bytes]:
@@ -74,6 +74,7 @@ def _content(path: Any) -> tuple[str, bytes]:
         start = "" if Path(source).is_absolute() else f" A relative path starts at {Path.cwd()}."
         raise FileError(f"Cannot read {source}: {reason}.{start}") from error
     limits.check_bytes(source, len(content))
+    content = unpacked(source, content)
     if not content:
         raise FileError(f"{source} is empty (0 bytes): export it again.")
     return source, content
@@ -83,37 +84,21 @@ def _format(source: str, content: bytes) -> str:
     for start, what in _REFUSED.items():
         if content.startswith(start):
             raise FileError(f"{source} is {what}")
-    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        members = _members(source, content)
-        if "xl/workbook.xml" in members:
-            limits.check_bytes(source, sum(members.values()), unpacked=True)
-            return "xlsx"
-        if any(member.endswith(".npy") for member in members):
-            return "npz"
-        raise FileError(
-            f"{source} is a zip archive of {list(members)[:5]}, not .xlsx or .npz. Unpack it, "
-            f"or if it is a spreadsheet, save it as .xlsx or CSV."
-        )
+    if content.startswith(ZIP) and (form := zip_format(source, content)):
+        return form
     head = content[:1024]
-    if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
-        raise FileError(
-            f"{source} is a MAT file of version 7.3, which is HDF5. Save it with save(name, '-v7')."
-        )
+    if head.startswith(b"PAR1\x15"):
+        return "Parquet"
+    if head.startswith(b"\x89HDF") or head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
+        return "HDF5"
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        raise FileError(f"{source} is a tar archive. Unpack it first.")
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "mat"
-    if Path(source).suffix.lower() == ".mat" and (0 in head[:4] or head.startswith(b"MATLAB 5")):
+    if ".mat" in Path(source.lower()).suffixes and (0 in head[:4] or head.startswith(b"MATLAB 5")):
         return "mat"  # version 4 has no signature
-    # Text has no such control bytes, short of UTF-16 and UTF-32, where every other byte is 0.
+    # Text has few control bytes, except in UTF-16 and UTF-32, where every other byte is 0.
     wide = head.startswith((b"\xff\xfe", b"\xfe\xff")) or 4 * head.count(0) > len(head)
     if not wide and len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
         raise FileError(f"{source} is binary, in no format that is read here. {_READABLE}")
     return "text"
-
-
-def _members(source: str, content: bytes) -> dict[str, int]:
-    """The members of a zip archive with their declared sizes, past which none is unpacked."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            return {member.filename: member.file_size for member in archive.infolist()}
-    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
-        raise FileError(f"{source} is damaged or cut short ({error}): save it again.") from error

@@ -1,4 +1,4 @@
-"""Data frames and series as arrays, by their methods alone: pandas is never imported."""
+"""Turning data frames and series into arrays. Only their methods are used, not pandas itself."""
 
 import contextlib
 import itertools
@@ -9,7 +9,7 @@ import numpy as np
 
 from topodsl.errors import DataError
 from topodsl.tables.cells import described, number
-from topodsl.tables.sampling import jumps
+from topodsl.tables.sampling import jumps, usual_step
 
 
 def is_frame(value: Any) -> bool:
@@ -45,7 +45,7 @@ def frame_values(name: str, frame: Any) -> np.ndarray:
 
 
 def index_remark(signals: dict[str, Any], where: str) -> str:
-    """What the indices of these equally long signals say against their being one unbroken run."""
+    """A warning if the indices of these signals show that they are not one unbroken run."""
     frames = {name: value for name, value in signals.items() if is_frame(value)}
     for name, frame in frames.items():
         index = frame.index
@@ -56,8 +56,12 @@ def index_remark(signals: dict[str, Any], where: str) -> str:
             times = np.asarray((index - index[0]).total_seconds())
         else:
             times = index.to_numpy(dtype=float, na_value=np.nan)
-        steps = np.sort(np.diff(times))
-        if len(breaks := jumps(times, steps[(len(steps) - 1) // 2])):
+        if usual_step(times) < 0:
+            return (
+                f"The index of `{name}`{where} falls from {index[0]} to {index[-1]}, yet rows are "
+                f"taken as oldest first. If the newest row is first, use .sort_index()."
+            )
+        if len(breaks := jumps(times, usual_step(times))):
             row = breaks[0]
             return (
                 f"The index of `{name}`{where} goes from {index[row - 1]} to {index[row]} at row "

@@ -1,5 +1,12 @@
-"""LabVIEW measurement files: a header, then segments of samples that may each have their own."""
+"""Reading LabVIEW measurement files (.lvm).
 
+A file has a header, then segments of samples that may each have a header of their own. The
+segments are joined, and must all have the same channels. The time is the X_Value column of the
+chosen channels, or else it is counted from X0 and Delta_X. Where X starts again in a segment, the
+segment's Date and Time place it.
+"""
+
+import array
 import math
 import re
 from collections.abc import Sequence
@@ -13,21 +20,21 @@ from topodsl.tables.cells import number, trimmed
 from topodsl.tables.columns import Column, locate
 from topodsl.tables.decimals import floats
 from topodsl.tables.limits import check_cells
-from topodsl.tables.table import Row, Table
+from topodsl.tables.table import BATCH, Table, TextColumn, append_rows, batches
 
 _END, _AXIS = "***End_of_Header***", "X_Value"
 _LONGEST_HEADER = 50
-_SPECIAL = re.compile(r"(?ms)^\*{3}Start_Special\*{3}.*?^\*{3}End_Special\*{3}")
 _ESCAPE = re.compile(r"\\([0-9A-F]{2})")
 
 Tags = dict[str, list[str]]
-"""The rows of a header, by their first cell. A channel's entry stands above or before it."""
+"""The rows of a header, by their first cell. A channel's entry is in its column or to its left."""
 
 
 @dataclass
 class _Segment:
     tags: Tags
-    rows: list[Row] = field(default_factory=list)
+    rows: array.array = field(default_factory=lambda: array.array("i"))
+    """The row numbers of its samples."""
 
     def tag(self, name: str, column: int) -> str:
         cells = self.tags.get(name, [])[1 : column + 1]
@@ -39,36 +46,35 @@ class _Segment:
 
     def stamp(self, column: int) -> np.ndarray:
         text = f"{self.tag('Date', column)} {self.tag('Time', column)}"
-        return np.array(timestamps.seconds(text, day_first=True))
+        return np.array(timestamps.seconds(text)[::2])
 
 
-def is_labview(text: str) -> bool:
-    return text.startswith("LabVIEW Measurement") and _END in text
+def is_labview(text: bytes) -> bool:
+    return text.startswith(b"LabVIEW Measurement") and _END.encode() in text
 
 
-def read_labview(source: str, text: str, delimiter: str | None, wanted: Sequence[Column]) -> Table:
+def read_labview(source: str, lines: list[str], delimiter: str, wanted: Sequence[Column]) -> Table:
     """All segments as one table, whose X_Value column is the time even where it is left empty."""
-    if delimiter is None:
-        declared = re.search(r"(?m)^Separator(.)", text)
-        delimiter = declared[1] if declared else "\t"
-    check_cells(source, text.count(delimiter) + text.count("\n"))
-    settings, segments = _segments(source, text, delimiter)
-    body = [row for segment in segments for row in segment.rows]
+    settings, segments = _segments(source, lines, delimiter)
+    rows = array.array("i", (row for segment in segments for row in segment.rows))
     names = segments[0].tags.get(_AXIS, [])
     for segment in segments:
         if segment.tags.get(_AXIS, []) != names:
             raise FileError(
-                f"{source}, row {segment.rows[0][0]}: this segment has the channels "
+                f"{source}, row {segment.rows[0]}: this segment has the channels "
                 f"{segment.tags[_AXIS][1:]}, and the first has {names[1:]}. Save each set of "
                 f"channels in a file of its own."
             )
-    width = len(names) or max(len(cells) for _, cells in body)
-    check_cells(source, width * len(body))
+    width = len(names) or 1 + max(lines[row - 1].count(delimiter) for row in rows)
+    check_cells(source, width * len(rows))
+    columns = [TextColumn() for _ in range(width)]
+    for batch in batches(rows, BATCH // width + 1):
+        append_rows(columns, [lines[row - 1].rstrip("\n").split(delimiter) for row in batch])
     mark = settings.tag("Decimal_Separator", 1)
     table = Table(
         source,
-        [[cells[at] if at < len(cells) else "" for _, cells in body] for at in range(width)],
-        [row for row, _ in body],
+        columns,
+        rows,
         headings=[names] if names else [],
         blanks=_starts(segments),
         delimiter=delimiter,
@@ -78,14 +84,15 @@ def read_labview(source: str, text: str, delimiter: str | None, wanted: Sequence
     return _timed(table, segments, chosen or [1])
 
 
-def _segments(source: str, text: str, delimiter: str) -> tuple[_Segment, list[_Segment]]:
+def _segments(source: str, lines: list[str], delimiter: str) -> tuple[_Segment, list[_Segment]]:
     """The file's own header, and the segments that hold samples."""
-    lines = _SPECIAL.sub(lambda block: "\n" * block[0].count("\n"), text).split("\n")
-    segments, within = [_Segment({})], True
+    segments, within, special = [_Segment({})], True, False
     for row, line in enumerate(lines, 1):
         cells = line.split(delimiter)
         tag = trimmed(cells[0])
-        if tag == _END:
+        if special or tag == "***Start_Special***":
+            special = tag != "***End_Special***"
+        elif tag == _END:
             within = False
             segments.append(_Segment(dict(segments[-1].tags) if len(segments) > 1 else {}))
         elif within or tag == _AXIS or tag[:1].isalpha() and _opens_header(lines, row, delimiter):
@@ -97,7 +104,7 @@ def _segments(source: str, text: str, delimiter: str) -> tuple[_Segment, list[_S
             segments[-1].tags[tag] = list(map(trimmed, entries))
             within = tag != _AXIS
         elif any(map(trimmed, cells)):
-            segments[-1].rows.append((row, cells))
+            segments[-1].rows.append(row)
     filled = [segment for segment in segments if segment.rows]
     if not filled:
         raise FileError(f"{source} is a LabVIEW file with headers and no samples: export it again.")
@@ -106,9 +113,12 @@ def _segments(source: str, text: str, delimiter: str) -> tuple[_Segment, list[_S
 
 def _opens_header(lines: list[str], row: int, delimiter: str) -> bool:
     """Whether this row starts a run of tags that an end of header closes."""
+    special = False
     for line in lines[row - 1 : row + _LONGEST_HEADER]:
         tag = trimmed(line.partition(delimiter)[0])
-        if line.strip(delimiter) and not tag[:1].isalpha():
+        if tag.endswith("_Special***"):
+            special = tag == "***Start_Special***"
+        elif not special and line.strip(delimiter + "\n") and not tag[:1].isalpha():
             return tag == _END
     return False
 
@@ -147,7 +157,7 @@ def _timed(table: Table, segments: list[_Segment], chosen: list[int]) -> Table:
 
 
 def _counted(segment: _Segment, channel: int) -> np.ndarray:
-    """X0 + k·Delta_X. Samples that were written one at a time have a Delta_X that means nothing."""
+    """The times X0 + k·Delta_X. They are unknown if the samples were written one at a time."""
     count = len(segment.rows)
     singly = count > 1 and segment.value("Samples", channel) == 1
     step = math.nan if singly else segment.value("Delta_X", channel)
@@ -155,6 +165,6 @@ def _counted(segment: _Segment, channel: int) -> np.ndarray:
 
 
 def _starts(segments: list[_Segment]) -> dict[int, int]:
-    """By index, the row before each later segment's first sample."""
+    """For the first index of each later segment, the number of the row before it."""
     ends = np.cumsum([len(segment.rows) for segment in segments]).tolist()
-    return {end: later.rows[0][0] - 1 for end, later in zip(ends, segments[1:], strict=False)}
+    return {end: later.rows[0] - 1 for end, later in zip(ends, segments[1:], strict=False)}

@@ -1,4 +1,8 @@
-"""A MAT file's variables one by one, with checks of what scipy.io takes on trust."""
+"""Reading MAT files up to version 7 with scipy.io. `hdf5` reads version 7.3.
+
+scipy.io unpacks a variable whatever its size, and can crash on a damaged one. So this module walks
+over the file's elements, learns each variable's name and size, and checks it before scipy reads it.
+"""
 
 import functools
 import io
@@ -6,23 +10,32 @@ import itertools
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from topodsl.tables.table import UNUSABLE, Variable
+from topodsl.tables.columns import Column
+from topodsl.tables.libraries import parsing
+from topodsl.tables.table import Table
+from topodsl.tables.variables import MATLAB_HINT, MATLAB_OBJECT, UNUSABLE, Variable, side_by_side
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _COMPLEX = 0x800
-# By array class, the elements of a real array: flags, shape, name, then its data.
+# For each class of array, how many elements a real one has: its flags, shape, name and data.
 _PARTS = {4: 4, 5: 6} | dict.fromkeys(range(6, 16), 4)
 _CHUNK = 1 << 14
 _OPAQUE = 17
-_NOT_NUMBERS = {1, 4, 5, 16}  # cells, text, sparse matrices and functions
+_NOT_NUMBERS = {4, 5, 16}  # text, sparse matrices and functions
 
 
-def mat_variables(content: bytes) -> Iterator[Variable]:
+def read_mat(source: str, content: bytes, wanted: Sequence[Column]) -> Table:
+    with parsing(f"{source} is not a readable MAT file"):
+        variables = list(_variables(content))
+    return side_by_side(source, variables, wanted, MATLAB_HINT)
+
+
+def _variables(content: bytes) -> Iterator[Variable]:
     """The variables, of which only the names and sizes are read."""
     order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER - 2 : _HEADER])
     if order is None:
@@ -39,12 +52,14 @@ def mat_variables(content: bytes) -> Iterator[Variable]:
         kind = struct.unpack_from(f"{order}I", flags)[0] & 0xFF
         name = bytes(second if kind == _OPAQUE else third).decode("latin-1")
         if kind == _OPAQUE:
-            yield Variable(name, "is a MATLAB table or another object that only MATLAB can read")
+            yield Variable(name, MATLAB_OBJECT)
         elif kind in _NOT_NUMBERS:
             yield Variable(name, UNUSABLE)
-        elif name:  # the one with no name holds the insides of those objects
+        elif name:  # the variable with no name holds the contents of MATLAB's objects
             cells = math.prod(struct.unpack(f"{order}{len(second) // 4}I", second))
-            load = functools.partial(_alone, content[:_HEADER], order, code, body, size, name)
+            load = functools.partial(
+                _checked_and_loaded, content[:_HEADER], order, code, body, size, name
+            )
             yield Variable(name, load, cells, size)
 
 
@@ -58,10 +73,12 @@ def _version_4(content: bytes) -> Iterator[Variable]:
             yield Variable(name, functools.partial(_loaded, content, name), math.prod(shape))
 
 
-def _alone(header: bytes, order: str, code: int, body: memoryview, size: int, name: str) -> Any:
+def _checked_and_loaded(
+    header: bytes, order: str, code: int, body: memoryview, size: int, name: str
+) -> Any:
     """One variable, read as a file of its own. Raises ValueError if it is damaged.
 
-    A wrong type code crashes scipy's reader. Compressed variables have a checksum against that.
+    A wrong type code crashes scipy's reader. In a compressed variable, the checksum finds it.
     """
     if code == _COMPRESSED:
         stream, total = zlib.decompressobj(), 0
@@ -84,7 +101,7 @@ def _elements(view: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     at = 0
     while at + 8 <= len(view):
         code, size = struct.unpack_from(f"{order}II", view, at)
-        if code >> 16:  # up to four bytes share the tag's eight
+        if code >> 16:  # a small element is stored within its tag
             yield code & 0xFFFF, view[at + 4 : at + 4 + min(code >> 16, 4)]
             size = 0
         elif at + 8 + size > len(view):

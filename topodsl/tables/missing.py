@@ -1,4 +1,17 @@
-"""Numbers that stand where a sample is missing, and a historian's flags that say so."""
+"""Finding the samples that a logger marks as missing, by a number such as −9999 or by a flag.
+
+A value looks like a marker if it is a customary one, and lies ten times further from the column's
+other values than any two neighbours among them do. The customary ones are runs of nines, the ends
+of the 16-bit and 32-bit integers, sizes from 1e30 up, and the codes of some common instruments.
+
+A signal's flags are in a column whose name ends in Quality, Qual, QC, Status or Flag. It is the one
+that starts with the signal's name, or else the next column, or else the last column if no other is
+so named. In a file with no header, the flags are in the next column. The bad flags are:
+
+- Bad…, Uncertain…, Questionable and Invalid;
+- B, U and Q, in a column that also holds G;
+- OPC codes below 192, in a column named for quality that holds 192 and at most 8 codes.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -10,7 +23,7 @@ import numpy as np
 from topodsl.errors import FileError
 from topodsl.tables.cells import trimmed
 from topodsl.tables.columns import bare
-from topodsl.tables.table import Table
+from topodsl.tables.table import Table, batches
 
 _NINES = re.compile(r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?")
 _CODES = {-127, -6999, -7999, -8888, -9998, -3276.8, 3276.7, 6553.5} | {
@@ -23,6 +36,7 @@ _APART = 10
 _FLAGS = re.compile(r"(?P<signal>.*?)[-.:/]?(?:quality|qual|qc|status|flag)(?:code)?\.?\d*")
 _BAD = re.compile(r"bad.*|uncertain.*|questionable|invalid", re.DOTALL)
 _OPC_GOOD = 192
+_OPC_CODES = 8
 
 
 def as_markers(missing: Any) -> list[float]:
@@ -47,7 +61,7 @@ def suspects(column: np.ndarray) -> list[float]:
     """The values that loggers use as markers, where they lie far from all the column's others."""
     values = np.unique(column[np.isfinite(column)])
     if np.sum(np.abs(values) >= _HUGE) > 3:
-        return []  # that is the size of this signal
+        return []  # the signal itself is that large
     low, high = 0, len(values)
     while low < high and _is_customary(values[low]):
         low += 1
@@ -65,21 +79,21 @@ def suspects(column: np.ndarray) -> list[float]:
 
 
 def _nines(value: float) -> bool:
-    return _NINES.fullmatch(_spelled(value)) is not None
+    return _NINES.fullmatch(_digits(value)) is not None
 
 
-def _spelled(value: float) -> str:
+def _digits(value: float) -> str:
     """The shortest digits that give this value back, in single precision if that holds it."""
     single = abs(value) < _HUGE and value % 1 and float(np.float32(value)) == value
     return str(np.float32(value) if single else value).removesuffix(".0")
 
 
 def _is_customary(value: float) -> bool:
-    return abs(value) >= _HUGE or _nines(value) or float(_spelled(value)) in _CODES
+    return abs(value) >= _HUGE or _nines(value) or float(_digits(value)) in _CODES
 
 
 def _beyond(edge: float, outer: np.ndarray, spacing: float, margin: float) -> list[float]:
-    """The ``outer`` values, which run away from ``edge``, from their first leap on."""
+    """Those `outer` values that lie beyond a leap. They are in order of distance from `edge`."""
     for at, step in enumerate(np.abs(np.diff(outer, prepend=edge))):
         if step > max(_APART * spacing, margin):
             return outer[at:].tolist()
@@ -88,29 +102,34 @@ def _beyond(edge: float, outer: np.ndarray, spacing: float, margin: float) -> li
 
 
 def listing(markers: Iterable[float]) -> str:
-    return f"missing=[{', '.join(dict.fromkeys(map(_spelled, markers)))}]"
+    return f"missing=[{', '.join(dict.fromkeys(map(_digits, markers)))}]"
 
 
-def flagged(table: Table, position: int) -> dict[int, str]:
-    """By index, the flag of each sample of this column that the file itself calls bad."""
+def flagged(table: Table, position: int) -> tuple[int, np.ndarray] | None:
+    """The position of this column's flags and the rows that they call bad, if there are any."""
     at = _flag_column(table, position)
     if at is None:
-        return {}
-    flags = [trimmed(cell) for cell in table.columns[at]]
-    words = {flag.casefold() for flag in set(flags)}
+        return None
+    words: set[str] = set()
+    for batch in batches(table.columns[at]):
+        # A column of many different numbers holds no flags, and they need not all be kept.
+        if len(words) <= _OPC_CODES + 1 or re.search("(?i)[bguq]|inv", "".join(map(str, batch))):
+            words |= {trimmed(cell).casefold() for cell in set(batch)}
     bad = {word for word in words if _BAD.fullmatch(word)}
     if "g" in words:
         bad |= {"b", "u", "q"}
     codes = {word: float(word) for word in words if re.fullmatch(r"\d+(\.0*)?", word)}
     # OPC keeps the quality in bits 6 and 7. A measured quality would take many more values.
-    coded = _OPC_GOOD in codes.values() and len(codes) == len(words - {""}) <= 8
+    coded = _OPC_GOOD in codes.values() and len(codes) == len(words - {""}) <= _OPC_CODES
     if coded and "qual" in bare(table.name(at)):
         bad |= {word for word, code in codes.items() if code % 256 < _OPC_GOOD}
-    return {index: flag for index, flag in enumerate(flags) if flag.casefold() in bad}
+    if not bad:
+        return None
+    return at, np.fromiter((trimmed(cell).casefold() in bad for cell in table.columns[at]), bool)
 
 
 def _flag_column(table: Table, position: int) -> int | None:
-    """The flags named after this signal, else those beside it, else the row's only ones."""
+    """The position of the flags that belong to this signal, if it has any."""
     width = len(table.columns)
     if not table.names:
         return position + 1 if position + 1 < width else None

@@ -1,26 +1,37 @@
-"""From a file to episodes: nothing is filled in, and no gap is joined over in silence."""
+"""Reading a file as episodes. No sample is filled in, and no gap is passed over in silence."""
 
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from topodsl.errors import FileError
-from topodsl.tables.cells import described
-from topodsl.tables.columns import as_columns, headed, locate, time_column
-from topodsl.tables.decimals import complaint, floats
+from topodsl.tables.alignment import common_times, paired
+from topodsl.tables.columns import as_columns, with_header
+from topodsl.tables.decimals import floats
 from topodsl.tables.formats import read_table
-from topodsl.tables.missing import as_markers, flagged, listing, marked, suspects
-from topodsl.tables.sampling import WARNED, Sampling, jumps, read_times, unit_seconds, usual_step
+from topodsl.tables.gaps import (
+    SPLIT,
+    blank_breaks,
+    good_samples,
+    joined_blanks,
+    time_breaks,
+    unbroken_runs,
+)
+from topodsl.tables.limits import ADVICE, FileTooLargeError
+from topodsl.tables.long_format import Signal, find_signals
+from topodsl.tables.missing import as_markers, flagged
+from topodsl.tables.sampling import WARNED, Sampling
+from topodsl.tables.series import find_series
 from topodsl.tables.table import Table
 
-_SPLIT = 'gaps="split"'
-_UNTIMED = "time=False to take the rows as evenly spaced"
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Recording:
-    """Stretches (u, y, w) of consecutive samples, and what the user should be warned of."""
+    """The episodes (u, y, w) of a file, their time steps, and the warnings for the user."""
 
     episodes: list[list[np.ndarray]]
     sampling: Sampling | None
@@ -48,46 +59,75 @@ def read_recording(
     seen = asked + as_columns("outputs", outputs)
     wanted = seen + as_columns("measured", measured, optional=True)
     timed = [] if time is None or time is False else as_columns("time", time)
-    table = read_table(path, wanted + timed, encoding=encoding, delimiter=delimiter, sheet=sheet)
-    table = headed(table, wanted + timed)
-    located = locate(table, wanted + timed)
-    signals = [at for positions in located[: len(wanted)] for at in positions]
-    _check_distinct(table, [at for positions in located for at in positions])
-    if timed and len(located[-1]) > 1:
-        raise FileError(f"{table.source}: time={time!r} is {len(located[-1])} columns: name one.")
-    clock = located[-1][0] if timed else time_column(table, signals) if time is None else None
+    try:
+        chosen = wanted + timed
+        table = read_table(path, chosen, encoding=encoding, delimiter=delimiter, sheet=sheet)
+        table = with_header(table, chosen)
+        _log.info("Read %d rows of %s.", len(table.rows), table.source)
+        located = find_signals(table, chosen)
+        _check_distinct(table, [signal for signals in located for signal in signals])
+        if timed:
+            if len(located[-1]) > 1 or located[-1][0].tag:
+                raise FileError(f"{table.source}: time={time!r} is not a single column: name one.")
+            time = located.pop()[0].position
+        signals = [signal for signals in located for signal in signals]
+        edges = [sum(map(len, located[: len(columns)])) for columns in (asked, seen)]
+        return _recording(table, signals, edges, time, gaps, markers, decimal or table.decimal)
+    except FileError:
+        raise
+    except MemoryError as error:
+        raise FileTooLargeError(f"{path} does not fit in the free memory. {ADVICE}") from error
 
-    decimal = decimal or table.decimal
-    numbers = {at: floats(table, at, decimal) for at in signals}
-    remarks = list(table.remarks)
-    if markers != []:
-        table = replace(table, faults=_marked_rows(table, numbers, markers or []) | table.faults)
-        remarks += _unlisted_markers(table, numbers, markers or [])
-    times, unit = None, ""
-    if clock is not None:
-        times, unit = read_times(table, clock, decimal)
-        numbers[clock] = times
-    good = _good_samples(table, numbers, clock, gaps)
+
+def _recording(
+    table: Table,
+    signals: list[Signal],
+    edges: list[int],
+    time: int | bool | None,
+    gaps: str,
+    markers: list[float] | None,
+    decimal: str | None,
+) -> Recording:
+    """The episodes of these signals. The inputs and the outputs among them end at `edges`."""
+    numbers = {at: floats(table, at, decimal) for at in dict.fromkeys(s.position for s in signals)}
+    flags = {at: found for at in numbers if markers != [] and (found := flagged(table, at))}
+    series, guesses = find_series(table, signals, time, decimal)
+    remarks = [*table.remarks, *guesses]
     if table.misaligned and table.delimiter != " ":
         remarks.append(f"{table.source}: {table.misaligned}. Check the positions and `delimiter`.")
-    if clock is not None and times is not None:
-        breaks = _time_breaks(table, clock, np.where(good, times, np.nan), gaps)
-    elif gaps == "split":
-        breaks = list(table.blanks)
-    else:
-        breaks = []
-        remarks += _joined_blanks(table)
+    first, clock = series[0], series[0].clock
+    times = common_times(series)
+    if clock is None and gaps == "error":
+        remarks += joined_blanks(table)
 
-    runs = _runs(table, good, breaks)
-    values = np.column_stack([numbers[at] for at in signals])
-    edges = [sum(map(len, located[: len(chosen)])) for chosen in (asked, seen)]
+    # Each instant of the first series is kept if every series has a good sample at it.
+    kept = np.ones(len(first.indices), bool)
+    starts = np.zeros(len(kept), bool)
+    rows: dict[Signal, np.ndarray] = {}
+    for one, own in zip(series, times, strict=True):
+        good = good_samples(one, numbers, flags, markers, gaps, remarks)
+        own[~good] = np.nan
+        breaks = time_breaks(one, own, gaps) if clock else blank_breaks(one, gaps)
+        samples = paired(first, one, times[0], own, gaps)
+        kept &= samples >= 0
+        starts[1:] |= (np.diff(samples) != 1) | np.isin(samples[1:], breaks)
+        rows |= dict.fromkeys(one.signals, one.indices[samples])
+    runs = unbroken_runs(table, kept, starts)
+    if len(series) > 1:
+        _log.info("The signals have %d instants in common.", kept.sum())
+        if len(runs) > 1 and gaps == "error":
+            raise FileError(
+                f"{table.source}, row {first.row(runs[0].stop)}: the signals do not all have one "
+                f"sample at this time. Pass {SPLIT} to start a new episode at each such gap."
+            )
+    values = np.empty((len(kept), len(signals)))
+    for k, signal in enumerate(signals):
+        values[:, k] = numbers[signal.position][rows[signal]]
     sampling = None
-    if clock is not None and times is not None:
-        scale = 1.0 if unit else unit_seconds(table, clock, times)
-        steps = np.concatenate([np.diff(times[run]) for run in runs])
-        sampling = Sampling(
-            float(np.median(steps)), float(steps.min()), float(steps.max()), unit, scale
-        )
+    if clock is not None:
+        steps = np.concatenate([np.diff(times[0][run]) for run in runs])
+        median, least, greatest = np.median(steps).item(), steps.min().item(), steps.max().item()
+        sampling = Sampling(median, least, greatest, clock.unit, clock.unit_seconds)
         if sampling.jitter > WARNED:
             remarks.append(
                 f"{table.source} has {sampling}. The model takes all steps as equal, so the "
@@ -130,137 +170,13 @@ def _check_options(
             raise FileError(f"{keyword}={value!r} is not understood: give {allowed}.")
 
 
-def _check_distinct(table: Table, positions: list[int]) -> None:
-    for count, at in enumerate(positions):
-        if at in positions[:count]:
+def _check_distinct(table: Table, signals: list[Signal]) -> None:
+    seen = set()
+    for signal in signals:
+        if signal in seen:
+            label = f"tag {signal.tag!r}" if signal.tag else table.label(signal.position)
             raise FileError(
-                f"{table.source}: {table.label(at)} is chosen twice. Each column is one input, "
-                f"one output, one measured signal or the time."
+                f"{table.source}: {label} is chosen twice. Each column is one input, one output, "
+                f"one measured signal or the time."
             )
-
-
-def _marked_rows(
-    table: Table, numbers: dict[int, np.ndarray], markers: list[float]
-) -> dict[int, str]:
-    """By index, why a row that holds numbers is a gap."""
-    faults = {}
-    for at, column in numbers.items():
-        why = {
-            index: f"flagged {flag!r} by the file (missing=[] ignores its flags)"
-            for index, flag in flagged(table, at).items()
-        }
-        for index in np.flatnonzero(marked(column, markers)).tolist():
-            why[index] = "which `missing` marks as a gap"
-        for index, reason in why.items():
-            faults[index] = f"{table.label(at)} {described(table.columns[at][index])}, {reason}"
-    return faults
-
-
-def _unlisted_markers(
-    table: Table, numbers: dict[int, np.ndarray], markers: list[float]
-) -> list[str]:
-    """Refuse what looks like a marker. Once the user has listed some, only remark on it."""
-    kept = np.delete(np.arange(len(table.rows)), list(table.faults))
-    odd = {at: values for at, column in numbers.items() if (values := suspects(column[kept]))}
-    if not odd:
-        return []
-    at = next(iter(odd))
-    first, *later = kept[np.isin(numbers[at][kept], odd[at])]
-    found = [value for values in odd.values() for value in values[:5]]
-    message = (
-        f"{table.source}, row {table.rows[first]}: {table.label(at)} "
-        f"{described(table.columns[at][first])}, which looks like a logger's mark for a missing "
-        f"sample.{_others([table.rows[index] for index in later])} If it is, pass "
-        f"{listing(markers + found)} and {_SPLIT}."
-    )
-    if markers:
-        return [f"{message} It is read as a sample."]
-    raise FileError(f"{message} If it is a sample, pass missing=[].")
-
-
-def _good_samples(
-    table: Table, numbers: dict[int, np.ndarray], clock: int | None, gaps: str
-) -> np.ndarray:
-    """Which samples are whole. One that is not is an error, unless gaps are split."""
-
-    def cause(at: int, index: int) -> str:
-        if at == clock:
-            cell = described(table.columns[at][index])
-            return f"{table.label(at)} {cell}, where a time is needed (time=False ignores it)"
-        return complaint(table, at, index)
-
-    good = np.ones(len(table.rows), bool)
-    good[list(table.faults)] = False
-    for at, column in numbers.items():
-        if not np.isfinite(column).any():
-            raise FileError(
-                f"{table.source}, row {table.rows[0]}: {cause(at, 0)}, and no later row has a "
-                f"number there. Check the choice of columns."
-            )
-        good &= np.isfinite(column)
-    bad = np.flatnonzero(~good)
-    if len(bad) and gaps == "error":
-        index = int(bad[0])
-        reason = table.faults.get(index) or next(
-            cause(at, index) for at, column in numbers.items() if not np.isfinite(column[index])
-        )
-        raise FileError(
-            f"{table.source}, row {table.rows[index]}: {reason}."
-            f"{_others([table.rows[at] for at in bad[1:]])} Mend the file, or pass {_SPLIT} to "
-            f"leave such rows out and start a new episode after each."
-        )
-    return good
-
-
-def _time_breaks(table: Table, clock: int, times: np.ndarray, gaps: str) -> list[int]:
-    step = usual_step(table, clock, times)
-    breaks: list[int] = jumps(times, step).tolist()
-    if breaks and gaps == "error":
-        index = breaks[0]
-        moved = times[index] - times[index - 1]
-        how = (
-            f"jumps by {moved:.6g}"
-            if moved > 0
-            else f"goes back by {-moved:.6g}"
-            if moved
-            else "repeats"
-        )
-        raise FileError(
-            f"{table.source}, row {table.rows[index]}: time ({table.label(clock)}) {how}, and its "
-            f"usual step is {step:.6g}.{_others([table.rows[at] for at in breaks[1:]])} Pass "
-            f"{_SPLIT} to start a new episode at each such gap, or {_UNTIMED}."
-        )
-    return breaks
-
-
-def _joined_blanks(table: Table) -> list[str]:
-    if not table.blanks:
-        return []
-    first, *later = table.blanks.values()
-    return [
-        f"{table.source}, row {first} holds no sample and is skipped.{_others(later)} No time "
-        f"column tells whether samples are missing there: if they are, or a new run starts, "
-        f"pass {_SPLIT}."
-    ]
-
-
-def _others(rows: list[int]) -> str:
-    if not rows:
-        return ""
-    if len(rows) == 1:
-        return f" See also row {rows[0]}."
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f" See also rows {', '.join(map(str, rows[:5]))}{more}."
-
-
-def _runs(table: Table, good: np.ndarray, breaks: list[int]) -> list[slice]:
-    """The stretches of good samples between breaks. A lone sample shows no dynamics."""
-    changes = np.flatnonzero(np.diff(good)) + 1
-    edges = sorted({0, len(good), *breaks, *changes.tolist()})
-    runs = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False) if good[a] and b - a > 1]
-    if not runs:
-        raise FileError(
-            f"{table.source} has no two whole samples in a row: {int(good.sum())} of its "
-            f"{len(good)} rows of data are whole. Every chosen column needs a value in each row."
-        )
-    return runs
+        seen.add(signal)

@@ -1,18 +1,29 @@
-"""Where the table lies among rows of cells: titles, header and units above, a footer below."""
+"""Finding the table among the rows of a text file or a sheet.
 
+The samples start at the first row that has values in the usual columns. The rows above it are
+titles, names and units, and the one that names the most columns is the header. Last rows that hold
+totals or a closing remark are left out. Only the first rows are examined closely. The others pass
+through in batches, so that a long file is never held as a list of rows.
+"""
+
+import array
+import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from topodsl.errors import FileError
 from topodsl.tables.cells import Kind, kind, number, trimmed
 from topodsl.tables.limits import check_cells
-from topodsl.tables.table import Row, Table
+from topodsl.tables.table import BATCH, Row, Table, TextColumn, append_rows, batches
 
 SURVEY = 500
 """The samples must start within this many filled rows."""
+_LONGEST_FOOTER = 50
 
 _SUMMARY = re.compile(
     r"(grand )?(totals?|summe|sum|gesamt|mean|average|avg|median|min|max|std|count):?",
@@ -22,18 +33,22 @@ _SUMMARY = re.compile(
 
 def find_table(
     source: str,
-    rows: Sequence[Row],
+    rows: Iterable[Row],
     delimiter: str | None = None,
     heading: Callable[[Row, int], Sequence[Any]] = lambda row, width: row[1],
 ) -> Table:
-    """The table in `rows`. With a `delimiter`, a stray one can shift cells, so rows are counted.
+    """The table in `rows`, which come from a text file if there is a `delimiter`.
 
-    `heading` gives the cells of a row above the samples, knowing how many names are due.
+    A stray delimiter shifts cells, so each row of a text file must have the right number of them.
+    `heading` returns the cells of a row above the samples, given how many names are expected.
     """
-    filled = [row for row in rows if any(map(trimmed, row[1]))]
-    start, numeric = _first_sample(source, filled[:SURVEY], delimiter)
+    top: list[Row] = []
+    skipped = array.array("i")
+    remaining = _filled(rows, top, skipped)
+    filled = list(itertools.islice(remaining, SURVEY))
+    start, numeric = _first_sample(source, filled, delimiter)
     remarks = []
-    if start == 0 and _is_numbering(filled[:SURVEY]):
+    if start == 0 and _is_numbering(filled):
         start = 1
         remarks.append(
             f"{source}, row {filled[0][0]} only counts the columns, so it is read as their names, "
@@ -42,21 +57,13 @@ def find_table(
     remarks += [
         f"{source}, row {row} looks like a damaged sample, but is taken as part of the header: "
         f"the samples start at row {filled[start][0]}."
-        for row in _stranded(filled[:start], numeric)[:1]
+        for row in _damaged_above(filled[:start], numeric)[:1]
     ]
-    body = filled[start:]
-    while len(body) > 1 and (footer := _footer(body[-1][1], numeric)):
-        remarks.append(f"{source}, row {body.pop()[0]} ({footer!r}) is no sample and is left out.")
-
-    if len(body) < 2:
-        raise FileError(
-            f"{source} holds no table of numbers: only row {body[0][0]} has any, and a recording "
-            f"has one row per sample."
-        )
-
-    width = Counter(len(cells) for _, cells in body[:SURVEY]).most_common(1)[0][0]
+    first = filled[start]
+    widths = [len(cells) for _, cells in filled[start:] if not _footer(cells, numeric)] or [0]
+    width = Counter(widths).most_common(1)[0][0]
     needed = max(numeric) + 1
-    above = [row for row in rows[: body[0][0]] if row[0] < body[0][0]][-SURVEY:]
+    above = [row for row in top if row[0] < first[0]][-SURVEY:]
     named = width if delimiter == " " else needed
     headings = [[trimmed(cell) for cell in heading(row, named)] for row in above]
     headings = _ranked([names for names in headings if any(names)], numeric)
@@ -70,23 +77,70 @@ def find_table(
                 f"its header {_shown(header)} has {len(header)} cells and its rows have {width}"
             )
     if delimiter is None:
-        width = max(len(cells) for _, cells in body)
+        width = max(widths)
     width = max(width, needed, len(headings[0]) if headings else 0)
-    check_cells(source, width * len(body))
 
-    columns = [[cells[at] if at < len(cells) else "" for _, cells in body] for at in range(width)]
-    numbers = [number for number, _ in body]
+    columns = [TextColumn() if delimiter else [] for _ in range(width)]
+    numbers = array.array("i")
+    faults: dict[int, str] = {}
+    settings = _settings(above) if kind(first[1][0]) is not Kind.TEXT else {}
+    body = itertools.chain(filled[start:], remaining)
+    for batch in _without_footer(source, batches(body, BATCH // width + 1), numeric, remarks):
+        check_cells(source, width * (len(numbers) + len(batch)))
+        batch_numbers, cells = zip(*batch, strict=True)
+        if delimiter:
+            faults |= _ragged(cells, len(numbers), named, width)
+        faults |= _repeated(cells, len(numbers), settings)
+        append_rows(columns, cells)
+        numbers.extend(batch_numbers)
+    if len(numbers) < 2:
+        raise FileError(
+            f"{source} holds no table of numbers: only row {first[0]} has any, and a recording "
+            f"has one row per sample."
+        )
     return Table(
         source,
         columns,
         numbers,
         headings=headings,
-        faults=(_ragged(body, named, width) if delimiter else {}) | _repeated(above, body),
-        blanks=_blanks(rows, numbers),
+        faults=faults,
+        blanks=_blanks(skipped[start + 1 : start + len(numbers)], numbers),
         delimiter=delimiter,
         misaligned=misaligned,
         remarks=remarks,
     )
+
+
+def _filled(rows: Iterable[Row], top: list[Row], skipped: array.array) -> Iterator[Row]:
+    """The rows that hold anything.
+
+    Along the way, `skipped` gets the number of empty rows before each of them, and `top` gets the
+    first rows of the file. Those include the empty ones, since a comment may hold the header.
+    """
+    empty = 0
+    for row in rows:
+        if len(skipped) < SURVEY and empty < SURVEY:
+            top.append(row)
+        if any(map(trimmed, row[1])):
+            skipped.append(empty)
+            empty = 0
+            yield row
+        else:
+            empty += 1
+
+
+def _without_footer(
+    source: str, body: Iterable[list[Row]], numeric: Sequence[int], remarks: list[str]
+) -> Iterator[list[Row]]:
+    """The batches of rows, less the footer, of which each row gets a remark."""
+    held: list[Row] = []
+    for batch in body:
+        if len(held) > _LONGEST_FOOTER:
+            yield held[:-_LONGEST_FOOTER]
+        held = held[-_LONGEST_FOOTER:] + batch
+    while len(held) > 1 and (footer := _footer(held[-1][1], numeric)):
+        remarks.append(f"{source}, row {held.pop()[0]} ({footer!r}) is no sample and is left out.")
+    yield held
 
 
 def _first_sample(source: str, rows: Sequence[Row], delimiter: str | None) -> tuple[int, list[int]]:
@@ -101,7 +155,7 @@ def _first_sample(source: str, rows: Sequence[Row], delimiter: str | None) -> tu
     usual = max(counts, key=lambda columns: counts[columns] * len(columns))
     numeric = sorted(usual)
     start = next(index for index, columns in enumerate(held) if columns >= usual)
-    # Names after a few lone rows of numbers: those were settings, as instruments write them.
+    # If names follow a few lone rows of numbers, those rows were an instrument's settings.
     for index in range(start + 1, len(rows) - 1):
         named = len(numeric) > 1 and _at(kinds[index], numeric).count(Kind.TEXT) == len(numeric)
         if named and rows[index][0] > rows[index - 1][0] + 1 and index - start < 3:
@@ -125,8 +179,8 @@ def _is_damaged_sample(kinds: list[Kind]) -> bool:
     return values >= texts and Kind.EMPTY not in kinds
 
 
-def _stranded(above: Sequence[Row], numeric: Sequence[int]) -> list[int]:
-    """Rows that start with a value, below a row of names, yet above the first sample."""
+def _damaged_above(above: Sequence[Row], numeric: Sequence[int]) -> list[int]:
+    """The rows between the names and the first sample that start with a value."""
     kinds = [_at([kind(cell) for cell in cells], numeric) for _, cells in above]
     named = next((at for at, row in enumerate(kinds) if set(row) == {Kind.TEXT}), len(kinds))
     return [above[at][0] for at in range(named, len(kinds)) if kinds[at][0] is Kind.VALUE]
@@ -157,7 +211,7 @@ def _footer(cells: Sequence[Any], numeric: Sequence[int]) -> str:
 
 
 def _ranked(headings: list[list[str]], numeric: Sequence[int]) -> list[list[str]]:
-    """Rows that name the most columns come first: names beat units, groups and titles."""
+    """The headings, sorted by how many columns they name. Units and titles name fewer."""
 
     def named(names: list[str]) -> tuple[int, bool]:
         over = {names[at] for at in numeric if at < len(names)} - {""}
@@ -166,36 +220,37 @@ def _ranked(headings: list[list[str]], numeric: Sequence[int]) -> list[list[str]
     return sorted(headings, key=named, reverse=True)
 
 
-def _ragged(body: Sequence[Row], least: int, most: int) -> dict[int, str]:
+def _ragged(rows: Sequence[Sequence[str]], start: int, least: int, most: int) -> dict[int, str]:
+    """The faults of rows with too few or too many cells. The first row has the index `start`."""
+    messages = {n: f"it has {n} cells where the table has {most}" for n in set(map(len, rows))}
     return {
-        index: f"it has {len(cells)} cells where the table has {most}"
-        for index, (_, cells) in enumerate(body)
+        index: messages[len(cells)]
+        for index, cells in enumerate(rows, start)
         if len(cells) < least or len(cells) > most and any(map(trimmed, cells[most:]))
     }
 
 
-def _repeated(above: Sequence[Row], body: Sequence[Row]) -> dict[int, str]:
-    """Settings that a logger wrote again for a later run. Their numbers are no samples."""
-    if kind(body[0][1][0]) is Kind.TEXT:
-        return {}
-    labels = {cells[0]: row for row, cells in above if cells and kind(cells[0]) is Kind.TEXT}
+def _settings(above: Sequence[Row]) -> dict[str, int]:
+    """The row number of each word that starts a row above the samples."""
+    return {cells[0]: row for row, cells in above if cells and kind(cells[0]) is Kind.TEXT}
+
+
+def _repeated(
+    rows: Sequence[Sequence[Any]], start: int, settings: dict[str, int]
+) -> dict[int, str]:
+    """The faults of rows in which a logger wrote its settings again for a later run."""
     return {
-        index: f"it starts with {trimmed(cells[0])!r}, as row {labels[cells[0]]} of the header does"
-        for index, (_, cells) in enumerate(body)
-        if cells[0] in labels and Kind.VALUE in map(kind, cells)
+        index: f"it starts with {trimmed(cells[0])!r}, as row {row} of the header does"
+        for index, cells in enumerate(rows, start)
+        if (row := settings.get(cells[0])) and Kind.VALUE in map(kind, cells)
     }
 
 
-def _blanks(rows: Sequence[Row], numbers: Sequence[int]) -> dict[int, int]:
-    """Empty rows between samples. Those of a double-spaced file mean nothing."""
-    order = {number: index for index, (number, _) in enumerate(rows)}
-    steps = [order[b] - order[a] for a, b in zip(numbers, numbers[1:], strict=False)]
-    usual = min(steps) if len(steps) > 2 else 1
-    return {
-        index: rows[order[numbers[index]] - 1][0]
-        for index, step in enumerate(steps, 1)
-        if step > usual
-    }
+def _blanks(skipped: Sequence[int], numbers: Sequence[int]) -> dict[int, int]:
+    """The empty rows between samples, except those that a double-spaced file has everywhere."""
+    usual = min(skipped) if len(skipped) > 2 else 0
+    later = np.flatnonzero(np.asarray(skipped) > usual) + 1
+    return {index: numbers[index] - 1 for index in later.tolist()}
 
 
 def _shown(cells: Sequence[Any]) -> str:

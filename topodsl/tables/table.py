@@ -1,6 +1,8 @@
-"""What every format is read into: columns of raw cells that remember their rows."""
+"""The table that every format is read into: columns of raw cells, with their row numbers."""
 
-from collections.abc import Callable, Sequence
+import bisect
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,49 +10,91 @@ import numpy as np
 
 Cells = Sequence[Any] | np.ndarray
 Row = tuple[int, Sequence[Any]]
-"""A row's number in its file, from 1, and its cells."""
+"""A row's number in its file, counted from 1, and its cells."""
 
-UNUSABLE = "is not a vector or matrix of real numbers"
+BATCH = 50_000
+"""How many cells are held as Python objects at once. More would cost memory and gain no speed."""
 
 
-@dataclass(frozen=True)
-class Variable:
-    """A variable of a MATLAB or NumPy file, before it is read."""
+def batches(items: Iterable[Any], size: int = BATCH) -> Iterator[list[Any]]:
+    """The items in lists of `size`. The last list may be shorter."""
+    remaining = iter(items)
+    while batch := list(itertools.islice(remaining, size)):
+        yield batch
 
-    name: str
-    load: Callable[[], Any] | str
-    """What reads it, or why it is never read."""
-    cells: int = 0
-    size: int = 0
-    """In bytes, once unpacked."""
+
+class TextColumn(Sequence[Any]):
+    """The cells of one column of a text file, in about as much memory as they take in the file.
+
+    A string for each cell would take some 60 bytes more. So each batch of cells is kept as one
+    string, joined by carriage returns, which the reader has removed from the file.
+    """
+
+    def __init__(self) -> None:
+        self._batches: list[str] = []
+        self._starts = [0]
+        self._split: tuple[int, list[str]] = (-1, [])
+
+    def extend(self, cells: Sequence[str]) -> None:
+        self._batches.append("\r".join(cells))
+        self._starts.append(len(self) + len(cells))
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __iter__(self) -> Iterator[str]:
+        return itertools.chain.from_iterable(batch.split("\r") for batch in self._batches)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return list(itertools.islice(self, *index.indices(len(self))))
+        batch = bisect.bisect(self._starts, index) - 1
+        if batch != self._split[0]:
+            self._split = batch, self._batches[batch].split("\r")
+        return self._split[1][index - self._starts[batch]]
+
+
+def append_rows(columns: Sequence[Any], rows: Sequence[Sequence[Any]]) -> None:
+    """Add rows to the columns. A short row is padded with empty cells, and a long one is cut."""
+    across = itertools.zip_longest(*rows, fillvalue="")
+    for column in columns:
+        column.extend(next(across, None) or [""] * len(rows))
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of equal length. An index counts samples from 0, a row number is the file's own."""
+    """Columns of equal length.
+
+    Throughout this folder, a *position* counts columns from 0, an *index* counts the rows of data
+    from 0, and a *row* is the number that an editor would show.
+    """
 
     source: str
+    """The file, as messages name it."""
     columns: Sequence[Cells]
     rows: Sequence[int]
+    """The row number of each index."""
     headings: Sequence[Sequence[str]] = ()
-    """The rows above the data, the likeliest header first."""
+    """The rows above the data. The one that is most likely the header comes first."""
     groups: dict[str, list[int]] = field(default_factory=dict)
-    """Names that stand for several columns, as a matrix's does."""
+    """Names that stand for several columns, such as that of a matrix, with their positions."""
     faults: dict[int, str] = field(default_factory=dict)
-    """By index, what is wrong with a whole row."""
+    """For the index of each damaged row, what is wrong with it."""
     blanks: dict[int, int] = field(default_factory=dict)
-    """By index, the number of an empty row that comes just before that sample."""
+    """For each index that follows an empty row, the number of that row."""
     delimiter: str | None = None
     decimal: str | None = None
     """The decimal mark, where the file declares it."""
     clock: int | None = None
-    """The time column, where the format fixes it."""
+    """The position of the time column, where the format fixes it."""
     misaligned: str = ""
     """Why the header cannot be trusted to name the columns, if it cannot."""
     name_hint: str = ""
+    """What to add to the message that a name was not found."""
     empty_hint: str = ""
+    """What to add to the message that a cell is empty."""
     remarks: Sequence[str] = ()
-    """What was left out on a guess: each becomes a warning."""
+    """Warnings about rows that were left out on a guess."""
 
     @property
     def names(self) -> Sequence[str]:
@@ -60,5 +104,6 @@ class Table:
         return self.names[position] if position < len(self.names) else ""
 
     def label(self, position: int) -> str:
+        """The column, as messages name it."""
         name = self.name(position)
         return f"column {name!r}" if name else f"column {position}"

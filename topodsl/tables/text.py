@@ -1,4 +1,7 @@
-"""CSV, TSV and whitespace tables: find the encoding and the delimiter, and cut rows of cells."""
+"""Reading CSV, TSV and tables whose columns are apart by spaces.
+
+This module finds the encoding and the delimiter, and the standard `csv` module cuts the rows.
+"""
 
 import codecs
 import csv
@@ -7,6 +10,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +20,7 @@ from topodsl.tables.columns import Column
 from topodsl.tables.labview import is_labview, read_labview
 from topodsl.tables.limits import check_cells
 from topodsl.tables.rows import SURVEY, find_table
-from topodsl.tables.table import Row, Table
+from topodsl.tables.table import BATCH, Row, Table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,13 +28,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRAY_BYTES = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
-}
+_CP1252 = "topodsl.cp1252"
+"""An error handler for decoding, which reads the bytes that are not UTF-8 as Windows text."""
+_BLOCK = 1 << 18
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _RUN_TOGETHER = re.compile(r"[-+.,;|\seE]*\d[-+.,;|\seE\d]*")
 _COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_CP1252, _as_cp1252)
 
 
 def read_text(
@@ -40,38 +51,47 @@ def read_text(
     encoding: str | None,
     delimiter: str | None,
 ) -> Table:
-    text, guessed = _decoded(source, content, encoding)
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    check_cells(source, text.count("\n"))
+    """The table in a text file. The `encoding` and the `delimiter` are found if they are None."""
+    text = _as_utf8(source, content, encoding).removeprefix(codecs.BOM_UTF8)
+    text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    check_cells(source, text.count(b"\n"))
     if is_labview(text):
-        return read_labview(source, text, delimiter, wanted)
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+        declared = re.search(rb"(?m)^Separator([^\n\x80-\xff])", text)
+        delimiter = delimiter or (declared[1].decode() if declared else "\t")
+        check_cells(source, _cell_count(text, delimiter))
+        return read_labview(source, list(_lines(text)), delimiter, wanted)
+    if declared := re.match(rb'"?sep=([^\n\x80-\xff])"?\n', text, re.IGNORECASE):
+        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1].decode()
     delimiter = delimiter or _delimiter(text)
-    if delimiter == "\t" and not re.search(r"^[^\t\n#]", text, re.MULTILINE):
-        text = re.sub(r"(?m)^\t", "", text)  # a tab before every row indents it
+    if delimiter == "\t" and not re.search(rb"^[^\t\n#]", text, re.MULTILINE):
+        text = text.removeprefix(b"\t").replace(b"\n\t", b"\n")  # every row is indented
     check_cells(source, _cell_count(text, delimiter))
-    rows, comments = [], {}
-    for number, cells in _rows(source, text, delimiter):
-        if cells and _COMMENT.match(cells[0]) and _is_comment(cells):
-            comments[number] = cells
-            cells = []
-        rows.append((number, cells))
+    comments: dict[int, list[str]] = {}
+
+    def rows() -> Iterator[Row]:
+        samples = 0
+        for number, cells in _rows(source, text, delimiter):
+            if cells and _COMMENT.match(cells[0]) and _is_comment(cells):
+                if samples < SURVEY and len(comments) < BATCH:  # it may be the header
+                    comments[number] = cells
+                cells = []
+            samples += bool(cells)
+            yield number, cells
 
     def heading(row: Row, width: int) -> list[str]:
         number, cells = row
         if delimiter == " ":
-            return _spaced_names(text.split("\n", number)[number - 1], width)
+            return _spaced_names(next(itertools.islice(_lines(text), number - 1, None)), width)
         if number in comments:
             first, *others = comments[number]
-            if not others:  # a comment's names are often apart by spaces, whatever the rows use
+            if not others:  # names in a comment are often separated by spaces
                 names = _spaced_names(first, width)
                 return names if len(names) == width else [first]
             return [_COMMENT.sub("", first, count=1) or first, *others]
         return list(cells)
 
-    table = find_table(source, rows, delimiter, heading)
-    if guessed:
+    table = find_table(source, rows(), delimiter, heading)
+    if (top := next(_blocks(text))).decode(errors="ignore").encode() != top:
         hint = (
             " The file is not UTF-8, so its other bytes were read as cp1252: if the names look "
             "wrong, pass its code page, such as encoding='cp1251' or encoding='gbk'."
@@ -80,36 +100,49 @@ def read_text(
     return table
 
 
-def _cell_count(text: str, delimiter: str) -> int:
+def _blocks(text: bytes) -> Iterator[bytes]:
+    """The text in pieces of whole lines."""
+    start = 0
+    while start < len(text):
+        end = text.find(b"\n", start + _BLOCK) + 1 or len(text)
+        yield text[start:end]
+        start = end
+
+
+def _lines(text: bytes) -> Iterator[str]:
+    """The lines with their line ends. They are decoded a block at a time, to save memory."""
+    decoded = (block.decode(errors=_CP1252) for block in _blocks(text))
+    return itertools.chain.from_iterable(map(io.StringIO, decoded))
+
+
+def _cell_count(text: bytes, delimiter: str) -> int:
     if delimiter != " ":
-        return text.count(delimiter) + text.count("\n")
-    blank = np.frombuffer(text.encode(errors="replace"), np.uint8) <= ord(" ")
-    return int(np.count_nonzero(blank[1:] > blank[:-1]))
+        return text.count(delimiter.encode(errors="replace")) + text.count(b"\n")
+    blanks = (np.frombuffer(block, np.uint8) <= ord(" ") for block in _blocks(text))
+    return sum(int(np.count_nonzero(blank[1:] > blank[:-1])) for blank in blanks)
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """#N/A in the first column starts a damaged sample, not a comment."""
+    """Whether a row with a comment mark is a comment, and not a sample that starts with #N/A."""
     return kind(cells[0]) is not Kind.MISSING
 
 
-def _decoded(source: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether a code page was guessed. No code page changes an ASCII number."""
+def _as_utf8(source: str, content: bytes, encoding: str | None) -> bytes:
+    """The content in UTF-8. An unknown code page is left alone, since it changes no number."""
     encoding = encoding or _wide_encoding(content)
+    if encoding is None:
+        return content
     try:
-        text = content.decode(encoding or "utf-8")
+        return content.decode(encoding).encode()
     except LookupError as error:
         raise FileError(
             f"encoding={encoding!r} is not a text encoding: try 'utf-8', 'utf-16' or 'cp1252'."
         ) from error
     except UnicodeError as error:
-        if encoding:
-            raise FileError(
-                f"{source} is not valid {encoding} ({error}): it is cut short, or needs "
-                f"another `encoding`."
-            ) from error
-        text = content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
-        return text.removeprefix("\ufeff"), True
-    return text.removeprefix("\ufeff"), False
+        raise FileError(
+            f"{source} is not valid {encoding} ({error}): it is cut short, or needs "
+            f"another `encoding`."
+        ) from error
 
 
 def _wide_encoding(content: bytes) -> str | None:
@@ -123,8 +156,8 @@ def _wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def _rows(source: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    lines = io.StringIO(text)
+def _rows(source: str, text: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    lines = _lines(text)
     if delimiter == " ":
         yield from enumerate(map(_words, lines), 1)
         return
@@ -144,6 +177,7 @@ def _rows(source: str, text: str, delimiter: str) -> Iterator[tuple[int, list[st
 
 
 def _swallows_samples(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines holds samples, as it does after an unclosed quote."""
     inner = (line.split(delimiter) for cell in cells for line in cell.split("\n")[1:])
     return any(sum(kind(part) is Kind.VALUE for part in parts) > 1 for parts in inner)
 
@@ -169,9 +203,9 @@ def _spaced_names(line: str, width: int) -> list[str]:
     return next((names for names in cuts if len(names) == width), cuts[0])
 
 
-def _delimiter(text: str) -> str:
-    """The first delimiter that cuts out values and leaves no numbers run together."""
-    filled = (line[:4000].rstrip("\n") for line in io.StringIO(text) if not line.isspace())
+def _delimiter(text: bytes) -> str:
+    """The first delimiter that separates the values and leaves no two numbers in one cell."""
+    filled = (line[:4000].rstrip("\n") for line in _lines(text) if not line.isspace())
     lines = [
         line
         for line in itertools.islice(filled, SURVEY)
@@ -186,7 +220,7 @@ def _delimiter(text: str) -> str:
 
 
 def _score(lines: Iterable[str], delimiter: str) -> tuple[int, bool]:
-    """How many values this delimiter cuts out, and whether most lines come apart cleanly."""
+    """How many values this delimiter yields, and whether it separates all those of most lines."""
     values = balance = 0
     for line in lines:
         if delimiter == " ":

@@ -2,7 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
+from topodsl.tables.cells import Kind, kind
+from topodsl.tables.columns import bare
 from topodsl.tables.table import Table
 
 _SECONDS = {
@@ -19,9 +22,11 @@ _SECONDS = {
     for word in words.split()
 }
 _TIME_WORD = re.compile(
-    r"t|ts|tout|\w*(?:time|stamp|zeit)s?|zeitstempel|date|datum|elapsed|epoch|utc|tiempo|fecha"
+    r"t|ts|tout|\w*(?:time|stamp|zeit)s?|zeitstempel|date|datenum|datum|elapsed|epoch|utc|tiempo|fecha"
     r"|hora|temps|heure|tempo|tijd|tid|czas|aika|время|дата|时间|時間|時刻|日時|시간"
 )
+_PLAIN = re.compile(r"(?:t|time|timestamp|datetime|elapsedtime)(?:/?(?:s|sec|seconds|ms|min))?")
+_TEMPERATURE = re.compile(r"T_?(?:s|min|out)?\d*")
 _COUNTER_WORD = re.compile(r"k|n|i|id|no|nr|(?:sample|scan|step|row|record|count|tick)s?|index|idx")
 _BRACKETS = re.compile(r"[(\[]\s*([^()\[\]\d\s][^()\[\]]*?)\s*[)\]]$")
 
@@ -32,11 +37,48 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
+def own_words(name: str) -> list[str]:
+    """The words of a name, less its struct and its unit of time. A column of a matrix has none."""
+    field = "" if re.search(r"\[\d+\]$", name) else re.sub(r"^.*\.(?=[A-Za-z])", "", name)
+    return [word for word in words(field) if word not in _SECONDS]
+
+
+def plainly_named(table: Table, signals: Sequence[int]) -> int | None:
+    """The first column that is plainly named as time and is no signal."""
+    for names in table.headings:
+        over = [kind(names[at]) if at < len(names) else Kind.EMPTY for at in signals]
+        if names is not table.names and set(over) != {Kind.TEXT}:
+            continue  # this row is a title or a setting, such as "Time,10:32"
+        for at, name in enumerate(names[: len(table.columns)]):
+            temperature = at > 0 and _is_temperature(name)
+            if at not in signals and _PLAIN.fullmatch(bare(name)) and not temperature:
+                return at
+    return None
+
+
+def _is_temperature(name: str) -> bool:
+    return _TEMPERATURE.fullmatch(_BRACKETS.sub("", name).strip()) is not None
+
+
+def names_only_time(name: str) -> bool:
+    """Whether the name has only words for time and its units, as "Date/Time" and "tout" do."""
+    found = [word for word in own_words(name) if word != "in"]
+    return bool(found) and all(map(_TIME_WORD.fullmatch, found)) and not _is_temperature(name)
+
+
+def is_time_of(name: str, signal: str) -> bool:
+    """Whether a time column is named after a signal, as "t_u" is, or is in the same struct."""
+    holder, dot, _ = name.rpartition(".")
+    word, own = "(?:t|time|timestamp|datetime|date|zeit)", re.escape(bare(signal))
+    after = bool(own) and re.fullmatch(rf"{word}\W*{own}|{own}\W*{word}", bare(name))
+    return bool(after) or bool(dot) and signal.startswith(holder + dot)
+
+
 def names_time(name: str) -> bool:
     """Whether the name holds a word for time, or ends in a unit of time."""
     found = words(name)
     unit = bool(found) and found[-1] in _SECONDS and "/" not in name
-    return unit or any(map(_TIME_WORD.fullmatch, found))
+    return not _is_temperature(name) and (unit or any(map(_TIME_WORD.fullmatch, found)))
 
 
 def names_counter(name: str) -> bool:
@@ -52,7 +94,8 @@ def stated_unit(table: Table, position: int) -> tuple[str, float | None]:
     name = table.name(position)
     others = [words(row[position]) for row in table.headings[1:] if position < len(row)]
     run_together = [re.sub(r"^time|^t(?=ms|min|sec)", "", word) for word in words(name)[-1:]]
-    for found in run_together, *others:
+    rate = "/" in name and not names_only_time(name)
+    for found in () if rate else (run_together, *others):
         if len(found) == 1 and found[0] in _SECONDS:
             return found[0], _SECONDS[found[0]]
     bracketed = _BRACKETS.search(name)

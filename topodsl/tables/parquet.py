@@ -1,0 +1,44 @@
+"""Reading Parquet files with pyarrow."""
+
+from typing import Any
+
+import numpy as np
+
+from topodsl.errors import FileError
+from topodsl.tables import limits
+from topodsl.tables.libraries import optional_module, parsing
+from topodsl.tables.table import Table
+
+
+def read_parquet(source: str, content: bytes) -> Table:
+    arrow = optional_module(source, "pyarrow", "parquet")
+    parquet = optional_module(source, "pyarrow.parquet", "parquet")
+    with parsing(f"{source} is a damaged Parquet file"):
+        metadata = parquet.read_metadata(arrow.BufferReader(content))
+        groups = [metadata.row_group(at) for at in range(metadata.num_row_groups)]
+        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+        limits.check_cells(source, sum(chunk.num_values for chunk in chunks))
+        limits.check_bytes(source, sum(group.total_byte_size for group in groups), unpacked=True)
+        if metadata.num_rows < 2:
+            raise FileError(f"{source} has {metadata.num_rows} rows, and needs one per sample.")
+        # As a dictionary, text that repeats takes no more memory than it does in the file.
+        every = range(metadata.num_columns)
+        file = parquet.ParquetFile(arrow.BufferReader(content), read_dictionary=every)
+        table = file.read(use_threads=False)
+        columns = [
+            np.concatenate([_cells(arrow, chunk) for chunk in column.chunks])
+            for column in table.columns
+        ]
+    names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
+    return Table(source, columns, range(1, table.num_rows + 1), [names])
+
+
+def _cells(arrow: Any, chunk: Any) -> np.ndarray:
+    if arrow.types.is_dictionary(chunk.type):
+        values = np.array([*chunk.dictionary.to_pylist(), None], object)
+        return values[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
+    if arrow.types.is_decimal(chunk.type):
+        chunk = chunk.cast("string").cast("float64")  # the direct cast rounds less exactly
+    if arrow.types.is_nested(chunk.type):
+        return np.full(len(chunk), str(chunk.type), object)
+    return chunk.to_numpy(zero_copy_only=False)
