@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from topodsl import Data, DataWarning, FileError
+from topodsl.tables.recording import read_recording
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -255,6 +256,15 @@ def test_random_holes_and_jitter_give_what_a_join_gives(read, seed):
     data = read("Time,Tag,Value", log[:: rng.choice([1, -1])], gaps="split")
     found = [np.hstack(episode).tolist() for episode in data.episodes]
     assert found == [np.c_[U, Y][run].tolist() for run in runs]
+
+
+def test_a_recording_knows_its_names_and_the_files_rows(read, tmp_path):
+    read("Date,u (V),y", rows(stamps(), U, Y)[::-1])
+    recording = read_recording(tmp_path / "log.csv", "u", 2)
+    assert (recording.names, recording.rows[0].tolist()) == (["u (V)", "y"], [*range(31, 1, -1)])
+    read("Time,Tag,Value", long_rows())
+    recording = read_recording(tmp_path / "log.csv", "U", "y")
+    assert (recording.names, recording.rows) == (["u", "y"], [])
 
 
 def test_a_frame_with_its_newest_row_first_draws_a_warning():

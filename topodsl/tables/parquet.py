@@ -25,20 +25,17 @@ def read_parquet(source: str, content: bytes) -> Table:
         every = range(metadata.num_columns)
         file = parquet.ParquetFile(arrow.BufferReader(content), read_dictionary=every)
         table = file.read(use_threads=False)
-        columns = [
-            np.concatenate([_cells(arrow, chunk) for chunk in column.chunks])
-            for column in table.columns
-        ]
+        columns = [_cells(arrow, column.combine_chunks()) for column in table.columns]
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
     return Table(source, columns, range(1, table.num_rows + 1), [names])
 
 
-def _cells(arrow: Any, chunk: Any) -> np.ndarray:
-    if arrow.types.is_dictionary(chunk.type):
-        values = np.array([*chunk.dictionary.to_pylist(), None], object)
-        return values[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
-    if arrow.types.is_decimal(chunk.type):
-        chunk = chunk.cast("string").cast("float64")  # the direct cast rounds less exactly
-    if arrow.types.is_nested(chunk.type):
-        return np.full(len(chunk), str(chunk.type), object)
-    return chunk.to_numpy(zero_copy_only=False)
+def _cells(arrow: Any, column: Any) -> np.ndarray:
+    if arrow.types.is_dictionary(column.type):
+        values = np.array([*column.dictionary.to_pylist(), None], object)
+        return values[column.indices.cast("int64").fill_null(-1).to_numpy()]
+    if arrow.types.is_decimal(column.type):
+        column = column.cast("string").cast("float64")  # the direct cast rounds less exactly
+    if arrow.types.is_nested(column.type):
+        return np.full(len(column), str(column.type), object)
+    return column.to_numpy(zero_copy_only=False)

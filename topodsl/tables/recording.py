@@ -36,6 +36,10 @@ class Recording:
     episodes: list[list[np.ndarray]]
     sampling: Sampling | None
     remarks: list[str]
+    names: list[str]
+    """The heading or tag of each input, output and measured signal, or "" where there is none."""
+    rows: list[np.ndarray]
+    """The file's row number of each sample, by episode. It is empty if signals differ in them."""
 
 
 def read_recording(
@@ -133,7 +137,11 @@ def _recording(
                 f"{table.source} has {sampling}. The model takes all steps as equal, so the "
                 f"difference acts as noise: resample the recording, or allow for it in `noise`."
             )
-    return Recording([np.hsplit(values[run], edges) for run in runs], sampling, remarks)
+    episodes = [np.hsplit(values[run], edges) for run in runs]
+    names = [signal.tag or table.name(signal.position) for signal in signals]
+    numbered = np.asarray(table.rows)[first.indices]
+    shared = [numbered[run] for run in runs] if len(series) == 1 else []
+    return Recording(episodes, sampling, remarks, names, shared)
 
 
 def _check_options(
