@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from topodsl.canvas import INK, PLAIN, axes
 from topodsl.declarations.layout import Kind, Layout
-from topodsl.plots.canvas import INK, PLAIN, axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

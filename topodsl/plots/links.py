@@ -9,10 +9,10 @@ import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
+from topodsl.canvas import BLUE, GREY, INK, PLAIN, axes, counted, legend
 from topodsl.declarations.arrays import real_array
 from topodsl.declarations.layout import Layout
 from topodsl.errors import DataError, DeclarationError
-from topodsl.plots.canvas import BLUE, GREY, INK, PLAIN, axes, counted, legend
 from topodsl.uncertainty.coupling import coupling
 from topodsl.uncertainty.region import UncertaintySet
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from topodsl.canvas import axes, chart, legend
 from topodsl.declarations.arrays import is_whole, real_array, shape_of
 from topodsl.declarations.keywords import choose_from
 from topodsl.declarations.layout import Layout
 from topodsl.errors import DeclarationError
-from topodsl.plots.canvas import axes, chart, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

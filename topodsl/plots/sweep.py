@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
-from topodsl.plots.canvas import BLUE, INK, ORANGE, PLAIN, axes, chart, legend
+from topodsl.canvas import BLUE, INK, ORANGE, PLAIN, axes, chart, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
