@@ -7,17 +7,18 @@ import os
 from collections.abc import Iterable, Sequence
 from dataclasses import FrozenInstanceError, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from topodsl.console import printable
-from topodsl.declarations.arrays import flag, is_whole
+from topodsl.declarations.arrays import flag
 from topodsl.declarations.episodes import (
     Signals,
     check_distinct,
     checked_episodes,
+    checked_starts,
     column_names,
     level_of,
     offset_entries,
@@ -26,11 +27,24 @@ from topodsl.declarations.episodes import (
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.noise import Confidence, Noise, Posterior, noise_models
 from topodsl.errors import DataError, DataWarning, warn
-from topodsl.screening.findings import LEFT_OUT, Finding, Labels, messages, note, unusable
-from topodsl.screening.runs import stretches
+from topodsl.screening.column import stretches
+from topodsl.screening.findings import (
+    LEFT_OUT,
+    Finding,
+    Labels,
+    first_sound,
+    messages,
+    missed_samples,
+    note,
+    unusable,
+)
+from topodsl.screening.picture import plot_recording
 from topodsl.screening.scan import scan
 from topodsl.tables.recording import read_recording
 from topodsl.tables.sampling import Sampling
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Episode = tuple[np.ndarray, np.ndarray]
 Columns = str | int | Sequence[str | int]
@@ -53,9 +67,9 @@ class Data:
         taken to be free of noise.
     offset : "first", "mean", (u0, y0) or (u0, y0, w0), optional
         The operating point, which is removed before the fit and which the controller puts back.
-        Each entry is "first", "mean", None, a number or a vector. The two words skip any samples
-        that the fit leaves out. Without w0, the level of the measured signals is their first row
-        if y0 is "first", zero if no offset is declared at all, and otherwise their mean.
+        Each entry is "first", "mean", None, a number or a vector. Where the fit leaves samples
+        out, they do not spoil the two words. Without w0, the level of the measured signals is their
+        first row if y0 is "first", zero if no offset is declared at all, and otherwise their mean.
     measured : array, or pandas frame or series, optional
         Signals that are recorded but not commanded, such as the weather.
     screen : bool, default True
@@ -167,16 +181,21 @@ class Data:
         Parameters
         ----------
         path : str or path
-            A CSV or TSV file, a whitespace table, or a .lvm, .xlsx, .mat or .npz file.
+            A text table (CSV, TSV or columns apart by spaces), or a LabVIEW .lvm, Excel .xlsx,
+            MATLAB .mat, HDF5, Parquet or NumPy .npz file. It may be compressed, as in .csv.gz.
+            Excel needs the extra "excel", MAT 7.3 and HDF5 need "hdf5", and Parquet "parquet".
         inputs, outputs : list of str or int
-            The columns in the order of the agents, each by its name or its position from 0.
+            The columns in the order of the agents, each by its name or its position from 0. In a
+            log with one row for each tag and instant, they are tags. In a MATLAB file they are
+            variables, such as "u", "u[0]" or "out.signals[0].values".
         noise, offset, screen
             As in `Data`.
         measured : list of str or int, optional
             The columns that are recorded but not commanded.
         time : str, int or False, optional
-            The time column, which shows gaps and fills ``sampling``. It is looked for if this is
-            left out. With False, the rows are taken as evenly spaced.
+            The time column. By default it is found by its name or its content. It puts the rows
+            oldest first, aligns signals that each have their own time column, shows gaps and
+            fills ``sampling``. With False, the rows are taken as they stand.
         gaps : "error" or "split", default "error"
             By default a bad cell or a jump in time is an error that names its row. With "split"
             it ends one episode, and the next whole row starts another.
@@ -191,6 +210,13 @@ class Data:
         Returns
         -------
         Data
+
+        Raises
+        ------
+        FileError
+            If the file cannot be read.
+        MissingExtraError
+            If its format needs an extra that is not installed.
 
         Examples
         --------
@@ -266,10 +292,9 @@ class Data:
         >>> slow.u.ravel().tolist(), slow.y.ravel().tolist()
         ([2.0, 6.0, 9.0], [10.0, 13.0, 20.0])
         """
+        starts = checked_starts(n, start, [len(y) for _, y in self.episodes])
         episodes, rows = [], []
-        for (u, y, w), numbers, first in zip(
-            self._signals, self._labels.rows, self._starts(n, start), strict=True
-        ):
+        for (u, y, w), numbers, first in zip(self._signals, self._labels.rows, starts, strict=True):
             if len(kept := np.arange(first, len(y), n)):
                 counts = np.diff(kept, append=len(y))[:, None]
                 u, w = (np.add.reduceat(signal, kept) / counts for signal in (u, w))
@@ -281,10 +306,30 @@ class Data:
             longer = {name: n * getattr(steps, name) for name in ("median", "least", "greatest")}
             data._set(sampling=replace(steps, **longer))
         data._screen(known=self.findings)
+        if remark := missed_samples(self.findings, self._labels, n, starts):
+            warn(remark, DataWarning)
         if data._leaves_out:
             data._set(_offset_entries=self._offset_entries)
             data._find_levels()
         return data
+
+    @keywords_checked
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the signals as recorded, one above the other, with the suspect stretches marked.
+
+        Each signal has its own scale, and its range stands beside it. Episodes follow one another,
+        with a dotted line between them. Of more than 24 signals, the suspect ones are shown first.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. A new figure is made if this is left out.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_recording(self._stacked, self._labels, self.findings, ax)
 
     @cached_property
     def screened(self) -> Data:
@@ -431,34 +476,21 @@ class Data:
         """Look for suspect samples, and warn of those that are not ``known`` already."""
         u, y, w = self._stacked
         self._set(findings=scan(u, y, w, self._labels))
-        told = {(finding.kind, finding.position) for finding in known if finding.kind in LEFT_OUT}
+        told = {(finding.kind, finding.position) for finding in known if not finding.period}
         for message in messages([f for f in self.findings if (f.kind, f.position) not in told]):
             warn(message, DataWarning)
 
     def _find_levels(self) -> None:
         """Set the operating point. A mean or a first row skips the samples that a fit skips."""
-        signals = self._stacked
-        if self._leaves_out and (usable := ~unusable(self.findings, len(signals[0]))).any():
-            signals = [signal[usable] for signal in signals]
-        u0, y0, w0 = map(level_of, ("u", "y", "measured"), self._offset_entries, signals)
-        self._set(offset=(u0, y0), measured_offset=w0)
-
-    def _starts(self, n: Any, start: Any) -> list[int]:
-        """The arguments of `every`, checked: the first sample to keep in each episode."""
-        if not is_whole(n) or n < 1:
-            raise DataError(f"`n` must be a whole number from 1 up; got {n!r}.")
-        count = len(self.episodes)
-        several = isinstance(start, list | tuple) or np.ndim(start) == 1
-        starts = list(start) if several else [start] * count
-        if len(starts) != count or not all(is_whole(first) and first >= 0 for first in starts):
-            raise DataError(
-                f"`start` must be a whole number from 0 up, or a list with one for each of the "
-                f"{count} episode(s); got {start!r}."
-            )
-        lengths = [len(y) for _, y in self.episodes]
-        if all(first + n >= length for first, length in zip(starts, lengths, strict=True)):
-            raise DataError(
-                f"every({n}, start={start}) leaves no episode with two samples: the longest has "
-                f"{max(lengths)} rows. Take a smaller `n` or `start`."
-            )
-        return starts
+        levels, position = [], 0
+        for name, entry, signal in zip(
+            ("u", "y", "measured"), self._offset_entries, self._stacked, strict=True
+        ):
+            if self._leaves_out and isinstance(entry, str):
+                if entry == "first":
+                    signal = first_sound(self.findings, signal, position)[None]
+                elif (usable := ~unusable(self.findings, len(signal))).any():
+                    signal = signal[usable]
+            levels.append(level_of(name, entry, signal))
+            position += signal.shape[1]
+        self._set(offset=tuple(levels[:2]), measured_offset=levels[2])

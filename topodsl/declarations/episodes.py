@@ -33,6 +33,26 @@ def checked_episodes(given: Sequence[Any], numbered: bool) -> list[Signals]:
     return episodes
 
 
+def checked_starts(n: Any, start: Any, lengths: Sequence[int]) -> list[int]:
+    """The arguments of `Data.every`, checked: the first sample to keep in each episode."""
+    if not is_whole(n) or n < 1:
+        raise DataError(f"`n` must be a whole number from 1 up; got {n!r}.")
+    count = len(lengths)
+    several = isinstance(start, list | tuple) or np.ndim(start) == 1
+    starts = list(start) if several else [start] * count
+    if len(starts) != count or not all(is_whole(first) and first >= 0 for first in starts):
+        raise DataError(
+            f"`start` must be a whole number from 0 up, or a list with one for each of the "
+            f"{count} episode(s); got {start!r}."
+        )
+    if all(first + n >= length for first, length in zip(starts, lengths, strict=True)):
+        raise DataError(
+            f"every({n}, start={start}) leaves no episode with two samples: the longest has "
+            f"{max(lengths)} rows. Take a smaller `n` or `start`."
+        )
+    return [int(first) for first in starts]
+
+
 def column_names(signals: Sequence[Any], widths: Sequence[int]) -> list[str]:
     """The name of each column of an episode that came in a frame or series, and otherwise ""."""
     names: list[Any] = []

@@ -18,7 +18,23 @@ from topodsl.errors import DeclarationError
 @keywords_checked
 @dataclass(frozen=True, eq=False)
 class EnergyBound:
-    """DDᵀ ⪯ d·I, or DDᵀ ⪯ d for a matrix, where D holds the disturbance of every sample."""
+    """A bound on the energy of the disturbance over the whole recording.
+
+    With the disturbance of every sample as the columns of D, it says that DDᵀ ⪯ d·I. A design
+    holds for every plant that explains the recording within this bound.
+
+    Parameters
+    ----------
+    d : float or matrix
+        The bound, in the squared units of the outputs. A matrix, with a row and a column for each
+        output, means DDᵀ ⪯ d.
+
+    Examples
+    --------
+    >>> from topodsl import EnergyBound
+    >>> EnergyBound(0.02)
+    EnergyBound(d=0.02)
+    """
 
     d: float | np.ndarray
 
@@ -31,7 +47,22 @@ class EnergyBound:
 @keywords_checked
 @dataclass(frozen=True)
 class SampleBound:
-    """‖d(k)‖ ≤ d for every sample. Each robust LMI gets one multiplier per sample."""
+    """A bound on the disturbance of each sample: ‖d(k)‖ ≤ d.
+
+    A design holds for every plant that explains the recording within this bound. Each robust LMI
+    gets one multiplier for each sample, so a long recording makes a large problem.
+
+    Parameters
+    ----------
+    d : float
+        The bound on the Euclidean norm, in the units of the outputs.
+
+    Examples
+    --------
+    >>> from topodsl import SampleBound
+    >>> SampleBound(0.01)
+    SampleBound(d=0.01)
+    """
 
     d: float
 
@@ -42,10 +73,22 @@ class SampleBound:
 @keywords_checked
 @dataclass(frozen=True)
 class Confidence:
-    """(Ψ − Ψ̂) ZZᵀ (Ψ − Ψ̂)ᵀ ⪯ r²·Σ̂, with r² the ``level`` quantile of Roy's largest root.
+    """A confidence region of the least-squares fit. A design holds for every plant in it.
 
-    It is a confidence region of the least-squares fit, and a design holds for all of it. The
-    guarantee is statistical and asymptotic, and assumes white equation error.
+    The region is (Ψ − Ψ̂) ZZᵀ (Ψ − Ψ̂)ᵀ ⪯ r²·Σ̂, where r² is a quantile of Roy's largest root. The
+    guarantee is statistical and asymptotic, and it assumes that the equation error is white. The
+    fit leaves out dropouts, spikes and stuck stretches, unless `Data` has ``screen=False``.
+
+    Parameters
+    ----------
+    level : float
+        The probability that the region holds the true plant, between 0 and 1.
+
+    Examples
+    --------
+    >>> from topodsl import Confidence
+    >>> Confidence(0.95)
+    Confidence(level=0.95)
     """
 
     level: float
@@ -57,10 +100,23 @@ class Confidence:
 @keywords_checked
 @dataclass(frozen=True)
 class Posterior:
-    """At least ``level`` of the plausible plants are stable and cost at most the control cost.
+    """A promise about most of the plants that the recording leaves plausible.
 
-    The plants are drawn from the posterior of the least-squares fit. It is no worst-case
-    guarantee, and combines with no other noise model.
+    The plants are drawn from the posterior of the least-squares fit. This is the noise model for a
+    real recording. It is no worst-case guarantee, and it combines with no other noise model. The
+    fit leaves out dropouts, spikes and stuck stretches, unless `Data` has ``screen=False``.
+
+    Parameters
+    ----------
+    level : float
+        At least this share of those plants are stable and cost at most the design's control cost.
+        It lies above 0, and is at most 0.9999.
+
+    Examples
+    --------
+    >>> from topodsl import Posterior
+    >>> Posterior(0.95)
+    Posterior(level=0.95)
     """
 
     level: float
@@ -77,7 +133,19 @@ class Posterior:
 @keywords_checked
 @dataclass(frozen=True)
 class NormBound:
-    """The prior ΨΨᵀ ⪯ psi·I on the unknown dynamics, in the units of the data."""
+    """The prior knowledge that the unknown dynamics are bounded: ΨΨᵀ ⪯ psi·I.
+
+    Parameters
+    ----------
+    psi : float
+        The bound on the square of Ψ's largest singular value, in the units of the data.
+
+    Examples
+    --------
+    >>> from topodsl import NormBound
+    >>> NormBound(4)
+    NormBound(psi=4.0)
+    """
 
     psi: float
 
@@ -90,8 +158,17 @@ class NormBound:
 class Neighbours:
     """The prior that an agent's outputs depend only on its own signals and its neighbours'.
 
-    ``graph`` is the physical graph: a networkx graph, whose undirected edges act both ways, or
-    pairs (j, i) where agent j acts on agent i.
+    Parameters
+    ----------
+    graph : networkx graph, or list of pairs
+        The physical graph. An undirected edge acts both ways, and a pair (j, i) says that agent j
+        acts on agent i.
+
+    Examples
+    --------
+    >>> from topodsl import Neighbours
+    >>> Neighbours([(0, 1), (1, 2)])
+    Neighbours(2 directed edges)
     """
 
     graph: Links

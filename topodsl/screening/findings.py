@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class Finding:
         What was seen, and in which rows of the user's own array or file.
     position : int
         The column's index among the inputs, outputs and measured signals, taken in that order.
+    period : int
+        How many rows lie between the true samples of a column that is filled in on a grid, else 0.
     """
 
     kind: str
@@ -41,6 +44,7 @@ class Finding:
     advice: str
     description: str
     position: int
+    period: int = 0
 
     def __str__(self) -> str:
         return printable(f"{self.description} {self.advice}")
@@ -65,17 +69,24 @@ class Labels:
 
     def column(self, position: int) -> str:
         """Words such as "column 1 of `y`", or "column 'T2' of `y`"."""
+        signal, index = self._place(position)
+        return f"column {self.names[position] or index!r} of `{signal}`"
+
+    def short(self, position: int) -> str:
+        """The column's name, or else words such as "y[1]"."""
+        return self.names[position] or "{}[{}]".format(*self._place(position))
+
+    def _place(self, position: int) -> tuple[str, int]:
         signal = int(np.searchsorted(np.cumsum(self.widths), position, side="right"))
-        name = self.names[position] or position - sum(self.widths[:signal])
-        return f"column {name!r} of `{('u', 'y', 'measured')[signal]}`"
+        return ("u", "y", "measured")[signal], position - sum(self.widths[:signal])
 
     def where(self, samples: np.ndarray) -> str:
         """Words such as "rows 4, 9 and 20 to 35", for rising indices of the stacked episodes."""
         starts = np.cumsum([0, *map(len, self.rows)])
         episode = np.searchsorted(starts, samples, side="right") - 1
         cuts = np.flatnonzero((np.diff(samples) > 1) | (np.diff(episode) > 0)) + 1
-        parts = []
-        for first, end in zip([0, *cuts[: LISTED - 1]], [*cuts[:LISTED], len(samples)]):  # noqa: B905
+        bounds, parts = [0, *cuts, len(samples)], []
+        for first, end in pairwise(bounds[: LISTED + 1]):
             number = episode[first]
             low, high = (self.rows[number][samples[at] - starts[number]] for at in (first, end - 1))
             within = f" of episode {number}" if len(self.rows) > 1 and not self.file else ""
@@ -104,6 +115,23 @@ def messages(findings: Sequence[Finding]) -> list[str]:
     return texts
 
 
+def missed_samples(
+    findings: Sequence[Finding], labels: Labels, n: int, starts: Sequence[int]
+) -> str:
+    """A warning if every n-th row from ``starts`` is mostly not a true sample, or else ""."""
+    bounds = np.cumsum([0, *map(len, labels.rows)])
+    kept = np.concatenate(
+        [np.arange(a + first, b, n) for (a, b), first in zip(pairwise(bounds), starts, strict=True)]
+    )
+    for finding in findings:
+        if finding.period and n % finding.period == 0 and np.isin(kept, finding.rows).mean() > 0.5:
+            return (
+                f"With this `start`, every({n}) keeps {finding.kind} rows of {finding.column}, and "
+                f"not its true samples. {finding.advice}"
+            )
+    return ""
+
+
 def unusable(findings: Sequence[Finding], samples: int) -> np.ndarray:
     """For each sample, whether a statistical fit should leave out the equations that touch it."""
     mask = np.zeros(samples, dtype=bool)
@@ -111,6 +139,16 @@ def unusable(findings: Sequence[Finding], samples: int) -> np.ndarray:
         if finding.kind in LEFT_OUT:
             mask[finding.rows] = True
     return mask
+
+
+def first_sound(findings: Sequence[Finding], signal: np.ndarray, position: int) -> np.ndarray:
+    """Each column's first sample that is no dropout or spike. The first has this ``position``."""
+    row = signal[0].copy()
+    wrong = [finding for finding in findings if finding.kind in ("dropout", "spike")]
+    for column in {f.position - position for f in wrong if f.rows[0] == 0} & set(range(len(row))):
+        own = [finding for finding in wrong if finding.position == position + column]
+        row[column] = signal[unusable(own, len(signal)).argmin(), column]
+    return row
 
 
 def note(findings: Sequence[Finding], left_out: int, equations: int, cut: bool) -> str:
