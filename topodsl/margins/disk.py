@@ -1,10 +1,9 @@
 """The peaks of μ(S − I/2) over frequency: the disk margin, and the terms that descent lowers.
 
-A response can change no faster than its distance from the nearest pole allows, so that distance
-sets how finely it is sampled. The fixed frequencies are joined by those of the poles that could
-hide between them. Wherever the response comes near the level that matters, it is then sampled more
-finely, and each local peak is bracketed closely. The peak's frequency is the vertex of a parabola
-through 1/σ̄², which is exact for a lone resonance.
+The fixed frequencies are joined by those of the poles that could hide between them. Wherever the
+response comes near the level that matters, it is then sampled more finely, and each local peak is
+bracketed closely. The peak's frequency is the vertex of a parabola through 1/σ̄², which is exact for
+a lone resonance.
 
 Local peaks come and go as K moves, so a term for each would jump. The terms are instead the
 largest value in each of some fixed bands. Each singular value at the bands' edges is a term too,
@@ -14,14 +13,16 @@ which keeps the sum of squares smooth where several of them tie.
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from topodsl.margins.closed_loop import FAR, ClosedLoop, Term
+from topodsl.margins.frequencies import dividing_angles, reach, resonant_angles
 from topodsl.margins.sensitivity import Sensitivity
 from topodsl.numerics.structured import (
     best_scaling,
+    lower_bound,
     norm_bound,
     osborne_gradients,
     osborne_scaling,
@@ -44,16 +45,20 @@ ROUNDS = 8
 
 
 class _Curve:
-    """Samples of σ̄(S − I/2) in Osborne's scaling. Far below ``floor`` they are upper bounds."""
+    """Samples of σ̄(S − I/2) in Osborne's scaling. Far below ``floor`` they are upper bounds.
 
-    def __init__(self, loop: ClosedLoop, floor: float | None) -> None:
+    With ``highest``, only the highest peak matters, and the floor rises to a lower bound on it.
+    """
+
+    def __init__(self, loop: ClosedLoop, floor: float, highest: bool = False) -> None:
         self.response = response = Sensitivity(loop)
-        self._poles = loop.poles[loop.poles.imag >= 0]
-        resonant = _resonant_angles(response.grid, self._poles)
+        self.poles, self.floor = loop.poles[loop.poles.imag >= 0], floor
         self.angles, self.values = np.zeros((2, 0))
-        angles = np.append(response.grid, resonant)
-        M = np.concatenate([response.on_grid, response(resonant)])
-        self.floor = floor or float(np.abs(np.linalg.eigvals(M)).max())
+        angles, M = response.grid, response.on_grid
+        if len(resonant := resonant_angles(angles, self.poles)):
+            angles, M = np.append(angles, resonant), np.concatenate([M, response(resonant)])
+        if highest and (bounds := norm_bound(N := scaled(M, response.units))).max() > floor:
+            self.floor = max(floor, lower_bound(N[np.argmax(bounds)]))
         self._add(angles, M, COARSE_SHARE * self.floor)
 
     def _add(self, angles: np.ndarray, M: np.ndarray, level: float) -> None:
@@ -66,24 +71,17 @@ class _Curve:
         self.angles, first = np.unique(np.append(self.angles, angles).round(14), return_index=True)
         self.values = np.append(self.values, values)[first]
 
-    def reach(self, angles: np.ndarray) -> np.ndarray:
-        """The distance from each frequency to the nearest pole, and at most 0.5."""
-        return np.abs(np.exp(1j * angles)[:, None] - self._poles).min(axis=1, initial=0.5)
-
     def peaks(self) -> tuple[np.ndarray, np.ndarray]:
         """The angles and heights of the local peaks that come near the floor."""
         near = np.maximum(self.values[:-1], self.values[1:]) > COARSE_SHARE * self.floor
         if not near.any():
             return np.zeros(0), np.zeros(0)
-        low, width = self.angles[:-1][near], np.diff(self.angles)[near]
-        parts = np.minimum(np.ceil(width / (FINE * self.reach(low + width / 2))), 8)
-        interval, step = np.nonzero(np.arange(1, 8) < parts[:, None])
-        more = low[interval] + (step + 1) * (width / parts)[interval]
+        more = dividing_angles(self.angles[:-1][near], self.angles[1:][near], self.poles, FINE)
         for _ in range(ROUNDS):
             if len(more):
                 self._add(more, self.response(more), FINE_SHARE * self.floor)
             angles, heights, spans = self._vertices()
-            half = BRACKET * self.reach(angles)
+            half = BRACKET * reach(angles, self.poles)
             if not (wide := spans > 3 * half).any():
                 break
             more = (angles[wide] + np.outer([-1, 0, 1], half[wide])).ravel()
@@ -106,23 +104,6 @@ class _Curve:
         move = (after - right / after / curvature) / 2 * (sloped := left + right > 1e-9)
         heights = y[k] / np.sqrt(np.maximum(1 - curvature * move**2, FINE_SHARE**2))
         return np.clip(x[k] + move, 0, np.pi), heights, (before + after) * sloped
-
-
-def _resonant_angles(grid: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Angles at and beside each pole that is closer to the unit circle than the grid is fine."""
-    angles, gaps = np.abs(np.angle(poles)), np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
-    spacing = np.diff(grid)[np.clip(np.searchsorted(grid, angles) - 1, 0, len(grid) - 2)]
-    sharp, known, added = gaps < spacing, grid.tolist(), []
-    for gap, angle, room in sorted(np.column_stack([gaps, angles, spacing])[sharp].tolist()):
-        offsets = [gap * 2**k for k in range(math.ceil(math.log2(room / gap)))]
-        for offset in (0.0, *offsets, *(-offset for offset in offsets)):
-            place = bisect_left(known, point := angle + offset)
-            if 0 < place < len(known) and (
-                min(point - known[place - 1], known[place] - point) > 0.4 * max(gap, abs(offset))
-            ):
-                known.insert(place, point)
-                added.append(point)
-    return np.array(added)
 
 
 def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
@@ -158,26 +139,28 @@ def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
     return [(values[k], gradients[k]) for k in np.repeat(np.arange(len(at)), counts[at, which])]
 
 
-def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5) -> float:
+def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5, below: float = math.inf) -> float:
     """1 / max μ(S − I/2), with μ bounded by its best scaling. It is 0 for an unstable loop.
 
-    ``tolerance`` is relative. Osborne's scaling shows where the peak can be, and the best scaling
-    is found only there.
+    ``tolerance`` is relative. A margin that is not ``below`` that level is returned as infinity,
+    which is far quicker. Osborne's scaling shows where the peak can be, and the best scaling is
+    found only there.
     """
-    from scipy.optimize import minimize_scalar
-
     if not loop.radius < 1:
         return 0.0
-    curve = _Curve(loop, None)
+    curve = _Curve(loop, max(1 / below, 0.5), highest=True)
     peaks, heights = curve.peaks()
+    if not len(peaks) and curve.floor == 1 / below:
+        return math.inf
     angles, first = np.unique(np.append(peaks, curve.angles).round(14), return_index=True)
-    bounds, top = np.append(heights, curve.values)[first], max(curve.floor, 0.5)
+    bounds, top = np.append(heights, curve.values)[first], curve.floor
 
     def mu(angle: float, enough: float) -> float:
         M = curve.response(np.array([angle]))
-        return best_scaling(M[0], osborne_scaling(M, curve.response.units)[0], enough)[0]
+        start = osborne_scaling(M, curve.response.units)[0]
+        return best_scaling(M[0], start, enough, tolerance)[0]
 
-    ceiling, share = float(bounds.max()), FINE_SHARE if tolerance < 1 - FINE_SHARE else 1.0
+    ceiling, share = float(bounds.max()), FINE_SHARE if tolerance < 1e-3 else 1.0
     for k in np.argsort(-bounds).tolist():
         if ceiling <= top * (1 + tolerance) or bounds[k] <= share * top:
             break
@@ -185,10 +168,10 @@ def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5) -> float:
         top, ceiling = max(top, bounds[k]), float(bounds.max())
     padded = np.pad(bounds, 1)
     summits = (bounds >= padded[:-2]) & (bounds >= padded[2:]) & (bounds > share * top)
-    if heights.max(initial=0) > top * (1 + tolerance):
+    if share < 1 and heights.max(initial=0) > top * (1 + tolerance):
         for k in np.flatnonzero(summits).tolist():
             span = angles[max(k - 1, 0)], angles[min(k + 1, len(angles) - 1)]
-            step = math.sqrt(tolerance) * curve.reach(angles[k : k + 1])[0]
+            step = math.sqrt(tolerance) * reach(angles[k : k + 1], curve.poles)[0]
             found = minimize_scalar(
                 lambda angle: -mu(angle, 0.0),
                 bounds=span,
@@ -196,4 +179,4 @@ def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5) -> float:
                 options={"xatol": step},
             )
             top = max(top, -found.fun)
-    return float(1 / top)
+    return float(1 / top) if top > 1 / below else math.inf

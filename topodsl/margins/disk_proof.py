@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from topodsl.declarations.layout import Kind
+from topodsl.margins.realisation import at_inputs
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.resolvent import Resolvent
 from topodsl.numerics.structured import best_scaling, common_scaling, osborne_scaling, scaled
@@ -37,7 +37,7 @@ def keeps_disk_margin(region: UncertaintySet, K: np.ndarray, alpha: float) -> bo
     """Whether K stabilises the centre of ``region`` with a disk margin above ``alpha``."""
     if not has_lyapunov_matrix(region.dynamics[0] + region.dynamics[1] @ K):
         return False
-    A, B, C = _loaded_loop(region, K)
+    A, B, C = at_inputs(region, K)
     resolvent, eye = Resolvent(A, B), np.eye(len(K))
     output = C @ resolvent.basis
 
@@ -68,21 +68,6 @@ def keeps_disk_margin(region: UncertaintySet, K: np.ndarray, alpha: float) -> bo
         if not unproved:
             return True
     return False
-
-
-def _loaded_loop(region: UncertaintySet, K: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A, B and C, balanced, from a load on the plant's inputs to the controller's u.
-
-    ξ holds the inputs that the plant received. The further states hold the past loads, which the
-    controller's memory of u lacks.
-    """
-    layout, (A, B, _) = region.layout, region.dynamics
-    stored = np.flatnonzero(layout.kind[: layout.visible] == Kind.INPUT)
-    C = np.hstack([K, -K[:, stored]])
-    loop = linalg.block_diag(A, A[np.ix_(stored, stored)])
-    loop[: len(A)] += B @ C
-    loop, (units, _) = linalg.matrix_balance(loop, permute=False, separate=True)
-    return loop, np.vstack([B, B[stored]]) / units[:, None], C * units
 
 
 def _crossings(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> np.ndarray:

@@ -29,6 +29,12 @@ def is_stable(loop: ClosedLoop) -> bool:
     return loop.radius < 1 - MARGINAL
 
 
+def survives(loop: ClosedLoop, links: list[Link]) -> bool:
+    """Whether the loop is stable with these links down."""
+    broken = loop.without(links)
+    return _settles(broken.A) or is_stable(broken)
+
+
 def outage_terms(loop: ClosedLoop, outages: Iterable[list[Link]]) -> list[Term]:
     """asinh(0.1 − r/r₀) for each pole of each outage, where r = −log|z| is its rate of decay.
 

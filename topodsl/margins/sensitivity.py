@@ -11,16 +11,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from topodsl.declarations.layout import Kind
 from topodsl.margins.closed_loop import ClosedLoop
+from topodsl.margins.frequencies import fixed_angles
+from topodsl.margins.realisation import stored_inputs
 from topodsl.numerics.resolvent import Resolvent
 from topodsl.numerics.structured import common_scaling
 from topodsl.uncertainty.region import UncertaintySet
-
-LOWEST, RATIO, WIDEST = 1e-3, 1.35, 0.2
-"""The fixed frequencies, in radians a sample, rise from the first by the second as a factor, in
-steps of at most the third. Others are added where the poles call for them, so these only trade
-the work that is kept for a plant against the work for each gain."""
 
 HUGE = 1e7
 """Where the loop gain is above this, as at an integrator's pole, inverting I − KG would lose too
@@ -32,13 +28,9 @@ class _OpenLoop:
 
     def __init__(self, region: UncertaintySet) -> None:
         layout = region.layout
-        self.stored = np.flatnonzero(layout.kind[: layout.visible] == Kind.INPUT)
+        self.stored = stored_inputs(layout)
         self.resolvent = Resolvent(*region.dynamics[:2])
-        widest, angles = min(WIDEST, 1 / max(layout.lag, 1)), [0.0, LOWEST]
-        while (RATIO - 1) * angles[-1] < widest:
-            angles.append(RATIO * angles[-1])
-        steps = int(np.ceil((np.pi - angles[-1]) / widest))
-        self.grid = np.append(angles[:-1], np.linspace(angles[-1], np.pi, steps + 1))
+        self.grid = fixed_angles(layout.lag)
         self.on_grid = self.resolvent(np.exp(1j * self.grid))
 
 

@@ -6,8 +6,11 @@ norm in place of σ̄. It is quick, smooth in M and nearly the best. `best_scali
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
+from scipy.optimize import minimize
 
 NEWTON_STEPS = 60
 """The most steps of Osborne's scaling. A triangular M takes about 20, and others about 3."""
@@ -65,9 +68,20 @@ def norm_bound(N: np.ndarray) -> np.ndarray:
     return _squared(gram @ gram).sum(axis=(1, 2)) ** 0.125
 
 
-def best_scaling(M: np.ndarray, start: np.ndarray, enough: float = 0.0) -> tuple[float, np.ndarray]:
-    """The least σ̄(DMD⁻¹) of one matrix and its scaling, or the first that is below ``enough``."""
-    from scipy.optimize import minimize
+def lower_bound(N: np.ndarray) -> float:
+    """A spectral radius ρ(QN) ≤ μ(N), for diagonal phases Q that line up N's singular vectors."""
+    U, _, Vh = np.linalg.svd(N)
+    phases = np.exp(-1j * np.angle(U[:, 0] * Vh[0]))
+    return float(np.abs(np.linalg.eigvals(phases[:, None] * N)).max())
+
+
+def best_scaling(
+    M: np.ndarray, start: np.ndarray, enough: float = 0.0, tolerance: float = 1e-6
+) -> tuple[float, np.ndarray]:
+    """The least σ̄(DMD⁻¹) of one matrix and its scaling, or the first that is below ``enough``.
+
+    It also stops within a relative ``tolerance`` of a lower bound on μ.
+    """
 
     def norm(d: np.ndarray, power: float) -> tuple[float, np.ndarray]:
         U, sigma, Vh = np.linalg.svd(scaled(M, d))
@@ -78,13 +92,13 @@ def best_scaling(M: np.ndarray, start: np.ndarray, enough: float = 0.0) -> tuple
     d, box = start, [(centre - 20, centre + 20) for centre in start]
     best = float(np.linalg.norm(scaled(M, d), 2)), d
     for power in POWERS:
-        if best[0] <= enough or len(M) == 1:
+        if best[0] <= enough or best[0] <= (1 + tolerance) * lower_bound(scaled(M, d)):
             break
         options = {"gtol": 1e-5, "ftol": 1e-10, "maxcor": 30}
         d = minimize(norm, d, (power,), "L-BFGS-B", jac=True, bounds=box, options=options).x
         sigma = np.linalg.svd(scaled(M, d), compute_uv=False)
         best = min(best, (float(sigma[0]), d), key=lambda pair: pair[0])
-        if (sigma[1] / sigma[0]) ** power < 1e-6:
+        if (sigma[1] / sigma[0]) ** power < 1e-6 or math.log(len(M)) / power < tolerance:
             break
     return best
 
