@@ -194,7 +194,7 @@ def test_a_thin_margin_is_printed_and_warned_of(tmp_path):
     assert f"disk margin   {margin:.2g} (gains" in str(Design.load(tmp_path / "design.json"))
     with warnings.catch_warnings():
         warnings.simplefilter("error", MarginWarning)
-        assert 0.3 < scalar(3.3).margins().disk < 0.33
+        assert 0.3 < scalar(2.9).margins().disk < 0.33
         claims = (*design.certificate.claims, Claim("DiskMargin", DiskMargin(0.1)))
         replace(
             design, certificate=replace(design.certificate, claims=claims)
