@@ -5,7 +5,7 @@ import pytest
 from trials import run, with_warnings, zones
 
 from topodsl import Data, DataWarning, H2Bound, Plant, Posterior, Problem
-from topodsl.uncertainty.cross_checks import cross_check_fits
+from topodsl.analysis.identification import Identification
 
 PLANT = Plant([1, 1], [1, 1], 1)
 
@@ -63,10 +63,7 @@ def test_halves_that_are_too_poor_raise_no_alarm():
     for seed in range(40):
         rng = np.random.default_rng(seed)
         u, y = run(zones(process_cov=0.1**2), rng.standard_normal((40, 2)), rng)
-        data = Data(u, y, Posterior(0.95))
-        region = with_warnings(lambda data=data: Problem(PLANT, data).uncertainty)[0]
-        checks += [
-            r.check(PLANT.layout, K, np.eye(6)) for r in cross_check_fits(PLANT, data, region)
-        ]
+        fit = Identification(PLANT, Data(u, y, Posterior(0.95)))
+        checks += with_warnings(lambda fit=fit: fit.cross_checks(PLANT.layout, K, np.eye(6)))[0]
     assert sum(check.cost == np.inf for check in checks) >= 20
     assert sum(check.alarming for check in checks) <= 2

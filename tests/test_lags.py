@@ -21,7 +21,16 @@ from topodsl import (
     swing_plant,
 )
 from topodsl.declarations.layout import Layout
-from topodsl.uncertainty.lags import choose_layout, suggest_lags
+from topodsl.uncertainty import lags
+from topodsl.uncertainty.experiment import Experiment
+
+
+def suggest_lags(plant, data):
+    return lags.suggest_lags(Experiment(plant, data))
+
+
+def choose_layout(plant, data):
+    return suggest_lags(plant, data).layout
 
 
 def model(A, B, C, D=None):

@@ -24,8 +24,7 @@ from topodsl import (
     swing_plant,
 )
 from topodsl.uncertainty import regression
-from topodsl.uncertainty.equations import equations
-from topodsl.uncertainty.residual_tests import whiteness_of
+from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.significance import largest_root
 from topodsl.uncertainty.whiteness import whiteness
 
@@ -130,7 +129,7 @@ def test_the_least_sample_bound_is_that_of_a_linear_program():
     Z, Y = np.hstack([u[:-1], y[:-1], u[1:]]), y[1:, :1]
     rows = np.block([[Z, -np.ones_like(Y)], [-Z, -np.ones_like(Y)]])
     best = optimize.linprog(np.eye(7)[-1], rows, np.vstack([Y, -Y]), bounds=(None, None)).fun
-    least, psi = regression.least_sample_bound(regression.least_squares(Z, Y))
+    least, psi = regression.least_sample_bound(regression.least_squares(Z, Y, len(Z)))
     assert best * (1 - 1e-9) <= least <= 1.002 * best
     assert np.abs(Y - Z @ psi.T).max() == pytest.approx(least)
 
@@ -237,14 +236,23 @@ def test_white_residuals_seldom_raise_an_alarm(outputs, length, episodes):
     rng, plant, values = np.random.default_rng(0), Plant([outputs], [outputs], 2), []
     for _ in range(100):
         data = Data.from_episodes(list(map(tuple, rng.normal(size=(episodes, 2, length, outputs)))))
-        values.append(whiteness_of(equations(plant, plant.layout, data)))
+        values.append(whiteness(Experiment(plant, data).equations(plant.layout)))
     assert np.mean(np.less(values, 0.01)) <= 0.03
 
 
 def test_whiteness_pairs_samples_only_within_an_episode():
-    residual = np.repeat(np.random.default_rng(0).normal(size=(200, 2)), 2, axis=0)
-    assert whiteness(residual, [400]) < 1e-9
-    assert whiteness(residual, [1, *[2] * 199, 1]) > 0.01
+    """Each episode's first error repeats the last one of the episode before."""
+    rng, plant = np.random.default_rng(0), Plant([1], [1], 1)
+    u, y = rng.normal(size=(2, 200, 3))
+    y[1:, 1] = y[:-1, 2]
+
+    def p_value(y):
+        data = Data.from_episodes(list(zip(u, y, strict=True)))
+        return whiteness(Experiment(plant, data).equations(plant.layout))
+
+    assert p_value(y) > 0.01
+    long = np.convolve(rng.normal(size=602), [1, 0, 1], "valid")
+    assert whiteness(Experiment(plant, Data(u.ravel(), long)).equations(plant.layout)) < 1e-9
 
 
 def literal_coupling(plant, theta):

@@ -66,7 +66,7 @@ def test_the_test_of_association_has_uniform_p_values():
     rng, values = np.random.default_rng(0), []
     for _ in range(400):
         target, extra, known = np.hsplit(rng.standard_normal((20, 12)), [3, 8])
-        values.append(association(target + known[:, :3], extra, np.linalg.qr(known)[0]))
+        values.append(association(target + known[:, :3], extra, np.linalg.qr(known)[0], 20))
     assert stats.kstest(values, "uniform").pvalue > 0.01
 
 
@@ -98,7 +98,8 @@ def test_a_graph_needs_samples_by_its_degree():
     truth = swing_plant(graph, inertia=1)
     data = record(truth, 30)
     region = on_graph(truth, graph, data).uncertainty
-    assert region.layout == truth.layout and region.contains(truth.model.predictor(truth.layout))
+    assert region.layout.states == truth.layout.states
+    assert region.contains(truth.model.predictor(truth.layout))
     with pytest.raises(DataError, match="Too few samples.*Neighbours"):
         _ = Problem(truth, data).uncertainty
     with pytest.raises(DataError, match="Too few samples.*around agent 0 has 15 unknowns"):

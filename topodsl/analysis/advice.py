@@ -6,10 +6,10 @@ import math
 from collections.abc import Sequence
 
 from topodsl.analysis.trial_design import posterior_limit, suggested
-from topodsl.declarations.noise import Confidence, NormBound, Posterior
-from topodsl.declarations.plant import Plant
+from topodsl.declarations.noise import Confidence, NormBound
 from topodsl.errors import DataError
 from topodsl.uncertainty.equations import Equations
+from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.regression import posterior_level
 from topodsl.uncertainty.residual_tests import FailedTest
 
@@ -19,7 +19,7 @@ MORE = "Record more, with stronger and more varied inputs."
 
 
 def advice(
-    plant: Plant,
+    experiment: Experiment,
     fit: Equations,
     raised: Sequence[FailedTest],
     *,
@@ -28,16 +28,14 @@ def advice(
     reached: float,
 ) -> str:
     """``reached`` is the largest level of `Posterior` that was borne out at the fit's lag."""
-    level, by_option = (
-        posterior_level(fit.data),
-        {failure.option: failure for failure in raised},
-    )
+    plant, level = experiment.plant, posterior_level(fit.data)
+    by_option = {failure.option: failure for failure in raised}
     if "prior" in by_option:
         return by_option["prior"].remedy
     fails = ruled_out if level is None else reached < level
     statistical = level or any(isinstance(model, Confidence) for model in fit.data.noise)
     in_doubt = fails or (coloured and statistical) or "input_lag" in by_option
-    if in_doubt and (changes := _working(plant, fit, reached)):
+    if in_doubt and (changes := _working(experiment, fit, reached)):
         if "offset" in by_option:  # It moves no coefficient of a fit under Posterior.
             changes.append('offset="mean"')
         bounded = any(isinstance(prior, NormBound) for prior in plant.prior)
@@ -51,19 +49,19 @@ def advice(
     return f"{MORE} Until then, noise=Posterior({lower:g}) gives a controller."
 
 
-def _working(plant: Plant, fit: Equations, reached: float) -> list[str]:
+def _working(experiment: Experiment, fit: Equations, reached: float) -> list[str]:
     """What differs from `Posterior` with ``lag="auto"``, if that gives a controller."""
-    declared = posterior_level(fit.data)
+    plant, declared = experiment.plant, posterior_level(fit.data)
     level = declared or USUAL
     changes = [] if declared else [f"noise=Posterior({level:g})"]
     if plant.lag is None or (declared and plant.lag == "auto"):
         return changes if reached >= level else []
     try:
-        layout = suggested(plant, fit.data.under(Posterior(level)))[0]
+        layout = suggested(experiment.under_posterior(level))[0]
     except DataError:
         layout = fit.layout
     if layout != fit.layout:
-        if (posterior_limit(plant, layout, fit.data, level) or 0) >= level:
+        if (posterior_limit(experiment, layout, level) or 0) >= level:
             return changes if plant.lag == "auto" else [*changes, 'lag="auto"']
         if plant.lag == "auto":
             return []

@@ -3,75 +3,175 @@
 from __future__ import annotations
 
 import math
-import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
-from topodsl.analysis.noise_limits import too_noisy
-from topodsl.analysis.report import DataReport, report
-from topodsl.analysis.trial_design import shortened
+from topodsl.analysis.noise_limits import noise_obstacle
+from topodsl.analysis.report import DataReport, examine
+from topodsl.analysis.trial_design import long_layout, suggested
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.plant import Plant
-from topodsl.uncertainty.build import uncertainty_set
-from topodsl.uncertainty.coupling import predictor
-from topodsl.uncertainty.cross_checks import CrossCheck, CrossCheckFit, cross_check_fits
-from topodsl.uncertainty.lags import choose_layout
+from topodsl.errors import DataWarning, warn
+from topodsl.lowering.size import memory_errors_named
+from topodsl.solvers import available_memory
+from topodsl.uncertainty.build import fitted_set
+from topodsl.uncertainty.coupling import fitted_predictor
+from topodsl.uncertainty.cross_checks import (
+    LONGER,
+    MUCH_LONGER,
+    CrossCheck,
+    CrossCheckFit,
+    other_fits,
+)
+from topodsl.uncertainty.experiment import Experiment, has_passed
+from topodsl.uncertainty.lags import check_exact
 from topodsl.uncertainty.region import UncertaintySet
+
+CUT_SHORT = (
+    "The time limit ended the choice of lag early, so the fit may be too short for the plant. "
+    "Allow more time, or pass the lag."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """The fit of a ``plant`` to its recorded ``data``."""
+    """The fit of a plant to its recording, without the recording's suspect samples.
+
+    Parameters
+    ----------
+    plant : Plant
+        The agents, the lag and the priors.
+    data : Data
+        The recording.
+    exogenous : sequence of int, optional
+        The positions in y of signals for feedforward. They depend on their own past alone, and
+        every other output may depend on their past. An `EnergyBound` has no rows for them, and
+        their rows of a ``disturbance_cov`` give way to their fitted innovation.
+    """
 
     plant: Plant
     data: Data
-    exogenous: tuple[int, ...] = ()
+    exogenous: Sequence[int] = ()
 
+    @memory_errors_named()
     def choose_lag(self, deadline: float = math.inf) -> Identification:
-        """Choose `layout` and `long_region`, and try no longer lag after the ``deadline``."""
-        _ = self.layout, self.long_region
-        return self
+        """Choose `layout` and the lag of `long_region`, and try no longer lag after a deadline.
+
+        Parameters
+        ----------
+        deadline : float, optional
+            A time of `time.monotonic`.
+
+        Returns
+        -------
+        Identification
+            This one, if the choice was completed. Otherwise it is a copy that holds the shortened
+            choice and says so in its assumptions, and this one is as it was.
+        """
+        if self.plant.lag != "auto" or self._experiment.cut_short:
+            return self
+        hurried = self._experiment.until(deadline)
+        check_exact(hurried)
+        long_layout(hurried)
+        if not hurried.cut_short:
+            self._experiment.memo.update(hurried.memo)
+            return self
+        hurried.deadline, shortened = math.inf, replace(self)
+        vars(shortened).update(_experiment=hurried)
+        warn(CUT_SHORT, DataWarning)
+        return shortened
 
     @cached_property
+    @memory_errors_named()
     def layout(self) -> Layout:
         """The fit's layout: the declared one, or the one that ``lag="auto"`` stands for."""
         if self.plant.lag != "auto":
             return self.plant.layout
-        return shortened(self.plant, choose_layout(self.plant, self.data), self.data)
+        check_exact(self._experiment)
+        return suggested(self._experiment)[0]
 
     @cached_property
+    @memory_errors_named()
     def region(self) -> UncertaintySet:
         """The plants on `layout` that agree with everything declared."""
-        return uncertainty_set(self.plant, self.layout, self.data)
+        return self._fitted(self.layout, warns=self.long_region is None)
 
     @cached_property
+    @memory_errors_named()
     def long_region(self) -> UncertaintySet | None:
-        """A longer fit with its posterior, or ``None`` if `layout` is long enough."""
-        return None
+        """A longer fit with its posterior, or ``None`` if `layout` is long enough.
+
+        Only `Posterior` with ``lag="auto"`` takes one. Its warnings replace those of `region`.
+        """
+        if self.plant.lag != "auto":
+            return None
+        check_exact(self._experiment)
+        layout = long_layout(self._experiment)
+        return None if layout is None else self._fitted(layout, warns=True)
 
     @cached_property
+    @memory_errors_named()
     def predictor(self) -> np.ndarray:
         """The one-step predictor on `layout`, from which the coupling is estimated."""
-        return predictor(self.layout, self.data, self.plant)
+        return fitted_predictor(self._experiment, self.layout)
 
+    @memory_errors_named()
     def cross_checks(
         self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: float = math.inf
     ) -> tuple[CrossCheck, ...]:
-        """The cost of a gain, with ``weights`` = [Ce De], on other fits to the recording."""
-        fits = self._other_fits
-        return tuple(fit.check(layout, K, weights) for fit in fits if time.monotonic() < deadline)
+        """Run a gain on other fits to the recording, which are as long as the longest fit.
 
+        Parameters
+        ----------
+        layout : Layout
+            The controller's states, with no hidden ones.
+        K, weights : ndarray
+            The gain on those states, and the cost's [Ce De].
+        deadline : float, optional
+            A time of `time.monotonic`, after which no further check is started.
+
+        Returns
+        -------
+        tuple of CrossCheck
+        """
+        region, known = self.long_region or self.region, self._other_fits
+        longer = LONGER if self.long_region is None else MUCH_LONGER
+        further = islice(other_fits(self._experiment, region, longer), len(known), None)
+        checks: list[CrossCheck] = []
+        while not has_passed(deadline):
+            if len(checks) == len(known):
+                known.append(next(further, None))
+            if (fit := known[len(checks)]) is None:
+                break
+            checks.append(fit.check(layout, K, weights, deadline))
+        return tuple(checks)
+
+    @memory_errors_named()
     def too_noisy(self) -> str:
         """Why no gain can be certified for `region` on any links, if that can be proved."""
-        return too_noisy(self.plant, self.data, self.region)
+        return noise_obstacle(self._experiment, self.region)
 
+    @memory_errors_named()
     def report(self, solver: str | None = None) -> DataReport:
-        """What the recording can support, before any design."""
-        return report(self.plant, self.data, solver=solver)
+        """What the recording can support. ``solver`` runs the SDPs that a `NormBound` calls for."""
+        return examine(self._experiment, solver)
 
     @cached_property
-    def _other_fits(self) -> tuple[CrossCheckFit, ...]:
-        return cross_check_fits(self.plant, self.data, self.region)
+    def _experiment(self) -> Experiment:
+        return Experiment(self.plant, self.data, self.exogenous, available_memory)
+
+    @cached_property
+    def _other_fits(self) -> list[CrossCheckFit | None]:
+        """Those that have been made so far, and then ``None`` once there are no more."""
+        return []
+
+    def _fitted(self, layout: Layout, warns: bool) -> UncertaintySet:
+        region, warnings = fitted_set(self._experiment, layout)
+        for message in warnings if warns else ():
+            warn(message, DataWarning)
+        return region.assuming(CUT_SHORT) if self._experiment.cut_short else region

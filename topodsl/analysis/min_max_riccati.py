@@ -1,7 +1,8 @@
 """Whether any gain is certified over one ellipsoid of plants, with no SDP.
 
 The ellipsoid is Ψ = Ψ̂ + S^½ Θ T with ‖Θ‖ ≤ 1. The stability LMI has a solution with all links
-exactly if some K brings the H∞ norm from S^½ w to z = T [ξ; u] below 1: a linear-quadratic game.
+exactly if some K brings the H∞ norm from S^½ w to z = T [ξ; u] below 1. A min-max Riccati
+equation decides that, in which u minimises a quadratic cost and w maximises it.
 """
 
 from __future__ import annotations
@@ -14,10 +15,9 @@ from scipy import linalg
 from topodsl.declarations.layout import Layout
 from topodsl.numerics.riccati import doublings
 from topodsl.uncertainty.equations import Equations
-from topodsl.uncertainty.regression import sample_weights
 
 ROOM = 1e-5
-"""The game is played on a set larger by this share, so that its solution is strictly feasible."""
+"""The equation is solved for a set larger by this share, which makes it strictly feasible."""
 FLOOR = 1e-9
 """The least cost of a state, relative to the greatest. A mode that grew in the data costs less."""
 
@@ -30,8 +30,9 @@ class MinMaxRiccati:
 
     def __init__(self, found: Equations, psi: np.ndarray, whitener: np.ndarray) -> None:
         layout, n, m = found.layout, found.layout.size, found.layout.m
-        even = found.Z[:, :n] * sample_weights(found.Z)[:, None]
-        if found.local:
+        apart = found.local or found.exogenous.rows.size  # Then ξ need not have full rank.
+        even = (found.thinned() if apart else found).evened(found.whole)[0][:, :n]
+        if apart:
             sizes = np.linalg.norm(even, axis=0)
             to_xi = np.diag(np.where(sizes > 0, sizes, 1))
         else:
@@ -48,7 +49,7 @@ class MinMaxRiccati:
         self.A, self.B, self.E = np.split(whitened, [n, n + m], axis=1)
         self.Q = R[m:, m:].T @ R[m:, m:]
         self.hopeless = float(np.linalg.norm(R[m:, m:] @ self.E, 2) ** -2)
-        """With S above this times I, the first step of the game is lost already."""
+        """With S above this times I, no gain is certified even over a single step."""
 
     def certifiable(self, shape: np.ndarray) -> bool | None:
         """``True`` if a checked gain serves S = ``shape``, ``False`` if none can, else ``None``."""
@@ -60,7 +61,7 @@ class MinMaxRiccati:
         return False if P is False and self._value(E) is False else None
 
     def _value(self, E: np.ndarray) -> np.ndarray | bool | None:
-        """The game's value P, ``False`` if it is lost, or ``None`` if rounding leaves that open.
+        """The min-max value P, ``False`` if there is none, or ``None`` if rounding hides that.
 
         Doubling gives the value over 1, 2, 4, … steps. Any certificate keeps those values rising
         and EᵀPE below I, so a horizon at which they do not is a proof.

@@ -21,7 +21,8 @@ from topodsl.lowering.task import Task
 from topodsl.numerics.bisection import bisect
 from topodsl.numerics.riccati import lqr
 from topodsl.uncertainty.build import check_spare, equations_for
-from topodsl.uncertainty.equations import Equations, equations
+from topodsl.uncertainty.equations import Equations
+from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.residual_tests import offset_test
 from topodsl.uncertainty.worst_case import ellipsoid, rounded_up, whitener_of, worst_case
@@ -42,32 +43,37 @@ class Limit:
     """Why ``feasible`` is ``None``, if it is."""
 
 
-def too_noisy(plant: Plant, data: Data | None, region: UncertaintySet) -> str:
-    """Why no gain is certified over ``region`` on any links, if the game proves it, or nothing.
+def too_noisy(plant: Plant, data: Data, region: UncertaintySet) -> str:
+    return noise_obstacle(Experiment(plant, data), region)
+
+
+def noise_obstacle(experiment: Experiment, region: UncertaintySet) -> str:
+    """Why no gain is certified over ``region`` on any links, if that can be proved, or nothing.
 
     ``region`` has no integrators. They cannot help, as no dynamic gain beats a static one here.
     """
-    rows, (A, B, _) = len(region.whitener), region.dynamics
-    if data is None or region.multipliers != 1 or not len(region.forms):
+    if region.multipliers != 1 or not len(region.forms):
         return ""
+    rows, (A, B, _) = len(region.whitener), region.dynamics
+    found = equations_for(experiment, region.layout)[0]
     shape = -region.forms[0, rows:, rows:] / region.forms[0, 0, 0]
-    min_max = MinMaxRiccati(equations(plant, region.layout, data), region.centre, region.whitener)
+    min_max = MinMaxRiccati(found, region.centre, region.whitener)
     if min_max.certifiable(shape) is not False or lqr(A, B, np.eye(sum(B.shape))) is None:
         return ""
     advice = (
         "Pass noise=Posterior(0.95) to design for most plausible plants, not for the worst. "
         "Problem.report() says which noise models can give a controller."
     )
-    if failure := offset_test(equations_for(plant, region.layout, data)[0]):
+    if failure := offset_test(found):
         advice = f"{failure} If that is not enough: {advice}"
     return (
         "Too much noise: the best-fitting plant can be stabilised, but no one gain is certified "
-        f"for every plant that {data.noise[0]!r} admits, even with all links. {advice}"
+        f"for every plant that {found.data.noise[0]!r} admits, even with all links. {advice}"
     )
 
 
 class NoiseLimits:
-    """Bisection on the Riccati game, and then on SDPs for what a `NormBound` adds."""
+    """Bisection on the min-max Riccati test, and then on SDPs for what a `NormBound` adds."""
 
     def __init__(self, plant: Plant, found: Equations, solver: str | None) -> None:
         self.found, self.layout, self.solver = found, found.layout, solver
@@ -114,7 +120,7 @@ class NoiseLimits:
     ) -> Limit:
         """``span`` is where the search starts, where it ends, and where it ends with a prior.
 
-        If the game's ellipsoid only ``encloses`` the set, a lost game proves nothing.
+        If the tested ellipsoid only ``encloses`` the set, a failed test proves nothing.
         """
         low, high, highest = span
         tolerance = 1e-4 if self.layout.size <= 100 else 1e-2

@@ -8,22 +8,22 @@ from dataclasses import dataclass, replace
 
 from topodsl.analysis.advice import USUAL, advice
 from topodsl.analysis.noise_limits import Limit, NoiseLimits
-from topodsl.analysis.trial_design import posterior_limit, suggested
+from topodsl.analysis.trial_design import long_layout, posterior_limit, suggested
 from topodsl.console import printable
 from topodsl.declarations.data import Data
-from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.noise import Confidence, EnergyBound
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError, DeclarationError
+from topodsl.screening.findings import Finding, messages
 from topodsl.solvers import choose_solver
 from topodsl.tables.sampling import Sampling
 from topodsl.uncertainty import excitation, regression
+from topodsl.uncertainty.assumptions import failed_tests, spelled
 from topodsl.uncertainty.build import equations_for, set_from
-from topodsl.uncertainty.equations import Equations, equations
-from topodsl.uncertainty.lags import spelled
-from topodsl.uncertainty.residual_tests import failed_tests, whiteness_of
-from topodsl.uncertainty.whiteness import WHITE_ABOVE
+from topodsl.uncertainty.equations import Equations
+from topodsl.uncertainty.experiment import Experiment
+from topodsl.uncertainty.whiteness import WHITE_ABOVE, whiteness
 from topodsl.uncertainty.worst_case import least_sample_bound, rounded_up
 
 LARGEST = 600
@@ -77,9 +77,13 @@ class DataReport:
     feedback: bool = False
     """Whether feedback shows in the recording, beside a significant direct term."""
     largest_posterior: float | None = None
-    """The largest level of `Posterior` that drawn plants bore out for one cautious gain."""
+    """The largest level of `Posterior` that drawn plants bore out for a trial design."""
     advice: str = ""
     """The one change that is most worth making, if any is."""
+    long_lag: int | None = None
+    """The lag of the longer fit that a design rests on, where ``lag="auto"`` takes one."""
+    findings: tuple[Finding, ...] = ()
+    """The suspect samples, as in ``data.findings``."""
 
     def __repr__(self) -> str:
         rows = [("samples", f"{self.samples} in {self.episodes} episode(s)")]
@@ -92,6 +96,10 @@ class DataReport:
             rows.append(("suggested lag", f"{suggested}, by {self.criterion}"))
         elif self.criterion and self.criterion not in self.problems:
             rows.append(("suggested lag", self.criterion))
+        if self.long_lag:
+            rows.append(
+                ("long fit", f"lag {self.long_lag}, by AIC. The residual's tests are its own.")
+            )
         if self.rank is not None:
             rank = f"{self.rank} of {self.rank_needed} needed, from {self.equations} equations"
             rows.append(("rank", rank))
@@ -99,6 +107,7 @@ class DataReport:
             rows.append(("condition number", f"{self.condition:.3g}"))
         if self.least_energy is not None:
             rows += self._noise_rows(self.least_energy, self.least_sample_bound or 0.0)
+        rows += [("suspect samples", message) for message in messages(self.findings)]
         rows += [("note", note) for note in self.notes]
         rows += [("problem", problem) for problem in self.problems]
         if self.advice:
@@ -132,27 +141,28 @@ class DataReport:
         return rows + [(f"largest {name}", _level(level)) for name, level in levels.items()]
 
 
-@keywords_checked
 def report(plant: Plant, data: Data, *, solver: str | None = None) -> DataReport:
-    """Examine ``data`` for ``plant``. What would stop a design is reported, not raised.
+    return examine(Experiment(plant, data), solver)
+
+
+def examine(experiment: Experiment, solver: str | None) -> DataReport:
+    """The report on a recording. What would stop a design is reported, not raised.
 
     ``solver`` runs the SDPs that a `NormBound` calls for. Without one there are none.
     """
-    if not isinstance(plant, Plant) or not isinstance(data, Data):
-        raise DeclarationError(
-            f"A report on the data needs a Plant and a Data; got {plant!r} and {data!r}."
-        )
+    plant, data = experiment.plant, experiment.recorded
     if solver is not None:
         choose_solver(solver)
-    found = DataReport(sum(len(u) for u, _ in data.episodes), len(data.episodes), data.sampling)
+    samples = sum(len(u) for u, _ in data.episodes)
+    found = DataReport(samples, len(data.episodes), data.sampling, findings=data.findings)
     try:
-        regression.check_columns(sum(plant.inputs), sum(plant.outputs), data)
+        regression.check_columns(sum(plant.inputs), sum(plant.outputs), experiment.data)
     except DataError as error:
         return replace(found, problems=(str(error),))
     layout = None if plant.lag == "auto" else plant.layout
     if plant.lag is not None:
         try:
-            best, criterion = suggested(plant, data)
+            best, criterion = suggested(experiment)
         except DataError as error:
             found = replace(found, criterion=str(error))
         else:
@@ -166,16 +176,20 @@ def report(plant: Plant, data: Data, *, solver: str | None = None) -> DataReport
     if layout is None:
         return replace(found, problems=(found.criterion,))
     found = replace(found, lag=layout.lags, input_lag=layout.lag or None)
-    return _at_lag(found, plant, layout, data, solver)
+    return _at_lag(found, experiment, layout, solver)
 
 
 def _at_lag(
-    found: DataReport, plant: Plant, layout: Layout, data: Data, solver: str | None
+    found: DataReport, experiment: Experiment, layout: Layout, solver: str | None
 ) -> DataReport:
     try:
-        fit, remark = equations_for(plant, layout, data)
+        fit, remark = equations_for(experiment, layout)
     except DataError as error:
-        return replace(_with_rank(found, equations(plant, layout, data)), problems=(str(error),))
+        return replace(_with_rank(found, experiment.equations(layout)), problems=(str(error),))
+    tested = fit
+    if experiment.plant.lag == "auto" and (longer := long_layout(experiment)) is not None:
+        tested, remark = equations_for(experiment, longer)
+        found = replace(found, long_lag=max(longer.lags or ()))
     found = replace(
         _with_rank(found, fit), feedback=bool(remark), notes=(remark,) if remark else ()
     )
@@ -185,7 +199,7 @@ def _at_lag(
         return replace(found, problems=(str(error),))
     found = replace(found, condition=excitation.condition(fit), exact=fit.exact is not None)
     try:
-        warned = set_from(plant, fit)[1]
+        warned = set_from(experiment, fit)[1]
         if found.exact:  # A noisy fit's warnings come below, with one remedy for them all.
             found = replace(found, notes=(*found.notes, *warned))
     except DeclarationError as error:
@@ -199,18 +213,18 @@ def _at_lag(
 
     found = replace(found, least_energy=fit.least_energy, least_sample_bound=0.0)
     if layout.size <= LARGEST:
-        found = _with_limits(found, plant, fit, solver)
+        found = _with_limits(found, experiment, fit, solver)
     else:
         skipped = f"ξ has over {LARGEST} entries, so no largest bound or level was looked for."
         found = replace(found, notes=(*found.notes, skipped))
     if found.exact:
         return found
-    raised, white = failed_tests(plant, fit), whiteness_of(fit)
+    raised, white = failed_tests(experiment, tested), whiteness(tested)
     if layout.size > LARGEST:
         change = raised[0].remedy if raised else ""
     else:
         change = advice(
-            plant,
+            experiment,
             fit,
             raised,
             ruled_out=bool(found.problems),
@@ -228,16 +242,18 @@ def _at_lag(
 
 def _with_rank(found: DataReport, fit: Equations) -> DataReport:
     """That of the group which lacks the most, or else of the widest."""
-    ranks = [
-        (regression.rank(excitation.evened(fit, group)[0]), len(group.columns))
-        for group in fit.groups
-    ]
+    ranks = [(regression.rank(fit.evened(group)[0]), len(group.columns)) for group in fit.groups]
     rank, needed = max(ranks, key=lambda pair: (pair[1] - pair[0], pair[1]))
-    return replace(found, equations=len(fit.Z), rank=rank, rank_needed=needed)
+    return replace(found, equations=fit.count, rank=rank, rank_needed=needed)
 
 
-def _with_limits(found: DataReport, plant: Plant, fit: Equations, solver: str | None) -> DataReport:
-    limits, wanted = NoiseLimits(plant, fit, solver), regression.posterior_level(fit.data) or USUAL
+def _with_limits(
+    found: DataReport, experiment: Experiment, fit: Equations, solver: str | None
+) -> DataReport:
+    limits, wanted = (
+        NoiseLimits(experiment.plant, fit, solver),
+        regression.posterior_level(fit.data) or USUAL,
+    )
     energy, level = limits.energy(), Limit() if found.exact else limits.confidence()
     named = {"EnergyBound": energy, "Confidence": level}
     notes = [f"Under {name}, {limit.reason}." for name, limit in named.items() if limit.reason]
@@ -249,7 +265,7 @@ def _with_limits(found: DataReport, plant: Plant, fit: Equations, solver: str | 
         infeasible_energy=energy.infeasible if energy.infeasible < math.inf else None,
         largest_confidence=level.feasible,
         infeasible_confidence=level.infeasible if level.infeasible < math.inf else None,
-        largest_posterior=posterior_limit(plant, fit.layout, fit.data, wanted),
+        largest_posterior=posterior_limit(experiment, fit.layout, wanted),
         notes=(*found.notes, *notes),
         problems=found.problems or _too_much_noise(fit.data, energy, level),
     )

@@ -1,4 +1,10 @@
-"""What `Posterior` would make of a recording with all links, before any cost is declared."""
+"""What `Posterior` would make of a recording with all links, before any cost is declared.
+
+The trial design is the Riccati gain for signals of unit spread, with Q = I and R = 0.1·I. It says
+which level the recording can bear, and whether a lag suits a controller. A long lag can turn a slow
+drift into a mode near 1 that no input moves. If too many plausible plants are then unstable, the
+outputs' lags are cut by a quarter at a time.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +21,25 @@ from topodsl.declarations.noise import Posterior
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError
 from topodsl.numerics.lyapunov import stationary_covariance
+from topodsl.uncertainty.assumptions import spelled
 from topodsl.uncertainty.build import check_spare, equations_for, plausible_set
-from topodsl.uncertainty.excitation import check_excitation
-from topodsl.uncertainty.lags import spelled, suggest_lags
+from topodsl.uncertainty.equations import once
+from topodsl.uncertainty.excitation import check_excitation, determined
+from topodsl.uncertainty.experiment import Experiment
+from topodsl.uncertainty.feedback import direct_term
+from topodsl.uncertainty.lags import suggest_lags
+from topodsl.uncertainty.long_fit import longer_fit
 from topodsl.uncertainty.regression import posterior_level
 
 MILD = 2
-"""A lag suits a controller if one of so many lowest rungs keeps the plausible plants stable."""
+"""A lag suits a controller if one of so many least regularisation weights keeps it stable."""
 SMALL = 100
-"""A lag is rehearsed while ξ has at most this many entries."""
+"""A lag gets a trial design while ξ has at most this many entries."""
 
 
-def posterior_limit(plant: Plant, layout: Layout, data: Data, level: float) -> float | None:
+def posterior_limit(experiment: Experiment, layout: Layout, level: float) -> float | None:
     """The largest level that the draws bear out for a gain that was chosen to keep ``level``."""
-    regularisation = _regularisation(plant, layout, data, level)
+    regularisation = _regularisation(experiment, layout, level)
     if regularisation is None or (K := regularisation.gain(regularisation.first_step())) is None:
         return None
     count = max(regularisation.affordable, promise.fewest_draws(level))
@@ -36,32 +47,51 @@ def posterior_limit(plant: Plant, layout: Layout, data: Data, level: float) -> f
     return float(special.betaincinv(stable, count - stable + 1, promise.RISK)) if stable else None
 
 
-def suggested(plant: Plant, data: Data) -> tuple[Layout, str]:
+@once
+def suggested(experiment: Experiment) -> tuple[Layout, str]:
     """What ``lag="auto"`` picks, and in words how."""
-    found = suggest_lags(plant, data)
-    layout, how = shortened(plant, found.layout, data), found.criterion
+    found = suggest_lags(experiment)
+    layout, how = _suited(experiment, found.layout), found.criterion
     if layout != found.layout:
         how += f", and then cut from {spelled(found.lags)} to suit a controller"
     return layout, how
 
 
+@once
+def long_layout(experiment: Experiment) -> Layout | None:
+    """Under `Posterior`, the layout of a fit that is clearly better than the `suggested` one."""
+    layout, best = suggested(experiment)[0], suggest_lags(experiment)
+    if posterior_level(experiment.data) is None or best.exact or layout != best.layout:
+        return None
+    if (longer := longer_fit(experiment, layout, direct_term(experiment, layout).kept)) is None:
+        return None
+    try:
+        found = equations_for(experiment, longer.layout)[0]
+    except DataError:
+        return None
+    return longer.layout if determined(found) else None
+
+
 def shortened(plant: Plant, layout: Layout, data: Data) -> Layout:
+    return _suited(Experiment(plant, data), layout)
+
+
+def _suited(experiment: Experiment, layout: Layout) -> Layout:
     """Under `Posterior`, shorter lags if the best predictor's ``layout`` suits no controller.
 
-    A long lag can turn a slow drift into a mode near 1 that no input moves. A shorter one is taken
-    only if its gain stabilises the best predictor too.
+    A shorter lag is taken only if its gain stabilises the best predictor too.
     """
-    level = posterior_level(data)
-    if level is None or layout.lags is None or layout.size > SMALL:
+    plant, level = experiment.plant, posterior_level(experiment.data)
+    if level is None or layout.lags is None or layout.size > SMALL or experiment.expired():
         return layout
-    best = _regularisation(plant, layout, data, level)
+    best = _regularisation(experiment, layout, level)
     if best is None or _mild_gain(best) is not None:
         return layout
     (A, B, _), longest = best.region.dynamics, max(layout.lags)
-    while longest > 1:
+    while longest > 1 and not experiment.expired():
         longest = math.floor(0.75 * longest)
         shorter = plant.layout_at([min(lag, longest) for lag in layout.lags], layout.input_lag)
-        regularisation = _regularisation(plant, shorter, data, level)
+        regularisation = _regularisation(experiment, shorter, level)
         if regularisation is None or (K := _mild_gain(regularisation)) is None:
             continue
         if stationary_covariance(A + B @ K @ shorter.within(layout), np.eye(len(A))) is not None:
@@ -74,19 +104,21 @@ def _mild_gain(regularisation: Regularisation) -> np.ndarray | None:
     return next((K for K in gains if K is not None and not regularisation.score(K).excess), None)
 
 
-def _regularisation(
-    plant: Plant, layout: Layout, data: Data, level: float
-) -> Regularisation | None:
+@once
+def _regularisation(experiment: Experiment, layout: Layout, level: float) -> Regularisation | None:
     """Each signal is weighed by its spread in the recording, and the inputs a tenth as much."""
     try:
-        found = equations_for(plant, layout, data.under(Posterior(level)))[0]
+        found = equations_for(experiment.under_posterior(level), layout)[0]
         check_excitation(found)
         check_spare(found, Posterior(level))
     except DataError:
         return None
     if found.exact is not None:
         return None
-    spread = found.Z[:, : found.width].std(axis=0)
-    weight = np.append(layout.newest.sum(axis=0), np.full(layout.m, 0.1))
-    weights = np.diag(np.sqrt(weight) / np.where(spread > 0, spread, 1))[weight > 0]
+    outputs = layout.newest[found.outputs].sum(axis=0)
+    weight = np.append(outputs, np.full(layout.m, 0.1))
+    weighed = np.flatnonzero(weight)
+    spread = found.windows.written_out(found.samples, found.regressors.at(weighed)).std(axis=0)
+    scale = np.sqrt(weight[weighed]) / np.where(spread > 0, spread, 1)
+    weights = scale[:, None] * (weighed[:, None] == np.arange(found.width))
     return Regularisation(plausible_set(found, level, None), weights)

@@ -14,47 +14,56 @@ from topodsl.declarations.noise import Confidence, NormBound, Posterior
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError, DataWarning, DeclarationError, warn
 from topodsl.uncertainty import excitation
-from topodsl.uncertainty.assumptions import order, residual_findings, structure
-from topodsl.uncertainty.equations import Equations, equations
+from topodsl.uncertainty.assumptions import failed_tests, order, residual_findings, structure
+from topodsl.uncertainty.equations import Equations, once
+from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.feedback import direct_term
 from topodsl.uncertainty.posterior import Plausible, RowFit
 from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.regression import declared_noise_free, posterior_level
-from topodsl.uncertainty.residual_tests import failed_tests
-from topodsl.uncertainty.worst_case import rounded_up, worst_case
+from topodsl.uncertainty.worst_case import own_part, rounded_up, worst_case
 
 
 def uncertainty_set(plant: Plant, layout: Layout, data: Data | None) -> UncertaintySet:
     """The plants that agree with everything declared. Data, if there is any, overrules a model."""
     if data is None:
         psi = plant.numeric_model("A design without data").predictor(layout)
-        return _with_disturbance(plant, _single(plant, layout, psi, "The model is exact."), None)
-    found, remark = equations_for(plant, layout, data)
-    excitation.check_excitation(found)
-    region, warnings = set_from(plant, found)
-    for message in filter(None, [remark, *warnings]):
+        _check_priors(plant, psi)
+        return _with_disturbance(plant, UncertaintySet.point(layout, psi, "The model is exact."))
+    region, warnings = fitted_set(Experiment(plant, data), layout)
+    for message in warnings:
         warn(message, DataWarning)
     return region
 
 
-def equations_for(plant: Plant, layout: Layout, data: Data) -> tuple[Equations, str]:
+def fitted_set(experiment: Experiment, layout: Layout) -> tuple[UncertaintySet, list[str]]:
+    """The plants on ``layout`` that agree with the data and all that is declared, and warnings."""
+    found, remark = equations_for(experiment, layout)
+    excitation.check_excitation(found)
+    region, warnings = set_from(experiment, found)
+    return region, list(filter(None, [remark, *warnings]))
+
+
+@once
+def equations_for(experiment: Experiment, layout: Layout) -> tuple[Equations, str]:
     """The equations that every noise model fits, and a warning if feedback shows in them."""
-    direct = direct_term(plant, layout, data)
-    return excitation.narrowed(equations(plant, layout, data, direct.kept)), direct.warning
+    direct = direct_term(experiment, layout)
+    return excitation.narrowed(experiment.equations(layout, direct.kept)), direct.warning
 
 
-def set_from(plant: Plant, found: Equations) -> tuple[UncertaintySet, list[str]]:
+@once
+def set_from(experiment: Experiment, found: Equations) -> tuple[UncertaintySet, list[str]]:
     """The set for equations that determine the plant, and what to warn of."""
-    data = found.data
+    plant, data = experiment.plant, found.data
     noise_free = declared_noise_free(data)
     statistical = [model for model in data.noise if isinstance(model, Confidence | Posterior)]
     if not noise_free:
         for model in statistical:
             check_spare(found, model)
     if (noise_free or statistical) and found.exact is not None:
-        return _exact(plant, found, found.exact)
+        return _exact(experiment, found, found.exact)
     if noise_free:
-        raise DataError(_not_exact(plant, found))
+        raise DataError(_not_exact(experiment, found))
     excitation.check_growth(found)
     norms = [prior for prior in plant.prior if isinstance(prior, NormBound)]
     if isinstance(first := data.noise[0], Posterior):
@@ -62,12 +71,13 @@ def set_from(plant: Plant, found: Equations) -> tuple[UncertaintySet, list[str]]
     else:
         region = worst_case(found, norms)
     region = replace(
-        region, assumptions=(*structure(found, "The plant is linear,"), *region.assumptions)
+        region,
+        assumptions=(*structure(experiment, found, "The plant is linear,"), *region.assumptions),
     )
     region = _with_disturbance(plant, region, found)
     if not statistical:
         return region, []
-    findings, warnings = residual_findings(plant, found, statistical[0])
+    findings, warnings = residual_findings(experiment, found, statistical[0])
     *claims, last = region.assumptions
     return replace(region, assumptions=(*claims, " ".join([last, *findings]))), warnings
 
@@ -76,7 +86,7 @@ def check_spare(found: Equations, model: Confidence | Posterior) -> None:
     """Σ̂ needs an equation for each output, and the posterior's mean of Σ two more."""
     extra, purpose = 2 if isinstance(model, Posterior) else 0, f" for {type(model).__name__}"
     group = max(found.groups, key=lambda group: len(group.columns) + len(group.rows))
-    if len(found.Z) > len(group.columns) and found.exact is not None:
+    if found.count > len(group.columns) and found.exact is not None:
         return
     excitation.check_samples(found, group, len(group.rows) + extra, purpose)
 
@@ -102,8 +112,25 @@ def residual_root(found: Equations) -> np.ndarray:
     freedom = np.ones(found.layout.p)
     for group, fit in zip(found.groups, found.fits, strict=True):
         freedom[group.rows] = max(fit.freedom, 1)
-    scaled = found.residual / np.sqrt(freedom)
-    return root(scaled.T @ scaled)
+    scale = 1 / np.sqrt(freedom)
+    covariance = found.scatter * scale * scale[:, None]
+    if (rows := found.exogenous.rows).size:
+        innovation = found.autoregression
+        covariance[rows] = innovation.errors.T @ found.residual * scale
+        covariance[:, rows] = covariance[rows].T
+        covariance[np.ix_(rows, rows)] = innovation.covariance
+    return root(covariance)
+
+
+def declared_root(plant: Plant, found: Equations | None) -> np.ndarray | None:
+    """A root of the declared disturbance, or ``None`` for I. Exogenous signals keep their own."""
+    declared = plant.disturbance_cov
+    if found is None or not (rows := found.exogenous.rows).size:
+        return None if declared is None else root(declared)
+    covariance = np.eye(found.layout.p) if declared is None else declared.copy()
+    covariance[rows], covariance[:, rows] = 0, 0
+    covariance[np.ix_(rows, rows)] = found.autoregression.covariance
+    return root(covariance)
 
 
 def uses_residual(plant: Plant, data: Data) -> bool:
@@ -122,7 +149,7 @@ def _posterior(
             "prior, or use Confidence."
         )
     own = uses_residual(plant, found.data)
-    region = plausible_set(found, model.level, None if own else root(plant.disturbance_cov))
+    region = plausible_set(found, model.level, None if own else declared_root(plant, found))
     claims = (
         "Every other constraint, such as a gamma or a decay rate, holds on the fitted plant alone.",
         f"Stability and the control cost hold for at least {100 * model.level:g} % of the plants "
@@ -131,12 +158,16 @@ def _posterior(
     return replace(region, assumptions=claims)
 
 
-def _exact(plant: Plant, found: Equations, psi: np.ndarray) -> tuple[UncertaintySet, list[str]]:
+def _exact(
+    experiment: Experiment, found: Equations, psi: np.ndarray
+) -> tuple[UncertaintySet, list[str]]:
+    plant = experiment.plant
     excitation.check_accuracy(found)
-    claims, warnings = structure(found, "The data is noise-free, from a linear plant"), []
+    claims = structure(experiment, found, "The data is noise-free, from a linear plant")
+    warnings = []
     if min(fit.freedom for fit in found.fits) == 0:
         warnings.append(
-            f"The {len(found.Z)} equations only just determine the plant, so no noise would show. "
+            f"The {found.count} equations only just determine the plant, so no noise would show. "
             "Record more to have that checked."
         )
     if plant.disturbance_cov is None and uses_residual(plant, found.data):
@@ -145,11 +176,13 @@ def _exact(plant: Plant, found: Equations, psi: np.ndarray) -> tuple[Uncertainty
             "gives the cost its units. The cost is for a unit disturbance: pass "
             "Plant(disturbance_cov=...) for another."
         )
-    return _with_disturbance(plant, _single(plant, found.layout, psi, *claims), None), warnings
+    _check_priors(plant, own_part(found, psi))
+    region = UncertaintySet.point(found.layout, psi, *claims)
+    return _with_disturbance(plant, region, found), warnings
 
 
-def _not_exact(plant: Plant, found: Equations) -> str:
-    causes = " ".join(map(str, failed_tests(plant, found)[:1])) or (
+def _not_exact(experiment: Experiment, found: Equations) -> str:
+    causes = " ".join(map(str, failed_tests(experiment, found)[:1])) or (
         "The lag is too short, an `offset` is missing, or it was saved with too few digits."
     )
     return (
@@ -160,7 +193,7 @@ def _not_exact(plant: Plant, found: Equations) -> str:
     )
 
 
-def _single(plant: Plant, layout: Layout, psi: np.ndarray, *claims: str) -> UncertaintySet:
+def _check_priors(plant: Plant, psi: np.ndarray) -> None:
     for prior in plant.prior:
         if not isinstance(prior, NormBound):
             continue
@@ -169,23 +202,24 @@ def _single(plant: Plant, layout: Layout, psi: np.ndarray, *claims: str) -> Unce
                 f"The prior NormBound({prior.psi:g}) excludes the only plant that fits. The least "
                 f"bound that it allows is {rounded_up(float(least))}: raise the prior, or drop it."
             )
-    return UncertaintySet.point(layout, psi, *claims)
 
 
 def _with_disturbance(
-    plant: Plant, region: UncertaintySet, noisy: Equations | None
+    plant: Plant, region: UncertaintySet, found: Equations | None = None
 ) -> UncertaintySet:
     """The set with the disturbance that its costs are for, which is said after its first claim."""
-    declared, disturbance, size = plant.disturbance_cov, None, "unit variance"
-    if noisy is not None and uses_residual(plant, noisy.data) and noisy.exact is None:
-        disturbance, size = residual_root(noisy), "the covariance of the fit's residual"
+    declared = plant.disturbance_cov
+    disturbance: np.ndarray | None
+    if found is not None and uses_residual(plant, found.data) and found.exact is None:
+        disturbance, size = residual_root(found), "the covariance of the fit's residual"
     elif isinstance(declared, str):
         raise DeclarationError(
             'disturbance_cov="residual" needs noisy data, and this plant is known exactly, so it '
             "leaves no residual. Pass a number or a matrix, or leave it out."
         )
-    elif declared is not None:
-        disturbance, size = root(declared), "the declared disturbance_cov"
+    else:
+        disturbance = declared_root(plant, found)
+        size = "unit variance" if declared is None else "the declared disturbance_cov"
     where = "state" if region.layout.lags is None else "output"
     claim = f"The cost is the mean for a white error on each {where}'s equation, with {size}."
     first, *rest = region.assumptions

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from topodsl.declarations.data import Data
@@ -12,26 +10,42 @@ from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError
 from topodsl.uncertainty.build import equations_for
 from topodsl.uncertainty.excitation import check_excitation
+from topodsl.uncertainty.experiment import Experiment
+from topodsl.uncertainty.regression import least_squares
+from topodsl.uncertainty.windows import SHORT
 
 
 def predictor(layout: Layout, data: Data, plant: Plant) -> np.ndarray:
+    return fitted_predictor(Experiment(plant, data), layout)
+
+
+def fitted_predictor(experiment: Experiment, layout: Layout) -> np.ndarray:
     """Θ by least squares, or by robust regression if the episodes repeat one input sequence.
 
     Robust regression is Θ = ȲΠ̄ᵀ(Π̄Π̄ᵀ + Ŵ)⁻¹, with Ȳ and Π̄ the means over the episodes and Ŵ the
-    covariance of Π. It is solved as least squares on Π̄ stacked with the deviations from it.
+    covariance of Π. That is least squares on every episode, with Ȳ in place of its own outputs.
     """
-    found = equations_for(plant, layout, data)[0]
+    found = equations_for(experiment, layout)[0]
     check_excitation(found)
     # Noise-free episodes differ by their initial states, which are no noise to be robust to.
     if found.exact is not None:
         return found.exact
-    runs = len(data.episodes)
-    if runs > 1 and all(np.array_equal(u, data.episodes[0][0]) for u, _ in data.episodes):
-        each = found.Z.reshape(runs, -1, found.Z.shape[1])
-        spread = (each - each.mean(axis=0)).reshape(found.Z.shape) / np.sqrt(runs)
-        Y = np.vstack([found.Y.reshape(runs, -1, layout.p).mean(axis=0), np.zeros_like(found.Y)])
-        found = replace(found, Z=np.vstack([each.mean(axis=0), spread]), Y=Y)
-    return found.coefficients[:, : found.width]
+    (first, _), *others = experiment.data.episodes
+    if not others or not all(np.array_equal(u, first) for u, _ in others):
+        return found.coefficients[:, : found.width]
+    windows, parts = found.windows, []
+    outputs = windows.signals[layout.m : layout.m + layout.p]
+    means = outputs.reshape(layout.p, -1, len(first)).mean(axis=1).T
+    for group in found.groups:
+        columns, targets = found.regressors.at(group.columns), means[:, group.rows]
+        blocks = (
+            np.hstack([windows.written_out(part, columns), targets[windows.step[part]]])
+            for part in np.array_split(found.samples, 1 + found.count // SHORT)
+        )
+        R = windows.triangle(blocks, len(group.columns) + len(group.rows))
+        Z, Y = np.hsplit(R, [len(group.columns)])
+        parts.append(least_squares(Z, Y, found.count).psi)
+    return found.completed(parts)[:, : found.width]
 
 
 def coupling(layout: Layout, theta: np.ndarray) -> np.ndarray:

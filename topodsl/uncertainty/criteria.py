@@ -1,65 +1,80 @@
-"""The lags of noisy data, by an information criterion."""
+"""The lags of noisy data, by an information criterion.
+
+The lags minimise N·log det Σ̂ + c·p·n·N/(N − n − p) on the samples that all candidates share, for N
+equations, p outputs and n regressors, summed over the groups of a graph. The last factor keeps
+short recordings from overfitting. A worst-case set widens with every unknown, so it gets BIC, with
+c = log N. `Posterior` pays little for an unknown, and gains from a lag that absorbs sensor noise,
+so it gets AIC, with c = 2, and a price on a long ξ.
+
+Starting from each uniform lag, the oldest sample of one output after another is dropped while that
+pays. Under a graph, all outputs keep one lag. If an older input shows dead time, BIC chooses how
+far the inputs reach, and the outputs' lags are chosen again.
+"""
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
 
-from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.past_outputs import TOLERANCE, Lags
-from topodsl.declarations.plant import Plant
-from topodsl.uncertainty.equations import Equations, count_equations, equations, fits_constant
+from topodsl.uncertainty.dead_time import dead_times
+from topodsl.uncertainty.equations import Equations, Group
+from topodsl.uncertainty.experiment import Experiment, fits_constant
 from topodsl.uncertainty.regression import posterior_level, triangle
-from topodsl.uncertainty.residual_tests import dead_times
 
-ROOMY, PRICE = 40, 0.05
-"""Under AIC, ξ grows beyond so many entries only if the error's variance falls as size^−PRICE."""
+ROOMY = 40
+"""Under AIC, a ξ of up to so many entries is free, as a design on it is quick."""
+PRICE = 0.05
+"""Beyond that, ξ grows only if the error's variance falls as its size to the power −PRICE."""
 
 
 def by_criterion(
-    plant: Plant, data: Data, candidates: Sequence[Lags], direct: bool
+    experiment: Experiment, candidates: Sequence[Lags], direct: bool
 ) -> tuple[Layout, str]:
-    """The best layout, and in words how it was chosen. ``candidates`` start from lag 1.
+    """The best layout, and in words how it was chosen. ``candidates`` start from lag 1."""
+    plant, lavish = experiment.plant, posterior_level(experiment.data) is not None
+    first = experiment.equations(plant.layout_at(1), direct)
 
-    A worst-case set widens with every unknown, so it gets the sparing BIC. `Posterior` pays little
-    for an unknown, and its controller gains from a lag that absorbs sensor noise, so it gets AIC.
-    """
-    lavish = posterior_level(data) is not None
-    first = equations(plant, plant.layout_at(1), data, direct)
-    candidates = [
-        lags for lags in candidates if max(lags) == 1 or _affordable(first, plant.layout_at(lags))
-    ] or candidates[:1]
+    def affordable(lags: Lags, reach: int) -> bool:
+        """Whether it leaves a quarter of the equations, and half as many again as it needs."""
+        reach = max(reach, *lags, plant.input_lag or 0)
+        needed = needed_equations(first, np.array(lags), reach)
+        return experiment.count(reach) >= max(first.count / 4, 1.5 * needed)
+
+    kept = [lags for lags in candidates if max(lags) == 1 or affordable(lags, 0)]
+    candidates = kept or candidates[:1]
     largest = max(map(max, candidates))
-    table = _Table(equations(plant, plant.layout_at(largest), data, direct), lavish)
+    table = _Table(experiment, plant.layout_at(largest), direct, lavish)
     name = "AIC" if lavish else "BIC"
-    score, layout = table.best([plant.layout_at(lags) for lags in candidates], plant)
+    score, layout = table.best([plant.layout_at(lags) for lags in candidates])
     edge = ", the largest tried" if max(layout.lags or ()) == largest else ""
     words = f"{name} over lags up to {largest}{edge}, on {table.count} common samples"
 
     def within(reach: int) -> list[Layout]:
         return [plant.layout_at(lags, reach) for lags in candidates if max(lags) <= reach]
 
-    ages = dead_times(equations(plant, layout, data, direct))
+    if experiment.expired():
+        return layout, words
+    ages = dead_times(experiment.equations(layout, direct))
     furthest = max(ages) + largest if ages else 0
     reaches = [
-        reach
-        for reach in range(layout.lag, furthest + 1)
-        if _affordable(first, plant.layout_at(layout.lags, reach))
+        reach for reach in range(layout.lag, furthest + 1) if affordable(layout.lags or (), reach)
     ]
     if reaches:
-        found = equations(
-            plant, plant.layout_at(min(largest, reaches[-1]), reaches[-1]), data, direct
-        )
-        strict, table = _Table(found, False), _Table(found, lavish)
+        widest = plant.layout_at(min(largest, reaches[-1]), reaches[-1])
+        table = _Table(experiment, widest, direct, lavish)
+        strict = copy.copy(table)
+        strict.lavish = False
         for _ in range(2):
             options = [plant.layout_at(layout.lags, reach) for reach in reaches]
-            layout = table.best(within(min(options, key=strict.score).lag), plant)[1]
+            layout = table.best(within(min(options, key=strict.score).lag))[1]
     else:
-        shorter, other = table.best(within(layout.lag), plant)
+        shorter, other = table.best(within(layout.lag))
         if shorter < score - 4 * math.log(table.count):
             layout = other
     if layout.input_lag > (plant.input_lag or 0):
@@ -67,37 +82,44 @@ def by_criterion(
     return layout, words
 
 
-def _affordable(first: Equations, layout: Layout) -> bool:
-    """Whether it leaves a quarter of the equations, and half as many again as any group needs."""
-    agents = np.append(layout.owner, layout.input_owner)
-    unknowns = first.acts_on @ np.bincount(agents, minlength=layout.agents)
-    measured = first.data.measured[0].shape[1] * (max(layout.lags or ()) + 1) + fits_constant(
-        first.data
-    )
-    owners = layout.output_owner
+def needed_equations(first: Equations, lags: np.ndarray, input_lag: int) -> int:
+    """The unknowns and outputs of the widest group of ``first``, were it to have these lags."""
+    layout, data = first.layout, first.data
+    own, owners = first.outputs, layout.output_owner
+    signals = np.array(layout.inputs) * (input_lag + 1)
+    unknowns = first.acts_on @ (signals + np.bincount(owners[own], lags[own], layout.agents))
+    measured = data.measured[0].shape[1] * (lags.max() + 1) + lags[first.exogenous.rows].sum()
     needed = max(unknowns[owners[group.rows[0]]] + len(group.rows) for group in first.groups)
-    count = count_equations(first.data, layout.lag)
-    return bool(count >= max(len(first.Z) / 4, 1.5 * (needed + measured)))
+    return int(needed + measured + fits_constant(data))
+
+
+def penalty(count: int, outputs: int, regressors: int, weight: float) -> float:
+    """What the criterion charges for one group's unknowns."""
+    return weight * outputs * regressors * count / max(count - regressors - outputs, 1)
+
+
+def log_determinant(residual: np.ndarray) -> float:
+    """That of the scatter of a residual whose outputs have unit length."""
+    return 2 * float(np.log(np.abs(np.diag(_floored(residual)))).sum())
 
 
 class _Table:
-    """Scores the layouts that ``found`` holds, on its samples.
+    """Scores the layouts that the ``widest`` one holds, on its samples: by AIC if ``lavish``."""
 
-    The score is N·log det Σ̂ + c·p·w·N/(N − w − p) for p outputs and w regressors, summed over the
-    groups, with c = 2 or log N. The last factor keeps short recordings from overfitting.
-    """
-
-    def __init__(self, found: Equations, lavish: bool) -> None:
-        self.found, self.count, self.lavish = found, len(found.Z), lavish
+    def __init__(self, experiment: Experiment, widest: Layout, direct: bool, lavish: bool) -> None:
+        self.experiment, self.lavish = experiment, lavish
+        self.found = found = experiment.equations(widest, direct)
+        self.count = found.count
         self.orders = [found.newest_first(group) for group in found.groups]
         self.triangles = [
-            triangle(np.hstack([found.Z[:, order], found.Y[:, group.rows]]))
+            triangle(np.hstack(found.sides(Group(group.rows, order))))
             for group, order in zip(found.groups, self.orders, strict=True)
         ]
 
-    def best(self, layouts: Sequence[Layout], plant: Plant) -> tuple[float, Layout]:
-        """Without a graph, each is pruned first."""
+    def best(self, layouts: Sequence[Layout]) -> tuple[float, Layout]:
+        """The least score and its layout. Without a graph, each layout is pruned first."""
         if not self.found.local:
+            plant = self.experiment.plant
             layouts = [plant.layout_at(self._pruned(each), each.lag) for each in layouts]
         return min(((self.score(each), each) for each in layouts), key=lambda pair: pair[0])
 
@@ -107,7 +129,7 @@ class _Table:
             p, width = len(group.rows), R.shape[1] - len(group.rows)
             if len(R) <= width or np.abs(np.diag(R)[:width]).min(initial=1) <= TOLERANCE / 10:
                 return math.inf
-            total += 2 * self.count * np.log(np.abs(np.diag(_floored(R[width:, width:])))).sum()
+            total += self.count * log_determinant(R[width:, width:])
             total += self._penalty(p, width)
         return total + self._price(layout.size)
 
@@ -122,13 +144,12 @@ class _Table:
         ]
 
     def _penalty(self, p: int, width: int) -> float:
-        weight = 2 if self.lavish else math.log(self.count)
-        return weight * p * width * self.count / max(self.count - width - p, 1)
+        return penalty(self.count, p, width, 2 if self.lavish else math.log(self.count))
 
     def _price(self, size: int) -> float:
         if not self.lavish or size <= ROOMY:
             return 0.0
-        return PRICE * self.count * self.found.layout.p * math.log(size / ROOMY)
+        return PRICE * self.count * len(self.found.outputs) * math.log(size / ROOMY)
 
     def _pruned(self, layout: Layout) -> Lags:
         """Drop the oldest sample of one output after another, while that lowers the score.
@@ -136,11 +157,12 @@ class _Table:
         An output keeps its newest sample, so that its agent still hears it, and some output keeps
         the largest lag.
         """
-        (R,), lags, size = self._reduced(layout), np.array(layout.lags), layout.size
+        (R,), size = self._reduced(layout), layout.size
+        lags = np.array(layout.lags)[self.found.outputs]
         p, lag, width = len(lags), lags.max(), R.shape[1] - len(lags)
         past = slice(width - lags.sum(), width)
         if len(R) <= width or not np.diag(R)[past].all():
-            return tuple(lags.tolist())
+            return self.experiment.all_lags(lags.tolist())
         position = np.cumsum(np.arange(1, lag + 1)[:, None] <= lags).reshape(lag, p) - 1
         # Row j is the direction that only regressor j explains. `explained` is y(k) along those.
         alone = linalg.solve_triangular(R[past, past], np.eye(lags.sum()))
@@ -159,7 +181,7 @@ class _Table:
             root = np.asarray(np.linalg.qr(np.vstack([root, lost[best]]), mode="r"))
             lags[free[best]] -= 1
             width, size = width - 1, size - 1
-        return tuple(lags.tolist())
+        return self.experiment.all_lags(lags.tolist())
 
 
 def _floored(root: np.ndarray) -> np.ndarray:

@@ -1,4 +1,10 @@
-"""Other fits to the same recording, on which a design is cross-checked."""
+"""Other fits to the same recording, on which a design is cross-checked.
+
+There is a fit to each half of the equations, and one of a longer lag. Where a direct term may be a
+controller in disguise, there is also one without it. A fit that its samples do not determine is
+left out. An unstable loop is trusted if it grows faster than on each of 99 plants that are drawn
+around the design's fit with the other fit's sampling error. Large loops get fewer draws, down to 9.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +17,42 @@ import numpy as np
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.plant import Plant
-from topodsl.errors import DataError, DataWarning, warn
+from topodsl.errors import DataWarning, warn
 from topodsl.numerics.lyapunov import stationary_cost
-from topodsl.uncertainty import excitation
-from topodsl.uncertainty.build import plausible_set, uses_residual
-from topodsl.uncertainty.equations import Equations, equations
+from topodsl.uncertainty.build import declared_root, equations_for, plausible_set, uses_residual
+from topodsl.uncertainty.equations import Equations
+from topodsl.uncertainty.excitation import determined
+from topodsl.uncertainty.experiment import SPARE, Experiment, has_passed
 from topodsl.uncertainty.feedback import direct_term
 from topodsl.uncertainty.region import UncertaintySet
 
-LONGER, ADDED = (4, 2, 1), 200
-"""The samples that a longer lag adds: the most that the data bears, within so many entries of ξ."""
+LONGER = (4, 2, 1)
+"""The samples that a longer lag adds: the first of these that the data bears."""
+MUCH_LONGER = (SPARE, *LONGER)
+"""The same beyond a long fit, which four more samples would hardly change."""
+ADDED = 200
+"""The most entries that more than one sample may add to ξ."""
 
-DRAWS, WORK = 99, 2e9
-"""The most draws that test an instability, and what they may take of draws × (entries of ξ)³."""
+DRAWS = 99
+"""The most draws that test an instability, so chance raises one alarm in a hundred at most."""
+WORK = 2e9
+"""What those may take of draws × (states of the loop)³."""
 
 NO_FEEDTHROUGH = "feedthrough=False"
 
 
 @dataclass(frozen=True)
 class CrossCheck:
-    """A design's ``cost`` on another ``fit`` to its recording, infinite if that loop is unstable.
+    """A design's cost on another fit to its recording.
 
-    The fit is ``trusted`` unless its own sampling error could account for an instability.
+    Parameters
+    ----------
+    fit : str
+        Which fit it is, such as "first half" or "lag 7".
+    cost : float
+        The control cost on that fit. It is infinite if the loop is unstable.
+    trusted : bool
+        False if the fit's own sampling error could account for an instability.
     """
 
     fit: str
@@ -41,50 +61,60 @@ class CrossCheck:
 
     @property
     def alarming(self) -> bool:
+        """Whether the loop is unstable on a fit that is good enough to judge by."""
         return self.trusted and math.isinf(self.cost)
 
 
 @dataclass(frozen=True, eq=False)
 class CrossCheckFit:
-    """One other fit with its posterior, on a ξ that holds the design's.
+    """One other fit with its posterior.
 
-    ``agreed`` is the design's own Ψ on that ξ, or ``None`` if this fit is of another form.
+    ``agreed`` is the design's own Ψ on this fit's ξ, or ``None`` if this fit is of another form.
     """
 
     name: str
     region: UncertaintySet
     agreed: np.ndarray | None
 
-    def check(self, layout: Layout, K: np.ndarray, weights: np.ndarray) -> CrossCheck:
-        """For a gain and ``weights`` = [Ce De] on the design's ``layout``."""
-        region = self.region.with_integrators(layout.integrators)
-        pick = layout.within(region.layout)
+    def check(
+        self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: float = math.inf
+    ) -> CrossCheck:
+        """For a gain and ``weights`` = [Ce De] on a controller's ``layout``."""
+        region = self.region.beside(layout)
         A, B, _ = region.dynamics
-        C = weights @ np.vstack([pick, K @ pick])
-        cost = stationary_cost(A + B @ K @ pick, region.noise, C)
-        return CrossCheck(self.name, cost, math.isfinite(cost) or self._telling(region, K @ pick))
+        C = region.layout.padded(weights[:, : layout.size] + weights[:, layout.size :] @ K)
+        loop = A + B @ region.layout.padded(K)
+        cost = stationary_cost(loop, region.noise, C)
+        trusted = math.isfinite(cost) or self._telling(layout, K, _radius(loop), deadline)
+        return CrossCheck(self.name, cost, trusted)
 
-    def _telling(self, region: UncertaintySet, K: np.ndarray) -> bool:
+    def _telling(self, layout: Layout, K: np.ndarray, seen: float, deadline: float) -> bool:
         """Whether the loop grows faster than on any fit that this one's error would give by chance.
 
         Were the design's plant the true one, that would happen about once in the number of draws.
+        An instability that no draw has explained by the ``deadline`` stands.
         """
-        if self.agreed is None or region.plausible is None:
+        if self.agreed is None:
             return True
-        layout, rng = region.layout, np.random.RandomState(0)
-
-        def radius(psi: np.ndarray) -> float:
-            A, B, _ = layout.dynamics(psi)
-            return float(np.abs(np.linalg.eigvals(A + B @ K)).max())
-
-        seen, agreed, unit = (
-            radius(region.centre),
-            self.region.layout.moved(self.agreed, layout),
-            np.eye(layout.p),
+        region, rng = (
+            replace(self.region, centre=self.agreed).beside(layout),
+            np.random.RandomState(0),
         )
-        count = int(np.clip(WORK / layout.size**3, 9, DRAWS))
-        draws = (region.plausible.draw(agreed, unit, rng, 1)[0][0] for _ in range(count))
-        return all(radius(psi) < seen for psi in draws)
+        assert region.plausible is not None
+        K, unit = region.layout.padded(K), np.eye(len(region.centre))
+        for _ in range(int(np.clip(WORK / region.layout.size**3, 9, DRAWS))):
+            A, B, _ = region.layout.dynamics(
+                region.plausible.draw(region.centre, unit, rng, 1)[0][0]
+            )
+            if _radius(A + B @ K) >= seen:
+                return False
+            if has_passed(deadline):
+                break
+        return True
+
+
+def _radius(F: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(F)).max())
 
 
 def warn_of_alarms(checks: Iterable[CrossCheck]) -> None:
@@ -101,50 +131,36 @@ def warn_of_alarms(checks: Iterable[CrossCheck]) -> None:
 
 
 def cross_check_fits(plant: Plant, data: Data, region: UncertaintySet) -> tuple[CrossCheckFit, ...]:
+    return tuple(other_fits(Experiment(plant, data), region, LONGER))
+
+
+def other_fits(
+    experiment: Experiment, region: UncertaintySet, longer: Iterable[int]
+) -> Iterator[CrossCheckFit]:
     """The other fits that a noisy recording determines, beside the design's ``region``."""
     if not region.multipliers and region.plausible is None:
-        return ()
-    layout, disturbance = region.layout, region.disturbance
-    if uses_residual(plant, data):
-        disturbance = None
-    elif disturbance is None:
-        disturbance = np.eye(layout.p)
-    direct, found = direct_term(plant, layout, data), []
-    on_xi, on_u = np.hsplit(region.centre, [layout.size])
-    for name, other in _others(plant, data, layout, direct.kept):
-        agreed = np.hstack([on_xi @ layout.within(other.layout), on_u])
-        found.append(CrossCheckFit(name, plausible_set(other, 0.5, disturbance), agreed))
-    if direct.undecided and _determined(other := equations(plant, layout, data, False)):
-        found.append(CrossCheckFit(NO_FEEDTHROUGH, plausible_set(other, 0.5, disturbance), None))
-    return tuple(found)
-
-
-def _others(
-    plant: Plant, data: Data, layout: Layout, direct: bool
-) -> Iterator[tuple[str, Equations]]:
-    whole = excitation.narrowed(equations(plant, layout, data, direct))
-    middle = len(whole.Z) // 2
-    for name, rows in ("first half", slice(middle)), ("second half", slice(middle, None)):
-        if _determined(half := replace(whole, Z=whole.Z[rows], Y=whole.Y[rows])):
-            yield name, half
-    if layout.lags is None:
         return
-    for more in LONGER:
+    layout, disturbance = region.layout, None
+    whole, direct = equations_for(experiment, layout)[0], direct_term(experiment, layout)
+    if not uses_residual(experiment.plant, experiment.data):
+        declared = declared_root(experiment.plant, whole)
+        disturbance = np.eye(layout.p) if declared is None else declared
+
+    def named(name: str, found: Equations) -> CrossCheckFit:
+        agreed = layout.moved(region.centre, found.layout)
+        return CrossCheckFit(name, plausible_set(found, 0.5, disturbance), agreed)
+
+    halves = np.split(whole.samples, [whole.count // 2])
+    for name, samples in zip(("first half", "second half"), halves, strict=True):
+        if determined(half := replace(whole, samples=samples)):
+            yield named(name, half)
+    for more in longer if layout.lags else ():
         if more > 1 and more * (layout.m + layout.p) > ADDED:
             continue
-        lags = tuple(lag + more if lag else 0 for lag in layout.lags)
-        longer = equations(plant, plant.layout_at(lags, layout.lag + more), data, direct)
-        if _determined(longer):
-            yield f"lag {longer.layout.lag}", longer
-            return
-
-
-def _determined(found: Equations) -> bool:
-    if any(len(found.Z) < len(group.columns) + len(group.rows) + 2 for group in found.groups):
-        return False
-    try:
-        excitation.check_excitation(found)
-        excitation.check_growth(found)
-    except DataError:
-        return False
-    return True
+        lags = [lag + more if lag else 0 for lag in layout.lags or ()]
+        wider = experiment.plant.layout_at(lags, layout.lag + more)
+        if determined(found := experiment.equations(wider, direct.kept)):
+            yield named(f"lag {wider.lag}", found)
+            break
+    if direct.undecided and determined(found := experiment.equations(layout, False)):
+        yield replace(named(NO_FEEDTHROUGH, found), agreed=None)

@@ -2,22 +2,45 @@
 
 Every noise model rests on this one fit. Γ, the effect of the measured signals w, is fitted and then
 left aside. Outputs that may depend on the same regressors form a group, and are fitted together.
+
+A signal that an agent reads for feedforward is *exogenous*: it stands among the outputs, so that
+its past is in ξ, but nothing in the plant acts on it. It is in no group. To the groups it is one
+more measured signal, and its own rows of Ψ are an autoregression.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
-from topodsl.declarations.noise import Neighbours
-from topodsl.declarations.plant import Plant
 from topodsl.uncertainty import regression
+from topodsl.uncertainty.autoregression import Autoregression, autoregression
 from topodsl.uncertainty.regression import Fit
+from topodsl.uncertainty.windows import SHORT, Columns, Windows
+
+GROWTH = 1e4
+"""A long log whose signals grow by less than this is not weighted, which spares a pass over it."""
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def once(function: Function) -> Function:
+    """Keep a function's results in the ``memo`` of its first argument."""
+
+    @functools.wraps(function)
+    def remembered(owner: Any, *arguments: Hashable) -> Any:
+        if (key := (function, *arguments)) not in owner.memo:
+            owner.memo[key] = function(owner, *arguments)
+        return owner.memo[key]
+
+    return cast(Function, remembered)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +55,29 @@ class Group:
 class Equations:
     """Z has the rows [ξ(k), u(k), w(k), w(k−1), …], and Y the rows that they predict.
 
-    For each column of Z, ``ages`` says how many samples old it is. ``acts_on`` is the graph of
-    `Neighbours`, indexed [i, j], and all True without one.
+    Neither is held. Each group takes its own part of them from the recording's ``windows``.
     """
 
     layout: Layout
     data: Data
-    Z: np.ndarray
-    Y: np.ndarray
-    lengths: list[int]
-    """How many rows each episode gave."""
-    ages: np.ndarray
+    windows: Windows
+    samples: np.ndarray
+    """For each equation, the position in the recording of the sample that it predicts."""
+    regressors: Columns
+    """The columns of Z."""
     acts_on: np.ndarray
+    """The graph of `Neighbours`, indexed [i, j], and all True without one."""
     groups: tuple[Group, ...]
+    exogenous: Group
+    """The exogenous signals, and the columns of their autoregression."""
+    spare: int
+    """How much further back than these columns a window of a long log should reach."""
+    memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def count(self) -> int:
+        """The number of equations."""
+        return len(self.samples)
 
     @property
     def width(self) -> int:
@@ -52,35 +85,68 @@ class Equations:
         return self.layout.size + self.layout.m
 
     @property
+    def first_step(self) -> int:
+        """How many samples each episode spends before its first equation."""
+        return self.layout.lag + 1 - self.layout.compute_delay
+
+    @cached_property
     def local(self) -> bool:
         """Whether a graph rules some dependence out."""
         return not self.acts_on.all()
 
+    # What each column of Z is.
+
+    @cached_property
+    def ages(self) -> np.ndarray:
+        """For each column, how many samples older than u(k) it is."""
+        return self.regressors.age - (1 - self.layout.compute_delay)
+
     @cached_property
     def channel(self) -> np.ndarray:
         """For each column, its signal's position in [u; y], or −1 if that is a measured one."""
-        known = np.append(self.layout.channel, np.arange(self.layout.m))
-        return np.pad(known, (0, len(self.ages) - self.width), constant_values=-1)
+        return np.where(np.arange(len(self.ages)) < self.width, self.regressors.signal, -1)
 
     @cached_property
     def is_input(self) -> np.ndarray:
         return (self.channel >= 0) & (self.channel < self.layout.m)
 
     @cached_property
+    def is_exogenous(self) -> np.ndarray:
+        return np.isin(self.channel, self.layout.m + self.exogenous.rows)
+
+    @cached_property
     def is_output(self) -> np.ndarray:
-        return self.channel >= self.layout.m
+        """For each column, whether it is a sample of one of the plant's own outputs."""
+        return (self.channel >= self.layout.m) & ~self.is_exogenous
+
+    @cached_property
+    def is_measured(self) -> np.ndarray:
+        """For each column, whether it is the constant, a measured signal or an exogenous one."""
+        return ~self.is_input & ~self.is_output
 
     @cached_property
     def is_direct(self) -> np.ndarray:
         """For each column, whether it is part of u(k)."""
         return self.is_input & (self.ages == 0)
 
-    def columns(self, group: Group, where: np.ndarray) -> np.ndarray:
-        """The group's regressors among the columns that ``where`` marks."""
-        return self.Z[:, group.columns[where[group.columns]]]
+    @cached_property
+    def outputs(self) -> np.ndarray:
+        """The plant's own outputs, which are those that are not exogenous."""
+        return np.setdiff1d(np.arange(self.layout.p), self.exogenous.rows)
 
-    def sides(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
-        return self.Z[:, group.columns], self.Y[:, group.rows]
+    @property
+    def has_measured(self) -> bool:
+        return bool(self.data.measured[0].size or self.exogenous.rows.size)
+
+    @property
+    def has_direct(self) -> bool:
+        """Whether u(k) may act on y(k)."""
+        return any(self.is_direct[group.columns].any() for group in self.groups)
+
+    @cached_property
+    def whole(self) -> Group:
+        """Every output and every column."""
+        return Group(np.arange(self.layout.p), np.arange(len(self.ages)))
 
     def newest_first(self, group: Group) -> np.ndarray:
         """The group's columns: measured signals, inputs and then outputs, each by age."""
@@ -91,28 +157,96 @@ class Equations:
         """The inputs that may act on the group."""
         return np.unique(self.channel[group.columns[self.is_input[group.columns]]])
 
-    def inputs(self, group: Group, ages: Iterable[int]) -> np.ndarray:
-        """The group's inputs so many samples back, indexed [row, age, input].
+    def place(self, group: Group) -> str:
+        """Words that say which agent's equations a message is about, if they are fitted apart."""
+        if not self.local:
+            return ""
+        return f" around agent {self.layout.label(self.layout.output_owner[group.rows[0]])!r}"
 
-        They are zero before their episode's start.
-        """
-        inputs, place, step = self._recorded
-        back = np.fromiter(ages, int)
-        known = step[:, None] >= back
-        return (
-            inputs[:, self.heard(group)][np.where(known, place[:, None] - back, 0)]
-            * known[:, :, None]
+    # The samples.
+
+    def columns(self, group: Group) -> Columns:
+        """The group's regressors, and then its outputs."""
+        now = np.zeros_like(group.rows)
+        targets = Columns(self.layout.m + group.rows, now, now)
+        return self.regressors.at(group.columns).beside(targets)
+
+    def inputs(self, heard: np.ndarray, ages: Iterable[int]) -> Columns:
+        """The inputs ``heard`` at one age after another. They are zero before their episode."""
+        back = np.repeat(np.fromiter(ages, int), len(heard)) + 1 - self.layout.compute_delay
+        return Columns(np.resize(heard, len(back)), back, back)
+
+    def condensed(self, columns: Columns) -> np.ndarray:
+        """These columns over all equations, or for a long log fewer rows that stand for them."""
+        return self.windows.condensed(self.samples, columns, self.spare)
+
+    def pieces(self, columns: Columns) -> Iterator[np.ndarray]:
+        """Blocks of rows over which the inner products of these columns add up."""
+        return self.windows.pieces(self.samples, columns)
+
+    def sides(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        """The group's Z and Y, `condensed`."""
+        return self._long_sides(group) if self.count > SHORT else self.written_out(group)
+
+    @once
+    def _long_sides(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        return _split(self.condensed(self.columns(group)), group)
+
+    def written_out(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        """The group's Z and Y with a row for each equation, however many there are."""
+        return _split(self.windows.written_out(self.samples, self.columns(group)), group)
+
+    def evened(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        """The group's `sides`, with the growth of an unstable run evened out."""
+        if self.count > SHORT:
+            return self._long_evened(group)
+        Z, Y = self.sides(group)
+        weights = regression.sample_weights(Z)[:, None]
+        return Z * weights, Y * weights
+
+    @once
+    def _long_evened(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        columns, width = self.columns(group), len(group.columns)
+        peaks = self.windows.peaks[columns.signal[:width]]
+        early = self.windows.written_out(self.samples[: 4 * width + 256], columns)[:, :width]
+        units = regression.early_sizes(early, peaks)
+        if np.all(peaks <= GROWTH * units):
+            return self.sides(group)
+        blocks = (
+            block * regression.sample_weights(block[:, :width], units)[:, None]
+            for block in self.windows.blocks(self.samples, columns)
         )
+        return _split(self.windows.triangle(blocks, len(columns.age)), group)
 
-    def delayed(self, signal: np.ndarray, age: int) -> np.ndarray:
-        """A signal with a row for each equation, so many rows back in its episode, or else zero."""
-        known = self._recorded[2] - self.layout.lag >= age
-        return np.roll(signal, age, axis=0) * known[:, None]
+    def thinned(self, most: int = SHORT) -> Equations:
+        """At most so many of the equations, taken from all over the recording."""
+        if self.count <= most:
+            return self
+        chosen = np.random.RandomState(0).permutation(self.count)[:most]
+        return replace(self, samples=self.samples[np.sort(chosen)])
+
+    # The fit.
+
+    def fit(self, group: Group) -> Fit:
+        """The group's least-squares fit. Its regressors must have full rank."""
+        return regression.least_squares(*self.sides(group), self.count)
+
+    def even_fit(self, group: Group) -> Fit:
+        """The fit with growth evened out, which suits samples that have no noise."""
+        return regression.least_squares(*self.evened(group), self.count)
 
     @cached_property
     def fits(self) -> list[Fit]:
-        """One for each group. Its regressors must have full rank."""
-        return [regression.least_squares(*self.sides(group)) for group in self.groups]
+        """One for each group."""
+        return [self.fit(group) for group in self.groups]
+
+    @cached_property
+    def autoregression(self) -> Autoregression:
+        """How the exogenous signals follow from their own past."""
+        group = self.exogenous
+        signal = np.searchsorted(self.layout.m + group.rows, self.regressors.signal[group.columns])
+        ages = np.where(self.is_exogenous, self.regressors.age, 0)[group.columns]
+        return autoregression(self.fit(group), signal, ages, lambda psi: self.errors(group, psi))
 
     def assembled(self, parts: Iterable[np.ndarray]) -> np.ndarray:
         """A matrix like [Ψ Γ] from each group's part of it, with zeros elsewhere."""
@@ -121,107 +255,54 @@ class Equations:
             whole[np.ix_(group.rows, group.columns)] = part
         return whole
 
+    def completed(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        """[Ψ Γ] from each group's part of it, and the autoregression of the exogenous signals."""
+        whole = self.assembled(parts)
+        if self.exogenous.rows.size:
+            whole[np.ix_(self.exogenous.rows, self.exogenous.columns)] = self.autoregression.psi
+        return whole
+
     @cached_property
     def coefficients(self) -> np.ndarray:
         """[Ψ̂ Γ̂]."""
-        return self.assembled(fit.psi for fit in self.fits)
+        return self.completed(fit.psi for fit in self.fits)
+
+    def errors(self, group: Group, psi: np.ndarray) -> np.ndarray:
+        """The group's Y − ZΨᵀ, with a row for each equation."""
+        blocks = self.windows.blocks(self.samples, self.columns(group))
+        return np.vstack([Y - Z @ psi.T for Z, Y in (_split(block, group) for block in blocks)])
 
     @cached_property
     def residual(self) -> np.ndarray:
-        return self.Y - self.Z @ self.coefficients.T
+        """What the fit leaves in each equation. It is zero for an exogenous signal."""
+        residual = np.zeros((self.count, self.layout.p))
+        for group, fit in zip(self.groups, self.fits, strict=True):
+            short = self.count <= SHORT
+            residual[:, group.rows] = fit.residual if short else self.errors(group, fit.psi)
+        return residual
+
+    @cached_property
+    def scatter(self) -> np.ndarray:
+        """The residual's sum of squares and products."""
+        if len(self.groups[0].rows) == self.layout.p:
+            return self.fits[0].scatter
+        return self.residual.T @ self.residual
 
     @property
     def least_energy(self) -> float:
         """The least d with which `EnergyBound(d)` admits the fit."""
-        return float(np.linalg.norm(self.residual, 2) ** 2)
+        return max(float(np.linalg.eigvalsh(self.scatter)[-1]), 0.0)
 
     @cached_property
     def exact(self) -> np.ndarray | None:
-        """Ψ if it fits to rounding, or else ``None``."""
+        """Ψ if the plant's outputs fit to rounding, or else ``None``."""
         parts = []
         for group in self.groups:
-            if (part := regression.exact_predictor(*self.sides(group))) is None:
+            if (part := regression.exact_predictor(self.even_fit(group))) is None:
                 return None
             parts.append(part)
-        return self.assembled(parts)[:, : self.width]
-
-    def place(self, group: Group) -> str:
-        """Words that say which agent's equations a message is about, if they are fitted apart."""
-        if not self.local:
-            return ""
-        return f" around agent {self.layout.label(self.layout.output_owner[group.rows[0]])!r}"
-
-    @cached_property
-    def _recorded(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """All inputs, and for each equation its sample's place among those and in its episode."""
-        starts = np.cumsum([0, *(len(u) for u, _ in self.data.episodes)])[:-1]
-        step = self.layout.lag + np.concatenate([np.arange(count) for count in self.lengths])
-        return self.data.u, np.repeat(starts, self.lengths) + step, step
+        return self.completed(parts)[:, : self.width]
 
 
-def count_equations(data: Data, lag: int) -> int:
-    return sum(max(len(u) - lag, 0) for u, _ in data.episodes)
-
-
-def graph_of(plant: Plant) -> np.ndarray:
-    """Whether agent j may act on agent i by every `Neighbours` prior, indexed [i, j]."""
-    layout = plant.layout_at(None)
-    graphs = [prior.acts_on(layout) for prior in plant.prior if isinstance(prior, Neighbours)]
-    return np.all([np.ones((layout.agents, layout.agents)), *graphs], axis=0)
-
-
-def equations(
-    plant: Plant, layout: Layout, data: Data, direct: bool = True, constant: bool = False
-) -> Equations:
-    """Every episode's equations stacked. Without ``direct``, u(k) does not act on y(k).
-
-    With ``constant`` they have one whatever the noise model.
-    """
-    regression.check_columns(layout.m, layout.p, data)
-    parts = [layout.regressors(u, y) for u, y in data.deviations]
-    Z, Y = (np.vstack(side) for side in zip(*parts, strict=True))
-    lengths = [len(z) for z, _ in parts]
-    measured, measured_ages = _measured(layout, data, lengths, constant or fits_constant(data))
-    ages = np.concatenate([layout.age, np.zeros(layout.m, dtype=int), measured_ages])
-    acts_on, owner = graph_of(plant), np.append(layout.owner, layout.input_owner)
-    allowed = acts_on[np.ix_(layout.output_owner, owner)]
-    if not direct:
-        allowed[:, layout.size :] = False
-    allowed = np.pad(allowed, ((0, 0), (0, len(measured_ages))), constant_values=True)
-    alike: dict[bytes, list[int]] = {}
-    for row, pattern in enumerate(allowed):
-        alike.setdefault(pattern.tobytes(), []).append(row)
-    groups = (Group(np.array(rows), np.flatnonzero(allowed[rows[0]])) for rows in alike.values())
-    Z = np.hstack([Z, measured])
-    return Equations(layout, data, Z, Y, lengths, ages, acts_on, tuple(groups))
-
-
-def fits_constant(data: Data) -> bool:
-    """Whether the equations get a constant, as one more measured signal.
-
-    The operating point of a real recording is seldom an equilibrium. Left without a constant, the
-    long lags of `Posterior` make one from a mode at 1, which no input can move.
-    """
-    return regression.posterior_level(data) is not None
-
-
-def _measured(
-    layout: Layout, data: Data, lengths: list[int], constant: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Any constant, then the measured signals as far back as the outputs, and their ages.
-
-    A sample that follows from newer ones, as those of a sinusoid do, is left out.
-    """
-    ages = np.arange(max(layout.lags or (0,)) + 1)
-    windows = np.concatenate(
-        [
-            w[layout.lag + np.arange(count)[:, None] - ages]
-            for w, count in zip(data.measured_deviations, lengths, strict=True)
-        ]
-    )
-    ages = np.repeat(ages, windows.shape[2])
-    columns = windows.reshape(len(windows), len(ages))
-    if constant:
-        columns, ages = np.insert(columns, 0, 1, axis=1), np.insert(ages, 0, 0)
-    kept = regression.independent(columns)
-    return columns[:, kept], ages[kept]
+def _split(both: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
+    return both[:, : len(group.columns)], both[:, len(group.columns) :]

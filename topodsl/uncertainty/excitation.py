@@ -9,40 +9,35 @@ import numpy as np
 from topodsl.declarations.data import Data
 from topodsl.errors import DataError
 from topodsl.uncertainty import regression
-from topodsl.uncertainty.equations import Equations, Group
+from topodsl.uncertainty.equations import Equations, Group, once
 from topodsl.uncertainty.regression import basis, rank
+from topodsl.uncertainty.windows import Columns
 
 ACCURACY = 1e-6
 """The relative error in Ψ up to which noise-free data counts as giving one plant."""
 
 
-def evened(found: Equations, group: Group) -> tuple[np.ndarray, np.ndarray]:
-    """The group's regressors and outputs, with the growth of an unstable run evened out."""
-    Z, Y = found.sides(group)
-    weights = regression.sample_weights(Z)[:, None]
-    return Z * weights, Y * weights
-
-
 def check_samples(found: Equations, group: Group, spare: int = 0, purpose: str = "") -> None:
     """Refuse fewer equations than the group's unknowns and ``spare`` more."""
-    count, unknowns, lost = len(found.Z), len(group.columns), max(found.layout.lag, 1)
+    count, unknowns, lost = found.count, len(group.columns), max(found.layout.lag, 1)
     if count >= unknowns + spare:
         return
     why = f", besides {spare} to estimate the noise from" if spare else ""
     graph = "" if found.local else " On a network, Plant(prior=Neighbours(graph)) needs fewer."
     raise DataError(
-        f"Too few samples{purpose}: {len(found.data.u)} recorded give {count} equations, as each "
+        f"Too few samples{purpose}: {found.windows.total} recorded give {count} equations, as each "
         f"episode spends {lost} on its start, and each output{found.place(group)} has {unknowns} "
         f"unknowns{why}. Record at least {unknowns + spare + lost} samples in one episode, or add "
         f"episodes.{graph}"
     )
 
 
+@once
 def check_excitation(found: Equations) -> None:
     """Refuse a recording that does not determine Ψ, and say why."""
     check_samples(found, max(found.groups, key=lambda group: len(group.columns)))
     for group in found.groups:
-        even = evened(found, group)[0]
+        even = found.evened(group)[0]
         if (have := rank(even)) < len(group.columns):
             raise DataError(
                 f"The data does not excite the plant{found.place(group)}: Z has rank {have} and "
@@ -51,7 +46,8 @@ def check_excitation(found: Equations) -> None:
 
 
 def _cause(found: Equations, group: Group, even: np.ndarray) -> str:
-    inputs, direct = found.columns(group, found.is_input), found.is_direct[group.columns]
+    Z, direct = found.sides(group)[0], found.is_direct[group.columns]
+    inputs = Z[:, found.is_input[group.columns]]
     if (input_rank := rank(inputs)) < inputs.shape[1]:
         return (
             f"The input is too poor: its last {found.layout.lag + direct.any()} sample(s) have "
@@ -66,8 +62,8 @@ def _cause(found: Equations, group: Group, even: np.ndarray) -> str:
             "The input is too poor: it follows from the past, as under feedback or with a few "
             "sinusoids. Add a random signal to every input."
         )
-    outputs, recorded = found.is_output[group.columns], group.columns < found.width
-    if found.data.measured[0].size and rank(even[:, recorded]) == recorded.sum():
+    outputs, recorded = found.is_output[group.columns], ~found.is_measured[group.columns]
+    if found.has_measured and rank(even[:, recorded]) == recorded.sum():
         return "A `measured` signal follows from the outputs: leave it out."
     if found.layout.lags is None:
         return "The input is rich enough, but some states never move. Start from varied states."
@@ -81,10 +77,14 @@ def _cause(found: Equations, group: Group, even: np.ndarray) -> str:
 
 def collinear_advice(found: Equations, group: Group) -> str:
     """What to do if samples of the inputs follow from those of the measured signals."""
-    if not found.data.measured[0].size:
+    if not found.has_measured:
         return ""
-    inputs, measured = (found.columns(group, part) for part in (found.is_input, found.channel < 0))
-    level = np.ones((len(inputs), 1))
+    now = np.zeros(1, dtype=int)
+    parts = [group.columns[part[group.columns]] for part in (found.is_input, found.is_measured)]
+    columns = Columns(now + found.windows.constant, now, now).beside(
+        *map(found.regressors.at, parts)
+    )
+    level, inputs, measured = np.hsplit(found.condensed(columns), [1, 1 + len(parts[0])])
     varying = basis(inputs, basis(level))
     if basis(varying, basis(np.hstack([level, measured]))).shape[1] == varying.shape[1]:
         return ""
@@ -106,6 +106,7 @@ def growth_advice(data: Data) -> str:
     )
 
 
+@once
 def condition(found: Equations) -> float:
     """The largest condition number of a group's regressors, each of unit length."""
     values = [regression.singular_values(fit.factor) for fit in found.fits]
@@ -115,11 +116,24 @@ def condition(found: Equations) -> float:
 def check_growth(found: Equations) -> None:
     """Refuse a noisy run that has grown until its early samples are lost in rounding."""
     if condition(found) > 1e13:
+        factor = 1 / regression.sample_weights(found.thinned().written_out(found.whole)[0]).min()
         raise DataError(
-            f"The signals grow by a factor of {1 / regression.sample_weights(found.Z).min():.1e}, "
+            f"The signals grow by a factor of {factor:.1e}, "
             "and Z is singular to rounding. Record an unstable plant in short episodes and use "
             "Data.from_episodes."
         )
+
+
+def determined(found: Equations) -> bool:
+    """Whether noisy equations give a fit with a posterior."""
+    if any(found.count < len(group.columns) + len(group.rows) + 2 for group in found.groups):
+        return False
+    try:
+        check_excitation(found)
+        check_growth(found)
+    except DataError:
+        return False
+    return True
 
 
 def check_accuracy(found: Equations) -> None:
@@ -129,7 +143,7 @@ def check_accuracy(found: Equations) -> None:
     input's largest effect.
     """
     layout, errors, effects = found.layout, [], []
-    fits = [regression.weighted_fit(*found.sides(group)) for group in found.groups]
+    fits = [found.even_fit(group) for group in found.groups]
     for fit in fits:
         outputs = np.linalg.norm(fit.Y, axis=0)
         unit = np.linalg.norm(fit.Z, axis=0) / np.where(outputs > 0, outputs, 1)[:, None]
@@ -174,7 +188,7 @@ def narrowed(found: Equations) -> Equations:
 
 def _narrowed(found: Equations, group: Group) -> Group:
     order = found.newest_first(group)
-    (Z, Y), ages = evened(found, Group(group.rows, order)), found.ages[order]
+    (Z, Y), ages = found.evened(Group(group.rows, order)), found.ages[order]
     if not fits_exactly(Z, Y):
         return group
     direct = found.is_direct[order]

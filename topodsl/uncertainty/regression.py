@@ -26,12 +26,16 @@ EXACT_TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Y = ZΨ̂ᵀ + residual with samples in rows, and ZᵀZ = factorᵀ factor."""
+    """Y = ZΨ̂ᵀ + residual over ``count`` equations, and ZᵀZ = factorᵀ factor.
+
+    Z and Y have a row for each equation, or fewer rows that give the same inner products.
+    """
 
     Z: np.ndarray
     Y: np.ndarray
     psi: np.ndarray
     factor: np.ndarray
+    count: int
 
     @cached_property
     def residual(self) -> np.ndarray:
@@ -45,7 +49,7 @@ class Fit:
     @property
     def freedom(self) -> int:
         """The equations less the regressors."""
-        return len(self.Z) - self.Z.shape[1]
+        return self.count - self.Z.shape[1]
 
     @cached_property
     def whitener(self) -> np.ndarray:
@@ -80,19 +84,25 @@ def check_columns(inputs: int, outputs: int, data: Data) -> None:
             )
 
 
-def least_squares(Z: np.ndarray, Y: np.ndarray) -> Fit:
-    """The fit for a Z of full column rank."""
+def least_squares(Z: np.ndarray, Y: np.ndarray, count: int) -> Fit:
+    """The fit for a Z of full column rank, whose rows stand for ``count`` equations."""
     width = Z.shape[1]
     factor, projected = np.hsplit(np.linalg.qr(np.hstack([Z, Y]), mode="r")[:width], [width])
-    return Fit(Z, Y, linalg.solve_triangular(factor, projected).T, factor)
+    return Fit(Z, Y, linalg.solve_triangular(factor, projected).T, factor, count)
 
 
-def sample_weights(Z: np.ndarray) -> np.ndarray:
-    """A weight for each row that evens out the growth of an unstable run, in any units."""
-    moving = np.abs(Z[Z.any(axis=1)])
-    early = moving[: 2 * Z.shape[1]].max(axis=0, initial=0)
-    unit = np.where(early > 0, early, moving.max(axis=0, initial=0))
-    return 1 / np.maximum(np.abs(Z / np.where(unit > 0, unit, 1)).max(axis=1), 1)
+def early_sizes(Z: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """Each column's size in the first rows that move, or else its peak."""
+    early = np.abs(Z[np.flatnonzero(Z.any(axis=1))[: 2 * Z.shape[1]]]).max(axis=0, initial=0)
+    return np.where(early > 0, early, np.where(peaks > 0, peaks, 1))
+
+
+def sample_weights(Z: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
+    """A weight for each row that evens out growth beyond the ``units``, or the `early_sizes`."""
+    sizes = np.abs(Z)
+    if units is None:
+        units = early_sizes(Z, sizes.max(axis=0, initial=0))
+    return 1 / (sizes / units).max(axis=1, initial=1)
 
 
 def unit_columns(Z: np.ndarray) -> np.ndarray:
@@ -135,22 +145,15 @@ def independent(columns: np.ndarray) -> np.ndarray:
     return np.array([span.add(row) for row in rows])
 
 
-def exact_predictor(Z: np.ndarray, Y: np.ndarray) -> np.ndarray | None:
+def exact_predictor(fit: Fit) -> np.ndarray | None:
     """Ψ if the samples satisfy Y = ZΨᵀ to rounding, or else ``None``.
 
     Entries below their own rounding error are set to zero, so the plant's structure survives.
     """
-    fit = weighted_fit(Z, Y)
     size, miss = np.linalg.norm(fit.Y, axis=0), np.linalg.norm(fit.residual, axis=0)
     if np.any(miss > EXACT_TOLERANCE * size):
         return None
     return np.where(np.abs(fit.psi) > rounding_error(fit), fit.psi, 0.0)
-
-
-def weighted_fit(Z: np.ndarray, Y: np.ndarray) -> Fit:
-    """The fit with growth evened out, which suits samples that have no noise."""
-    weights = sample_weights(Z)[:, None]
-    return least_squares(Z * weights, Y * weights)
 
 
 def rounding_error(fit: Fit) -> np.ndarray:

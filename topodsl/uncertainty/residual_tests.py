@@ -1,23 +1,21 @@
-"""What a fit's residual says against the assumptions of a design."""
+"""What a fit's residual says against the assumptions of a design.
+
+Each p-value counts all the tests of its kind. A constant in the equations needs p < 1e-8. An agent
+outside the graph, or an old input, must explain 5 % of a residual at p < 1e-4.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
-from topodsl.declarations.plant import Plant
-from topodsl.uncertainty.equations import Equations, Group, fits_constant
-from topodsl.uncertainty.regression import Fit, basis, least_squares, unit_columns
-from topodsl.uncertainty.significance import any_of, association, screen, wilks
-from topodsl.uncertainty.whiteness import whiteness
-
-SURE = 1e-4
-"""A p-value below this, with every test counted, raises a doubt."""
-MATTERS = 0.05
-"""A doubt also needs this share of the residual's variance to be explained."""
-OLDEST = 60
-"""The oldest input that the residual is tested against."""
+from topodsl.uncertainty.dead_time import dead_times
+from topodsl.uncertainty.equations import Equations, Group, once
+from topodsl.uncertainty.regression import basis
+from topodsl.uncertainty.significance import MATTERS, SURE, any_of, association, screen
+from topodsl.uncertainty.windows import SHORT, Columns
 
 
 class FailedTest(NamedTuple):
@@ -31,34 +29,29 @@ class FailedTest(NamedTuple):
         return f"{self.finding} {self.remedy}"
 
 
-def failed_tests(plant: Plant, found: Equations) -> list[FailedTest]:
-    """Those with a remedy, the most basic first. ``lag="auto"`` has weighed dead time already."""
-    raised = [offset_test(found), _graph_test(found)]
-    if plant.lag != "auto":
-        raised.append(_dead_time_test(found))
-    return [failure for failure in raised if failure is not None]
-
-
-def whiteness_of(found: Equations) -> float:
-    """The p-value of the test that the residual is white."""
-    return any_of([whiteness(fit.residual, found.lengths, fit.Z) for fit in found.fits])
-
-
+@once
 def offset_test(found: Equations) -> FailedTest | None:
-    """A constant in the equations means that the operating point is no equilibrium."""
-    data, constant = found.data, np.ones((len(found.Z), 1))
-    signals = np.hstack([data.u, data.y])
-    if np.all(np.abs(signals.mean(axis=0)) <= 1e-3 * signals.std(axis=0)):
+    """A constant in the equations means that the operating point is no equilibrium.
+
+    Where the level of the measured signals was not declared, the operating point need only be an
+    equilibrium at some level that they took in the recording.
+    """
+    data, windows = found.data, found.windows
+    signals = windows.signals[np.append(np.arange(found.layout.m), found.layout.m + found.outputs)]
+    if all(abs(signal.mean()) <= 1e-3 * signal.std() for signal in signals):
         return None  # It is the mean already, and nothing better can be advised.
-    others = np.ones(len(found.ages), dtype=bool)
-    if fits_constant(data):
-        others[found.width] = False
-    value = any_of(
-        [
-            association(found.Y[:, group.rows], constant, basis(found.columns(group, others)))
-            for group in found.groups
+    sides = [_with_constant(found, group) for group in found.groups]
+
+    def p_value(levels: np.ndarray) -> float:
+        tests = [
+            association(Y, one, basis(Z - one * levels[signal]), found.count)
+            for signal, Z, Y, one in sides
         ]
-    )
+        return any_of(tests)
+
+    value = p_value(np.zeros(len(windows.signals)))
+    if value < SURE**2 and found.has_measured and data.measured_rule == "assumed":
+        value = max(value, p_value(_resting_levels(found, sides)))
     if value >= SURE**2:
         return None
     declared = "zero, as no `offset` is declared"
@@ -74,59 +67,56 @@ def offset_test(found: Equations) -> FailedTest | None:
     )
 
 
-def dead_times(found: Equations) -> list[int]:
-    """The ages beyond the lag at which an input first acts on an output, in rising order."""
-    lag = found.layout.lag
-    ages = np.arange(lag + 1, min(OLDEST, (max(found.lengths) + lag) // 2) + 1)
-    if found.layout.lags is None or not len(ages):
-        return []
-    late: set[int] = set()
-    for group, fit in zip(found.groups, found.fits, strict=True):
-        late.update(_late_inputs(found, group, fit, ages))
-    return sorted(late)
+def _with_constant(found: Equations, group: Group) -> tuple[np.ndarray, ...]:
+    """The signal of each regressor but the constant, and then those regressors, Y and 1."""
+    constant, now = found.windows.constant, np.zeros(1, dtype=int)
+    others = group.columns[found.regressors.signal[group.columns] != constant]
+    columns = found.columns(Group(group.rows, others)).beside(Columns(now + constant, now, now))
+    return columns.signal[: len(others)], *np.hsplit(found.condensed(columns), [len(others), -1])
 
 
-def _late_inputs(found: Equations, group: Group, fit: Fit, ages: np.ndarray) -> list[int]:
-    """An old sample must explain the residual, and do more than all of that input's recent ones.
-
-    One that does less is the tail of a slow response.
-    """
-    known, heard = basis(fit.Z), found.heard(group)
-    older = unit_columns(found.inputs(group, ages).reshape(len(fit.Z), -1))
-    new = np.sum(older**2, axis=0) - np.sum((known.T @ older) ** 2, axis=0)
-    residual = unit_columns(fit.residual)
-    residual[:, np.diag(fit.scatter) <= 1e-18 * np.sum(fit.Y**2, axis=0)] = 0
-    shares = (residual.T @ older) ** 2 / np.where(new > 1e-10, new, np.inf)
-    tests = shares.size * len(found.groups)
-    shares = shares.reshape(len(group.rows), len(ages), len(heard))
-    best, share = shares.argmax(axis=1), shares.max(axis=1)
-    telling = (share > MATTERS) & (tests * wilks(1 - share, 1, 1, fit.freedom) < SURE)
-    late = []
-    for output, source in np.argwhere(telling):
-        Z = np.column_stack([fit.Z, older[:, best[output, source] * len(heard) + source]])
-        recent = np.flatnonzero(found.channel[group.columns] == heard[source])
-        y = fit.Y[:, [output]]
-        without_recent = least_squares(np.delete(Z, recent, axis=1), y).scatter[0, 0]
-        if without_recent < fit.scatter[output, output]:
-            late.append(int(ages[best[output, source]]))
-    return late
+def _resting_levels(found: Equations, sides: list[tuple[np.ndarray, ...]]) -> np.ndarray:
+    """The levels of the measured signals, within their range, that leave the least constant."""
+    signals, m = found.windows.signals, found.layout.m
+    free = np.append(m + found.exogenous.rows, np.arange(m + found.layout.p, len(signals) - 1))
+    free = np.array([j for j in free if np.ptp(signals[j]) > 0], dtype=int)
+    levels, rows = np.zeros(len(signals)), []
+    for signal, Z, Y, one in sides:
+        Z = np.hstack([Z, one])
+        sizes = np.maximum(np.linalg.norm(Z, axis=0), 1e-300)
+        psi = np.linalg.lstsq(Z / sizes, Y)[0] / sizes[:, None]
+        spread = np.linalg.norm(Y - Z @ psi, axis=0) + 1e-9 * np.linalg.norm(Y, axis=0) + 1e-300
+        gains = psi[:-1].T @ (signal[:, None] == free)
+        rows.append(np.column_stack([gains, -psi[-1]]) / spread[:, None])
+    if free.size:
+        low, high = signals[free].min(axis=1), signals[free].max(axis=1)
+        gains, constant = np.hsplit(np.vstack(rows), [-1])
+        span = high - low
+        bounds = low / span, high / span
+        levels[free] = span * optimize.lsq_linear(gains * span, constant[:, 0], bounds, "bvls").x
+    return levels
 
 
 def missing_edges(found: Equations) -> list[tuple[int, int]]:
-    """Pairs (j, i) outside the graph where the signals of j explain the residual of i the most."""
+    """Pairs (j, i) outside the graph where the signals of j explain the residual of i the most.
+
+    An effect that matters shows in a few thousand equations, so a long log is thinned to those.
+    """
     if not found.local:
         return []
+    found = found.thinned(max(SHORT, 10 * max(len(group.columns) for group in found.groups)))
     layout, edges = found.layout, []
     owner = np.append(layout.owner, layout.input_owner)
     used = np.unique(np.concatenate([group.columns for group in found.groups]))
-    used = used[used < found.width]
-    signals = np.zeros((len(found.Z), layout.agents, np.bincount(owner[used]).max()))
+    used = used[~found.is_measured[used]]
+    signals = np.zeros((found.count, layout.agents, np.bincount(owner[used]).max()))
     for agent in range(layout.agents):
-        own = basis(found.Z[:, used[owner[used] == agent]])
+        columns = found.regressors.at(used[owner[used] == agent])
+        own = basis(found.windows.written_out(found.samples, columns))
         signals[:, agent, : own.shape[1]] = own
-    for group, fit in zip(found.groups, found.fits, strict=True):
-        known = basis(fit.Z)
-        if (residual := basis(fit.Y, known)).size:
+    for group in found.groups:
+        Z, Y = found.written_out(group)
+        if (residual := basis(Y, known := basis(Z))).size:
             values, left = screen(residual, known, signals)
             j = int(np.lexsort((left, values))[0])
             if values[j] * layout.agents * len(found.groups) < SURE and left[j] < 1 - MATTERS:
@@ -134,7 +124,9 @@ def missing_edges(found: Equations) -> list[tuple[int, int]]:
     return [(j, i) for _, j, i in sorted(edges)]
 
 
-def _graph_test(found: Equations) -> FailedTest | None:
+@once
+def graph_test(found: Equations) -> FailedTest | None:
+    """An agent that helps to predict another is missing from that one's neighbours."""
     if not (edges := missing_edges(found)):
         return None
     label = found.layout.label
@@ -148,7 +140,8 @@ def _graph_test(found: Equations) -> FailedTest | None:
     )
 
 
-def _dead_time_test(found: Equations) -> FailedTest | None:
+def dead_time_test(found: Equations) -> FailedTest | None:
+    """An old input that explains the residual calls for a longer `input_lag`."""
     if not (ages := dead_times(found)):
         return None
     return FailedTest(

@@ -11,6 +11,11 @@ from scipy import special
 
 from topodsl.uncertainty.regression import basis
 
+SURE = 1e-4
+"""A test on the residual fails only below this p-value, with every test of its kind counted."""
+MATTERS = 0.05
+"""It also needs this share of the residual's variance to be explained."""
+
 TRACY_WIDOM = 46.446, 0.186054, 9.84801
 """Shape, scale and shift of the gamma law that matches three moments of Tracy-Widom's first."""
 
@@ -52,13 +57,16 @@ def wilks(left: ArrayLike, targets: int, added: ArrayLike, freedom: int) -> np.n
     return np.where(testable, value, 1.0)
 
 
-def association(target: np.ndarray, extra: np.ndarray, known: np.ndarray) -> float:
-    """The p-value of the test that ``extra`` tells nothing of ``target`` beyond a known basis."""
+def association(target: np.ndarray, extra: np.ndarray, known: np.ndarray, count: int) -> float:
+    """The p-value of the test that ``extra`` tells nothing of ``target`` beyond a known basis.
+
+    The rows stand for ``count`` equations.
+    """
     target, extra = basis(target, known), basis(extra, known)
     if not (target.size and extra.size):
         return 1.0
     left = np.prod(np.maximum(1 - np.linalg.svd(target.T @ extra, compute_uv=False) ** 2, 0))
-    return float(wilks(left, target.shape[1], extra.shape[1], len(known) - known.shape[1]))
+    return float(wilks(left, target.shape[1], extra.shape[1], count - known.shape[1]))
 
 
 def screen(

@@ -2,40 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import special
 
+from topodsl.uncertainty.equations import Equations, Group, once
+from topodsl.uncertainty.regression import Fit
+from topodsl.uncertainty.significance import any_of
+
 WHITE_ABOVE = 0.01
 """A p-value below this rejects whiteness."""
+SHIFTS = 10
+"""The residual is compared with itself up to so many samples earlier."""
 
 
-def whiteness(residual: np.ndarray, lengths: Sequence[int], Z: np.ndarray | None = None) -> float:
-    """The p-value of a portmanteau test on up to ten shifts within each episode.
+@once
+def whiteness(found: Equations) -> float:
+    """The p-value of a portmanteau test that the residual is white, over all groups."""
+    pairs = zip(found.groups, found.fits, strict=True)
+    return any_of([_portmanteau(found, group, fit) for group, fit in pairs])
+
+
+def _portmanteau(found: Equations, group: Group, fit: Fit) -> float:
+    """The test pairs samples only within an episode.
 
     With the residual decorrelated, let Cₕ be the covariance of samples that lie h apart. Each of
     its entries, less its mean and over its deviation, is standard normal if the error is white,
-    so their squares sum to a χ². Fitting the regressors ``Z`` colours even a white error, and the
-    mean and deviation allow for that: otherwise large plants would always fail the test.
+    so their squares sum to a χ². Fitting the regressors colours even a white error, and the mean
+    and deviation allow for that: otherwise large plants would always fail the test.
     """
-    norms = np.linalg.norm(residual, axis=0)
-    left, values, _ = np.linalg.svd(residual / np.where(norms > 0, norms, 1), full_matrices=False)
-    unit = left[:, values > 1e-8]
-    Q = np.zeros((len(unit), 0)) if Z is None else np.linalg.qr(Z)[0]
-    spare = len(Q) - Q.shape[1]
-    episode = np.repeat(np.arange(len(lengths)), lengths)
+    norms = np.sqrt(np.diag(fit.scatter))
+    scale = 1 / np.where(norms > 1e-13 * np.linalg.norm(fit.Y, axis=0), norms, np.inf)
+    _, values, right = np.linalg.svd(fit.residual * scale, full_matrices=False)
+    decorrelating = scale[:, None] * right[values > 1e-8].T / values[values > 1e-8]
+    width, size, spare = len(group.columns), decorrelating.shape[1], fit.freedom
+    # This takes [Z Y] to an orthonormal basis Q of Z, and then to the decorrelated residual.
+    turn = np.zeros((width + len(group.rows), width + size))
+    turn[:width, :width] = fit.whitener.T
+    turn[:width, width:], turn[width:, width:] = -fit.psi.T @ decorrelating, decorrelating
+
+    columns, steps = found.columns(group), found.windows.step[found.samples]
     statistic, freedom = 0.0, 0
-    for shift in range(1, min(10, spare // 5) + 1):
-        early = np.flatnonzero(episode[shift:] == episode[:-shift])
+    for shift in range(min(SHIFTS, spare // 5), 0, -1):
+        first = found.first_step + shift
+        paired = columns.delayed(0, first).beside(columns.delayed(shift, first))
+        found.windows.prepare(found.samples, paired)
+        overlap, used = np.zeros((width + size, width + size)), 0.0
+        for piece in found.pieces(paired):
+            after, before = piece[:, : len(turn)] @ turn, piece[:, len(turn) :] @ turn
+            overlap += after.T @ before
+            used += np.sum(before[:, :width] ** 2) + np.sum(after[:, :width] ** 2)
         # With M = I − QQᵀ and S the shift: trace(MS) / spare, and ‖MSM − mean·M‖².
-        before, after = Q[early], Q[early + shift]
-        overlap = after.T @ before
-        mean = -np.trace(overlap) / spare
-        spread = len(early) - np.sum(before**2) - np.sum(after**2) + np.sum(overlap**2)
+        mean = -np.trace(overlap[:width, :width]) / spare
+        spread = np.count_nonzero(steps >= first) - used + np.sum(overlap[:width, :width] ** 2)
         spread -= spare * mean**2
         if spread >= 4:
-            covariance = unit[early + shift].T @ unit[early] - mean * np.eye(unit.shape[1])
+            covariance = overlap[width:, width:] - mean * np.eye(size)
             statistic += np.sum(covariance**2) * spare**2 / spread
-            freedom += unit.shape[1] ** 2
+            freedom += size**2
     return float(special.chdtrc(freedom, statistic)) if freedom else 1.0

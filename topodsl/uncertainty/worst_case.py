@@ -1,4 +1,8 @@
-"""The set of every plant that meets the bounds on the noise, and the priors."""
+"""The set of every plant that meets the bounds on the noise, and the priors.
+
+The bounds are on the plant's own equations. The rows of an exogenous signal are held at its
+autoregression, by an ellipsoid that has no width in them.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +23,23 @@ from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.scales import impulse_scales
 from topodsl.uncertainty.significance import largest_root
 
+WRITTEN_OUT = 2e6
+"""The least `SampleBound` is sought on all equations at once while Z has up to so many entries."""
+ROUNDS, ADDED = 6, 1000
+"""Beyond that, each of so many rounds adds the so many equations that have the largest errors."""
+
 
 def rounded_up(value: float) -> str:
     """Four digits, never below the value, so that a bound copied from a message is accepted."""
     step = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1
     return f"{math.ceil(value / step) * step:.4g}"
+
+
+def own_part(found: Equations, psi: np.ndarray) -> np.ndarray:
+    """Ψ with zeros in the rows and columns of the exogenous signals, which no prior speaks of."""
+    own = psi * ~found.is_exogenous[: found.width]
+    own[found.exogenous.rows] = 0
+    return own
 
 
 def whitener_of(found: Equations) -> np.ndarray:
@@ -32,6 +48,7 @@ def whitener_of(found: Equations) -> np.ndarray:
     Errors ΘᵢTᵢ with ΘᵢΘᵢᵀ ⪯ Sᵢ stack to some ΘT with ΘΘᵀ ⪯ blockdiag(Sᵢ), so one ellipsoid holds
     those of all groups.
     """
+    found.windows.check_memory(3 * sum(len(g.columns) for g in found.groups) * len(found.ages))
     parts = [np.zeros((len(group.columns), len(found.ages))) for group in found.groups]
     for part, group, fit in zip(parts, found.groups, found.fits, strict=True):
         part[:, group.columns] = fit.whitener
@@ -55,9 +72,9 @@ def ellipsoid(found: Equations, model: Noise, alone: bool = True) -> np.ndarray:
     for group, fit in zip(found.groups, found.fits, strict=True):
         block = np.ix_(group.rows, group.rows)
         if isinstance(model, EnergyBound):
-            shape[block] = _energy(model, p)[block] - fit.scatter
+            shape[block] = _energy(model, found)[block] - fit.scatter
         elif isinstance(model, SampleBound):
-            shape[block] = len(fit.Z) * model.d**2 * np.eye(len(group.rows)) - fit.scatter
+            shape[block] = found.count * model.d**2 * np.eye(len(group.rows)) - fit.scatter
         else:
             level = 1 - (1 - model.level) / len(found.groups)
             unknowns = int(np.sum(group.columns < found.width)) if alone else len(group.columns)
@@ -78,7 +95,8 @@ def worst_case(found: Equations, priors: Sequence[NormBound]) -> UncertaintySet:
     for model in energies:
         _check_energy(model, found)
     radius = min((model.d for model in noise if isinstance(model, SampleBound)), default=0.0)
-    shaped = [model for model in noise if apart or not isinstance(model, SampleBound)]
+    enclosed = apart or found.exogenous.rows.size > 0
+    shaped = [model for model in noise if enclosed or not isinstance(model, SampleBound)]
     shapes = [ellipsoid(found, model, len(noise) == 1) for model in shaped]
 
     # Θ and T share the size of the set evenly, which leaves the multipliers near 1.
@@ -94,18 +112,29 @@ def worst_case(found: Equations, priors: Sequence[NormBound]) -> UncertaintySet:
         """The form of [Θ I] FFᵀ [Θ I]ᵀ ⪯ bound."""
         return linalg.block_diag(np.zeros((rows, rows)), bound) - factor @ factor.T
 
-    errors = np.hstack([found.Z @ whitener.T, -found.residual])
+    def errors_of(Z: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """The rows that [Θ I] takes to the equations' errors."""
+        left = Z @ found.coefficients.T - Y
+        left[:, found.exogenous.rows] = 0
+        return np.hstack([Z @ whitener.T, left])
+
     forms = [linalg.block_diag(-np.eye(rows), shape / share**2) for shape in shapes]
-    if apart:
-        forms += [within(_energy(model, p), errors.T) for model in energies]
-    forms += [within(b.psi * np.eye(p), np.vstack([whitener[:, :width], psi])) for b in priors]
+    if apart and energies:
+        errors = errors_of(*found.sides(found.whole))
+        forms += [within(_energy(model, found), errors.T) for model in energies]
+    if priors:
+        own = np.vstack([whitener[:, :width] * ~found.is_exogenous[:width], own_part(found, psi)])
+        forms += [within(prior.psi * np.eye(p), own) for prior in priors]
     forms = [
         form / max(np.abs(form[:rows, :rows]).max(), np.abs(form[rows:, rows:] / outputs).max())
         for form in forms
     ]
 
-    weight, least = math.sqrt(len(errors)) / float(np.linalg.norm(errors[:, :rows])), 0.0
-    samples, start = weight * errors if radius else errors[:0], np.zeros((p, rows))
+    samples, start, weight, least = np.zeros((0, rows + p)), np.zeros((p, rows)), 0.0, 0.0
+    if radius:
+        errors = errors_of(*found.written_out(found.whole))
+        weight = math.sqrt(len(errors)) / float(np.linalg.norm(errors[:, :rows]))
+        samples = weight * errors
     if 0 < radius < np.linalg.norm(found.residual, axis=1).max():
         least, best = least_sample_bound(found)
         start = np.linalg.lstsq(whitener.T, (best - found.coefficients).T, rcond=0)[0].T
@@ -121,7 +150,7 @@ def worst_case(found: Equations, priors: Sequence[NormBound]) -> UncertaintySet:
             f"SampleBound({radius:g}) is below what the data allows, so no plant fits. The least "
             f"bound is {rounded_up(least)}: raise it, or try another lag."
         )
-    norm = rounded_up(float(np.linalg.norm(psi, 2) ** 2))
+    norm = rounded_up(float(np.linalg.norm(own_part(found, psi), 2) ** 2))
     advice = f" The least-squares fit needs NormBound({norm})." if priors else ""
     raise DataError(
         f"No plant was found that meets {' and '.join(map(repr, [*noise, *priors]))} "
@@ -131,10 +160,22 @@ def worst_case(found: Equations, priors: Sequence[NormBound]) -> UncertaintySet:
 
 def least_sample_bound(found: Equations) -> tuple[float, np.ndarray]:
     """The least max‖d(k)‖ that was found, and the coefficients that reach it."""
-    best = found.coefficients
-    if len(found.groups) == 1:
-        best = found.assembled([regression.least_sample_bound(found.fits[0])[1]])
-    return float(np.linalg.norm(found.Y - found.Z @ best.T, axis=1).max()), best
+    sizes = np.linalg.norm(found.residual, axis=1)
+    if len(found.groups) > 1:
+        return float(sizes.max()), found.coefficients
+    (group,), (fit,) = found.groups, found.fits
+    least, best = float(sizes.max()), fit.psi
+    chosen = np.full(found.count, found.count * len(group.columns) <= WRITTEN_OUT)
+    for _ in range(ROUNDS):
+        chosen[np.argsort(sizes)[-ADDED:]] = True
+        Z, Y = replace(found, samples=found.samples[chosen]).written_out(group)
+        reached, psi = regression.least_sample_bound(replace(fit, Z=Z, Y=Y))
+        sizes = np.linalg.norm(found.errors(group, psi), axis=1)
+        if sizes.max() <= least:
+            least, best = float(sizes.max()), psi
+        if sizes.max() <= 1.001 * reached or chosen.all():
+            break
+    return least, found.completed([best])
 
 
 def _claim(model: Noise | NormBound) -> str:
@@ -152,19 +193,23 @@ def _claim(model: Noise | NormBound) -> str:
     )
 
 
-def _energy(model: EnergyBound, outputs: int) -> np.ndarray:
+def _energy(model: EnergyBound, found: Equations) -> np.ndarray:
+    """The bound as a matrix over all outputs, with zeros for the exogenous signals."""
+    outputs = len(found.outputs)
     bound = np.asarray(model.d) if np.ndim(model.d) else model.d * np.eye(outputs)
     if bound.shape != (outputs, outputs):
         raise DataError(
             f"The EnergyBound is {shape_of(bound)} and the plant has {outputs} outputs: pass a "
             f"number or a {outputs} × {outputs} matrix."
         )
-    return bound
+    whole = np.zeros((found.layout.p, found.layout.p))
+    whole[np.ix_(found.outputs, found.outputs)] = bound
+    return whole
 
 
 def _check_energy(model: EnergyBound, found: Equations) -> None:
     """d̄ − RRᵀ is not semidefinite if no plant fits."""
-    bound = _energy(model, found.layout.p)
+    bound = _energy(model, found)
 
     def excess(spent: np.ndarray, rows: np.ndarray) -> float:
         allowed = bound[np.ix_(rows, rows)]
@@ -174,9 +219,9 @@ def _check_energy(model: EnergyBound, found: Equations) -> None:
     pairs = zip(found.fits, found.groups, strict=True)
     if max(excess(fit.scatter, group.rows) for fit, group in pairs) <= 1 + 1e-9:
         return
-    factor = excess(found.residual.T @ found.residual, np.arange(len(bound)))
+    factor = excess(found.scatter[np.ix_(found.outputs, found.outputs)], found.outputs)
     name = "The EnergyBound matrix" if np.ndim(model.d) else f"EnergyBound({model.d:g})"
-    scalable = np.ndim(model.d) and np.linalg.matrix_rank(bound) == len(bound)
+    scalable = np.ndim(model.d) and np.linalg.matrix_rank(bound) == len(found.outputs)
     scaled = f", or this matrix times {rounded_up(factor)}" if scalable else ""
     raise DataError(
         f"{name} is below what the data allows, so no plant fits and a certificate would be "
