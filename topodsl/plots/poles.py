@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from topodsl.plots.canvas import BLUE, INK, ORANGE, PLAIN, axes, chart, legend
+from topodsl.canvas import BLUE, INK, ORANGE, PLAIN, axes, chart, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from topodsl.canvas import counted
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.plant import Plant
 from topodsl.errors import MarginWarning, warn
@@ -16,7 +17,6 @@ from topodsl.margins.disk import disk_margin
 from topodsl.margins.probe import margin_at_most
 from topodsl.margins.report import Margins, Modes, Poles, gain_range, phase_range
 from topodsl.margins.survey import margins_of
-from topodsl.plots.canvas import counted
 from topodsl.plots.poles import plot_poles
 from topodsl.results.gain import LinkedGain
 from topodsl.uncertainty.exact_loop import exact_loop
