@@ -39,6 +39,17 @@ def test_frames_and_episodes_give_their_names_and_rows():
     assert text.startswith("Column 'T1' of `y` drops out to exactly 0 in row 251 of episode 1.")
 
 
+def test_a_file_gives_its_headers_and_its_own_row_numbers(tmp_path):
+    path = tmp_path / "log.csv"
+    np.savetxt(
+        path, np.hstack(with_dropouts([100])), delimiter=",", header="a,b,T1,T2", comments=""
+    )
+    assert path.read_text().splitlines()[102 - 1].split(",")[2].startswith("0.000")
+    with pytest.warns(DataWarning, match="Column 'T1' of `y` .* in row 102 of the file"):
+        data = Data.from_file(path, [0, 1], [2, 3], Posterior(0.95), screen=False)
+    assert data.findings[0].rows.tolist() == [100] and data.screened is data
+
+
 def test_many_columns_share_one_warning_that_names_them_all():
     u, y = with_dropouts()
     with pytest.warns(DataWarning, match="column 28 of `y` and column 29 of `y`") as caught:

@@ -119,7 +119,10 @@ class Data:
         measured: ArrayLike | None = None,
         screen: bool = True,
     ) -> None:
-        self._declare([(u, y, measured)], noise, offset, screen, numbered=False)
+        self._hold(checked_episodes([(u, y, measured)], numbered=False))
+        self._declare(
+            noise, offset, screen, names=column_names((u, y, measured), self._labels.widths)
+        )
 
     @classmethod
     @keywords_checked
@@ -152,8 +155,9 @@ class Data:
         """
         if not isinstance(episodes, Iterable):
             raise DataError(f"`episodes` must be a list of pairs (u, y); got {episodes!r}.")
-        data = object.__new__(cls)
-        data._declare(list(episodes), noise, offset, screen)
+        data, given = object.__new__(cls), list(episodes)
+        data._hold(checked_episodes(given))
+        data._declare(noise, offset, screen, names=column_names(given[0], data._labels.widths))
         return data
 
     @classmethod
@@ -242,8 +246,10 @@ class Data:
         for remark in recording.remarks:
             warn(remark, DataWarning)
         data = object.__new__(cls)
+        data._hold(checked_episodes(recording.episodes))
         data._set(sampling=recording.sampling)
-        data._declare(recording.episodes, noise, offset, screen)
+        numbering = {"rows": recording.rows, "of_file": True} if recording.rows else {}
+        data._declare(noise, offset, screen, names=recording.names, **numbering)
         return data
 
     @keywords_checked
@@ -443,11 +449,11 @@ class Data:
         data._set(**changes)
         return data
 
-    def _declare(
-        self, given: list[Any], noise: Noises, offset: Any, screen: bool, numbered: bool = True
-    ) -> None:
-        """Check what the user passed, screen it, and find the operating point."""
-        self._hold(checked_episodes(given, numbered))
+    def _declare(self, noise: Noises, offset: Any, screen: bool, **labels: Any) -> None:
+        """Check the options, screen the episodes, and find the operating point.
+
+        ``labels`` are the fields of `Labels` that are known.
+        """
         check_distinct(*self._stacked)
         entries, rules = offset_entries(offset)
         self._set(
@@ -457,7 +463,7 @@ class Data:
             offset_rule=rules[:2],
             measured_rule=rules[2],
             _offset_entries=entries,
-            _labels=replace(self._labels, names=column_names(given[0], self._labels.widths)),
+            _labels=replace(self._labels, **labels),
         )
         self._find_levels()
         self._screen()

@@ -17,7 +17,7 @@ Signals = tuple[np.ndarray, np.ndarray, np.ndarray]
 """An episode with its measured signals: (u, y, w)."""
 
 
-def checked_episodes(given: Sequence[Any], numbered: bool) -> list[Signals]:
+def checked_episodes(given: Sequence[Any], numbered: bool = True) -> list[Signals]:
     """Copies of the episodes as arrays. If they are ``numbered``, errors name the episode."""
     episodes: list[Signals] = []
     for number, signals in enumerate(given):

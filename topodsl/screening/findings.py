@@ -58,14 +58,14 @@ class Labels:
     """What the user calls the columns and rows of a recording.
 
     ``names`` has an entry for each input, output and measured signal, which is empty where the
-    column has no name. ``rows`` numbers the samples of each episode. ``file`` is the name of the
-    file that those numbers count the rows of; without one, they count within their episode.
+    column has no name. ``rows`` numbers the samples of each episode. With ``of_file`` those are the
+    rows of a file, and otherwise they count from 0 within their episode.
     """
 
     widths: tuple[int, int, int]
     names: Sequence[str]
     rows: Sequence[Sequence[int] | np.ndarray]
-    file: str = ""
+    of_file: bool = False
 
     def column(self, position: int) -> str:
         """Words such as "column 1 of `y`", or "column 'T2' of `y`"."""
@@ -89,11 +89,11 @@ class Labels:
         for first, end in pairwise(bounds[: LISTED + 1]):
             number = episode[first]
             low, high = (self.rows[number][samples[at] - starts[number]] for at in (first, end - 1))
-            within = f" of episode {number}" if len(self.rows) > 1 and not self.file else ""
+            within = f" of episode {number}" if len(self.rows) > 1 and not self.of_file else ""
             parts.append(f"{low}{within}" if low == high else f"{low} to {high}{within}")
         if len(cuts) >= LISTED:
             parts.append(f"{len(samples) - cuts[LISTED - 1]} more")
-        source = f" of {self.file}" if self.file else ""
+        source = " of the file" if self.of_file else ""
         return f"{'row' if len(samples) == 1 else 'rows'} {listed(parts)}{source}"
 
 
