@@ -114,7 +114,7 @@ def test_c_equals_python_through_saturation_manual_bad_readings_and_lost_message
 @needs_compiler
 def test_c_refuses_what_it_cannot_use_and_keeps_its_inputs_in_range(tmp_path):
     files = integrating().export_c(tmp_path, "oven", (0, 100))
-    library = compiled(files, "-nostdlib")
+    library = compiled(files)
     whole, sender, receiver = (Unit(library, f"oven{end}") for end in ("", "_agent0", "_agent1"))
     assert not whole("reset", np.array([50, np.nan]), None, None)
     assert all(unit("reset", None, None, None) for unit in (whole, sender, receiver))
@@ -168,6 +168,14 @@ def test_a_name_that_is_no_identifier_is_refused_before_anything_is_written(name
     with pytest.raises(DeclarationError, match="`name` starts the names"):
         integrating().export_c(tmp_path / "new", name)
     assert not list(tmp_path.iterdir())
+
+
+def test_no_name_can_collide_with_an_identifier_of_the_code(tmp_path):
+    text = "".join(file.read_text() for file in integrating().export_c(tmp_path, "qq"))
+    words = set(re.findall(r"\w+", re.sub(r"(?s)/\*.*?\*/", "", text)))
+    endings = tuple(word[2:] for word in words if word[:3] in ("qq_", "QQ_"))
+    fixed = [word for word in words if word[:3] not in ("qq_", "QQ_")]
+    assert "_step" in endings and not [word for word in fixed if word.endswith(endings)]
 
 
 def test_a_folder_that_cannot_be_made_is_named(tmp_path):

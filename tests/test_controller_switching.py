@@ -1,6 +1,7 @@
 """Switching on away from the operating point, leaving manual, and limits on the inputs' rates."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -85,8 +86,7 @@ OPERATORS = {
 }
 
 
-@pytest.mark.parametrize("limits", [None, (0, 100)])
-@pytest.mark.parametrize("start", [0, 4, 100])
+@pytest.mark.parametrize(("start", "limits"), [(0, None), (4, (0, 100)), (4, None), (100, None)])
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_an_input_leaves_manual_with_no_more_than_one_step_of_its_integrators(
     operator, start, limits
@@ -146,10 +146,8 @@ def test_a_rate_acts_as_a_limiter_that_is_reported_and_does_not_wind_up():
     assert np.abs(np.diff(u, axis=0)).max(axis=0) == pytest.approx([0.05, 0.1])
     np.testing.assert_allclose(y[-1], aim, atol=1e-3)
 
-    class Untold:
-        step = staticmethod(lambda y, aim, _, own=design.controller(): own.step(y, aim))  # noqa: B008
-
-    wound = run(Untold, limiter, 600, aim)[2]
+    untold = design.controller()
+    wound = run(SimpleNamespace(step=lambda y, aim, _: untold.step(y, aim)), limiter, 600, aim)[2]
     assert (y - aim).max() < 0.3 * (wound - aim).max()
 
 

@@ -11,9 +11,13 @@ COMMON = """\
 #ifndef ${NAME}_COMMON_H
 #define ${NAME}_COMMON_H
 
+#include <float.h>
 #include <stdbool.h>
 #include <stdint.h>
 
+#if DBL_MANT_DIG < 53
+#error "Entries of the gain may nearly cancel, so a double must have 64 bits."
+#endif
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "Bad readings are found as NaN or infinity, so do not compile with -ffast-math."
 #endif
@@ -25,6 +29,7 @@ COMMON = """\
 #define ${NAME}_BAD_READING 1u /* A given value was not finite, and its last value was used. */
 #define ${NAME}_LINK_DOWN 2u   /* A sender's values were missing, and its last ones were used. */
 #define ${NAME}_OVERFLOW 4u    /* The result was not finite, and the last inputs were repeated. */
+/* A step that overflows changes no memory. If the next one overflows too, reset the controller. */
 
 /* How an applied input last moved, which tells a limit from an operator. */
 typedef enum {
@@ -72,8 +77,10 @@ $summary
 ?agent *   2. call ${unit}_receive for each message that has arrived;
 ?agent *   3. call ${unit}_step.
  *
- * All values are in the units of the recording. An array with no entries may be NULL.
+ * All values are in the units of the recording. A pointer may be NULL only where that is said
+ * below, or for an array with no entries.
  * The code has no heap, no global variable and no recursion, and every loop has a fixed bound.
+ * It calls no library, though a compiler may turn its copies into memcpy, memmove or memset.
  * A step keeps one copy of ${unit}_memory on the stack. Calls on one state must not overlap.
  * The design's certificate does not cover an input at a limit, or a value that is held.
  */
@@ -155,6 +162,7 @@ bool ${unit}_reset(
  *   measured  The measured signals, sampled with y. Pass NaN for a bad reading.
  *   setpoint  An entry for each output, which acts from the next step on. NULL keeps the last.
  *   applied   What reached the plant of the last inputs. NULL means that they did as returned.
+ *   u         It is written last, so it may be the same array as applied.
  */
 unsigned ${unit}_step(
     ${unit}_state *state, const double *y, const double *measured,
@@ -180,7 +188,6 @@ SOURCE = """\
  */
 #include "${unit}.h"
 
-#include <float.h>
 #include <stddef.h>
 
 #if ${NAME}_EXPORT != $checksum
@@ -199,7 +206,7 @@ enum {
 ?agent    INBOX = ${UNIT}_INBOX,
 ?agent    AGENT = $agent, /* This agent's position among the agents. */
 ?agent    MOST_EARLY = $early, /* How many steps a sender may be ahead of this agent. */
-    OWN_SIGNALS = $own, /* The signals that do not come from a message. They are the first. */
+    OWN_COUNT = $own, /* The signals that do not come from a message. They are the first. */
     TERMS = $terms,
     SHORT_GAP = $short_gap /* A signal that was missing for more samples starts afresh. */
 };
@@ -370,7 +377,7 @@ static bool is_astray(const actuator *a, const ${name}_input_state *last, double
 }
 
 /* Tell an input that has met a limit from one that is in manual, by how it last moved. */
-static ${name}_mode next_mode(
+static ${name}_mode classify_move(
     const actuator *a, const ${name}_input_state *last, double applied)
 {
     const double tiny = PRECISION * distance(applied, 0.0);
@@ -406,7 +413,7 @@ static ${name}_input_state next_command(
     double linear, double push, double jump, double applied)
 {
     ${name}_input_state next;
-    next.mode = next_mode(a, last, applied);
+    next.mode = classify_move(a, last, applied);
     next.push = push;
     next.applied = applied;
     next.withheld = last->withheld;
@@ -439,7 +446,7 @@ static void integrate(${unit}_memory *memory, const double *y, const double *set
     for (int i = 0; i < OUTPUTS; i++) {
         memory->setpoint[i] = given_or(setpoint, i, memory->setpoint[i]);
     }
-    for (int s = 0; s < OWN_SIGNALS; s++) {
+    for (int s = 0; s < OWN_COUNT; s++) {
         const int i = SIGNAL[s].place;
         if (SIGNAL[s].kind == KIND_Z && is_finite(y[i])) {
             memory->integral[i] += y[i] - memory->setpoint[i];
@@ -510,7 +517,7 @@ bool ${unit}_reset(
 ?agent{
 ?agent    *message = (${name}_message){
 ?agent        .export_id = ${NAME}_EXPORT, .sender = AGENT, .step = state->steps};
-?agent    for (int s = 0; s < OWN_SIGNALS; s++) {
+?agent    for (int s = 0; s < OWN_COUNT; s++) {
 ?agent        message->value[s] = own_signal(&state->memory, s, y, measured, applied);
 ?agent    }
 ?agent}
@@ -535,7 +542,7 @@ unsigned ${unit}_step(
     ${unit}_state *state, const double *y, const double *measured,
     const double *setpoint, const double *applied, double *u)
 {
-    ${unit}_memory next = state->memory; /* It replaces the memory only if all of it is finite. */
+    ${unit}_memory next = state->memory; /* It is kept only if the result is finite. */
     reading sample[${UNIT}_ROOM(SIGNALS)] = {{0.0, false}};
     double sum[${UNIT}_ROOM(INPUTS)] = {0.0};
     double push[${UNIT}_ROOM(INPUTS)] = {0.0};
@@ -547,7 +554,7 @@ unsigned ${unit}_step(
         !all_finite(setpoint, OUTPUTS) || !all_finite(applied, INPUTS)) {
         flags |= ${NAME}_BAD_READING;
     }
-    for (int s = 0; s < OWN_SIGNALS; s++) {
+    for (int s = 0; s < OWN_COUNT; s++) {
         sample[s].value = own_signal(&state->memory, s, y, measured, applied);
         sample[s].known = is_finite(sample[s].value);
     }
