@@ -83,7 +83,7 @@ def test_a_date_beside_a_clock_time(read, order):
 def test_a_gap_in_a_reversed_file_names_the_files_row(read):
     log = rows(stamps(), U, Y)
     log = (log[:20] + log[22:])[::-1]
-    with pytest.raises(FileError, match="row 9: time .* jumps by 30"):
+    with pytest.raises(FileError, match="row 9: time .* jumps by 30.*sorted them oldest first"):
         read("Date,u,y", log)
     data = read("Date,u,y", log, gaps="split")
     assert [u.ravel().tolist() for u, _ in data.episodes] == [[*U[:20]], [*U[22:]]]
@@ -147,7 +147,7 @@ def test_the_change_to_or_from_summer_time_is_no_gap(read, zone, start):
         ("Time,u,Time,y", (0, 1, 2, 3)),
         ("Time,u,Time.1,y", (0, 1, 2, 3)),
         ("u,Time,y,Time", (1, 0, 3, 2)),
-        ("Input time,u,Output time,y", (0, 1, 2, 3)),
+        ("u Time,u ValueY,y Time,y ValueY", (0, 1, 2, 3)),
         ("y_time,u_time,u,y", (2, 0, 1, 3)),
         (",u,,y", (0, 1, 2, 3)),
     ],
@@ -156,7 +156,15 @@ def test_each_tag_with_its_own_time_is_aligned(read, header, places, form, order
     times = [stamps(form, late=late) if form else 10 * (K + late) for late in (0, 15)]
     columns = times[0], U, times[1], Y
     log = rows(*(columns[at] for at in places))[::order]
-    assert_read(read(header, log), 10, U[15:], Y[:15])
+    assert_read(read(header, log, (places.index(1), places.index(3))), 10, U[15:], Y[:15])
+
+
+def test_aligning_by_columns_of_unrelated_names_draws_a_warning(read):
+    with pytest.warns(DataWarning, match="'y' is aligned by the times in column 'Saved'.*time=0"):
+        data = read("Time,u,Saved,y", rows(stamps(), U, stamps(late=5), Y))
+    assert_read(data, 10, U[5:], Y[:-5])
+    assert_read(read("Time,u,Saved,y", rows(stamps(), U, stamps(), Y)))
+    assert_read(read("", rows(K, U, K + 5, Y), (1, 3)), None, U[5:], Y[:-5])
 
 
 def test_tags_of_different_lengths_and_units(read):
@@ -206,6 +214,12 @@ def test_long_format(read, header, arranged):
     if header.startswith("Tag"):
         log = [(tag, value, time) for time, tag, value in log]
     assert_read(read(header, log, ("U", "y")))
+
+
+def test_a_rare_spelling_is_the_same_tag_and_a_common_one_is_not(read):
+    log = long_rows(Y=U)
+    log[0] = log[0][0], "U.", log[0][2]
+    assert_read(read("Time,Tag,Value", log))
 
 
 def test_long_format_with_numbered_tags_and_a_sample_count(read):

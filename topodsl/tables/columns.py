@@ -33,14 +33,15 @@ def as_columns(keyword: str, given: Any, *, optional: bool = False) -> list[Colu
     return [str(column) if isinstance(column, str) else int(column) for column in columns]
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """A name in lower case, without its spaces."""
     letters = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\s_\u200b\ufeff]+", "", letters)
 
 
 def bare(name: str) -> str:
     """A name in lower case, without its spaces and its unit."""
-    return _folded(_UNIT.sub("", unicodedata.normalize("NFKC", name).strip()))
+    return folded(_UNIT.sub("", unicodedata.normalize("NFKC", name).strip()))
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
@@ -49,13 +50,13 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
     The name is compared as written, then in any case and spacing, then with the others less their
     units, and last with the final field of names such as "log.u".
     """
-    if not (folded := _folded(name)):
+    if not (key := folded(name)):
         return []
     tests: tuple[Callable[[str], bool], ...] = (
         lambda other: other == name.strip(),
-        lambda other: _folded(other) == folded,
-        lambda other: bare(other) == folded,
-        lambda other: _folded(other).endswith(f".{folded}"),
+        lambda other: folded(other) == key,
+        lambda other: bare(other) == key,
+        lambda other: folded(other).endswith(f".{key}"),
     )
     for test in tests:
         if found := [at for at, other in enumerate(names) if test(other)]:

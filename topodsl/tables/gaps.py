@@ -15,7 +15,6 @@ from topodsl.tables.series import Series
 from topodsl.tables.table import Table
 
 SPLIT = 'gaps="split"'
-_UNTIMED = "time=False to take the rows as evenly spaced"
 
 
 def good_samples(
@@ -106,10 +105,13 @@ def time_breaks(series: Series, times: np.ndarray, gaps: str) -> np.ndarray:
     assert series.clock is not None
     table, step = series.table, usual_step(times)
     time = f"time ({table.label(series.clock.position)})"
+    untimed = "time=False to take the rows as evenly spaced"
+    if series.indices[0] > series.indices[-1]:
+        untimed += ", once you have sorted them oldest first"
     if step <= 0:
         raise FileError(
             f"{table.source}: {time} mostly repeats from row to row or goes back, so it is too "
-            f"coarse to show gaps. Name a finer column as `time`, or pass {_UNTIMED}."
+            f"coarse to show gaps. Name a finer column as `time`, or pass {untimed}."
         )
     breaks = jumps(times, step)
     if len(breaks) and gaps == "error":
@@ -118,7 +120,7 @@ def time_breaks(series: Series, times: np.ndarray, gaps: str) -> np.ndarray:
         raise FileError(
             f"{table.source}, row {series.row(breaks[0])}: {time} {how if moved else 'repeats'}, "
             f"and its usual step is {step:.6g}.{_others(_rows(table, series.indices[breaks[1:]]))} "
-            f"Pass {SPLIT} to start a new episode at each such gap, or {_UNTIMED}."
+            f"Pass {SPLIT} to start a new episode at each such gap, or {untimed}."
         )
     return breaks
 

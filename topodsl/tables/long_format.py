@@ -4,6 +4,7 @@ A table is taken to be in that long format, as in `Time,Tag,Value`, if a wanted 
 but is an entry of a column of tags.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from topodsl.errors import FileError
 from topodsl.tables.cells import Kind, kind, trimmed
-from topodsl.tables.columns import Column, locate, matches, not_among
+from topodsl.tables.columns import Column, folded, locate, matches, not_among
 from topodsl.tables.table import Table
 from topodsl.tables.time_names import names_counter, names_time, words
 from topodsl.tables.timestamps import is_stamp
@@ -38,8 +39,8 @@ def find_signals(table: Table, wanted: Sequence[Column]) -> list[list[Signal]]:
         found = None if table.misaligned or not names else _tag_column(table, names)
         if found is None:
             raise
-    position, tags = found
-    code_of = {tag: code for code, tag in enumerate(tags)}
+    position, counts = found
+    tags, code_of = _spellings(counts)
     codes = np.fromiter(map(code_of.get, map(trimmed, table.columns[position])), np.int32)
     values = _value_column(table, position)
 
@@ -60,21 +61,39 @@ def find_signals(table: Table, wanted: Sequence[Column]) -> list[list[Signal]]:
     ]
 
 
-def _tag_column(table: Table, names: list[str]) -> tuple[int, list[str]] | None:
-    """The position and the distinct entries of the column that holds most of these names."""
+def _tag_column(table: Table, names: list[str]) -> tuple[int, Counter[str]] | None:
+    """The position of the column that holds most of these names, and its entries' counts."""
     best, most = None, 0
     for at, cells in enumerate(table.columns):
         named = bool(_TAG_WORDS & set(words(table.name(at))))
         if not named and kind(cells[0]) is not Kind.TEXT:
             continue
-        tags = list(dict.fromkeys(map(trimmed, cells)))
+        tags = Counter(map(trimmed, cells))
         if 2 * len(tags) > len(cells):
             continue
-        count = sum(bool(matches(name, tags)) for name in names)
+        count = sum(bool(matches(name, list(tags))) for name in names)
         count += named and bool(_named_as_values(table))
         if count > most:
             best, most = (at, tags), count
     return best
+
+
+def _spellings(counts: Counter[str]) -> tuple[list[str], dict[str, int]]:
+    """The tags, and for each entry the position of its tag among them.
+
+    An entry that differs from a much commoner one only in case or spacing is the same tag.
+    """
+    tags: list[str] = []
+    codes: dict[str, int] = {}
+    commonest: dict[str, str] = {}
+    for entry, count in counts.most_common():
+        usual = commonest.setdefault(folded(entry).rstrip("."), entry)
+        if 2 * count < counts[usual]:
+            codes[entry] = codes[usual]
+        else:
+            codes[entry] = len(tags)
+            tags.append(entry)
+    return tags, codes
 
 
 def _named_as_values(table: Table) -> list[int]:

@@ -69,7 +69,8 @@ def names_only_time(name: str) -> bool:
 def is_time_of(name: str, signal: str) -> bool:
     """Whether a time column is named after a signal, as "t_u" is, or is in the same struct."""
     holder, dot, _ = name.rpartition(".")
-    word, own = "(?:t|time|timestamp|datetime|date|zeit)", re.escape(bare(signal))
+    word = "(?:t|time|timestamp|datetime|date|zeit)"
+    own = re.escape(re.sub(r"\W*valuey?$", "", bare(signal)))
     after = bool(own) and re.fullmatch(rf"{word}\W*{own}|{own}\W*{word}", bare(name))
     return bool(after) or bool(dot) and signal.startswith(holder + dot)
 
