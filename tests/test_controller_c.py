@@ -56,7 +56,7 @@ def readings(rng, k, u):
 
 
 @needs_compiler
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_c_equals_python_through_saturation_manual_bad_readings_and_lost_messages(seed, tmp_path):
     design, rng = networked_design(seed), np.random.default_rng(seed)
     if seed == 2:

@@ -129,8 +129,7 @@ class Deployment(LinkedGain):
         Parameters
         ----------
         dt : float or True, optional
-            The sampling time, such as ``design.dt``. True leaves it open, so that the system
-            connects to a plant of any sampling time.
+            The sampling time, such as ``design.dt``, or True to leave it open.
 
         Returns
         -------
@@ -169,10 +168,12 @@ class Deployment(LinkedGain):
 
         Examples
         --------
+        >>> from tempfile import TemporaryDirectory
         >>> from topodsl import H2Bound, Plant, Problem
         >>> heater = Plant.from_state_space([[0.9]], [[0.1]], inputs=[1], outputs=[1])
         >>> design = Problem(heater).add(H2Bound()).solve("descent")
-        >>> [file.name for file in design.export_c("firmware", "oven", limits=(-1, 1))]
+        >>> with TemporaryDirectory() as folder:
+        ...     print([file.name for file in design.export_c(folder, "oven", limits=(-1, 1))])
         ['oven_common.h', 'oven.h', 'oven.c', 'oven_agent0.h', 'oven_agent0.c']
         """
         whole, *agents = (self._law(i, limits, rate) for i in [None, *range(self.layout.agents)])
