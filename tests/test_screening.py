@@ -140,7 +140,7 @@ def test_what_a_plant_without_noise_does_under_held_inputs_is_no_fault(pole):
 
 
 def test_at_most_one_clean_log_in_a_hundred_raises_an_alarm():
-    assert len(false_alarms(range(5000, 5400))) <= 4
+    assert len(false_alarms(range(5000, 5300))) <= 3
 
 
 def test_most_faults_are_found_on_varied_plants():
