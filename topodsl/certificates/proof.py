@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from topodsl.certificates.multipliers import multiplier_blocks
 from topodsl.declarations.layout import Layout
+from topodsl.numerics.products import congruence, product
 from topodsl.uncertainty.region import UncertaintySet
 
 
@@ -56,7 +57,8 @@ class Proof:
         tau = np.ravel(self.values.get(name, np.zeros(0)))
         if len(tau) != region.multipliers or not np.all(tau >= 0):
             return False
-        F = A + B @ self.K - centre * np.eye(len(A))
+        F = A + product(B, self.K)
+        F.flat[:: len(A) + 1] -= centre
         F = F if C is None else np.vstack([F, C])
         margin = contraction_margin(region, self.K, F, X, room, tau)
         return positive_definite(X) and positive_definite(*margin)
@@ -82,9 +84,10 @@ def contraction_margin(
     E = np.pad(region.dynamics[2], ((0, len(F) - n), (0, 0)))
     spread, cross, ball = multiplier_blocks(region, tau, E)
     both = np.vstack([F, T[:, :n] + T[:, n:] @ K])
-    used = both @ X @ both.T
+    used = congruence(both, X)
     size = np.append(np.abs(np.diag(room)) + np.abs(np.diag(spread)), np.abs(np.diag(ball)))
-    matrix = np.block([[room - spread, -cross], [-cross.T, ball]]) - used
+    matrix = np.block([[room - spread, -cross], [-cross.T, ball]])
+    matrix -= used
     return matrix, size + np.abs(np.diag(used))
 
 
@@ -94,6 +97,8 @@ def positive_definite(matrix: np.ndarray, size: np.ndarray | None = None) -> boo
     if not (np.all(np.isfinite(matrix)) and np.all(size > 0)):
         return False
     unit = matrix / np.sqrt(np.outer(size, size))
-    if np.abs(unit - unit.T).max() > 1e-8:
+    even = (unit + unit.T) / 2
+    if np.abs(unit - even).max() > 5e-9:
         return False
-    return not lapack.dpotrf((unit + unit.T) / 2 - 1e-15 * np.eye(len(unit)))[1]
+    even.flat[:: len(even) + 1] -= 1e-15
+    return not lapack.dpotrf(even.T, overwrite_a=True)[1]

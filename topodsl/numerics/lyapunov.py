@@ -1,15 +1,19 @@
 """Lyapunov equations by doubling, which takes matrix products and little else.
 
 `stationary_covariance` and `stationary_cost` take any loop in any units. `squares` and `gramian`
-are the quick halves of the same method, for signals that are scaled already.
+are the quick halves of the same method, for signals that are scaled already. The squares of a
+sparse loop fill in, so a large and sparse loop is instead followed one step at a time.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+
+from topodsl.numerics.products import compressed, congruence, product, thinned
 
 DOUBLINGS = 30
 """In `squares`, a loop that has not settled in 2³⁰ steps counts as unstable."""
@@ -19,6 +23,32 @@ CANCELLATION = 1e4
 
 LONG = 250
 """From so many states on, a sparse loop is quicker to step than to square."""
+
+TAIL = 5e-11
+"""An impulse response is followed until this share of its energy is left, which is estimated."""
+
+
+class Steps(NamedTuple):
+    """A sparse loop F, and the number of steps in which it settles."""
+
+    F: sparse.csr_array
+    horizon: int
+
+
+Powers = list[np.ndarray] | Steps
+
+
+def powers_of(F: np.ndarray, tail: float) -> Powers | None:
+    """The `squares` of F, or its `Steps` if `gramian` is quicker on those."""
+    n, step = len(F), thinned(F)
+    if isinstance(step, np.ndarray):
+        return squares(F, tail)
+    # A solve by doubling takes about 20 dense products, and their multiplications are the quicker.
+    affordable = 2 * n**2 // (step.nnz + 10 * n)
+    steps = _settling_time(step, math.sqrt(tail / n), affordable)
+    if steps is None:
+        return squares(F, tail)
+    return None if math.isinf(steps) else Steps(step, int(steps))
 
 
 def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
@@ -37,11 +67,17 @@ def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
     return None
 
 
-def gramian(powers: list[np.ndarray], Q: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """X = FXFᵀ + Q, or X = FᵀXF + Q, from the `squares` of F."""
+def gramian(powers: Powers, Q: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """X = FXFᵀ + Q, or X = FᵀXF + Q, from the `squares` or the `Steps` of F."""
     X = Q.copy()
-    for F in powers:
-        X += F.T @ X @ F if transposed else F @ X @ F.T
+    if isinstance(powers, Steps):
+        step = powers.F.T.tocsr() if transposed else powers.F
+        for _ in range(powers.horizon):
+            X = congruence(step, X)
+            X += Q
+    else:
+        for F in powers:
+            X += F.T @ X @ F if transposed else F @ X @ F.T
     return (X + X.T) / 2
 
 
@@ -111,27 +147,42 @@ def _doubled(
 
 
 def _sparse_cost(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float | None:
-    """The energy of the impulse responses, step by step. ``None`` if doubling would be quicker.
-
-    A few irregular states, which hold some of every mode, show whether the loop settles and when.
-    """
-    n, entries = len(F), np.count_nonzero(F) + np.count_nonzero(C)
+    """The energy of the impulse responses, step by step. ``None`` if doubling would be quicker."""
+    n, entries = len(F), np.count_nonzero(F != 0) + np.count_nonzero(C != 0)
     affordable = min(int(8 * n**3 / (entries * (noise.shape[1] + 8) + 1)), 20_000)
     if affordable < 100:
         return None
-    step, seen = sparse.csr_array(F), sparse.csr_array(C)
-    probe, steps = np.random.RandomState(0).standard_normal((n, 4)), 0
-    while not (size := np.abs(probe).max()) < 1e-12:
+    step, seen = compressed(F), compressed(C)
+    steps = _settling_time(step, 1e-12, affordable)
+    if steps is None or math.isinf(steps):
+        return steps
+    window, total, tail = max(int(steps) // 20, 4), 0.0, 0.0
+    response, energies = np.ascontiguousarray(noise), []
+    for k in range(2 * int(steps) + 1):
+        output = product(seen, response)
+        energies.append(float(np.vdot(output, output)))
+        total += energies[-1]
+        if 4 * k > steps and k > 2 * window:
+            # The energy that is still to come falls off like a geometric series.
+            last, before = sum(energies[-window:]), sum(energies[-2 * window : -window])
+            if last < before and last * max(last / (before - last), 0.1) < TAIL * total:
+                tail = last * last / (before - last)
+                break
+        response = product(step, response)
+    return math.fsum(energies) + tail
+
+
+def _settling_time(F: sparse.csr_array, small: float, most: int) -> float | None:
+    """After how many steps F has made a state of unit entries ``small``, if within the ``most``.
+
+    It is infinite if the state grows without bound. The states that are tried are random, so they
+    hold some of every mode.
+    """
+    probe = np.random.RandomState(0).standard_normal((F.shape[0], 4))
+    for steps in range(0, most + 1, 4):
+        if (size := np.abs(probe).max()) < small:
+            return steps
         if not size < 1e40:
             return math.inf
-        if (steps := steps + 1) > affordable:
-            return None
-        probe = step @ probe
-    response, energies = np.ascontiguousarray(noise), []
-    for k in range(2 * steps + 1):
-        output = seen @ response
-        energies.append(float(np.vdot(output, output)))
-        if 3 * k > steps and sum(energies[-steps // 10 :]) < 1e-11 * sum(energies):
-            break
-        response = step @ response
-    return math.fsum(energies)
+        probe = F @ (F @ (F @ (F @ probe)))
+    return None

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
-from topodsl.numerics.lyapunov import gramian, squares, stationary_covariance
+from topodsl.numerics.lyapunov import Powers, gramian, powers_of, stationary_covariance
+from topodsl.numerics.products import congruence, thinned
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +86,29 @@ def bellman(
     return K, closed(M, K)
 
 
+def finite_horizon(
+    A: np.ndarray, B: np.ndarray, weights: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first gain and the cost to go P of the best control over so many ``steps``.
+
+    P lies below that of `lqr`, and on a large and sparse plant it takes far less time. The gain
+    need not stabilise.
+    """
+    n, backward = len(A), thinned(np.vstack([A.T, B.T]))
+    K, P = np.zeros(B.T.shape), np.zeros(A.shape)
+    for _ in range(steps):
+        M = weights + congruence(backward, P)
+        K = -_solved(M[n:, n:], np.eye(len(K))) @ M[n:, :n]
+        P = M[:n, :n] + M[:n, n:] @ K
+        P = (P + P.T) / 2
+    return K, P
+
+
 def closed(weights: np.ndarray, K: np.ndarray) -> np.ndarray:
     """[I; K]ᵀ weights [I; K]."""
     n = K.shape[1]
+    if not isinstance(gain := thinned(K), np.ndarray):
+        return congruence(sparse.hstack([sparse.eye_array(n), gain.T], format="csr"), weights)
     half = weights[:, :n] + weights[:, n:] @ K
     return half[:n] + K.T @ half[n:]
 
@@ -162,11 +184,11 @@ def inverse(matrix: np.ndarray) -> np.ndarray | None:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """X, the worst perturbation Δ, the `squares` of F + ΔW, and X + XWᵀS⁻¹WX."""
+    """X, the worst perturbation Δ, the powers of F + ΔW, and X + XWᵀS⁻¹WX."""
 
     X: np.ndarray
     worst: np.ndarray
-    powers: list[np.ndarray]
+    powers: Powers
     inflated: np.ndarray
 
 
@@ -188,9 +210,9 @@ def worst_covariance(
     up once S is indefinite or, with ``limit`` = (C, c), once ⟨C, X⟩ > c.
     """
     worst = np.zeros(V.shape) if guess is None else guess
-    powers = squares(F + worst @ W if len(W) else F, tolerance / 10)
+    powers = powers_of(F + worst @ W if len(W) else F, tolerance / 10)
     if powers is None and guess is not None and len(W):
-        worst, powers = np.zeros(V.shape), squares(F, tolerance / 10)
+        worst, powers = np.zeros(V.shape), powers_of(F, tolerance / 10)
     last = math.inf
     for _ in range(25):
         if powers is None:
@@ -213,5 +235,5 @@ def worst_covariance(
                 return None
             return Covariance(X, worst, powers, X + XW @ S_inverse @ XW.T)
         worst, last = better, residual
-        powers = squares(F + worst @ W, tolerance / 10)
+        powers = powers_of(F + worst @ W, tolerance / 10)
     return None

@@ -1,0 +1,63 @@
+"""The routines for large and sparse loops, against dense algebra and closed forms."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+from topodsl.numerics import lyapunov, products, riccati
+
+
+@pytest.fixture(autouse=True)
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(products, "LARGE", 50)
+    monkeypatch.setattr(products, "COMPILED", 0)
+
+
+def scattered(rng, rows, columns):
+    """Its rows have from no entries to a dozen."""
+    return rng.normal(size=(rows, columns)) * (
+        rng.random((rows, columns)) < rng.random((rows, 1)) ** 3 * 10 / columns
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_products_are_the_dense_ones(seed):
+    rng = np.random.default_rng(seed)
+    F, X, weights = scattered(rng, 150, 200), rng.normal(size=(200, 200)), rng.random((350, 350))
+    frame = np.vstack([np.eye(200), F])
+    assert not isinstance(products.thinned(F), np.ndarray)
+    assert np.allclose(products.product(F, X[:, :37]), F @ X[:, :37])
+    assert np.allclose(products.congruence(F, X), F @ X @ F.T)
+    assert np.allclose(riccati.closed(weights, F), frame.T @ weights @ frame)
+
+
+def test_stepping_solves_both_lyapunov_equations_and_sees_an_unstable_mode():
+    rng = np.random.default_rng(0)
+    F, Q = scattered(rng, 300, 300), np.diag(rng.random(300))
+    F *= 0.6 / np.abs(np.linalg.eigvals(F)).max()
+    steps = lyapunov.powers_of(F, 1e-16)
+    assert isinstance(steps, lyapunov.Steps)
+    X, P = lyapunov.gramian(steps, Q), lyapunov.gramian(steps, Q, transposed=True)
+    assert np.abs(F @ X @ F.T + Q - X).max() < 1e-14 > np.abs(F.T @ P @ F + Q - P).max()
+    for pole in (1.0, 1.001, 20):
+        assert lyapunov.powers_of(linalg.block_diag(F, pole), 1e-16) is None
+
+
+@pytest.mark.parametrize("slowest", [0.3, 0.9, 0.97])
+def test_the_estimated_tail_of_an_impulse_response_keeps_ten_digits(slowest):
+    rng = np.random.default_rng(0)
+    radii, angles = slowest * rng.uniform(0.8, 1, 200), rng.uniform(0, 0.5, 200)
+    blocks = [[[2 * r * np.cos(a), -r * r], [1, 0]] for r, a in zip(radii, angles, strict=True)]
+    a, b = 2 * radii * np.cos(angles), -(radii**2)
+    variances = (1 - b) / ((1 + b) * ((1 - b) ** 2 - a**2))
+    E = np.eye(400)[:, ::2]
+    cost = lyapunov._sparse_cost(linalg.block_diag(*blocks), E, E.T)
+    assert cost == pytest.approx(variances.sum(), rel=1e-10)
+
+
+def test_a_finite_horizon_rises_to_the_riccati_solution():
+    A, B = 0.55 * (np.eye(80, k=1) + np.eye(80, k=-1)), np.eye(80)
+    best = linalg.solve_discrete_are(A, B, B, B)
+    short, long = (riccati.finite_horizon(A, B, np.eye(160), steps)[1] for steps in (2, 40))
+    assert np.linalg.eigvalsh(best - short).min() > -1e-12 and not np.allclose(short, best)
+    assert np.allclose(long, best)
