@@ -1,5 +1,9 @@
 """Local methods: descend on the certified cost itself, with no relaxation of the structure."""
 
+from collections.abc import Sequence
+
+from topodsl.descent import run
+from topodsl.descent.patches import descend_in_patches
 from topodsl.descent.refinement import (
     centralized_design,
     centralized_gain,
@@ -8,7 +12,10 @@ from topodsl.descent.refinement import (
     refine,
     refine_gain,
 )
-from topodsl.descent.run import descend
+from topodsl.lowering.task import Task
+from topodsl.running.progress import Progress
+from topodsl.running.result import RunResult
+from topodsl.running.settings import Settings
 
 __all__ = [
     "centralized_design",
@@ -19,3 +26,12 @@ __all__ = [
     "refine",
     "refine_gain",
 ]
+
+
+def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> list[RunResult]:
+    """The best certified design found for each task. The tasks differ only in their link costs.
+
+    A large and sparse plant is designed patch by patch, and any other as a whole.
+    """
+    found = descend_in_patches(tasks, settings, progress, run.descend)
+    return run.descend(tasks, settings, progress) if found is None else found
