@@ -84,6 +84,16 @@ def misdp(
                 if zero.size:
                     problem.add_constraint(_pick(matrix, zero).renamed(name) == 0)
                 continue
+            always = (
+                np.diff(reach.indptr) == 0
+            )  # zero on any links, as a late link's newest samples
+            if always.any():
+                zero = _pick(matrix, np.unique(entries[always]))
+                problem.add_constraint(zero.renamed(f"{name} that no link frees") == 0)
+            switched = np.flatnonzero(~np.isin(entries, entries[always]))
+            if not len(switched):
+                continue
+            entries, reach = entries[switched], reach[switched]
             picked = _pick(matrix, entries).renamed(name)
             limit = _sparse(big_m * reach[:, :-1]) * delta.vec + _sparse(big_m * reach[:, -1:])
             problem.add_constraint(picked <= limit.renamed("M·reach(δ)"))

@@ -2,7 +2,7 @@
 
 Fast sampling makes y(k−1) and y(k−2) so alike that the design lies in the last digits of X, which
 no scaling of single entries brings out. With ξ = Uξ̃, the variables become X = UX̃Uᵀ, G = UG̃Uᵀ and
-L = L̃Uᵀ. U joins no two agents, so the blocks of G and L keep their zeros.
+L = L̃Uᵀ. U mixes only entries that reach the same agents, so G and L keep their zeros.
 """
 
 from __future__ import annotations
@@ -22,15 +22,18 @@ _OWN_SHARE = 1e-7
 """The least share of its variance that an entry keeps, so that the margin survives rounding."""
 
 
-def coordinates_of(loop: TypicalLoop, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A unit triangular U, which is I where nothing is gained, and the deviations of ξ̃."""
+def coordinates_of(loop: TypicalLoop, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A unit triangular U that mixes entries of one ``group`` alone, and the deviations of ξ̃.
+
+    U is the identity where a change would gain nothing.
+    """
     deviations = np.sqrt(np.diag(loop.X))
     both = np.outer(deviations, deviations)
-    correlation = loop.X / both * (owner[:, None] == owner) + _OWN_SHARE * np.eye(len(owner))
+    correlation = loop.X / both * (group[:, None] == group) + _OWN_SHARE * np.eye(len(group))
     prices = loop.prices * both
     root, failed = linalg.lapack.dpotrf(correlation, lower=True)
     if failed or np.trace(prices) <= max(_DEAR, 10 * np.vdot(prices, correlation)):
-        return np.eye(len(owner)), deviations
+        return np.eye(len(group)), deviations
     root = deviations[:, None] * root
     return root / np.diag(root), np.diag(root)
 

@@ -18,7 +18,11 @@ from topodsl.lowering.switches import Switches
 
 
 class ForcedZeros:
-    """Which entries of G and L the ``structures`` force to zero, for any of the ``choices``."""
+    """Which entries of G and L the ``structures`` force to zero, for any of the ``choices``.
+
+    It works entry by entry, so the zeros may cover only some of an agent's states, as those of link
+    delay do.
+    """
 
     def __init__(
         self, layout: Layout, choices: Choices, structures: Sequence[Constraint], extended: bool

@@ -1,4 +1,8 @@
-"""The MISDP as plain numbers. Each node of a search is a subset of its columns."""
+"""The MISDP as plain numbers. Each node of a search is a subset of its columns.
+
+Variables and LMIs are scaled by each signal's deviation under the centralized LQR, which follows
+any change of units, weights or disturbance. So the plant's units never reach a solver.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from topodsl.lowering.big_m import big_m_rows
 from topodsl.lowering.context import SharedVariables
 from topodsl.lowering.decorrelate import changed_lmis, coordinates_of, variable_change
 from topodsl.lowering.lowered import Inequality, LoweredConstraint
-from topodsl.lowering.switches import Switches, bits_of
+from topodsl.lowering.switches import Switches, bits_of, state_groups
 from topodsl.solvers import Block, Program
 from topodsl.uncertainty.scales import TypicalLoop, typical_loop
 
@@ -43,11 +47,20 @@ class Restriction:
 
 
 class Master:
-    """LMIs, rows (≥ 0) and the control cost, all linear in the balanced z = [y; b; 1].
+    """The LMIs, the rows (≥ 0) and the control cost, all linear in the scaled z = [y; b; 1].
 
-    ``link_rows`` binds [b; 1] alone. ``coupled`` says that b also meets the continuous variables,
-    as it does in Big-M rows. ``basis`` takes z to the plant's units, and ``T`` to all variables.
-    ``units`` are the sizes of [ξ; u], which are those of a typical loop unless they are given.
+    y holds the continuous variables, and b the yes-or-no choices of link.
+
+    Attributes
+    ----------
+    link_rows : sparse array
+        The rows that bind [b; 1] alone.
+    coupled : bool
+        Whether b also appears beside the continuous variables, as it does in Big-M rows.
+    basis, T : sparse array
+        They take z to the same variables in the plant's units, and to all PICOS variables.
+    units : ndarray
+        The sizes of [ξ; u]. Unless they are given, they are those of a typical closed loop.
     """
 
     def __init__(
@@ -100,7 +113,7 @@ class Master:
         U, tau = np.eye(n), 1.0
         if units is None:
             loop = self.loop
-            U, xi = coordinates_of(loop, shared.layout.owner)
+            U, xi = coordinates_of(loop, state_groups(shared.layout))
             factor = shared.noise_level or 1.0
             units, tau = factor * np.append(xi, loop.u), factor**2 * loop.noise_level
         self.units = units

@@ -1,4 +1,8 @@
-"""Implications as exact zeros: which variables each choice of links leaves out."""
+"""Implications as exact zeros: which variables each choice of links leaves out of the SDP.
+
+Variables that the same implications set to zero form a *cell*. Under the built-in relaxations a
+cell is a block of G or L between two agents, or under link delay a part of such a block.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from topodsl.declarations.layout import Layout
 from topodsl.errors import ExtensionError
 from topodsl.lowering.affine import Coordinates, eliminate, stacked
 from topodsl.lowering.context import SharedVariables
@@ -186,6 +191,17 @@ def _cells(blocks: Sequence[tuple[np.ndarray, set[Condition]]]) -> list[Cell]:
     for variable in sorted(homes):
         lists[homes[variable]].append(variable)
     return [Cell(key, np.array(members[key])) for key in sorted(members, key=members.__getitem__)]
+
+
+def state_groups(layout: Layout) -> np.ndarray:
+    """A label for each entry of ξ. Entries with one label reach the same agents over any links.
+
+    With no link delay, these are the states of one agent. The labels rise with the agent.
+    """
+    if layout.delays is None:
+        return layout.owner
+    # An agent's newer samples are out of reach of more receivers, so counting those is enough.
+    return layout.owner * (layout.agents + 1) + layout.unavailable.sum(axis=0)
 
 
 def mask_of(chosen: np.ndarray) -> int:

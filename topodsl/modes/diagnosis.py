@@ -1,4 +1,4 @@
-"""From a plant and a topology to the report: the modes, who is to blame, and what would help."""
+"""Build the fixed-mode report of a plant on a topology: the modes, their causes and remedies."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from topodsl.declarations.layout import Layout
 from topodsl.declarations.model import Model
 from topodsl.errors import DeclarationError
 from topodsl.lowering.link_logic import ForcedZeros
-from topodsl.modes.blame import UNSEEN, classic_cause, relaxation_cause
+from topodsl.modes.blame import MEASURED, UNSEEN, classic_cause, relaxation_cause
 from topodsl.modes.nearby import sparsest_member
 from topodsl.modes.numeric import NumericPlant, unstable_modes
 from topodsl.modes.remedies import Remedies
@@ -21,7 +21,9 @@ from topodsl.modes.scan import CLOSED_SETS, ComponentModes, ModeFinder, Scanner
 from topodsl.uncertainty.region import UncertaintySet
 
 MODEL_TOLERANCE = 1e-9
+"""A mode of a model counts as fixed if gains move it by less than this share."""
 DATA_TOLERANCE = 1e-7
+"""The same for a plant that was fitted to data, whose coefficients carry more rounding."""
 
 
 def fixed_modes(
@@ -70,9 +72,12 @@ def fixed_modes(
         proviso = " where that is unstable" if all(map(plant.conditional, stuck)) else ""
         if tolerance:
             proviso += ", to within the tolerance"
+        remedy = "It needs another actuator or sensor."
+        if all(cause.reason == MEASURED for cause in causes if cause.classic):
+            remedy = "Leave that signal out of `feedforward`, or remove its drift."
         notes.append(
             f"No links can help: even with all of them {spelled(stuck)} stays fixed, so the plant "
-            f"is not stabilisable{proviso}. It needs another actuator or sensor."
+            f"is not stabilisable{proviso}. {remedy}"
         )
     elif modes and zeros is not None and zeros.basis is not None:
         notes.append("A gain subspace fixes the links, so none are suggested: widen its basis.")
@@ -81,6 +86,8 @@ def fixed_modes(
         remedies = [layout.links(links) for links in search.found]
         beyond = bool(scanner.classic(delta | candidates))
         notes.append(_advice(remedies, search.no_others, beyond, relaxation))
+        if layout.delays is not None and not remedies and not classic:
+            notes.append('Faster links may help too, and method="descent" needs no relaxation.')
 
     suspected: list[Any] = []
     nearby = None if uncertainty is None else sparsest_member(uncertainty, deadline)
@@ -101,7 +108,7 @@ def fixed_modes(
             )
     if cut_short:
         notes.append(
-            "The test was cut short after the smallest closed sets of agents, so a larger one may "
+            "The test was cut short after the smallest closed sets of states, so a larger one may "
             "hide a design-dependent mode. The classic modes are complete."
         )
     if zeros is None:
@@ -126,7 +133,7 @@ def fixed_modes(
 def _plant(
     layout: Layout, model: Model | None, uncertainty: UncertaintySet | None
 ) -> tuple[ModeFinder, float, str]:
-    """The plant to test, the tolerance, and a sentence that states both."""
+    """The plant to test, the tolerance, and a sentence for the report that states both."""
     unseen: list[complex] = []
     if uncertainty is not None:
         source, psi = "the centre of the data's uncertainty set", uncertainty.centre
@@ -153,7 +160,10 @@ def _plant(
 def _modes(
     scanner: Scanner, delta: np.ndarray
 ) -> tuple[list[ComponentModes], list[ComponentModes]]:
-    """The classic findings, and what closed sets add. A mode counts as often as one set has it."""
+    """The classic modes, and the further modes that the closed sets of G leave fixed.
+
+    A mode that several closed sets have is listed only as often as one of them has it.
+    """
     classic, added = scanner.classic(delta), list[ComponentModes]()
     known = _flat(classic)
     for findings in sorted(scanner.design_dependent(delta), key=lambda f: len(f[0].within)):

@@ -12,7 +12,9 @@ Row = dict[int, Any]
 """The nonzero entries of a matrix row, by column."""
 
 _TERMS_IN_ALL = 5_000
+"""How many terms one report may expand. More would name more modes, and take longer."""
 _TERMS_AT_ONCE = 1_500
+"""How many of them one product or determinant may take."""
 _FACTOR_TERMS, _FACTOR_SYMBOLS = 60, 10
 
 
@@ -42,7 +44,7 @@ class Algebra:
         return result
 
     def factors(self, rows: Sequence[Row]) -> Iterator[Any]:
-        """Those factors of a nonsingular matrix's determinant that hold z and are affordable."""
+        """The factors of a nonsingular matrix's determinant that contain z and fit the budget."""
         for block in _diagonal_blocks(rows):
             if not any(entry.has(self.z) for row in block for entry in row.values()):
                 continue
@@ -54,7 +56,7 @@ class Algebra:
             yield from self._factors[key]
 
     def coefficients(self, polynomial: Any) -> list[Any]:
-        """Those of a sum of terms c·zᵏ, the highest power first."""
+        """The coefficients of a sum of terms c·zᵏ, the highest power first."""
         by_power: dict[int, list[Any]] = {}
         for term in sympy.Add.make_args(polynomial):
             factor, power = term.as_independent(self.z, as_Add=False)
@@ -109,7 +111,11 @@ def _diagonal_blocks(rows: Sequence[Row]) -> list[list[Row]]:
 
 
 def roots(coefficients: Sequence[Any], z: sympy.Symbol) -> list[Any]:
-    """Formulas up to degree 2. Beyond it, numbers if there is no symbol, or else root(p, k)."""
+    """The roots of a polynomial in z.
+
+    They are formulas up to degree 2. Beyond that they are numbers if the polynomial has no symbol,
+    and else ``root(p, k)``, which stands for root number k of p.
+    """
     degree = len(coefficients) - 1
     if degree > 2 and not any(term.free_symbols for term in coefficients):
         numbers = sympy.Poly([term.evalf(60) for term in coefficients], z)

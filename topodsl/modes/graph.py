@@ -1,6 +1,7 @@
-"""The graph conditions: closed sets of G, and the feedback loops within them.
+"""The graph conditions: the closed sets of G, and the feedback loops within them.
 
-A Boolean matrix M is a graph on the entries of ξ, with an edge j → i where M[i, j] is true.
+A Boolean matrix M is read as a graph on the entries of ξ, with an edge j → i where M[i, j] is true.
+A set S of entries is *closed* if the columns of G in S are zero outside the rows in S.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ class Component:
 
     states: np.ndarray
     free: np.ndarray
-    """Shaped like K[:, states]."""
+    """Which entries of K[:, states] may be nonzero and act on these states."""
     basis: np.ndarray | None
 
     @property
@@ -87,10 +88,11 @@ def reach(graph: np.ndarray) -> np.ndarray:
 
 
 def closed_sets(inverse: np.ndarray, graph: np.ndarray) -> Iterator[np.ndarray]:
-    """Proper sets S with G[outside S, S] = 0, smallest first, for G⁻¹ of the pattern ``inverse``.
+    """The closed sets other than all of ξ, smallest first. ``inverse`` is the pattern of G⁻¹.
 
-    A mode of the loop truncated to S lies in one strongly connected part of ``graph``, and the
-    least closed set around that part has it too. So S only grows along edges that lie on a cycle.
+    A mode of the loop truncated to a set S lies in one strongly connected part of ``graph``, and
+    the smallest closed set around that part has the mode too. So it is enough to grow S along the
+    edges that lie on a cycle.
     """
     size = len(graph)
     cycles = graph & reach(graph).T

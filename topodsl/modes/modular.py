@@ -65,5 +65,5 @@ def common_factor(first: Polynomial, second: Polynomial) -> Polynomial:
 
 def quotient(whole: Polynomial, factor: Polynomial) -> Polynomial | None:
     """``whole / factor``, or None if that leaves a remainder."""
-    result, general = gf_div(ZZ.map(whole), ZZ.map(factor), PRIME, ZZ)
-    return None if general else [int(term) for term in result]
+    result, remainder = gf_div(ZZ.map(whole), ZZ.map(factor), PRIME, ZZ)
+    return None if remainder else [int(term) for term in result]

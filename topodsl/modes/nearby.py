@@ -1,7 +1,7 @@
-"""A sparse plant that noisy data cannot tell from the centre of its set.
+"""Find a sparse plant that noisy data cannot tell from the centre of its uncertainty set.
 
 Noise fills in every zero of Ψ, so the centre hardly ever has a fixed mode, even if the true plant
-does. Setting the least significant entries back to zero brings it out.
+does. Setting the least significant entries back to zero brings the mode out again.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 from topodsl.uncertainty.region import UncertaintySet
 
 _WIDEST_MARGIN = 0.05
+"""However noisy the data, a mode that lies further inside the unit circle is not suspected."""
 
 
 def sparsest_member(

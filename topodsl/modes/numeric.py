@@ -1,7 +1,8 @@
-"""Fixed modes in floating point: the factor that random closed loops have in common.
+"""Fixed modes in floating point: the eigenvalues that closed loops with random gains share.
 
-Eigenvalues are compared in groups, by the polynomial that has them as roots. Rounding splits a
-defective eigenvalue of multiplicity k by ε^(1/k), but moves that polynomial only by ε.
+The signals are rescaled first, so that their units do not matter. Eigenvalues are compared in
+groups, by the polynomial that has them as roots. Rounding splits a defective eigenvalue of
+multiplicity k by ε^(1/k), but moves that polynomial only by ε.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from scipy import linalg
 from topodsl.modes.graph import Component, Wiring
 
 _GAIN_SIZES = np.array([1.0, 2.0, 0.5, 4.0, 1.0, 8.0, 2.0, 4.0])[:, None, None]
+"""The size of each random gain. The sizes differ so that the moving eigenvalues differ."""
 _QUORUM = 3
 """How many draws must agree. In the others a moving eigenvalue may lie close, and blur the mode."""
 _SPLIT = 0.06
@@ -144,7 +146,7 @@ def _rescaled(matrix: np.ndarray, logs: np.ndarray) -> np.ndarray:
 
 
 def _sensitivity(values: np.ndarray) -> np.ndarray:
-    """Roughly how much each root of a polynomial amplifies errors, from its distinct neighbours."""
+    """Roughly how much each root of a polynomial amplifies errors, judged by the nearby roots."""
     gaps = abs(values[:, None] - values)
     gaps[gaps == 0] = 1
     return 1 / np.maximum(np.minimum(4 * gaps, 1).prod(axis=1), 1e-100)
@@ -184,7 +186,7 @@ def _rejoined(values: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def _groups(values: np.ndarray, seed: int, pending: np.ndarray) -> list[np.ndarray]:
-    """A pending seed with its nearest pending neighbours, from all in range down to none."""
+    """Groups of a value with its nearest ``pending`` neighbours, the largest group first."""
     if not pending[seed]:
         return []
     distance = np.where(pending, abs(values - values[seed]), np.inf)

@@ -1,8 +1,15 @@
 """Fixed modes as a proof that the stability LMI has no solution, with no tolerance anywhere.
 
-K = LG⁻¹ has the zeros that those of L and G imply. If a diagonal block of (A + BK)_SS in triangular
-form, for a closed set S, holds no free gain, it is a block of A as stored. The LMI needs it stable.
-And if the zeros of A − λI, B and K leave det(A + BK − λI) without a term, λ is a mode for every K.
+K = LG⁻¹ has the zeros that those of L and G imply. There are two proofs.
+
+- The zeros of A, B and K cut a diagonal block of (A + BK)_SS off from every gain, for a closed set
+  S. It is then a block of A exactly as stored, and the LMI needs it to be stable. That it is not is
+  shown by the trace of its powers with bounded rounding error, or by the Schur–Cohn test in
+  rational arithmetic.
+- A value λ with |λ| ≥ 1 is repeated on the diagonal of A, as integrators repeat 1, and the zeros of
+  A − λI, B and K leave det(A + BK − λI) without a term. Then λ is a mode for every K.
+
+Modes that rest on cancellation are left to the SDP.
 """
 
 from __future__ import annotations
@@ -25,16 +32,20 @@ from topodsl.modes.scan import ComponentModes
 from topodsl.uncertainty.region import UncertaintySet
 
 _CLOSED_SETS = 64
+"""How many closed sets the screen tries. More would spare more SDPs, at a cost for each topology.
+"""
 _EXACT_SIZE = 12
+"""The largest block that is tested in rational arithmetic, whose time grows quickly with size."""
 
 
 def proved_classic_modes(
     uncertainty: UncertaintySet, delta: np.ndarray, deadline: float = math.inf
 ) -> list[Cause]:
-    """Unstable modes of the set's centre that the zeros of A, B and K fix on the links δ.
+    """The unstable modes of the set's centre that the zeros of A, B and K fix on the links δ.
 
-    Any one proves that no gain on these links stabilises the set. An empty list proves nothing,
-    since modes that rest on cancellation are left out.
+    Any one of them proves that no gain on these links stabilises the set. An empty list proves
+    nothing, since modes that rest on cancellation are left out, and so are those not yet found at
+    the ``deadline``.
     """
     layout, (A, B, _) = uncertainty.layout, uncertainty.dynamics
     wiring, gains, whole = Wiring(A, B), GainPattern(layout.pattern(delta)), np.arange(len(A))
@@ -48,7 +59,8 @@ def proved_classic_modes(
 class Screen:
     """``screen(δ)`` is true only if no X, G and L stabilise the centre of the set on the links δ.
 
-    False proves nothing. ``zeros(δ)`` gives the forced zeros of G and L; without it K is free.
+    False proves nothing, and is the answer after the ``deadline``. ``zeros(δ)`` gives the entries
+    of G and L that the links force to zero. Without it, every entry of K is free.
     """
 
     def __init__(
@@ -117,7 +129,10 @@ def surely_unstable(A: np.ndarray) -> bool:
 
 
 def _trace_grows(A: np.ndarray) -> bool:
-    """A stable A has |trace Aᵏ| < n. Square it repeatedly, with a bound on each entry's error."""
+    """Whether some power has |trace Aᵏ| > n, which no stable A has.
+
+    A is squared repeatedly, with a bound on the rounding error of each entry.
+    """
     n = len(A)
     rounding = 4 * (n + 2) * np.finfo(float).eps
     power, error = A, np.zeros_like(A)

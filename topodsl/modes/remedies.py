@@ -1,7 +1,10 @@
-"""Which links to add so that the test finds no fixed mode.
+"""Find sets of links whose addition leaves the test with no fixed mode.
 
-More links never add a classic mode, but they can add a closed set, and with it a design-dependent
-one. So every set of links that is offered has been tested as a whole.
+More links never add a classic mode. But they can add a closed set, and with it a design-dependent
+mode, so every set of links that is offered has been tested as a whole.
+
+Sets are tried in order of size. If none of those works but all candidates together do, links are
+dropped from them for as long as the test still passes. That result need not be the smallest.
 """
 
 from __future__ import annotations
@@ -14,11 +17,16 @@ import numpy as np
 from topodsl.modes.scan import WORK, Scanner
 
 _TRIALS = 300
+"""The most sets that are tried in order of size. More find larger remedies, and take longer."""
 _ENOUGH = 6
+"""The most remedies that are returned."""
 
 
 class Remedies:
-    """The sets ``found`` among the candidates, and whether there are ``no_others`` to try."""
+    """Searches the candidate links when it is made.
+
+    ``found`` holds the sets that work. ``no_others`` says that every set was tried.
+    """
 
     def __init__(
         self,
@@ -57,7 +65,7 @@ class Remedies:
         return found
 
     def _pruned(self, options: list[int]) -> list[int]:
-        """Drop links from a set that works, in ever shorter runs, while it still does."""
+        """Drop links from a set that works, in ever shorter runs, for as long as it still works."""
         run, stop = len(options), self._scanner.work + 2 * WORK
         while True:
             run, before, start = (run + 1) // 2, len(options), 0

@@ -1,4 +1,4 @@
-"""The fixed-mode report, and how it reads."""
+"""The fixed-mode report, and its text."""
 
 from __future__ import annotations
 
@@ -18,16 +18,28 @@ _SHOWN = 6
 
 @dataclass(frozen=True)
 class Cause:
-    """Fixed ``modes`` that share ``agents`` and a ``reason``."""
+    """A group of fixed modes with one explanation.
+
+    Parameters
+    ----------
+    modes : list
+        The modes, with multiplicity.
+    agents : list of int or str
+        The agents in whose dynamics they lie.
+    classic : bool
+        Whether the plant and its links are to blame, and not the relaxation.
+    reason : str
+        Why no gain moves them.
+    """
 
     modes: list[Any]
     agents: list[Agent]
     classic: bool
-    """Whether the plant and its links are to blame, and not the relaxation."""
     reason: str
 
     @property
     def sentence(self) -> str:
+        """The modes, the agents and the reason, as the report prints them."""
         kind = "Classic fixed mode" if self.classic else "Design-dependent fixed mode"
         place = f", at {the('agent', self.agents, '')}" if self.agents else ""
         return f"{_counted(kind, self.modes)}: {spelled(self.modes)}{place}. {self.reason}"
@@ -35,31 +47,69 @@ class Cause:
 
 @dataclass(frozen=True, repr=False)
 class FixedModes:
-    """The modes on or outside the unit circle that no admissible gain moves on these ``links``.
+    """The modes on or outside the unit circle that no admissible gain moves on some links.
 
-    ComponentModes none is necessary for a design to exist, and not sufficient.
+    `Problem.fixed_modes` returns it, and it prints as plain text. A design exists only if there is
+    no such mode, but the absence of one does not show that a design exists.
+
+    Parameters
+    ----------
+    links : list of tuple
+        The (sender, receiver) links that were tested.
+    classic : list
+        The modes that every gain on the links leaves in place, with multiplicity. Each is a float
+        if it is real and a complex number if not. For a model with symbols it is a sympy
+        expression: a formula up to degree 2, beyond that a number or ``root(p, k)`` for root k of
+        the polynomial p in z, or a symbol such as ``unnamed_1`` if it is too long to work out.
+    design_dependent : list
+        The classic modes, followed by those that the relaxation adds. Each is repeated as often as
+        one closed set of G has it.
+    conditional : list
+        Those of the modes whose stability depends on the values of symbols.
+    suspected : list
+        Further modes that are fixed in a plant which noisy data cannot rule out. They may lie up to
+        0.05 inside the circle, and do not count as obstructions.
+    causes : list of Cause
+        The modes in groups, each with its ``modes``, ``agents`` and ``reason``, whether it is
+        ``classic``, and all of that as a ``sentence``.
+    remedies : list of list of tuple
+        Up to six sets of candidate links, smallest first. With any one set added, the test finds no
+        mode.
+    stabilizable : bool
+        False if a mode stays fixed even with every link.
+    tolerance : float
+        A mode that gains move by less than this share counts as fixed. It is 1e-9 for a model, 1e-7
+        for data, and 0 for a model with symbols.
+    cut_short : bool
+        Whether closed sets were left untested, so that a design-dependent mode may be missing.
+    notes : list of str
+        The closing sentences of the text: what would help, and what the test rests on.
+
+    Examples
+    --------
+    Agent 0 drives an integrator that only agent 1 measures.
+
+    >>> from topodsl import Plant, Problem
+    >>> A, B = [[0.8, 0], [0.5, 1]], [[1], [0]]
+    >>> plant = Plant.from_state_space(A, B, inputs=[1, 0], outputs=[1, 1])
+    >>> report = Problem(plant).fixed_modes([])
+    >>> report.obstructed, report.classic, report.agents
+    (True, [1.0], [1])
+    >>> report.remedies
+    [[(1, 0)]]
     """
 
     links: list[Link]
     classic: list[Any]
-    """Fixed under every gain on the links, with multiplicity."""
     design_dependent: list[Any]
-    """The classic modes, then those that the relaxation adds."""
     conditional: list[Any]
-    """Those of them whose stability depends on the values of symbols."""
     suspected: list[Any]
-    """Further modes that are fixed in a plant which noisy data cannot tell from the centre."""
     causes: list[Cause]
     remedies: list[list[Link]]
-    """Sets of links, smallest first. With any one of them added, the test finds no mode."""
     stabilizable: bool
-    """False if a mode stays fixed even with every link."""
     tolerance: float
-    """A mode that gains move by less than this share is fixed. It is 0 in exact arithmetic."""
     cut_short: bool
-    """Whether closed sets were left untested, so that a design-dependent mode may be missing."""
     notes: list[str]
-    """The sentences that follow the causes: what would help, and what the test rests on."""
 
     @property
     def obstructed(self) -> bool:
@@ -107,7 +157,7 @@ def listed(items: Sequence[object], last: str = "and") -> str:
 
 
 def the(noun: str, items: Sequence[object], article: str = "the ") -> str:
-    """Such as "the links (0, 1) and (1, 0)", or nothing if there are no items."""
+    """A phrase such as "the links (0, 1) and (1, 0)", or nothing if there are no items."""
     return f"{article}{_counted(noun, items)} {listed(items)}" if items else ""
 
 

@@ -1,8 +1,11 @@
-"""Walk the closed sets of one topology, and collect the modes that each leaves fixed.
+"""Go through the closed sets of one topology, and collect the modes that each leaves fixed.
 
-The stability LMI makes the Hermitian part of (I − z(A + BK))G positive definite for |z| ≤ 1. If
-G's columns in S vanish outside the rows in S, its S block is (I − z(A + BK)_SS) G_SS, so
-(A + BK)_SS must be stable by itself.
+The stability LMI makes the Hermitian part of (I − z(A + BK))G positive definite for |z| ≤ 1. If the
+columns of G in a set S are zero outside the rows in S, the S block of that product is (I − z(A +
+BK)_SS) G_SS. So (A + BK)_SS must be stable by itself.
+
+The sets are sets of entries of ξ, not of agents. Under link delay, an agent's newest samples form a
+closed set without its older ones.
 """
 
 from __future__ import annotations
@@ -20,9 +23,9 @@ from topodsl.lowering.link_logic import ForcedZeros
 from topodsl.modes.graph import Component, GainPattern, Wiring, closed_sets, product, reach
 
 CLOSED_SETS = 128
-"""How many closed sets one topology is tested on: enough for all those of seven agents."""
+"""How many closed sets a topology is tested on. Seven agents with no link delay have no more."""
 WORK = 400_000
-"""Where a scan gives up, counting n + n²/8 for the modes of a component of n states."""
+"""A scan ends after this much work, where the modes of a component of n states count n + n²/8."""
 
 
 class ModeFinder(Protocol):
@@ -52,7 +55,7 @@ class ComponentModes:
 
 
 class Scanner:
-    """Tests topologies of one plant, and remembers the modes of every component met."""
+    """Tests topologies of one plant. It remembers the modes of every component that it has met."""
 
     def __init__(
         self,
@@ -82,7 +85,11 @@ class Scanner:
     def design_dependent(
         self, delta: np.ndarray, suspects: Sequence[np.ndarray] = ()
     ) -> Iterator[list[ComponentModes]]:
-        """Each closed set's findings, if any: the ``suspects``, all of ξ, then the others."""
+        """Yield the fixed modes of each closed set that has any.
+
+        The ``suspects`` are tried first, then all of ξ, and then the other sets from small to
+        large.
+        """
         self.cut_short = False
         if self.zeros is None:
             return

@@ -1,8 +1,12 @@
 """Structurally fixed modes: those that stay fixed for generic values of a model's symbols.
 
-They are the roots of gcd(det(zI − A − BK₁), det(zI − A − BK₂)) at a random point modulo a prime,
-which is quick at any size. Symbolic factors of the open loop are then matched against that
-polynomial, to give its roots their expressions.
+They are the roots of the greatest common divisor of det(zI − A) and det(zI − A − BK). It is
+computed with random values for the symbols and for K, modulo a prime, which is quick at any size.
+Symbolic factors of the open loop are then matched against that polynomial, to give its roots their
+expressions. Only this second step has a budget.
+
+Floats are read as the decimals that they print as. Anything but a rational function, such as sin(θ)
+or sqrt(2), counts as one more free symbol.
 """
 
 from __future__ import annotations
@@ -31,7 +35,7 @@ _RATIONAL_SIZE = 24
 
 
 class SymbolicPlant:
-    """The dynamics of ξ for a model with symbols."""
+    """The dynamics of ξ for a model with symbols, at a random point modulo a prime."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
         assert model.exact is not None
@@ -49,8 +53,7 @@ class SymbolicPlant:
         self._layout = core = _core(model, layout)
         self._output = (core.channel[core.is_output] - core.m).tolist()
         self._power = (core.lag - core.age[core.is_output]).tolist()
-        same = (core.channel[:, None] == layout.channel) & (core.age[:, None] == layout.age)
-        places = same.argmax(axis=1)
+        places = core.places(layout)
         self._places = places[core.is_output]  # where those entries lie in ξ
         A, B, C, D = (
             np.array(_dense(rows, matrix.cols, self._residue), dtype=np.int64)
@@ -58,13 +61,12 @@ class SymbolicPlant:
         )
         self._columns = list(range(len(A)))
         on_core = np.hstack([A, B]) if layout.lags is None else self._predictor(A, B, C, D)
-        psi = np.zeros((layout.p, layout.size + layout.m))
-        psi[:, np.append(places, layout.size + np.arange(layout.m))] = on_core
+        psi = np.pad(core.moved(on_core, layout), ((0, layout.rows - layout.p), (0, 0)))
         self._A, self._B = (part.astype(np.int64) for part in layout.dynamics(psi)[:2])
         self.wiring = Wiring(self._A, self._B)
         self.unseen: list[Any] = []
         if len(self._columns) < len(A):
-            seen = self._A[: layout.recorded, : layout.recorded]
+            seen = self._A[np.ix_(places, places)]
             unseen = modular.quotient(*map(modular.nonzero_spectrum, (A, seen)))
             self.unseen = self._named(unseen or [1], None)
 
@@ -117,7 +119,11 @@ class SymbolicPlant:
         return np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
 
     def _named(self, factor: Polynomial, kept: list[int] | None) -> list[Any]:
-        """The roots of a factor of the open loop truncated to ``kept``, or of the whole model."""
+        """Expressions for the roots of ``factor``, less those that are known to be stable.
+
+        It divides the characteristic polynomial of the open loop truncated to the outputs ``kept``,
+        or with ``None`` that of the whole model.
+        """
         if (whole := tuple(factor)) in self._known:
             return self._known[whole]
         modes: list[Any] = []
@@ -136,7 +142,7 @@ class SymbolicPlant:
         return self._known[whole]
 
     def _monic_image(self, candidate: Any) -> tuple[list[Any], Polynomial]:
-        """Its coefficients once roots at 0 are divided out, and their monic image at the point."""
+        """A polynomial's coefficients without its roots at 0, and their monic residues."""
         coefficients = self._algebra.coefficients(candidate)
         while coefficients[-1] == 0:
             coefficients.pop()
@@ -181,7 +187,7 @@ class SymbolicPlant:
         return powers
 
     def _constants(self, states: list[int], kept: list[int] | None) -> Iterator[Any]:
-        """The factors at a rational point. Those that hold at the modular one have no symbol."""
+        """The factors at a rational point. One that also divides modulo the prime has no symbol."""
         point = {symbol: sympy.Integer(value % 997 + 2) for symbol, value in self._residues.items()}
         size = len(self._exact[0])
 
@@ -229,10 +235,12 @@ class SymbolicPlant:
 
 
 def _core(model: Model, layout: Layout) -> Layout:
-    """The entries of ξ that Ψ rests on: no integrator, and no sample older than it needs."""
+    """The samples that Ψ depends on: the shortest lags of the model, and no other states."""
     lags = layout.lags
-    if lags is not None and np.less_equal(model.shortest_lags(), lags).all():
-        lags = model.shortest_lags()
+    if lags is not None:
+        lags = tuple(np.bincount(layout.signal[layout.is_output], minlength=layout.p).tolist())
+        if np.less_equal(model.shortest_lags(), lags).all():
+            lags = model.shortest_lags()
     return Layout(layout.inputs, layout.outputs, lags, layout.names)
 
 

@@ -1,4 +1,4 @@
-"""Keep a search's SDP results on disk. Resuming replays the tree against them."""
+"""Keep the results of a search's SDPs on disk. Resuming replays the search against them."""
 
 from __future__ import annotations
 
@@ -38,11 +38,17 @@ CHECKPOINT = Envelope(
 
 
 class Checkpoint:
-    """The file of one search. ``bound`` is the lower bound that an earlier run had reached.
+    """The file of one search.
 
     The file states the units in which it describes its problem, and holds its incumbent in the
-    plant's own. So it outlives any change in how the SDPs are scaled. ``hint`` is a topology to try
-    first, from a file whose other results do not carry over.
+    plant's own units. So it stays valid if the scaling of the SDPs changes.
+
+    Attributes
+    ----------
+    bound : float
+        The lower bound that an earlier run had reached.
+    hint : int or None
+        A topology to try first, from a file whose other results do not carry over.
     """
 
     def __init__(
@@ -59,7 +65,7 @@ class Checkpoint:
         self._due = 0.0
 
     def tick(self, bound: float) -> None:
-        """Save if there is news, but spend at most a twentieth of the time on it."""
+        """Save if more SDPs were solved, but spend at most a twentieth of the time on saving."""
         if self._search_state.solves != self._saved and time.monotonic() >= self._due:
             self.save(bound)
 
@@ -163,7 +169,7 @@ class Checkpoint:
         return np.allclose(stored["prices"], self._problem["prices"], rtol=1e-9, atol=0)
 
     def _differs_in_plants_alone(self, stored: dict[str, Any]) -> bool:
-        """Whether a mismatch may come from noisy data, which once gave other sets of plants."""
+        """Whether the mismatch may be that format 1 built another set of plants from noisy data."""
         noisy, ours = self._search_state.master.shared.uncertainty.multipliers, self._problem
         alike = stored["method"] == ours["method"] and len(stored["prices"]) == len(ours["prices"])
         # The prices of a control-aware design follow the fit.

@@ -1,11 +1,13 @@
-"""Guess the control cost of an SDP from its zero cells, and learn from each one that is solved.
+"""Estimate the control cost of an SDP from its zero cells, and learn from each solved SDP.
 
-The guess only chooses what to solve next, so a wrong one costs time and never a result.
+The estimate only chooses what to solve next, so a wrong one costs time and never a result. It
+guides the local search, the choice of the link to branch on, which SDPs to skip, and warm starts.
 
-With c₀ the cost with no zero cell, the strain 1 − √(c₀ / cost) runs from 0 to 1, where feasibility
-ends. It is close to linear in the coupling that the zeros cut, counted once for each block of G or
-L that is zero, and again where both blocks of G between two agents are. A Kalman filter keeps those
-weights.
+Let c₀ be the cost with no zero cell. The *strain* 1 − √(c₀ / cost) runs from 0 up to 1, where
+feasibility ends. It is close to a weighted sum over the blocks of G and L that are zero, with one
+more term for each pair of facing blocks of G that are both zero. The weights start from how much
+the states on the two sides of a block matter to each other, and a Kalman filter corrects them after
+each SDP.
 """
 
 from __future__ import annotations
@@ -17,31 +19,35 @@ from collections.abc import Sequence
 import numpy as np
 
 from topodsl.lowering.master import Master
-from topodsl.lowering.switches import FREE, ZERO, bits_of
+from topodsl.lowering.switches import FREE, ZERO, bits_of, state_groups
 from topodsl.search.pool import Record
 
 _SHARES = 0.3, 0.4, 0.1
-"""The first guess at the strain from all blocks of G, all pairs of them, and all blocks of L."""
-_DOUBT = 0.5
+"""The prior strain from all blocks of G, from all pairs of them, and from all blocks of L."""
+_PRIOR_DEVIATION = 0.5
 """The relative deviation of each weight, and of each group of weights, before any SDP."""
 _MISFIT = 0.05
 """The relative error that is left in a strain once the weights are known."""
 
 
 class CostEstimate:
-    """Zero cells come as Boolean arrays with a row for each SDP and a column for each cell."""
+    """The weights of the strain, with their covariance.
+
+    Its methods take zero cells as a Boolean array with a row for each SDP and a column for each
+    cell.
+    """
 
     def __init__(self, master: Master) -> None:
         layout, self._cells = master.shared.layout, len(master.switches.cells)
-        states, inputs = (
-            owner[:, None] == np.arange(layout.agents)
-            for owner in (layout.owner, layout.input_owner)
-        )
-        first = states.argmax(axis=0)
+        # A block lies between two groups of states, or between an agent's inputs and a group.
+        group = state_groups(layout)
+        labels, first = np.unique(group[: layout.visible], return_index=True)
+        states = group[:, None] == labels
+        inputs = layout.input_owner[:, None] == np.arange(layout.agents)
+        owns = np.arange(layout.agents)[:, None] == layout.owner[first]
         of_G, of_L = master.switches.cells_of_entries()
-        of_G = np.where(np.outer(*[states.any(axis=0)] * 2), of_G[np.ix_(first, first)], FREE)
-        of_L = of_L[np.ix_(inputs.argmax(axis=0), first)]
-        of_L = np.where(np.outer(inputs.any(axis=0), states.any(axis=0)), of_L, FREE)
+        of_G, of_L = of_G[np.ix_(first, first)], of_L[np.ix_(inputs.argmax(axis=0), first)]
+        of_L = np.where(np.any(inputs, axis=0)[:, None], of_L, FREE)
         paired = np.triu((of_G != FREE) & (of_G.T != FREE) & ((of_G >= 0) | (of_G.T >= 0)))
         self._pairs = of_G[paired], of_G.T[paired]
 
@@ -52,11 +58,11 @@ class CostEstimate:
         groups = []
         for weights in _couplings(master, states):
             both = np.append(np.zeros(self._cells), (weights + weights.T)[paired])
-            parts = on_cells(of_G, weights), both, on_cells(of_L, weights)
+            parts = on_cells(of_G, weights), both, on_cells(of_L, owns @ weights)
             groups += [share / 3 * part for share, part in zip(_SHARES, parts, strict=True)]
         self.weights = np.sum(groups, axis=0)
         own = self.weights + 0.1 / max(len(self.weights), 1)
-        self._covariance = _DOUBT**2 * (
+        self._covariance = _PRIOR_DEVIATION**2 * (
             np.diag(own**2)
             + np.outer(self.weights, self.weights)
             + 3 * np.transpose(groups) @ groups
@@ -65,12 +71,12 @@ class CostEstimate:
         self._read = 0
 
     def strain(self, zeros: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """The strain under the best ``weights``, unless others are given."""
+        """The strain of each SDP, under the estimated weights unless others are given."""
         weights = self.weights.clip(0) if weights is None else weights
         return np.einsum("ij,j", self._features(zeros), weights)
 
     def cost(self, strain: np.ndarray) -> np.ndarray:
-        """The cost at a strain. It goes on rising past the end of feasibility, to show the way."""
+        """The cost at a strain. It keeps rising past 1, to lead a search back to feasibility."""
         ratio = np.maximum(1 - strain, 0.03) ** -2 + 1e5 * (strain - 0.97).clip(0)
         return (self._least or 1.0) * ratio
 
@@ -82,7 +88,7 @@ class CostEstimate:
         return weights[: self._cells] + total[: self._cells]
 
     def drawn(self, rng: np.random.Generator, boldness: float) -> np.ndarray:
-        """Weights that the SDPs so far leave plausible."""
+        """Random weights from the filter's distribution, with its spread times ``boldness``."""
         size = len(self.weights)
         root = np.linalg.cholesky(self._covariance + 1e-12 * np.eye(size))
         return (self.weights + boldness * root @ rng.standard_normal(size)).clip(0)
@@ -94,7 +100,7 @@ class CostEstimate:
             self._read += 1
 
     def _learn(self, record: Record) -> None:
-        """Take in an SDP's value, or its bound if that is above the guess."""
+        """Correct the weights by an SDP's value, or by its bound if that is above the estimate."""
         features = self._features(bits_of(record.key.zeros, self._cells)[None])[0]
         guess, bound, value = float(features @ self.weights), record.bound, record.value
         settled = 0 < value < 2 * bound
@@ -119,16 +125,19 @@ class CostEstimate:
         return 1 - math.sqrt((self._least or cost) / cost)
 
     def _features(self, zeros: np.ndarray) -> np.ndarray:
-        """The cells, then the pairs. The last rows of the padding stand for a block of `ZERO`."""
+        """Which cells are zero, then which pairs of facing blocks are both zero.
+
+        The rows of padding let the index `ZERO` stand for a block that is always zero.
+        """
         padded = np.vstack([zeros.T, np.ones((-ZERO, len(zeros)), dtype=bool)])
         return np.vstack([zeros.T, padded[self._pairs[0]] & padded[self._pairs[1]]]).T
 
 
 def _couplings(master: Master, states: np.ndarray) -> list[np.ndarray]:
-    """Three measures of how much two agents matter to each other, each with a sum of 1.
+    """Three measures of how much two groups of ``states`` matter to each other. Each sums to 1.
 
-    They are what one's state costs through the other's dynamics, either way round, and what their
-    correlation costs.
+    The first two are what one group's state costs through the other's dynamics, in each direction.
+    The third is what their correlation costs.
     """
     A, X, P = master.shared.uncertainty.dynamics[0], master.loop.X, master.loop.prices
     own, apart = states @ states.T, 1 - np.eye(states.shape[1])

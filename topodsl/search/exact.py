@@ -1,7 +1,18 @@
-"""Branch on links, with the blocks of G and L that a node rules out left out of its SDP.
+"""Branch on links, and leave the blocks of G and L that a node rules out out of its SDP.
 
-That SDP bounds the control cost of every topology of the node. Turning a link off raises the
-bound. Turning it on raises the price, and often needs no new SDP.
+That SDP bounds the control cost of every topology of the node. Turning a link off raises this
+bound. Turning it on raises the price, and often needs no new SDP. Under `gross` a further link can
+raise the cost or lose feasibility, so the search never assumes that more links are better. It uses
+only these facts.
+
+- A lower bound, or a proof of infeasibility, holds for every node with more zeros. So a link is
+  settled with no SDP if an earlier SDP rules out having it, or rules out lacking it.
+- A solution serves every topology that leaves its nonzero blocks free.
+- A block can be set to zero if the links that it needs would raise the bound to the incumbent.
+- An SDP can stop once its checked bound passes the incumbent, or once a checked point shows that it
+  will not. The root and the incumbent are solved in full.
+
+A node is split with no SDP if `estimate` expects that SDP to raise its bound only slightly.
 """
 
 from __future__ import annotations
@@ -17,14 +28,19 @@ from topodsl.search.pool import Key, Query, Record
 from topodsl.search.search_state import Node, SearchState, Visit
 
 _ROUGH = 0.1
-"""The relative accuracy of an SDP that has shown that it cannot prune its node."""
-_SLIGHT_SHARE, _SLIGHT_LINKS = 0.7, 1.5
-"""An SDP is skipped if it is guessed to lift its node by less than this share of the way to the
-incumbent, and by less than the price of this many links."""
+"""Once an SDP has shown that it cannot prune its node, this relative accuracy is enough."""
+_SLIGHT_SHARE = 0.7
+"""An SDP is solved if it is expected to close this share of its node's gap to the incumbent."""
+_SLIGHT_LINKS = 1.5
+"""It is also solved if it is expected to raise the bound by the price of this many links."""
 
 
 class Sides(NamedTuple):
-    """Each open choice turned off, then each turned on: its ``zeros``, and its rise in price."""
+    """The two children of a node for each of its undecided ``choices``.
+
+    ``zeros`` and ``rises`` give each child's zero cells and its rise in price. The children with
+    the choice off come first, and then those with it on.
+    """
 
     choices: np.ndarray
     zeros: np.ndarray
@@ -32,6 +48,8 @@ class Sides(NamedTuple):
 
 
 class ExactZeros:
+    """Visits the nodes of a search in which the links only set variables to zero."""
+
     def __init__(self, search_state: SearchState) -> None:
         self.search_state = search_state
         self.logic, self.pool = search_state.logic, search_state.pool
@@ -41,6 +59,7 @@ class ExactZeros:
             self._offer(record)
 
     def visit(self, node: Node) -> Visit:
+        """Close a node, tighten it, or split it in two."""
         search_state, logic, state = self.search_state, self.logic, node.state
         yield from search_state.polish()
         chosen = search_state.cheapest(state)
@@ -83,7 +102,7 @@ class ExactZeros:
         """Whether the node's SDP may prune it, or lift its bound by much."""
         search_state, logic, zeros = self.search_state, self.logic, node.state.zeros
         if not search_state.control:
-            return self.pool.witness(zeros) is None
+            return self.pool.best_feasible(zeros) is None
         if search_state.incumbent is None or Key(zeros) in self.pool.records:
             return True
         estimate = search_state.estimate
@@ -103,7 +122,11 @@ class ExactZeros:
         return Sides(choices, zeros, np.append(-prices, prices).clip(0))
 
     def _best_split(self, node: Node, sides: Sides) -> int:
-        """The choice whose two sides go the largest product of shares of the way to closing."""
+        """The choice to branch on.
+
+        For each undecided link, estimate how much of the gap closes with the link on, and with it
+        off. Branch on the link with the largest product of the two.
+        """
         search_state, estimate = self.search_state, self.search_state.estimate
         now = estimate.strain(bits_of(node.state.zeros, sides.zeros.shape[1])[None])
         strains, rises, shares = estimate.strain(sides.zeros).clip(now), sides.rises, 0.0
@@ -117,7 +140,7 @@ class ExactZeros:
         return int(sides.choices[np.log(shares).reshape(2, -1).sum(axis=0).argmax()])
 
     def _offer(self, record: Record) -> None:
-        """A point serves every topology that leaves its cells free: offer the cheapest."""
+        """Offer a solved SDP's point on the cheapest topology that leaves its cells free."""
         logic, search_state = self.logic, self.search_state
         least = search_state.total(search_state.price(logic.gainful), record.value)
         if (record.point is None and record.solution is None) or least > search_state.objective:
@@ -142,7 +165,7 @@ class ExactZeros:
         return state if zeros == state.zeros else logic.propagate(state._replace(zeros=zeros))
 
     def _without_closed_sides(self, state: State, sides: Sides) -> State | None:
-        """Settle each choice that has a side which the SDPs solved so far rule out."""
+        """Settle each choice for which the SDPs solved so far rule out one of the two children."""
         search_state, logic = self.search_state, self.logic
         prices = search_state.price(logic.greedy(state)) + sides.rises
         controls = self.pool.bounds(sides.zeros)

@@ -1,6 +1,6 @@
-"""The signals' scales that a checkpoint of format 1 was written in, and does not state.
+"""The scales of the signals in a checkpoint of format 1, which the file does not state.
 
-These must give the same digits for ever, so they share no solver with the scales of today.
+This function must always give the same digits, so it shares no code with the current scaling.
 """
 
 from __future__ import annotations

@@ -1,4 +1,10 @@
-"""Good incumbents early: search the estimate of the cost, and solve only what it favours."""
+"""Find good designs early by a local search on the estimate of the cost.
+
+Only the topology where the local search ends gets an SDP. The attempts run before the tree does,
+until there has been one miss in a row for every six choices of link. After that they take a small
+share of the SDPs. On large problems the first attempts look at cliques alone: those have the fewest
+links for the blocks that they free, and an estimate that has not met one rates them poorly.
+"""
 
 from __future__ import annotations
 
@@ -12,22 +18,23 @@ from topodsl.search.search_state import SearchState, Visit
 _ROUGH = 0.01
 """The relative accuracy to which a candidate is solved."""
 _SHARE = 0.04
-"""After its first run of misses, it makes this many attempts for each SDP of the search."""
+"""After the first run of misses, this many attempts are made for each SDP of the search."""
 _HOPE = 0.02
-"""A candidate is solved unless it is guessed to be this much worse than the incumbent."""
+"""A candidate is solved unless its estimate is worse than the incumbent by more than this share."""
 _KICKS = 4
 """How often an attempt starts again, a few random moves from its best topology."""
 _CLIQUES = 40
-"""For each so many choices of link, one of the first attempts looks at cliques alone. They have
-the fewest links for the blocks that they free, and a guess that has met none thinks them poor."""
+"""For every this many choices of link, one of the first attempts looks at cliques alone."""
 _PAIRS = 200
-"""The most pairs of agents that one step of a descent looks at."""
-_SAFE, _DARING = 0.8, 0.97
-"""The strains that a sequential design aims at: for its first topology, and for later ones."""
+"""The most pairs of agents that one step of the local search looks at."""
+_SAFE = 0.8
+"""A sequential design aims its first topology at this strain, to be likely to be feasible."""
+_DARING = 0.97
+"""Once it has a feasible topology, it aims at this strain, to save links."""
 
 
 class LocalSearch:
-    """Each attempt draws plausible weights, descends on them, and solves where it ends."""
+    """Each attempt draws weights for the estimate, minimises it, and solves the SDP at the end."""
 
     def __init__(self, search_state: SearchState, start: int) -> None:
         self.search_state, self._logic = search_state, search_state.logic
@@ -120,7 +127,7 @@ class LocalSearch:
         return deltas.reshape(len(deltas), -1)[:, self._links]
 
     def _scores(self, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The objective that each topology is guessed to reach, less the required links' price."""
+        """The estimated objective of each topology, less the price of the required links."""
         logic, estimate = self._logic, self.search_state.estimate
         strain, scores = (
             estimate.strain(logic.patterns(chosen, ~chosen), weights),

@@ -1,4 +1,4 @@
-"""What follows for the links from the decisions at a node, with no SDP."""
+"""Deduce which links and cells a node's decisions settle, with no SDP."""
 
 from __future__ import annotations
 
@@ -30,7 +30,10 @@ def members(mask: int) -> Iterator[int]:
 
 
 class Logic:
-    """The cells' conditions, the rows ``rows @ [b; 1] ≥ 0``, and the price of each choice."""
+    """The cells' conditions, the rows ``rows @ [b; 1] ≥ 0``, and the price of each choice.
+
+    b holds the topology's yes-or-no choices. A whole topology is a bit mask of those that are on.
+    """
 
     def __init__(self, cells: Sequence[Cell], rows: sparse.csr_array, prices: np.ndarray) -> None:
         self.conditions = [cell.conditions for cell in cells]
@@ -118,7 +121,9 @@ class Logic:
         return found
 
     def greedy(self, state: State) -> int:
-        """The cheapest topology that agrees with the choices made, rows aside."""
+        """The cheapest topology that agrees with the choices made, whether or not it meets the
+        rows.
+        """
         return state.on | self.gainful & ~state.off
 
     def cheapest(self, state: State, deadline: float = math.inf) -> int | None:

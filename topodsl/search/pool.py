@@ -1,4 +1,4 @@
-"""What the SDPs solved so far have shown."""
+"""The results of the SDPs that were solved so far, and what they imply for other SDPs."""
 
 from __future__ import annotations
 
@@ -19,7 +19,11 @@ _EXTRA_ZERO = 3
 
 
 class Key(NamedTuple):
-    """One SDP: its zero cells and, where links meet the continuous variables, its choices."""
+    """Identifies an SDP by bit masks.
+
+    ``zeros`` holds its zero cells. If the links also appear in the SDP, as in Big-M rows, ``on``
+    and ``off`` hold the choices that are fixed.
+    """
 
     zeros: int
     on: int = 0
@@ -58,13 +62,17 @@ class Record:
     solution: Solution | None = None
 
     def answers(self, query: Query) -> bool:
+        """Whether this record makes it needless to solve the SDP again for the ``query``."""
         met = self.bound >= query.cutoff or (query.any_point and math.isfinite(self.value))
         met = met or is_rough_answer(self.bound, self.value, query.cutoff, query.rough)
         return met or self.status != "stopped"
 
 
 class Pool:
-    """Records by key. A bound carries to every SDP with more zeros, a point to any with fewer."""
+    """The records, by key.
+
+    A lower bound holds for every SDP with more zeros, and a point is feasible for any with fewer.
+    """
 
     def __init__(self, cells: int) -> None:
         self.records: dict[Key, Record] = {}
@@ -107,7 +115,7 @@ class Pool:
         return np.where(fewer, self._numbers[0, :count][near], -np.inf).max(axis=1, initial=-np.inf)
 
     def start(self, zeros: int, weights: np.ndarray | float = 1.0) -> np.ndarray | None:
-        """The waypoint of the SDP whose zeros are nearest, by the cells' ``weights``."""
+        """A warm start from the SDP whose zeros are nearest, measured by the cells' ``weights``."""
         if not (kept := list(self._waypoints)):
             return None
         packed = np.ascontiguousarray(self._masks[:, kept].T).view(np.uint8)
@@ -117,7 +125,7 @@ class Pool:
         self._waypoints[best] = self._waypoints.pop(best)
         return self._waypoints[best]
 
-    def witness(self, zeros: int) -> Record | None:
+    def best_feasible(self, zeros: int) -> Record | None:
         """The record with the best point that has these zeros."""
         count = len(self.history)
         more = ~(~self._masks[:, :count] & self._split(zeros)).any(axis=0)

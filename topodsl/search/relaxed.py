@@ -1,6 +1,7 @@
-"""Branch on δ, relaxed to [0, 1] at each node: the paper's search.
+"""The paper's search: relax δ to [0, 1] at each node, and branch on the most fractional link.
 
-It serves Big-M rows, and any constraint that ties δ to the continuous variables.
+It serves Big-M rows, and any constraint that ties δ to the continuous variables. Its SDPs start
+cold, because the nodes differ in their rows.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from topodsl.search.pool import Key, Query
 from topodsl.search.search_state import Node, SearchState, Visit
 
 _ROUND_EVERY = 10
+"""At every this many nodes, the relaxed links are rounded and tried as a topology."""
 
 
 class RelaxedLinks:
@@ -35,9 +37,9 @@ class RelaxedLinks:
             bound = max(bound, search_state.price(logic.greedy(state)))
         choice = undecided[0]
         if record.guide is not None and bound < search_state.threshold:
-            failure = np.minimum(record.guide, 1 - record.guide)[undecided]
-            choice = undecided[int(failure.argmax())]
-            if self._visits % _ROUND_EVERY == 0 or failure.max() < 1e-4:
+            fractional = np.minimum(record.guide, 1 - record.guide)[undecided]
+            choice = undecided[int(fractional.argmax())]
+            if self._visits % _ROUND_EVERY == 0 or fractional.max() < 1e-4:
                 yield from search_state.evaluate(mask_of(record.guide > 0.5))
             if self._visits == 0:
                 yield from search_state.evaluate(logic.all_choices & ~state.off)

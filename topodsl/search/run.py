@@ -1,4 +1,4 @@
-"""One search from start to end: its limits, its checkpoint, and what it proved."""
+"""Run one search from start to end, within its limits, and say what it proved."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 def search(
     search_state: SearchState, settings: Settings, file: Checkpoint | None = None
 ) -> RunResult:
-    """The best solution and a proved bound, however the search ends."""
+    """Return the best solution and a proved bound, even after the deadline or an interrupt."""
     _log.info(
         "Branch and bound over %d choices of link, on SDPs of up to %d variables.",
         search_state.logic.count,

@@ -37,6 +37,8 @@ Visit = Generator[Query, Record, list[Node]]
 
 @dataclass(frozen=True, eq=False)
 class Incumbent:
+    """The best checked solution so far, with its links as a bit mask of the choices."""
+
     objective: float
     chosen: int
     record: Record
@@ -64,7 +66,8 @@ class SearchState:
         self.fixed_price = float(prices[self.choices.required].sum())
         self.incumbent: Incumbent | None = None
         self.floor = math.inf
-        """The least bound of all that was closed: within the gap, or left by a solver failure."""
+        """The least lower bound of any closed node. Solver failures can leave it outside the gap.
+        """
         self.solves = self.rejected = 0
         self.deadline = math.inf
         """The reading of `time.monotonic` at which the search must end. `search` sets it."""
@@ -79,7 +82,7 @@ class SearchState:
 
     @property
     def estimate(self) -> CostEstimate:
-        """The guess at the SDPs' values, which has learnt from all that the pool holds."""
+        """The estimate of the SDPs' values, after it has learnt from every record in the pool."""
         self._estimate.update(self.pool.history, self.deadline)
         return self._estimate
 
@@ -93,11 +96,12 @@ class SearchState:
 
     @property
     def threshold(self) -> float:
-        """A bound from here up proves that the incumbent is within the gap."""
+        """A node whose bound reaches this value cannot beat the incumbent by more than the gap."""
         best = self.objective
         return best if math.isinf(best) else best - 0.999 * self.gap * abs(best)
 
     def close(self, bound: float) -> list[Node]:
+        """Give up a node that has this lower bound. It leaves no children."""
         self.floor = min(self.floor, bound)
         return []
 
@@ -177,7 +181,7 @@ class SearchState:
             self.rejected += 1
 
     def start(self, query: Query) -> np.ndarray | None:
-        """Where the solver should start from."""
+        """The warm start for an SDP, if there is one."""
         if self.master.coupled or not self.logic.conditions:
             return self.pool.start(query.key.zeros)
         return self.pool.start(query.key.zeros, self.estimate.cell_weights())

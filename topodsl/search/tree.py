@@ -1,4 +1,8 @@
-"""Best-first branch and bound. It knows neither the constraints nor how a node is split."""
+"""Best-first branch and bound. It knows neither the constraints nor how a node is split.
+
+The work on a node is a generator, which yields each SDP that it needs and is resumed with the
+result. So several nodes can wait for the workers at once.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ _FAILURES = 30
 
 
 class Tree:
-    """The open nodes. At any moment, an interrupt included, `bound` holds for every topology."""
+    """The open nodes. `bound` holds for every topology at any moment, even after an interrupt."""
 
     def __init__(self, search_state: SearchState, workers: Workers[Outcome], solver: str) -> None:
         self.search_state, self._workers = search_state, workers
@@ -83,7 +87,7 @@ class Tree:
             self._collect()
 
     def _improve(self) -> bool:
-        """Make an attempt at a better incumbent, once an SDP has shown the size of the cost."""
+        """Run the local search if it is due. It needs one solved SDP for the size of the cost."""
         search_state = self.search_state
         ready = self.nodes and search_state.pool.history and self.bound < search_state.threshold
         if self._local is None or not ready or not self._local.due:
@@ -103,7 +107,7 @@ class Tree:
             del self._visiting[visit]
 
     def _ask(self, visit: Visit, query: Query) -> bool:
-        """Make the visit wait for an SDP, unless the pool has the answer."""
+        """Make the visit wait for an SDP and return True, unless the pool has the answer."""
         known = self.search_state.pool.records.get(query.key)
         if known is not None and known.answers(query):
             return False

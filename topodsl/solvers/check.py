@@ -19,11 +19,16 @@ from scipy.linalg import blas, lapack
 from topodsl.solvers.conic import Conic
 from topodsl.solvers.program import Outcome
 
-MARGIN = 1e-8  # backends solve F(x) ⪰ MARGIN · I, and a point must keep half of that
-SLACK = 1e-7  # a point may violate a row by this much, and backends are given half of it
-RADIUS = 1e8  # "infeasible" rules out the points up to this norm
-ROUNDING = 1e-13  # a margin below ROUNDING · ‖x‖ is lost in floating point
-STALLED = 50  # how many tolerances of gap pass as optimal once a backend can go no further
+MARGIN = 1e-8
+"""Backends solve F(x) ⪰ MARGIN · I, and a feasible point must keep half of that margin."""
+SLACK = 1e-7
+"""A point may violate a row by this much. Backends are given half of it."""
+RADIUS = 1e8
+"""A proof of infeasibility must rule out every point up to this norm."""
+ROUNDING = 1e-13
+"""A margin below ROUNDING · ‖x‖ is lost in floating point."""
+STALLED = 50
+"""Once a backend can go no further, a gap of this many times the tolerance counts as optimal."""
 
 
 def is_feasible(conic: Conic, x: np.ndarray) -> bool:
@@ -113,13 +118,13 @@ class Referee:
 
     @property
     def bound(self) -> float:
-        """The best dual objective, less the most that its residual can be worth."""
+        """The best dual objective, less the most that its residual could add to it."""
         bounds = (objective - residual * self._radius for objective, _, residual in self._duals)
         return min(max(bounds, default=-np.inf), self.value)
 
     @property
     def gap(self) -> float:
-        """The relative gap, leaving out the price of the margin, which no backend can close."""
+        """The relative gap. It leaves out the cost of the margin, which no backend can remove."""
         if self.x is None or not self._duals:
             return np.inf
         bound = max(max(plain, posed) - r * self._radius for plain, posed, r in self._duals)

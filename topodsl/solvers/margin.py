@@ -1,4 +1,4 @@
-"""Settle feasibility with a program that is always solvable."""
+"""Decide feasibility through an auxiliary program that always has a solution."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""MOSEK, through its Optimizer API. It shows the referee its last iterate only."""
+"""MOSEK, through its Optimizer API. Only its last iterate is offered to the check."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ from topodsl.solvers.check import Referee
 
 
 def ready() -> bool:
-    """Whether MOSEK can run. Importing it reserves 1 GB, so that waits for a sign of a licence."""
+    """Whether MOSEK can run.
+
+    Importing it reserves 1 GB of address space, so it is imported only if there is a sign of a
+    licence.
+    """
     named = any(name in os.environ for name in ("MOSEKLM_LICENSE_FILE", "LM_LICENSE_FILE"))
     saved = os.path.exists(os.path.expanduser("~/mosek/mosek.lic"))
     return (named or saved or sys.modules.get("mosek") is not None) and not obstacle()

@@ -5,6 +5,14 @@ It seeks S, Z in the cone and τ, κ ≥ 0, with ⟨S, Z⟩ + τκ = 0, such tha
     S = A x + τ F₀,    AᵀZ = τ c,    κ = −cᵀx − ⟨F₀, Z⟩.
 
 If τ > 0 then x / τ is optimal. If κ > 0 then Z proves infeasibility, or x unboundedness.
+
+It uses Nesterov-Todd scaling and repeated Mehrotra correctors, followed on large programs by
+Gondzio's. One extra solve with the factored system removes the residual from any iterate, which is
+called *repairing* it here. So checked points and bounds exist well before the optimum, and a node
+of a search can stop as soon as it is clear whether it can beat the incumbent.
+
+A node's SDP is an earlier one with fewer variables, so it can start from an iterate of that one.
+Each solve hands back such an iterate as its *waypoint*.
 """
 
 from __future__ import annotations
@@ -22,16 +30,27 @@ from topodsl.solvers.schur import Schur
 from topodsl.solvers.sparsity import Sparsity, discover
 
 MAX_ITERATIONS = 100
-WARM_ITERATIONS = 40  # after which a warm start is given up
-START = 100.0, 1.0  # the first S and Z are these times I, since a large S is feasible sooner
-WAYPOINT = 0.12  # the last iterate with a wider relative gap is where similar programs start
-PUSH = 0.01, 0.002  # they add this share of the mean eigenvalue to its S, and to its Z
-RAY = 1e3  # infeasibility is suspected once Z rules out the points up to this norm
-LARGE = 1500  # from this many factored variables, more correctors are cheaper than an iteration
-BAND = 0.3  # Gondzio's corrector leaves alone the products between this and 1 / this times μ
-REFINEMENTS = 4  # rounds of conjugate gradients, once the factored system has lost accuracy
-RIDGE_REFINEMENTS = 60  # and once it needs a ridge, as the near-equal samples of a slow plant cause
-ROUNDED_REFINEMENTS = 10  # and to bring a dual from single precision to double
+WARM_ITERATIONS = 40
+"""A warm start that has settled nothing after this many iterations is given up for a cold one."""
+START = 100.0, 1.0
+"""A cold start takes these multiples of I as S and Z. A large S becomes feasible sooner."""
+WAYPOINT = 0.12
+"""The last iterate whose relative gap exceeds this is kept as a warm start. A later one would be
+nearer to this optimum, but too close to the edge of the cone for another program."""
+PUSH = 0.01, 0.002
+"""A warm start adds these shares of the mean eigenvalue to S and to Z, to move into the cone."""
+RAY = 1e3
+"""A proof of infeasibility is sought once Z rules out the points up to this norm."""
+LARGE = 1500
+"""From this many factored variables on, further correctors cost less than further iterations."""
+BAND = 0.3
+"""Gondzio's corrector leaves the eigenvalues of SZ alone between μ·BAND and μ / BAND."""
+REFINEMENTS = 4
+"""The rounds of conjugate gradients once the factored system has lost accuracy."""
+RIDGE_REFINEMENTS = 60
+"""The rounds once it needs a ridge, as the nearly equal samples of a slow plant make it."""
+ROUNDED_REFINEMENTS = 10
+"""The rounds that bring a dual from single precision to double."""
 
 
 class Step(NamedTuple):
@@ -46,7 +65,7 @@ class Step(NamedTuple):
 
 
 class Prospect(NamedTuple):
-    """x, τ and the scaled S and Z of an iterate or its successor, with what they promise."""
+    """x, τ and the scaled S and Z of an iterate or its successor, with their bound and gap."""
 
     x: np.ndarray
     tau: float
@@ -112,7 +131,7 @@ class SelfDualIterate:
         return Prospect(x, tau, S, Z, bound / tau, gap / max(abs(value), tau), gap / abs(value))
 
     def after(self, step: Step, length: float) -> Prospect:
-        """Where a step would lead, in the present scaling, so that its factors serve to repair."""
+        """Where a step would lead. It keeps the present scaling, so the factors can repair it."""
         S, Z = self.scaling.point + length * step.S, self.scaling.point + length * step.Z
         x = self.x + length * (step.u + step.delta * self.x)
         bound = -(self.conic.constant @ self.scaling.unscale(Z))
@@ -155,7 +174,7 @@ class SelfDualIterate:
         return (at.x + u) / at.tau
 
     def fit_point(self) -> None:
-        """Take the repaired point as x. The path stays the same, and the gap becomes telling."""
+        """Take the repaired point as x. The path stays the same, and the gap becomes meaningful."""
         self.x = self.tau * self.repaired_point(self.here)
         self._measure()
 
@@ -245,7 +264,7 @@ class SelfDualIterate:
 
 
 def run(referee: Referee) -> str:
-    """Follow the path from the referee's start if it has one, and afresh if that fails."""
+    """Follow the central path from the warm start if there is one, and from cold if that fails."""
     conic, notes = referee.posed, []
     structure = discover(conic)
     fits = referee.start is not None and referee.start.shape == (2, len(conic.constant))
@@ -318,7 +337,7 @@ def _offer_repaired(iterate: SelfDualIterate, referee: Referee, last: bool) -> b
 
 
 def _offer_ahead(iterate: SelfDualIterate, at: Prospect, referee: Referee) -> bool:
-    """Offer the next iterate, repaired with this one's factors. That often saves the next ones."""
+    """Offer the next iterate, repaired with this one's factors, which often saves iterations."""
     close = at.spread < 3 * referee.rough or at.gap < 2 * referee.tolerance
     if not close and at.bound < referee.cutoff:
         return False

@@ -1,4 +1,9 @@
-"""Assemble and factor the Schur complement Hᵢⱼ = Σ tr(Fᵢ W Fⱼ W), where W = R Rᵀ in each block."""
+"""Assemble and factor the Schur complement Hᵢⱼ = Σ tr(Fᵢ W Fⱼ W), where W = R Rᵀ in each block.
+
+For k variables in H, the Cholesky factorisation takes k³/3 operations and 8k² bytes. The early
+iterations of a large program do it in single precision, with 4k² more bytes. Everything that is
+checked stays in double precision.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +16,16 @@ from topodsl.solvers.kernels import add_rows, add_terms
 from topodsl.solvers.rounded import RoundedCholesky
 from topodsl.solvers.sparsity import BlockSparsity, Corner, Dense, Sparsity
 
-ACTIVE = 1e2  # a multiplier stays in H once its block outweighs its bound by this much
-CHUNK = 1 << 19  # entries of the temporary stack of n × n matrices
-ROUNDED_FROM = 250  # from this many variables, single precision pays
-ROUNDED_ERROR = 0.1  # the most that its factors may be off by
-GROWTH = 10  # that error grows about this much in an iteration
+ACTIVE = 1e2
+"""A multiplier stays in H once its block outweighs its bound by this factor."""
+CHUNK = 1 << 19
+"""The most entries in a temporary stack of n × n matrices. It trades memory for speed."""
+ROUNDED_FROM = 250
+"""From this many variables on, factoring in single precision saves time."""
+ROUNDED_ERROR = 0.1
+"""Single precision is used for as long as a test vector shows a smaller relative error."""
+GROWTH = 10
+"""That error grows by about this factor in an iteration."""
 
 
 class Schur:
@@ -62,7 +72,10 @@ class Schur:
                 raise np.linalg.LinAlgError("the Schur complement is not positive definite")
 
     def _factor_rounded(self, roots: list[np.ndarray]) -> bool:
-        """Try single precision, and say whether it serves. Once it does not, it never will."""
+        """Try single precision, and say whether it is accurate enough.
+
+        Once it is not, it is never tried again.
+        """
         factors = RoundedCholesky(self._matrix)
         serves = factors.error < ROUNDED_ERROR
         if serves and self._frozen is None:

@@ -1,7 +1,18 @@
 """Find, from the coefficients alone, what makes a program's Schur complement cheap.
 
-A matrix variable in an LMI gives coefficients that are short sums of terms v eᵀ + e vᵀ, with e a
-unit vector and v one of a few "words", such as the columns of A and B.
+Most of an iteration goes into the Schur complement Hᵢⱼ = Σ tr(Fᵢ W Fⱼ W). Three structures reduce
+that work, and a user's LMIs gain from them as the built-in ones do.
+
+- A matrix variable such as X, G or L gives coefficients Fᵢ that are short sums of terms
+  v eᵀ + e vᵀ. Here e is a unit vector, and v is one of a few vectors, called *words*, such as the
+  columns of A and B. An entry of H is then a few products of entries of one Gram matrix.
+- Variables that fill a symmetric corner of one LMI and appear nowhere else, as Γ does unless
+  ``gamma`` bounds its trace, are eliminated in closed form.
+- Bounded scalars with dense coefficients on s rows of one LMI, such as the multipliers of
+  `SampleBound`, are eliminated by Woodbury's identity once there are more than s(s + 1)/2. An
+  iteration is then linear in their number.
+
+Any other coefficient takes dense products on the rows that it touches.
 """
 
 from __future__ import annotations

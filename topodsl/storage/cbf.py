@@ -1,8 +1,8 @@
-"""A lowered MISDP in the Conic Benchmark Format, version 1.
+"""Write a lowered MISDP in the Conic Benchmark Format (CBF), version 1.
 
-It keeps to what every version of SCIP-SDP reads: free scalar variables, each cone of rows once with
-L+ before L=, lower triangles, and ASCII lines below 512 bytes. PICOS's own writer does not keep to
-that order, prints, renames the file and does not write it atomically.
+The file keeps to what every version of SCIP-SDP reads: free scalar variables, each cone of rows
+once with L+ before L=, lower triangles, and ASCII lines below 512 bytes. The writer of PICOS is not
+used because it does not keep that order, prints, renames the file and does not write atomically.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import picos
 from scipy import sparse
 
 from topodsl.console import printable
-from topodsl.declarations.layout import Layout
+from topodsl.declarations.layout import Kind, Layout, State
 from topodsl.lowering.affine import Coordinates, stacked
 from topodsl.storage.atomic import write_atomically
 from topodsl.storage.document import FilePath
@@ -83,6 +83,13 @@ def _legend(layout: Layout, coordinates: Coordinates, lmis: Sequence[Any]) -> It
     yield f"Variable r + {layout.agents} s is delta[r, s], which is 1 if agent r hears agent s."
     for agent, name in enumerate(layout.names or ()):
         yield f"Agent {agent}: {name}"
+    if layout.delays is not None:
+        for sender, receiver in np.argwhere(layout.delays.T).tolist():
+            late = layout.delays[receiver, sender]
+            yield f"The link from agent {sender} to agent {receiver} has a delay of {late}."
+    yield "The columns of K, G and L stand for these states, and any further ones are the plant's."
+    for number, state in enumerate(layout.states[: layout.visible]):
+        yield f"State {number}: {_name(layout, state)} of agent {state.owner}"
     for variable, start in coordinates.start.items():
         rows, columns = variable.shape
         part = "its upper triangle " if variable.dim < rows * columns else ""
@@ -90,6 +97,12 @@ def _legend(layout: Layout, coordinates: Coordinates, lmis: Sequence[Any]) -> It
         yield f"{where}: {variable.name}, {rows} x {columns}, {part}by columns"
     for number, lmi in enumerate(lmis):
         yield f"PSDCON {number}: {lmi.string}"
+
+
+def _name(layout: Layout, state: State) -> str:
+    output = "x" if layout.lags is None else "y"
+    letters = {Kind.INPUT: "u", Kind.MEASURED: "w", Kind.INTEGRATOR: f"the sum of {output}"}
+    return f"{letters.get(state.kind, output)}{state.signal}(k{-state.age or ''})"
 
 
 def _comment(text: str) -> str:
