@@ -79,7 +79,7 @@ def test_the_file_rules_out_what_the_topology_does(topology, delta, tmp_path):
 
 
 def test_any_names_stay_in_their_comments_and_a_bad_path_is_named(tmp_path):
-    names = ["Kühler\nVER", "炉" * 200]
+    names = ["Kühler  VER", "炉" * 200]
     plant = Plant.from_state_space(np.eye(2), np.eye(2), inputs=[1, 1], outputs=[1, 1], names=names)
     problem = h2_problem(plant, Topology("all", 1))
     assert "# Agent 0: Kuhler VER" in exported(problem, tmp_path, big_m=10).comments

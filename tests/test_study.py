@@ -78,6 +78,34 @@ def test_chain(run):
     assert 461.974 < bound < least[0] / 4 and realised == approx(bound, rel=1e-3)
 
 
+def test_sparsity_promoting_topologies(run):
+    (rows,) = run("sparsity_promoting", [])
+    promoted, aware = bounds(rows, "sparsity-promoting"), bounds(rows, "control-aware")
+    assert promoted[0] == approx(3417.044, rel=1e-3)
+    assert promoted[3] == aware[3] < promoted[5] == aware[5] < aware[6]
+    assert promoted[6] < promoted[3]
+    # Free of the relaxation, each further link helps, and three come within 5 % of all twelve.
+    refined = list(bounds(rows, "refined").values())
+    assert refined == sorted(refined, reverse=True) and bounds(rows, "refined")[3] < 1.05 * 461.974
+
+
+def test_the_admm_step_ends_where_its_objective_is_flat(grids):
+    from sparsity_promoting import RHO, H2Cost
+
+    cost = H2Cost(grids.chain(4))
+    K, target = cost.centralized(), 0.5 * cost.centralized()
+
+    def objective(K):
+        X = linalg.solve_discrete_lyapunov(cost.A + cost.B @ K, cost.E @ cost.E.T)
+        return np.trace((cost.Q + K.T @ K) @ X) + RHO / 2 * np.sum((K - target) ** 2)
+
+    assert objective(K) - RHO / 8 * np.sum(K**2) == approx(461.974, rel=1e-5)
+    for _ in range(100):
+        K = cost.proximal(K, target)
+    for change in 1e-4 * np.random.default_rng(0).normal(size=(10, *K.shape)):
+        assert min(objective(K + change), objective(K - change)) > objective(K)
+
+
 def test_noisy_chain(run):
     every, designed = run("noisy_chain", ["noisy-chain"])
     assert every[0]["infeasible"] == 1 and every[-1]["feasible"] == 1
