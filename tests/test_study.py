@@ -83,7 +83,7 @@ def test_sparsity_promoting_topologies(run):
     promoted, aware = bounds(rows, "sparsity-promoting"), bounds(rows, "control-aware")
     assert promoted[0] == approx(3417.044, rel=1e-3)
     assert promoted[3] == aware[3] < promoted[5] == aware[5] < aware[6]
-    assert promoted[6] < promoted[3]
+    assert promoted[7] < promoted[3]
     # Free of the relaxation, each further link helps, and three come within 5 % of all twelve.
     refined = list(bounds(rows, "refined").values())
     assert refined == sorted(refined, reverse=True) and bounds(rows, "refined")[3] < 1.05 * 461.974

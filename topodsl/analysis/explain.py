@@ -71,6 +71,13 @@ class Diagnosis:
         stabilising = self._only(core)
         if len(core) < len(task.constraints) and self._least(stabilising) < math.inf:
             return self._too_tight(core, where)
+        if task.layout.delays is not None:
+            instant = replace(task.uncertainty, layout=replace(task.layout, delays=None))
+            if self._least(replace(stabilising, uncertainty=instant)) < math.inf:
+                return (
+                    f"The links are too slow for the relaxation: stability cannot be certified "
+                    f'{where}, though it can with no delay. Try faster links, or method="descent".'
+                )
         if task.uncertainty.multipliers:
             centre = UncertaintySet.point(task.layout, task.uncertainty.centre)
             if self._least(replace(stabilising, uncertainty=centre)) < math.inf:
