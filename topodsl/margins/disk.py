@@ -29,10 +29,10 @@ from topodsl.numerics.structured import (
     scaled,
 )
 
-COARSE_SHARE = 0.87
+COARSE_SHARE = 0.89
 """Samples that are a pole's distance apart see at least this share of the peak between them."""
 
-FINE, FINE_SHARE = 0.25, 0.98
+FINE, FINE_SHARE = 0.3, 0.98
 """Near the level that matters, samples are this share of the nearest pole's distance apart. They
 then see at least the second share of a peak."""
 
@@ -53,23 +53,33 @@ class _Curve:
     def __init__(self, loop: ClosedLoop, floor: float, highest: bool = False) -> None:
         self.response = response = Sensitivity(loop)
         self.poles, self.floor = loop.poles[loop.poles.imag >= 0], floor
-        self.angles, self.values = np.zeros((2, 0))
         angles, M = response.grid, response.on_grid
         if len(resonant := resonant_angles(angles, self.poles)):
             angles, M = np.append(angles, resonant), np.concatenate([M, response(resonant)])
-        if highest and (bounds := norm_bound(N := scaled(M, response.units))).max() > floor:
-            self.floor = max(floor, lower_bound(N[np.argmax(bounds)]))
-        self._add(angles, M, COARSE_SHARE * self.floor)
-
-    def _add(self, angles: np.ndarray, M: np.ndarray, level: float) -> None:
-        N = scaled(M, self.response.units)
-        values = norm_bound(N)
+        order = np.argsort(angles)
+        N = scaled(M[order], response.units)
+        self.angles, self.values = angles[order], norm_bound(N)
+        if highest and self.values.max() > floor:
+            self.floor = max(floor, lower_bound(N[np.argmax(self.values)]))
+        self._scalings = np.zeros(N.shape[:2])
         # Osborne's scaling can give a σ̄ a little above that of the common one.
-        if (near := values > 0.95 * level).any():
-            N = scaled(N[near], osborne_scaling(N[near], np.zeros(N.shape[-1])))
-            values[near] = np.sqrt(np.linalg.eigvalsh(N.conj().mT @ N)[:, -1])
-        self.angles, first = np.unique(np.append(self.angles, angles).round(14), return_index=True)
-        self.values = np.append(self.values, values)[first]
+        if (near := self.values > 0.95 * COARSE_SHARE * self.floor).any():
+            self.values[near], self._scalings[near] = _osborne_norms(N[near], self._scalings[near])
+        self._scalings += response.units
+
+    def scalings(self, angles: np.ndarray) -> np.ndarray:
+        """Osborne's scalings at new angles, interpolated between those of the samples."""
+        place = np.interp(angles, self.angles, np.arange(len(self.angles)))
+        below = np.minimum(place.astype(int), len(self.angles) - 2)
+        first, second = self._scalings[below], self._scalings[below + 1]
+        return first + (place - below)[:, None] * (second - first)
+
+    def _add(self, angles: np.ndarray) -> None:
+        values, scalings = _osborne_norms(self.response(angles), self.scalings(angles))
+        angles = np.concatenate([self.angles, angles]).round(14)
+        self.angles, first = np.unique(angles, return_index=True)
+        self.values = np.concatenate([self.values, values])[first]
+        self._scalings = np.concatenate([self._scalings, scalings])[first]
 
     def peaks(self) -> tuple[np.ndarray, np.ndarray]:
         """The angles and heights of the local peaks that come near the floor."""
@@ -79,7 +89,7 @@ class _Curve:
         more = dividing_angles(self.angles[:-1][near], self.angles[1:][near], self.poles, FINE)
         for _ in range(ROUNDS):
             if len(more):
-                self._add(more, self.response(more), FINE_SHARE * self.floor)
+                self._add(more)
             angles, heights, spans = self._vertices()
             half = BRACKET * reach(angles, self.poles)
             if not (wide := spans > 3 * half).any():
@@ -106,6 +116,12 @@ class _Curve:
         return np.clip(x[k] + move, 0, np.pi), heights, (before + after) * sloped
 
 
+def _osborne_norms(M: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """σ̄ of each matrix in Osborne's scaling, and those scalings."""
+    N = scaled(M, d := osborne_scaling(M, starts))
+    return np.sqrt(np.linalg.eigvalsh(N.conj().mT @ N)[:, -1]), d
+
+
 def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
     """The terms log(α·σ) of a stable loop, for the singular values σ of the scaled S − I/2."""
     curve = _Curve(loop, math.exp(FAR) / alpha)
@@ -117,7 +133,7 @@ def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
     if not len(angles := np.append(edges[high], peaks)):
         return []
     M, T, X = curve.response.linearised(angles)
-    d = osborne_scaling(M, curve.response.units)
+    d = osborne_scaling(M, curve.scalings(angles))
     U, sigma, Vh = np.linalg.svd(N := scaled(M, d))
 
     # An edge belongs to the bands on both its sides, and a peak to the band that it lies in.

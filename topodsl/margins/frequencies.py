@@ -17,6 +17,9 @@ LOWEST, RATIO, WIDEST = 1e-2, 1.4, 0.25
 third. Others are added where the poles call for them, so these only trade the work that is kept
 for a plant against the work for each gain."""
 
+SLOW = LOWEST / 3.0 ** np.arange(4, 0, -1)
+"""A few lower frequencies, which keep the peaks of very slow poles in separate bands."""
+
 MOST_PARTS = 16
 """The most parts that one interval is divided into."""
 
@@ -24,11 +27,11 @@ MOST_PARTS = 16
 @cache
 def fixed_angles(lag: int) -> np.ndarray:
     """A grid that suits any loop with well damped poles and ``lag`` stored samples."""
-    widest, angles = min(WIDEST, 1 / max(lag, 1)), [0.0, LOWEST]
+    widest, angles = min(WIDEST, 1 / max(lag, 1)), [LOWEST]
     while (RATIO - 1) * angles[-1] < widest:
         angles.append(RATIO * angles[-1])
     steps = math.ceil((math.pi - angles[-1]) / widest)
-    return np.append(angles[:-1], np.linspace(angles[-1], np.pi, steps + 1))
+    return np.append([0.0, *SLOW, *angles[:-1]], np.linspace(angles[-1], np.pi, steps + 1))
 
 
 def resonant_angles(grid: np.ndarray, poles: np.ndarray) -> np.ndarray:

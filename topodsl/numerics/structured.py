@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 NEWTON_STEPS = 60
 """The most steps of Osborne's scaling. A triangular M takes about 20, and others about 3."""
 
-NEGLIGIBLE = 1e-8
+NEGLIGIBLE = 1e-7
 """Osborne's scaling ends once a step gains less than this share of the squared Frobenius norm."""
 
 POWERS = (16.0, 128.0, 1024.0, 16384.0)
@@ -38,16 +38,18 @@ def common_scaling(M: np.ndarray) -> np.ndarray:
 
 def osborne_scaling(M: np.ndarray, start: np.ndarray) -> np.ndarray:
     """For each matrix of a stack, the scaling of least Frobenius norm, by Newton's method."""
-    squares, d = _squared(M), np.broadcast_to(start, M.shape[:2])
+    squares, doubled, ones = _squared(M), 2 * start + np.zeros(M.shape[:2]), np.ones(M.shape[-1])
     for _ in range(NEWTON_STEPS):
-        W = scaled(squares, 2 * d)
-        rows = W.sum(axis=2)
-        excess = rows - W.sum(axis=1)
-        step = np.linalg.solve(_laplacian(W), excess[..., None])[..., 0]
-        d = d - step / np.maximum(2, np.abs(step).max(axis=1, keepdims=True))
-        if np.all((step * excess).sum(axis=1) <= NEGLIGIBLE * rows.sum(axis=1)):
+        W = scaled(squares, doubled)
+        rows, columns = W @ ones, ones @ W
+        step = np.linalg.solve(_laplacian(W, rows + columns), (rows - columns)[..., None])[..., 0]
+        gain = ((step * (rows - columns)) @ ones / (rows @ ones + 1e-300)).max()
+        if (size := np.abs(step)).max() > 2:
+            step *= 2 / np.maximum(2, size.max(axis=1, keepdims=True))
+        doubled -= step
+        if not gain > NEGLIGIBLE:
             break
-    return d
+    return doubled / 2
 
 
 def osborne_gradients(N: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -58,14 +60,16 @@ def osborne_gradients(N: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.
     """
     outer = left[:, :, None] * right.conj()[:, None, :]
     sigma = (outer.conj() * N).real.sum(axis=(1, 2), keepdims=True)
-    pull = np.linalg.solve(_laplacian(_squared(N)), (_squared(left) - _squared(right))[..., None])
+    W, tilt = _squared(N), _squared(left) - _squared(right)
+    pull = np.linalg.solve(_laplacian(W, W.sum(axis=1) + W.sum(axis=2)), tilt[..., None])
     return outer / sigma - (pull - pull.mT) * N
 
 
 def norm_bound(N: np.ndarray) -> np.ndarray:
     """(Σσ⁸)^⅛ for each matrix of a stack, which bounds σ̄ at the price of two products."""
     gram = N.conj().mT @ N
-    return _squared(gram @ gram).sum(axis=(1, 2)) ** 0.125
+    entries = (gram @ gram).reshape(len(N), -1)
+    return np.vecdot(entries, entries).real ** 0.125
 
 
 def lower_bound(N: np.ndarray) -> float:
@@ -107,9 +111,8 @@ def _squared(M: np.ndarray) -> np.ndarray:
     return M.real**2 + M.imag**2
 
 
-def _laplacian(W: np.ndarray) -> np.ndarray:
+def _laplacian(W: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """That of the weights W + Wᵀ, made invertible by a trace of the identity."""
-    L, diagonal = -(W + W.mT), np.arange(W.shape[-1])
-    degrees = -L.sum(axis=2)
-    L[:, diagonal, diagonal] += degrees + 1e-11 * degrees.sum(axis=1, keepdims=True) + 1e-300
+    L = -W - W.mT
+    np.einsum("kii->ki", L)[:] += degrees + 1e-11 * degrees.sum(axis=1, keepdims=True) + 1e-300
     return L
