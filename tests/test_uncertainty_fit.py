@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from feedback_logs import logged
 from scipy import linalg, signal, stats
-from trials import run, white_error, zones
+from trials import run, white_error, with_warnings, zones
 
 from topodsl import (
     Confidence,
@@ -280,3 +280,30 @@ def test_posterior_fits_the_same_plant_at_any_operating_point():
     for other in raised, centred:
         assert other.centre == pytest.approx(plain.centre)
         assert other.disturbance == pytest.approx(plain.disturbance)
+
+
+@pytest.mark.parametrize("noise", [None, *MODELS[:2]])
+def test_an_exact_offset_with_a_feed_that_rests_at_zero(noise):
+    """The feed's mean is a third, which is the level that is assumed for it."""
+    (u, y), feed = log(900), 1.0 * (np.arange(900) // 100 % 3 == 1)
+    y = y if noise else run(zones(), u, None)[1]
+    y = y + signal.lfilter([0, 0.2], [1, -0.95], feed)[:, None]
+    for offset in (0, 0), (0, 0, 0):
+        region = Problem(sizes(), Data(u, y, noise, offset, measured=feed)).uncertainty
+        assert region.centre == pytest.approx(PSI, abs=0.02)
+    for offset in (0, [1, -1]), (0, 20), *[(0, 0, 1)] * bool(noise):
+        problem = Problem(sizes(), Data(u, y, noise, offset, measured=feed))
+        assert "no equilibrium" in with_warnings(lambda p=problem: p.uncertainty)[1]
+
+
+def test_backlash_in_open_loop_is_named_beside_feedback():
+    rng, valve, k = np.random.default_rng(0), [np.zeros(2)], np.arange(2000)
+    u = np.column_stack([np.interp(k, k[::100], rng.uniform(-1, 1, 20)) for _ in range(2)])
+
+    def backlash(u):
+        valve[0] = np.clip(valve[0], u - 0.2, u + 0.2)
+        return valve[0]
+
+    u, y = run(zones(process_cov=1e-5, sensor_cov=1e-5), u, rng, valve=backlash)
+    warned = with_warnings(lambda: Problem(sizes(), Data(u, y, Posterior(0.95))).uncertainty)[1]
+    assert "under feedback" in warned and "open loop" in warned and "backlash" in warned

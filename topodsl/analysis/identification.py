@@ -12,7 +12,7 @@ import numpy as np
 
 from topodsl.analysis.noise_limits import noise_obstacle
 from topodsl.analysis.report import DataReport, examine
-from topodsl.analysis.trial_design import long_layout, suggested
+from topodsl.analysis.trial_design import better_layout, long_layout, passed_over, suggested
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.plant import Plant
@@ -99,7 +99,10 @@ class Identification:
     @memory_errors_named()
     def region(self) -> UncertaintySet:
         """The plants on `layout` that agree with everything declared."""
-        return self._fitted(self.layout, warns=self.long_region is None)
+        region = self._fitted(self.layout, warns=self.long_region is None)
+        if self.plant.lag == "auto" and (remark := passed_over(self._experiment)):
+            return region.assuming(remark)
+        return region
 
     @cached_property
     @memory_errors_named()
@@ -140,8 +143,7 @@ class Identification:
         tuple of CrossCheck
         """
         region, known = self.long_region or self.region, self._other_fits
-        longer = LONGER if self.long_region is None else MUCH_LONGER
-        further = islice(other_fits(self._experiment, region, longer), len(known), None)
+        further = islice(other_fits(self._experiment, region, self._longer), len(known), None)
         checks: list[CrossCheck] = []
         while not has_passed(deadline):
             if len(checks) == len(known):
@@ -169,6 +171,15 @@ class Identification:
     def _other_fits(self) -> list[CrossCheckFit | None]:
         """Those that have been made so far, and then ``None`` once there are no more."""
         return []
+
+    @property
+    def _longer(self) -> tuple[int, ...]:
+        """The samples that a cross-check adds to the lag: the first number that the data bears."""
+        if self.long_region is not None:
+            return MUCH_LONGER
+        better = better_layout(self._experiment) if self.plant.lag == "auto" else None
+        more = 0 if better is None else better.lag - self.layout.lag
+        return (more, *LONGER) if more > LONGER[0] else LONGER
 
     def _fitted(self, layout: Layout, warns: bool) -> UncertaintySet:
         region, warnings = fitted_set(self._experiment, layout)

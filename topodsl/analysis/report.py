@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from topodsl.analysis.advice import USUAL, advice
 from topodsl.analysis.noise_limits import Limit, NoiseLimits
-from topodsl.analysis.trial_design import long_layout, posterior_limit, suggested
+from topodsl.analysis.trial_design import long_layout, passed_over, posterior_limit, suggested
 from topodsl.console import printable
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
@@ -193,6 +193,8 @@ def _at_lag(
     found = replace(
         _with_rank(found, fit), feedback=bool(remark), notes=(remark,) if remark else ()
     )
+    if experiment.plant.lag == "auto" and (note := passed_over(experiment)):
+        found = replace(found, notes=(*found.notes, note))
     try:
         excitation.check_excitation(fit)
     except DataError as error:

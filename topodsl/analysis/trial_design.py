@@ -4,11 +4,18 @@ The trial design is the Riccati gain for signals of unit spread, with Q = I and 
 which level the recording can bear, and whether a lag suits a controller. A long lag can turn a slow
 drift into a mode near 1 that no input moves. If too many plausible plants are then unstable, the
 outputs' lags are cut by a quarter at a time.
+
+A long fit can have the same fault. It is passed over if the short fit suits a controller and no
+gain that is tried keeps the long fit's plausible plants stable. The gains are zero, the short fit's
+trial design and the long fit's own, the cheapest first. A fit that is passed over becomes a
+cross-check.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import special
@@ -23,18 +30,26 @@ from topodsl.errors import DataError
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.uncertainty.assumptions import spelled
 from topodsl.uncertainty.build import check_spare, equations_for, plausible_set
+from topodsl.uncertainty.cross_checks import drawn_radii
 from topodsl.uncertainty.equations import once
 from topodsl.uncertainty.excitation import check_excitation, determined
 from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.feedback import direct_term
 from topodsl.uncertainty.lags import suggest_lags
 from topodsl.uncertainty.long_fit import longer_fit
+from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.regression import posterior_level
 
 MILD = 2
 """A lag suits a controller if one of so many least regularisation weights keeps it stable."""
 SMALL = 100
 """A lag gets a trial design while ξ has at most this many entries."""
+LARGE = 500
+"""A long fit gets a trial design of its own up to so many entries, and beyond that is trusted."""
+DRAWS = 20, 250
+"""The fewest and the most plants of a long fit that a gain is run on."""
+WORK = 3e8
+"""What those may take of draws × (states of the loop)³, which is about a second."""
 
 
 def posterior_limit(experiment: Experiment, layout: Layout, level: float) -> float | None:
@@ -59,6 +74,55 @@ def suggested(experiment: Experiment) -> tuple[Layout, str]:
 
 @once
 def long_layout(experiment: Experiment) -> Layout | None:
+    """The `better_layout`, unless it suits no controller where the shorter one does."""
+    if (longer := better_layout(experiment)) is None:
+        return None
+    layout, level = suggested(experiment)[0], posterior_level(experiment.data)
+    assert level is not None
+    if layout.size > SMALL or longer.size > LARGE or experiment.expired():
+        return longer
+    short = _regularisation(experiment, layout, level)
+    if short is None or (K := _mild_gain(short)) is None:
+        return longer
+    region = plausible_set(equations_for(experiment, longer)[0], level, None)
+
+    def trials() -> Iterator[tuple[UncertaintySet, np.ndarray]]:
+        least = experiment.plant.layout_at([min(lag, 1) for lag in layout.lags or ()])
+        yield region.beside(least), np.zeros((least.m, least.size))
+        yield region.beside(layout), K
+        own = _regularisation(experiment, longer, level)
+        if own is not None and (gain := own.gain(MILD - 1)) is not None:
+            yield region, gain
+
+    return longer if any(_mostly_stable(experiment, *trial, level) for trial in trials()) else None
+
+
+def _mostly_stable(
+    experiment: Experiment, region: UncertaintySet, K: np.ndarray, level: float
+) -> bool:
+    """Whether the gain fails on at most half of the draws that the level allows it to."""
+    count = int(np.clip(WORK / region.layout.size**3, *DRAWS))
+    spared = int((1 - level) * count / 2)
+    for radius in islice(drawn_radii(region, K), count):
+        if (spared := spared - (radius >= 1)) < 0:
+            return False
+        if experiment.expired():
+            break
+    return True
+
+
+def passed_over(experiment: Experiment) -> str:
+    """The assumption that a design makes if it does not rest on the `better_layout`, or nothing."""
+    if (longer := better_layout(experiment)) is None or long_layout(experiment) is not None:
+        return ""
+    return (
+        f"A fit of lag {spelled(longer.lags)} predicts clearly better, but no gain was found that "
+        "keeps its plausible plants stable, so it serves only as a cross-check."
+    )
+
+
+@once
+def better_layout(experiment: Experiment) -> Layout | None:
     """Under `Posterior`, the layout of a fit that is clearly better than the `suggested` one."""
     layout, best = suggested(experiment)[0], suggest_lags(experiment)
     if posterior_level(experiment.data) is None or best.exact or layout != best.layout:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.noise import Confidence, Posterior
 from topodsl.uncertainty.equations import Equations
-from topodsl.uncertainty.experiment import Experiment, fits_constant
+from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.long_fit import longer_fit
 from topodsl.uncertainty.residual_tests import FailedTest, dead_time_test, graph_test, offset_test
 from topodsl.uncertainty.whiteness import WHITE_ABOVE, whiteness
@@ -19,7 +19,7 @@ def failed_tests(experiment: Experiment, found: Equations) -> list[FailedTest]:
     if experiment.plant.lag != "auto":
         raised.append(dead_time_test(found))
         # A longer lag would also make up for any of those faults, but is not their remedy.
-        if not any(raised[fits_constant(found.data) :]):
+        if not any(raised[experiment.fits_constant :]):
             raised.append(_lag_test(experiment, found))
     return [failure for failure in raised if failure is not None]
 
@@ -35,7 +35,7 @@ def _lag_test(experiment: Experiment, found: Equations) -> FailedTest | None:
     if longer.layout.input_lag:
         lags += f" with input_lag={longer.layout.input_lag}"
     remedy = f'Pass lag="auto", or {lags} and a short `memory` for the controller.'
-    if not fits_constant(found.data):
+    if not isinstance(noise[0], Posterior):
         remedy = f'Pass {lags}, or take Posterior with lag="auto", which can afford a long lag.'
     return FailedTest(
         "lag",
@@ -88,7 +88,7 @@ def structure(experiment: Experiment, found: Equations, opening: str) -> list[st
             f"The {count} signal(s) for feedforward depend only on their own past, and go on as "
             "they did in the recording. Their effect is in the cost."
         )
-    if fits_constant(found.data):
+    if experiment.fits_constant:
         claims.append(
             "A constant is fitted too. A steady error is not in the cost: Integral removes it."
         )

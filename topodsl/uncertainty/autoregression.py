@@ -3,7 +3,7 @@
 No gain can move such a signal, so one unstable pole in its model would rule out every design. The
 least-squares autoregression is therefore shrunk until it is stable. A ramp or a sinusoid is
 predicted almost exactly, and would then die out in the model, so the innovation of a shrunk model
-is enlarged until the model's signal is as large as the recorded one.
+is scaled until the model's signal is as large as the recorded one.
 """
 
 from __future__ import annotations
@@ -71,5 +71,5 @@ def autoregression(
         pick = np.eye(len(ages))[kept]
         model = autoregression(simple, signal[kept], ages[kept], lambda psi: errors(psi @ pick))
         return model._replace(psi=model.psi @ pick)
-    scale = np.maximum(size / np.diag(X)[: len(psi)], 1)
+    scale = np.maximum(size, floor) / np.diag(X)[: len(psi)]
     return Autoregression(psi, model.errors * np.sqrt(scale), floor * scale)

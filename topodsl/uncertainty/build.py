@@ -21,6 +21,7 @@ from topodsl.uncertainty.feedback import direct_term
 from topodsl.uncertainty.posterior import Plausible, RowFit
 from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.regression import declared_noise_free, posterior_level
+from topodsl.uncertainty.residual_tests import offset_test
 from topodsl.uncertainty.worst_case import own_part, rounded_up, worst_case
 
 
@@ -170,6 +171,8 @@ def _exact(
             f"The {found.count} equations only just determine the plant, so no noise would show. "
             "Record more to have that checked."
         )
+    if experiment.fits_constant and (failure := offset_test(found)):
+        warnings.append(str(failure))
     if plant.disturbance_cov is None and uses_residual(plant, found.data):
         warnings.append(
             "The data fits exactly, so under Posterior one plant is plausible and no residual "

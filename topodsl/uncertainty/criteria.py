@@ -24,7 +24,7 @@ from topodsl.declarations.layout import Layout
 from topodsl.declarations.past_outputs import TOLERANCE, Lags
 from topodsl.uncertainty.dead_time import dead_times
 from topodsl.uncertainty.equations import Equations, Group
-from topodsl.uncertainty.experiment import Experiment, fits_constant
+from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.regression import posterior_level, triangle
 
 ROOMY = 40
@@ -90,7 +90,7 @@ def needed_equations(first: Equations, lags: np.ndarray, input_lag: int) -> int:
     unknowns = first.acts_on @ (signals + np.bincount(owners[own], lags[own], layout.agents))
     measured = data.measured[0].shape[1] * (lags.max() + 1) + lags[first.exogenous.rows].sum()
     needed = max(unknowns[owners[group.rows[0]]] + len(group.rows) for group in first.groups)
-    return int(needed + measured + fits_constant(data))
+    return int(needed + measured + (first.windows.constant in first.regressors.signal))
 
 
 def penalty(count: int, outputs: int, regressors: int, weight: float) -> float:

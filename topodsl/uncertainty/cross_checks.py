@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -31,7 +32,7 @@ LONGER = (4, 2, 1)
 MUCH_LONGER = (SPARE, *LONGER)
 """The same beyond a long fit, which four more samples would hardly change."""
 ADDED = 200
-"""The most entries that more than one sample may add to ξ."""
+"""The most entries that those may add to ξ, unless they are a single sample."""
 
 DRAWS = 99
 """The most draws that test an instability, so chance raises one alarm in a hundred at most."""
@@ -96,21 +97,24 @@ class CrossCheckFit:
         """
         if self.agreed is None:
             return True
-        region, rng = (
-            replace(self.region, centre=self.agreed).beside(layout),
-            np.random.RandomState(0),
-        )
-        assert region.plausible is not None
-        K, unit = region.layout.padded(K), np.eye(len(region.centre))
-        for _ in range(int(np.clip(WORK / region.layout.size**3, 9, DRAWS))):
-            A, B, _ = region.layout.dynamics(
-                region.plausible.draw(region.centre, unit, rng, 1)[0][0]
-            )
-            if _radius(A + B @ K) >= seen:
+        region = replace(self.region, centre=self.agreed).beside(layout)
+        count = int(np.clip(WORK / region.layout.size**3, 9, DRAWS))
+        for radius in islice(drawn_radii(region, K), count):
+            if radius >= seen:
                 return False
             if has_passed(deadline):
                 break
         return True
+
+
+def drawn_radii(region: UncertaintySet, K: np.ndarray) -> Iterator[float]:
+    """The spectral radius of a controller's loop with one plausible plant after another."""
+    assert region.plausible is not None
+    rng, unit = np.random.RandomState(0), np.eye(len(region.centre))
+    while True:
+        psi = region.plausible.draw(region.centre, unit, rng, 1)[0][0]
+        A, B, _ = region.layout.dynamics(psi)
+        yield _radius(A + B @ region.layout.padded(K))
 
 
 def _radius(F: np.ndarray) -> float:
@@ -155,7 +159,7 @@ def other_fits(
         if determined(half := replace(whole, samples=samples)):
             yield named(name, half)
     for more in longer if layout.lags else ():
-        if more > 1 and more * (layout.m + layout.p) > ADDED:
+        if 1 < more <= SPARE and more * (layout.m + layout.p) > ADDED:
             continue
         lags = [lag + more if lag else 0 for lag in layout.lags or ()]
         wider = experiment.plant.layout_at(lags, layout.lag + more)

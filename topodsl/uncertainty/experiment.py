@@ -64,6 +64,19 @@ class Experiment:
         graphs = [prior.acts_on(layout) for prior in priors if isinstance(prior, Neighbours)]
         return np.all([np.ones((layout.agents, layout.agents)), *graphs], axis=0)
 
+    @cached_property
+    def fits_constant(self) -> bool:
+        """Whether the equations get a constant, as one more measured signal.
+
+        The operating point of a real recording is seldom an equilibrium. Left without a constant,
+        the long lags of `Posterior` make one from a mode at 1, which no input can move. Any noise
+        model needs one if the operating point was given without the level of the measured signals.
+        """
+        data = self.data
+        measured = data.measured[0].size + self.exogenous.size > 0
+        guessed = data.measured_rule == "assumed" and data.offset_rule[1] not in ("first", "mean")
+        return regression.posterior_level(data) is not None or (measured and guessed)
+
     def under_posterior(self, level: float) -> Experiment:
         """The same experiment, as if `Posterior(level)` had been declared."""
         return self if regression.posterior_level(self.data) == level else self._under(level)
@@ -111,7 +124,7 @@ class Experiment:
         samples, width = np.flatnonzero(windows.step >= layout.lag + ahead), layout.size + m
         spare = max(SPARE, FIRST_WINDOW - layout.lag) if self.plant.lag == "auto" else SPARE
         measured, depth = np.arange(m + layout.p, windows.constant), max(layout.lags or (0,)) + 1
-        level = np.full(int(constant or fits_constant(self.data)), windows.constant)
+        level = np.full(int(constant or self.fits_constant), windows.constant)
         signal = np.concatenate([layout.channel, np.arange(m), level, np.tile(measured, depth)])
         ages = np.repeat(np.arange(depth), len(measured))
         ages = np.concatenate([layout.age, np.zeros(m + len(level), dtype=int), ages]) + ahead
@@ -149,12 +162,3 @@ class Experiment:
 def has_passed(deadline: float) -> bool:
     """Whether a time of `time.monotonic` has come."""
     return deadline < math.inf and time.monotonic() >= deadline
-
-
-def fits_constant(data: Data) -> bool:
-    """Whether the equations get a constant, as one more measured signal.
-
-    The operating point of a real recording is seldom an equilibrium. Left without a constant, the
-    long lags of `Posterior` make one from a mode at 1, which no input can move.
-    """
-    return regression.posterior_level(data) is not None

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import special
 
 from topodsl.uncertainty.equations import Equations, Group, once
 from topodsl.uncertainty.regression import Fit
 from topodsl.uncertainty.significance import any_of
+from topodsl.uncertainty.windows import SHORT
 
 WHITE_ABOVE = 0.01
 """A p-value below this rejects whiteness."""
@@ -41,19 +44,27 @@ def _portmanteau(found: Equations, group: Group, fit: Fit) -> float:
     turn[:width, width:], turn[width:, width:] = -fit.psi.T @ decorrelating, decorrelating
 
     columns, steps = found.columns(group), found.windows.step[found.samples]
+    turned = np.hstack([fit.Z, fit.Y]) @ turn if found.count <= SHORT else None
+
+    def pairs(shift: int, paired: np.ndarray) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+        """Blocks of the turned equations ``paired``, each with those ``shift`` samples before."""
+        if turned is not None:
+            return [(turned[paired], turned[paired - shift])]
+        first = found.first_step + shift
+        both = columns.delayed(0, first).beside(columns.delayed(shift, first))
+        found.windows.prepare(found.samples, both)
+        return ((M[:, : len(turn)] @ turn, M[:, len(turn) :] @ turn) for M in found.pieces(both))
+
     statistic, freedom = 0.0, 0
     for shift in range(min(SHIFTS, spare // 5), 0, -1):
-        first = found.first_step + shift
-        paired = columns.delayed(0, first).beside(columns.delayed(shift, first))
-        found.windows.prepare(found.samples, paired)
+        paired = np.flatnonzero(steps >= found.first_step + shift)
         overlap, used = np.zeros((width + size, width + size)), 0.0
-        for piece in found.pieces(paired):
-            after, before = piece[:, : len(turn)] @ turn, piece[:, len(turn) :] @ turn
+        for after, before in pairs(shift, paired):
             overlap += after.T @ before
             used += np.sum(before[:, :width] ** 2) + np.sum(after[:, :width] ** 2)
         # With M = I − QQᵀ and S the shift: trace(MS) / spare, and ‖MSM − mean·M‖².
         mean = -np.trace(overlap[:width, :width]) / spare
-        spread = np.count_nonzero(steps >= first) - used + np.sum(overlap[:width, :width] ** 2)
+        spread = len(paired) - used + np.sum(overlap[:width, :width] ** 2)
         spread -= spare * mean**2
         if spread >= 4:
             covariance = overlap[width:, width:] - mean * np.eye(size)
