@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+from topodsl.declarations.past_outputs import Span, unit_rows
 from topodsl.numerics import lyapunov, products, riccati
 
 
@@ -31,16 +32,16 @@ def test_sparse_products_are_the_dense_ones(seed):
     assert np.allclose(riccati.closed(weights, F), frame.T @ weights @ frame)
 
 
-def test_stepping_solves_both_lyapunov_equations_and_sees_an_unstable_mode():
+def test_stepping_bounds_the_covariance_in_any_units_and_sees_an_unstable_mode():
     rng = np.random.default_rng(0)
-    F, Q = scattered(rng, 300, 300), np.diag(rng.random(300))
-    F *= 0.6 / np.abs(np.linalg.eigvals(F)).max()
-    steps = lyapunov.powers_of(F, 1e-16)
-    assert isinstance(steps, lyapunov.Steps)
-    X, P = lyapunov.gramian(steps, Q), lyapunov.gramian(steps, Q, transposed=True)
-    assert np.abs(F @ X @ F.T + Q - X).max() < 1e-14 > np.abs(F.T @ P @ F + Q - P).max()
+    F, Q, unit = scattered(rng, 200, 200), np.diag(rng.random(200)), 10 ** rng.uniform(-4, 4, 200)
+    F *= 0.8 / np.abs(np.linalg.eigvals(F)).max()
+    units = np.outer(unit, unit)
+    X = lyapunov.covariance_bound(F * unit[:, None] / unit, Q * units, 1e-7 * unit**2) / units
+    assert np.linalg.eigvalsh(X - F @ X @ F.T - Q) == pytest.approx(1e-7, rel=0.5)
     for pole in (1.0, 1.001, 20):
-        assert lyapunov.powers_of(linalg.block_diag(F, pole), 1e-16) is None
+        unreached = linalg.block_diag(F, pole), linalg.block_diag(Q, 0)
+        assert lyapunov.covariance_bound(*unreached, np.full(201, 1e-7)) is None
 
 
 @pytest.mark.parametrize("slowest", [0.3, 0.9, 0.97])
@@ -61,3 +62,15 @@ def test_a_finite_horizon_rises_to_the_riccati_solution():
     short, long = (riccati.finite_horizon(A, B, np.eye(160), steps)[1] for steps in (2, 40))
     assert np.linalg.eigvalsh(best - short).min() > -1e-12 and not np.allclose(short, best)
     assert np.allclose(long, best)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_span_takes_in_a_batch_as_it_does_single_rows(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(200, 160))
+    for k in rng.choice(np.arange(2, 200), 80, replace=False):
+        rows[k] = rng.normal(size=2) @ rows[k - 2 : k] + rng.choice([0, 1e-3]) * rows[k]
+    rows = unit_rows(rows)
+    singly, batched = Span(160), Span(160)
+    assert batched.extend(rows).tolist() == [singly.add(row) for row in rows]
+    assert np.abs(batched.basis @ batched.basis.T - np.eye(batched.rank)).max() < 1e-13

@@ -1,4 +1,4 @@
-"""Which past outputs to keep in ξ, decided alike for a model and for data."""
+"""Choose which past outputs ξ keeps. The same rule serves a model and data."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ TOLERANCE = 1e-9
 """A row of unit size that lies this close to a span adds no rank."""
 CLEAR = 0.25
 """Agent order gives way only to a choice that leaves at most this share of the coupling."""
+BATCH = 64
+"""This many rows are projected on a span in one matrix product, which is quicker than singly."""
 
 
 class Span:
@@ -41,6 +43,21 @@ class Span:
         self.rank += 1
         return True
 
+    def extend(self, rows: np.ndarray) -> np.ndarray:
+        """Take in each row in turn as `add` does, and say which of them raised the rank."""
+        added = np.zeros(len(rows), dtype=bool)
+        for first in range(0, len(rows), BATCH):
+            old = self.rank
+            for k, row in enumerate(self.rest(rows[first : first + BATCH]), start=first):
+                fresh, before = self._rows[old : self.rank], np.linalg.norm(row)
+                rest = row - fresh @ row @ fresh
+                if (size := np.linalg.norm(rest)) > max(0.7 * before, TOLERANCE):
+                    self._rows[self.rank], added[k] = rest / size, True
+                    self.rank += 1
+                elif size > TOLERANCE:  # So much has cancelled that one projection is not enough.
+                    added[k] = self.add(rest)
+        return added
+
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(rows, axis=-1, keepdims=True)
@@ -64,8 +81,7 @@ def newest_first(
         rest = span.rest(rows[age, waiting])
         if pivot and age > 1 and rest.size:
             waiting = waiting[linalg.qr(rest.T, mode="r", pivoting=True)[1]]
-        for j in waiting:
-            lags[j] += span.add(rows[age, j])
+        lags[waiting] += span.extend(rows[age, waiting])
     return tuple(lags.tolist()), span
 
 
@@ -81,8 +97,7 @@ def exact_lags(rows: np.ndarray, sizes: np.ndarray) -> Lags | None:
     turns a row back into the output's units.
     """
     everything = Span(rows.shape[2])
-    for row in np.vstack(list(rows[1:])):
-        everything.add(row)
+    everything.extend(np.vstack(list(rows[1:])))
     if not everything.holds(rows[0]):
         return None
 

@@ -7,14 +7,17 @@ is needed. Each guess is read off a few evaluations, and then checked on random 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from topodsl.lowering.formula import Formula
+from topodsl.numerics.products import product
 
 SLACK_AND_GAIN = frozenset({"G", "L", "AG"})
 
@@ -38,8 +41,50 @@ class Written:
     def offset(self) -> np.ndarray:
         return np.block([[block.offset for block in row] for row in self.blocks])
 
-    def at(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.block([[block.at(values) for block in row] for row in self.blocks])
+    def at(
+        self,
+        values: Mapping[str, np.ndarray],
+        rows: np.ndarray | None = None,
+        columns: np.ndarray | None = None,
+        *,
+        offset: bool = False,
+    ) -> np.ndarray:
+        """Those ``rows`` and ``columns`` at these ``values``, with the constant if ``offset``.
+
+        Only the blocks that they touch are evaluated, since a large plant's LMI fills the memory.
+        """
+        starts = np.cumsum([0, *(row[0].shape[0] for row in self.blocks)])
+        down, across = (np.arange(starts[-1]) if each is None else each for each in (rows, columns))
+        result = np.zeros((len(down), len(across)))
+        for i, (to_rows, own_rows) in enumerate(_by_block(down, starts)):
+            for j, (to_columns, own_columns) in enumerate(_by_block(across, starts)):
+                block = self.blocks[i][j]
+                if not (len(to_rows) and len(to_columns)):
+                    continue
+                to, own = _window(to_rows, to_columns), _window(own_rows, own_columns)
+                if block.symbols & values.keys():
+                    result[to] = block.at(values)[own]
+                if offset:
+                    result[to] += block.offset[own]
+        return result
+
+    def diagonal(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The diagonal at these ``values``, without the constant."""
+        return np.concatenate([np.diag(row[k].at(values)) for k, row in enumerate(self.blocks)])
+
+
+def _by_block(indices: np.ndarray, starts: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each block: which of the ``indices`` fall in it, and where in it they fall."""
+    for start, end in pairwise(starts):
+        inside = np.flatnonzero((start <= indices) & (indices < end))
+        yield inside, indices[inside] - start
+
+
+def _window(rows: np.ndarray, columns: np.ndarray) -> tuple[Any, ...]:
+    """An index for these rows and columns. It is a pair of slices if it can be, to copy nothing."""
+    if np.all(np.diff(rows) == 1) and np.all(np.diff(columns) == 1):
+        return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+    return np.ix_(rows, columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,15 +136,15 @@ def schur_form(
         slack = own - {lyapunov}
         if len(slack) > 1 or not all(s in symmetric or shapes[s] == (1, 1) for s in slack):
             continue
-        on_X = lmi.at({"G": np.eye(n), lyapunov: np.eye(n)})
-        rows = np.flatnonzero(np.diag(on_X))
+        on_X = lmi.diagonal(dict.fromkeys(("G", lyapunov), np.eye(n)))
+        rows = np.flatnonzero(on_X)
         if len(rows) not in (n, 2 * n):
             continue
         for pivot, state in (rows[-n:], rows[:-n]), (rows[:n], rows[n:]):
             order = np.concatenate([state, np.setdiff1d(np.arange(len(on_X)), rows), pivot])
             guess = _Guess(lmi, order, (m, n), len(state), on_X, lyapunov, slack, shapes)
             if guess.is_right():
-                return guess.form(lmi.offset + lmi.at(fixed))
+                return guess.form(fixed)
     raise Unrecognised
 
 
@@ -126,40 +171,51 @@ class _Guess:
         self.m, self.n = m, n = gain_shape
         self.slack = min(slack, default=None)
         self.size = shapes[self.slack][0] if self.slack else 0
-        first, last, column = order[0], order[-1], np.ix_(order[:-n], order[-n:])
-        self.r, self.c = on_X[first, first] if states else 1.0, on_X[last, last]
-        on_L = [lmi.at({"L": np.eye(m, n, -k)})[column] for k in range(0, m, n)]
-        self.M = np.hstack([on_X[column], *on_L])[:, : n + m]
-        self.a = lmi.at({"AG": np.eye(n)})[first, order[-n]] if states else 0.0
-        self.middle = slice(states, len(order) - n)
-        unit = lmi.at({self.slack: np.eye(self.size)} if self.slack else {})
-        self.D = self._ordered(unit)[self.middle, self.middle]
-
-    def _ordered(self, matrix: np.ndarray) -> np.ndarray:
-        return matrix[np.ix_(self.order, self.order)]
+        self.top, self.pivot, middle = order[:-n], order[-n:], order[states:-n]
+        self.r, self.c = on_X[order[0]] if states else 1.0, on_X[order[-1]]
+        units = [dict.fromkeys(("G", lyapunov), np.eye(n))]
+        units += [{"L": np.eye(m, n, -k)} for k in range(0, m, n)]
+        self.M = np.hstack([lmi.at(unit, self.top, self.pivot) for unit in units])[
+            :, : n + m
+        ].copy()
+        self.a = lmi.at({"AG": np.eye(n)}, order[:1], self.pivot[:1]).item() if states else 0.0
+        self.D = lmi.at({self.slack: np.eye(self.size)} if self.slack else {}, middle, middle)
 
     def is_right(self) -> bool:
+        """Whether the LMI is as guessed at random values of its variables."""
         n, states, rng = self.n, self.states, np.random.default_rng(0)
-        X, Gamma = (M + M.T for M in (rng.standard_normal((k, k)) for k in (n, self.size)))
-        L, AG = rng.standard_normal((self.m, n)), rng.standard_normal((n, n))
         if self.c <= 0 or self.r <= 0 or (self.size > 1 and self.size != len(self.D)):
             return False
+        X, Gamma = (M + M.T for M in (rng.standard_normal((k, k)) for k in (n, self.size)))
+        L, AG = rng.standard_normal((self.m, n)), rng.standard_normal((n, n))
         values = {"G": X, self.lyapunov: X, "L": L, "AG": AG, self.slack or "": Gamma}
-        column = self.M @ np.vstack([X, L])
+        column = product(self.M, np.vstack([X, L]))
         column[:states] += self.a * AG[:states]
         middle = Gamma * self.D[0, 0] if self.size > 1 else self.D * Gamma.sum()
-        top = linalg.block_diag(self.r * X[:states, :states], middle)
-        expected = np.block([[top, column], [column.T, self.c * X]])
-        peaks = np.abs(expected).max(axis=1)
-        error = np.abs(self._ordered(self.lmi.at(values)) - expected)
-        return bool(np.all(error <= 1e-11 * np.minimum.outer(peaks, peaks)))
+        corner = linalg.block_diag(self.r * X[:states, :states], middle)
+        expected, sides = [[corner, column], [column.T, self.c * X]], (self.top, self.pivot)
+        peaks = [
+            1e-11 * np.maximum(*(np.abs(part).max(axis=1, initial=0) for part in row))
+            for row in expected
+        ]
+        for i, j in np.ndindex(2, 2):
+            error = self.lmi.at(values, sides[i], sides[j])
+            error -= expected[i][j]
+            np.abs(error, out=error)
+            if not (np.all(error <= peaks[i][:, None]) and np.all(error <= peaks[j])):
+                return False
+        return True
 
-    def form(self, constant: np.ndarray) -> Contraction | Quadratic:
-        n, constant, M = self.n, self._ordered(constant), self.M / math.sqrt(self.c)
-        if constant[-n:].any() or not np.allclose(constant, constant.T, rtol=1e-9, atol=0):
+    def form(self, fixed: Mapping[str, np.ndarray]) -> Contraction | Quadratic:
+        """What the LMI says, where the variables that set its scale are ``fixed``."""
+        n, M, D, k = self.n, self.M / math.sqrt(self.c), self.D, self.states
+        constant = partial(self.lmi.at, fixed, offset=True)
+        if constant(self.pivot, self.order).any() or constant(self.top, self.pivot).any():
+            raise Unrecognised
+        room = constant(self.top, self.top)
+        if not np.allclose(room, room.T, rtol=1e-9, atol=0):
             raise Unrecognised
         # Rows that hold no variable, as those of a block E beside a block I, only add a constant.
-        room, D, k = constant[:-n, :-n], self.D, self.states
         idle = np.append(np.zeros(k, dtype=bool), ~(M[k:].any(axis=1) | D.any(axis=1)))
         if idle.any() and not idle.all():
             moved = whitened(room[np.ix_(idle, idle)], room[np.ix_(idle, ~idle)])

@@ -11,6 +11,7 @@ import picos
 
 from topodsl.lowering.affine import Coordinates
 from topodsl.lowering.robust import Relation, Uncertain
+from topodsl.numerics.products import product
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -46,7 +47,7 @@ class Formula(picos.expressions.AffineExpression):
         if isinstance(value, Formula):
             return value
         if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 2):
-            return cls(np.array(value, ndmin=2).astype(float, casting="safe"))
+            return cls(np.array(value, ndmin=2, copy=None).astype(float, casting="safe"))
         if value.constant:
             return cls.of(value.np2d)
         coordinates, shape = Coordinates(value.variables), value.shape
@@ -69,8 +70,11 @@ class Formula(picos.expressions.AffineExpression):
 
     def at(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The terms without the offset. A variable with no value is zero."""
-        found = (term.forward(values[term.symbol]) for term in self.terms if term.symbol in values)
-        return sum(found, np.zeros(self.shape))
+        total = np.zeros(self.shape)
+        for term in self.terms:
+            if term.symbol in values:
+                total += term.forward(values[term.symbol])
+        return total
 
     def slopes(self, entry: tuple[int, int] = (0, 0)) -> dict[str, np.ndarray]:
         """The coefficients of each variable that one ``entry`` depends on."""
@@ -143,7 +147,7 @@ class Formula(picos.expressions.AffineExpression):
             return self._mapped(lambda V: V * M, lambda W: W * M)
         if len(self) == 1:
             return self._mapped(lambda V: V * M, lambda W: np.sum(W * M, keepdims=True))
-        return self._mapped(lambda V: V @ M, lambda W: W @ M.T)
+        return self._mapped(lambda V: product(M.T, V.T).T, lambda W: product(M, W.T).T)
 
     def __radd__(self, other: Any) -> Formula:
         return self + other

@@ -8,12 +8,11 @@ sparse loop fill in, so a large and sparse loop is instead followed one step at 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from topodsl.numerics.products import compressed, congruence, product, thinned
+from topodsl.numerics.products import compressed, congruence, product
 
 DOUBLINGS = 30
 """In `squares`, a loop that has not settled in 2³⁰ steps counts as unstable."""
@@ -27,28 +26,8 @@ LONG = 250
 TAIL = 5e-11
 """An impulse response is followed until this share of its energy is left, which is estimated."""
 
-
-class Steps(NamedTuple):
-    """A sparse loop F, and the number of steps in which it settles."""
-
-    F: sparse.csr_array
-    horizon: int
-
-
-Powers = list[np.ndarray] | Steps
-
-
-def powers_of(F: np.ndarray, tail: float) -> Powers | None:
-    """The `squares` of F, or its `Steps` if `gramian` is quicker on those."""
-    n, step = len(F), thinned(F)
-    if isinstance(step, np.ndarray):
-        return squares(F, tail)
-    # A solve by doubling takes about 20 dense products, and their multiplications are the quicker.
-    affordable = 2 * n**2 // (step.nnz + 10 * n)
-    steps = _settling_time(step, math.sqrt(tail / n), affordable)
-    if steps is None:
-        return squares(F, tail)
-    return None if math.isinf(steps) else Steps(step, int(steps))
+DOUBLING_WORK = 10
+"""A certificate by doubling takes as long as about this many times n³ sparse multiplications."""
 
 
 def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
@@ -67,18 +46,34 @@ def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
     return None
 
 
-def gramian(powers: Powers, Q: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """X = FXFᵀ + Q, or X = FᵀXF + Q, from the `squares` or the `Steps` of F."""
+def gramian(powers: list[np.ndarray], Q: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """X = FXFᵀ + Q, or X = FᵀXF + Q, from the `squares` of F."""
     X = Q.copy()
-    if isinstance(powers, Steps):
-        step = powers.F.T.tocsr() if transposed else powers.F
-        for _ in range(powers.horizon):
-            X = congruence(step, X)
-            X += Q
-    else:
-        for F in powers:
-            X += F.T @ X @ F if transposed else F @ X @ F.T
+    for F in powers:
+        X += F.T @ X @ F if transposed else F @ X @ F.T
     return (X + X.T) / 2
+
+
+def covariance_bound(F: np.ndarray, Q: np.ndarray, room: np.ndarray) -> np.ndarray | None:
+    """An X for which X − FXFᵀ − Q is within half of diag(``room``), by steps of a sparse F.
+
+    It is ``None`` if F is unstable, or so dense or slow that doubling would be quicker.
+    """
+    n, size = len(F), np.sqrt(room)
+    step = compressed(F * size / size[:, None])
+    Q = Q / size / size[:, None]
+    Q.flat[:: n + 1] += 1
+    small = (n * Q.diagonal().max()) ** -0.5
+    steps = _settling_time(step, small, DOUBLING_WORK * n**2 // (step.nnz + 10 * n))
+    if steps is None or math.isinf(steps):
+        return None
+    X = Q
+    for k in range(2 * int(steps) + 9):
+        last, X = X, congruence(step, X)
+        X += Q
+        if k % 8 == 0 and np.linalg.norm(X - last) < 0.5:
+            return (X + X.T) / 2 * size * size[:, None]
+    return None
 
 
 def stationary_covariance(F: np.ndarray, Q: np.ndarray) -> np.ndarray | None:

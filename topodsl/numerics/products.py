@@ -13,7 +13,7 @@ LARGE = 500
 DENSITY = 0.04
 """Above this share of nonzero entries, a dense product is quicker."""
 
-COMPILED = 300_000
+COMPILED = 500_000
 """From this many multiplications on, a product is worth loading the compiled kernel for."""
 
 STRIP = 64

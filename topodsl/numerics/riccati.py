@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from topodsl.numerics.lyapunov import Powers, gramian, powers_of, stationary_covariance
+from topodsl.numerics.lyapunov import gramian, squares, stationary_covariance
 from topodsl.numerics.products import congruence, thinned
 
 
@@ -184,11 +184,11 @@ def inverse(matrix: np.ndarray) -> np.ndarray | None:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """X, the worst perturbation Δ, the powers of F + ΔW, and X + XWᵀS⁻¹WX."""
+    """X, the worst perturbation Δ, the `squares` of F + ΔW, and X + XWᵀS⁻¹WX."""
 
     X: np.ndarray
     worst: np.ndarray
-    powers: Powers
+    powers: list[np.ndarray]
     inflated: np.ndarray
 
 
@@ -210,9 +210,9 @@ def worst_covariance(
     up once S is indefinite or, with ``limit`` = (C, c), once ⟨C, X⟩ > c.
     """
     worst = np.zeros(V.shape) if guess is None else guess
-    powers = powers_of(F + worst @ W if len(W) else F, tolerance / 10)
+    powers = squares(F + worst @ W if len(W) else F, tolerance / 10)
     if powers is None and guess is not None and len(W):
-        worst, powers = np.zeros(V.shape), powers_of(F, tolerance / 10)
+        worst, powers = np.zeros(V.shape), squares(F, tolerance / 10)
     last = math.inf
     for _ in range(25):
         if powers is None:
@@ -235,5 +235,5 @@ def worst_covariance(
                 return None
             return Covariance(X, worst, powers, X + XW @ S_inverse @ XW.T)
         worst, last = better, residual
-        powers = powers_of(F + worst @ W, tolerance / 10)
+        powers = squares(F + worst @ W, tolerance / 10)
     return None
