@@ -241,7 +241,7 @@ def test_a_large_search_tries_cliques_first(monkeypatch):
         tried.append(search_state.delta(chosen))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("topodsl.search.search_state.Knowledge.evaluate", evaluate)
+    monkeypatch.setattr("topodsl.search.search_state.SearchState.evaluate", evaluate)
     plant = swing_plant(nx.path_graph(7), seed=3)
     assert h2_problem(plant, Topology("all", 20)).solve().verify()
     hears = tried[0] | np.eye(7, dtype=bool)
