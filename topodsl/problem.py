@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -14,7 +15,7 @@ import picos
 
 from topodsl import modes, solvers
 from topodsl.analysis import printing
-from topodsl.analysis.report import DataReport, report
+from topodsl.analysis.report import DataReport
 from topodsl.console import printable
 from topodsl.constraints.stability import led_by_stability
 from topodsl.declarations.arrays import flag, real_number, settle
@@ -33,16 +34,14 @@ from topodsl.lowering.task import Task
 from topodsl.methods import METHODS, Run, check_parts, link_prices
 from topodsl.methods.price_range import price_range
 from topodsl.reductions import chain
-from topodsl.reductions.memory import choose_memory, with_lqg
 from topodsl.reductions.source import Source
-from topodsl.reductions.timing import within
+from topodsl.reductions.tasks import Declared, scenario_sources
 from topodsl.results.design import Design
 from topodsl.results.sweep import Sweep
 from topodsl.running.settings import Settings
 from topodsl.storage.cbf import write_cbf
 from topodsl.uncertainty import coupling
 from topodsl.uncertainty.region import UncertaintySet
-from topodsl.uncertainty.regression import check_columns
 
 _LEAST_GAP = 1e-5
 """The SDPs are solved to a tenth of this, so no smaller gap can be proved."""
@@ -62,8 +61,8 @@ class Problem:
     topology: Topology = None  # type: ignore[assignment]
     _: KW_ONLY
     constraints: tuple[Constraint, ...] = ()
-    _links: Choices = field(init=False)
-    _source: Source = field(init=False)
+    scenarios: Sequence[Plant | Data] = ()
+    _declared: Declared = field(init=False)
 
     def __post_init__(self) -> None:
         plant, data = self.plant, self.data
@@ -78,54 +77,43 @@ class Problem:
                     f"`{name}` must be a {kind.__name__}, not a {type(value).__name__}: wrap it as "
                     f"{kind.__name__}(...)."
                 )
-        if data is not None:
-            check_columns(sum(plant.inputs), sum(plant.outputs), data)
-        elif plant.model is None:
-            raise DeclarationError(
-                "This plant has only sizes, so its dynamics must come from data: pass "
-                "data=Data(u, y), or make the plant with Plant.from_state_space."
-            )
-        for constraint in self.constraints:
+        main, agents = Source.of(plant, data), plant.layout_at(None)
+        sources = (main, *scenario_sources(main, self.scenarios))
+        constraints = tuple(self.constraints)
+        for constraint in constraints:
             check_protocol(constraint, "constraint", "lower")
-        settle(
-            self,
-            topology=topology,
-            constraints=tuple(self.constraints),
-            _links=topology.choices(plant.layout_at(None)),
-            _source=Source(plant, data),
-        )
+        declared = Declared(sources, topology.choices(agents), topology.delays(agents), constraints)
+        settle(self, topology=topology, constraints=constraints, scenarios=tuple(self.scenarios))
+        settle(self, _declared=declared)
         led_by_stability(self.constraints)  # which refuses two that disagree
 
     @keywords_checked
     def add(self, *constraints: Constraint) -> Problem:
         """A new problem with these ``constraints`` as well."""
         problem = replace(self, constraints=(*self.constraints, *constraints))
-        settle(problem, _source=self._source)
+        settle(problem, _declared=replace(self._declared, constraints=problem.constraints))
         return problem
 
     @cached_property
+    @memory_errors_named()
     def layout(self) -> Layout:
         """Where each signal sits in ξ, with ``lag="auto"`` resolved and the integrators in."""
-        if self._chooses_memory:
-            return self.uncertainty.layout.controller
-        return self._with_integrators(self._source.layout)
+        if self._source.chooses_memory:
+            return self.task.layout.controller
+        return self._declared.layout(self._source.layout())
 
     @cached_property
+    @memory_errors_named()
     def uncertainty(self) -> UncertaintySet:
-        """The plants that a design must hold for."""
-        if self._chooses_memory:
+        """The plants that a design must hold for, apart from those of the scenarios."""
+        if self._source.chooses_memory:
             return self.task.uncertainty
-        if self._source.needs_exact_loop:
-            return self._loop(self._source.layout)
-        return self._source.region.beside(self.layout)
+        return self._source.loop(self.layout)
 
     @cached_property
     def task(self) -> Task:
         """The problem with its data and topology resolved. Not part of the stable interface."""
-        if self._chooses_memory:
-            return choose_memory(lambda lag: self._task(self._loop(self.plant.layout_at(lag))))
-        task = self._task(self.uncertainty)
-        return with_lqg(task) if task.layout.hidden else task
+        return self._declared.task(Settings("native"))
 
     @keywords_checked
     def solve(
@@ -189,7 +177,7 @@ class Problem:
 
         def solve(prices: Sequence[float], share: float) -> list[Design]:
             priced = [replace(choices, cost=price * unit) for price in prices]
-            return self._run(priced, method, within(settings, share), refine, gap, None)
+            return self._run(priced, method, settings.within(share), refine, gap, None)
 
         if costs is None:
             found = price_range(solve, unit * ~choices.required, method, self.coupling)
@@ -207,7 +195,7 @@ class Problem:
         Its objective is that of ``method``: by default co-design, or with no performance objective
         the link cost. A fixed topology needs no ``big_m``.
         """
-        task = chain.misdp_task(self._source, self.task)
+        task = self._misdp_task()
         shared, parts = task.lower()
         if method is None:
             method = "codesign" if self.task.has_objective else "min_links"
@@ -226,17 +214,17 @@ class Problem:
         """
         write_cbf(path, self.lower(big_m, method=method), self.layout)
 
+    @memory_errors_named()
     def coupling(self) -> np.ndarray:
         """η, indexed [receiver, sender]: how much an agent's outputs depend on another agent."""
-        source = self._source
-        if source.needs_exact_loop:
-            region = chain.misdp_task(source, self.task).uncertainty
+        source, agents = self._source, len(self.plant.inputs)
+        if source.fit is not None:
+            return coupling.coupling(source.fit.layout, source.fit.predictor)[:agents, :agents]
+        if source.has_hidden_states:
+            region = self._misdp_task().uncertainty
             return coupling.coupling(region.layout, region.centre)
-        if self.data is None:
-            theta = self.plant.numeric_model("coupling").predictor(source.layout)
-        else:
-            theta = coupling.predictor(source.layout, self.data, self.plant)
-        return coupling.coupling(source.layout, theta)
+        layout = source.layout()
+        return coupling.coupling(layout, self.plant.numeric_model("coupling").predictor(layout))
 
     @keywords_checked
     @memory_errors_named()
@@ -255,49 +243,62 @@ class Problem:
     @memory_errors_named()
     def report(self, *, solver: str | None = None) -> DataReport:
         """What the data allows, whatever noise is declared. ``solver`` is as in `solve`."""
-        if self.data is None:
+        if self._source.fit is None:
             raise DeclarationError("A report describes data, and this problem has none.")
-        return report(self.plant, self.data, solver=solver)
+        return self._source.fit.report(solver)
 
+    @memory_errors_named()
     def __repr__(self) -> str:
         return printable(printing.text(self._summary()))
 
+    @memory_errors_named()
     def _repr_latex_(self) -> str:
         return printing.latex(self._summary())
 
     @property
-    def _chooses_memory(self) -> bool:
-        return self._source.needs_exact_loop and self.plant.lag == "auto"
+    def _source(self) -> Source:
+        return self._declared.sources[0]
 
-    def _task(self, region: UncertaintySet) -> Task:
-        return Task(region, self._links, *led_by_stability(self.constraints))
+    @property
+    def _links(self) -> Choices:
+        return self._declared.choices
 
-    def _loop(self, layout: Layout) -> UncertaintySet:
-        return self._source.region_on(self._with_integrators(layout))
+    def _misdp_task(self) -> Task:
+        """What the SDP methods solve."""
+        settings, modes = Settings("native"), self._fixed_modes
+        run = Run([self.task], "min_links", settings, False, 0, None, self.coupling, modes)
+        return chain.misdp_task(run)
 
-    def _with_integrators(self, layout: Layout) -> Layout:
-        hooks = [item.integrated for item in self.constraints if hasattr(item, "integrated")]
-        outputs = tuple(sorted({int(output) for hook in hooks for output in hook(layout)}))
-        if unheard := [j for j in outputs if layout.lags is not None and not layout.lags[j]]:
-            raise DeclarationError(
-                f"Output {unheard[0]} has lag 0, so ξ holds no sample of it to integrate. Leave it "
-                "out of Integral(outputs=...), or give it a lag."
-            )
-        return layout.with_delays(self.topology.delays(layout)).with_integrators(outputs)
+    def _resolved(self, settings: Settings) -> tuple[Declared, Task]:
+        """The task, whose lag and memory are chosen in half of the time limit at most.
+
+        A choice that was cut short is not kept, and neither is it made for a checkpoint.
+        """
+        declared = self._declared
+        if "task" in vars(self) or settings.deadline == math.inf or settings.checkpoint:
+            return declared, self.task
+        half = settings.within(0.5)
+        sources = tuple(source.by(half.deadline) for source in declared.sources)
+        declared = replace(declared, sources=sources)
+        task = declared.task(half)
+        if sources == self._declared.sources and not half.expired:
+            settle(self, task=task)
+        return declared, task
 
     def _summary(self) -> printing.Summary:
-        def resolve() -> Task:
-            if self.layout.size > printing.LARGEST:
-                return self.task
-            return chain.misdp_task(self._source, self.task)
+        def resolve() -> tuple[Task, Task]:
+            return (
+                self.task,
+                self.task if self.layout.size > printing.LARGEST else self._misdp_task(),
+            )
 
         return printing.summarise(self.plant, self.data, self._links, self.constraints, resolve)
 
     def _fixed_modes(self, delta: np.ndarray) -> modes.FixedModes:
-        model, links = self._source.model, self._links
-        if model is not None and self._source.needs_exact_loop:
+        model, links = self._source.shifted_model(), self._links
+        if model is not None and self._source.has_hidden_states:
             # No mode depends on the noise, nor a classic one on the controller's memory.
-            layout = self._with_integrators(self.plant.layout_at(model.shortest_lags()))
+            layout = self._declared.layout(self.plant.layout_at(model.shortest_lags()))
         else:
             layout = self.layout
         readings = [item for item in read_without_dynamics(layout, self.constraints) if item.zeros]
@@ -341,11 +342,12 @@ class Problem:
         refine, big_m = flag("refine", refine), _big_m(big_m)
         gap = max(real_number("gap", gap, zero=True), _LEAST_GAP)
         with solvers.single_threaded():
-            tasks = [replace(self.task, choices=choices) for choices in priced]
+            declared, task = self._resolved(settings)
+            tasks = [replace(task, choices=choices) for choices in priced]
             run = Run(
                 tasks, method, settings, refine, gap, big_m, cache(self.coupling), self._fixed_modes
             )
-            return chain.designs(self._source, run)
+            return chain.designs(declared.sources, run)
 
 
 def _method(method: Any, known: Sequence[str]) -> str:

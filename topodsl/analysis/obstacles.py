@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from topodsl.declarations.layout import Kind
 from topodsl.declarations.model import Model
 from topodsl.uncertainty.region import UncertaintySet
 
@@ -32,7 +33,7 @@ def _steady_error(region: UncertaintySet) -> str:
             f"input(s) can hold at most as many outputs at their set points. {fix}"
         )
     pencil = np.hstack([A - np.eye(len(A)), B])
-    plant = np.delete(pencil, np.arange(layout.recorded, layout.visible), axis=0)
+    plant = np.delete(pencil, np.flatnonzero(layout.kind == Kind.INTEGRATOR), axis=0)
     if (lacking := _rank_lost(pencil)) and not _rank_lost(plant):
         return (
             f"Zero steady error is impossible: the steady-state gain from the inputs to the "

@@ -19,6 +19,8 @@ from topodsl.lowering.task import Task
 LARGEST = 120
 """The longest ξ that is lowered merely to be printed. No SDP reaches that size."""
 
+_REFINED = "It has no LMI: descent or refinement meets it on the closed loop."
+
 _SYMBOLS = {
     "·": r" ",
     "⊗": r" \otimes ",
@@ -67,23 +69,45 @@ def summarise(
     data: Data | None,
     choices: Choices,
     constraints: Sequence[object],
-    resolve: Callable[[], Task],
+    resolve: Callable[[], tuple[Task, Task]],
 ) -> Summary:
-    """Printing never fails: a problem that cannot be lowered shows its declarations, and why."""
+    """Printing never fails: a problem that cannot be lowered shows its declarations, and why.
+
+    ``resolve`` gives the declared task, and what the MISDP holds of it.
+    """
     agents = ", ".join(plant.names) if plant.names else ""
     source = "from a model" if data is None else f"from {data!r}"
     summary = Summary([f"Problem: {len(plant.inputs)} agents{agents and f' ({agents})'}, {source}"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default")
-            task = resolve()
+            declared, task = resolve()
         layout = task.layout
         kind = "state feedback" if layout.lags is None else f"lag {layout.lag}"
         summary.header.append(f"u = Kξ with K = L inv(G), {layout.m} × {layout.size}, {kind}")
+        if layout.delays is not None:
+            summary.header.append(
+                f"Links are up to {layout.longest_delay} sample(s) late: K is zero on a sender's "
+                "samples that are newer than its link's delay."
+            )
+        if declared.scenarios:
+            summary.header.append(
+                f"One K serves {len(declared.loops)} operating points at their mean cost. The LMIs "
+                "are the main plant's, and refinement meets the others."
+            )
+        afterwards = [
+            Section(
+                _title(item.name, item.constraint),
+                remarks=[*filter(None, [getattr(item.constraint, "maths", "")]), _REFINED],
+            )
+            for item in (declared.measured if layout.size <= LARGEST else ())
+            if not item.in_misdp
+        ]
         if layout.size <= LARGEST:
             if task.uncertainty.plausible is not None:
-                summary.header.append("The last H2Bound is the caution of Posterior.")
+                summary.header.append("The last H2Bound is the regularisation of Posterior.")
             _fill(summary, *task.lower())
+            summary.sections += afterwards
             return summary
         summary.header.append('Too large to show as LMIs: it is one for method="descent".')
     except TopodslError as error:

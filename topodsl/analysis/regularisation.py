@@ -1,4 +1,4 @@
-"""How much caution a fit calls for, judged by the Riccati gain of all links on plausible plants."""
+"""The regularisation weight κ that a fit calls for, judged by trying gains on plausible plants."""
 
 from __future__ import annotations
 
@@ -36,10 +36,18 @@ class Score(NamedTuple):
 
 
 class Regularisation:
-    """Runs gains on the plausible plants of ``region``, for the cost ``weights`` = [Ce De]."""
+    """Runs gains on the plausible plants of ``region``, for the cost ``weights`` = [Ce De].
+
+    With hidden states, no gain reaches the Riccati solution, so none is tried before a method has
+    run. The caller then passes the cost to go ``P``.
+    """
 
     def __init__(
-        self, region: UncertaintySet, weights: np.ndarray, executor: Executor | None = None
+        self,
+        region: UncertaintySet,
+        weights: np.ndarray,
+        executor: Executor | None = None,
+        P: np.ndarray | None = None,
     ) -> None:
         assert region.plausible is not None
         self.region, self.weights, self.executor = region, weights, executor
@@ -47,13 +55,14 @@ class Regularisation:
         self.affordable = int(np.clip(WORK / layout.size**3, 8, max(DRAWS, 20 / (1 - self.level))))
         A, B, E = region.dynamics
         self._stage = weights.T @ weights
-        self._regulator = lqr(A, B, self._stage)
-        value = self._stage[: len(A), : len(A)] if self._regulator is None else self._regulator.P
+        self._regulator = None if layout.plant_states else lqr(A, B, self._stage)
+        value = self._stage[: len(A), : len(A)] if P is None else P
+        value = value if self._regulator is None else self._regulator.P
         self.loss = region.plausible.expected_loss(E.T @ value @ E, layout.size + layout.m)
         self._scores: dict[bytes, Score] = {}
 
     def gain(self, step: int) -> np.ndarray | None:
-        """The Riccati gain of all links under that caution, if the fit has one."""
+        """The Riccati gain of all links at that ``step`` of the schedule, if the fit has one."""
         if self._regulator is None:
             return None
         A, B, _ = self.region.dynamics
@@ -66,29 +75,31 @@ class Regularisation:
         for step in range(len(SCHEDULE)):
             if time.monotonic() >= deadline or (K := self.gain(step)) is None:
                 break
-            score = self.score(K)
+            score = self.score(K, deadline)
             if score < Score(best.excess, best.cost * (1 - WORTH)):
                 chosen, best = step, score
             elif not best.excess:
                 break
         return chosen
 
-    def score(self, K: np.ndarray) -> Score:
+    def score(self, K: np.ndarray, deadline: float = math.inf) -> Score:
         """Stricter than the check, so that a gain which passes here seldom fails there."""
         if (key := K.tobytes()) not in self._scores:
             count = min(self.affordable, DRAWS, round(BEYOND / (1 - self.level)))
-            costs = np.sort(self.costs(K, promise.CHOOSING, count))
+            costs = np.sort(self.costs(K, promise.CHOOSING, count, deadline))
+            if len(costs) < count:
+                return Score(math.inf, math.inf)
             spared = int(0.45 * (1 - self.level) * len(costs))
             excess = max(int(np.isinf(costs).sum()) - spared, 0) / len(costs)
             self._scores[key] = Score(excess, float(costs[-1 - spared]))
         return self._scores[key]
 
-    def costs(self, K: np.ndarray, seed: int, count: int) -> np.ndarray:
-        """No deadline applies: a gain that is left unchecked would be lost."""
+    def costs(self, K: np.ndarray, seed: int, count: int, deadline: float = math.inf) -> np.ndarray:
+        """The cost of K on ``count`` plants, or on fewer if the ``deadline`` passes."""
         job = partial(_drawn_costs, self.region, K, self.weights, seed, count)
         ways = 1 if self.executor is None else 8
-        parts = run_all(job, [slice(k, None, ways) for k in range(ways)], self.executor)
-        return np.concatenate([part for part in parts if part is not None])
+        parts = run_all(job, [slice(k, None, ways) for k in range(ways)], self.executor, deadline)
+        return np.concatenate([np.zeros(0), *(part for part in parts if part is not None)])
 
 
 def _drawn_costs(
@@ -98,6 +109,6 @@ def _drawn_costs(
     seed: int,
     count: int,
     share: slice,
-    _deadline: float,
+    deadline: float,
 ) -> np.ndarray:
-    return promise.drawn_costs(region, K, weights, seed, count, share)
+    return promise.drawn_costs(region, K, weights, seed, count, share, deadline)

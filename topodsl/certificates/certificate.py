@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from topodsl.certificates.promise import Promise
 from topodsl.certificates.proof import Proof, positive_definite
 from topodsl.console import printable
 from topodsl.errors import ExtensionError
@@ -86,18 +87,36 @@ class Verification:
 class Certificate:
     """The uncertainty set, the Lyapunov matrix X of `Stabilize`, and a claim per constraint.
 
-    ``basis`` spans the gain subspace, if one was declared.
+    ``basis`` spans the gain subspace, if one was declared. Each of the ``scenarios`` has a
+    certificate of its own. Under `Posterior`, ``promise`` says how the gain was checked on drawn
+    plants, and ``promised_cost`` is what most of them keep.
     """
 
     uncertainty: UncertaintySet
     X: np.ndarray
     claims: tuple[Claim, ...]
     basis: np.ndarray | None = None
+    scenarios: tuple[Certificate, ...] = ()
+    promise: Promise | None = None
+    promised_cost: float | None = None
+
+    @property
+    def loops(self) -> tuple[Certificate, ...]:
+        """The certificate of each loop by itself, the main plant's first."""
+        return (replace(self, scenarios=()), *self.scenarios) if self.scenarios else (self,)
+
+    @property
+    def loop_costs(self) -> tuple[float, ...]:
+        """The cost that is promised for each loop, or else certified."""
+        return tuple(
+            loop.cost if loop.promised_cost is None else loop.promised_cost for loop in self.loops
+        )
 
     @property
     def cost(self) -> float:
-        """The certified control cost."""
-        return float(sum(claim.cost for claim in self.claims))
+        """The certified control cost, as a mean over the loops."""
+        claims = [claim for loop in (self, *self.scenarios) for claim in loop.claims]
+        return float(sum(claim.cost for claim in claims)) / (1 + len(self.scenarios))
 
     def covers(self, K: np.ndarray, Ce: np.ndarray, De: np.ndarray) -> bool:
         """Whether the claims' costs reach what K costs on the centre of the set, by these weights.
@@ -110,7 +129,7 @@ class Certificate:
         return stationary_cost(A + B @ K, region.noise, Ce + De @ K) <= claimed * (1 + 1e-3)
 
     def check(self, K: np.ndarray, delta: np.ndarray) -> Verification:
-        """Check K, on the links δ, against every plant of the set."""
+        """Check K, on the links δ, against every plant of the main loop's set."""
         pattern = self.uncertainty.layout.pattern(delta)
         if K.shape != pattern.shape or not np.all(np.isfinite(K)):
             return Verification({"a finite gain of the right shape": False})

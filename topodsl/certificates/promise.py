@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,8 +26,8 @@ ROUNDING = 1e-9
 class Promise:
     """A gain was checked on so many ``draws``, of which the share ``stable`` was stable.
 
-    ``caution`` is the κ that it was designed with. ``other_cost`` is the part of the control cost
-    that is no H2 term, and so holds on the fitted plant alone.
+    ``caution`` is the regularisation weight κ that it was designed with. ``other_cost`` is the
+    part of the control cost that is no H2 term, and so holds on the fitted plant alone.
     """
 
     draws: int
@@ -42,6 +43,7 @@ def drawn_costs(
     seed: int,
     count: int,
     share: slice = slice(None),
+    deadline: float = math.inf,
 ) -> np.ndarray:
     """The cost of K for ``weights`` = [Ce De] on ``count`` drawn plants; infinite if unstable.
 
@@ -55,6 +57,8 @@ def drawn_costs(
     fitted = np.eye(layout.rows) if region.disturbance is None else region.disturbance
     batch, costs = min(max(200_000 // n**2, 1), 125), [np.zeros(0)]
     for first in range(0, count, batch)[share]:
+        if deadline < math.inf and time.monotonic() >= deadline:
+            break
         rng = np.random.RandomState([seed, first])
         psi, roots = region.plausible.draw(region.centre, fitted, rng, batch)
         psi, roots = psi[: count - first, outputs], roots[: count - first]

@@ -422,7 +422,7 @@ class Layout:
     @property
     def _value(self) -> tuple[Any, ...]:
         delays = None if self.delays is None else self.delays.tolist()
-        return self.inputs, self.outputs, self.names, self.states, self.dt, delays
+        return self.inputs, self.outputs, self.names, self.states, delays
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._value == other._value

@@ -8,9 +8,11 @@ from topodsl.descent.refinement import (
     centralized_design,
     centralized_gain,
     certified,
+    control_floor,
     one_lyapunov,
     refine,
     refine_gain,
+    with_measures,
 )
 from topodsl.lowering.task import Task
 from topodsl.running.progress import Progress
@@ -21,10 +23,12 @@ __all__ = [
     "centralized_design",
     "centralized_gain",
     "certified",
+    "control_floor",
     "descend",
     "one_lyapunov",
     "refine",
     "refine_gain",
+    "with_measures",
 ]
 
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.declarations.topology import Choices
-from topodsl.descent.effort import LARGE, Effort
+from topodsl.descent.centralized import tightened
+from topodsl.descent.effort import Effort
 from topodsl.descent.link_prices import LinkPrices
 from topodsl.descent.low_precision import in_low_precision
 from topodsl.descent.minimise import minimise, polish
@@ -69,7 +70,7 @@ class Archive:
             report,
         )
         self.layout = objective.region.layout
-        self.large = self.layout.size >= LARGE
+        self.large = objective.large
         self.nodes: dict[bytes, Candidate] = {}
         self.top: Candidate | None = None
         self.tries: Counter[bytes] = Counter()
@@ -129,14 +130,31 @@ class Archive:
 
         ``target`` is as in `minimise`, and ``rounds`` as in `enter`.
         """
-        return self.settle(
-            chosen, carried(self.objective, self.space(chosen), start, rounds), target
-        )
+        plain = self.objective.without_measures()
+        return self.settle(chosen, carried(plain, self.space(chosen), start, rounds), target)
+
+    def from_rest(self, chosen: np.ndarray) -> Candidate | None:
+        """Descend on these links from K = 0, if the plant is stable, and return their best node."""
+        root = self.root
+        return self.settle(chosen, self.objective.at(0 * root.K, root.logs))
+
+    def tighten(self, chosen: np.ndarray, start: Point) -> Candidate | None:
+        """Descend on these links from a gain on them that may be far from meeting the measures."""
+        objective = self.objective.on(self.choices.delta(chosen))
+        point = objective.at(start.K, start.logs, start)
+        if point and point.kept and not point.normals:  # No measure binds, so it is a minimum.
+            self._add(Candidate(chosen, point))
+            return self.nodes[chosen.tobytes()]
+        return self.settle(chosen, point and tightened(objective, self.space(chosen), point))
 
     def shake(self, node: Candidate) -> Candidate:
         """Look for a better local minimum on the same links, and return their best node."""
         start = shaken(
-            self.objective, self.space(node.chosen), node.point, self.rng, 1 if self.large else 12
+            self.objective.without_measures(),
+            self.space(node.chosen),
+            node.point,
+            self.rng,
+            1 if self.large else 12,
         )
         return self.settle(node.chosen, start, node.point.value) or node
 
@@ -155,6 +173,8 @@ class Archive:
             tolerance, steps = (2e-4, 12) if self.large else (1e-5, 80)
             tolerance = max(tolerance, slight / (point.value or 1))
             space = self.space(chosen)
+            if objective.measures:
+                tolerance, steps = max(tolerance, 2e-4), 40
             point = minimise(
                 objective, space, point, tolerance=tolerance, steps=steps, target=target
             )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,11 +14,14 @@ from topodsl.descent.minimise import minimise
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.descent.spaces import Pattern, Space
-from topodsl.descent.starts import enter
+from topodsl.descent.starts import carried, enter
 from topodsl.numerics.riccati import Regulator, bellman, lqr
 
 BARRIER = 1e-2
 """The barrier's weight during a search, as a share of the cost."""
+
+FIRMNESS = (0.003, 0.05)
+"""The shares of their full stiffness at which the penalties on measures are met first."""
 
 
 def centralized(
@@ -30,15 +34,24 @@ def centralized(
     It descends from the gain ``start``, in the plant's units, or else from the Riccati gain. If
     that is outside the loops or the remainder, ``way_in`` may give a gain that is inside.
     """
-    layout, large = objective.region.layout, len(objective.xi) >= LARGE
+    layout = objective.region.layout
     space = Pattern(layout, np.ones((layout.agents,) * 2, dtype=bool))
-    if objective.plain and not layout.hidden:
+    if objective.plain and layout.fully_available:
         found = _regulator(objective, objective.dynamics, objective.guide)
         if found and found.optimal and (point := objective.at(found.K, first_logs(objective))):
             return objective, point
 
     def entered(K: np.ndarray) -> Point | None:
-        return enter(objective, space, K, first_logs(objective), 15 if large else 80)
+        logs, rounds = first_logs(objective), 15 if objective.large else 80
+        instant = (
+            objective.at(K, logs) if K[~space.free].any() else None
+        )  # As if no link were late.
+        return (
+            (instant and carried(objective, space, instant, 0))
+            or objective.at(K * space.free, logs)
+            or (None if layout.fully_available else objective.at(0 * K, logs))
+            or enter(objective, space, K * space.free, logs, rounds)
+        )
 
     point = None if start is None else entered(objective.scaled(start))
     point = point or entered(nominal_gain(objective))
@@ -60,6 +73,7 @@ def settled(
             if (found := objective.at(point.K, point.logs, point)) is None:
                 break
         assert found is not None
+        found = tightened(objective, space, found)
         found = point = minimise(objective, space, found, tolerance=tolerance, steps=steps)
         if (
             objective.bare
@@ -67,6 +81,23 @@ def settled(
         ):
             break
     return objective, found
+
+
+def tightened(objective: Objective, space: Space, point: Point) -> Point:
+    """A point near the limits of the measures, from one that may be far outside them.
+
+    The penalties rise by degrees, so that the cost has a say in which way the gain gives in.
+    """
+    if not objective.measures or point.kept:
+        return point
+    moved = point
+    for firmness in FIRMNESS:
+        if objective.effort.stopped:
+            break
+        soft = replace(objective, firmness=firmness)
+        start = soft.at(moved.K, moved.logs, moved) or moved
+        moved = minimise(soft, space, start, tolerance=2e-3, steps=20)
+    return objective.at(moved.K, moved.logs, moved) or point
 
 
 def _regulator(
@@ -87,9 +118,12 @@ def nominal_gain(objective: Objective) -> np.ndarray:
 
 
 def first_logs(objective: Objective) -> np.ndarray:
-    return np.tile(
-        np.log(first_multipliers(objective.region, objective.E)), (len(objective.loops), 1)
-    )
+    """The multipliers' logarithms to start from, with a row for each Lyapunov matrix."""
+    width, rows = max(member.region.multipliers for member in objective.members), []
+    for member in objective.members:
+        logs = np.log(first_multipliers(member.region, member.E))
+        rows += [np.pad(logs, (0, width - len(logs)))] * len(member.loops)
+    return np.array(rows)
 
 
 def lower_bound(objective: Objective, point: Point | None) -> float:
@@ -101,6 +135,8 @@ def lower_bound(objective: Objective, point: Point | None) -> float:
     """
     if (root := objective.goals.task.weights()) is None:
         return 0.0
+    if (ideal := objective.goals.task.lqg) is not None and ideal.optimal:
+        return ideal.cost * (1 - 1e-7)
     root, T = root * np.append(objective.xi, objective.u), objective.loops[0].outputs
     weights, K = root.T @ root, point.K if point else None
     for share in (0.9999, 0.999, 0.99, 0.9, 0.6):
@@ -126,14 +162,12 @@ def least_cost(objective: Objective, point: Point | None, others: float | None =
 
     Without it, one that has no closed form may be as low as −∞.
     """
-    task = objective.goals.task
+    task, members = objective.goals.task, objective.members
     if others is None:
         others = -math.inf if any(r.priced and r.form is None for r in task.readings) else 0.0
-    return (
-        max(lower_bound(objective, point), task.least_cost)
-        + objective.goals.least_fixed_cost
-        + others
-    )
+    points = point.parts or (point,) if point else (None,) * len(members)
+    floors = [lower_bound(*pair) for pair in zip(members, points, strict=True)]
+    return float(np.mean(floors)) + objective.goals.least_fixed_cost + others
 
 
 def _cost(objective: Objective, P: np.ndarray) -> float:

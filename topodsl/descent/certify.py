@@ -11,9 +11,12 @@ from scipy import linalg
 from topodsl.certificates.certificate import Certificate, Claim, Snapshot, project
 from topodsl.certificates.proof import contraction_margin
 from topodsl.descent.effort import LARGE
+from topodsl.descent.measures import measured_claims
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.lowering.reading import Reading
+from topodsl.lowering.task import Task
+from topodsl.margins.closed_loop import ClosedLoop
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.riccati import worst_covariance
 from topodsl.running.result import Solution
@@ -42,6 +45,36 @@ def certify(
         )
     if not point.kept or (free is not None and K[~free].any()):
         return None
+    seen, loops = objective.region.layout.visible, []
+    for member, part in zip(objective.members, point.parts or (point,), strict=True):
+        gain = member.region.layout.padded(K[:, :seen])
+        certificate = _tightest(member, part, gain, delta)
+        if certificate is None or not (
+            certificate := measured(member.goals.task, certificate, gain, delta)
+        ):
+            return None
+        loops.append(certificate)
+    return Solution(delta, K, replace(loops[0], scenarios=tuple(loops[1:])))
+
+
+def measured(
+    task: Task, certificate: Certificate, K: np.ndarray, delta: np.ndarray
+) -> Certificate | None:
+    """With a claim for each of the task's measured constraints that has none, if those hold."""
+    claimed = {claim.name for claim in certificate.claims}
+    if not (lacking := [reading for reading in task.measured if reading.name not in claimed]):
+        return certificate
+    claims = measured_claims(lacking, ClosedLoop(certificate.uncertainty, K, delta))
+    added = tuple(claim for own in claims.values() for claim in own)
+    if not _holds(replace(certificate, claims=added), K, delta):
+        return None
+    return replace(certificate, claims=certificate.claims + added)
+
+
+def _tightest(
+    objective: Objective, point: Point, K: np.ndarray, delta: np.ndarray
+) -> Certificate | None:
+    """One loop's certificate with the least room that passes its check, measures aside."""
     if objective.general and not objective.effort.stopped:
         tight = objective.inner(point.K, point, 1e-7 * objective.scale)
         point = replace(point, inner=tight) if tight and tight.kept else point
@@ -51,7 +84,7 @@ def certify(
             break
         certificate = _certificate(objective, point, K, delta, margin)
         if certificate is not None and _holds(certificate, K, delta):
-            best = Solution(delta, K, certificate)
+            best = certificate
             share = 1e-4 if len(objective.xi) >= LARGE else TIGHTER.get(margin, math.inf)
             if certificate.cost <= exact + share * abs(exact):
                 break
@@ -61,7 +94,7 @@ def certify(
 def _holds(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> bool:
     """A constraint's own ``verify`` may check less than it wrote."""
     snapshots = (claim.snapshot for claim in certificate.claims if claim.snapshot)
-    return bool(certificate.check(K, delta)) and all(snapshot.holds for snapshot in snapshots)
+    return all(snapshot.holds for snapshot in snapshots) and bool(certificate.check(K, delta))
 
 
 def _certificate(
@@ -82,7 +115,9 @@ def _certificate(
         assert objective.general is not None and point.inner is not None
         others, X = objective.general.claims(point.inner, K, delta)
         claims |= others
-    ordered = tuple(claim for item in objective.goals.task.readings for claim in claims[item.name])
+    ordered = tuple(
+        claim for item in objective.goals.task.readings for claim in claims.get(item.name, ())
+    )
     return Certificate(
         objective.region, least[0][0] if X is None else X, ordered, objective.goals.basis
     )

@@ -30,14 +30,16 @@ class Demands:
 
 
 class Goals:
-    """The ``closed`` constraints need no SDP. The ``rest`` share one, with K fixed.
+    """The ``closed`` constraints need no SDP. The ``rest`` share one, with K fixed. The
+    ``measured`` ones are held by their own measure of the closed loop.
 
     ``homes`` maps a constraint's name and Lyapunov matrix to one of the ``demands``, and to the
     multiple of that one's matrix which it is.
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, readings = task, task.readings
+        self.task, self.measured = task, task.measured
+        readings = [item for item in task.readings if not item.measured]
         # Once the SDP has a say in X, that is no longer the least one.
         shared = any(item.form is None and item.needs_X for item in readings)
         self.rest = [item for item in readings if item.form is None or (shared and item.needs_X)]
@@ -84,7 +86,8 @@ class Goals:
         own = any(symbol != "X" for _, symbol in self.homes)
         zeros = any(item.gain_zeros for item in self.closed)
         fixed = any(item.offset or "delta" in item.slopes for item in self.closed)
-        return bool(self.demands[0].costs) and not (own or zeros or fixed or self.rest)
+        others = self.rest or self.measured or self.task.scenarios
+        return bool(self.demands[0].costs) and not (own or zeros or fixed or others)
 
     def link_rows(self, choices: Choices) -> sparse.csr_array:
         """R with R @ [b; 1] ≥ 0 for the budget and every rule on the links."""
@@ -117,7 +120,11 @@ class Goals:
         return [
             item
             for item in self.task.readings[1:]
-            if item.form is None or item.form.caps or item.gain_zeros or item.form.loops
+            if item.measured
+            or item.form is None
+            or item.form.caps
+            or item.gain_zeros
+            or item.form.loops
         ]
 
 

@@ -25,6 +25,9 @@ MEDIUM = 56
 STAKE = 0.15
 """A search is less patient once its best is within this share of the centralized value."""
 
+MEASURED_SHARE = 0.1
+"""The share of those evaluations that a search under measures gets. One takes ten times as long."""
+
 ROUND = 4
 """The restarts that run side by side, if there are fewer tasks than that."""
 
@@ -46,7 +49,7 @@ class Account:
         They are fewer where each takes long, and where little is left to gain.
         """
         layout = archive.layout
-        stake = STAKE if layout.hidden else min(archive.stake(self.pricing), STAKE)
+        stake = STAKE if layout.plant_states else min(archive.stake(self.pricing), STAKE)
         full = max(self.allowance * (MEDIUM / layout.size) ** 1.5 / 2, 4)
         return min(full * stake / STAKE, self.allowance / 2) if stake > PAYS / 100 else 0.0
 
@@ -80,8 +83,14 @@ def search_links(
     for attempt in range(attempts):
         noise = 1 + 0.3 * attempt * archive.rng.standard_normal(root.K.shape)
         archive.top = archive.visit(every, replace(root, K=root.K * noise), rounds=rounds)
+        if not archive.layout.fully_available and (
+            not archive.top or archive.top.point.value > 1.05 * root.value
+        ):
+            # Stored samples give many local minima, and the one below K = 0 is often the best.
+            archive.top = archive.from_rest(every)
         if archive.top or effort.stopped:
             break
+    archive.top = archive.top or archive.from_rest(every)
     if archive.top is None:
         return
 
@@ -99,6 +108,33 @@ def search_links(
     while not effort.stopped and (waiting := [item for item in accounts if item.is_open(archive)]):
         _round(archive, waiting, executor, announce)
         archive.trim(pricings)
+
+
+def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[LinkPrices]) -> None:
+    """Fill the ``archive`` of an objective with measures, from the ``first`` search without them.
+
+    A measure takes many times as long as the cost. So each task starts from the best links of that
+    search, and looks at other links only if the measures cost it something.
+    """
+    effort = archive.objective.effort
+    allowance = _allowance(archive) * MEASURED_SHARE * len(pricings) ** -0.7
+    for pricing in sorted(pricings, key=lambda pricing: pricing.prices.sum()):
+        for best in first.ranked(pricing)[:1]:
+            node = archive.nodes.get(best.chosen.tobytes()) or archive.tighten(
+                best.chosen, best.point
+            )
+            if node and node.point.kept and node.point.value < best.point.value * (1 + 10 * PAYS):
+                continue
+            if not (node and node.point.kept) and not effort.stopped:
+                # A stable plant with no control has every margin, and survives every outage.
+                node = archive.from_rest(best.chosen)
+            archive.top = archive.top or node
+            if node and archive.choices.count and not effort.stopped:
+                exploration = Exploration(archive, pricing, allowance, allowance / 2)
+                exploration.take(0)
+                if first.top and not any(item.point.kept for item in archive.ranked(pricing)):
+                    archive.top = archive.tighten(first.top.chosen, first.top.point) or archive.top
+                    Exploration(archive, pricing, allowance, allowance).begin()
 
 
 def _allowance(archive: Archive) -> float:

@@ -46,7 +46,7 @@ def signal_scales(task: Task) -> tuple[np.ndarray, np.ndarray]:
     region, layout, n = task.uncertainty, task.layout, task.layout.size
     signal = open_loop_scales(layout, region.centre, region.disturbance)
     both = np.append(signal[layout.channel], signal[: layout.m])
-    if n >= LARGE and not layout.hidden:
+    if n >= LARGE and not layout.plant_states:
         return both, np.ones(n)
     loop = typical_loop(region, task.weights(), task.start)
     deviations = np.append(np.sqrt(np.diag(loop.X)), loop.u)

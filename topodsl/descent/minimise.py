@@ -10,12 +10,15 @@ import numpy as np
 
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
-from topodsl.descent.spaces import Solve, Space
+from topodsl.descent.spaces import Solve, Space, safe_inverse
 
 Pair = tuple[np.ndarray, np.ndarray, float]
 
 MEMORY, REFRESH = 20, 3
 """The steps that L-BFGS remembers, and the steps between two factorisations of the metric."""
+
+NORMALS = 100
+"""The most penalties whose curvature joins the metric. Each takes one more solve a step."""
 
 
 def minimise(
@@ -40,7 +43,7 @@ def minimise(
                 break
             if step % REFRESH == 0:
                 solve = space.solver(point.H, point.X)
-            direction = _direction(point, solve, pairs)
+            direction = _direction(point, _with_normals(solve, point.normals), pairs)
             promise = -float(direction @ point.gradient)
             pace = max(promise, values[-min(4, len(values))] - point.value)
             if pace <= tolerance * point.value or promise <= 1e-3 * tolerance * point.value:
@@ -75,12 +78,35 @@ def polish(objective: Objective, space: Space, point: Point, steps: int) -> Poin
         if raised := objective.at(point.K, np.maximum(point.logs, least), point):
             raised = minimise(objective, space, raised, tolerance=1e-7, steps=steps)
             point = min(point, raised, key=lambda item: item.value)
-    point = minimise(objective, space, point, tolerance=1e-9, steps=steps)
-    for _ in range(3 if objective.barrier else 0):
+    # A measure is dear and has kinks, so it gets fewer rounds, and ends 0.03 % inside its limit.
+    rounds, tolerance = (2, 1e-5) if objective.measures else (3, 1e-8)
+    best = point = minimise(objective, space, point, tolerance=tolerance / 10, steps=steps)
+    for _ in range(rounds if objective.barrier else 0):
+        if objective.effort.stopped:
+            break
         objective = replace(objective, barrier=objective.barrier / 8)
         start = objective.at(point.K, point.logs, point) or point
-        point = minimise(objective, space, start, tolerance=1e-8, steps=steps)
-    return point
+        point = minimise(objective, space, start, tolerance=tolerance, steps=steps)
+        best = point if point.kept or not best.kept else best
+    return best
+
+
+def _with_normals(solve: Solve, normals: tuple[np.ndarray, ...]) -> Solve:
+    """The metric with the curvature of the active penalties, by Woodbury's identity.
+
+    Without it, a stiff penalty would take L-BFGS many short steps to learn.
+    """
+    if not normals:
+        return solve
+    N = np.array(sorted(normals, key=lambda item: -np.linalg.norm(item))[:NORMALS])
+    moved = np.array([solve(normal) for normal in N])
+    N, flat = N.reshape(len(N), -1), moved.reshape(len(N), -1)
+    inner = safe_inverse(2 * np.eye(len(N)) + N @ flat.T)
+
+    def stiffened(G: np.ndarray) -> np.ndarray:
+        return solve(G) - np.tensordot(inner @ (flat @ G.ravel()), moved, axes=1)
+
+    return stiffened
 
 
 def _direction(point: Point, solve: Solve, pairs: deque[Pair]) -> np.ndarray:

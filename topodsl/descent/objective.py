@@ -18,8 +18,11 @@ from topodsl.descent.effort import LARGE, Effort
 from topodsl.descent.general_constraints import GeneralConstraints, Inner, Setting
 from topodsl.descent.goals import Goals
 from topodsl.descent.loops import Loop, scaled_loop, signal_scales
+from topodsl.descent.measures import measured_terms
 from topodsl.descent.point import Point
 from topodsl.lowering.closed_form import Variance
+from topodsl.lowering.reading import Reading
+from topodsl.margins.closed_loop import ClosedLoop
 from topodsl.numerics.lyapunov import gramian
 from topodsl.numerics.riccati import Covariance, closed, worst_covariance
 from topodsl.uncertainty.region import UncertaintySet
@@ -62,13 +65,20 @@ class Objective:
     barrier: float = 0.0
     scale: float = 0.0
     datum: Inner | None = None
-    """The remainder where the barrier was set, from which its value is measured."""
+    """The general constraints where the barrier was set, from which their value is measured."""
+    measures: tuple[Reading, ...] = ()
+    firmness: float = 1.0
+    """Scales the penalties on the measures, so that a descent can raise them by degrees."""
 
     @classmethod
-    def of(cls, goals: Goals, deadline: float) -> Objective:
+    def of(cls, goals: Goals, deadline: float, beside: Objective | None = None) -> Objective:
+        """For the task's first loop. A scenario takes K's scales from the loop ``beside`` it."""
         task, region, layout = goals.task, goals.task.uncertainty, goals.task.layout
         both, noise_floor = signal_scales(task)
-        xi, u, several = both[: layout.size], both[layout.size :], len(goals.limits) > 1
+        if beside is not None:
+            both[: layout.visible], both[layout.size :] = beside.xi[: layout.visible], beside.u
+        xi, u = both[: layout.size], both[layout.size :]
+        several = len(goals.limits) > 1 or beside is not None or bool(task.scenarios)
         loops = tuple(scaled_loop(region, demands, both, several) for demands in goals.demands)
         errors = [loop.outputs[len(region.whitener) :] * loop.price**0.5 for loop in loops]
         guide = np.sum([loop.total for loop in loops] + [C.T @ C for C in errors], axis=0)
@@ -80,7 +90,17 @@ class Objective:
         E, noise = region.dynamics[2] / xi[:, None], region.noise / xi[:, None]
         general = GeneralConstraints(task, goals.rest) if goals.rest else None
         effort, delta = Effort(deadline), task.choices.candidates
-        return cls(goals, xi, u, E, noise, loops, general, guide, unit, noise_floor, effort, delta)
+        parts = goals, xi, u, E, noise, loops, general, guide, unit, noise_floor, effort, delta
+        return cls(*parts, measures=tuple(goals.measured))
+
+    @property
+    def members(self) -> tuple[Objective, ...]:
+        """The objective of each of the task's loops."""
+        return (self,)
+
+    def closed_loop(self, K: np.ndarray) -> ClosedLoop:
+        """Under a scaled gain, in the plant's units."""
+        return ClosedLoop(self.region, self.unscaled(K), self.delta)
 
     @property
     def region(self) -> UncertaintySet:
@@ -99,7 +119,9 @@ class Objective:
     def bare(self) -> bool:
         """Whether the value is a sum of H2 bounds and nothing else."""
         first, *others = self.loops
-        return len(first.weights) > 0 and not (others or first.caps or self.general)
+        return len(first.weights) > 0 and not (
+            others or first.caps or self.general or self.measures
+        )
 
     @property
     def plain(self) -> bool:
@@ -116,7 +138,14 @@ class Objective:
         """How many steps one descent to full accuracy may take."""
         if not self.cheap:
             return 6
-        return 12 if len(self.xi) >= LARGE else 60 if self.general else 300
+        if self.large:
+            return 12
+        return 60 if self.general or self.measures or len(self.xi) >= LARGE else 300
+
+    @property
+    def large(self) -> bool:
+        """Whether K is so large that a gain is settled in few steps."""
+        return self.region.layout.visible >= LARGE
 
     @property
     def resolution(self) -> float:
@@ -139,24 +168,15 @@ class Objective:
 
     def on(self, delta: np.ndarray) -> Objective:
         """For gains on the links δ."""
-        return replace(self, delta=delta) if self.goals.depend_on_links else self
-
-    def affordable(self) -> Objective:
-        """Itself if it is cheap, or else without the remainder, if that leaves an objective."""
-        if self.cheap:
-            return self
-        task = self.goals.task
-        goals = Goals(
-            replace(task, constraints=tuple(r.constraint for r in task.readings if r.form))
-        )
-        if not len(goals.limits):
-            return self
-        return replace(Objective.of(goals, self.effort.deadline), effort=self.effort)
+        return replace(self, delta=delta) if self.goals.depend_on_links or self.measures else self
 
     def discounted(self, gap: float) -> Objective:
         """With every loop divided by 1 + ``gap``, and with nothing but the loops to be met."""
         loops = tuple(replace(loop, caps=()) if loop.caps else loop for loop in self.loops)
-        return replace(self, discount=1 / (1 + gap), loops=loops, general=None)
+        return replace(self, discount=1 / (1 + gap), loops=loops, general=None, measures=())
+
+    def without_measures(self) -> Objective:
+        return replace(self, measures=()) if self.measures else self
 
     def with_barrier(self, share: float, point: Point) -> Objective:
         """With a barrier that weighs ``share`` of the cost at ``point``."""
@@ -239,8 +259,15 @@ class Objective:
             Hs[0] = Hs[0] + self._adjoint(K, self.loops[0], first, guide, logs[0])[1]
         if self.goals.rest:
             costs.append(inner.cost if inner else 0.0)
+        normals: tuple[np.ndarray, ...] = ()
+        if self.measures:
+            penalty, pull_in_K, normals, held = self._measured(K)
+            value, kept = value + penalty, kept and held
+            if not value <= ceiling or math.isinf(value):
+                return None
+            slopes.append(pull_in_K)
         slope = np.sum(slopes, axis=0) * (1 if self._free is None else self._free)
-        H, X = _one_product(Hs, [found.inflated for _, found, _, _ in solved])
+        H, X = one_product(Hs, [found.inflated for _, found, _, _ in solved])
         return Point(
             K,
             logs,
@@ -255,6 +282,7 @@ class Objective:
             tuple(levels),
             kept,
             inner,
+            normals,
         )
 
     def inner(
@@ -283,24 +311,45 @@ class Objective:
         left, root = np.clip(1 - shares, 1e-16, 1), directions.T @ root
         return -np.log(left).sum(), root.T / (level * left) @ root, np.sum(1 / left - 1) / level
 
+    def _penalty_shape(self) -> tuple[float, float]:
+        """How far inside its limit a squared penalty sets in, and its stiffness.
+
+        It sets in closer and steeper as the barrier fades.
+        """
+        if not self.barrier:
+            return 0.0, 0.0
+        clearance = min(2 * self.barrier / self.scale, 0.02)
+        return clearance, 0.3 * self.scale / clearance**1.5
+
+    def _measured(self, K: np.ndarray) -> tuple[float, np.ndarray, tuple[np.ndarray, ...], bool]:
+        """The penalty on the measures, its slope, its normals, and whether they all hold."""
+        loop, (clearance, stiffness) = self.closed_loop(K), self._penalty_shape()
+        terms = [term for reading in self.measures for term in measured_terms(reading, loop)]
+        penalty, slope, normals = 0.0, np.zeros(K.shape), []
+        stiffness *= self.firmness
+        for value, gradient in sorted(terms, key=lambda term: -term[0]):
+            if (excess := value + clearance) > 0:
+                gradient = gradient * self.u[:, None] / self.xi
+                penalty += stiffness * excess**2 if excess < math.inf else math.inf
+                slope += 2 * stiffness * excess * gradient
+                normals.append(math.sqrt(2 * stiffness) * gradient)
+        return penalty, slope, tuple(normals), all(value <= 0 for value, _ in terms)
+
     def _capped(
         self, cap: Variance, K: np.ndarray, X: np.ndarray, weights: np.ndarray
     ) -> tuple[float, bool]:
-        """The penalty, and whether the cap holds. The penalty's slope in X joins ``weights``.
-
-        It sets in a little below the cap, and closer and steeper as the barrier fades.
-        """
+        """The penalty, and whether the cap holds. The penalty's slope in X joins ``weights``."""
         C = cap.root[:, : len(X)] + cap.root[:, len(X) :] @ K
         if cap.spectral:
             sizes, directions = np.linalg.eigh(C @ X @ C.T)
         else:
             sizes, directions = np.array([np.vdot(C @ X, C)]), np.eye(len(C))
-        clearance = min(2 * self.barrier / self.scale, 0.02) if self.barrier else 0.0
+        clearance, stiffness = self._penalty_shape()
         sizes = np.maximum(sizes, 0.5)
         excess = np.maximum(np.log(sizes) + clearance, 0)
         if not (clearance and excess.any()):
             return 0.0, bool(sizes.max() < 1)
-        stiffness, root = 0.3 * self.scale / clearance**1.5, directions.T @ cap.root
+        root = directions.T @ cap.root
         weights += root.T * (2 * stiffness * excess / sizes) @ root
         return stiffness * float(excess @ excess), bool(sizes.max() < 1)
 
@@ -374,7 +423,7 @@ def _joint(K: np.ndarray, X: np.ndarray) -> np.ndarray:
     return np.vstack([np.hstack([X, KX.T]), np.hstack([KX, KX @ K.T])])
 
 
-def _one_product(Hs: list[np.ndarray], Xs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def one_product(Hs: list[np.ndarray], Xs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """H and X with H ⊗ X near Σ Hₖ ⊗ Xₖ."""
     if len(Hs) == 1:
         return Hs[0], Xs[0]

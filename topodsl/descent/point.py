@@ -16,7 +16,7 @@ class Point:
     ``costs`` has each term of the objective, and ``value`` is what is minimised. Its Gauss-Newton
     Hessian is 2·H ⊗ X in K, and about diag(``curvature``) in the logarithms. Each loop has its
     ``worst`` perturbation, the diagonal of its X in ``variances``, and one of the ``levels``.
-    ``kept`` says that the caps and the remainder are met too.
+    ``kept`` says that the caps, the measures and the general constraints are met too.
     """
 
     K: np.ndarray
@@ -32,6 +32,10 @@ class Point:
     levels: tuple[float, ...]
     kept: bool
     inner: Inner | None
+    normals: tuple[np.ndarray, ...] = ()
+    """For each active penalty on a measure, an N that adds N ⊗ N to the Hessian in K."""
+    parts: tuple[Point, ...] = ()
+    """With scenarios, the point of each loop."""
 
     @property
     def slope(self) -> np.ndarray:

@@ -5,17 +5,27 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from topodsl.certificates.certificate import Certificate
-from topodsl.descent.centralized import centralized, first_logs, least_cost, nominal_gain, settled
-from topodsl.descent.certify import certify
+from topodsl.descent.centralized import (
+    BARRIER,
+    centralized,
+    first_logs,
+    least_cost,
+    nominal_gain,
+    settled,
+    tightened,
+)
+from topodsl.descent.certify import certify, measured
 from topodsl.descent.goals import Goals
 from topodsl.descent.minimise import minimise, polish
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
+from topodsl.descent.scenarios import affordable, objective_of
 from topodsl.descent.spaces import Pattern, Solve, Space, Subspace
 from topodsl.descent.starts import carried, enter, shaken
 from topodsl.lowering.task import Task
@@ -26,9 +36,9 @@ SHAKING = 600
 """Evaluations spent on looking for other local minima, for a ξ of up to 56 entries."""
 
 
-def refine(task: Task, solution: Solution, *, solver: str, deadline: float) -> tuple[Solution, int]:
+def refine(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
     """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
-    objective = Objective.of(Goals(task), deadline)
+    objective = objective_of(task, settings.deadline)
     return refined(objective, solution), objective.sdp_solves
 
 
@@ -45,19 +55,20 @@ def refine_gain(
 
     K need not be stable. Without ``restarts`` it is the local minimum below K.
     """
-    objective = Objective.of(Goals(task), settings.deadline)
+    objective = objective_of(task, settings.deadline)
     K = K * task.layout.pattern(delta)
     return best_from(objective, K, delta, first_logs(objective), restarts), objective.sdp_solves
 
 
 def certified(task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings) -> Solution | None:
     """A solution with that very gain, if it meets every constraint."""
-    return certified_on(Objective.of(Goals(task), settings.deadline), K, delta)
+    return certified_on(objective_of(task, settings.deadline), K, delta)
 
 
 def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solution | None:
     """`certified`, on a landscape that is at hand."""
-    objective, logs, held = objective.on(delta), first_logs(objective), _Held()
+    # No multiplier moves a measure, so those wait for the certificate.
+    objective, logs, held = objective.without_measures().on(delta), first_logs(objective), _Held()
     with np.errstate(all="ignore"):
         point = enter(objective, held, objective.scaled(K), logs, 15 if logs.size else 0)
         if point and not objective.plain:
@@ -66,15 +77,28 @@ def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solu
         return certify(objective, point, delta, K) if point else None
 
 
+def with_measures(task: Task, solution: Solution) -> Solution | None:
+    """A solution of the task's LMIs, with the claims of its other constraints if it meets those."""
+    certificate = measured(task, solution.certificate, solution.K, solution.delta)
+    return None if certificate is None else replace(solution, certificate=certificate)
+
+
+def control_floor(task: Task) -> float:
+    """A control cost that no gain beats, on any links. It spends no time on a descent."""
+    objective = objective_of(task, -math.inf)
+    with np.errstate(all="ignore"):
+        return least_cost(objective, None)
+
+
 def centralized_design(task: Task, settings: Settings) -> tuple[Solution | None, float]:
     """The best solution with every link that takes no SDP, and a cost that no gain beats."""
-    objective = Objective.of(Goals(task), settings.deadline)
+    objective = objective_of(task, settings.deadline)
     delta, root = ~np.eye(task.layout.agents, dtype=bool), None
     with np.errstate(all="ignore"):
         if not objective.general and objective.goals.basis is None:
             objective, root = centralized(objective.on(delta), task.start)
         bound = least_cost(objective, root)
-        if root and (task.layout.hidden or not objective.plain):
+        if root and not (task.layout.fully_available and objective.plain):
             root = polish(objective, Pattern(task.layout, delta), root, objective.steps)
         return certify(objective, root, delta) if root else None, bound
 
@@ -85,7 +109,7 @@ def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
     A fast decay needs a certificate so ill conditioned that the landscape cannot hold it. For one
     known plant, a loop with no outputs and no cost is then judged by its poles.
     """
-    objective = Objective.of(Goals(task), settings.deadline)
+    objective = objective_of(task, settings.deadline)
     if objective.general or objective.goals.basis is not None:
         return None
     with np.errstate(all="ignore"):
@@ -94,7 +118,8 @@ def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
                 objective.unscaled(root.K) if np.all(root.costs <= objective.goals.limits) else None
             )
         poles_alone = not any(len(loop.outputs) or loop.caps for loop in objective.loops)
-        if not poles_alone or np.isfinite(objective.goals.limits).any() or task.layout.hidden:
+        poles_alone = poles_alone and task.layout.fully_available and not objective.measures
+        if not poles_alone or np.isfinite(objective.goals.limits).any():
             return None
         K = nominal_gain(objective)
         frame = np.vstack([np.eye(K.shape[1]), K])
@@ -114,7 +139,7 @@ def best_from(
 ) -> Solution | None:
     """The best of the minima that has a certificate. K is in the plant's units."""
     objective, basis = objective.on(delta), objective.goals.basis
-    if (quick := objective.affordable()) is not objective:
+    if (quick := affordable(objective)) is not objective:
         # Dear SDPs need not steer unless they bind.
         free = best_from(quick, K, delta, first_logs(quick), restarts)
         found = certified_on(objective, free.K, delta) if free else None
@@ -155,21 +180,27 @@ class _Held:
 def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray) -> Iterator[Point]:
     """The local minimum below K, then each better one that turns up."""
     effort, rng, steps = objective.effort, np.random.default_rng(0), objective.steps
-    if best := enter(objective, space, K, logs, 30):
+    best = objective.at(K, logs)
+    if best is None and not objective.region.layout.fully_available:
+        best = objective.at(0 * K, logs)
+    if best := best or enter(objective, space, K, logs, 30):
         objective, best = settled(objective, space, best, 1e-6, steps)
     if best:
         yield polish(objective, space, best, steps)
     if effort.stopped:
         return
-    central, root = centralized(objective, objective.goals.task.start)
+    central, root = centralized(objective.without_measures(), objective.goals.task.start)
     if root is None:
         return
-    objective = objective if best else central
-    end = effort.evaluations + SHAKING * min(1, (56 / len(objective.xi)) ** 2)
+    if best is None:
+        objective = objective.with_barrier(BARRIER, root) if objective.measures else central
+    shaking = SHAKING / 5 if objective.measures else SHAKING
+    end = effort.evaluations + shaking * min(1, (56 / len(objective.xi)) ** 2)
     start, repeats = carried(objective, space, root, 20), 0
     while start or best:
         if start:
             target = best.value if best else math.inf
+            start = tightened(objective, space, start)
             point = minimise(objective, space, start, tolerance=1e-6, steps=steps, target=target)
             repeats = repeats + 1 if abs(point.value - target) < 1e-3 * point.value else 0
             if point.value < target * (1 - 1e-5):
@@ -185,6 +216,8 @@ def _logs(objective: Objective, certificate: Certificate) -> np.ndarray:
     A loop whose claim does not hold them starts from those of stability.
     """
     logs, goals = first_logs(objective), objective.goals
+    if certificate.scenarios:
+        return logs
     values = {claim.name: claim.values for claim in certificate.claims}
     for reading in goals.closed:
         assert reading.form is not None

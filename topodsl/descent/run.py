@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,21 +11,24 @@ from dataclasses import replace
 import numpy as np
 
 from topodsl.descent.archive import Archive, Candidate
-from topodsl.descent.centralized import centralized, first_logs, least_cost
+from topodsl.descent.centralized import BARRIER, centralized, first_logs, least_cost
 from topodsl.descent.certify import certify
 from topodsl.descent.goals import Goals, names
 from topodsl.descent.link_prices import LinkPrices
-from topodsl.descent.links import search_links
-from topodsl.descent.objective import Objective
-from topodsl.descent.refinement import best_from, certified_on, refined
+from topodsl.descent.links import search_links, search_with_measures
+from topodsl.descent.measures import shortfalls
+from topodsl.descent.point import Point
+from topodsl.descent.refinement import best_from, refined
 from topodsl.descent.relaxed import relaxed_bound, relaxed_design
+from topodsl.descent.scenarios import affordable, objective_of
 from topodsl.errors import DeclarationError
 from topodsl.lowering.task import Task
 from topodsl.modes import proved_classic_modes
-from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.running.progress import Progress
 from topodsl.running.result import RunResult, Solution
 from topodsl.running.settings import Settings
+
+logger = logging.getLogger(__name__)
 
 CANDIDATES = 6
 """How many designs of one task are offered for a certificate."""
@@ -50,15 +54,16 @@ def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> li
             run.objective.effort.interrupted = True
             with contextlib.suppress(KeyboardInterrupt):
                 run.certify()
-    return [run.found(pricing) for pricing in run.pricings]
+    interrupted = run.objective.effort.interrupted
+    return [replace(run.found(pricing), interrupted=interrupted) for pricing in run.pricings]
 
 
 class _Run:
     def __init__(self, tasks: Sequence[Task], settings: Settings, progress: Progress) -> None:
         self.task, self.settings, self.progress = tasks[0], settings, progress
-        self.goals = goals = _checked(Goals(self.task))
-        self.whole = Objective.of(goals, settings.deadline)
-        self.objective = self.whole.affordable()
+        self.whole = objective_of(self.task, settings.deadline)
+        self.goals = goals = _checked(self.whole.goals)
+        self.objective = affordable(self.whole)
         limits = self.objective.goals.limits
         self.pricings = [
             replace(LinkPrices.of(goals, task.choices), limits=limits) for task in tasks
@@ -67,6 +72,7 @@ class _Run:
         self.unbounded = [r for r in self.task.readings if r.priced and r.form is None]
         self.bound, self.solves = -math.inf if self.unbounded else goals.least_fixed_cost, 0
         self.tried: set[Candidate] = set()
+        self.closest: dict[Candidate, Point] = {}
         self.solutions: list[tuple[np.ndarray, Solution]] = []
         self.modes = proved_classic_modes(self.task.uncertainty, self.task.choices.candidates)
         self.impossible = [
@@ -81,12 +87,24 @@ class _Run:
         possible = [pricing for pricing in self.pricings if pricing not in self.impossible]
         if self.modes or not possible or effort.stopped:
             return
-        self.objective, root = centralized(self.objective, task.start, self._way_in)
-        self.bound = least_cost(self.objective, root, self._other_terms())
+        plain, root = centralized(self.objective.without_measures(), task.start, self._way_in)
+        self.bound = least_cost(plain, root, self._other_terms())
         if root is None or self._too_costly():
             return
-        self.archive = Archive(self.objective, root, task.choices, self.goals.basis, self._report)
+        logger.info("Every link gives a control cost of %.6g.", root.costs.sum())
+        self.archive = Archive(plain, root, task.choices, self.goals.basis, self._report)
+        if not self.objective.measures:
+            self.objective = plain
         search_links(self.archive, possible, self.settings.executor, self._turn_to)
+        if self.objective.measures and self.archive.nodes:
+            logger.info("Meeting %s on the best links.", names(self.goals.measured))
+            first, self.archive = self.archive, None
+            typical = next(iter(first.ranked(possible[0]) or first.nodes.values())).point
+            self.objective = self.objective.with_barrier(BARRIER, typical)
+            self.archive = Archive(
+                self.objective, root, task.choices, self.goals.basis, self._report
+            )
+            search_with_measures(self.archive, first, possible)
 
     def _other_terms(self) -> float:
         """What the terms of the objective that are not H2 cost at least, if an SDP can say."""
@@ -99,7 +117,7 @@ class _Run:
             and r.slopes.keys() == r.form.level_prices.keys()
             and not r.offset
         ]
-        if not (unbounded or levels) or self.task.layout.size > SMALL:
+        if not (unbounded or levels) or self.task.layout.size > SMALL or self.task.scenarios:
             return -math.inf if unbounded else 0.0
         self.solves += 1
         bound = relaxed_bound(self.task, unbounded + levels, self.settings)
@@ -118,7 +136,9 @@ class _Run:
         small = layout.size <= (SDP_SIZE if self.goals.rest else SMALL)
         if (
             not (self.goals.restrictions and small)
-            or layout.hidden
+            or layout.plant_states
+            or self.task.scenarios
+            or not all(reading.in_misdp for reading in self.task.readings)
             or self.objective.effort.stopped
         ):
             return None
@@ -145,8 +165,6 @@ class _Run:
                     self.tried.add(node)
                 if any(chosen is node.chosen for chosen, _ in self.solutions):
                     break
-            if not self.modes and not self.objective.effort.stopped:
-                self._try_no_control(pricing)
 
     def found(self, pricing: LinkPrices) -> RunResult:
         solves = self.solves + self.whole.sdp_solves
@@ -211,8 +229,10 @@ class _Run:
         if self.objective.goals is self.goals:
             objective = self.objective.on(delta)
             if not objective.effort.stopped:
-                point = self.archive.polished(node)
-            solution = certify(objective, point, delta) or certify(objective, node.point, delta)
+                point = self.closest[node] = self.archive.polished(node)
+            solution = certify(objective, point, delta)
+            if solution is None and point is not node.point:
+                solution = certify(objective, node.point, delta)
         else:
             K = self.objective.unscaled(point.K)
             solution = best_from(self.whole, K, delta, first_logs(self.whole), restarts=False)
@@ -220,19 +240,6 @@ class _Run:
             solution = refined(self.whole, start)
         if solution is not None:
             self._offer(solution, node.chosen)
-
-    def _try_no_control(self, pricing: LinkPrices) -> None:
-        """K = 0 on the cheapest links, unless its H2 cost on the centre rules it out."""
-        task, chosen = self.task, pricing.cheapest(pricing.prices)
-        if isinstance(chosen, bool):
-            return
-        (A, _, _), weights = task.uncertainty.dynamics, task.weights()
-        C = np.zeros((1, len(A))) if weights is None else weights[:, : len(A)]
-        least = stationary_cost(A, task.uncertainty.noise, C) + self._on_links(pricing, chosen)
-        if least < self._best(pricing)[0]:
-            K = np.zeros((task.layout.m, len(A)))
-            if solution := certified_on(self.whole, K, task.choices.delta(chosen)):
-                self._offer(solution)
 
     def _excuse(self, pricing: LinkPrices) -> str:
         archive, restrictions = self.archive, self.goals.restrictions
@@ -253,9 +260,28 @@ class _Run:
                 f"Descent reached a control cost of {least:.6g}, but no gain that keeps "
                 f"{self._priced()} within `gamma`. {unproved}"
             )
+        if missed := self._missed(ranked):
+            return (
+                f"Descent found no gain that {wanted}. The best one reached {missed}. That proves "
+                "nothing, but more links, a longer memory or a milder demand may help."
+            )
         if self.objective.goals is not self.goals or not any(node.point.kept for node in ranked):
             return f"Descent found no gain on any allowed links that {wanted}. {unproved}"
         return "The gains found are too ill conditioned for their certificates to pass the check."
+
+    def _missed(self, ranked: list[Candidate]) -> str:
+        """What the gain that came closest reaches of the measures that it misses, in words."""
+        node = min(ranked, key=lambda item: item.point.value - item.point.costs.sum(), default=None)
+        if node is None or not self.objective.measures:
+            return ""
+        point, missed = self.closest.get(node, node.point), []
+        members = self.objective.on(self.task.choices.delta(node.chosen)).members
+        for k, (member, part) in enumerate(zip(members, point.parts or (point,), strict=True)):
+            where = f" in scenario {k}" if k else ""
+            missed += [
+                text + where for text in shortfalls(member.measures, member.closed_loop(part.K))
+            ]
+        return "; ".join(missed)
 
     def _report(self, node: Candidate) -> None:
         pricing, point = self._current, node.point

@@ -22,11 +22,19 @@ def second_order_estimate(
     # Every agent gets the same number of slots. The spare ones hold an unrelated signal.
     n, m, agents = layout.visible, layout.m, layout.agents
     slots, rows = _slots(layout.owner[:n], agents), _slots(layout.input_owner, agents)
-    X, H = _padded(point.X[:n, :n], slots.size), _padded(point.H, rows.size)
-    K, G = np.zeros((2, slots.size, rows.size))
+    # So does a second set of slots, which stand in for the samples that a late link withholds.
+    total = slots.size if layout.delays is None else 2 * slots.size
+    X, H = _padded(point.X[:n, :n], total), _padded(point.H, rows.size)
+    K, G = np.zeros((2, total, rows.size))
     K[:n, :m], G[:n, :m] = point.K[:, :n].T, point.slope[:, :n].T
-    own, H = X[slots[:, :, None], slots[:, None]], H[rows[:, :, None], rows[:, None]]
-    own, H_inverse, width = own * (1 + 1e-9 * np.eye(own.shape[1])), inverses(H), slots.shape[1]
+    H, width = H[rows[:, :, None], rows[:, None]], slots.shape[1]
+    H_inverse = inverses(H)
+
+    def received(receivers: np.ndarray, senders: np.ndarray) -> np.ndarray:
+        if layout.delays is None:
+            return slots[senders]
+        late = np.pad(layout.unavailable[:, :n], ((0, 0), (0, slots.size - n)))
+        return slots[senders] + slots.size * late[receivers[:, None, None], slots[senders]]
 
     hears, change = delta | np.eye(agents, dtype=bool), np.zeros(delta.shape)
     unheard = candidates & ~hears
@@ -35,7 +43,7 @@ def second_order_estimate(
         if effort.stopped:
             break
         count, each, to = len(group), np.arange(heard.shape[1]), rows[group, None]
-        S = slots[heard].reshape(count, -1)
+        S = received(group, heard).reshape(count, -1)
         Z = inverses(X[S[:, :, None], S[:, None]])
         blocks = Z.reshape(count, len(each), width, len(each), width)[:, each, :, each]
         gains = K[S[:, :, None], to].reshape(count, len(each), width, -1)
@@ -44,10 +52,12 @@ def second_order_estimate(
         if not (most := unheard[group].sum(axis=1).max()):
             continue
         others = np.argsort(~unheard[group], axis=1, kind="stable")[:, :most]
-        T, shape = slots[others].reshape(count, -1), (count, most, width, -1)
+        T, shape = received(group, others), (count, most, width, -1)
+        own = X[T[..., None], T[:, :, None]] * (1 + 1e-9 * np.eye(width))
+        T = T.reshape(count, -1)
         cross = X[T[:, :, None], S[:, None]]
         explained = cross @ Z
-        blocks = own[others] - explained.reshape(shape) @ cross.reshape(shape).mT
+        blocks = own - explained.reshape(shape) @ cross.reshape(shape).mT
         slopes = G[T[:, :, None], to] - explained @ G[S[:, :, None], to]
         real = unheard[group[:, None], others]
         blocks[~real] = np.eye(width)

@@ -68,7 +68,7 @@ def enter(
         if (start := eased.at(point.K, point.logs, point)) is None:
             break
         point = minimise(eased, space, start, tolerance=1e-3, steps=12)
-        stride, further = 2 * stride, None
+        stride, further, left = 2 * stride, None, gap
         while further is None and stride > 1e-6 * (1 + gap) and not objective.effort.stopped:
             left = max(gap - stride, 0.0)
             trial = eased.discounted(left)

@@ -14,7 +14,8 @@ from topodsl.lowering.lowered import LoweredConstraint
 class Constraint(Protocol):
     """A small immutable object that adds its part of the MISDP.
 
-    It may also have ``verify(self, proof: Proof) -> bool``, which `Design.verify` then calls.
+    It may also have ``verify(self, proof: Proof) -> bool``, which `Design.verify` then calls, and
+    ``measure(self, loop: ClosedLoop)``, by which descent and refinement then hold it.
     """
 
     def lower(self, ctx: Context) -> None: ...

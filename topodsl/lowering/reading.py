@@ -60,6 +60,14 @@ class Reading:
     noise_level: float = 0.0
     """The size, beside E, of a disturbance that it writes into a loop as a constant."""
 
+    measured: bool = False
+    """Whether a local method holds it by its ``measure`` method, instead of what it lowered."""
+
+    @property
+    def in_misdp(self) -> bool:
+        """Whether the MISDP holds it. It does not if it has a measure and lowers nothing."""
+        return not self.measured or bool(self.symbols or self.zeros or self.link_rows.shape[0])
+
     @property
     def own_lyapunov(self) -> bool:
         """Whether G stands for a Lyapunov matrix of its own where K is held apart."""
@@ -208,6 +216,9 @@ class _Recorder(Context):
         constants = any(item.offset.any() for item in (*written, *equalities))
         reading.scale_free = not (constants or reading.priced or reading.needs_X)
         reading.noise_level = max((self._noise_level(lmi) for lmi in lmis), default=0.0)
+        # A measure sees one plant, so LMIs that hold on a whole set take precedence.
+        if callable(getattr(part.constraint, "measure", None)) and not reading.priced:
+            reading.measured = not (self._uncertainty.multipliers and reading.symbols)
         if not ties and not self._zeroed & binding:
             with contextlib.suppress(Unrecognised):
                 symmetric, E = shared.symmetric, self.E

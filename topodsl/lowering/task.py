@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,15 +16,20 @@ from topodsl.lowering.lowered import LoweredConstraint
 from topodsl.lowering.master import Master
 from topodsl.lowering.protocols import Constraint, lower_all
 from topodsl.lowering.reading import Reader, Reading, h2_weights
+from topodsl.uncertainty.lqg import Lqg
 from topodsl.uncertainty.region import UncertaintySet
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """``constraints`` opens with the one `Stabilize`, whose form is ``extended``.
+    """A list of loops that share one gain K, and the links that K may use.
 
-    Where ξ has hidden entries, the Riccati solution is out of reach of any gain. ``start`` is then
-    a good gain with all links, and ``least_cost`` a control cost that no gain beats.
+    The first loop is the task's own: the plants of ``uncertainty`` under the ``constraints``. Those
+    open with the one `Stabilize`, whose form is ``extended``. Each of the ``scenarios`` is one more
+    loop, with plants and constraints of its own. The objective is the mean cost of all loops.
+
+    Where ξ has hidden entries, the Riccati solution is out of reach of any gain. ``lqg`` then gives
+    a floor, and ``start`` is a good gain with all links.
     """
 
     uncertainty: UncertaintySet
@@ -31,7 +37,8 @@ class Task:
     constraints: tuple[Constraint, ...]
     extended: bool
     start: np.ndarray | None = None
-    least_cost: float = 0.0
+    lqg: Lqg | None = None
+    scenarios: tuple[Task, ...] = ()
     reader: Reader = field(default_factory=Reader, repr=False)
     """Shared by the tasks that `dataclasses.replace` makes of this one."""
 
@@ -43,6 +50,29 @@ class Task:
     def readings(self) -> list[Reading]:
         """What each constraint asks for. It needs no PICOS problem, so it is quick at any size."""
         return self.reader(self.uncertainty, self.choices, self.constraints)
+
+    @cached_property
+    def loops(self) -> tuple[Task, ...]:
+        """Each loop as a task of its own, the main plant's first."""
+        return (replace(self, scenarios=()), *self.scenarios) if self.scenarios else (self,)
+
+    def with_loops(self, loops: Sequence[Task]) -> Task:
+        """The task of other ``loops`` on the same candidate links."""
+        return replace(loops[0], choices=self.choices, scenarios=tuple(loops[1:]))
+
+    def keeping(self, wanted: Callable[[Reading], object]) -> Task:
+        """With only those constraints, in each loop, whose reading is ``wanted``."""
+        return self.with_loops(
+            [
+                replace(loop, constraints=tuple(r.constraint for r in loop.readings if wanted(r)))
+                for loop in self.loops
+            ]
+        )
+
+    @property
+    def measured(self) -> list[Reading]:
+        """The constraints that a local method holds by their exact measure."""
+        return [reading for reading in self.readings if reading.measured]
 
     @property
     def has_objective(self) -> bool:

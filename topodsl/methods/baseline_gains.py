@@ -1,4 +1,4 @@
-"""Gains that take no search: the best one with every link, and no control at all."""
+"""The best gain with every link, which takes no search, and what it tells a search."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-
-import numpy as np
 
 from topodsl import descent
 from topodsl.lowering.context import SharedVariables
@@ -24,9 +22,9 @@ from topodsl.search.logic import State
 from topodsl.search.pool import Key, Record
 from topodsl.search.search_state import SearchState
 
-_NEAR = 0.01
+NEAR = 0.01
 """A point of the MISDP with a gap below this is kept, whatever a gain outside it costs."""
-_OUTSIDE = "It meets every constraint, but is no point of the MISDP."
+OUTSIDE = "It meets every constraint, but is no point of the MISDP."
 _TOO_FINE = (
     "A gain with every link meets the constraints, but any certificate of that is too ill "
     "conditioned to check in floating point. Loosen the tightest bound."
@@ -49,8 +47,7 @@ class BaselineGains:
         """A control cost that no gain beats, on any links. It spends no time on a descent."""
         if not self._task.has_objective:
             return -math.inf
-        hurried = replace(self._settings, deadline=-math.inf)
-        return (self._found or descent.centralized_design(self._task, hurried))[1]
+        return self._found[1] if self._found else descent.control_floor(self._task)
 
     def outright(self) -> tuple[Solution, float] | None:
         """The optimum and its bound, if every link is required and no SDP could do better."""
@@ -89,7 +86,7 @@ class BaselineGains:
 
     def mended(self, search_state: SearchState, found: RunResult) -> RunResult:
         """The result of a search that ended in no proof of optimality, bettered by a plain gain."""
-        if found.solution is not None and relative_gap(found.objective, found.lower_bound) < _NEAR:
+        if found.solution is not None and relative_gap(found.objective, found.lower_bound) < NEAR:
             return found
         proved = found.status == "infeasible"
         best, least = found, self._least_price(search_state)
@@ -108,7 +105,7 @@ class BaselineGains:
             if max(relative_gap(objective, floor), relative_gap(cost, self.floor)) <= self._gap:
                 break
             cause = "The SDPs found no certificate within their range." if proved else found.reason
-            reason = f"{cause} The gain returned is {name}. {_OUTSIDE}"
+            reason = f"{cause} The gain returned is {name}. {OUTSIDE}"
             best = replace(best, status="feasible", reason=reason)
         doubtful = best.status == "infeasible" and _all_free(search_state)
         if doubtful and descent.centralized_gain(self._task, self._settings) is not None:
@@ -132,16 +129,12 @@ class BaselineGains:
         return math.inf if chosen is None else search_state.price(chosen)
 
     def _solutions(self, search_state: SearchState, proved: bool) -> Iterator[tuple[Solution, str]]:
-        """K = 0 on the cheapest links, then a Riccati gain on the most.
+        """The Riccati gain on the most links, or a local optimum near it.
 
         A relaxation that is ``proved`` to rule that gain out is a condition that it does not meet.
         """
         task, settings, logic = self._task, self._settings, search_state.logic
-        fewest, most = logic.cheapest(State()), logic.all_choices
-        if fewest is not None and logic.allows(fewest):
-            K = np.zeros((task.layout.m, task.layout.size))
-            if solution := descent.certified(task, K, search_state.delta(fewest), settings):
-                yield solution, "K = 0"
+        most = logic.all_choices
         delta, free = search_state.delta(most), _all_free(search_state)
         if not logic.allows(most) or (proved and not free) or time.monotonic() >= settings.deadline:
             return

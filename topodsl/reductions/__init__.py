@@ -1,1 +1,1 @@
-"""The steps around a method, where the problem that it solves is not quite the one declared."""
+"""The way from a declared problem to a method, and from its result back to a design."""

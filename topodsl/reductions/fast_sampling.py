@@ -1,4 +1,4 @@
-"""Design for a model whose exact predictor is lost to rounding.
+"""Fall back on the exact loop of a model whose predictor is lost to rounding.
 
 With no noise declared, the plant is its predictor of the shortest lag, which differentiates the
 outputs. Under fast sampling the past samples are nearly alike, so that no gain may be certifiable
@@ -9,7 +9,7 @@ it needs a noise: unit white noise on each input and each measurement stands in.
 from __future__ import annotations
 
 import math
-import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +19,9 @@ from topodsl.declarations.model import Model
 from topodsl.errors import warn
 from topodsl.methods import Run
 from topodsl.numerics.lyapunov import stationary_cost
-from topodsl.reductions.memory import h2_alone, own_noise_designs, with_lqg
-from topodsl.results.design import Design
+from topodsl.reductions.memory import h2_alone, with_lqg
+from topodsl.reductions.reduction import Reduction, Solve
+from topodsl.running.result import RunResult, Status
 from topodsl.uncertainty.exact_loop import exact_loop
 from topodsl.uncertainty.region import UncertaintySet
 
@@ -31,30 +32,47 @@ STAND_IN = (
 )
 
 
-def model_designs(run: Run, model: Model) -> list[Design]:
-    """The designs of ``run`` if they stabilise the model itself, or else on its exact loop."""
-    designs, first = run.designs(), run.tasks[0]
-    noisy = replace(model, process_cov=model.B @ model.B.T, sensor_cov=np.eye(len(model.C)))
-    loop = exact_loop(noisy, first.layout)
-    unstable = [d.gain is not None and not _stabilises(loop, d.K) for d in designs]
-    if not any(unstable) and (all(d.gain is not None for d in designs) or _serves(run)):
-        return designs
-    loop = replace(loop, assumptions=(loop.assumptions[0], STAND_IN))
-    task = with_lqg(replace(first, uncertainty=loop))
-    if task.start is None and not any(unstable):
-        return designs  # Not even LQG stabilises this plant, so the predictor is not to blame.
-    warn(STAND_IN)
-    tasks = [replace(task, choices=other.choices) for other in run.tasks]
-    settings = replace(run.settings, checkpoint=None)
-    return own_noise_designs(replace(run, tasks=tasks, settings=settings), noisy)
+class ModelAsPredictor(Reduction):
+    """Exact in theory. Its gains are tried on the model itself, in case rounding has spoilt that.
+
+    ``solve_anew`` solves a run by a chain of its own.
+    """
+
+    def __init__(self, model: Model, solve_anew: Callable[[Run], list[RunResult]]) -> None:
+        self._solve_anew = solve_anew
+        self._noisy = replace(
+            model, process_cov=model.B @ model.B.T, sensor_cov=np.eye(len(model.C))
+        )
+
+    def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
+        first, gains = run.tasks[0], [found.solution.K for found in results if found.solution]
+        if not gains and (run.settings.expired or results[0].interrupted):
+            return results
+        loop = exact_loop(self._noisy, first.layout.controller)
+        unstable = not all(_stabilises(loop, K) for K in gains)
+        if not unstable and (gains or _serves(run)):
+            return results
+        loop = replace(loop, assumptions=(loop.assumptions[0], STAND_IN))
+        task = with_lqg(replace(first, uncertainty=loop))
+        if task.start is None and not unstable:
+            return results  # Not even LQG stabilises this plant, so the predictor is not to blame.
+        warn(STAND_IN)
+        again = replace(run.of(task), settings=replace(run.settings, checkpoint=None))
+        return [_unproved(found) for found in self._solve_anew(again)]
+
+
+def _unproved(found: RunResult) -> RunResult:
+    """What is proved for another noise is not proved for the declared problem."""
+    status: Status = "unknown" if found.solution is None else "feasible"
+    return replace(found, status=status, lower_bound=-math.inf, reason=found.reason or STAND_IN)
 
 
 def _stabilises(loop: UncertaintySet, K: np.ndarray) -> bool:
-    (A, B, _), K = loop.dynamics, loop.layout.padded(K)
+    (A, B, _), K = loop.dynamics, loop.layout.padded(K[:, : loop.layout.visible])
     return math.isfinite(stationary_cost(A + B @ K, loop.noise, K))
 
 
 def _serves(run: Run) -> bool:
     """Whether some gain with all links is certified on the predictor, or time is up to tell."""
-    found, _ = descent.centralized_design(h2_alone(run.tasks[0]), run.settings)
-    return found is not None or time.monotonic() >= run.settings.deadline
+    found, _ = descent.centralized_design(h2_alone(run.tasks[0].loops[0]), run.settings)
+    return found is not None or run.settings.expired

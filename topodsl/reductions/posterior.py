@@ -1,152 +1,135 @@
 """Design under `Posterior`: on the fitted plant, with a price on what the data left uncertain.
 
-A method solves the task with one more H2 term, κ times the expected loss from the fit's error. κ is
-chosen on one set of drawn plants, and the gain is then checked on another.
+A method solves the task with one more H2 term, the regularisation weight κ times the expected loss
+from the fit's error. κ is chosen on one set of drawn plants, and the gain is then checked on
+another. The status, objective and bound are those of the fit with that term, as documented.
 """
 
 from __future__ import annotations
 
+import logging
 import math
-import time
-from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from topodsl import descent
 from topodsl.analysis.regularisation import SCHEDULE, Regularisation, Score
 from topodsl.certificates import promise
+from topodsl.certificates.certificate import Certificate
 from topodsl.constraints.performance import H2Bound
 from topodsl.lowering.protocols import labels
 from topodsl.lowering.task import Task
 from topodsl.methods import Run
-from topodsl.reductions.timing import within
-from topodsl.results.design import Design
+from topodsl.reductions.reduction import Reduction, Solve
+from topodsl.running.result import RunResult, Solution
+
+logger = logging.getLogger(__name__)
 
 RETRIES = 2
-"""How often a method runs again, with more caution, when its gain fails on the drawn plants."""
+"""How often a method runs again, with a larger κ, when its gain fails on the drawn plants."""
+
+METHOD_SHARE = 0.8
+"""The share of a time limit that a method gets. The rest is for trying its gain on the draws."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Attempt:
-    """What a method made of a task under the caution κ, and that design refined if asked for."""
+class Regularised(Reduction):
+    """Adds the regularisation to each loop that has a posterior, and finds what it can promise."""
 
-    caution: float
-    design: Design
-    refined: Design | None
+    def __init__(self, run: Run) -> None:
+        self._task, settings = run.tasks[0], run.settings
+        self._draws: dict[int, Regularisation] = {}
+        for k, loop in enumerate(self._task.loops):
+            if loop.uncertainty.plausible is not None:
+                weights = loop.weights()
+                weights = np.hstack(H2Bound().weights(loop.layout)) if weights is None else weights
+                P = None if loop.lqg is None else loop.lqg.P
+                self._draws[k] = Regularisation(loop.uncertainty, weights, settings.executor, P)
+        # A checkpoint is of one κ, which must not depend on the time that a call has.
+        deadline = settings.within(0.3).deadline if settings.checkpoint is None else math.inf
+        self._step = max(draws.first_step(deadline) for draws in self._draws.values())
 
+    def apply(self, run: Run) -> Run:
+        logger.info("Designing on the fit with the regularisation weight %g.", SCHEDULE[self._step])
+        loops = list(self._task.loops)
+        for k, draws in self._draws.items():
+            loss = math.sqrt(SCHEDULE[self._step]) * draws.loss
+            term = H2Bound(loss[:, : loops[k].layout.visible], loss[:, loops[k].layout.size :])
+            loops[k] = replace(loops[k], constraints=(*loops[k].constraints, term))
+        regularised = run.of(self._task.with_loops(loops))
+        return replace(regularised, settings=run.settings.within(METHOD_SHARE))
 
-def cautious_designs(run: Run) -> list[Design]:
-    """The designs of ``run``, each with the cost that it keeps on most plausible plants."""
-    needs_objective = run.refine or run.method in ("codesign", "descent")
-    if needs_objective and not run.tasks[0].has_objective:
-        return run.designs()  # which refuses, as the caution is no objective of the user's
-    judge, settings = _Judge(run.tasks[0], run.settings.executor), run.settings
-    # A checkpoint is of one κ, which must not depend on the time that a call has.
-    step = judge.regularisation.first_step(
-        settings.deadline if settings.checkpoint is None else math.inf
-    )
-    attempts = _attempts(run, judge, SCHEDULE[step])
-    for _ in range(RETRIES):
-        scores = [judge.score(attempt) for attempt in attempts]
-        failing = [k for k, score in enumerate(scores) if 0 < score.excess < math.inf]
-        if not failing or step == len(SCHEDULE) - 1 or time.monotonic() >= settings.deadline:
-            break
-        step = min(step + 2, len(SCHEDULE) - 1)
-        tasks, fresh = [run.tasks[k] for k in failing], replace(settings, checkpoint=None)
-        again = _attempts(replace(run, tasks=tasks, settings=fresh), judge, SCHEDULE[step])
-        for k, attempt in zip(failing, again, strict=True):
-            attempts[k] = min(attempts[k], attempt, key=judge.score)
-    return [judge.promised(attempt) for attempt in attempts]
+    def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
+        weights, deadline = [SCHEDULE[self._step]] * len(results), run.settings.deadline
+        for _ in range(RETRIES):
+            scores = [self._score(found, deadline) for found in results]
+            failing = [k for k, score in enumerate(scores) if 0 < score.excess < math.inf]
+            stopped = run.settings.expired or any(found.interrupted for found in results)
+            if not failing or self._step == len(SCHEDULE) - 1 or stopped:
+                break
+            self._step = min(self._step + 2, len(SCHEDULE) - 1)
+            tasks, fresh = [run.tasks[k] for k in failing], replace(run.settings, checkpoint=None)
+            again = solve(self.apply(replace(run, tasks=tasks, settings=fresh)))
+            for k, found in zip(failing, again, strict=True):
+                if self._score(found, deadline) < scores[k]:
+                    results[k], weights[k] = found, SCHEDULE[self._step]
+        return [self._promised(*pair) for pair in zip(results, weights, strict=True)]
 
+    def _score(self, found: RunResult, deadline: float) -> Score:
+        """The worst share of unstable draws among the loops, and the sum of their costs."""
+        if found.solution is None:
+            return Score(math.inf, math.inf)
+        K = found.solution.K[:, : self._task.layout.visible]
+        scores = [
+            item.score(item.region.layout.padded(K), deadline) for item in self._draws.values()
+        ]
+        return Score(max(score.excess for score in scores), sum(score.cost for score in scores))
 
-def cautious_task(task: Task) -> Task:
-    """The task that a method is given first."""
-    judge = _Judge(task, None)
-    return judge.with_caution(task, SCHEDULE[judge.regularisation.first_step()])
-
-
-def _attempts(run: Run, judge: _Judge, caution: float) -> list[_Attempt]:
-    tasks = [judge.with_caution(task, caution) for task in run.tasks]
-    solving = within(run.settings, 0.8)
-    designs = replace(run, tasks=tasks, settings=solving, refine=False).designs()
-    attempts, name = [], labels(tasks[0].constraints)[-1]
-    for task, design in zip(tasks, designs, strict=True):
-        refined = None
-        if run.refine and run.method != "descent" and design.gain is not None:
-            better, solves = descent.refine_gain(task, design.K, design.delta, run.settings)
-            design = refined = replace(design, sdp_solves=design.sdp_solves + solves)
-            if better is not None:
-                refined = replace(design, gain=better.K, certificate=better.certificate)
-        attempts.append(
-            _Attempt(caution, _without(name, design), refined and _without(name, refined))
-        )
-    return attempts
-
-
-def _without(name: str, design: Design) -> Design:
-    """The caution steers the choice, and is no claim about the plant."""
-    if design.certificate is None:
-        return design
-    claims = tuple(claim for claim in design.certificate.claims if claim.name != name)
-    return replace(design, certificate=replace(design.certificate, claims=claims))
-
-
-class _Judge:
-    """Puts the caution into a task, and a method's gains on trial."""
-
-    def __init__(self, task: Task, executor: Executor | None) -> None:
-        declared = task.weights()
-        self.task, self.has_cost = task, declared is not None
-        weights = np.hstack(H2Bound().weights(task.layout)) if declared is None else declared
-        self.regularisation = Regularisation(task.uncertainty, weights, executor)
-
-    def with_caution(self, task: Task, caution: float) -> Task:
-        Ce, De = np.hsplit(math.sqrt(caution) * self.regularisation.loss, [task.layout.size])
-        return replace(task, constraints=(*task.constraints, H2Bound(Ce, De)))
-
-    def score(self, attempt: _Attempt) -> Score:
-        K = (attempt.refined or attempt.design).gain
-        return Score(math.inf, math.inf) if K is None else self.regularisation.score(K)
-
-    def promised(self, attempt: _Attempt) -> Design:
-        """The design with the cost that fresh draws bear out, or no gain if too few are stable.
+    def _promised(self, found: RunResult, weight: float) -> RunResult:
+        """With the cost that fresh draws bear out, or with no gain if too few are stable.
 
         Where a refined gain competes with the first, each is checked at half the risk.
         """
-        competing = [design for design in (attempt.design, attempt.refined) if design is not None]
-        if attempt.design.gain is None:
-            return attempt.design
-        risk = promise.RISK / len(competing)
-        count = max(
-            self.regularisation.affordable, promise.fewest_draws(self.regularisation.level, risk)
-        )
-        drawn = [
-            self.regularisation.costs(design.K, promise.CHECKING, count) for design in competing
-        ]
-        bounds = [promise.quantile_bound(costs, self.regularisation.level, risk) for costs in drawn]
-        best = min(range(len(competing)), key=lambda k: (bounds[k], -k))
-        design, stable = competing[best], float(np.isfinite(drawn[best]).mean())
-        if math.isinf(bounds[best]):
-            reason = (
-                f"The best gain found was stable on {stable:.1%} of {count} plausible plants, too "
-                f"few to promise {self.regularisation.level:g} with {1 - promise.RISK:.0%} "
-                "confidence. Record more or richer data, allow more links, or lower the level."
-            )
-            return design.without_gain(reason)
-        costs = [self._control_cost(*pair) for pair in zip(competing, bounds, strict=True)]
-        return replace(
-            design,
-            control_cost=costs[best],
-            unrefined_cost=costs[0] if attempt.refined else None,
-            promise=promise.Promise(count, stable, attempt.caution, self._other_cost(design)),
-        )
+        if found.solution is None:
+            return found
+        competing = [found.solution, *filter(None, [found.unrefined])]
+        checked = [self._checked(item, weight, promise.RISK / len(competing)) for item in competing]
+        best = min(checked, key=lambda item: sum(item.certificate.loop_costs))
+        for loop in best.certificate.loops:
+            if loop.promise is not None and loop.promised_cost == math.inf:
+                assert loop.uncertainty.plausible is not None
+                return found.without_gain(
+                    f"The best gain found was stable on {loop.promise.stable:.1%} of "
+                    f"{loop.promise.draws} plausible plants, too few to promise "
+                    f"{loop.uncertainty.plausible.level:g} with {1 - promise.RISK:.0%} confidence. "
+                    "Record more or richer data, allow more links, or lower the level."
+                )
+        return replace(found, solution=best, unrefined=found.unrefined and checked[-1])
 
-    def _control_cost(self, design: Design, bound: float) -> float | None:
-        if self.has_cost:
-            return bound * (1 + promise.ROUNDING) + self._other_cost(design)
-        return self._other_cost(design) if self.task.has_objective else None
+    def _checked(self, solution: Solution, weight: float, risk: float) -> Solution:
+        loops, K = list(solution.certificate.loops), solution.K[:, : self._task.layout.visible]
+        for k, draws in self._draws.items():
+            loops[k] = _with_promise(self._task.loops[k], loops[k], draws, K, weight, risk)
+        return replace(solution, certificate=replace(loops[0], scenarios=tuple(loops[1:])))
 
-    def _other_cost(self, design: Design) -> float:
-        assert design.certificate is not None
-        return self.task.other_cost(design.certificate)
+
+def _with_promise(
+    task: Task,
+    certificate: Certificate,
+    draws: Regularisation,
+    K: np.ndarray,
+    weight: float,
+    risk: float,
+) -> Certificate:
+    # The regularisation steers the choice, and is no claim about the plant.
+    name = labels([*task.constraints, H2Bound()])[-1]
+    certificate = replace(
+        certificate, claims=tuple(c for c in certificate.claims if c.name != name)
+    )
+    count = max(draws.affordable, promise.fewest_draws(draws.level, risk))
+    logger.info("Checking the gain on %d plausible plants.", count)
+    costs = draws.costs(task.layout.padded(K), promise.CHECKING, count)
+    bound, other = promise.quantile_bound(costs, draws.level, risk), task.other_cost(certificate)
+    if task.weights() is None and math.isfinite(bound):
+        bound = 0.0
+    made = promise.Promise(count, float(np.isfinite(costs).mean()), weight, other)
+    return replace(certificate, promise=made, promised_cost=bound * (1 + promise.ROUNDING) + other)

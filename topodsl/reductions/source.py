@@ -1,64 +1,169 @@
-"""What a plant and its recording give, whatever is then asked of them."""
+"""From a declared plant, with its model or its recording, to the generalized plant of a loop."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-from topodsl.analysis.trial_design import shortened
+import numpy as np
+from scipy import linalg
+
+from topodsl.analysis.identification import Identification
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.model import Model
+from topodsl.declarations.noise import Neighbours
 from topodsl.declarations.plant import Plant
-from topodsl.errors import DeclarationError
+from topodsl.errors import DataError, DeclarationError
 from topodsl.uncertainty.build import uncertainty_set
-from topodsl.uncertainty.cross_checks import CrossCheckFit, cross_check_fits
+from topodsl.uncertainty.equations import graph_of
 from topodsl.uncertainty.exact_loop import exact_loop
-from topodsl.uncertainty.lags import choose_layout
 from topodsl.uncertainty.region import UncertaintySet
+from topodsl.uncertainty.regression import check_columns
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Each part is worked out once, and shared by the problems that `Problem.add` derives."""
+    """A plant and the ``fit`` to its recording, or with no recording its model.
+
+    Each part is worked out once, and is shared by the problems that `Problem.add` derives.
+    """
 
     plant: Plant
     data: Data | None
+    fit: Identification | None
 
-    @property
+    @classmethod
+    def of(cls, plant: Plant, data: Data | None) -> Source:
+        if data is None and plant.model is None:
+            raise DeclarationError(
+                "This plant has only sizes, so its dynamics must come from data: pass "
+                "data=Data(u, y), or make the plant with Plant.from_state_space."
+            )
+        read = sum(plant.feedforward or ())
+        if read > (recorded := 0 if data is None else data.measured[0].shape[1]):
+            raise DataError(
+                f"`feedforward` adds up to {read}, but the data has {recorded} measured "
+                "signal(s). Pass them as Data(u, y, measured=w)."
+            )
+        if data is not None:
+            check_columns(sum(plant.inputs), sum(plant.outputs), data)
+        return cls(plant, data, None if data is None else _identification(plant, data))
+
+    def by(self, deadline: float) -> Source:
+        """Itself with the fit's lag chosen, or a copy if the ``deadline`` cut that choice short."""
+        fit = self.fit and self.fit.choose_lag(deadline)
+        return self if fit is self.fit else replace(self, fit=fit)
+
+    @cached_property
     def model(self) -> Model | None:
         """The model that a design rests on. Data overrules it."""
-        return self.plant.model if self.data is None else None
+        if self.fit is not None or (model := self.plant.model) is None:
+            return None
+        return model if self.plant.lag is None else model.seen_part
+
+    @cached_property
+    def dt(self) -> float | None:
+        """The declared sampling time, or else the recording's."""
+        sampling = None if self.data is None else self.data.sampling
+        return self.plant.dt or (None if sampling is None else sampling.seconds)
 
     @property
-    def needs_exact_loop(self) -> bool:
+    def chooses_memory(self) -> bool:
+        """Whether any memory would do, so that it is chosen by what it buys."""
+        if self.plant.lag != "auto" or self.plant.memory is not None:
+            return False
+        return self.has_hidden_states if self.fit is None else self.fit.long_region is not None
+
+    @property
+    def has_hidden_states(self) -> bool:
+        """Whether it is a model with noise of its own, under output feedback."""
         return self.model is not None and self.model.has_noise and self.plant.lag is not None
 
-    @cached_property
-    def layout(self) -> Layout:
-        """With no integrators. Where a model leaves the lag open, the shortest exact one."""
-        if self.plant.lag != "auto":
-            return self.plant.layout
-        if self.data is not None:
-            return shortened(self.plant, choose_layout(self.plant, self.data), self.data)
+    def layout(self, memory: int | None = None) -> Layout:
+        """The samples that the controller keeps: so many, or else those of the declared lag."""
+        plant, memory = self.plant, memory or self.plant.memory
+        layout = self._predicting() if memory is None else plant.layout_of(memory)
+        return replace(layout, dt=self.dt)
+
+    def loop(self, layout: Layout) -> UncertaintySet:
+        """The plants that agree with everything declared, beside a controller of that layout."""
+        if self.fit is not None:
+            assert self.data is not None
+            region = self.fit.long_region or self.fit.region
+            note = "" if self.fit.data is self.data else self.data.screening_note(region.layout.lag)
+            return region.assuming(*filter(None, [note])).beside(layout)
+        plant, whole = self.plant, self.plant.numeric_model("A design without data")
         assert self.model is not None
-        return self.plant.layout_at(self.model.shortest_lags())
-
-    @cached_property
-    def region(self) -> UncertaintySet:
-        return self.region_on(self.layout)
-
-    def region_on(self, layout: Layout) -> UncertaintySet:
-        plant = self.plant
-        if self.model is None or not self.model.has_noise:
-            return uncertainty_set(plant, layout, self.data)
-        if plant.disturbance_cov is not None:
+        if not whole.has_noise:
+            region = uncertainty_set(plant, self._predicting(), None).beside(layout)
+        elif plant.disturbance_cov is None:
+            region = exact_loop(self.model, layout)
+        else:
             raise DeclarationError(
                 "The model has its own noise, so the cost is for that: leave `disturbance_cov` "
-                "out, or leave out `process_cov` and `sensor_cov`."
+                "out, or leave out `process_cov`, `sensor_cov` and `load_cov`."
             )
-        return exact_loop(plant.numeric_model("A design without data"), layout)
+        if not (unseen := len(whole.A) - len(self.model.A)):
+            return region
+        return region.assuming(
+            f"The model has {unseen} mode(s) on the unit circle that no output sees, such as a "
+            "grid's common angle. They are left out, and nothing keeps them from drifting."
+        )
 
-    @cached_property
-    def cross_check_fits(self) -> tuple[CrossCheckFit, ...]:
-        return () if self.data is None else cross_check_fits(self.plant, self.data, self.region)
+    def shifted_model(self) -> Model | None:
+        """The model whose output is the newest sample that the next input may use."""
+        if self.model is None or self.plant.compute_delay or self.plant.lag is None:
+            return self.model
+        return self.model.one_sample_ahead()
+
+    def _predicting(self) -> Layout:
+        """The samples that predict the outputs, at the declared lag or the one that is chosen."""
+        plant = self.plant
+        if not isinstance(plant.lag, str):
+            return plant.layout_at(plant.lag)
+        if (model := self.shifted_model()) is not None:
+            return plant.layout_at(model.shortest_lags())
+        assert self.fit is not None and self.fit.layout.lags is not None
+        return plant.layout_at(self.fit.layout.lags[: sum(plant.outputs)], self.fit.layout.lag)
+
+
+def _identification(plant: Plant, data: Data) -> Identification:
+    """The fit, for which `compute_delay` and `feedforward` are only another recording.
+
+    With compute_delay=0, the outputs are moved one sample earlier. The signals for feedforward
+    become the outputs of one more agent, which has no input and on which nothing acts.
+    """
+    shift, q = int(not plant.compute_delay and plant.lag is not None), sum(plant.feedforward or ())
+    if not shift and not q:
+        return Identification(replace(plant, memory=None) if plant.memory else plant, data)
+    clean, episodes = data.screened, []
+    for (u, y), w in zip(clean.episodes, clean.measured, strict=True):
+        episodes.append((u[: len(u) - shift], np.hstack([y, w[:, :q]])[shift:], w[shift:, q:]))
+    (u0, y0), w0 = data.offset, data.measured_offset
+    moved = clean.with_episodes(episodes, (u0, np.append(y0, w0[:q])), w0[q:])
+    changes: dict[str, Any] = dict.fromkeys(["memory", "feedforward", "model"])
+    changes["compute_delay"] = 1
+    changes |= {"feedthrough": True} if shift else {}
+    changes |= _with_extra_agent(plant, moved.y[:, len(y0) :]) if q else {}
+    return Identification(replace(plant, **changes), moved, tuple(range(len(y0), len(y0) + q)))
+
+
+def _with_extra_agent(plant: Plant, w: np.ndarray) -> dict[str, object]:
+    """The fields of a plant with one more agent, whose outputs are the signals ``w``."""
+    agents, q, cov, lag = len(plant.inputs), w.shape[1], plant.disturbance_cov, plant.lag
+    priors = [prior for prior in plant.prior if not isinstance(prior, Neighbours)]
+    if not (graph := graph_of(plant)).all():
+        pairs = [(int(j), int(i)) for i, j in np.argwhere(graph)]
+        priors.append(Neighbours(pairs + [(agents, i) for i in range(agents)]))
+    if isinstance(cov, np.ndarray):
+        cov = linalg.block_diag(cov, np.diag(np.diff(w, axis=0).var(axis=0)))
+    return {
+        "inputs": (*plant.inputs, 0),
+        "outputs": (*plant.outputs, q),
+        "lag": (*lag, *[max(lag)] * q) if isinstance(lag, tuple) else lag,
+        "names": plant.names and (*plant.names, "feedforward of " + ", ".join(plant.names)),
+        "prior": priors,
+        "disturbance_cov": cov,
+    }

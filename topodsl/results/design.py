@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topodsl.certificates.certificate import Verification
+from topodsl.certificates.certificate import Certificate, Verification
 from topodsl.certificates.promise import CHECKING, Promise, drawn_costs, quantile_bound
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
 from topodsl.controllers.actuators import Limits
 from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.layout import Layout
+from topodsl.declarations.layout import Kind, Layout
 from topodsl.declarations.plant import Plant
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plots.gain import plot_gain
@@ -54,6 +54,8 @@ class Design(Deployment, Robustness):
     objective: float = math.inf
     lower_bound: float = -math.inf
     unrefined_cost: float | None = None
+    scenario_costs: tuple[float, ...] = ()
+    """The control cost of each operating point, the main plant's first."""
     sdp_solves: int = 0
     cost_weights: tuple[np.ndarray, np.ndarray] | None = None
     """Ce and De of the objective's H2 terms, on the ξ of the certificate."""
@@ -103,38 +105,46 @@ class Design(Deployment, Robustness):
         K = self.K
         if self.certificate is None:
             return Verification({"a certificate": False})
-        region = self._region
-        K = region.layout.padded(K)
-        checks = dict(self.certificate.check(K, self.delta).checks)
+        main, *others = self.certificate.loops
+        costs = self.scenario_costs if others and self.scenario_costs else ()
+        checks = self._check(main, K, self.promise, costs[0] if costs else self.control_cost)
         if "exact zeros" not in checks:
             return Verification(checks)
-        claimed = math.inf if self.control_cost is None else self.control_cost
+        for number, loop in enumerate(others, 1):
+            claimed = costs[number] if number < len(costs) else None
+            found = self._check(loop, K, loop.promise, claimed)
+            checks |= {f"{name} in scenario {number}": held for name, held in found.items()}
+        if others and self.control_cost is not None:
+            listed = len(costs) == len(others) + 1
+            checks["mean cost"] = listed and self.control_cost >= np.mean(costs) * (1 - 1e-12)
+        return Verification(checks)
+
+    def _check(
+        self, loop: Certificate, K: np.ndarray, promise: Promise | None, claimed: float | None
+    ) -> dict[str, bool]:
+        """The checks of one loop, whose control cost is ``claimed`` to be at most so much."""
+        region = loop.uncertainty
+        K = region.layout.padded(K)
+        checks = dict(loop.check(K, self.delta).checks)
+        if "exact zeros" not in checks:
+            return checks
         weights = self._weights_on(region.layout)
         if region.plausible is not None:
-            promise = self.promise or Promise(0, 0.0, 0.0)
+            promise = promise or Promise(0, 0.0, 0.0)
             costs = drawn_costs(region, K, weights, CHECKING, promise.draws)
             bound = quantile_bound(costs, region.plausible.level)
             checks["plausible plants"] = math.isfinite(bound)
             if self.cost_weights is not None:
-                checks["control cost"] = bound + promise.other_cost <= claimed
-                return Verification(checks)
-        if self.control_cost is not None:
-            checks["control cost"] = claimed >= self.certificate.cost
-            if self.cost_weights is not None or not self.certificate.cost:
-                checks["control cost"] &= self.certificate.covers(K, *np.hsplit(weights, [-len(K)]))
-        return Verification(checks)
-
-    def without_gain(self, reason: str) -> Design:
-        """What is left when the gain fails a later check. Not part of the stable interface."""
-        return Design(
-            status="unknown",
-            method=self.method,
-            layout=self.layout,
-            delta=np.zeros_like(self.delta),
-            lower_bound=self.lower_bound if self.lower_bound < math.inf else -math.inf,
-            sdp_solves=self.sdp_solves,
-            reason=reason,
-        )
+                checks["control cost"] = claimed is None or bound + promise.other_cost <= claimed
+                return checks
+        if claimed is not None:
+            checks["control cost"] = claimed >= loop.cost
+            # A scenario may weigh its true outputs where the main plant has only measured ones.
+            same = region is self._region or Kind.TRUE_OUTPUT not in region.layout.kind
+            same = same or Kind.TRUE_OUTPUT in self._region.layout.kind
+            if same and (self.cost_weights is not None or not loop.cost):
+                checks["control cost"] &= loop.covers(K, *np.hsplit(weights, [-len(K)]))
+        return checks
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
         """Ce and De of the objective's H2 terms stacked, or those of ``H2Bound()`` if none."""
@@ -150,7 +160,7 @@ class Design(Deployment, Robustness):
         K = self.K
         region = self._plant(plant, "true_cost")
         assert plant.model is not None
-        if self.layout.lags is not None and len(plant.model.unseen_modes()):
+        if self.layout.lags is not None and len(plant.model.seen_part.unseen_modes()):
             return math.inf
         return self._cost(region, K)
 
@@ -172,7 +182,9 @@ class Design(Deployment, Robustness):
         ``positions`` maps each agent to a point (x, y). By default coupled agents are put close.
         """
         _ = self.K  # Without a controller there are no links to show, and this says why.
-        region = self._region if self.certificate and not self._region.layout.hidden else None
+        region = (
+            self._region if self.certificate and self._region.layout.rows == self.layout.p else None
+        )
         return plot_links(self.layout, self.delta, region, self.control_cost, positions, ax)
 
     @keywords_checked
@@ -219,7 +231,9 @@ class Design(Deployment, Robustness):
         `controller`.
         """
         layout, K, region = self._loop(plant, "plot_setpoint")
-        step = self.controller(limits=limits).step
+        step: Callable[..., np.ndarray] = self.controller(limits=limits).step
+        if layout.q:
+            step = partial(step, measured=self.measured_offset)
         return plot_setpoint(
             layout, K, region.centre, step, self.offset, setpoint, signal, steps, ax
         )
@@ -236,11 +250,9 @@ class Design(Deployment, Robustness):
         A weight on the outputs free of sensor noise stays on those, or goes to the measured ones.
         """
         Ce, De = self.cost_weights or H2Bound().weights(self.layout)
-        seen = self.layout.size
-        if Ce.shape[1] == layout.size:
-            return np.hstack([Ce, De])
-        moved = layout.padded(Ce[:, :seen])
-        if Ce.shape[1] > seen:
+        own = self.layout if Ce.shape[1] == self.layout.size else self._region.layout
+        moved = own.moved(Ce, layout)
+        if Kind.TRUE_OUTPUT in own.kind and Kind.TRUE_OUTPUT not in layout.kind:
             moved += Ce[:, -layout.p :] @ layout.newest
         return np.hstack([moved, De])
 

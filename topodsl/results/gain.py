@@ -11,7 +11,7 @@ from topodsl.declarations.layout import Layout, Link
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.running.result import Status
-from topodsl.uncertainty.exact_loop import exact_loop
+from topodsl.uncertainty.exact_loop import model_loop
 from topodsl.uncertainty.region import UncertaintySet
 
 
@@ -74,14 +74,4 @@ class LinkedGain:
                 f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
             )
         model = plant.numeric_model(purpose)
-        if model.has_noise:
-            return exact_loop(model, layout)
-        disturbance = self._region.disturbance if self.certificate else None
-        if not (self.certificate and (hidden := self._region.layout.hidden)):
-            return UncertaintySet.point(layout, model.predictor(layout), disturbance=disturbance)
-        if (loop := exact_loop(model, layout)).layout.hidden != hidden:
-            raise DeclarationError(
-                f"The design is for noise on {hidden - layout.p} states, and this plant has "
-                f"{len(model.A)}: declare its own `process_cov` or `sensor_cov`."
-            )
-        return replace(loop, disturbance=disturbance)
+        return model_loop(model, layout, self._region if self.certificate else None)

@@ -43,11 +43,13 @@ def _costs(design: Design) -> Iterator[Row]:
         idle = design.open_loop_cost
         without = "unbounded" if idle is None or math.isinf(idle) else f"{idle:.6g}"
         yield "nominal cost", f"{design.nominal_cost:.6g}, and {without} with no control"
+    if len(design.scenario_costs) > 1:
+        yield "scenarios", ", ".join(f"{cost:.6g}" for cost in design.scenario_costs)
     yield from _promise(design)
     yield "link cost", f"{design.link_cost:.6g}"
     stage = "" if before is None else " before refinement"
     if design.promise is not None:
-        stage += f" on the fit, with caution {design.promise.caution:g}"
+        stage += f" on the fit, with regularisation weight {design.promise.caution:g}"
     bound = f"lower bound {design.lower_bound:.6g}, gap {design.gap:.2%}"
     yield "objective", f"{design.objective:.6g}{stage} ({bound})"
 
@@ -56,13 +58,29 @@ def _promise(design: Design) -> Iterator[Row]:
     plausible = design.certificate and design.certificate.uncertainty.plausible
     if design.promise is None or not plausible:
         return
-    cost = "" if design.cost_weights is None else f" and cost at most {design.control_cost:.6g}"
+    promised = design.scenario_costs[0] if design.scenario_costs else design.control_cost
+    cost = "" if design.cost_weights is None else f" and cost at most {promised:.6g}"
     yield (
         "promise",
         f"At least {100 * plausible.level:g} % of the plants that the data makes plausible are "
         f"stable{cost}. This is not a worst-case guarantee.",
     )
     yield "", f"{design.promise.stable:.1%} of {design.promise.draws} drawn plants were stable."
+    idle = design.open_loop_cost
+    if (
+        cost
+        and promised
+        and idle is not None
+        and design.K.any()
+        and promised - design.promise.other_cost > idle
+    ):
+        yield (
+            "",
+            (
+                f"This promise is worse than no control, which costs {idle:.6g} on the fit. The "
+                "data does not show that this gain helps: record more, or with larger inputs."
+            ),
+        )
 
 
 def _cross_checks(design: Design) -> Iterator[str]:

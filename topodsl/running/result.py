@@ -24,7 +24,11 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
-    """The best solution, if any, its objective, and a proved bound on the optimum."""
+    """The best solution, if any, its objective, and a proved bound on the optimum.
+
+    ``stand_in`` names the problem that was solved instead of the declared one, for as long as the
+    result speaks of that. ``unrefined`` is the solution before ``refine=True`` improved it.
+    """
 
     status: Status
     solution: Solution | None = None
@@ -32,6 +36,14 @@ class RunResult:
     lower_bound: float = -math.inf
     sdp_solves: int = 0
     reason: str = ""
+    interrupted: bool = False
+    stand_in: str = ""
+    unrefined: Solution | None = None
+
+    def without_gain(self, reason: str) -> RunResult:
+        """What is left when the gain fails a later check."""
+        bound = self.lower_bound if self.lower_bound < math.inf else -math.inf
+        return RunResult("unknown", None, math.inf, bound, self.sdp_solves, reason)
 
 
 def relative_gap(objective: float, bound: float) -> float:

@@ -6,7 +6,7 @@ import math
 import os
 import time
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from topodsl import solvers
@@ -23,6 +23,15 @@ class Settings:
     executor: Executor | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
+
+    @property
+    def expired(self) -> bool:
+        return time.monotonic() >= self.deadline
+
+    def within(self, share: float) -> Settings:
+        """The same settings, with only that ``share`` of the time that is left."""
+        now = time.monotonic()
+        return replace(self, deadline=min(now + share * (self.deadline - now), self.deadline))
 
     @classmethod
     def checked(

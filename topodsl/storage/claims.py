@@ -67,7 +67,8 @@ def read_claim(field: Field, region: UncertaintySet) -> Claim:
     try:
         constraint = shipped(**{key.name: _unpacked(given[key.name]) for key in fields(shipped)})
         # A trial shows whether the arguments and the values fit the layout.
-        constraint.verify(Proof(K, delta, np.eye(layout.size), values, cost, region))
+        if values or not hasattr(constraint, "measure"):
+            constraint.verify(Proof(K, delta, np.eye(layout.size), values, cost, region))
     except FileError:
         raise
     except DeclarationError as error:

@@ -1,4 +1,4 @@
-"""The LQG controller of an exact loop: a floor for every gain, and a guide to a good first one."""
+"""The LQG controller of a plant with hidden states: a floor for every gain, and a first guess."""
 
 from __future__ import annotations
 
@@ -16,47 +16,47 @@ from topodsl.uncertainty.region import UncertaintySet
 class Lqg:
     """Its ``cost``, which is a proved floor if ``optimal``, and the gain on ξ that mimics it best.
 
-    ``spread`` is a root of the covariance of the plant's state in its loop.
+    ``P`` is the regulator's cost to go, and ``X`` the covariance of ξ in the LQG loop.
     """
 
     cost: float
     optimal: bool
     gain: np.ndarray
-    spread: np.ndarray
+    P: np.ndarray
+    X: np.ndarray
+
+    def spread(self, states: slice) -> np.ndarray:
+        """A root of the covariance of these ``states``."""
+        return root(self.X[states, states])
 
 
 def lqg(region: UncertaintySet, weights: np.ndarray) -> Lqg | None:
     """For ``weights`` = [Ce De], or ``None`` if a Riccati equation has no stabilising solution."""
-    layout, noise = region.layout, region.noise
-    assert region.disturbance is not None
-    (A, B, _), p, seen = region.dynamics, layout.p, layout.visible
-    stage = weights.T @ weights
-    # The hidden entries h follow h⁺ = A_h h + B_h u + w, and y = C_h h + Du + v measures them.
-    C_h, A_h = np.vsplit(region.centre[:, seen : layout.size], [p])
-    v, w = np.vsplit(region.disturbance, [p])
-    sources = np.vstack([w, v])
-    regulator, observer = lqr(A, B, stage), lqr(A_h.T, C_h.T, sources @ sources.T)
-    if regulator is None or observer is None:
+    layout, noise, (A, B, _) = region.layout, region.noise, region.dynamics
+    n, seen, stage = layout.size, layout.visible, weights.T @ weights
+    if (regulator := lqr(A, B, stage)) is None:
         return None
-    K, P, on_hidden, correction = regulator.K, regulator.P, regulator.K[:, seen:], -observer.K.T
-    H = stage[layout.size :, layout.size :] + B.T @ P @ B
-    cost = np.vdot(noise, P @ noise) + np.vdot(H @ on_hidden, on_hidden @ observer.P)
-
-    # The loop of [ξ; h; h − ĥ], and u as a map from it.
-    u = np.hstack([K, -on_hidden])
-    loop = np.pad(A, (0, layout.hidden)) + np.pad(B, ((0, layout.hidden), (0, 0))) @ u
-    loop[layout.size :, layout.size :] = A_h - correction @ C_h
-    driven = np.vstack([noise, w - correction @ v])
+    u, loop, driven, optimal = regulator.K, A + B @ regulator.K, noise, regulator.optimal
+    cost = np.vdot(noise, regulator.P @ noise)
+    # The hidden states of a fit follow from past samples, so only a model's need an observer.
+    if noise[seen:].any():
+        # They follow h⁺ = A_h h + B_h u + w, and y = C_h h + Du + v measures them.
+        assert region.disturbance is not None
+        C_h, A_h = np.vsplit(region.centre[:, seen:n], [layout.p + layout.q])
+        v, w = np.vsplit(region.disturbance, [len(C_h)])
+        if (observer := lqr(A_h.T, C_h.T, np.vstack([w, v]) @ np.vstack([w, v]).T)) is None:
+            return None
+        on_hidden, correction, optimal = u[:, seen:], -observer.K.T, optimal and observer.optimal
+        H = stage[n:, n:] + B.T @ regulator.P @ B
+        cost += np.vdot(H @ on_hidden, on_hidden @ observer.P)
+        # The loop of [ξ; h; h − ĥ], and u as a map from it.
+        u, driven = np.hstack([u, -on_hidden]), np.vstack([noise, w - correction @ v])
+        loop = np.pad(A, (0, layout.hidden)) + np.pad(B, ((0, layout.hidden), (0, 0))) @ u
+        loop[n:, n:] = A_h - correction @ C_h
     if (X := stationary_covariance(loop, driven @ driven.T)) is None:
         return None
     size = np.sqrt(np.diag(X)[:seen].clip(0))
     size[size == 0] = 1
     correlation = X[:seen, :seen] / size / size[:, None] + 1e-12 * np.eye(seen)
     gain = np.linalg.solve(correlation, (u @ X[:, :seen] / size).T).T / size
-    state = slice(seen, layout.size - p)
-    return Lqg(
-        float(cost),
-        regulator.optimal and observer.optimal,
-        layout.padded(gain),
-        root(X[state, state]),
-    )
+    return Lqg(float(cost), optimal, layout.padded(gain), regulator.P, X[:n, :n])

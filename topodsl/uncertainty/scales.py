@@ -55,7 +55,7 @@ def open_loop_scales(
     """For each channel: how far the disturbance soon moves it, or for u, what does as much."""
     A, B, E = layout.dynamics(psi)
     far = _spread(layout, A, B, E if disturbance is None else E @ disturbance)
-    if disturbance is not None or layout.integrators or layout.hidden:
+    if disturbance is not None or layout.integrators or layout.plant_states:
         return far
     near = impulse_scales(layout, psi)
     return near if np.abs(np.log(far / near)).max() < np.log(_APART) else far
@@ -75,11 +75,11 @@ def _spread(layout: Layout, A: np.ndarray, B: np.ndarray, noise: np.ndarray) -> 
     variance, reached = squares[:, m:].sum(axis=1), squares[:, :m]
     seen = state & (variance > 0)
     effect = np.sqrt((1 / variance[seen]) @ reached[seen] / max(seen.sum(), 1))
-    scales = np.ones(m + layout.p + layout.size - layout.recorded)
+    scales = np.ones(m + layout.rows + len(layout.integrators))
     scales[:m] = 1 / np.where(effect > 0, effect, 1)
     # Where nothing is disturbed, the inputs set the scale.
     variance = np.where(variance > 0, variance, reached @ scales[:m] ** 2)
-    known = state & (variance > 0) & (layout.age <= 1)
+    known = state & (variance > 0) & (layout.depth == 0)
     scales[layout.channel[known]] = np.sqrt(variance[known])
     return scales
 
