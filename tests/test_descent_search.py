@@ -47,7 +47,7 @@ def evaluations(monkeypatch):
 
 
 @pytest.mark.parametrize("lightest", [1.0, 0.015])
-def test_a_sketch_has_the_value_and_the_slope_of_its_landscape(lightest):
+def test_low_precision_keeps_the_value_and_the_slope(lightest):
     plant = swing_plant(nx.cycle_graph(16), inertia=[lightest] + [1.0] * 15)
     objective, root = rooted(h2_problem(plant))
     quick = low_precision.in_low_precision(objective, root)

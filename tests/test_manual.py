@@ -13,7 +13,7 @@ import topodsl
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RELEASED = ROOT / "tests" / "fixtures" / "manual_0_1"
+RELEASED = sorted((ROOT / "tests" / "fixtures").glob("manual_*/*.txt"))
 
 
 def code_of(page):
@@ -27,8 +27,8 @@ def test_the_code_of_a_page_runs_with_its_assertions(page, tmp_path, monkeypatch
     runpy.run_path("page.py")
 
 
-@pytest.mark.parametrize("page", sorted(RELEASED.glob("*.txt")), ids=lambda page: page.stem)
-def test_the_code_of_the_first_released_manual_runs_unchanged(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", RELEASED, ids=lambda page: f"{page.parent.name}-{page.stem}")
+def test_the_code_of_a_released_manual_runs_unchanged(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "page.py").write_bytes(page.read_bytes())
     runpy.run_path("page.py")

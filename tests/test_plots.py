@@ -25,7 +25,7 @@ from topodsl import (
 )
 
 plt = pytest.importorskip("matplotlib.pyplot")
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::topodsl.MarginWarning")
 NAMES = ("$a_1$ & 50%", "_x", r"$\frac$", r"b\$")
 PICTURES = "plot", "plot_gain", "plot_response"
 

@@ -171,8 +171,8 @@ def test_the_input_comes_back_when_nothing_is_better_or_time_is_up():
     problem = h2_problem(chain4(), NEIGHBOURS)
     design = problem.solve()
     start = Solution(design.delta, design.K, design.certificate)
-    late, _ = refine(problem.task, start, solver="native", deadline=-math.inf)
+    late, _ = refine(problem.task, start, Settings("native", -math.inf))
     assert late.certificate.cost <= start.certificate.cost
     claims = tuple(replace(claim, cost=claim.cost / 10) for claim in start.certificate.claims)
     unbeatable = replace(start, certificate=replace(start.certificate, claims=claims))
-    assert refine(problem.task, unbeatable, solver="native", deadline=math.inf) == (unbeatable, 0)
+    assert refine(problem.task, unbeatable, Settings("native")) == (unbeatable, 0)

@@ -33,7 +33,7 @@ from topodsl import (
     ferrante,
     swing_plant,
 )
-from topodsl.descent import landscape, links, refinement
+from topodsl.descent import links, objective, refinement
 from topodsl.descent.centralized import centralized
 from topodsl.descent.goals import Goals
 from topodsl.descent.objective import Objective
@@ -412,7 +412,7 @@ def test_a_gain_subspace_holds_for_a_model_with_its_own_noise(method):
 def test_where_the_sdp_is_dear_the_links_are_chosen_without_it(monkeypatch):
     problem = h2_problem(PAIR, Topology("all", 0.01))
     best = solved(problem.add(InputVariance([0.5, 1e3])), "descent")
-    monkeypatch.setattr(landscape, "CHEAP", 0)
+    monkeypatch.setattr(objective, "CHEAP", 0)
     design = solved(problem.add(opaque(Mine(bounded))), "descent")
     assert variances(design)[0] < 0.5
     assert design.total_cost == pytest.approx(best.total_cost, rel=0.02)
@@ -433,7 +433,7 @@ def test_an_objective_below_zero_is_descended_on_and_bounded():
     assert design.lower_bound <= design.objective
 
 
-def test_a_landscape_with_an_sdp_can_be_sent_to_a_worker():
+def test_an_objective_with_an_sdp_can_be_sent_to_a_worker():
     task = h2_problem(PAIR).add(Mine(congruent)).task
     objective, root = centralized(Objective.of(Goals(task), math.inf))
     sent = pickle.loads(pickle.dumps(objective))

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from topodsl import H2Bound, Plant, Problem, Structure, Topology, gross
+from topodsl import H2Bound, MarginWarning, Plant, Problem, Structure, Topology, gross
 
 KINDS = "stable", "unstable", "integrating", "slow", "fast"
 
@@ -100,6 +100,7 @@ def fault(given, method, links="all"):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
+            warnings.simplefilter("ignore", MarginWarning)
             design = given.solve(method, links)
     except Exception as error:
         return f"raised {error!r}"

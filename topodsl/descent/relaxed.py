@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -26,7 +25,7 @@ def relaxed_design(task: Task, delta: np.ndarray, settings: Settings) -> Solutio
     choices = Choices(delta, delta, task.choices.cost)
     master = replace(task, choices=choices, constraints=(*task.constraints, *structure)).master()
     sdp = master.restrict(0)
-    outcome = solvers.solve(sdp.program, settings.solver, time_limit=_seconds(settings))
+    outcome = solvers.solve(sdp.program, settings.solver, deadline=settings.deadline)
     if outcome.x is None:
         return None
     K, certificate = extract(master, sdp.point(outcome.x), delta)
@@ -37,10 +36,5 @@ def relaxed_bound(task: Task, readings: Sequence[Reading], settings: Settings) -
     """What these constraints cost at least, when each may have a gain of its own."""
     master = GeneralConstraints(task, readings).master
     sdp = master.restrict(0, prices=np.zeros(master.count) if master.coupled else None)
-    outcome = solvers.solve(sdp.program, settings.solver, time_limit=_seconds(settings))
+    outcome = solvers.solve(sdp.program, settings.solver, deadline=settings.deadline)
     return sdp.unit * outcome.bound + sdp.offset if math.isfinite(outcome.bound) else -math.inf
-
-
-def _seconds(settings: Settings) -> float | None:
-    left = max(settings.deadline - time.monotonic(), 0)
-    return left if math.isfinite(left) else None

@@ -74,7 +74,9 @@ class _Run:
         self.tried: set[Candidate] = set()
         self.closest: dict[Candidate, Point] = {}
         self.solutions: list[tuple[np.ndarray, Solution]] = []
-        self.modes = proved_classic_modes(self.task.uncertainty, self.task.choices.candidates)
+        self.modes = proved_classic_modes(
+            self.task.uncertainty, self.task.choices.candidates, settings.deadline
+        )
         self.impossible = [
             pricing
             for pricing in self.pricings

@@ -86,7 +86,7 @@ class Run:
             return [self._outright(task, *known) for task in self.tasks]
         master, results, explained = self._master(), [], ""
         pool = Pool(len(master.switches.cells))
-        screen = Screen(self.tasks[0].uncertainty, master.switches.forced_zeros)
+        screen = Screen(self.tasks[0].uncertainty, master.switches.forced_zeros, deadline)
         if (timely or resumable) and (root := baselines.root(master)):
             pool.add(root)
         for done, task in enumerate(self.tasks):

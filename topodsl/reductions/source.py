@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from topodsl.analysis.identification import Identification
 from topodsl.declarations.data import Data
@@ -17,7 +16,6 @@ from topodsl.declarations.noise import Neighbours
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError, DeclarationError
 from topodsl.uncertainty.build import uncertainty_set
-from topodsl.uncertainty.equations import graph_of
 from topodsl.uncertainty.exact_loop import exact_loop
 from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.regression import check_columns
@@ -90,14 +88,11 @@ class Source:
     def loop(self, layout: Layout) -> UncertaintySet:
         """The plants that agree with everything declared, beside a controller of that layout."""
         if self.fit is not None:
-            assert self.data is not None
-            region = self.fit.long_region or self.fit.region
-            note = "" if self.fit.data is self.data else self.data.screening_note(region.layout.lag)
-            return region.assuming(*filter(None, [note])).beside(layout)
+            return (self.fit.long_region or self.fit.region).beside(layout)
         plant, whole = self.plant, self.plant.numeric_model("A design without data")
         assert self.model is not None
         if not whole.has_noise:
-            region = uncertainty_set(plant, self._predicting(), None).beside(layout)
+            region = self._predictor.beside(layout)
         elif plant.disturbance_cov is None:
             region = exact_loop(self.model, layout)
         else:
@@ -117,6 +112,11 @@ class Source:
         if self.model is None or self.plant.compute_delay or self.plant.lag is None:
             return self.model
         return self.model.one_sample_ahead()
+
+    @cached_property
+    def _predictor(self) -> UncertaintySet:
+        """A model with no noise of its own, as its exact predictor."""
+        return uncertainty_set(self.plant, self._predicting(), None)
 
     def _predicting(self) -> Layout:
         """The samples that predict the outputs, at the declared lag or the one that is chosen."""
@@ -146,19 +146,20 @@ def _identification(plant: Plant, data: Data) -> Identification:
     changes: dict[str, Any] = dict.fromkeys(["memory", "feedforward", "model"])
     changes["compute_delay"] = 1
     changes |= {"feedthrough": True} if shift else {}
-    changes |= _with_extra_agent(plant, moved.y[:, len(y0) :]) if q else {}
+    changes |= _with_extra_agent(plant, q) if q else {}
     return Identification(replace(plant, **changes), moved, tuple(range(len(y0), len(y0) + q)))
 
 
-def _with_extra_agent(plant: Plant, w: np.ndarray) -> dict[str, object]:
-    """The fields of a plant with one more agent, whose outputs are the signals ``w``."""
-    agents, q, cov, lag = len(plant.inputs), w.shape[1], plant.disturbance_cov, plant.lag
-    priors = [prior for prior in plant.prior if not isinstance(prior, Neighbours)]
-    if not (graph := graph_of(plant)).all():
-        pairs = [(int(j), int(i)) for i, j in np.argwhere(graph)]
-        priors.append(Neighbours(pairs + [(agents, i) for i in range(agents)]))
+def _with_extra_agent(plant: Plant, q: int) -> dict[str, object]:
+    """The fields of a plant with one more agent, whose ``q`` outputs are read for feedforward."""
+    agents, cov, lag = len(plant.inputs), plant.disturbance_cov, plant.lag
+    priors, to_all = list(plant.prior), [(agents, i) for i in range(agents)]
+    for k, prior in enumerate(priors):
+        if isinstance(prior, Neighbours):
+            graph = prior.acts_on(plant.layout_at(None))
+            priors[k] = Neighbours([(int(j), int(i)) for i, j in np.argwhere(graph)] + to_all)
     if isinstance(cov, np.ndarray):
-        cov = linalg.block_diag(cov, np.diag(np.diff(w, axis=0).var(axis=0)))
+        cov = np.pad(cov, (0, q))  # The fit puts in the innovation of those signals.
     return {
         "inputs": (*plant.inputs, 0),
         "outputs": (*plant.outputs, q),

@@ -140,9 +140,9 @@ def _upgrade_from_2(root: Field) -> None:
     if hidden := _whole(region["hidden"], 0, LONGEST):
         layout = layout.with_hidden(hidden - layout.p, true_outputs=True)
     region.value.update(hidden=_packed_states(layout.states[layout.visible :]))
-    certificate.value.update(scenarios=[], promise=None)
+    certificate.value.update(scenarios=[], promise=None, promised_cost=None)
     for fit in [] if region["plausible"].null else region["plausible"]["fits"].each():
-        fit.value.update(offsets=[0] * len(fit["columns"].each()))
+        fit.of(dict).update(offsets=[0] * len(fit["columns"].each()))
     for claim in certificate["claims"].each():
         if claim["type"].value == "Damping":
             claim["arguments"].of(dict).update(band=None)
@@ -175,6 +175,7 @@ def _packed(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> dict[
     return {
         "scenarios": scenarios,
         "promise": certificate.promise and asdict(certificate.promise),
+        "promised_cost": packed_number(certificate.promised_cost),
         "uncertainty": {
             "assumptions": region.assumptions,
             "centre": packed_array(region.centre),
@@ -301,8 +302,9 @@ def _certificate(field: Field, layout: Layout) -> Certificate:
     claims = read_claims(field["claims"], region)
     basis = None if field["basis"].null else field["basis"].array(None, layout.m, n)
     scenarios = tuple(_certificate(loop, layout) for loop in field["scenarios"].each())
-    promise = _promise(field["promise"])
-    return Certificate(region, field["X"].array(n, n), claims, basis, scenarios, promise)
+    promise, cost = _promise(field["promise"]), field["promised_cost"]
+    promised = None if cost.null else cost.number()
+    return Certificate(region, field["X"].array(n, n), claims, basis, scenarios, promise, promised)
 
 
 def _region(field: Field, layout: Layout) -> UncertaintySet:
