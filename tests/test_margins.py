@@ -209,7 +209,9 @@ def test_a_large_design_only_looks_for_a_thin_margin(monkeypatch):
     assert f"{design.margins().disk:.2g} (gains" in str(design)
 
 
-def test_the_quick_look_finds_the_few_thin_inputs_among_many(monkeypatch):
+@pytest.mark.parametrize("dense", [0, 1])
+def test_the_quick_look_finds_the_few_thin_inputs_among_many(monkeypatch, dense):
+    monkeypatch.setattr(probe, "DENSE", dense)
     monkeypatch.setattr(probe, "MOST_INPUTS", 4)
     problem = Problem(plant=swing_plant(nx.path_graph(10), inertia=1), topology=Topology.fixed([]))
     design = problem.add(H2Bound()).solve("descent")
@@ -231,3 +233,5 @@ def test_margins_need_a_controller_and_the_right_plant(chain):
         chain.margins(swing_plant(nx.path_graph(2)))
     with pytest.raises(DeclarationError, match="from_state_space"):
         chain.poles("plant")
+    with pytest.raises(DeclarationError, match=r"dt = 0\.1 s, and the design runs at 0\.2 s"):
+        chain.margins(replace(noisy_chain(), dt=0.1))

@@ -25,7 +25,21 @@ from topodsl.margins.disk_proof import has_lyapunov_matrix
 class Stabilize:
     """(A + BK) X (A + BK)ᵀ − X + EEᵀ ≺ 0 for every plant of the set.
 
-    The ``extended`` form puts the structure on a slack matrix G and leaves X free. Otherwise G = X.
+    Every problem has this constraint, so it need only be declared to choose its form.
+
+    Parameters
+    ----------
+    extended : bool, default True
+        Whether the structure is put on a slack matrix G, which leaves X free and is less
+        conservative. Otherwise G = X.
+
+    Examples
+    --------
+    >>> from topodsl import H2Bound, Plant, Problem, Stabilize
+    >>> plant = Plant.from_state_space([[2.0]], [[1.0]], inputs=[1], outputs=[1])
+    >>> design = Problem(plant=plant).add(Stabilize(), H2Bound()).solve("descent")
+    >>> design.poles().closed.radius < 1
+    True
     """
 
     extended: bool = True
@@ -60,7 +74,21 @@ def led_by_stability(constraints: Sequence[Any]) -> tuple[tuple[Any, ...], bool]
 @keywords_checked
 @dataclass(frozen=True)
 class DecayRate:
-    """The spectral radius of A + BK is below ``rho`` for every plant of the set."""
+    """The spectral radius of A + BK is below ``rho`` for every plant of the set.
+
+    Parameters
+    ----------
+    rho : float
+        The factor, between 0 and 1, by which the slowest mode must shrink in each sample.
+
+    Examples
+    --------
+    >>> from topodsl import DecayRate, H2Bound, Plant, Problem
+    >>> plant = Plant.from_state_space([[2.0]], [[1.0]], inputs=[1], outputs=[1])
+    >>> design = Problem(plant=plant).add(H2Bound(), DecayRate(0.2)).solve("descent")
+    >>> design.poles().closed.radius < 0.2
+    True
+    """
 
     rho: float
 

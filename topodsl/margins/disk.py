@@ -19,6 +19,7 @@ from scipy.optimize import minimize_scalar
 
 from topodsl.margins.closed_loop import FAR, ClosedLoop, Term
 from topodsl.margins.frequencies import dividing_angles, reach, resonant_angles
+from topodsl.margins.outages import is_stable
 from topodsl.margins.sensitivity import Sensitivity
 from topodsl.numerics.structured import (
     best_scaling,
@@ -162,7 +163,7 @@ def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5, below: float = math.i
     which is far quicker. Osborne's scaling shows where the peak can be, and the best scaling is
     found only there.
     """
-    if not loop.radius < 1:
+    if not is_stable(loop):
         return 0.0
     curve = _Curve(loop, max(1 / below, 0.5), highest=True)
     peaks, heights = curve.peaks()

@@ -11,7 +11,7 @@ import numpy as np
 from topodsl.canvas import counted
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.plant import Plant
-from topodsl.errors import MarginWarning, warn
+from topodsl.errors import DeclarationError, MarginWarning, warn
 from topodsl.margins.closed_loop import ClosedLoop
 from topodsl.margins.disk import disk_margin
 from topodsl.margins.probe import margin_at_most
@@ -28,11 +28,18 @@ THIN = 0.3
 """A disk margin below this is warned of. It allows a gain error of 26 %, or 17° of phase."""
 
 MOST_STATES, MOST_INPUTS = 200, 32
-"""Beyond either, a design does not find its disk margin unasked, since that would add more than a
-tenth to the time of a solve. It only looks at a few frequencies for a thin one."""
+"""If its controller has more of either, a design does not find its disk margin unasked, since that
+would add over a tenth to the time of a solve. It only looks at a few frequencies for a thin one."""
+
+MOST_HIDDEN = 400
+"""The same for the states that belong to the plant alone, which slow a solve far more."""
 
 ROUGH = 3e-3
 """The relative error of the disk margin that is printed or warned of, to two digits."""
+
+
+SAME_STEP = 0.01
+"""Two sample times count as one within this share, since a recording's clock is never exact."""
 
 
 class Robustness(LinkedGain):
@@ -41,6 +48,9 @@ class Robustness(LinkedGain):
     @keywords_checked
     def margins(self, plant: Plant | None = None) -> Margins:
         """What the loop can bear: errors of gain and phase, delays, and links that fail.
+
+        The work grows with the cube of the number of states, and with the number of links. It
+        takes about half a minute for 500 states and 350 links.
 
         Parameters
         ----------
@@ -146,7 +156,8 @@ class Robustness(LinkedGain):
 
     @property
     def _is_large(self) -> bool:
-        return self._region.layout.size > MOST_STATES or self.layout.m > MOST_INPUTS
+        layout = self._region.layout
+        return layout.visible > MOST_STATES or layout.hidden > MOST_HIDDEN or layout.m > MOST_INPUTS
 
     @cached_property
     def _own_margins(self) -> Margins:
@@ -184,7 +195,14 @@ class Robustness(LinkedGain):
         return ClosedLoop(region, K, self.delta)
 
     def _seconds(self, plant: Plant | None) -> float | None:
-        return self.dt or (None if plant is None else plant.dt)
+        """The seconds a sample, which the design or the passed plant may know."""
+        other = None if plant is None else plant.dt
+        if self.dt and other and not math.isclose(self.dt, other, rel_tol=SAME_STEP):
+            raise DeclarationError(
+                f"The plant has dt = {other:g} s, and the design runs at {self.dt:g} s: sample the "
+                "plant at the design's rate."
+            )
+        return self.dt or other
 
 
 def _allowed(disk: float) -> str:
