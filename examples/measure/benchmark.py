@@ -30,8 +30,10 @@ BIG_M = 1000
 POSTERIOR_COST = 1e-4
 """About a fiftieth of what one agent costs under that noise."""
 
-SECTIONS = "sdp search proofs early aware masses grids local posterior extension modes samples"
-LONG = "agents chain7"
+SECTIONS = (
+    "sdp search proofs early aware masses grids local margins posterior extension modes samples log"
+)
+LONG = "agents chain7 mesh mesh1024 workers"
 """These run only when they are named."""
 
 
@@ -41,6 +43,7 @@ class Row(NamedTuple):
     value: float
     count: int
     note: str
+    patch_seconds: float = 0.0
 
 
 def exported(revision, folder):
@@ -74,6 +77,7 @@ class Table:
     def __init__(self, full, revision, baseline):
         self.full, self.revision, self.baseline = full, revision, baseline
         self.grid = "ieee 14" if full else "chain 5"
+        self.side = 20 if full else 15
         self.failed, self._known = False, {}
 
     def row(self, label, job, *arguments, against=None, tree=ROOT, **options):
@@ -177,6 +181,31 @@ class Table:
             label = f"descent, link cost {cost}{', noisy' if noisy else ''}"
             self.compared(label, "solve", self.grid, "all", cost, noisy, method="descent")
 
+    def margins(self):
+        """Descent at link cost 20 for a disk margin, and over late links, against plain descent."""
+        base = self.row(f"{self.grid}: plain", "demanding", self.grid, 20)
+        self.row("  DiskMargin(0.5)", "demanding", self.grid, 20, margin=0.5, against=base)
+        self.row("  delay=1", "demanding", self.grid, 20, delay=1, against=base)
+
+    def mesh(self):
+        """Descent on a swing mesh, which is designed patch by patch."""
+        self.compared(f"{self.side**2} agents", "mesh", self.side)
+
+    def mesh1024(self):
+        """A larger mesh, against our own time on the smaller one."""
+        base = self.row(f"{self.side**2} agents", "mesh", self.side)
+        side = 32 if self.full else 20
+        self.row(f"  {side**2} agents", "mesh", side, against=base)
+
+    def workers(self):
+        """The smaller mesh with its patches on two processes. It needs two idle cores."""
+        one = self.row(f"{self.side**2} agents", "mesh", self.side)
+        two = self.row("  two workers", "mesh", self.side, workers=2, against=one)
+        if one and two and two.patch_seconds:
+            label = f"  the patches alone, against {one.patch_seconds:.1f} s"
+            ratio = one.patch_seconds / two.patch_seconds
+            print(f"{label:<52}{two.patch_seconds:8.2f} s {ratio:6.3g} x")
+
     def posterior(self):
         """Descent under Posterior and Neighbours, from 500 noisy samples."""
         for agents in (14, 118) if self.full else (14,):
@@ -204,6 +233,12 @@ class Table:
             few = 500 if self.full else 20
             base = self.row(f"{label}, {8 * few} samples", job, "chain 7", few)
             self.row(f"  {800 * few} samples", job, "chain 7", 100 * few, against=base)
+
+    def log(self):
+        """One long recording of 3 inputs and 3 outputs, and a tenth of it."""
+        many = 400_000 if self.full else 40_000
+        for samples in many // 10, many:
+            self.compared(f"{samples} samples", "long_log", samples)
 
 
 def main():

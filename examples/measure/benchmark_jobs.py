@@ -1,16 +1,19 @@
 """What the benchmark measures. Each job prepares its input, then returns the work to be timed.
 
-Run as a script, it measures one job on whichever topodsl it imports. So it uses the public
-interface alone, and looks up late what an older revision lacks.
+Run as a script, it measures one job on whichever topodsl it imports. So its jobs use the
+public interface alone, and look up late what an older revision lacks.
 """
 
+import contextlib
 import json
+import logging.handlers
 import resource
 import statistics
 import sys
 import time
 import tracemalloc
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
 import networkx as nx
@@ -45,10 +48,10 @@ def case(name, noisy=False, episodes=None):
     return graph, Plant([1] * size, [1] * size, lag=2), data
 
 
-def topology_of(graph, links, cost):
+def topology_of(graph, links, cost, **options):
     if links in ("lines", "none"):
         return Topology.fixed(graph if links == "lines" else [])
-    return Topology(grids.within_hops(graph, 2) if links == "two hops" else "all", cost)
+    return Topology(grids.within_hops(graph, 2) if links == "two hops" else "all", cost, **options)
 
 
 def solving(problem, **options):
@@ -78,6 +81,55 @@ def solve(name, links="all", cost=0, noisy=False, **options):
     graph, plant, data = case(name, noisy)
     topology = topology_of(graph, links, cost)
     return solving(lambda: grids.paper_problem(plant, topology, data), **options)
+
+
+def demanding(name, cost, margin=None, delay=None):
+    """Descent with every link a candidate, for a disk ``margin`` or over links with a ``delay``."""
+    graph, plant, data = case(name)
+    topology = topology_of(graph, "all", cost, **({"delay": delay} if delay else {}))
+    more = [topodsl.DiskMargin(margin)] if margin else []
+    return solving(lambda: grids.paper_problem(plant, topology, data).add(*more), method="descent")
+
+
+def mesh(side, workers=1):
+    """Descent on the model of a square swing mesh, at link cost 20 within two hops.
+
+    The work also returns the seconds that the patches took, which it reads off the log.
+    """
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side))
+    inertia = np.random.default_rng(0).uniform(0.5, 2, len(graph))
+    topology = topology_of(graph, "two hops", 20)
+    log, logger = logging.handlers.BufferingHandler(10_000), logging.getLogger("topodsl.descent")
+    logger.addHandler(log)
+    logger.setLevel(logging.INFO)
+    solve = solving(
+        lambda: grids.paper_problem(topodsl.swing_plant(graph, inertia=inertia), topology),
+        method="descent",
+        executor=ProcessPoolExecutor(workers) if workers > 1 else None,
+    )
+
+    def work():
+        log.flush()
+        return *solve(), sum(getattr(entry, "patch_seconds", 0) for entry in log.buffer)
+
+    return work
+
+
+def long_log(samples):
+    """From one recording of three damped machines to a design under `Posterior`, at lag 2."""
+    model = grids.chain(3, 3).model
+    true = Plant.from_state_space(0.9 * model.A, model.B, model.C, inputs=[1] * 3, outputs=[1] * 3)
+    ((u, y),) = record(true, samples, process_noise=0.1).episodes
+    plant = Plant([1] * 3, [1] * 3, lag=2)
+    solve = solving(
+        lambda: Problem(plant, Data(u, y, noise=topodsl.Posterior(0.95))).add(H2Bound.lqr(1, 1))
+    )
+
+    def work():
+        value, count, note = solve()
+        return value, count, f"{note}, {(u.nbytes + y.nbytes) / 1e6:.2g} MB of data"
+
+    return work
 
 
 def masses_problem(topology, seed=None):
@@ -226,6 +278,11 @@ def measured(job, arguments, options):
     solve("chain 2", "all", 1, noisy=True, refine=True)()
     if job == "fixed_modes":
         fixed_modes("chain 2", False)()
+    if job in ("mesh", "posterior"):
+        with contextlib.suppress(ImportError):  # An older revision has no such kernel to compile.
+            from topodsl.numerics.products import congruence
+
+            congruence(np.eye(500), np.eye(500))
     if job == "plain":
         plain("chain 2", **options)()
     if options.get("solver") == "qics":
@@ -233,11 +290,11 @@ def measured(job, arguments, options):
     work, times = globals()[job](*arguments, **options), []
     while len(times) < 7 and sum(times) < 2:
         start = time.perf_counter()
-        value, count, note = work()
+        value, count, note, *rest = work()
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak /= 1e6 if sys.platform == "darwin" else 1e3
-    return statistics.median(times), peak, float(value), int(count), note
+    return statistics.median(times), peak, float(value), int(count), note, *rest
 
 
 if __name__ == "__main__":

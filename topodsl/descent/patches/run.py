@@ -208,7 +208,8 @@ class _Run:
         """Design and certify on these patches. It returns the tasks for which that fell short."""
         largest = max(len(patch.agents) for patch in patches)
         logger.info("Designing %d patches of up to %d agents.", len(patches), largest)
-        left = self.settings.deadline - time.monotonic()
+        start = time.monotonic()
+        left = self.settings.deadline - start
         reserve = min(self.check_seconds * len(self.tasks), max(left / 2, self.check_seconds))
         self._solve(
             dict(enumerate(patches)),
@@ -216,6 +217,8 @@ class _Run:
             self.settings.deadline - reserve,
             self.designed,
         )
+        seconds = time.monotonic() - start
+        logger.info("The patches took %.1f s.", seconds, extra={"patch_seconds": seconds})
         doubtful = []
         for k in range(len(self.tasks)):
             if k and self.stopped and any(self.checked.values()):
