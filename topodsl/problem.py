@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -294,7 +294,7 @@ class Problem:
 
         return printing.summarise(self.plant, self.data, self._links, self.constraints, resolve)
 
-    def _fixed_modes(self, delta: np.ndarray) -> modes.FixedModes:
+    def _fixed_modes(self, delta: np.ndarray, deadline: float = math.inf) -> modes.FixedModes:
         model, links = self._source.shifted_model(), self._links
         if model is not None and self._source.has_hidden_states:
             # No mode depends on the noise, nor a classic one on the controller's memory.
@@ -321,6 +321,7 @@ class Problem:
             relaxation=name if extended else f"{name} with extended=False",
             candidates=links.candidates if links.count else every,
             bidirectional=links.bidirectional,
+            deadline=deadline,
         )
 
     @memory_errors_named()
@@ -345,7 +346,14 @@ class Problem:
             declared, task = self._resolved(settings)
             tasks = [replace(task, choices=choices) for choices in priced]
             run = Run(
-                tasks, method, settings, refine, gap, big_m, cache(self.coupling), self._fixed_modes
+                tasks,
+                method,
+                settings,
+                refine,
+                gap,
+                big_m,
+                cache(self.coupling),
+                partial(self._fixed_modes, deadline=settings.deadline),
             )
             return chain.designs(declared.sources, run)
 

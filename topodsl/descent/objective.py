@@ -153,6 +153,11 @@ class Objective:
         return 0.05 * self.barrier / self.scale if self.general and self.scale else 0.0
 
     @property
+    def limits(self) -> np.ndarray:
+        """The most that each of a point's ``costs`` may be."""
+        return self.goals.limits
+
+    @property
     def sdp_solves(self) -> int:
         return self.general.solves if self.general else 0
 

@@ -64,7 +64,7 @@ class _Run:
         self.whole = objective_of(self.task, settings.deadline)
         self.goals = goals = _checked(self.whole.goals)
         self.objective = affordable(self.whole)
-        limits = self.objective.goals.limits
+        limits = self.objective.limits
         self.pricings = [
             replace(LinkPrices.of(goals, task.choices), limits=limits) for task in tasks
         ]
@@ -126,7 +126,7 @@ class _Run:
         return bound if unbounded else max(bound, 0.0)
 
     def _too_costly(self) -> bool:
-        return self.bound - self.goals.least_fixed_cost > self.goals.limits.sum()
+        return self.bound - self.goals.least_fixed_cost > self.whole.limits.sum()
 
     def _way_in(self) -> np.ndarray | None:
         found = self._relaxed(self.task.choices.candidates)

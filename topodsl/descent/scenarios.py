@@ -60,6 +60,11 @@ class MeanObjective(Objective):
         return False
 
     @property
+    def limits(self) -> np.ndarray:
+        """The cost is one term, the mean. Each loop holds its own limits as caps."""
+        return np.array([np.inf])
+
+    @property
     def sdp_solves(self) -> int:
         return sum(member.sdp_solves for member in self.each)
 
@@ -108,7 +113,7 @@ class MeanObjective(Objective):
             parts[0],
             logs=logs,
             value=total / count,
-            costs=np.mean([part.costs for part in parts], axis=0),
+            costs=np.array([sum(part.costs.sum() for part in parts) / count]),
             gradient=np.append(slope, in_logs),
             H=H,
             X=X,
