@@ -146,6 +146,21 @@ def test_cross_checks_rest_on_the_long_fit_for_a_short_controller():
     assert fit.cross_checks(layout, K, weights, time.monotonic()) == ()
 
 
+def test_suspect_samples_are_left_out_and_listed():
+    rng = np.random.default_rng(0)
+    u, y = run(zones(process_cov=0.03**2), rng.standard_normal((1000, 2)), rng)
+    plant, spiked = Plant([1, 1], [1, 1], 1), y.copy()
+    spiked[[300, 700], 0] += 20
+    fit = Identification(plant, with_warnings(lambda: Data(u, spiked, LEVEL))[0])
+    clean = [(u[rows], y[rows]) for rows in (slice(300), slice(301, 700), slice(701, None))]
+    expected = Identification(plant, Data.from_episodes(clean, LEVEL)).region.centre
+    assert fit.region.centre == pytest.approx(expected)
+    assert fit.data.screening_note(1) in fit.region.assumptions
+    report = fit.report()
+    assert (report.samples, report.episodes, report.equations) == (1000, 1, 995)
+    assert report.findings and "suspect samples" in str(report)
+
+
 def fed(kind, noise, samples=400):
     """Two zones and a feed that heats the first, which is appended to y."""
     rng, k = np.random.default_rng(0), np.arange(samples)

@@ -37,7 +37,7 @@ def by_criterion(
     experiment: Experiment, candidates: Sequence[Lags], direct: bool
 ) -> tuple[Layout, str]:
     """The best layout, and in words how it was chosen. ``candidates`` start from lag 1."""
-    plant, lavish = experiment.plant, posterior_level(experiment.data) is not None
+    plant, by_aic = experiment.plant, posterior_level(experiment.data) is not None
     first = experiment.equations(plant.layout_at(1), direct)
 
     def affordable(lags: Lags, reach: int) -> bool:
@@ -49,8 +49,8 @@ def by_criterion(
     kept = [lags for lags in candidates if max(lags) == 1 or affordable(lags, 0)]
     candidates = kept or candidates[:1]
     largest = max(map(max, candidates))
-    table = _Table(experiment, plant.layout_at(largest), direct, lavish)
-    name = "AIC" if lavish else "BIC"
+    table = _Table(experiment, plant.layout_at(largest), direct, by_aic)
+    name = "AIC" if by_aic else "BIC"
     score, layout = table.best([plant.layout_at(lags) for lags in candidates])
     edge = ", the largest tried" if max(layout.lags or ()) == largest else ""
     words = f"{name} over lags up to {largest}{edge}, on {table.count} common samples"
@@ -67,12 +67,12 @@ def by_criterion(
     ]
     if reaches:
         widest = plant.layout_at(min(largest, reaches[-1]), reaches[-1])
-        table = _Table(experiment, widest, direct, lavish)
-        strict = copy.copy(table)
-        strict.lavish = False
+        table = _Table(experiment, widest, direct, by_aic)
+        by_bic = copy.copy(table)
+        by_bic.by_aic = False
         for _ in range(2):
             options = [plant.layout_at(layout.lags, reach) for reach in reaches]
-            layout = table.best(within(min(options, key=strict.score).lag))[1]
+            layout = table.best(within(min(options, key=by_bic.score).lag))[1]
     else:
         shorter, other = table.best(within(layout.lag))
         if shorter < score - 4 * math.log(table.count):
@@ -104,10 +104,10 @@ def log_determinant(residual: np.ndarray) -> float:
 
 
 class _Table:
-    """Scores the layouts that the ``widest`` one holds, on its samples: by AIC if ``lavish``."""
+    """Scores the layouts that the ``widest`` one holds, on its samples: by AIC if ``by_aic``."""
 
-    def __init__(self, experiment: Experiment, widest: Layout, direct: bool, lavish: bool) -> None:
-        self.experiment, self.lavish = experiment, lavish
+    def __init__(self, experiment: Experiment, widest: Layout, direct: bool, by_aic: bool) -> None:
+        self.experiment, self.by_aic = experiment, by_aic
         self.found = found = experiment.equations(widest, direct)
         self.count = found.count
         self.orders = [found.newest_first(group) for group in found.groups]
@@ -144,10 +144,10 @@ class _Table:
         ]
 
     def _penalty(self, p: int, width: int) -> float:
-        return penalty(self.count, p, width, 2 if self.lavish else math.log(self.count))
+        return penalty(self.count, p, width, 2 if self.by_aic else math.log(self.count))
 
     def _price(self, size: int) -> float:
-        if not self.lavish or size <= ROOMY:
+        if not self.by_aic or size <= ROOMY:
             return 0.0
         return PRICE * self.count * len(self.found.outputs) * math.log(size / ROOMY)
 

@@ -3,7 +3,9 @@
 Where the data fits exactly, past outputs are taken newest first while they add rank, at the
 shortest largest lag that determines y(k). An output that repeats others gets lag 0. An exact fit is
 refused if a longer lag could be hiding behind it. Under a graph, an output reaches as far back as
-any neighbour's equation needs.
+any neighbour's equation needs. Where either of two outputs could keep a sample, the first does,
+unless the other choice couples the outputs at least four times less. Data shows only the modes that
+moved, so it can give shorter lags than the model does.
 """
 
 from __future__ import annotations

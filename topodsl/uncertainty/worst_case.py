@@ -1,5 +1,9 @@
 """The set of every plant that meets the bounds on the noise, and the priors.
 
+Under a graph, the set is one ellipsoid around those of the groups. A hard bound is also kept as
+declared, which takes a second multiplier. The least bounds are then those of the least-squares fit.
+Without a graph, the least `SampleBound` comes from an iteration that aims at 0.1 %, from above.
+
 The bounds are on the plant's own equations. The rows of an exogenous signal are held at its
 autoregression, by an ellipsoid that has no width in them.
 """
