@@ -45,7 +45,7 @@ def test_codesign_equals_enumeration(delay):
 
 
 def test_the_estimate_weighs_the_newest_samples_apart_from_the_older_ones():
-    """In state feedback only the newest ones matter to the plant, so an instant link counts most."""
+    """In state feedback only the newest ones matter to the plant, so they count most."""
     master = lqr_problem(PLANT, Topology("all", 1, delay=BY_LINK)).task.master()
     weights, (_, of_L) = CostEstimate(master).cell_weights(), master.switches.cells_of_entries()
     layout = master.shared.layout
