@@ -74,3 +74,11 @@ def test_a_span_takes_in_a_batch_as_it_does_single_rows(seed):
     singly, batched = Span(160), Span(160)
     assert batched.extend(rows).tolist() == [singly.add(row) for row in rows]
     assert np.abs(batched.basis @ batched.basis.T - np.eye(batched.rank)).max() < 1e-13
+
+
+@pytest.mark.parametrize("leak", [0, 1e-7])
+def test_a_network_with_no_anchor_has_no_finite_cost_and_a_slow_one_has(leak):
+    ties = 0.3 * (np.eye(300, k=1) + np.eye(300, k=-1))
+    F, E = ties + np.diag(1 - leak - ties.sum(axis=1)), np.full((300, 1), 300**-0.5)
+    expected = 1 / (1 - (1 - leak) ** 2) if leak else np.inf
+    assert lyapunov.stationary_cost(F, E, E.T) == pytest.approx(expected, rel=1e-6)

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from topodsl.numerics.products import compressed, congruence, product
 
@@ -149,8 +150,10 @@ def _sparse_cost(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float | Non
         return None
     step, seen = compressed(F), compressed(C)
     steps = _settling_time(step, 1e-12, affordable)
-    if steps is None or math.isinf(steps):
-        return steps
+    if steps is None:
+        return math.inf if _has_pole_at_one(step) else None
+    if math.isinf(steps):
+        return math.inf
     window, total, tail = max(int(steps) // 20, 4), 0.0, 0.0
     response, energies = np.ascontiguousarray(noise), []
     for k in range(2 * int(steps) + 1):
@@ -165,6 +168,21 @@ def _sparse_cost(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float | Non
                 break
         response = product(step, response)
     return math.fsum(energies) + tail
+
+
+def _has_pole_at_one(F: sparse.csr_array) -> bool:
+    """Whether inverse iteration finds a pole too near 1 for doubling to tell it from unstable.
+
+    A network with no anchor has one, and doubling would take its longest to give up on it.
+    """
+    try:
+        solve = splu(sparse.csc_array(sparse.eye_array(F.shape[0]) - F)).solve
+    except RuntimeError:  # It is exactly singular.
+        return True
+    x = np.random.RandomState(0).standard_normal(F.shape[0])
+    for _ in range(3):
+        x = solve(x / np.abs(x).max())
+    return bool(np.abs(x).max() > 1e12)
 
 
 def _settling_time(F: sparse.csr_array, small: float, most: int) -> float | None:

@@ -95,7 +95,7 @@ def descend_in_patches(
 def _separable(tasks: Sequence[Task]) -> bool:
     """Whether the objective is H2 terms, and no constraint, rule or budget ties the patches."""
     task, choices = tasks[0], tasks[0].choices
-    if task.layout.hidden or any(getattr(task, name, ()) for name in ("scenarios", "measured")):
+    if task.layout.hidden or task.scenarios or task.measured:
         return False
     if choices.budget is not None or not restricts_to_patches(task.uncertainty):
         return False
@@ -120,9 +120,9 @@ class _Job:
         """The core's rows for each task. A search that the deadline cut short gives none."""
         tasks, settings = self.subproblem.tasks(self.choices), Settings(self.solver, deadline)
         found = self.descend(tasks, settings, Progress(False))
-        if any(getattr(result, "interrupted", False) for result in found):
+        if any(result.interrupted for result in found):
             return KeyboardInterrupt()
-        if time.monotonic() >= deadline and self.choices[0].count:
+        if settings.expired and self.choices[0].count:
             return None
         return [self.subproblem.rows(each.solution) if each.solution else None for each in found]
 
@@ -143,7 +143,7 @@ class _Run:
 
     @property
     def stopped(self) -> bool:
-        return self.interrupted or time.monotonic() >= self.settings.deadline
+        return self.interrupted or self.settings.expired
 
     def design(self) -> bool:
         """Design and certify. It returns false, having done neither, if patches do not pay."""
@@ -167,6 +167,7 @@ class _Run:
         if doubtful and not self.stopped:
             logger.info("The patches do not fit together, so the whole plant is designed as one.")
             found = self.descend([self.tasks[k] for k in doubtful], self.settings, self.progress)
+            self.interrupted = found[0].interrupted
             self.whole = dict(zip(doubtful, found, strict=True))
         return True
 
@@ -182,11 +183,11 @@ class _Run:
             return whole
         bound = whole.lower_bound if whole else 0.0
         if solution is not None:
-            return RunResult("feasible", solution, total, min(bound, total))
+            found = RunResult("feasible", solution, total, min(bound, total))
+            return replace(found, interrupted=self.interrupted)
         cause = "Interrupted" if self.interrupted else "The time limit passed"
-        return RunResult(
-            "unknown", lower_bound=bound, reason=f"{cause} before any gain was certified."
-        )
+        reason = f"{cause} before any gain was certified."
+        return RunResult("unknown", lower_bound=bound, reason=reason, interrupted=self.interrupted)
 
     def _patches(self, parts: list[np.ndarray], reach: int) -> list[Patch]:
         """The patch of each core, or none if they are too large or would cut a required link."""
