@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.certificates import promise
-from topodsl.numerics.riccati import lqr
+from topodsl.numerics.riccati import finite_horizon, lqr
 from topodsl.running.workers import run_all
 from topodsl.uncertainty.region import UncertaintySet
 
@@ -26,6 +26,10 @@ BEYOND = 12.5
 
 DRAWS, WORK = 1000, 1e9
 """The most draws of a check, and what it may take of draws × (entries of ξ)³."""
+
+LARGE, HORIZON = 600, 20
+"""From this length of ξ on, a Riccati equation is dear. The cost to go is then that of so many
+steps, and κ starts at its least."""
 
 
 class Score(NamedTuple):
@@ -55,7 +59,11 @@ class Regularisation:
         self.affordable = int(np.clip(WORK / layout.size**3, 8, max(DRAWS, 20 / (1 - self.level))))
         A, B, E = region.dynamics
         self._stage = weights.T @ weights
-        self._regulator = None if layout.plant_states else lqr(A, B, self._stage)
+        self._regulator = None
+        if layout.size >= LARGE and not layout.plant_states:
+            P = finite_horizon(A, B, self._stage, HORIZON)[1]
+        elif not layout.plant_states:
+            self._regulator = lqr(A, B, self._stage)
         value = self._stage[: len(A), : len(A)] if P is None else P
         value = value if self._regulator is None else self._regulator.P
         self.loss = region.plausible.expected_loss(E.T @ value @ E, layout.size + layout.m)

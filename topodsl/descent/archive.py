@@ -16,9 +16,10 @@ from topodsl.descent.centralized import tightened
 from topodsl.descent.effort import Effort
 from topodsl.descent.link_prices import LinkPrices
 from topodsl.descent.low_precision import in_low_precision
-from topodsl.descent.minimise import minimise, polish
+from topodsl.descent.minimise import minimise
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
+from topodsl.descent.polish import polish
 from topodsl.descent.second_order import second_order_estimate
 from topodsl.descent.spaces import Pattern, Space, Subspace, dither
 from topodsl.descent.starts import carried, shaken
@@ -184,7 +185,7 @@ class Archive:
     def polished(self, node: Candidate) -> Point:
         """The node's local minimum, as exactly as it is worth finding."""
         space = self.space(node.chosen)
-        if self.large and self.objective is not self._exact:
+        if self.large and self.objective is not self._exact and self.layout.fully_available:
             return minimise(self.objective, space, node.point, tolerance=2e-5, steps=10)
         start = node.point
         if self.objective is not self._exact:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 
@@ -66,29 +65,6 @@ def minimise(
     except KeyboardInterrupt:
         objective.effort.interrupted = True
     return point
-
-
-def polish(objective: Objective, space: Space, point: Point, steps: int) -> Point:
-    """`minimise` to full accuracy, while the barrier fades.
-
-    A multiplier near zero has no slope in its logarithm, so the small ones are raised first.
-    """
-    if point.logs.shape[1] > 1:
-        least = point.logs.max(axis=1, keepdims=True) - math.log(1e3 * point.logs.shape[1])
-        if raised := objective.at(point.K, np.maximum(point.logs, least), point):
-            raised = minimise(objective, space, raised, tolerance=1e-7, steps=steps)
-            point = min(point, raised, key=lambda item: item.value)
-    # A measure is dear and has kinks, so it gets fewer rounds, and ends 0.03 % inside its limit.
-    rounds, tolerance = (2, 1e-5) if objective.measures else (3, 1e-8)
-    best = point = minimise(objective, space, point, tolerance=tolerance / 10, steps=steps)
-    for _ in range(rounds if objective.barrier else 0):
-        if objective.effort.stopped:
-            break
-        objective = replace(objective, barrier=objective.barrier / 8)
-        start = objective.at(point.K, point.logs, point) or point
-        point = minimise(objective, space, start, tolerance=tolerance, steps=steps)
-        best = point if point.kept or not best.kept else best
-    return best
 
 
 def _with_normals(solve: Solve, normals: tuple[np.ndarray, ...]) -> Solve:

@@ -69,6 +69,8 @@ class Objective:
     measures: tuple[Reading, ...] = ()
     firmness: float = 1.0
     """Scales the penalties on the measures, so that a descent can raise them by degrees."""
+    input_noise: np.ndarray | None = None
+    """The variance of a white noise on each command, which only steers: no certificate has it."""
 
     @classmethod
     def of(cls, goals: Goals, deadline: float, beside: Objective | None = None) -> Objective:
@@ -203,6 +205,8 @@ class Objective:
                 self.region, np.exp(logs), self.E
             )
             Q += spread
+        if self.input_noise is not None and loop is self.loops[0]:
+            Q += loop.dynamics[:, n:] * self.input_noise @ loop.dynamics[:, n:].T
         Q.flat[:: n + 1] += margin
         return F, W, Q, V, N
 

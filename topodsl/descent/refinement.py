@@ -22,9 +22,10 @@ from topodsl.descent.centralized import (
 )
 from topodsl.descent.certify import certify, measured
 from topodsl.descent.goals import Goals
-from topodsl.descent.minimise import minimise, polish
+from topodsl.descent.minimise import minimise
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
+from topodsl.descent.polish import fragility, polish, to_full_accuracy
 from topodsl.descent.scenarios import affordable, objective_of
 from topodsl.descent.spaces import Pattern, Solve, Space, Subspace
 from topodsl.descent.starts import carried, enter, shaken
@@ -73,7 +74,7 @@ def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solu
         point = enter(objective, held, objective.scaled(K), logs, 15 if logs.size else 0)
         if point and not objective.plain:
             objective, point = settled(objective, held, point, 1e-6, objective.steps)
-            point = point and polish(objective, held, point, objective.steps)
+            point = point and to_full_accuracy(objective, held, point, objective.steps)
         return certify(objective, point, delta, K) if point else None
 
 
@@ -101,6 +102,18 @@ def centralized_design(task: Task, settings: Settings) -> tuple[Solution | None,
         if root and not (task.layout.fully_available and objective.plain):
             root = polish(objective, Pattern(task.layout, delta), root, objective.steps)
         return certify(objective, root, delta) if root else None, bound
+
+
+def centralized_cost(task: Task, settings: Settings) -> tuple[np.ndarray, float] | None:
+    """A gain with every link and its cost, raised by what rounding or a limit may add to it."""
+    objective, every = objective_of(task, settings.deadline), np.ones_like(task.choices.required)
+    with np.errstate(all="ignore"):
+        objective, root = centralized(objective, task.start)
+        if root is None:
+            return None
+        if objective.steps > 100:  # Otherwise the loop is large, and the rough minimum must do.
+            root = polish(objective, Pattern(task.layout, every), root, objective.steps)
+        return objective.unscaled(root.K), root.costs.sum() * (1 + fragility(root))
 
 
 def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:

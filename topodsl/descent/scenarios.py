@@ -13,7 +13,7 @@ from topodsl.descent.objective import Objective, one_product
 from topodsl.descent.point import Point
 from topodsl.lowering.task import Task
 
-_SHARED = "effort", "delta", "floor", "discount", "barrier", "scale", "firmness"
+_SHARED = "effort", "delta", "floor", "discount", "barrier", "scale", "firmness", "input_noise"
 
 
 def objective_of(task: Task, deadline: float) -> Objective:

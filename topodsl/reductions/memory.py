@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from topodsl import descent
 from topodsl.constraints.performance import H2Bound
+from topodsl.descent.refinement import centralized_cost
 from topodsl.errors import DeclarationError
 from topodsl.lowering.task import Task
 from topodsl.running.settings import Settings
@@ -104,10 +104,9 @@ def _best_start(task: Task, shorter: Task | None, settings: Settings) -> tuple[f
     if shorter is not None and shorter.start is not None:
         starts.append(shorter.layout.moved(shorter.start, task.layout))
     for start in starts:
-        found, _ = descent.centralized_design(replace(plain, start=start), settings)
-        loss = math.inf if found is None else found.certificate.cost / (task.lqg.cost or math.inf)
-        if found is not None and loss < best[0]:
-            best = loss, replace(task, start=found.K)
+        found = centralized_cost(replace(plain, start=start), settings)
+        if found is not None and (loss := found[1] / (task.lqg.cost or math.inf)) < best[0]:
+            best = loss, replace(task, start=found[0])
         if best[0] <= 1 + NEAR_LQG or settings.expired:
             break
     return best
