@@ -12,7 +12,6 @@ import numpy as np
 from topodsl import solvers
 from topodsl.analysis.min_max_riccati import MinMaxRiccati
 from topodsl.constraints.stability import Stabilize
-from topodsl.declarations.data import Data
 from topodsl.declarations.noise import Confidence, EnergyBound, Noise, NormBound
 from topodsl.declarations.plant import Plant
 from topodsl.declarations.topology import Topology
@@ -41,10 +40,6 @@ class Limit:
     infeasible: float = math.inf
     reason: str = ""
     """Why ``feasible`` is ``None``, if it is."""
-
-
-def too_noisy(plant: Plant, data: Data, region: UncertaintySet) -> str:
-    return noise_obstacle(Experiment(plant, data), region)
 
 
 def noise_obstacle(experiment: Experiment, region: UncertaintySet) -> str:

@@ -13,7 +13,6 @@ from topodsl.console import printable
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.noise import Confidence, EnergyBound
-from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError, DeclarationError
 from topodsl.screening.findings import Finding, messages
 from topodsl.solvers import choose_solver
@@ -139,10 +138,6 @@ class DataReport:
             return rows
         levels = {"Confidence": self.largest_confidence, "Posterior": self.largest_posterior}
         return rows + [(f"largest {name}", _level(level)) for name, level in levels.items()]
-
-
-def report(plant: Plant, data: Data, *, solver: str | None = None) -> DataReport:
-    return examine(Experiment(plant, data), solver)
 
 
 def examine(experiment: Experiment, solver: str | None) -> DataReport:

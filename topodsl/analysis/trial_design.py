@@ -22,10 +22,8 @@ from scipy import special
 
 from topodsl.analysis.regularisation import Regularisation
 from topodsl.certificates import promise
-from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.noise import Posterior
-from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.uncertainty.assumptions import spelled
@@ -66,7 +64,7 @@ def posterior_limit(experiment: Experiment, layout: Layout, level: float) -> flo
 def suggested(experiment: Experiment) -> tuple[Layout, str]:
     """What ``lag="auto"`` picks, and in words how."""
     found = suggest_lags(experiment)
-    layout, how = _suited(experiment, found.layout), found.criterion
+    layout, how = _shortened(experiment, found.layout), found.criterion
     if layout != found.layout:
         how += f", and then cut from {spelled(found.lags)} to suit a controller"
     return layout, how
@@ -136,11 +134,7 @@ def better_layout(experiment: Experiment) -> Layout | None:
     return longer.layout if determined(found) else None
 
 
-def shortened(plant: Plant, layout: Layout, data: Data) -> Layout:
-    return _suited(Experiment(plant, data), layout)
-
-
-def _suited(experiment: Experiment, layout: Layout) -> Layout:
+def _shortened(experiment: Experiment, layout: Layout) -> Layout:
     """Under `Posterior`, shorter lags if the best predictor's ``layout`` suits no controller.
 
     A shorter lag is taken only if its gain stabilises the best predictor too.

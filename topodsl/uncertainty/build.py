@@ -12,7 +12,7 @@ from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.noise import Confidence, NormBound, Posterior
 from topodsl.declarations.plant import Plant
-from topodsl.errors import DataError, DataWarning, DeclarationError, warn
+from topodsl.errors import DataError, DeclarationError
 from topodsl.uncertainty import excitation
 from topodsl.uncertainty.assumptions import failed_tests, order, residual_findings, structure
 from topodsl.uncertainty.equations import Equations, once
@@ -25,16 +25,11 @@ from topodsl.uncertainty.residual_tests import offset_test
 from topodsl.uncertainty.worst_case import own_part, rounded_up, worst_case
 
 
-def uncertainty_set(plant: Plant, layout: Layout, data: Data | None) -> UncertaintySet:
-    """The plants that agree with everything declared. Data, if there is any, overrules a model."""
-    if data is None:
-        psi = plant.numeric_model("A design without data").predictor(layout)
-        _check_priors(plant, psi)
-        return _with_disturbance(plant, UncertaintySet.point(layout, psi, "The model is exact."))
-    region, warnings = fitted_set(Experiment(plant, data), layout)
-    for message in warnings:
-        warn(message, DataWarning)
-    return region
+def uncertainty_set(plant: Plant, layout: Layout, data: None = None) -> UncertaintySet:
+    """The one plant that a model with no noise of its own gives, where there is no ``data``."""
+    psi = plant.numeric_model("A design without data").predictor(layout)
+    _check_priors(plant, psi)
+    return _with_disturbance(plant, UncertaintySet.point(layout, psi, "The model is exact."))
 
 
 def fitted_set(experiment: Experiment, layout: Layout) -> tuple[UncertaintySet, list[str]]:

@@ -4,19 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
-from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError
 from topodsl.uncertainty.build import equations_for
 from topodsl.uncertainty.excitation import check_excitation
 from topodsl.uncertainty.experiment import Experiment
 from topodsl.uncertainty.regression import least_squares
 from topodsl.uncertainty.windows import SHORT
-
-
-def predictor(layout: Layout, data: Data, plant: Plant) -> np.ndarray:
-    return fitted_predictor(Experiment(plant, data), layout)
 
 
 def fitted_predictor(experiment: Experiment, layout: Layout) -> np.ndarray:

@@ -15,9 +15,7 @@ from itertools import islice
 
 import numpy as np
 
-from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
-from topodsl.declarations.plant import Plant
 from topodsl.errors import DataWarning, warn
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.uncertainty.build import declared_root, equations_for, plausible_set, uses_residual
@@ -132,10 +130,6 @@ def warn_of_alarms(checks: Iterable[CrossCheck]) -> None:
         "see design.cross_checks before you use it.",
         DataWarning,
     )
-
-
-def cross_check_fits(plant: Plant, data: Data, region: UncertaintySet) -> tuple[CrossCheckFit, ...]:
-    return tuple(other_fits(Experiment(plant, data), region, LONGER))
 
 
 def other_fits(

@@ -17,7 +17,6 @@ import numpy as np
 from topodsl.declarations.data import Data
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.past_outputs import TOLERANCE, Lags, exact_lags, newest_first
-from topodsl.declarations.plant import Plant
 from topodsl.errors import DataError
 from topodsl.uncertainty import excitation, regression
 from topodsl.uncertainty.criteria import by_criterion
@@ -62,11 +61,6 @@ class _Scan:
     obstacle: str = ""
     stuck: str = ""
     """Why no lag can be chosen although one fits exactly."""
-
-
-def choose_layout(plant: Plant, data: Data) -> Layout:
-    check_exact(experiment := Experiment(plant, data))
-    return suggest_lags(experiment).layout
 
 
 def check_exact(experiment: Experiment) -> None:
