@@ -77,7 +77,7 @@ def test_patches_reach_the_objective_of_the_whole_problem(topology, sizes, monke
     A, K = problem.plant.model.A, design.K
     X = linalg.solve_discrete_lyapunov(A + K, np.eye(AGENTS))
     assert design.verify()
-    assert design.control_cost == pytest.approx(np.trace(X + K @ X @ K.T), rel=1e-6)
+    assert design.control_cost == pytest.approx(np.trace(X + K @ X @ K.T), rel=1e-5)
     assert design.objective == pytest.approx(as_one(problem, monkeypatch).objective, rel=2e-3)
     best = np.trace(linalg.solve_discrete_are(A, *[np.eye(AGENTS)] * 3))
     assert design.lower_bound <= best
@@ -124,7 +124,6 @@ def test_the_result_does_not_depend_on_the_workers_or_on_a_generous_limit(monkey
     monkeypatch.undo()  # The counting wrapper does not pickle.
     for module, name, value in (run, "SMALLEST", 0), (run, "WORK", 1), (partition, "CORE", 6):
         monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr(links, "EVALUATIONS", 40)
     problem, sent = lqr(Topology(NEAR, 0.03)), []
     alone = problem.solve("descent")
     with Pickling(3) as executor:

@@ -83,10 +83,9 @@ def contraction_margin(
     n, T = len(X), gain * region.whitener
     E = np.pad(region.dynamics[2], ((0, len(F) - n), (0, 0)))
     spread, cross, ball = multiplier_blocks(region, tau, E)
-    both = np.vstack([F, T[:, :n] + T[:, n:] @ K])
-    used = congruence(both, X)
+    used = congruence(np.vstack([F, T[:, :n] + T[:, n:] @ K]) if len(T) else F, X)
     size = np.append(np.abs(np.diag(room)) + np.abs(np.diag(spread)), np.abs(np.diag(ball)))
-    matrix = np.block([[room - spread, -cross], [-cross.T, ball]])
+    matrix = np.block([[room - spread, -cross], [-cross.T, ball]]) if len(T) else room - spread
     matrix -= used
     return matrix, size + np.abs(np.diag(used))
 

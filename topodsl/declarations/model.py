@@ -13,6 +13,7 @@ from topodsl.declarations.arrays import covariance, real_array, real_matrix, roo
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.past_outputs import Span, exact_lags, unit_rows
 from topodsl.errors import DeclarationError
+from topodsl.numerics.products import product
 
 MARGINAL = 1e-6
 """A pole this close to the unit circle is on it. A model that was linearised numerically puts its
@@ -104,17 +105,23 @@ class Model:
         """The eigenvalues of magnitude ``radius`` or more that no output sees."""
         A, _, C = self._balanced()
         seen = _observed(A, C).basis
+        if len(seen) == len(A):
+            return np.zeros(0)
         rest = linalg.null_space(seen) if len(seen) else np.eye(len(A))
         modes = np.linalg.eigvals(rest.T @ A @ rest)
         return modes[np.abs(modes) >= radius]
 
     def shortest_lags(self) -> tuple[int, ...]:
         """A lag for each output: past samples are taken newest first while they add rank."""
+        return self._shortest_lags
+
+    @cached_property
+    def _shortest_lags(self) -> tuple[int, ...]:
         A, _, C = self._balanced()
         if not C.any():
             raise DeclarationError("`C` is zero: the outputs see none of the states. Add a sensor.")
         powers, seen = [C], Span(len(A))
-        while sum(seen.add(row) for row in unit_rows(powers[-1])):
+        while seen.extend(unit_rows(powers[-1])).any():
             powers.append(_product(powers[-1], A))
         window = [C]
         for _ in range(len(A) + 1):
@@ -269,14 +276,21 @@ def _generic(exact: dict[str, Any]) -> dict[str, Any]:
 
 def _unseen_marginal_states(A: np.ndarray, C: np.ndarray) -> np.ndarray:
     """An orthonormal basis of the motions that neither decay, grow exponentially, nor show in y."""
-    marginal = np.abs(np.abs(np.linalg.eigvals(A)) - 1) < MARGINAL
-    if not marginal.any():
+    if _plainly_observable(A, C) or np.all(np.abs(np.abs(np.linalg.eigvals(A)) - 1) >= MARGINAL):
         return np.zeros((len(A), 0))
     F, Z, count = linalg.schur(A, sort=lambda real, imag: abs(np.hypot(real, imag) - 1) < MARGINAL)
     F, Z = F[:count, :count], Z[:, :count]
     shown = np.vstack([C @ Z @ np.linalg.matrix_power(F, k) for k in range(count + 1)])
     _, sizes, directions = np.linalg.svd(shown)
     return Z @ directions[np.count_nonzero(sizes > UNSEEN) :].T
+
+
+def _plainly_observable(A: np.ndarray, C: np.ndarray) -> bool:
+    """Whether every state shows clearly within three samples. It spares a large plant its poles."""
+    shown = np.vstack([C, step := product(C, A), product(step, A)])
+    gramian = product(shown.T, shown)
+    gramian.flat[:: len(A) + 1] -= 1e-6 * max(gramian.diagonal().max(), 1)
+    return not linalg.lapack.dpotrf(gramian)[1]
 
 
 def _observed(A: np.ndarray, C: np.ndarray) -> Span:
@@ -289,13 +303,12 @@ def _observed(A: np.ndarray, C: np.ndarray) -> Span:
     seen, fresh = Span(len(A)), unit_rows(C)
     while len(fresh):
         before = seen.rank
-        for row in fresh:
-            seen.add(row)
-        fresh = seen.basis[before:] @ moved / (np.abs(moved).max() or 1)
+        seen.extend(fresh)
+        fresh = product(seen.basis[before:], moved) / (np.abs(moved).max() or 1)
     return seen
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """A matrix product in which sums that cancel to rounding are exactly zero."""
-    product = left @ right
-    return np.where(abs(product) > 1e-14 * (abs(left) @ abs(right)), product, 0)
+    found = product(left, right)
+    return np.where(abs(found) > 1e-14 * product(abs(left), abs(right)), found, 0)

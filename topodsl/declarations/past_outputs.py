@@ -27,6 +27,8 @@ class Span:
 
     def rest(self, rows: np.ndarray) -> np.ndarray:
         """What the span misses of each row."""
+        if self.rank == len(self._rows):
+            return np.zeros(rows.shape)
         for _ in range(2):
             rows = rows - rows @ self.basis.T @ self.basis
         return rows

@@ -1,4 +1,4 @@
-"""From a point of the landscape to a checked `Solution`."""
+"""Turn a point that descent has found into a `Solution` whose certificate has passed its check."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from scipy import linalg
 from topodsl.certificates.certificate import Certificate, Claim, Snapshot, project
 from topodsl.certificates.proof import contraction_margin
 from topodsl.descent.effort import LARGE
+from topodsl.descent.goals import Goals
 from topodsl.descent.measures import measured_claims
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
@@ -18,6 +19,7 @@ from topodsl.lowering.reading import Reading
 from topodsl.lowering.task import Task
 from topodsl.margins.closed_loop import ClosedLoop
 from topodsl.numerics.lyapunov import stationary_covariance
+from topodsl.numerics.products import congruence, product
 from topodsl.numerics.riccati import worst_covariance
 from topodsl.running.result import Solution
 
@@ -55,6 +57,16 @@ def certify(
             return None
         loops.append(certificate)
     return Solution(delta, K, replace(loops[0], scenarios=tuple(loops[1:])))
+
+
+def certificate_from(
+    goals: Goals, X: np.ndarray, K: np.ndarray, delta: np.ndarray
+) -> Certificate | None:
+    """The certificate of a known plant whose constraints all rest on this X, if it passes."""
+    least = [(X, np.zeros(0), 1.0)]
+    claims = (claim for own in goals.closed for claim in _claims(goals, own, least, K, delta, 1e-9))
+    certificate = Certificate(goals.task.uncertainty, X, tuple(claims))
+    return certificate if _holds(certificate, K, delta) else None
 
 
 def measured(
@@ -107,7 +119,7 @@ def _certificate(
             return None
         least.append(found)
     claims = {
-        reading.name: _claims(objective, reading, least, K, delta, max(10 * margin, 1e-11))
+        reading.name: _claims(objective.goals, reading, least, K, delta, max(10 * margin, 1e-11))
         for reading in objective.goals.closed
     }
     X = None
@@ -138,7 +150,7 @@ def _least(objective: Objective, point: Point, k: int, margin: float) -> Least |
     # Doubling leaves a residual that slow modes make larger than the room.
     X, F, cross = found.X, F + found.worst @ W, found.worst @ (V - found.worst @ N / 2).T
     for _ in range(3):
-        residual = Q + cross + cross.T + F @ X @ F.T - X
+        residual = Q + cross + cross.T + congruence(F, X) - X
         if np.linalg.norm(residual / np.sqrt(np.outer(room, room))) < 0.3:
             break
         if (correction := stationary_covariance(F, (residual + residual.T) / 2)) is None:
@@ -148,7 +160,7 @@ def _least(objective: Objective, point: Point, k: int, margin: float) -> Least |
 
 
 def _claims(
-    objective: Objective,
+    goals: Goals,
     reading: Reading,
     least: list[Least],
     K: np.ndarray,
@@ -156,27 +168,27 @@ def _claims(
     spare: float,
 ) -> tuple[Claim, ...]:
     """Give each variable of a closed form its least value, and evaluate what it must meet."""
-    form, region, n = reading.form, objective.region, K.shape[1]
+    form, region, n = reading.form, goals.task.uncertainty, K.shape[1]
     assert form is not None
     found = {"X": least[0][0], **form.fixed}
     matrices, multipliers = [], {}
 
     def closed(matrix: np.ndarray) -> np.ndarray:
-        return matrix[:, :n] + matrix[:, n:] @ K
+        return matrix[:, :n] + product(matrix[:, n:], K)
 
     for loop in form.loops:
-        home, factor = objective.goals.homes[reading.name, loop.lyapunov]
+        home, factor = goals.homes[reading.name, loop.lyapunov]
         X, tau, level = factor * least[home][0], factor * least[home][1], least[home][2]
         found |= {loop.lyapunov: X, loop.level or "": np.full((1, 1), level)}
         multipliers[loop.name] = loop.tau_scale * tau
-        dynamics = loop.gain * np.hstack(region.dynamics[:2]) + loop.shift
         room = linalg.block_diag(X - loop.noise, level * np.eye(len(loop.outputs)))
-        F = closed(np.vstack([dynamics, loop.outputs]))
+        F = closed(loop.gain * np.hstack(region.dynamics[:2]) + loop.shift)
+        F = np.vstack([F, closed(loop.outputs)])
         margin = contraction_margin(region, K, F, X, room, tau, loop.gain)[0]
         matrices += [X, (margin + margin.T) / 2]
     for bound in form.quadratics:
         C, X = closed(bound.root), found[bound.lyapunov]
-        spread = C @ X @ C.T
+        spread = congruence(C, X)
         spread = (spread + spread.T) / 2
         if bound.slack:
             # Rounding is relative to the terms that cancel in a variance.

@@ -75,6 +75,7 @@ def search_links(
     pricings: Sequence[LinkPrices],
     executor: Executor | None,
     announce: Callable[[LinkPrices], None],
+    restarts: bool = True,
 ) -> None:
     """Fill the ``archive`` with good designs for each tariff, and ``announce`` each in its turn."""
     root, effort = archive.root, archive.objective.effort
@@ -108,6 +109,8 @@ def search_links(
     while not effort.stopped and (waiting := [item for item in accounts if item.is_open(archive)]):
         _round(archive, waiting, executor, announce)
         archive.trim(pricings)
+        if not restarts:
+            break
 
 
 def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[LinkPrices]) -> None:

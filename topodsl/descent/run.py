@@ -97,7 +97,9 @@ class _Run:
         self.archive = Archive(plain, root, task.choices, self.goals.basis, self._report)
         if not self.objective.measures:
             self.objective = plain
-        search_links(self.archive, possible, self.settings.executor, self._turn_to)
+        search_links(
+            self.archive, possible, self.settings.executor, self._turn_to, self.settings.restarts
+        )
         if self.objective.measures and self.archive.nodes:
             logger.info("Meeting %s on the best links.", names(self.goals.measured))
             first, self.archive = self.archive, None

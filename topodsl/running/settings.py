@@ -23,6 +23,8 @@ class Settings:
     executor: Executor | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
+    restarts: bool = True
+    """Whether descent restarts its search over links after improving on its first design."""
 
     @property
     def expired(self) -> bool:

@@ -24,6 +24,7 @@ import numpy as np
 from topodsl.declarations.topology import Choices
 from topodsl.descent.goals import Goals
 from topodsl.descent.patches.partition import Patch, around, cores, neighbours
+from topodsl.descent.patches.stitch import stitched
 from topodsl.descent.patches.subproblem import (
     Rows,
     Subproblem,
@@ -31,7 +32,6 @@ from topodsl.descent.patches.subproblem import (
     neighbours_within,
     restricts_to_patches,
 )
-from topodsl.descent.refinement import certified
 from topodsl.lowering.task import Task
 from topodsl.running.progress import Progress
 from topodsl.running.result import RunResult, Solution
@@ -118,8 +118,9 @@ class _Job:
 
     def __call__(self, deadline: float) -> list[Rows | None] | KeyboardInterrupt | None:
         """The core's rows for each task. A search that the deadline cut short gives none."""
-        tasks, settings = self.subproblem.tasks(self.choices), Settings(self.solver, deadline)
-        found = self.descend(tasks, settings, Progress(False))
+        # Restarts would double a patch's time, and gain a mesh less than 0.01 %.
+        settings = Settings(self.solver, deadline, restarts=False)
+        found = self.descend(self.subproblem.tasks(self.choices), settings, Progress(False))
         if any(result.interrupted for result in found):
             return KeyboardInterrupt()
         if settings.expired and self.choices[0].count:
@@ -276,15 +277,8 @@ class _Run:
         if len(parts) < len(rows):
             return None
         if parts not in self.checked:
-            layout, choices, start = self.task.layout, self.task.choices, time.monotonic()
-            K, delta = np.zeros((layout.m, layout.size)), choices.required.copy()
-            for part in parts:
-                K[np.ix_(part.inputs, part.entries)] = part.K
-                delta[np.ix_(part.patch.core, part.patch.agents)] |= part.delta
-            delta = delta | delta.T if choices.bidirectional else delta
-            logger.info("Certifying the stitched gain, with %d links.", np.count_nonzero(delta))
-            unhurried = replace(self.settings, deadline=math.inf)
-            self.checked[parts] = certified(self.task, K, delta, unhurried)
+            start = time.monotonic()
+            self.checked[parts] = stitched(self.task, parts, self.settings)
             self.check_seconds = time.monotonic() - start
         return self.checked[parts]
 

@@ -27,7 +27,8 @@ class Rows:
     """What a patch contributes: the rows of K and of δ that belong to its core.
 
     The gain's rows are those of the ``inputs``, and it acts on the ``entries`` of the whole ξ.
-    ``cost`` is the core's share of the control cost, as the patch predicts it.
+    The patch predicts the core's share of the control ``cost``, and the ``variances`` of the core's
+    entries of ξ.
     """
 
     patch: Patch
@@ -36,6 +37,7 @@ class Rows:
     K: np.ndarray
     delta: np.ndarray
     cost: float
+    variances: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +80,12 @@ class Subproblem:
     def rows(self, solution: Solution) -> Rows:
         layout, in_core, K = self.region.layout, self.patch.hops == 0, solution.K
         own = in_core[layout.input_owner]
-        frame = np.vstack([np.eye(layout.size), K])
-        spread = frame @ solution.certificate.X @ (self.weights @ frame).T
+        frame, X = np.vstack([np.eye(layout.size), K]), solution.certificate.X
+        spread = frame @ X @ (self.weights @ frame).T
         shares = np.sum(spread * self.weights.T, axis=1)
         cost = float(shares[np.append(in_core[layout.owner], own)].sum())
-        delta = solution.delta[in_core]
-        return Rows(self.patch, self.inputs[own], self.entries, K[own], delta, cost)
+        delta, variances = solution.delta[in_core], np.diag(X)[in_core[layout.owner]]
+        return Rows(self.patch, self.inputs[own], self.entries, K[own], delta, cost, variances)
 
 
 def choices_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choices:
