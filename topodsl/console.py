@@ -1,4 +1,4 @@
-"""Text that standard output can encode, such as a Windows pipe in cp1252."""
+"""Make text safe for standard output, which may be as limited as a Windows pipe in cp1252."""
 
 from __future__ import annotations
 

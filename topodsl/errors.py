@@ -1,4 +1,4 @@
-"""The one family of errors and warnings. Each also subclasses the built-in that fits it."""
+"""The errors and warnings of topodsl. Each also subclasses the built-in class that fits it."""
 
 import inspect
 import traceback
@@ -39,11 +39,11 @@ class SolverError(TopodslError, RuntimeError):
 
 
 class TooLargeError(SolverError, MemoryError):
-    """One SDP of this problem would not fit in memory."""
+    """The work would not fit in memory. The message says how much it needs, and what to do."""
 
 
 class NoControllerError(TopodslError, AttributeError):
-    """The design holds no controller."""
+    """A gain or a controller was asked of a design that has none. Its ``reason`` says why."""
 
 
 class MissingExtraError(TopodslError, ImportError):
@@ -70,7 +70,7 @@ class MarginWarning(TopodslWarning):
 
 
 def warn(message: str, category: type[TopodslWarning] = TopodslWarning) -> None:
-    """Warn at the line that called into the package."""
+    """Give a warning that points at the user's line, the one that called into the package."""
     stack = traceback.walk_stack(inspect.currentframe())
     modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
     ours = [depth for depth, name in enumerate(modules) if name.startswith("topodsl.")]

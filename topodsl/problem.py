@@ -50,10 +50,37 @@ _LEAST_GAP = 1e-5
 @keywords_checked
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """A ``plant``, its recorded ``data`` unless it has a model, and a ``topology``.
+    """A plant, what is known of it, the links that may be built, and what the loop must achieve.
 
-    With no topology every link exists. With both a model and data, the design rests on the data
-    alone. ``constraints`` are what `add` adds, and `Stabilize()` is implied.
+    A problem never changes. `add` makes a new one with more constraints, and `solve` returns a
+    `Design`. Printing a problem shows the LMIs that it will solve.
+
+    Parameters
+    ----------
+    plant : Plant
+        The agents, with a model if one is known.
+    data : Data, optional
+        A recording, which is needed if the plant has no model. With both a model and data, the
+        design rests on the data alone.
+    topology : Topology, optional
+        The candidate links and their costs. By default every link exists.
+    constraints : tuple of Constraint, optional
+        What `add` would add. ``Stabilize()`` is implied.
+    scenarios : list of Plant or Data, optional
+        Other operating points, each a `Plant` with a model or a `Data`, with the same agents and
+        sampling time. One gain serves them all. The control cost is the mean over the main plant
+        and the scenarios, and every constraint but `SurviveOutage` holds in each.
+
+    Examples
+    --------
+    One gain for a heater whose own gain is 1 at one operating point and 3 at another:
+
+    >>> from topodsl import H2Bound, Plant, Problem
+    >>> low = Plant.from_state_space([[0.9]], [[1]], inputs=[1], outputs=[1])
+    >>> high = Plant.from_state_space([[0.9]], [[3]], inputs=[1], outputs=[1])
+    >>> design = Problem(low, scenarios=[high]).add(H2Bound()).solve("descent")
+    >>> [round(cost, 1) for cost in design.scenario_costs]
+    [1.6, 1.1]
     """
 
     plant: Plant
@@ -89,7 +116,25 @@ class Problem:
 
     @keywords_checked
     def add(self, *constraints: Constraint) -> Problem:
-        """A new problem with these ``constraints`` as well."""
+        """Make a new problem that has these constraints as well. This one is left as it is.
+
+        Parameters
+        ----------
+        *constraints : Constraint
+            Objectives, bounds and rules, such as `H2Bound`, `DiskMargin` and `Structure`.
+
+        Returns
+        -------
+        Problem
+            It shares this problem's fit to the data, so that is not computed again.
+
+        Examples
+        --------
+        >>> from topodsl import DecayRate, H2Bound, Plant, Problem
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+        >>> len(Problem(plant).add(H2Bound()).add(DecayRate(0.5)).constraints)
+        2
+        """
         problem = replace(self, constraints=(*self.constraints, *constraints))
         settle(problem, _declared=replace(self._declared, constraints=problem.constraints))
         return problem
@@ -97,7 +142,7 @@ class Problem:
     @cached_property
     @memory_errors_named()
     def layout(self) -> Layout:
-        """Where each signal sits in ξ, with ``lag="auto"`` resolved and the integrators in."""
+        """Where each signal sits in ξ, with the lag and memory chosen and any integrators added."""
         if self._source.chooses_memory:
             return self.task.layout.controller
         return self._declared.layout(self._source.layout())
@@ -129,19 +174,47 @@ class Problem:
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
     ) -> Design:
-        """Choose links and a gain.
+        """Choose the links and a gain.
 
-        Args:
-            method: ``"codesign"``, ``"control_aware"``, ``"min_links"`` or ``"descent"``.
-            refine: Then lower the H2 cost on the chosen links, free of the relaxation.
-            time_limit: Seconds after which the best design so far is returned, as on Ctrl-C.
-            gap: The relative gap that counts as optimal; 1e-5 at the least.
-            solver: ``"native"``, ``"qics"`` or ``"mosek"``. The default is MOSEK if it is
-                licensed, or else the native solver.
-            big_m: Search the paper's Big-M formulation with this M, in place of exact zeros.
-            executor: Runs a search's SDPs, descent's restarts and the draws of `Posterior`.
-            checkpoint: A file that the search is saved to, and resumed from.
-            progress: Show a status line. The default is to do so in a terminal or notebook.
+        Parameters
+        ----------
+        method : {"codesign", "control_aware", "min_links", "descent"}
+            ``"codesign"`` minimises the control cost plus the link cost. ``"control_aware"`` weighs
+            each link's cost against the physical `coupling` that it spans, and ``"min_links"``
+            minimises the link cost alone. These three search by branch and bound. ``"descent"``
+            has the objective of co-design and scales to large plants, but finds a local optimum.
+        refine : bool, default False
+            Whether to lower the control cost further on the chosen links, free of the relaxation.
+        time_limit : float, optional
+            The seconds after which the best design so far is returned, as it is on Ctrl-C.
+        gap : float, default 1e-4
+            The relative gap that counts as optimal. A value below 1e-5 counts as 1e-5.
+        solver : {"native", "qics", "mosek"}, optional
+            The SDP solver. The default is MOSEK if it is licensed, and else the native solver.
+        big_m : float, optional
+            Search the paper's Big-M formulation with this M, in place of exact zeros.
+        executor : concurrent.futures.Executor or dask Client, optional
+            Workers for the SDPs of a search, the restarts and patches of descent, and the draws of
+            `Posterior`.
+        checkpoint : str or path, optional
+            A file that the search is saved to, and that it resumes from.
+        progress : bool, optional
+            Whether to show a status line. The default is to do so in a terminal or a notebook.
+
+        Returns
+        -------
+        Design
+            If no controller was found, its ``status`` and ``reason`` say why.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem, Structure, Topology, gross
+        >>> A, B = [[1.1, 0.0], [0.5, 0.9]], [[1, 0], [0, 1]]
+        >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+        >>> problem = Problem(plant, topology=Topology("all", cost=0.1))
+        >>> design = problem.add(Structure(gross), H2Bound()).solve("codesign")
+        >>> design.status, design.links
+        ('optimal', [(0, 1)])
         """
         settings = Settings.checked(time_limit, solver, executor, checkpoint, progress)
         return self._run([self._links], method, settings, refine, gap, big_m)[0]
@@ -159,12 +232,34 @@ class Problem:
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Sweep:
-        """A design for each of the link ``costs``, each reusing the work of the others.
+        """Solve at several link costs, to show what each further link buys.
 
-        With no costs, it finds the range from all links to the fewest, and keeps one design for
-        each set of links. If the topology prices its links one by one, each cost multiplies those.
-        ``time_limit`` covers the whole sweep. ``method``, ``refine``, ``gap``, ``solver``,
-        ``executor`` and ``progress`` are as in `solve`.
+        Each solve reuses the work of the others.
+
+        Parameters
+        ----------
+        costs : list of float, optional
+            The costs of one link. If the topology prices its links one by one, each cost multiplies
+            those prices. By default the sweep finds the range from all links to the fewest, and
+            keeps one design for each set of links.
+        time_limit : float, optional
+            The seconds that the whole sweep may take.
+        method, refine, gap, solver, executor, progress
+            As in `solve`.
+
+        Returns
+        -------
+        Sweep
+            The designs, in the order of the costs.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem, Topology
+        >>> A, B = [[1.1, 0.0], [0.5, 0.9]], [[1, 0], [0, 1]]
+        >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+        >>> problem = Problem(plant, topology=Topology("all")).add(H2Bound())
+        >>> [design.links for design in problem.sweep([0.1, 10], "descent")]
+        [[(0, 1)], []]
         """
         settings = Settings.checked(time_limit, solver, executor, None, progress)
         choices = self._links
@@ -190,10 +285,20 @@ class Problem:
     @keywords_checked
     @memory_errors_named()
     def lower(self, big_m: float | None = None, *, method: str | None = None) -> picos.Problem:
-        """The whole MISDP, with the binary variable ``delta`` and Big-M rows for ``big_m``.
+        """Write the problem as a mixed-integer SDP in PICOS, with Big-M rows for the links.
 
-        Its objective is that of ``method``: by default co-design, or with no performance objective
-        the link cost. A fixed topology needs no ``big_m``.
+        Parameters
+        ----------
+        big_m : float, optional
+            The bound M on the entries that a link switches on. A fixed topology needs none.
+        method : {"codesign", "control_aware", "min_links"}, optional
+            The method whose objective is used. The default is co-design, or ``"min_links"`` if
+            there is no control cost.
+
+        Returns
+        -------
+        picos.Problem
+            The links are its binary variable ``delta``.
         """
         task = self._misdp_task()
         shared, parts = task.lower()
@@ -208,15 +313,26 @@ class Problem:
     def export(
         self, path: str | os.PathLike[str], big_m: float | None = None, *, method: str | None = None
     ) -> None:
-        """Write the MISDP of `lower` to ``path`` as CBF, which SCIP-SDP and Pajarito read.
+        """Write the mixed-integer SDP of `lower` as a CBF file, which SCIP-SDP and Pajarito read.
 
-        ``big_m`` and ``method`` are as in `lower`. The file's comments name its variables.
+        Parameters
+        ----------
+        path : str or path
+            The file to write. Its comments name the variables.
+        big_m, method
+            As in `lower`.
         """
         write_cbf(path, self.lower(big_m, method=method), self.layout)
 
     @memory_errors_named()
     def coupling(self) -> np.ndarray:
-        """η, indexed [receiver, sender]: how much an agent's outputs depend on another agent."""
+        """Measure how strongly the outputs of each agent depend on each other agent.
+
+        Returns
+        -------
+        ndarray
+            The coupling η of the model or the fit, indexed [receiver, sender].
+        """
         source, agents = self._source, len(self.plant.inputs)
         if source.fit is not None:
             return coupling.coupling(source.fit.layout, source.fit.predictor)[:agents, :agents]
@@ -229,9 +345,27 @@ class Problem:
     @keywords_checked
     @memory_errors_named()
     def fixed_modes(self, links: Links | None = None) -> modes.FixedModes:
-        """The unstable modes that no gain on ``links`` can move, and why. It solves no SDP.
+        """Find the unstable modes that no gain on some links can move, and why. It solves no SDP.
 
-        ``links`` defaults to those that the topology requires.
+        Parameters
+        ----------
+        links : "all", list of (sender, receiver), or networkx graph, optional
+            The links to test. By default they are those that the topology requires.
+
+        Returns
+        -------
+        FixedModes
+            A report that prints the modes, their cause, and links that would free them.
+
+        Examples
+        --------
+        Agent 0 measures an unstable state on which only agent 1 can act.
+
+        >>> from topodsl import Plant, Problem
+        >>> A, B = [[1.2, 0], [0, 0.5]], [[0, 1], [0, 0]]
+        >>> problem = Problem(Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1]))
+        >>> problem.fixed_modes([]).obstructed, problem.fixed_modes([(0, 1)]).obstructed
+        (True, False)
         """
         return self._fixed_modes(
             self._links.required
@@ -242,7 +376,27 @@ class Problem:
     @keywords_checked
     @memory_errors_named()
     def report(self, *, solver: str | None = None) -> DataReport:
-        """What the data allows, whatever noise is declared. ``solver`` is as in `solve`."""
+        """Say what the recording supports, whatever noise model it declares.
+
+        Parameters
+        ----------
+        solver : str, optional
+            As in `solve`.
+
+        Returns
+        -------
+        DataReport
+            It prints the lag, the noise models that can give a controller, and what to do if none
+            can.
+
+        Examples
+        --------
+        >>> from topodsl import Plant, Posterior, Problem, record
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+        >>> data = record(plant, 300, process_noise=0.1, noise=Posterior(0.95))
+        >>> bool(Problem(Plant(inputs=[1], outputs=[1], lag="auto"), data).report().problems)
+        False
+        """
         if self._source.fit is None:
             raise DeclarationError("A report describes data, and this problem has none.")
         return self._source.fit.report(solver)
@@ -264,15 +418,16 @@ class Problem:
         return self._declared.choices
 
     def _misdp_task(self) -> Task:
-        """What the SDP methods solve."""
+        """The task that the SDP methods solve, which may stand in for the declared one."""
         settings, modes = Settings("native"), self._fixed_modes
         run = Run([self.task], "min_links", settings, False, 0, None, self.coupling, modes)
         return chain.misdp_task(run)
 
     def _resolved(self, settings: Settings) -> tuple[Declared, Task]:
-        """The task, whose lag and memory are chosen in half of the time limit at most.
+        """The declarations and their task, with the lag and memory chosen in half the time limit.
 
-        A choice that was cut short is not kept, and neither is it made for a checkpoint.
+        A choice that the limit cut short is not kept for later solves. With a checkpoint the
+        choice is never cut short, because a resumed search must meet the same task.
         """
         declared = self._declared
         if "task" in vars(self) or settings.deadline == math.inf or settings.checkpoint:

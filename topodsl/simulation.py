@@ -29,13 +29,40 @@ def swing_plant(
     prior: Priors = None,
     seed: int | np.random.Generator | None = 0,
 ) -> Plant:
-    """The linearised swing equations hᵢθ̈ᵢ + dᵢθ̇ᵢ = uᵢ + Σⱼ kᵢⱼ(θⱼ − θᵢ), by Euler steps of ``dt``.
+    """Make a network of machines that obey the linearised swing equations.
 
-    Each node of ``graph`` is an agent that measures its angle θᵢ. Nodes 0 to n − 1 keep their
-    numbers; other nodes are taken in the graph's order, and strings become the agents' names.
-    ``inertia`` and ``damping`` are a number or one for each agent. ``coupling`` is a number, one
-    for each of ``graph.edges``, or the name of an edge attribute. What is left out is drawn from
-    ``seed``: h from [0.01, 2], d from [0.5, 1] and k from [1, 1.5]. ``prior`` is as in `Plant`.
+    The equations are hᵢθ̈ᵢ + dᵢθ̇ᵢ = uᵢ + Σⱼ kᵢⱼ(θⱼ − θᵢ). Each machine is an agent that applies the
+    torque uᵢ and measures its angle θᵢ.
+
+    Parameters
+    ----------
+    graph : networkx graph
+        The machines and the lines between them. Nodes 0 to n − 1 keep their numbers. Other nodes
+        are taken in the graph's order, and strings become the agents' names.
+    inertia, damping : float or list of float, optional
+        h and d, as one number or one for each agent. By default h is drawn from [0.01, 2], and d
+        from [0.5, 1].
+    coupling : float, list of float or str, optional
+        k, as one number, one for each of ``graph.edges``, or the name of an edge attribute. By
+        default it is drawn from [1, 1.5].
+    dt : float, default 0.2
+        The seconds of the Euler step that turns the equations into discrete time.
+    prior : Neighbours, NormBound or a list of them, optional
+        As in `Plant`.
+    seed : int or numpy.random.Generator, default 0
+        The source of the values that are drawn.
+
+    Returns
+    -------
+    Plant
+        A plant with a model, whose states are the angle and the speed of each machine.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> from topodsl import swing_plant
+    >>> swing_plant(nx.path_graph(3), inertia=[1.4, 0.5, 0.6])
+    Plant(inputs=[1, 1, 1], outputs=[1, 1, 1], lag=2, dt=0.2, model of 6 states)
     """
     if not isinstance(graph, nx.Graph) or not len(graph):
         raise DeclarationError(f"`graph` must be a networkx graph with nodes; got {graph!r}.")
@@ -80,13 +107,43 @@ def record(
     noise: Noises = None,
     seed: int | np.random.Generator | None = 0,
 ) -> Data:
-    """Simulate ``episodes`` open-loop runs of ``samples`` steps of the model of ``plant``.
+    """Simulate an open-loop experiment on a model, with inputs drawn uniformly within ±1.
 
-    Everything is drawn uniformly from ``seed``: inputs within ±1, a disturbance that adds to them
-    within ±``process_noise``, errors of measurement within ±``sensor_noise``, and each run's first
-    state within ±``initial_state``. With ``repeat_input`` all runs share one input sequence.
-    A model's own noise is added as Gaussian noise. ``noise`` is the noise model
-    that the returned data declares.
+    If the model declares noise of its own, that is added too, as Gaussian noise.
+
+    Parameters
+    ----------
+    plant : Plant
+        A plant with a model.
+    samples : int
+        The length of each run.
+    episodes : int, default 1
+        How many runs to make. An unstable plant needs many short ones.
+    process_noise : float, default 0
+        The bound on a uniform disturbance that adds to the inputs.
+    sensor_noise : float, default 0
+        The bound on a uniform error of measurement.
+    initial_state : float, default 0
+        The bound on each entry of a run's first state, which is drawn uniformly.
+    repeat_input : bool, default False
+        Whether all runs share one input sequence.
+    noise : noise model, optional
+        The noise model that the returned data declares, as in `Data`. It does not change what is
+        simulated.
+    seed : int or numpy.random.Generator, default 0
+        The source of everything that is drawn.
+
+    Returns
+    -------
+    Data
+
+    Examples
+    --------
+    >>> from topodsl import Plant, Posterior, record
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> data = record(plant, 200, episodes=2, process_noise=0.1, noise=Posterior(0.95))
+    >>> [y.shape for u, y in data.episodes]
+    [(200, 1), (200, 1)]
     """
     if not isinstance(plant, Plant):
         raise DeclarationError(f"`plant` must be a Plant; got {plant!r}.")

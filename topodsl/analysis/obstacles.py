@@ -1,4 +1,4 @@
-"""What rules out every controller, whatever the links and the method."""
+"""Find properties of a plant that rule out every controller, whatever the links and the method."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from topodsl.uncertainty.region import UncertaintySet
 
 
 def obstacle(model: Model | None, region: UncertaintySet) -> str:
-    """Why no gain stabilises the centre of ``region``, or nothing if no such reason is found.
+    """Why no gain stabilises the centre of ``region``, or ``""`` if no such reason is found.
 
-    ``model`` is the one that the design rests on, if any.
+    ``model`` is the model that the design rests on, or ``None`` for a design from data.
     """
     if model is not None and region.layout.lags is not None and len(unseen := model.unseen_modes()):
         return (
@@ -24,7 +24,10 @@ def obstacle(model: Model | None, region: UncertaintySet) -> str:
 
 
 def _steady_error(region: UncertaintySet) -> str:
-    """Integrators are modes at 1, which the inputs can move only if [A − I, B] has full rank."""
+    """Why the integrators cannot be stabilised, or ``""`` if they can.
+
+    They are modes at 1, which the inputs can move only if [A − I, B] has full row rank.
+    """
     layout, (A, B, _) = region.layout, region.dynamics
     count, fix = len(layout.integrators), "List fewer in Integral(outputs=...), or add an actuator."
     if count > layout.m:
@@ -44,7 +47,7 @@ def _steady_error(region: UncertaintySet) -> str:
 
 
 def _rank_lost(matrix: np.ndarray) -> int:
-    """How many rows depend on the others to rounding, once rows and columns are evened out."""
+    """How many rows depend on the others up to rounding, after scaling the rows and columns."""
     for axis in (0, 1) * 20:
         size = np.sqrt(np.abs(matrix).max(axis=axis, keepdims=True))
         matrix = matrix / np.where(size > 0, size, 1)

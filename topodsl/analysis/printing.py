@@ -71,9 +71,10 @@ def summarise(
     constraints: Sequence[object],
     resolve: Callable[[], tuple[Task, Task]],
 ) -> Summary:
-    """Printing never fails: a problem that cannot be lowered shows its declarations, and why.
+    """Collect what a printed problem shows.
 
-    ``resolve`` gives the declared task, and what the MISDP holds of it.
+    ``resolve`` gives the declared task, and the part of it that the MISDP holds. A problem that
+    cannot be lowered shows its declarations and the reason, and raises no error.
     """
     agents = ", ".join(plant.names) if plant.names else ""
     source = "from a model" if data is None else f"from {data!r}"
@@ -196,7 +197,7 @@ def _title(name: str, constraint: object) -> str:
 
 
 def _words(plain: str) -> str:
-    """Text that shows as typed, whatever it holds."""
+    """LaTeX that shows ``plain`` as it was typed, whatever special characters it holds."""
     inner = "".join(_ESCAPES.get(sign, sign) for sign in " ".join(plain.split()))
     return rf"\text{{{inner}}}".replace(r"\text{}", "")
 

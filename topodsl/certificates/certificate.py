@@ -18,7 +18,10 @@ from topodsl.uncertainty.region import UncertaintySet
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """A constraint's LMIs and rows evaluated at the gain ``K``, which outlive its class."""
+    """A constraint's LMIs and rows, evaluated at the gain ``K``.
+
+    They can be checked where the constraint's class is unknown, as in a saved design.
+    """
 
     K: np.ndarray
     matrices: tuple[np.ndarray, ...]
@@ -56,7 +59,7 @@ class Claim:
         cost: float,
         snapshot: Snapshot,
     ) -> tuple[Claim, ...]:
-        """The claim of a constraint, or none if it leaves nothing to check."""
+        """The claim of a constraint in a tuple, which is empty if there is nothing to check."""
         if callable(getattr(constraint, "verify", None)):
             return (cls(name, constraint, values, cost, snapshot),)
         if snapshot.matrices or snapshot.slacks.size or snapshot.delta is not None or cost:
@@ -107,7 +110,7 @@ class Certificate:
 
     @property
     def loop_costs(self) -> tuple[float, ...]:
-        """The cost that is promised for each loop, or else certified."""
+        """The cost of each loop: the promised one under `Posterior`, and else the certified one."""
         return tuple(
             loop.cost if loop.promised_cost is None else loop.promised_cost for loop in self.loops
         )
@@ -119,9 +122,9 @@ class Certificate:
         return float(sum(claim.cost for claim in claims)) / (1 + len(self.scenarios))
 
     def covers(self, K: np.ndarray, Ce: np.ndarray, De: np.ndarray) -> bool:
-        """Whether the claims' costs reach what K costs on the centre of the set, by these weights.
+        """Whether the claimed costs add up to the H2 cost of K on the centre of the set, or more.
 
-        It fails if the claim of an H2 term has been taken out.
+        This fails if the claim of an H2 term has been taken out of the certificate.
         """
         region = self.uncertainty
         A, B, _ = region.dynamics

@@ -1,4 +1,7 @@
-"""The blocks of the multiplier Π = Σ τₖΠₖ: the rows of the whitener T first, the outputs last."""
+"""The S-procedure's multiplier Π = Σ τₖΠₖ, by which an LMI holds for every plant of a set.
+
+The first rows and columns of Π belong to the rows of the whitener T, and the last to the outputs.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,11 @@ def multiplier_terms(region: UncertaintySet, V: np.ndarray, U: np.ndarray) -> np
 def multiplier_prices(
     region: UncertaintySet, V: np.ndarray, U: np.ndarray, P: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """⟨P, each of the `multiplier_terms`⟩, and the size of what cancels in it."""
+    """The inner product of P with each of the `multiplier_terms`.
+
+    Each product is a difference of two terms. The second result is the sum of their magnitudes,
+    which tells whether a product is small only by comparison.
+    """
     frame, rows = np.hstack([V, U]), V.shape[1]
     M = frame.T @ P @ frame
     terms = region.forms * M
@@ -42,7 +49,7 @@ def multiplier_prices(
 
 
 def first_multipliers(region: UncertaintySet, U: np.ndarray) -> np.ndarray:
-    """A τ that is near 1 for the tightest description of the set, and small for the others."""
+    """A first guess at τ: near 1 for the tightest description of the set, and else small."""
     if not region.multipliers:
         return np.zeros(0)
     rows, count, forms = len(region.whitener), len(region.samples), list(region.forms)

@@ -17,7 +17,21 @@ from topodsl.lowering.context import Context
 @keywords_checked
 @dataclass(frozen=True)
 class InputVariance:
-    """Each input's variance is at most ``limit``, a number or one for each, on the whole set."""
+    """Limit the variance of each input, for every plant of the set.
+
+    Parameters
+    ----------
+    limit : float or list of float
+        The largest variance, as one number for all inputs or one for each.
+
+    Examples
+    --------
+    >>> from topodsl import H2Bound, InputVariance, Plant, Problem
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> problem = Problem(plant).add(H2Bound.lqr(1, 1), InputVariance(0.1))
+    >>> problem.solve("descent").K.round(1)
+    array([[-0.2]])
+    """
 
     limit: float | Sequence[float]
 

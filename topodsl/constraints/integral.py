@@ -20,10 +20,25 @@ from topodsl.lowering.context import Context
 @keywords_checked
 @dataclass(frozen=True)
 class Integral:
-    """Each of the ``outputs`` gets an integrator z of its error, and ``weight``·z² joins the cost.
+    """Give the controller integral action, so that a constant load leaves no steady error.
 
-    ``outputs`` lists positions in y, and ``None`` is all of them. ``weight`` is a positive number,
-    or one for each listed output. An integrator belongs to its output's agent.
+    Each chosen output gets an integrator z of its error, which belongs to that output's agent.
+    The control cost gains the mean of ``weight``·z².
+
+    Parameters
+    ----------
+    weight : float or list of float, default 1
+        A positive number, or one for each chosen output. A larger weight removes an error sooner.
+    outputs : list of int, optional
+        The positions in y of the outputs to integrate. The default is all of them.
+
+    Examples
+    --------
+    >>> from topodsl import H2Bound, Integral, Plant, Problem
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> design = Problem(plant).add(H2Bound.lqr(1, 1), Integral(0.1)).solve("descent")
+    >>> design.layout.integrators, design.K.shape
+    ((0,), (1, 2))
     """
 
     weight: float | Sequence[float] = 1.0
@@ -71,7 +86,7 @@ class Integral:
 
 
 def one_or_each(name: str, value: Any) -> float | tuple[float, ...]:
-    """A positive number, or a sequence of them."""
+    """Check an argument that is one positive number, or a sequence of them."""
     if np.iterable(value) and not isinstance(value, str):
         return tuple(real_number(name, item) for item in value)
     return real_number(name, value)

@@ -23,10 +23,27 @@ from topodsl.lowering.robust import constant
 @keywords_checked
 @dataclass(frozen=True, eq=False, repr=False)
 class H2Bound:
-    """Minimise trace Γ, which bounds the squared H2 norm, and keep it within ``gamma``².
+    """Minimise the variance of a signal e = Ce·ξ + De·u, which is the squared H2 norm.
 
-    With no ``Ce`` and ``De``, e is every past output in ξ and the input, with unit weights. ``Q``
-    and ``R`` take their place as in `lqr`.
+    The control cost gains trace Γ, a bound on that variance for every plant of the set. With no
+    weights, e holds every past output in ξ and the input, as in the paper. Most users want `lqr`.
+
+    Parameters
+    ----------
+    Ce, De : matrix, optional
+        The weights on ξ and on u, each with a row for each entry of e.
+    gamma : float, optional
+        A limit on the H2 norm, so that trace Γ ≤ gamma².
+    Q, R : float or matrix, optional
+        In place of ``Ce`` and ``De``, the weights of `lqr`.
+
+    Examples
+    --------
+    >>> from topodsl import H2Bound, Plant, Problem
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> cost = H2Bound(Ce=[[1], [0]], De=[[0], [1]])
+    >>> round(Problem(plant).add(cost).solve().control_cost, 2)
+    1.48
     """
 
     Ce: ArrayLike | None = None
@@ -50,14 +67,31 @@ class H2Bound:
     @classmethod
     @keywords_checked
     def lqr(cls, Q: ArrayLike, R: ArrayLike, gamma: float | None = None) -> H2Bound:
-        """The cost yᵀQy + uᵀRu on the newest output in ξ, or on x under state feedback.
+        """Minimise the mean of yᵀQy + uᵀRu.
 
-        A number for ``Q`` or ``R`` is that multiple of the identity. ``gamma`` is as in `H2Bound`.
+        Here y is the newest output in ξ, or the state under state feedback.
+
+        Parameters
+        ----------
+        Q, R : float or matrix
+            The weights on the outputs and on the inputs. A number is that multiple of the identity.
+        gamma : float, optional
+            As in `H2Bound`.
+
+        Returns
+        -------
+        H2Bound
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound
+        >>> H2Bound.lqr(Q=[[1, 0], [0, 10]], R=0.01)
+        H2Bound.lqr(Q: 2 × 2, R: 1 × 1)
         """
         return cls(gamma=gamma, Q=semidefinite("Q", Q), R=R)
 
     def weights(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """Ce and De on a given ξ."""
+        """The matrices Ce and De on the ξ of ``layout``. Not part of the stable interface."""
         if self.Q is None or self.R is None:
             return _weights(layout, self.Ce, self.De)
         newest = layout.newest
@@ -100,10 +134,27 @@ class H2Bound:
 @keywords_checked
 @dataclass(frozen=True, eq=False, repr=False)
 class HInfBound:
-    """The H∞ norm is below ``gamma`` for every plant of the set.
+    """Keep the H∞ norm from the disturbance to e = Ce·ξ + De·u below a limit, on the whole set.
 
-    ``Ce`` and ``De`` may both be ``None``, as in `H2Bound`. The bounded real lemma is scaled by a
-    free s > 0, because `Stabilize` has already fixed the scale of G.
+    The LMI is the bounded real lemma. It is scaled by a free s > 0, because `Stabilize` has
+    already fixed the scale of G.
+
+    Parameters
+    ----------
+    Ce, De : matrix or None
+        As in `H2Bound`. Both may be ``None``, for the same default signal.
+    gamma : float
+        The limit on the norm.
+
+    Examples
+    --------
+    With no control, the state's response to a disturbance peaks at 10.
+
+    >>> from topodsl import H2Bound, HInfBound, Plant, Problem
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> peak = HInfBound(Ce=[[1]], De=[[0]], gamma=2)
+    >>> bool(Problem(plant).add(H2Bound.lqr(1, 100), peak).solve().K[0, 0] < -0.4)
+    True
     """
 
     Ce: ArrayLike | None
@@ -115,7 +166,7 @@ class HInfBound:
         object.__setattr__(self, "gamma", real_number("gamma", self.gamma))
 
     def weights(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """Ce and De on a given ξ."""
+        """The matrices Ce and De on the ξ of ``layout``. Not part of the stable interface."""
         return _weights(layout, self.Ce, self.De)
 
     def lower(self, ctx: Context) -> None:
@@ -143,9 +194,22 @@ class HInfBound:
 @keywords_checked
 @dataclass(frozen=True, eq=False, repr=False)
 class HInfCost:
-    """Minimise t, which bounds the squared H∞ norm for every plant of the set.
+    """Minimise the squared H∞ norm from the disturbance to e = Ce·ξ + De·u.
 
-    ``Ce`` and ``De`` are as in `H2Bound`.
+    The control cost gains a bound on that squared norm for every plant of the set.
+
+    Parameters
+    ----------
+    Ce, De : matrix, optional
+        As in `H2Bound`.
+
+    Examples
+    --------
+    >>> from topodsl import HInfCost, Plant, Problem
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> design = Problem(plant).add(HInfCost()).solve("descent")
+    >>> bool(design.verify()), design.control_cost > design.nominal_cost
+    (True, True)
     """
 
     Ce: ArrayLike | None = None
@@ -201,7 +265,7 @@ def _weights(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _compact(Ce: np.ndarray, De: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Without the zero rows, which would only enlarge the LMI."""
+    """Ce and De without their zero rows, which would only enlarge the LMI."""
     used = Ce.any(axis=1) | De.any(axis=1)
     return (Ce[used], De[used]) if used.any() else (Ce[:1], De[:1])
 

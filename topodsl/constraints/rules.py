@@ -17,7 +17,22 @@ from topodsl.lowering.robust import constant
 @keywords_checked
 @dataclass(frozen=True)
 class MaxIncoming:
-    """Σⱼ δᵢⱼ ≤ ``count`` over j ≠ i: no agent listens to more than ``count`` others."""
+    """Limit how many other agents each agent listens to: Σⱼ δᵢⱼ ≤ ``count`` over j ≠ i.
+
+    Parameters
+    ----------
+    count : int
+        The most links that may end at one agent.
+
+    Examples
+    --------
+    >>> from topodsl import H2Bound, MaxIncoming, Plant, Problem, Topology
+    >>> A, B = [[1.1, 0.0], [0.5, 0.9]], [[1, 0], [0, 1]]
+    >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+    >>> problem = Problem(plant, topology=Topology("all")).add(H2Bound(), MaxIncoming(0))
+    >>> problem.solve("descent").links
+    []
+    """
 
     count: int
 

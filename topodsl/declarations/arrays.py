@@ -49,7 +49,7 @@ def real_array(
 
 
 def real_matrix(name: str, value: Any) -> np.ndarray:
-    """As `real_array`, with two axes. A number is 1 × 1 and a vector is one row."""
+    """Like `real_array`, but with two axes. A number becomes 1 × 1, and a vector one row."""
     array = np.atleast_2d(real_array(name, value))
     if array.ndim != 2:
         raise DeclarationError(f"`{name}` must be a matrix, but it is {shape_of(array)}.")
@@ -97,7 +97,10 @@ def semidefinite(name: str, value: Any) -> np.ndarray:
 
 
 def covariance(name: str, value: Any, size: int, what: str) -> np.ndarray:
-    """A semidefinite matrix over ``size`` ``what``. A number is that multiple of the identity."""
+    """Check a covariance of ``size`` signals, which an error calls ``what``.
+
+    A number stands for that multiple of the identity.
+    """
     matrix = real_array(name, value)
     if matrix.shape not in ((), (size, size)) and not matrix.size == size == 1:
         raise DeclarationError(
@@ -108,7 +111,10 @@ def covariance(name: str, value: Any, size: int, what: str) -> np.ndarray:
 
 
 def root(matrix: np.ndarray) -> np.ndarray:
-    """F of full column rank with FFᵀ = ``matrix``, taken at unit diagonal to lose no unit."""
+    """A matrix F of full column rank with FFᵀ = ``matrix``.
+
+    The diagonal is first scaled to one, so that a signal in small units is not taken for zero.
+    """
     scale = np.sqrt(np.abs(np.diag(matrix)))
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))

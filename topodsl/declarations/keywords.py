@@ -14,7 +14,7 @@ Target = TypeVar("Target", bound=Callable[..., Any])
 
 
 def choose_from(word: object, known: Iterable[object]) -> str:
-    """The end of an error message: the nearest known word, then all of them."""
+    """The end of an error message, which suggests the nearest known word and lists them all."""
     words = [str(item) for item in known]
     near = difflib.get_close_matches(str(word), words, n=1)
     hint = f"Did you mean {near[0]!r}? " if near else ""

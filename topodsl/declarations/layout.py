@@ -107,38 +107,47 @@ class Layout:
         vars(self).update(states=tuple(sorted(table, key=self._place)))
 
     def _place(self, s: State) -> tuple[int, ...]:
-        """Samples go from old to new. Integrators go from new to old, in the order given."""
+        """The table's sort key. Samples go from old to new, and integrators the other way."""
         order = (s.age, 0) if s.kind == Kind.INTEGRATOR else (-s.age, s.signal)
         return s.owner == self.agents, s.kind, *order
 
     # Other tables, made from this one.
 
     def with_integrators(self, outputs: Sequence[int]) -> Layout:
-        """With an integrator of each of these outputs, and its past as far as a link is late."""
+        """A table with an integrator of each of these outputs.
+
+        If links are late, it also keeps each integrator's past values, back to the longest delay.
+        """
         ages, owner = range(self.longest_delay + 1), self.output_owner.tolist()
         sums = [State(Kind.INTEGRATOR, int(j), age, owner[j]) for age in ages for j in outputs]
         return self._with([s for s in self.states if s.kind != Kind.INTEGRATOR] + sums)
 
     def with_hidden(self, count: int, true_outputs: bool = False) -> Layout:
-        """With ``count`` states of the plant, and then the outputs without their sensors' noise."""
+        """A table with ``count`` hidden states of the plant.
+
+        With ``true_outputs``, the newest outputs without their sensor noise follow those.
+        """
         hidden = [State(Kind.HIDDEN, k, 0, self.agents) for k in range(count)]
         if true_outputs:
             hidden += [State(Kind.TRUE_OUTPUT, j, 0, self.agents) for j in range(self.p)]
         return self._with([*self.states, *hidden])
 
     def with_measured(self, counts: Sequence[int], lag: int) -> Layout:
-        """With ``lag`` samples of the measured signals, of which agent i reads ``counts[i]``."""
+        """A table with ``lag`` samples of each measured signal. Agent i reads ``counts[i]``."""
         owners = np.repeat(np.arange(self.agents), counts).tolist()
         samples = _samples(Kind.MEASURED, owners, [lag] * len(owners), self.compute_delay)
         return self._with([*self.states, *samples])
 
     def with_compute_delay(self, delay: int) -> Layout:
-        """With the newest outputs and measured signals ``delay`` samples old."""
+        """A table whose newest outputs and measured signals are ``delay`` samples old."""
         change, sensed = delay - self.compute_delay, (Kind.OUTPUT, Kind.MEASURED)
         return self._with(s._replace(age=s.age + change * (s.kind in sensed)) for s in self.states)
 
     def with_delays(self, delays: np.ndarray) -> Layout:
-        """With late links. Every signal is kept longer by the longest delay, to keep its depth."""
+        """A table for late links, in which every signal is kept longer by the longest delay.
+
+        A receiver then has as many samples of a sender's signal as it had with no delay.
+        """
         more = int(delays.max()) - self.longest_delay
         held = (s for s in self.states if s.owner < self.agents)
         oldest = {(s.kind, s.signal): s for s in sorted(held, key=lambda s: s.age)}
@@ -146,12 +155,12 @@ class Layout:
         return self._with([*self.states, *older], delays=delays.copy() if delays.any() else None)
 
     def with_memory(self, memory: int) -> Layout:
-        """With at most ``memory`` samples of each signal."""
+        """A table with at most ``memory`` samples of each signal."""
         kept = (self.depth < memory) | (self.kind >= Kind.INTEGRATOR)
         return self._with(s for s, keep in zip(self.states, kept, strict=True) if keep)
 
     def with_samples_of(self, longer: Layout) -> Layout:
-        """With the further samples of a ``longer`` table, as states that no controller holds."""
+        """A table that also has the further samples of a ``longer`` one, as hidden states."""
         lacking, more = longer.places(self) < 0, []
         for channel, depth in zip(longer.channel[lacking], longer.depth[lacking], strict=True):
             kind = Kind(np.searchsorted([self.m, self.m + self.p], channel, side="right"))
@@ -216,7 +225,7 @@ class Layout:
 
     @cached_property
     def plant_states(self) -> int:
-        """How many of the hidden entries are no recorded samples. No MISDP has room for those."""
+        """How many hidden entries are not past samples of a signal. A MISDP cannot hold those."""
         return int(np.count_nonzero(self.kind >= Kind.HIDDEN))
 
     @cached_property
@@ -323,9 +332,10 @@ class Layout:
 
     @property
     def newest(self) -> np.ndarray:
-        """The matrix that picks the newest outputs from ξ, free of sensor noise if it has them so.
+        """The matrix that picks the newest outputs from ξ.
 
-        An output of lag 0 has a row of zeros.
+        It picks the outputs without sensor noise if the table has those. An output of lag 0 has a
+        row of zeros.
         """
         kind = Kind.TRUE_OUTPUT if Kind.TRUE_OUTPUT in self.kind else Kind.OUTPUT
         fresh = (self.kind == kind) & (self.depth == 0)
@@ -353,7 +363,7 @@ class Layout:
         return self.moved(np.eye(self.size), longer)
 
     def moved(self, matrix: np.ndarray, other: Layout) -> np.ndarray:
-        """A matrix on this ξ, or on [ξ; u], as one on the ξ of another table."""
+        """A matrix on this ξ, or on [ξ; u], with its columns moved to the ξ of another table."""
         places, extra = self.places(other), matrix.shape[-1] - self.size
         places = np.append(places, other.size + np.arange(extra))
         wide = np.zeros((*matrix.shape[:-1], other.size + extra))
@@ -362,7 +372,11 @@ class Layout:
 
     @cached_property
     def _keys(self) -> list[tuple[int, int, int]]:
-        """A sample goes by its channel, so a fit may hold a measured signal as one more output."""
+        """For each entry of ξ, the key by which it is found in another table.
+
+        A sample's key is its channel and not its kind, because a fit holds a measured signal as one
+        more output.
+        """
         sample = self.kind < Kind.INTEGRATOR
         columns = self.kind * ~sample, np.where(sample, self.channel, self.signal), self.depth
         return list(zip(*(column.tolist() for column in columns), strict=True))

@@ -277,7 +277,10 @@ class Plant:
         return self.layout_at(memory).with_memory(memory)
 
     def layout_at(self, lag: int | Sequence[int] | None, input_lag: int = 0) -> Layout:
-        """The layout of these agents at another ``lag``, with inputs back to ``input_lag``."""
+        """The layout of these agents at another ``lag``. Not part of the stable interface.
+
+        The inputs reach back to ``input_lag`` if that is further.
+        """
         names = None if self.names is None else tuple(self.names)
         sizes = tuple(self.inputs), tuple(self.outputs)
         if lag is None:
@@ -289,7 +292,7 @@ class Plant:
         return layout if self.compute_delay else layout.with_compute_delay(0)
 
     def numeric_model(self, purpose: str) -> Model:
-        """The model, or an error that says why ``purpose`` cannot have one."""
+        """The model, or an error that says why ``purpose`` has none. Not a stable interface."""
         if self.model is None:
             raise DeclarationError(
                 f"{purpose} needs a model, and this plant has only sizes: make it with "

@@ -14,7 +14,8 @@ from topodsl.errors import DeclarationError, MissingExtraError
 def matrices_of(sys: Any, dt: Any, own_states: bool) -> tuple[np.ndarray, ...]:
     """A, B, C and D of a python-control system, sampled every ``dt`` if it is continuous.
 
-    ``own_states`` asks that the states be the user's.
+    With ``own_states``, a transfer function is refused, because the user has declared something
+    about states that only a state space has.
     """
     try:
         import control
@@ -54,18 +55,18 @@ def matrices_of(sys: Any, dt: Any, own_states: bool) -> tuple[np.ndarray, ...]:
 
 
 def _realised(numerators: Any, denominators: Any, discrete: bool) -> tuple[np.ndarray, ...]:
-    """Each output in observer form, then only the states that the inputs reach.
+    """Realise a transfer matrix: put each row in observer form, then drop unreachable states.
 
-    python-control realises a transfer matrix only with slycot. The poles that several outputs
-    share must be merged, since no controller could move their copies.
+    python-control does this only with slycot. The poles that several outputs share must be merged,
+    since no controller could move their copies.
     """
     rows = [_observer_form(*row) for row in zip(numerators, denominators, strict=True)]
     A, C = (linalg.block_diag(*(row[k] for row in rows)) for k in (0, 2))
     B, D = (np.vstack([row[k] for row in rows]) for k in (1, 3))
     if not B.any():
         return A[:0, :0], B[:0], C[:, :0], D
-    # Rounding blurs which states are reached: take the fewest that keep the frequency response,
-    # as far as the coefficients determine it.
+    # Rounding hides which states are reached. So keep the fewest states that reproduce the
+    # frequency response, to the accuracy with which the coefficients determine it.
     count = 12 + len(A) // len(C)
     if discrete:
         points = np.outer([1.001, 1.5], np.exp(1j * np.geomspace(1e-3, 3, count)))

@@ -86,7 +86,7 @@ class Topology:
         return cls(pairs, _per_link("cost", cost, links), required=pairs, delay=late)
 
     def choices(self, layout: Layout) -> Choices:
-        """This topology on a given plant."""
+        """This topology as matrices over the agents of ``layout``. Not a stable interface."""
         required = link_matrix(self.required, layout)
         candidates = link_matrix(self.links, layout) | required
         if self.bidirectional:
@@ -172,7 +172,7 @@ def link_matrix(links: Links, layout: Layout) -> np.ndarray:
 
 
 def link_pairs(name: str, links: Any) -> str | tuple[Link, ...]:
-    """``"all"``, or the pairs of a list or graph."""
+    """Check the argument ``name``, and return ``"all"`` or the pairs of its list or graph."""
     if isinstance(links, nx.Graph):
         return tuple(links.to_directed(as_view=True).edges())
     forms = f'`{name}` takes "all", a list of (sender, receiver) pairs, or a networkx graph'
@@ -190,7 +190,10 @@ def link_pairs(name: str, links: Any) -> str | tuple[Link, ...]:
 
 
 def _per_link(name: str, given: Any, links: Any) -> float | np.ndarray | dict[Link, float]:
-    """A number, a matrix or a dict, none of it negative. An edge attribute becomes a dict."""
+    """Check a value for each link: a number, a matrix or a dict, none of it negative.
+
+    The name of an edge attribute of ``links`` becomes a dict.
+    """
     if isinstance(given, str):
         if not isinstance(links, nx.Graph):
             raise DeclarationError(

@@ -1,4 +1,4 @@
-"""What each constraint claims at a point of a `Master`."""
+"""Turn a point of the MISDP into a certificate, with one claim for each constraint."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from topodsl.lowering.master import Master
 
 
 def certificate_at(master: Master, x: np.ndarray, K: np.ndarray, delta: np.ndarray) -> Certificate:
-    """The certificate, yet to be checked, where the PICOS variables are x and L is KG."""
+    """The certificate at the point ``x`` of the PICOS variables, with L = KG. It is unchecked."""
     shared = master.shared
     X = master.switches.coordinates.value(shared.get("X"), x)
     claims = [claim for part in master.parts for claim in claims_at(master, part, x, K, delta)]
     if shared.noise_level is not None:
-        # Stability was lowered with no disturbance, so its X grows until it has room for one.
+        # Stability was lowered with no disturbance, so X is scaled up until it allows for one.
         first = Certificate(shared.uncertainty, X, (claims[0],))
         for _ in range(80):
             if claims[0].name not in first.check(K, delta).failed:
@@ -31,6 +31,7 @@ def certificate_at(master: Master, x: np.ndarray, K: np.ndarray, delta: np.ndarr
 def claims_at(
     master: Master, part: LoweredConstraint, x: np.ndarray, K: np.ndarray, delta: np.ndarray
 ) -> tuple[Claim, ...]:
+    """The claim of one constraint at the point ``x``, or none if it leaves nothing to check."""
     coordinates = master.switches.coordinates
     values = {name: coordinates.value(variable, x) for name, variable in part.variables.items()}
     matrices = []

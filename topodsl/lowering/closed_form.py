@@ -1,4 +1,8 @@
-"""A constraint whose every variable has a least value once K is fixed, so that it needs no SDP."""
+"""Recognise the constraints that need no SDP once K is fixed.
+
+In such a constraint every variable has a least feasible value, which a Lyapunov or Riccati equation
+gives. Descent can then evaluate the constraint and its gradient directly.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,11 @@ from topodsl.lowering.formula import Formula
 
 @dataclass(eq=False)
 class Variance:
-    """trace C X Cᵀ with C = ``root``·[I; K], or if ``spectral`` its largest eigenvalue."""
+    """A cost or a limited quantity: trace C X Cᵀ, with C = ``root``·[I; K].
+
+    X is the matrix that ``lyapunov`` names. If ``spectral`` is set, the largest eigenvalue of
+    C X Cᵀ takes the place of its trace.
+    """
 
     lyapunov: str
     root: np.ndarray
@@ -33,10 +41,12 @@ class Variance:
 
 @dataclass(eq=False)
 class ClosedForm:
-    """Each Lyapunov matrix but the shared X is the least solution of one of the ``loops``.
+    """A constraint as functions of K.
 
-    The objective is the sum of the ``costs``, of each level times its price, and of ``offset``.
-    ``fixed`` sets the scale of a constraint that has none.
+    Each of the ``loops`` has a Lyapunov matrix, which is the least solution of that loop's
+    inequality unless it is the shared X. The ``caps`` are variances with a limit. The objective is
+    the sum of the ``costs``, of each squared H∞ norm times its entry in ``level_prices``, and of
+    ``offset``. If the LMIs can be scaled freely, ``fixed`` holds the variable that is set to 1.
     """
 
     loops: list[Contraction] = field(default_factory=list)
@@ -57,7 +67,10 @@ def closed_form(
     scale_free: bool,
     E: np.ndarray,
 ) -> ClosedForm:
-    """It raises `Unrecognised` if there is none. The objective's terms in δ are left out."""
+    """The closed form of one constraint's LMIs, rows and objective, without the terms in δ.
+
+    It raises `Unrecognised` if the constraint has none.
+    """
     form, used = ClosedForm(), {symbol for lmi in lmis for symbol in lmi.symbols}
     scalars = [s for s in used - SLACK_AND_GAIN if shapes[s] == (1, 1) and s not in ("X", "own X")]
     if scale_free and len(scalars) == 1:
@@ -133,7 +146,7 @@ def closed_form(
 
 
 def _add_cap(form: ClosedForm, cap: Variance) -> None:
-    """A cap on a multiple of a cost is that cost's limit."""
+    """Add a limit on a variance. If a cost is a multiple of it, that cost gets the limit."""
     for cost in form.costs:
         if cost.lyapunov == cap.lyapunov and cost.root.shape == cap.root.shape and cap.root.any():
             ratio = np.linalg.norm(cost.root) / np.linalg.norm(cap.root)

@@ -1,4 +1,4 @@
-"""What a constraint leaves behind when it lowers itself."""
+"""The record of what one constraint added to the problem in its ``lower`` method."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """``matrix + mat(terms @ multipliers) ≻ 0``, with ``text`` as the constraint wrote it."""
+    """The LMI ``matrix + mat(terms @ multipliers) ≻ 0``. ``text`` holds its blocks for printing."""
 
     name: str
     matrix: Any
@@ -21,8 +21,9 @@ class Inequality:
 
 
 class Implication(NamedTuple):
-    """Some entries of a matrix are zero if no link of ``absent`` and all of ``present`` exist.
+    """A rule that makes some entries of a matrix zero, depending on the links.
 
+    The entries are zero if no link of ``absent`` exists and every link of ``present`` does.
     ``entries`` counts down the columns, as PICOS does. Links are (sender, receiver) by position.
     """
 
@@ -45,8 +46,8 @@ class LoweredConstraint:
     implications: list[Implication] = field(default_factory=list)
     objective: list[Any] = field(default_factory=list)
     outputs: list[np.ndarray] = field(default_factory=list)
-    """Each [Ce De] that it used, which tells the typical size of the signals."""
+    """Each weight [Ce De] that the constraint used. They tell the scaling which signals matter."""
     slack: Any = None
-    """With a local method, its own G and L, once it has used L."""
+    """Where K is held fixed, as in descent, the constraint's own G and L if it has used L."""
     notes: list[str] = field(default_factory=list)
-    """Its rows and equalities as it wrote them."""
+    """The rows and equalities as the constraint wrote them, for printing."""

@@ -1,4 +1,4 @@
-"""The two ways to extend the language, and the one place that calls a constraint."""
+"""The protocols of constraints and relaxations, and the one place that calls their methods."""
 
 from __future__ import annotations
 
@@ -12,20 +12,67 @@ from topodsl.lowering.lowered import LoweredConstraint
 
 @runtime_checkable
 class Constraint(Protocol):
-    """A small immutable object that adds its part of the MISDP.
+    """What `Problem.add` accepts: any immutable object that has a `lower` method.
 
-    It may also have ``verify(self, proof: Proof) -> bool``, which `Design.verify` then calls, and
-    ``measure(self, loop: ClosedLoop)``, by which descent and refinement then hold it.
+    It needs no base class and no registration. It may also have two more methods.
+    ``verify(self, proof: Proof) -> bool`` checks a gain in NumPy, and `Design.verify` calls it.
+    ``measure(self, loop: ClosedLoop)`` says how far a closed loop is from meeting the constraint,
+    and descent and refinement then use it in place of the LMIs.
+
+    Examples
+    --------
+    This constraint limits the variance of the first entry of ξ.
+
+    >>> from topodsl import H2Bound, Plant, Problem
+    >>> class SmallVariance:
+    ...     def lower(self, ctx):
+    ...         ctx.lmi("variance", [[1.05 - ctx.X[0, 0]]])
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> Problem(plant).add(H2Bound(), SmallVariance()).solve().K.round(2)
+    array([[-0.68]])
     """
 
-    def lower(self, ctx: Context) -> None: ...
+    def lower(self, ctx: Context) -> None:
+        """Add this constraint's variables, LMIs and costs to the mixed-integer SDP.
+
+        Parameters
+        ----------
+        ctx : Context
+            The problem's variables, and the methods that add to it.
+        """
 
 
 @runtime_checkable
 class Relaxation(Protocol):
-    """Convex conditions on G under which LG⁻¹ keeps the zeros of L."""
+    """What `Structure` accepts: convex conditions on G under which LG⁻¹ keeps the zeros of L.
 
-    def restrict(self, ctx: Context) -> None: ...
+    Any object that has a `restrict` method is one.
+
+    Examples
+    --------
+    A diagonal G keeps every zero of L.
+
+    >>> import numpy as np
+    >>> from topodsl import H2Bound, Plant, Problem, Structure, Topology
+    >>> class Diagonal:
+    ...     def restrict(self, ctx):
+    ...         for i, j in np.argwhere(~np.eye(ctx.layout.size, dtype=bool)).tolist():
+    ...             ctx.require(ctx.G[i, j] == 0)
+    >>> A, B = [[1.1, 0.0], [0.5, 0.9]], [[1, 0], [0, 1]]
+    >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+    >>> problem = Problem(plant, topology=Topology.fixed([]))
+    >>> bool(problem.add(Structure(Diagonal()), H2Bound()).solve().verify())
+    True
+    """
+
+    def restrict(self, ctx: Context) -> None:
+        """Add the conditions on G to the mixed-integer SDP.
+
+        Parameters
+        ----------
+        ctx : Context
+            The problem's variables, and the methods that add to it.
+        """
 
 
 def name_of(extension: object) -> str:
@@ -33,7 +80,7 @@ def name_of(extension: object) -> str:
 
 
 def check_protocol(extension: Any, kind: str, method: str) -> None:
-    """Refuse an object that lacks ``method``, naming both."""
+    """Refuse an object that lacks ``method``, with an error that names them both."""
     name = name_of(extension)
     if isinstance(extension, type) and hasattr(extension, method):
         raise ExtensionError(f"{name} is a class: pass an instance, as in {name}(...).")
@@ -46,7 +93,7 @@ def check_protocol(extension: Any, kind: str, method: str) -> None:
 
 
 def call(name: str, method: Callable[[Context], object], ctx: Context) -> None:
-    """Run an extension's method, and put its ``name`` on whatever goes wrong."""
+    """Call an extension's method. Any error that it raises is given the extension's ``name``."""
     try:
         returned = method(ctx)
     except MemoryError:
@@ -63,7 +110,7 @@ def call(name: str, method: Callable[[Context], object], ctx: Context) -> None:
 
 
 def labels(constraints: Sequence[object]) -> list[str]:
-    """Each constraint's class name, numbered from its second use."""
+    """A name for each constraint: that of its class, with a number from its second use on."""
     names = [name_of(constraint) for constraint in constraints]
     counts = [names[: k + 1].count(name) for k, name in enumerate(names)]
     return [name if n == 1 else f"{name}_{n}" for name, n in zip(names, counts, strict=True)]
@@ -72,7 +119,11 @@ def labels(constraints: Sequence[object]) -> list[str]:
 def lower_all(
     shared: SharedVariables, constraints: Sequence[Constraint]
 ) -> list[LoweredConstraint]:
-    """Where another constraint's disturbance sets the scale of G, the first is told of none."""
+    """Lower each constraint in turn. The first one is that of stability.
+
+    If another constraint's disturbance sets the scale of G, stability is lowered with no
+    disturbance, so that it does not set a second scale.
+    """
     parts = [
         LoweredConstraint(*pair) for pair in zip(labels(constraints), constraints, strict=True)
     ]

@@ -27,18 +27,18 @@ def expression(value: Any) -> Any:
 
 
 class Relation(NamedTuple):
-    """What a comparison gives where PICOS cannot make it: ``greater`` ≻ 0, or else ≥ 0."""
+    """A comparison with an `Uncertain` side: ``greater`` ≻ 0 if ``definite``, and else ≥ 0."""
 
     greater: Any
     definite: bool
 
 
 class Uncertain(picos.expressions.Expression):
-    """``nominal + left·ΘV + (mirrored·ΘV)ᵀ`` with V = T[G; L]. `Context.AG` is one.
+    """An expression that depends on the unknown plant, as `Context.AG` does.
 
-    It can be scaled, multiplied from the left by an array, transposed, and added to an expression
-    or to another of its kind. A part that is absent is ``None``. It derives from PICOS's class so
-    that ``G - ctx.AG`` is left to it.
+    Its value is ``nominal + left·ΘV + (mirrored·ΘV)ᵀ`` with V = T[G; L], and a part that is absent
+    is ``None``. It can be scaled, multiplied from the left by an array, transposed, and added to
+    another expression. It derives from PICOS's class so that Python lets it handle ``G - ctx.AG``.
     """
 
     __array_ufunc__ = None
@@ -130,7 +130,11 @@ class Grid:
 
 
 def read_grid(given: Sequence[Sequence[Any]]) -> Grid:
-    """Complete a block matrix given by one triangle or both. ``None`` mirrors, or is zero."""
+    """Complete a block matrix that is given by one triangle or by both.
+
+    A block that is ``None`` is the transpose of the one that faces it, or zero if that is ``None``
+    too.
+    """
     count = len(given)
     if not all(isinstance(row, list | tuple) and len(row) == count for row in given) or not count:
         raise ExtensionError("an LMI takes a square list of lists of blocks, such as [[M]]")

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BEND = 0.22
+"""How far a link curves, as a share of its length. More hides fewer bands, and takes more room."""
+
 _FAINTEST = 0.01
+"""An estimated coupling below this share of the strongest is taken for noise, and is not drawn."""
 
 
 def plot_links(
@@ -31,7 +34,7 @@ def plot_links(
     positions: Mapping[Any, Any] | None,
     ax: Axes | None,
 ) -> Axes:
-    """Agents as discs, couplings as bands as wide as they are strong, and links as arrows."""
+    """Draw agents as discs, links as arrows, and couplings as bands that widen with strength."""
     n = layout.agents
     noisy = region is not None and (region.multipliers > 0 or region.plausible is not None)
     strength = np.zeros((n, n)) if region is None else _strength(layout, region.centre)
@@ -99,7 +102,7 @@ def plot_links(
 
 
 def _label(ax: Axes, layout: Layout, points: np.ndarray, disc: float) -> None:
-    """Each agent's number in its disc, and its name above, away from the sagging links."""
+    """Write each agent's number in its disc, and its name above it, since the links curve below."""
     style = {"ha": "center", "color": INK, "zorder": 4, **PLAIN}
     for agent, (x, y) in enumerate(points):
         ax.text(x, y, str(agent), va="center_baseline", fontsize=0.45 * disc, **style)
@@ -133,9 +136,9 @@ def _strength(layout: Layout, psi: np.ndarray) -> np.ndarray:
 
 
 def _place(strength: np.ndarray, noisy: bool) -> np.ndarray:
-    """Points whose distances follow the hops between coupled agents, spread most along x.
+    """Place the agents so that distances follow the hops between them, with the long side along x.
 
-    An estimate couples every pair, so there only each agent's stronger couplings count.
+    A fit to noisy data couples every pair a little, so there only the stronger couplings count.
     """
     n, best = len(strength), strength.max(axis=1)
     if n == 1:
@@ -146,7 +149,7 @@ def _place(strength: np.ndarray, noisy: bool) -> np.ndarray:
     circle = np.array(list(nx.circular_layout(range(n)).values()), dtype=float)
     if n > 2 and hops.max() == 1:
         return circle
-    # Classical scaling gives the start. A little of the circle parts the agents that it merges.
+    # Classical scaling gives the start. Adding a small circle separates agents that coincide.
     centred = np.eye(n) - 1 / n
     values, vectors = np.linalg.eigh(-centred @ hops**2 @ centred / 2)
     start = vectors[:, -2:] * np.sqrt(np.abs(values[-2:]))

@@ -23,7 +23,7 @@ class SweepPoint(NamedTuple):
 
 
 def plot_sweep(points: Sequence[SweepPoint], ax: Axes | None) -> Axes:
-    """Control cost against links, or links against their price where there is no control cost."""
+    """Draw the control cost against the links, or with no such cost the links against price."""
     ax = axes(ax)
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 

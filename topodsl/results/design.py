@@ -1,4 +1,4 @@
-"""The answer: links, a gain, and what was proved of them."""
+"""The result of a solve: the links, the gain, and what was proved of them."""
 
 from __future__ import annotations
 
@@ -40,12 +40,56 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Design(Deployment, Robustness):
-    """What `Problem.solve` returns.
+    """The links and the gain that `Problem.solve` chose, and what was proved of them.
 
-    ``status``, ``objective``, ``lower_bound`` and ``gap`` speak of the problem that the method
-    solves. ``control_cost`` is the certified bound for ``K``, or ``None`` with no performance
-    objective. Under `Posterior` it is the cost that most plausible plants keep. Refinement
-    lowers it alone, and keeps the earlier value as ``unrefined_cost``.
+    Printing a design shows its links, costs, disk margin and assumptions.
+
+    Attributes
+    ----------
+    status : {"optimal", "feasible", "infeasible", "unknown"}
+        ``"optimal"`` and ``"infeasible"`` are proved. ``"feasible"`` is a certified gain that may
+        not be the best, and ``"unknown"`` means that neither a gain nor a proof was found.
+    reason : str
+        Why there is no controller, or why the status is not ``"optimal"``.
+    method : str
+        The method that was asked for.
+    control_cost : float or None
+        The certified bound on the control cost of `K`, or ``None`` if there is no such objective.
+        Under `Posterior` it is the cost that most plausible plants keep. With scenarios it is the
+        mean of ``scenario_costs``.
+    scenario_costs : tuple of float
+        The control cost at each operating point, with the main plant's first.
+    unrefined_cost : float or None
+        The control cost before ``refine=True`` lowered it.
+    link_cost : float
+        The cost of the links that were built.
+    objective, lower_bound : float
+        The value of what the method minimises, and a proved bound on its optimum. Both are of the
+        declared problem, before ``refine=True``. Under `Posterior` they are of the fit with its
+        regularisation term.
+    sdp_solves : int
+        How many SDPs were solved.
+    layout : Layout
+        Where each signal sits in ξ, and so in the columns of `K`.
+    offset : (ndarray, ndarray) or None
+        The operating point (u₀, y₀) that was removed from the data.
+    measured_offset : ndarray or None
+        The level w₀ of the measured signals that are read for feedforward.
+    promise : Promise or None
+        Under `Posterior`, the number of ``draws``, the share of them that was ``stable``, and the
+        regularisation weight ``caution``.
+    cross_checks : tuple of CrossCheck
+        From noisy data, the cost of `K` on other fits to the same recording.
+
+    Examples
+    --------
+    >>> from topodsl import H2Bound, Plant, Problem
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> design = Problem(plant).add(H2Bound.lqr(Q=1, R=1)).solve()
+    >>> design.status, design.K.round(2)
+    ('optimal', array([[-0.54]]))
+    >>> round(design.control_cost, 2), round(design.open_loop_cost, 2)
+    (1.48, 5.26)
     """
 
     method: str
@@ -55,18 +99,15 @@ class Design(Deployment, Robustness):
     lower_bound: float = -math.inf
     unrefined_cost: float | None = None
     scenario_costs: tuple[float, ...] = ()
-    """The control cost of each operating point, the main plant's first."""
     sdp_solves: int = 0
     cost_weights: tuple[np.ndarray, np.ndarray] | None = None
     """Ce and De of the objective's H2 terms, on the ξ of the certificate."""
     promise: Promise | None = None
-    """Under `Posterior`, how the gain was checked."""
     cross_checks: tuple[CrossCheck, ...] = ()
-    """From noisy data, the cost on other fits to the recording."""
 
     @property
     def graph(self) -> nx.DiGraph:
-        """Every agent as a node and every link as an edge."""
+        """A networkx graph with a node for each agent, and an edge from sender to receiver."""
         graph = nx.DiGraph()
         graph.add_nodes_from(map(self.layout.label, range(self.layout.agents)))
         graph.add_edges_from(self.links)
@@ -84,7 +125,7 @@ class Design(Deployment, Robustness):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """What the guarantee rests on."""
+        """What the guarantee rests on, in sentences."""
         return () if self.certificate is None else self.certificate.uncertainty.assumptions
 
     @cached_property
@@ -94,13 +135,27 @@ class Design(Deployment, Robustness):
 
     @cached_property
     def open_loop_cost(self) -> float | None:
-        """The same with no control. It is infinite for an unstable plant, and with integrators."""
+        """The H2 cost with no control: infinite for an unstable plant, or with integrators."""
         return None if self.certificate is None else self._cost(self._region, 0 * self.K)
 
     def verify(self) -> Verification:
-        """Check the certificate against the whole uncertainty set, in NumPy alone.
+        """Check the certificate again, against the whole uncertainty set and in every scenario.
 
-        Under `Posterior` that set is the fit, and the plausible plants are drawn again.
+        The check uses NumPy alone, and no solver. Under `Posterior` the set is the fit, and the
+        plausible plants are drawn again.
+
+        Returns
+        -------
+        Verification
+            It is true if every check passed. Its ``checks`` maps each check's name to its outcome,
+            and ``failed`` lists those that did not pass.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+        >>> Problem(plant).add(H2Bound()).solve("descent").verify()
+        verified: exact zeros, Stabilize, H2Bound, control cost
         """
         K = self.K
         if self.certificate is None:
@@ -122,7 +177,7 @@ class Design(Deployment, Robustness):
     def _check(
         self, loop: Certificate, K: np.ndarray, promise: Promise | None, claimed: float | None
     ) -> dict[str, bool]:
-        """The checks of one loop, whose control cost is ``claimed`` to be at most so much."""
+        """The checks of one loop, for which ``claimed`` is the stated bound on the control cost."""
         region = loop.uncertainty
         K = region.layout.padded(K)
         checks = dict(loop.check(K, self.delta).checks)
@@ -147,15 +202,39 @@ class Design(Deployment, Robustness):
         return checks
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """Ce and De of the objective's H2 terms stacked, or those of ``H2Bound()`` if none."""
+        """The weights of the signal e = Ce·ξ + De·u whose variance is the H2 cost.
+
+        Returns
+        -------
+        Ce, De : ndarray
+            The rows of all H2 terms of the objective, or those of ``H2Bound()`` if it has none.
+        """
         weights = self._weights_on(self.layout)
         return weights[:, : self.layout.size], weights[:, self.layout.size :]
 
     @keywords_checked
     def true_cost(self, plant: Plant) -> float:
-        """The H2 cost that K reaches on the model of ``plant``; infinite if that loop is unstable.
+        """Compute the H2 cost that the gain reaches on another model, such as the true plant.
 
-        It is for the model's own noise if it declares any, and else for the design's disturbance.
+        Parameters
+        ----------
+        plant : Plant
+            A plant with a model. The cost is for that model's own noise if it declares any, and
+            else for the disturbance that the design was made for.
+
+        Returns
+        -------
+        float
+            The cost, which is infinite if the loop is unstable.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+        >>> design = Problem(plant).add(H2Bound()).solve("descent")
+        >>> worn = Plant.from_state_space([[0.9]], [[0.5]], inputs=[1], outputs=[1])
+        >>> round(design.true_cost(plant), 2), round(design.true_cost(worn), 2)
+        (1.48, 2.14)
         """
         K = self.K
         region = self._plant(plant, "true_cost")
@@ -166,20 +245,62 @@ class Design(Deployment, Robustness):
 
     @keywords_checked
     def save(self, path: FilePath) -> None:
-        """Write the design and its certificate to ``path`` as JSON, whole or not at all."""
+        """Write the design and its certificate as a JSON file.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If writing fails, a file that was there before is left as it was.
+
+        Examples
+        --------
+        >>> from topodsl import Design, H2Bound, Plant, Problem
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+        >>> Problem(plant).add(H2Bound()).solve("descent").save("heater.json")
+        >>> bool(Design.load("heater.json").verify())
+        True
+        """
         write_design(path, {item.name: getattr(self, item.name) for item in fields(self)})
 
     @classmethod
     @keywords_checked
     def load(cls, path: FilePath) -> Design:
-        """The design that `save` wrote to ``path``, with every number as it was."""
+        """Read a design that `save` wrote, in this release or an earlier one.
+
+        Loading runs and imports nothing that the file names.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to read.
+
+        Returns
+        -------
+        Design
+            Every number is exactly as it was saved.
+
+        Raises
+        ------
+        FileError
+            If the file is damaged, is no design, or comes from a newer release.
+        """
         return cls(**read_design(path))
 
     @keywords_checked
     def plot(self, ax: Axes | None = None, *, positions: Mapping[Any, Any] | None = None) -> Axes:
-        """Draw the links over the physical coupling √η of the set's centre, on ``ax`` if given.
+        """Draw the links as arrows, over bands that show the physical coupling √η.
 
-        ``positions`` maps each agent to a point (x, y). By default coupled agents are put close.
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        positions : dict, optional
+            A point (x, y) for each agent. By default, coupled agents are placed close together.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
         """
         _ = self.K  # Without a controller there are no links to show, and this says why.
         region = (
@@ -189,7 +310,18 @@ class Design(Deployment, Robustness):
 
     @keywords_checked
     def plot_gain(self, ax: Axes | None = None) -> Axes:
-        """Draw |K| with its columns gathered by agent and its zeros blank, on ``ax`` if given."""
+        """Draw the magnitudes in K, with its columns gathered by agent and its zeros left blank.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+        """
         return plot_gain(self.layout, self.K, ax)
 
     @keywords_checked
@@ -202,12 +334,27 @@ class Design(Deployment, Robustness):
         steps: int | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw the closed loop on the model of ``plant``, or on the centre of the uncertainty set.
+        """Draw the closed loop's response to a disturbance.
 
-        ``signal`` is ``"y"`` or ``"u"``. ``disturbance`` is a number for one pulse at sample 0, of
-        that many deviations of the disturbance that the cost is for, or else the d that adds to
-        the outputs: a vector for a pulse, or a row for each sample. ``steps`` is by default long
-        enough to settle. It draws on ``ax`` if that is given.
+        Parameters
+        ----------
+        plant : Plant, optional
+            A plant with a model. By default it is the model or the fit that the design is for.
+        signal : {"y", "u"}
+            Whether to draw the outputs or the inputs.
+        disturbance : float or array_like, default 1
+            A number is one pulse at sample 0, of that many standard deviations of the disturbance
+            that the cost is for. A vector is a pulse d that adds to the outputs, and a matrix has
+            such a row for each sample.
+        steps : int, optional
+            How many samples to draw. The default is long enough for the loop to settle.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
         """
         layout, K, region = self._loop(plant, "plot_response")
         return plot_response(
@@ -225,10 +372,21 @@ class Design(Deployment, Robustness):
         steps: int | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw a step from the operating point to ``setpoint``, in the recording's units.
+        """Draw the closed loop's response to a step from the operating point to a set point.
 
-        ``plant``, ``signal``, ``steps`` and ``ax`` are as in `plot_response`, and ``limits`` as in
-        `controller`.
+        Parameters
+        ----------
+        setpoint : float or array_like
+            The wanted outputs, in the recording's units.
+        limits : (low, high), optional
+            As in `controller`.
+        plant, signal, steps, ax
+            As in `plot_response`.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
         """
         layout, K, region = self._loop(plant, "plot_setpoint")
         step: Callable[..., np.ndarray] = self.controller(limits=limits).step
@@ -239,15 +397,16 @@ class Design(Deployment, Robustness):
         )
 
     def _cost(self, region: UncertaintySet, K: np.ndarray) -> float:
-        """On the centre of ``region``."""
+        """The H2 cost of the gain ``K`` on the plant at the centre of ``region``."""
         (A, B, _), K = region.dynamics, region.layout.padded(K)
         C = self._weights_on(region.layout) @ np.vstack([np.eye(len(A)), K])
         return stationary_cost(A + B @ K, region.noise, C)
 
     def _weights_on(self, layout: Layout) -> np.ndarray:
-        """[Ce De] on this design's ξ with any hidden entries.
+        """The weights [Ce De], with their columns moved to the ξ of another state table.
 
-        A weight on the outputs free of sensor noise stays on those, or goes to the measured ones.
+        A weight on the outputs without their sensor noise goes to the measured outputs if that
+        table has no others.
         """
         Ce, De = self.cost_weights or H2Bound().weights(self.layout)
         own = self.layout if Ce.shape[1] == self.layout.size else self._region.layout

@@ -1,4 +1,4 @@
-"""What every part of a design rests on: its links, its gain and the plant that they are for."""
+"""The links and the gain of a design, and the plant that they were made for."""
 
 from __future__ import annotations
 
@@ -48,11 +48,14 @@ class LinkedGain:
 
     @property
     def links(self) -> list[Link]:
-        """The (sender, receiver) pairs."""
+        """The links that were built, as (sender, receiver) pairs."""
         return self.layout.links(self.delta)
 
     def _loop(self, plant: Plant | None, purpose: str) -> tuple[Layout, np.ndarray, UncertaintySet]:
-        """The layout and gain with any hidden entries, and ``plant`` or else the design's own."""
+        """The state table, gain and plant of a closed loop, with any hidden states included.
+
+        The plant is the model of ``plant``, or the design's own if that is ``None``.
+        """
         K, own = self.K, plant is None and self.certificate is not None
         region = self._region if own else self._plant(plant, purpose)
         layout = replace(region.layout, names=self.layout.names)

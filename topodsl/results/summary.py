@@ -1,4 +1,4 @@
-"""A design in words."""
+"""The text that a printed design shows."""
 
 from __future__ import annotations
 

@@ -20,9 +20,24 @@ if TYPE_CHECKING:
 @keywords_checked
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Sequence[Design]):
-    """What `Problem.sweep` returns: ``designs[k]`` is the design at the link cost ``costs[k]``.
+    """The designs of `Problem.sweep`, as a read-only sequence that prints as a table.
 
-    It is a read-only sequence of the designs, and prints as a table.
+    Parameters
+    ----------
+    costs : tuple of float
+        The cost of one link in each solve.
+    designs : tuple of Design
+        The design for each of those costs.
+
+    Examples
+    --------
+    >>> from topodsl import H2Bound, Plant, Problem, Topology
+    >>> A, B = [[1.1, 0.0], [0.5, 0.9]], [[1, 0], [0, 1]]
+    >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+    >>> problem = Problem(plant, topology=Topology("all")).add(H2Bound())
+    >>> sweep = problem.sweep([0.1, 10], "descent")
+    >>> sweep.costs[-1], sweep[-1].links
+    (10.0, [])
     """
 
     costs: tuple[float, ...]
@@ -52,10 +67,22 @@ class Sweep(Sequence[Design]):
 
     @keywords_checked
     def plot(self, ax: Axes | None = None, *, plant: Plant | None = None) -> Axes:
-        """Draw the control cost against the number of links, on ``ax`` if given.
+        """Draw the control cost against the number of links.
 
-        With a ``plant``, the cost on its model is drawn too. Designs with no controller are left
-        out. With no performance objective, it draws the number of links against their cost.
+        Designs with no controller are left out. If there is no control cost, it draws the number
+        of links against their cost.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        plant : Plant, optional
+            A plant with a model, on which each design's `Design.true_cost` is drawn too.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
         """
         points = [
             SweepPoint(

@@ -1,4 +1,4 @@
-"""What a method hands back."""
+"""The result that a method returns, before it becomes a `Design`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Links, with a False diagonal, and a gain whose certificate has passed its check."""
+    """The chosen links δ, with a False diagonal, and a gain whose certificate has been checked."""
 
     delta: np.ndarray
     K: np.ndarray
@@ -24,10 +24,10 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
-    """The best solution, if any, its objective, and a proved bound on the optimum.
+    """The best solution if there is one, its objective, and a proved bound on the optimum.
 
-    ``stand_in`` names the problem that was solved instead of the declared one, for as long as the
-    result speaks of that. ``unrefined`` is the solution before ``refine=True`` improved it.
+    While the result is of a simpler problem than the declared one, ``stand_in`` names that
+    problem. ``unrefined`` is the solution as it was before ``refine=True`` improved it.
     """
 
     status: Status
@@ -41,7 +41,7 @@ class RunResult:
     unrefined: Solution | None = None
 
     def without_gain(self, reason: str) -> RunResult:
-        """What is left when the gain fails a later check."""
+        """This result with its gain taken out, because the gain failed a later check."""
         bound = self.lower_bound if self.lower_bound < math.inf else -math.inf
         return RunResult("unknown", None, math.inf, bound, self.sdp_solves, reason)
 

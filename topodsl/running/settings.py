@@ -16,7 +16,7 @@ from topodsl.errors import DeclarationError
 
 @dataclass(frozen=True)
 class Settings:
-    """``deadline`` is a reading of `time.monotonic`."""
+    """The options of one run. The ``deadline`` is a reading of `time.monotonic`."""
 
     solver: str
     deadline: float = math.inf
@@ -39,7 +39,7 @@ class Settings:
     def checked(
         cls, time_limit: Any, solver: Any, executor: Any, checkpoint: Any, progress: Any
     ) -> Settings:
-        """From the options of `Problem.solve`. The time limit runs from now."""
+        """Check the options of `Problem.solve`, and start the clock of its time limit."""
         start = time.monotonic()
         unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
         seconds = math.inf if unlimited else real_number("time_limit", time_limit, zero=True)
@@ -55,7 +55,7 @@ class Settings:
 
 
 def _executor(given: Any) -> Executor:
-    """An executor, or that of a dask client."""
+    """The executor that was given, or that of a dask client."""
     executor = given.get_executor() if hasattr(given, "get_executor") else given
     if not isinstance(executor, Executor):
         raise DeclarationError(

@@ -16,10 +16,10 @@ from topodsl.uncertainty.region import UncertaintySet
 
 
 def portable_claims(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> list[Claim]:
-    """The claims, with its `Snapshot` in place of each constraint that a file cannot name.
+    """The claims to save, with a `Snapshot` in place of each constraint that a file cannot name.
 
     Such a constraint's ``verify`` cannot run where the file is read, so it runs now. If it fails,
-    the snapshot gains a violated row and fails for good.
+    the snapshot gains a violated row, so that the loaded design fails too.
     """
     claims: list[Claim] = []
     for claim in certificate.claims:

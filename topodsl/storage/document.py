@@ -26,14 +26,18 @@ _WORDS = {
 
 
 def packed_number(value: float | None) -> float | str | None:
-    """JSON has no infinity, so that is written as text."""
+    """A number as JSON holds it. JSON has no infinity, so that is written as text."""
     if value is None:
         return None
     return str(float(value)) if math.isinf(value) else float(value)
 
 
 def packed_array(value: Any) -> dict[str, Any] | None:
-    """The entries by rows: one triangle if it is symmetric, and no zeros if those are most."""
+    """An array as JSON holds it: its shape, and its entries row by row.
+
+    Of a symmetric matrix only the lower triangle is kept. If most entries are zero, only the
+    others are kept, with their positions.
+    """
     if value is None:
         return None
     array = np.array(value, dtype=float, order="C")
@@ -51,7 +55,7 @@ def packed_array(value: Any) -> dict[str, Any] | None:
 
 @dataclass(frozen=True)
 class Field:
-    """A value from a file. Asking it for what it is not raises an error that says where it is."""
+    """A value from a file. If it is not what the reader asks for, the error names its place."""
 
     value: Any
     file: str

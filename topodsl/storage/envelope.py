@@ -17,11 +17,11 @@ _COMPACT = ",", ":"
 
 @dataclass(frozen=True)
 class Envelope:
-    """Files of one ``kind``, in versions from 1 to ``newest``.
+    """The reader and writer for files of one ``kind``, in versions from 1 to ``newest``.
 
-    Errors say that a file of another kind "is not ``expected``", and end in ``advice`` for a
-    damaged one. The header's keys and the ``separators`` that the checksum is taken with are the
-    same in every version of a kind, so that an older reader can tell a newer file.
+    The error for a file of another kind says that it "is not ``expected``", and the error for a
+    damaged one ends in ``advice``. The header's keys, and the ``separators`` that the checksum is
+    taken with, are the same in every version, so that an older reader can recognise a newer file.
     """
 
     kind: str
@@ -33,7 +33,7 @@ class Envelope:
     separators: tuple[str, str] = _COMPACT
 
     def write(self, path: FilePath, content: dict[str, Any], version: int | None = None) -> None:
-        """Write ``content`` after the header, one field a line, by default as the newest."""
+        """Write the header and ``content``, one field a line. The default version is the newest."""
         header = {self.kind_key: self.kind, self.version_key: version or self.newest}
         try:
             fields = header | {"sha256": self.checksum(content)} | content
