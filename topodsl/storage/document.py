@@ -97,6 +97,18 @@ class Field:
         except OverflowError:
             self.fail("is too large for a float")
 
+    def whole(self, least: int, most: int) -> int:
+        if not least <= self.of(int) <= most:
+            self.fail(f"is {self.value}, and must be from {least} to {most}")
+        return self.value
+
+    def positions(self, count: int) -> np.ndarray:
+        """A list of different positions among ``count`` things."""
+        found = [entry.whole(0, count - 1) for entry in self.each()]
+        if len(set(found)) < len(found):
+            self.fail("lists a position twice")
+        return np.array(found, dtype=int)
+
     def array(self, *wanted: int | None) -> np.ndarray:
         """What `packed_array` wrote, of the shape ``wanted`` if given. ``None`` is any length."""
         shape = self["shape"].tuple_of(int)
