@@ -32,17 +32,17 @@ def plant_of(A, state_feedback):
     return Plant.from_state_space(A, B, C, inputs=[1, 0, 1], outputs=outputs)
 
 
-def zeros_of(layout):
-    return ForcedZeros(layout, Topology("all").choices(layout), [Structure(gross)], True)
+def zeros_of(layout, extended=True):
+    return ForcedZeros(layout, Topology("all").choices(layout), [Structure(gross)], extended)
 
 
-def report(layout, links, model=None, region=None, structured=False):
+def report(layout, links, model=None, region=None, structured=False, extended=True):
     return fixed_modes(
         layout,
         link_matrix(links, layout),
         model=model,
         uncertainty=region,
-        zeros=zeros_of(layout) if structured else None,
+        zeros=zeros_of(layout, extended) if structured else None,
         relaxation="gross",
         candidates=link_matrix("all", layout),
     )
@@ -75,18 +75,21 @@ def test_the_classic_modes_are_those_that_a_random_gain_leaves(table, state_feed
 
 
 @pytest.mark.parametrize("symbolic", [False, True])
-def test_a_late_link_leaves_a_design_dependent_mode_that_an_instant_one_removes(symbolic):
+def test_without_the_extended_form_a_late_link_leaves_a_mode_fixed(symbolic):
     plant = plant_of(sympy.Matrix(A) + sympy.diag(sympy.Symbol("a"), 0, 0, 0), True)
     plant = plant if symbolic else plant_of(A, True)
-    assert not report(plant.layout, "all", plant.model, structured=True).obstructed
+    assert not report(plant.layout, "all", plant.model, structured=True, extended=False).obstructed
     layout = plant.layout.with_delays(DELAYS)
-    found = report(layout, [(1, 0)], plant.model, structured=True)
+    assert not report(layout, [(1, 0)], plant.model, structured=True).obstructed
+    found = report(layout, [(1, 0)], plant.model, structured=True, extended=False)
     assert found.classic == [] and float(found.design_dependent[0]) == pytest.approx(1.2)
     assert "too new to have crossed a late link" in found.causes[0].reason
     assert not found.remedies and "Faster links" in str(found)
     if not symbolic:
         region = UncertaintySet.point(layout, plant.model.predictor(layout))
-        assert Screen(region, zeros_of(layout))(link_matrix([(1, 0)], layout))
+        delta = link_matrix([(1, 0)], layout)
+        assert Screen(region, zeros_of(layout, False))(delta)
+        assert not Screen(region, zeros_of(layout))(delta)
 
 
 def test_samples_that_no_controller_holds_hide_no_mode_and_add_none():

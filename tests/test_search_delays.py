@@ -1,12 +1,23 @@
 """Co-design over late links, against enumeration, the exported file and the fixed-mode test."""
 
 import cbf_reader
+import networkx as nx
 import numpy as np
 import pytest
 from cases import h2_problem, random_plant, subsets
 from test_export import binaries, exported, matrix
 
-from topodsl import FileError, H2Bound, Plant, Problem, Structure, Topology, gross, solvers
+from topodsl import (
+    FileError,
+    H2Bound,
+    Plant,
+    Problem,
+    Structure,
+    Topology,
+    gross,
+    solvers,
+    swing_plant,
+)
 from topodsl.declarations.topology import link_matrix
 from topodsl.lowering.switches import mask_of, zero_cells
 from topodsl.modes import Screen
@@ -37,11 +48,28 @@ def test_codesign_equals_enumeration(delay):
         design, layout = problem.solve(), problem.layout
         best = min(cost + price * len(links) for links, cost in costs.items())
         assert design.status == "optimal" and design.verify()
-        assert design.objective == pytest.approx(best, rel=3e-4)
+        # Fixed links that are all instant keep no older samples, whose limit in G costs 0.03 %.
+        assert design.objective == pytest.approx(best, rel=5e-4 if np.ndim(delay) else 1e-4)
         late = np.broadcast_to(delay, (3, 3)) * (1 - np.eye(3))
         assert not design.K[layout.age < late[:, layout.owner]].any()
         chosen.add(tuple(design.links))
-    assert len(chosen) > 1 or np.ndim(delay) == 0  # under gross, no late link pays on this plant
+    assert len(chosen) > 1
+
+
+@pytest.mark.parametrize(("delay", "dt"), [(1, 0.2), (3, 0.2), (1, 0.002)])
+def test_late_links_between_machines_are_certified_near_their_true_worth(delay, dt):
+    plant = swing_plant(nx.path_graph(2), seed=1, dt=dt)
+    problem = lqr_problem(plant, Topology.fixed("all", delay=delay))
+    design, layout = problem.solve(), problem.layout
+    assert design.status == "optimal"
+    assert not design.K[(layout.age <= delay) & (layout.input_owner[:, None] != layout.owner)].any()
+    A, B, E = problem.uncertainty.dynamics
+    weights = np.vstack([layout.newest, design.K])
+    impulse, cost = E, 0.0
+    for _ in range(round(40 / dt)):
+        impulse, cost = (A + B @ design.K) @ impulse, cost + np.sum((weights @ impulse) ** 2)
+    instant = lqr_problem(plant, Topology.fixed("all")).solve().control_cost
+    assert instant < cost <= design.control_cost < (1 + 0.05 * delay) * instant
 
 
 def test_the_estimate_weighs_the_newest_samples_apart_from_the_older_ones():
@@ -89,9 +117,11 @@ def test_fixed_modes_agree_with_the_sdp(delay, C):
         zeros = zero_cells(master.switches.cells, mask_of(chosen), mask_of(~chosen))
         status = solvers.solve(master.restrict(zeros).program).status
         verdicts.append(problem.fixed_modes(subset).obstructed)
-        assert status == ("infeasible" if verdicts[-1] else "optimal"), subset
+        # The test is only necessary. Here it misses the path through agent 2 in output feedback.
+        missed = C is not None and subset == [(1, 2), (2, 0)]
+        assert status == ("infeasible" if verdicts[-1] or missed else "optimal"), subset
         assert not screen(delta) or verdicts[-1]
-    assert all(verdicts) if np.ndim(delay) == 0 else set(verdicts) == {False, True}
+    assert set(verdicts) == {False, True}
 
 
 def test_slow_links_are_named_where_no_mode_is_fixed():

@@ -1,4 +1,8 @@
-"""Keep K zero off the links: the constraint, and the relaxations that make it convex."""
+"""Keep K zero off the links: the constraint, and the relaxations that make it convex.
+
+The LMIs are linear in G and L = KG, not in K. Zeros in L give the same zeros in K = LG⁻¹ only if G
+has suitable zeros too. A *relaxation* says which.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +23,14 @@ from topodsl.lowering.robust import constant
 
 @dataclass(frozen=True, repr=False)
 class Gross:
-    """δᵢⱼ = 0 and δᵢz = 1 imply G_zj = 0, for every agent i that has an input."""
+    """The relaxation of Groß and Stursberg, `gross`.
+
+    If an agent with an input hears z and does not hear j, the block (z, j) of G is zero. In
+    symbols, δᵢⱼ = 0 and δᵢz = 1 imply G_zj = 0.
+    """
 
     def restrict(self, ctx: Context) -> None:
+        """State the zeros of G in the `Context` ``ctx``."""
         if ctx.local:
             return
         for i, j, z in product(range(ctx.layout.agents), repeat=3):
@@ -34,9 +43,13 @@ class Gross:
 
 @dataclass(frozen=True, repr=False)
 class BlockDiagonal:
-    """G_zj = 0 for all z ≠ j, whatever the links."""
+    """The relaxation `block_diagonal`: G_zj = 0 for all agents z ≠ j, whatever the links.
+
+    It is the simplest and the most conservative.
+    """
 
     def restrict(self, ctx: Context) -> None:
+        """State the zeros of G in the `Context` ``ctx``."""
         if ctx.local:
             return
         for z, j in permutations(range(ctx.layout.agents), 2):
@@ -48,17 +61,29 @@ class BlockDiagonal:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ferrante:
-    """L ∈ span(S₁ … Sₖ) and S(I ⊗ G) = S(Λ ⊗ I) for some Λ, where S = [S₁ … Sₖ].
+    """The relaxation `ferrante`, for gains in the span of some matrices S₁ … Sₖ.
 
-    As it stands, the basis is the unit matrices that the links allow. ``ferrante(basis)`` takes any
-    basis instead, on a fixed topology.
+    It requires L ∈ span(S₁ … Sₖ), and S(I ⊗ G) = S(Λ ⊗ I) for some Λ, where S = [S₁ … Sₖ]. Used as
+    it is, its matrices are the single entries of K that the links allow. ``ferrante(basis)`` takes
+    any other matrices, on a fixed topology.
     """
 
     basis: np.ndarray | None = None
 
     @keywords_checked
     def __call__(self, basis: ArrayLike) -> Ferrante:
-        """The condition for the gains spanned by ``basis``, a list of matrices shaped like K."""
+        """The relaxation for a subspace of gains, such as those that all agents share.
+
+        Parameters
+        ----------
+        basis : list of matrices
+            Linearly independent matrices, each shaped like K, that span the gains.
+
+        Returns
+        -------
+        Ferrante
+            A relaxation to pass to `Structure`.
+        """
         matrices = real_array("basis", basis)
         if matrices.ndim != 3 or not matrices.size:
             raise DeclarationError(
@@ -73,6 +98,7 @@ class Ferrante:
         return Ferrante(matrices)
 
     def restrict(self, ctx: Context) -> None:
+        """State the conditions on G and L in the `Context` ``ctx``."""
         if self.basis is not None:
             self._on_subspace(ctx, self.basis)
         elif not ctx.local:
@@ -124,11 +150,55 @@ class Ferrante:
 
 gross, block_diagonal, ferrante = Gross(), BlockDiagonal(), Ferrante()
 
+_LATE_SAMPLE_LIMIT = 300.0
+"""How many times larger G may be on a sample that is kept for late links than on the newest one. On
+small plants this raised the cost by up to 0.03 %. At 30 that was 0.3 %, and at 3000 the solver
+often stalled."""
+
+
+def _limit_late_samples(ctx: Context) -> None:
+    """Bound G on the samples that are kept only for late links.
+
+    Where no link uses such a sample, nothing depends on it, so its entry of G could grow without
+    end at no cost. The SDP would then have no optimal point, and its solver would stall.
+    """
+    layout = ctx.layout
+    held = np.arange(layout.visible)
+    channel, depth = layout.channel[held], layout.depth[held]
+    extra = held[depth >= np.bincount(channel)[channel] - layout.longest_delay]
+    newest = ((channel[extra, None] == channel) & (depth == 0)).argmax(axis=1)
+    diagonal = picos.maindiag(ctx.G)
+    old = diagonal[extra.tolist()].renamed("diag(G)[kept for delay]")
+    ctx.require(old <= _LATE_SAMPLE_LIMIT * diagonal[newest.tolist()].renamed("diag(G)[newest]"))
+
 
 @keywords_checked
 @dataclass(frozen=True, repr=False)
 class Structure:
-    """δᵢⱼ = 0 implies Lᵢⱼ = 0, and the ``relaxation`` restricts G so that K = LG⁻¹ follows."""
+    """Keep the gain zero off the links, and on the samples that a late link has not yet brought.
+
+    An absent link sets its block of L to zero, and the relaxation restricts G so that K = LG⁻¹ has
+    the same zeros. The SDP methods need it wherever a link may be absent or late. Descent keeps the
+    zeros in K itself, so the relaxation does not restrict it.
+
+    Parameters
+    ----------
+    relaxation : Relaxation
+        `gross`, `ferrante`, `block_diagonal`, or an object of your own with a method
+        ``restrict(self, ctx)``.
+
+    Examples
+    --------
+    Agent 1 hears agent 0, and agent 0 hears no one.
+
+    >>> from topodsl import H2Bound, Plant, Problem, Structure, Topology, gross
+    >>> A, B = [[0.9, 0.2], [0.3, 0.8]], [[1, 0], [0, 1]]
+    >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+    >>> problem = Problem(plant, topology=Topology.fixed([(0, 1)]))
+    >>> design = problem.add(Structure(gross), H2Bound()).solve()
+    >>> (design.K != 0).tolist()
+    [[True, False], [True, True]]
+    """
 
     relaxation: Relaxation = gross
 
@@ -136,7 +206,9 @@ class Structure:
         check_protocol(self.relaxation, "relaxation such as gross or ferrante", "restrict")
 
     def lower(self, ctx: Context) -> None:
-        for i, j in product(range(ctx.layout.agents), repeat=2):
+        # A local method keeps these zeros in K itself, and only needs to see that there are some.
+        """State the zeros of L and G in the `Context` ``ctx``."""
+        for i, j in product(range(1 if ctx.local else ctx.layout.agents), repeat=2):
             ctx.zero(ctx.L, ctx.inputs[i], ctx.states[j], absent=[(j, i)])
         call(f"{name_of(self.relaxation)}.restrict", self.relaxation.restrict, ctx)
         if ctx.local or ctx.layout.fully_available:
@@ -147,6 +219,8 @@ class Structure:
             ctx.zero(ctx.L, ctx.inputs[i], never)
             for z in range(ctx.layout.agents):
                 ctx.zero(ctx.G, ctx.heard(i, z), never, present=[(z, i)])
+        if ctx.layout.delays is not None:
+            _limit_late_samples(ctx)
 
     def __repr__(self) -> str:
         plain = type(self.relaxation).__repr__ is object.__repr__

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ from scipy import sparse
 
 from topodsl.declarations.topology import Choices
 from topodsl.errors import DeclarationError
+from topodsl.lowering.balance import cost_weights
 from topodsl.lowering.context import SharedVariables
+from topodsl.lowering.innovations import mixing, uses_innovations
 from topodsl.lowering.lowered import Inequality, LoweredConstraint
+from topodsl.uncertainty.scales import typical_loop
 
 
 def big_m_rows(
@@ -70,12 +73,12 @@ def misdp(
         )
     problem, delta = picos.Problem(), shared.get("delta")
     problem.options["max_iterations"] = 200  # PICOS's million never ends on an infeasible SDP
-    fixed = _add_topology(problem, delta, choices)
+    fixed, mixed = _add_topology(problem, delta, choices), _mixer(shared, parts)
     for part in parts:
         for inequality in part.inequalities:
-            matrix = _whole(inequality).renamed(f"{part.name}: {inequality.name}")
+            matrix = mixed(_whole(inequality)).renamed(f"{part.name}: {inequality.name}")
             problem.add_constraint(matrix >> 0 if len(matrix) > 1 else matrix >= 0)
-        problem.add_list_of_constraints([row >= 0 for row in part.rows])
+        problem.add_list_of_constraints([mixed(row) >= 0 for row in part.rows])
         problem.add_list_of_constraints([row == 0 for row in part.equalities])
         for matrix, entries, reach in big_m_rows(part, agents):
             name = f"{part.name}: entries of {matrix.string}"
@@ -98,9 +101,24 @@ def misdp(
             limit = _sparse(big_m * reach[:, :-1]) * delta.vec + _sparse(big_m * reach[:, -1:])
             problem.add_constraint(picked <= limit.renamed("M·reach(δ)"))
             problem.add_constraint(picked >= -limit.renamed("M·reach(δ)"))
-    terms = [term for part in parts for term in part.objective] if control else []
+    terms = [mixed(term) for part in parts for term in part.objective] if control else []
     problem.minimize = picos.sum([*terms, picos.Constant("c", prices) | delta])
     return problem
+
+
+def _mixer(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> Callable[[Any], Any]:
+    """The function that puts G·S and L·S for G and L in an expression, if links are late."""
+    if not uses_innovations(shared, parts):
+        return lambda expression: expression
+    loop = typical_loop(shared.uncertainty, cost_weights(parts))
+    S = picos.Constant("S", mixing(shared.layout, loop.X))
+    products = {variable: variable * S for variable in map(shared.get, "GL")}
+
+    def mixed(expression: Any) -> Any:
+        used = {key: value for key, value in products.items() if key in expression.variables}
+        return expression.replace_mutables(used) if used else expression
+
+    return mixed
 
 
 def _add_topology(problem: picos.Problem, delta: Any, choices: Choices) -> np.ndarray:

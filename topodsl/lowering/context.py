@@ -1,4 +1,4 @@
-"""What a constraint or a relaxation lowers itself against."""
+"""The `Context` into which a constraint or a relaxation writes its part of the MISDP."""
 
 from __future__ import annotations
 
@@ -28,10 +28,10 @@ from topodsl.uncertainty.region import UncertaintySet
 
 
 class SharedVariables:
-    """The variables that all constraints of one problem share, each made when first used.
+    """The variables that all constraints of one problem share. Each is made when first used.
 
-    A ``local`` method holds K apart from them: each constraint then gets G = X and an L of its
-    own, to stand for KX, which loses nothing.
+    A ``local`` method, such as descent, holds K itself. Each constraint then gets G = X and an L of
+    its own that stands for KX. With K fixed, that is no restriction.
     """
 
     def __init__(
@@ -71,10 +71,25 @@ class SharedVariables:
 
 
 class Context:
-    """The variables of the MISDP, and the ways to add to it.
+    """The variables of the MISDP, and the methods that add to it.
 
-    Expressions are PICOS expressions in the plant's own units: ``*`` is the matrix product, and
-    ``@`` would be the Kronecker product. The gain is K = LG⁻¹.
+    topodsl passes one to each constraint's ``lower`` and each relaxation's ``restrict``. You never
+    make one yourself. Its expressions are PICOS expressions in the plant's own units, so ``*`` is
+    the matrix product and ``@`` would be the Kronecker product. The gain is K = LG⁻¹.
+
+    Examples
+    --------
+    A constraint that keeps the poles within a radius of 0.5.
+
+    >>> from topodsl import H2Bound, Plant, Problem
+    >>> class Fast:
+    ...     def lower(self, ctx):
+    ...         X = ctx.lyapunov()
+    ...         ctx.lmi("radius", [[0.5**2 * X, ctx.AG], [None, ctx.G + ctx.G.T - X]])
+    >>> plant = Plant.from_state_space([[1.2]], [[0.1]], inputs=[1], outputs=[1])
+    >>> design = Problem(plant).add(H2Bound(), Fast()).solve()
+    >>> bool(abs(1.2 + 0.1 * design.K[0, 0]) <= 0.5)
+    True
     """
 
     def __init__(
@@ -86,7 +101,7 @@ class Context:
 
     @property
     def layout(self) -> Layout:
-        """Sizes, and the agent and age of each entry of ξ."""
+        """The state table: the sizes, and the agent and age of each entry of ξ."""
         return self._shared.layout
 
     @cached_property
@@ -95,7 +110,18 @@ class Context:
         return [np.flatnonzero(self.layout.owner == i) for i in range(self.layout.agents)]
 
     def heard(self, receiver: int, sender: int) -> np.ndarray:
-        """The positions in ξ that a link from ``sender`` brings to ``receiver`` in time."""
+        """The entries of ξ that a link brings in time.
+
+        Parameters
+        ----------
+        receiver, sender : int
+            The positions of the two agents.
+
+        Returns
+        -------
+        ndarray
+            Positions in ξ: the sender's states, less those that are newer than the link's delay.
+        """
         own = self.states[sender]
         return own if self.layout.delays is None else own[~self.layout.unavailable[receiver, own]]
 
@@ -129,7 +155,7 @@ class Context:
 
     @cached_property
     def L(self) -> Any:
-        """KG."""
+        """The product KG."""
         if not self.local:
             return self._shared.get("L")
         L = self._shared.make(f"L_{self._part.name}", "gain", (self.layout.m, self.layout.size))
@@ -153,13 +179,30 @@ class Context:
         return Uncertain(constant("A", A) * self.G + constant("B", B) * self.L, E)
 
     def output(self, Ce: ArrayLike, De: ArrayLike) -> Any:
-        """Ce·G + De·L, which stands for the signal e = Ce·ξ + De·u."""
+        """The block that stands for a signal e = Ce·ξ + De·u in an LMI.
+
+        Parameters
+        ----------
+        Ce, De : matrix
+            They have a row for each entry of e, and a column for each entry of ξ and of u.
+
+        Returns
+        -------
+        PICOS expression
+            Ce·G + De·L.
+        """
         C, D = checked_output(self.layout, Ce, De)
         self._part.outputs.append(np.hstack([C, D]))
         return constant("Ce", C) * self.G + constant("De", D) * self.L
 
     def lyapunov(self) -> Any:
-        """This constraint's own Lyapunov matrix in the extended form, or else X."""
+        """The Lyapunov matrix for this constraint's LMIs.
+
+        Returns
+        -------
+        PICOS expression
+            A symmetric variable of its own in the extended form, and else the shared X.
+        """
         shared, part = self._shared, self._part
         if "X" not in part.variables:
             shape = (self.layout.size,) * 2
@@ -169,7 +212,21 @@ class Context:
         return part.variables["X"]
 
     def variable(self, name: str, shape: Any = (1, 1), *, symmetric: bool = False) -> Any:
-        """A new real variable of this constraint."""
+        """Make a real variable that belongs to this constraint.
+
+        Parameters
+        ----------
+        name : str
+            A name that the constraint has not used yet, other than ``"X"``.
+        shape : tuple of int
+            Its rows and columns.
+        symmetric : bool
+            Whether it is a symmetric matrix.
+
+        Returns
+        -------
+        PICOS variable
+        """
         if name == "X" or name in self._part.variables:
             raise ExtensionError(f"the name {name!r} is taken: each variable needs its own")
         taken = {"G", "L", "delta", *(variable.name for variable in self._shared.kinds)}
@@ -180,7 +237,15 @@ class Context:
     def lmi(self, name: str, blocks: Sequence[Sequence[Any]]) -> None:
         """Require a symmetric block matrix to be positive definite.
 
-        ``None`` stands for the transpose of the facing block, or for zero if that is ``None`` too.
+        If `AG` is one of its blocks, it is required for every plant of the uncertainty set.
+
+        Parameters
+        ----------
+        name : str
+            The LMI's name in printouts and in the certificate.
+        blocks : list of lists
+            The blocks, row by row. ``None`` stands for the transpose of the facing block, or for
+            zero if that is ``None`` too.
         """
         grid, part = read_grid(blocks), self._part
         self._symmetric_if_alone(grid)
@@ -198,7 +263,13 @@ class Context:
         part.inequalities.append(Inequality(name, matrix, grid.text, tau, terms))
 
     def require(self, constraint: Any) -> None:
-        """Add a PICOS constraint: linear in the variables and δ, a norm bound, or a plain LMI."""
+        """Add a PICOS constraint.
+
+        Parameters
+        ----------
+        constraint : PICOS constraint
+            A linear equality or inequality in the variables and δ, a bound on a norm, or an LMI.
+        """
         kinds = picos.constraints
         if isinstance(constraint, Relation) and constraint.definite:
             self.lmi(f"LMI {len(self._part.inequalities) + 1}", [[constraint.greater]])
@@ -224,7 +295,13 @@ class Context:
             )
 
     def minimize(self, term: Any) -> None:
-        """Add a scalar affine term to the control cost."""
+        """Add a term to the control cost.
+
+        Parameters
+        ----------
+        term : PICOS expression
+            A real scalar that is affine in the variables.
+        """
         term = expression(term).refined
         if not isinstance(term, picos.expressions.AffineExpression) or len(term) != 1:
             raise ExtensionError(f"ctx.minimize takes a real affine scalar; got {term!r}")
@@ -239,9 +316,21 @@ class Context:
         absent: Iterable[Link] = (),
         present: Iterable[Link] = (),
     ) -> None:
-        """``matrix[rows, columns]`` is zero if all ``absent`` links are off and all ``present`` on.
+        """Set a block of a matrix to zero, always or under a condition on the links.
 
-        A link (i, i) is always on. This lowers to exact zeros, or to Big-M rows.
+        This becomes exact zeros in a search, and Big-M rows in `Problem.lower`. Where links are
+        late, the zeros hold for G and L before they are multiplied by a common invertible matrix.
+        What they imply for K = LG⁻¹ is the same.
+
+        Parameters
+        ----------
+        matrix : PICOS expression
+            A variable, such as `G` or `L`.
+        rows, columns : sequence of int
+            The block.
+        absent, present : list of (sender, receiver)
+            The block is zero if all the ``absent`` links are off and all the ``present`` ones are
+            on. A link (i, i) is always on.
         """
         if not isinstance(matrix, picos.expressions.AffineExpression):
             raise ExtensionError(f"ctx.zero takes a variable, such as ctx.G; got {matrix!r}")
@@ -259,7 +348,13 @@ class Context:
             self._part.implications.append(Implication(matrix, entries, off, on))
 
     def gain_subspace(self, basis: ArrayLike) -> None:
-        """State that the constraints keep K in the span of ``basis``: it is rounded onto it."""
+        """State that the constraints keep K in a subspace, so that K is rounded onto it.
+
+        Parameters
+        ----------
+        basis : list of matrices
+            Matrices shaped like K that span the subspace.
+        """
         matrices, (m, n) = real_array("basis", basis), (self.layout.m, self.layout.visible)
         if matrices.shape[1:] != (m, n):
             raise ExtensionError(

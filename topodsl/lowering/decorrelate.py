@@ -8,11 +8,14 @@ L = L̃Uᵀ. U mixes only entries that reach the same agents, so G and L keep th
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse
 
+from topodsl.declarations.layout import Layout
 from topodsl.lowering.context import SharedVariables
+from topodsl.lowering.innovations import mixing
 from topodsl.lowering.switches import Switches
 from topodsl.uncertainty.scales import TypicalLoop
 
@@ -38,13 +41,34 @@ def coordinates_of(loop: TypicalLoop, group: np.ndarray) -> tuple[np.ndarray, np
     return root / np.diag(root), np.diag(root)
 
 
-def variable_change(shared: SharedVariables, switches: Switches, U: np.ndarray) -> sparse.csr_array:
-    """An invertible N, with [y; b; 1] = N [ỹ; b; 1], that mixes no two cells."""
-    coordinates, T, right = switches.coordinates, switches.T, sparse.csr_array(U)
+def innovation_coordinates(
+    loop: TypicalLoop, layout: Layout
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U where links are late, the part of it that remains after `innovations`, and the deviations.
+
+    The newest samples become innovations first, and samples of like age are then decorrelated.
+    """
+    S, ages = mixing(layout, loop.X), layout.longest_delay + 1
+    T = np.linalg.inv(S).T
+    moved = replace(loop, X=T @ loop.X @ T.T, prices=S @ loop.prices @ S.T)
+    rest, sizes = coordinates_of(moved, layout.owner * ages + np.minimum(layout.depth, ages - 1))
+    return S.T @ rest, rest, sizes
+
+
+def variable_change(
+    shared: SharedVariables, switches: Switches, U: np.ndarray, columns: np.ndarray
+) -> sparse.csr_array:
+    """An invertible N, with [y; b; 1] = N [ỹ; b; 1], that mixes no two cells.
+
+    ``columns`` takes the place of U to the right of G and L. It is U unless links are late.
+    """
+    coordinates, T = switches.coordinates, switches.T
+    structured = shared.variables.get("G"), shared.variables.get("L")
     blocks = []
     for variable, kind in shared.kinds.items():
         if kind in ("state", "gain"):
-            left = right if kind == "state" else sparse.eye_array(shared.layout.m)
+            left = sparse.csr_array(U) if kind == "state" else sparse.eye_array(shared.layout.m)
+            right = sparse.csr_array(columns if any(variable is v for v in structured) else U)
             entries = coordinates.of(variable)[:, coordinates.span(variable)]
             packing = sparse.diags_array(1 / entries.power(2).sum(axis=0)) @ entries.T
             blocks.append(packing @ sparse.kron(right, left) @ entries)
@@ -71,7 +95,13 @@ def changed_lmis(
 ) -> list[sparse.csr_array]:
     """The LMIs in terms of ỹ, with U⁻¹ on both sides of each block row that stands for ξ."""
     n, coordinates = len(U), switches.coordinates
-    inverse = linalg.solve_triangular(U, np.eye(n), lower=True)
+    order = np.arange(n)
+    if switches.mixed:  # U is then triangular in the order of age
+        order = np.argsort(
+            -np.minimum(shared.layout.depth, shared.layout.longest_delay), stable=True
+        )
+    square, inverse = np.ix_(order, order), np.empty((n, n))
+    inverse[square] = linalg.solve_triangular(U[square], np.eye(n), lower=True)
     variances = sparse.csr_array((n, coordinates.size + 1))
     for variable, kind in shared.kinds.items():
         if kind == "state":

@@ -1,4 +1,4 @@
-"""From a point of the MISDP to a gain and its certificate."""
+"""Turn a point of the MISDP into a gain and its certificate."""
 
 from __future__ import annotations
 
@@ -11,7 +11,24 @@ from topodsl.lowering.master import Master
 
 
 def extract(master: Master, z: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, Certificate]:
-    """K, exactly zero off the links δ, and the certificate that is yet to be checked."""
+    """The gain at a point of the MISDP, with its certificate.
+
+    Parameters
+    ----------
+    master : Master
+        The MISDP.
+    z : ndarray
+        The point, in the master's scaled variables.
+    delta : ndarray
+        The links, indexed [receiver, sender].
+
+    Returns
+    -------
+    K : ndarray
+        The gain, which is exactly zero off the links.
+    certificate : Certificate
+        What each constraint claims for K. The caller must still check it.
+    """
     shared, coordinates = master.shared, master.switches.coordinates
     x = master.T @ z
     G = coordinates.value(shared.get("G" if shared.extended else "X"), x)

@@ -20,7 +20,13 @@ from topodsl.lowering.affine import stacked
 from topodsl.lowering.balance import balance, cost_weights, known_scales, unit_rows
 from topodsl.lowering.big_m import big_m_rows
 from topodsl.lowering.context import SharedVariables
-from topodsl.lowering.decorrelate import changed_lmis, coordinates_of, variable_change
+from topodsl.lowering.decorrelate import (
+    changed_lmis,
+    coordinates_of,
+    innovation_coordinates,
+    variable_change,
+)
+from topodsl.lowering.innovations import mixing
 from topodsl.lowering.lowered import Inequality, LoweredConstraint
 from topodsl.lowering.switches import Switches, bits_of, state_groups
 from topodsl.solvers import Block, Program
@@ -82,6 +88,9 @@ class Master:
         named = [(part, inequality) for part in parts for inequality in part.inequalities]
         self.names = [f"{part.name}: {inequality.name}" for part, inequality in named]
         entries = [self.entries(*pair) for pair in named]
+        if switches.mixed:
+            substitution = self._substitution()
+            entries, T = [lmi @ substitution for lmi in entries], substitution @ T
         rows = stacked([coordinates.stack(part.rows, part.name) for part in parts], width) @ T
         objective = stacked([coordinates.stack(p.objective, p.name) for p in parts], width)
         self.has_objective = bool(objective.shape[0])
@@ -92,7 +101,7 @@ class Master:
         self.T = sparse.csr_array(T @ columns)
         self.lmis = [sparse.csc_array(lmi) for lmi in lmis]
         self.cost = objective.sum(axis=0) @ self.T
-        self.limited, self.limits = (part @ self.T for part in self._big_m(width))
+        self.limited, self.limits = (part @ (switches.T @ columns) for part in self._big_m(width))
         rows = stacked(
             [rows @ columns, self.limits - self.limited, self.limits + self.limited], len(scales)
         )
@@ -105,15 +114,31 @@ class Master:
             self.cost[links].any() or any(part[:, links].nnz for part in [self.rows, *self.lmis])
         )
 
+    def _substitution(self) -> sparse.csr_array:
+        """The map on all variables that takes G and L to G·S and L·S."""
+        shared, S = self.shared, sparse.csr_array(mixing(self.shared.layout, self.loop.X))
+        blocks = [
+            sparse.kron(S.T, sparse.eye_array(variable.shape[0]))
+            if variable is shared.get("G") or variable is shared.get("L")
+            else sparse.eye_array(variable.dim)
+            for variable in self.switches.coordinates.start
+        ]
+        return sparse.csr_array(sparse.block_diag([*blocks, sparse.eye_array(1)]))
+
     def _conditioned(
         self, entries: Sequence[sparse.csr_array], units: np.ndarray | None
     ) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray]:
         """The LMIs after a change of variables, that change, and the new variables' sizes."""
         shared, switches, n = self.shared, self.switches, self.shared.layout.size
-        U, tau = np.eye(n), 1.0
+        U = columns = np.eye(n)
+        tau = 1.0
         if units is None:
             loop = self.loop
-            U, xi = coordinates_of(loop, state_groups(shared.layout))
+            if switches.mixed:
+                U, columns, xi = innovation_coordinates(loop, shared.layout)
+            else:
+                U, xi = coordinates_of(loop, state_groups(shared.layout))
+                columns = U
             factor = shared.noise_level or 1.0
             units, tau = factor * np.append(xi, loop.u), factor**2 * loop.noise_level
         self.units = units
@@ -121,7 +146,7 @@ class Master:
         if np.count_nonzero(U) == n:
             lmis = [sparse.csr_array(lmi @ switches.T) for lmi in entries]
             return lmis, sparse.eye_array(len(known), format="csr"), known
-        change = variable_change(shared, switches, U)
+        change = variable_change(shared, switches, U, columns)
         return changed_lmis(shared, switches, entries, U, change), change, known
 
     @cached_property

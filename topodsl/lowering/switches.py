@@ -18,6 +18,7 @@ from topodsl.declarations.layout import Layout
 from topodsl.errors import ExtensionError
 from topodsl.lowering.affine import Coordinates, eliminate, stacked
 from topodsl.lowering.context import SharedVariables
+from topodsl.lowering.innovations import mixing_pattern, uses_innovations
 from topodsl.lowering.lowered import Implication, LoweredConstraint
 
 Condition = tuple[int, int]
@@ -56,6 +57,8 @@ class Switches:
     def __init__(self, shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> None:
         self.coordinates = coordinates = Coordinates(shared.kinds)
         self._shared = shared
+        self.mixed = uses_innovations(shared, parts)
+        """Whether the LMIs get G·S and L·S, with the S of `innovations`."""
         self.choices = choices = shared.choices
         self._option, self._always = (
             choices.option,
@@ -104,7 +107,15 @@ class Switches:
         return ~np.append(bits_of(zeros, len(self.cells)), False)[self.homes]
 
     def forced_zeros(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Boolean arrays shaped like G and L, true where the links δ force a zero."""
+        """Boolean arrays, true where the links δ force a zero in the G and L that the LMIs get."""
+        G, L = self.zero_variables(delta)
+        if not self.mixed:
+            return G, L
+        pattern = mixing_pattern(self._shared.layout)
+        return ~(~G @ pattern), ~(~L @ pattern)
+
+    def zero_variables(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the variables G and L themselves, which differ only if ``mixed``."""
         chosen = self.choices.per_option(delta * 1.0) > 0
         zeros = zero_cells(self.cells, mask_of(chosen), mask_of(~chosen))
         alive = np.concatenate([self.kept(zeros), chosen, [1.0]])

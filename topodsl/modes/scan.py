@@ -4,8 +4,10 @@ The stability LMI makes the Hermitian part of (I − z(A + BK))G positive defini
 columns of G in a set S are zero outside the rows in S, the S block of that product is (I − z(A +
 BK)_SS) G_SS. So (A + BK)_SS must be stable by itself.
 
-The sets are sets of entries of ξ, not of agents. Under link delay, an agent's newest samples form a
-closed set without its older ones.
+The sets are sets of entries of ξ, not of agents. Under link delay, a set can hold an agent's newest
+samples without its older ones. In the extended form the argument then applies to the innovations of
+those samples (see `lowering.innovations`), whose dynamics depend on the weights of the cost. Only
+the modes that do not involve them are reported, since those are fixed whatever the weights.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from topodsl.declarations.layout import Layout
+from topodsl.lowering.innovations import mixing_pattern
 from topodsl.lowering.link_logic import ForcedZeros
 from topodsl.modes.graph import Component, GainPattern, Wiring, closed_sets, product, reach
 
@@ -93,8 +96,9 @@ class Scanner:
         self.cut_short = False
         if self.zeros is None:
             return
-        G, L = self.zeros(delta)
-        inverse = reach(~G)
+        G, L = self.zeros.switches.zero_variables(delta)
+        mixed = self.zeros.switches.mixed
+        inverse = reach(~G | mixing_pattern(self.layout).T if mixed else ~G)
         free, basis = product(~L, inverse) & self.layout.pattern(delta), self.zeros.basis
         gains = GainPattern(free if basis is None else free & basis.any(axis=0), basis)
         graph, stop = self.plant.wiring.closed(gains), self.work + WORK
@@ -111,12 +115,28 @@ class Scanner:
             if found := self._findings(graph, gains, states):
                 yield found
 
+    def _rewired(self, states: np.ndarray) -> np.ndarray:
+        """Which entries of ξ have dynamics on this closed set that depend on the innovations."""
+        layout, inside = self.layout, np.zeros(self.layout.size, dtype=bool)
+        if self.zeros is None or not self.zeros.switches.mixed:
+            return inside
+        inside[states] = True
+        return inside & np.isin(
+            layout.owner, layout.owner[: layout.visible][~inside[: layout.visible]]
+        )
+
     def _findings(
         self, graph: np.ndarray, gains: GainPattern, states: np.ndarray
     ) -> list[ComponentModes]:
         found = []
         self.work += len(states)
+        unknown = self._rewired(states)
+        if unknown.any():
+            owner = self.layout.owner
+            graph = graph | np.outer(unknown, unknown) & (owner[:, None] == owner)
         for component in self.plant.wiring.components(graph, gains, states):
+            if unknown[component.states].any():
+                continue
             if (key := component.key) not in self._modes:
                 self._modes[key] = self.plant.fixed(component)
                 self.work += len(component.states) + len(component.states) ** 2 // 8

@@ -87,6 +87,7 @@ def _legend(layout: Layout, coordinates: Coordinates, lmis: Sequence[Any]) -> It
         for sender, receiver in np.argwhere(layout.delays.T).tolist():
             late = layout.delays[receiver, sender]
             yield f"The link from agent {sender} to agent {receiver} has a delay of {late}."
+        yield "The delays are zeros of G and L. The LMIs may hold both times one invertible matrix."
     yield "The columns of K, G and L stand for these states, and any further ones are the plant's."
     for number, state in enumerate(layout.states[: layout.visible]):
         yield f"State {number}: {_name(layout, state)} of agent {state.owner}"
