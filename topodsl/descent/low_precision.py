@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
+from topodsl.descent.frequency_grid import on_frequency_grid
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.numerics.lyapunov import gramian, squares
@@ -105,6 +106,8 @@ def in_low_precision(objective: Objective, root: Point) -> Objective:
     """The objective to search on: in low precision if that is quicker, and agrees at ``root``."""
     if not objective.plain or len(objective.xi) < SMALLEST or not root.value:
         return objective
+    if grid := on_frequency_grid(objective, root):
+        return grid
     try:
         loop = Whitened.of(objective, root)
     except np.linalg.LinAlgError:

@@ -7,6 +7,7 @@ from collections import deque
 
 import numpy as np
 
+from topodsl.descent.frequency_grid import on_frequency_grid
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.descent.spaces import Solve, Space, safe_inverse
@@ -34,6 +35,12 @@ def minimise(
     It gives up early if its pace shows that it will not reach ``target``. The deadline and Ctrl-C
     end it at the point that it has reached.
     """
+    if not objective.effort.stopped and (grid := on_frequency_grid(objective, point)):
+        start = grid.at(point.K, point.logs) or point
+        least = minimise(
+            grid, space, start, tolerance=max(tolerance, 1e-6), steps=steps, target=target
+        )
+        return objective.at(least.K, least.logs, point, point.value) or point
     pairs: deque[Pair] = deque(maxlen=MEMORY)
     values, tolerance = [point.value], max(tolerance, objective.resolution)
     try:

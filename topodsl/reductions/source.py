@@ -116,7 +116,7 @@ class Source:
     @cached_property
     def _predictor(self) -> UncertaintySet:
         """A model with no noise of its own, as its exact predictor."""
-        return uncertainty_set(self.plant, self._predicting(), None)
+        return uncertainty_set(self.plant, self._predicting())
 
     def _predicting(self) -> Layout:
         """The samples that predict the outputs, at the declared lag or the one that is chosen."""

@@ -25,8 +25,8 @@ from topodsl.uncertainty.residual_tests import offset_test
 from topodsl.uncertainty.worst_case import own_part, rounded_up, worst_case
 
 
-def uncertainty_set(plant: Plant, layout: Layout, data: None = None) -> UncertaintySet:
-    """The one plant that a model with no noise of its own gives, where there is no ``data``."""
+def uncertainty_set(plant: Plant, layout: Layout) -> UncertaintySet:
+    """The one plant that a model with no noise of its own gives."""
     psi = plant.numeric_model("A design without data").predictor(layout)
     _check_priors(plant, psi)
     return _with_disturbance(plant, UncertaintySet.point(layout, psi, "The model is exact."))
