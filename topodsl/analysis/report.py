@@ -147,7 +147,7 @@ def examine(experiment: Experiment, solver: str | None) -> DataReport:
     """
     plant, data = experiment.plant, experiment.recorded
     if solver is not None:
-        choose_solver(solver)
+        solver = choose_solver(solver)
     samples = sum(len(u) for u, _ in data.episodes)
     found = DataReport(samples, len(data.episodes), data.sampling, findings=data.findings)
     try:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.declarations.topology import Choices
-from topodsl.descent.centralized import tightened
 from topodsl.descent.effort import Effort
 from topodsl.descent.link_prices import LinkPrices
 from topodsl.descent.low_precision import in_low_precision
@@ -23,6 +22,7 @@ from topodsl.descent.polish import polish
 from topodsl.descent.second_order import second_order_estimate
 from topodsl.descent.spaces import Pattern, Space, Subspace, dither
 from topodsl.descent.starts import carried, shaken
+from topodsl.descent.tighten import tightened
 
 MEMORY = 1_000_000
 """How many entries of X are kept for each task, in the nodes that are best for it."""
@@ -143,10 +143,11 @@ class Archive:
         """Descend on these links from a gain on them that may be far from meeting the measures."""
         objective = self.objective.on(self.choices.delta(chosen))
         point = objective.at(start.K, start.logs, start)
-        if point and point.kept and not point.normals:  # No measure binds, so it is a minimum.
-            self._add(Candidate(chosen, point))
-            return self.nodes[chosen.tobytes()]
-        return self.settle(chosen, point and tightened(objective, self.space(chosen), point))
+        if point and point.kept and point.normals:
+            return self.settle(chosen, point)
+        if point:
+            self._add(Candidate(chosen, tightened(objective, self.space(chosen), point)))
+        return self.nodes.get(chosen.tobytes())
 
     def shake(self, node: Candidate) -> Candidate:
         """Look for a better local minimum on the same links, and return their best node."""
@@ -175,7 +176,7 @@ class Archive:
             tolerance = max(tolerance, slight / (point.value or 1))
             space = self.space(chosen)
             if objective.measures:
-                tolerance, steps = max(tolerance, 2e-4), 40
+                tolerance, steps = max(tolerance, 5e-4), 60
             point = minimise(
                 objective, space, point, tolerance=tolerance, steps=steps, target=target
             )

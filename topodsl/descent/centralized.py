@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,13 +14,11 @@ from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
 from topodsl.descent.spaces import Pattern, Space
 from topodsl.descent.starts import carried, enter
+from topodsl.descent.tighten import tightened
 from topodsl.numerics.riccati import Regulator, bellman, lqr
 
 BARRIER = 1e-2
 """The barrier's weight during a search, as a share of the cost."""
-
-FIRMNESS = (0.003, 0.05)
-"""The shares of their full stiffness at which the penalties on measures are met first."""
 
 
 def centralized(
@@ -81,23 +78,6 @@ def settled(
         ):
             break
     return objective, found
-
-
-def tightened(objective: Objective, space: Space, point: Point) -> Point:
-    """A point near the limits of the measures, from one that may be far outside them.
-
-    The penalties rise by degrees, so that the cost has a say in which way the gain gives in.
-    """
-    if not objective.measures or point.kept:
-        return point
-    moved = point
-    for firmness in FIRMNESS:
-        if objective.effort.stopped:
-            break
-        soft = replace(objective, firmness=firmness)
-        start = soft.at(moved.K, moved.logs, moved) or moved
-        moved = minimise(soft, space, start, tolerance=2e-3, steps=20)
-    return objective.at(moved.K, moved.logs, moved) or point
 
 
 def _regulator(

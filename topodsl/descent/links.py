@@ -76,8 +76,13 @@ def search_links(
     executor: Executor | None,
     announce: Callable[[LinkPrices], None],
     restarts: bool = True,
+    share: float = 1.0,
 ) -> None:
-    """Fill the ``archive`` with good designs for each tariff, and ``announce`` each in its turn."""
+    """Fill the ``archive`` with good designs at each pricing, and ``announce`` each in its turn.
+
+    The search gets that ``share`` of its usual evaluations. Without ``restarts``, it ends once it
+    has improved on its first design.
+    """
     root, effort = archive.root, archive.objective.effort
     every = np.ones(archive.choices.count, dtype=bool)
     attempts, rounds = (2, 15) if archive.large else (6, 60)
@@ -96,7 +101,7 @@ def search_links(
         return
 
     # Each task thins out the design of the next cheaper one.
-    most = _allowance(archive)
+    most = share * _allowance(archive)
     ordered = sorted(pricings, key=lambda pricing: pricing.prices.sum())
     accounts = [Account(pricing, most * len(pricings) ** -0.7) for pricing in ordered]
     for account in accounts:
@@ -128,9 +133,6 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
             )
             if node and node.point.kept and node.point.value < best.point.value * (1 + 10 * PAYS):
                 continue
-            if not (node and node.point.kept) and not effort.stopped:
-                # A stable plant with no control has every margin, and survives every outage.
-                node = archive.from_rest(best.chosen)
             archive.top = archive.top or node
             if node and archive.choices.count and not effort.stopped:
                 exploration = Exploration(archive, pricing, allowance, allowance / 2)

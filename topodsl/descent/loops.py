@@ -8,12 +8,17 @@ from functools import cached_property
 
 import numpy as np
 
+from topodsl.declarations.layout import Kind
 from topodsl.descent.effort import LARGE
 from topodsl.descent.goals import Demands
 from topodsl.lowering.closed_form import Variance
 from topodsl.lowering.task import Task
 from topodsl.uncertainty.region import UncertaintySet
 from topodsl.uncertainty.scales import open_loop_scales, typical_loop
+
+SET_POINT = 1.0
+"""The size of `set_point_noise` beside the innovation. On the quadruple tank it costs under 1 %,
+and a set-point step needs no more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +60,43 @@ def signal_scales(task: Task) -> tuple[np.ndarray, np.ndarray]:
     return both, 1 / np.maximum(np.diag(loop.prices) * both[:n] ** 2, 1)
 
 
-def scaled_loop(region: UncertaintySet, demands: Demands, both: np.ndarray, several: bool) -> Loop:
-    """In the scales ``both`` of [ξ; u]. Among ``several`` costs, a limit on one is a cap."""
+def set_point_noise(region: UncertaintySet) -> np.ndarray:
+    """For a long fit, a white noise on each integrator, as large as its output's innovation.
+
+    It stands for changes of the set point, which no recorded noise resembles. Without it, a short
+    memory tempts descent to use the integrators as a filter, with integral gains of the wrong sign.
+    Like the regularisation, it only steers: the promised cost comes from the drawn plants.
+    """
+    layout = region.layout
+    sums = np.flatnonzero((layout.kind == Kind.INTEGRATOR) & (layout.depth == 0))
+    if region.plausible is None or region.disturbance is None or not layout.plant_states:
+        return np.zeros((layout.size, 0))
+    sizes = np.linalg.norm(region.disturbance[layout.signal[sums]], axis=1)
+    return np.eye(layout.size)[:, sums] * sizes * SET_POINT
+
+
+def scaled_loop(
+    region: UncertaintySet,
+    demands: Demands,
+    both: np.ndarray,
+    disturbance: np.ndarray,
+    several: bool,
+) -> Loop:
+    """In the scales ``both`` of [ξ; u], in which the ``disturbance`` is given.
+
+    Among ``several`` costs, a limit on one is a cap.
+    """
     n, given = region.layout.size, demands.contraction
     xi, dynamics, outputs = both[:n], np.hstack(region.dynamics[:2]), region.whitener
-    noise = region.noise @ region.noise.T
+    noise = disturbance @ disturbance.T
     if given is not None:
         dynamics = given.gain * dynamics + given.shift
         outputs = np.vstack([given.gain * outputs, given.outputs])
         # A loop with no disturbance may have any, and one on every signal keeps every mode in view.
-        noise = given.noise if given.noise.any() else noise + np.diag(1e-4 * xi**2)
+        noise = given.noise / np.outer(xi, xi) if given.noise.any() else noise + 1e-4 * np.eye(n)
     roots = [cost.root * both for cost in demands.costs]
     weights = np.reshape([root.T @ root for root in roots], (len(roots), len(both), len(both)))
     limited = demands.caps + [cost for cost in demands.costs if several and cost.limit < math.inf]
     caps = tuple(replace(cap, root=cap.root * both / cap.limit**0.5, limit=1.0) for cap in limited)
-    dynamics, noise = dynamics * both / xi[:, None], noise / np.outer(xi, xi)
+    dynamics = dynamics * both / xi[:, None]
     return Loop(dynamics, outputs * both, noise, weights, caps, demands.price)

@@ -10,12 +10,16 @@ import numpy as np
 from topodsl.descent.frequency_grid import on_frequency_grid
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
-from topodsl.descent.spaces import Solve, Space, safe_inverse
+from topodsl.descent.spaces import Solve, Space, dither, safe_inverse
 
 Pair = tuple[np.ndarray, np.ndarray, float]
 
 MEMORY, REFRESH = 20, 3
 """The steps that L-BFGS remembers, and the steps between two factorisations of the metric."""
+
+MEMORY_OF_KINKS = 200
+"""A measure has kinks where its worst pole or frequency changes. L-BFGS follows those only if it
+remembers long, on a metric that stays fixed."""
 
 NORMALS = 100
 """The most penalties whose curvature joins the metric. Each takes one more solve a step."""
@@ -41,20 +45,24 @@ def minimise(
             grid, space, start, tolerance=max(tolerance, 1e-6), steps=steps, target=target
         )
         return objective.at(least.K, least.logs, point, point.value) or point
-    pairs: deque[Pair] = deque(maxlen=MEMORY)
+    kinked = bool(objective.measures)
+    pairs: deque[Pair] = deque(maxlen=MEMORY_OF_KINKS if kinked else MEMORY)
     values, tolerance = [point.value], max(tolerance, objective.resolution)
     try:
         for step in range(steps):
             if objective.effort.stopped:
                 break
-            if step % REFRESH == 0:
+            if kinked and step == 0:
+                damping = dither(objective.dynamics, point.K, point.H, point.X)
+                solve = space.solver(point.H, point.X + damping)
+            elif not kinked and step % REFRESH == 0:
                 solve = space.solver(point.H, point.X)
             direction = _direction(point, _with_normals(solve, point.normals), pairs)
             promise = -float(direction @ point.gradient)
-            pace = max(promise, values[-min(4, len(values))] - point.value)
+            pace = max(promise, values[-min(10 if kinked else 4, len(values))] - point.value)
             if pace <= tolerance * point.value or promise <= 1e-3 * tolerance * point.value:
                 break
-            if step >= 3 and point.value - target > 6 * pace:
+            if step >= (8 if kinked else 3) and point.value - target > 6 * pace:
                 break
             found = _line_search(
                 objective, point, direction, promise, 1e-2 * tolerance * point.value

@@ -17,7 +17,7 @@ from topodsl.certificates.multipliers import multiplier_blocks, multiplier_price
 from topodsl.descent.effort import LARGE, Effort
 from topodsl.descent.general_constraints import GeneralConstraints, Inner, Setting
 from topodsl.descent.goals import Goals
-from topodsl.descent.loops import Loop, scaled_loop, signal_scales
+from topodsl.descent.loops import Loop, scaled_loop, set_point_noise, signal_scales
 from topodsl.descent.measures import measured_terms
 from topodsl.descent.point import Point
 from topodsl.lowering.closed_form import Variance
@@ -69,6 +69,8 @@ class Objective:
     measures: tuple[Reading, ...] = ()
     firmness: float = 1.0
     """Scales the penalties on the measures, so that a descent can raise them by degrees."""
+    leeway: float = 0.0
+    """How far outside their limits the penalties on the measures set in."""
     input_noise: np.ndarray | None = None
     """The variance of a white noise on each command, which only steers: no certificate has it."""
 
@@ -81,7 +83,8 @@ class Objective:
             both[: layout.visible], both[layout.size :] = beside.xi[: layout.visible], beside.u
         xi, u = both[: layout.size], both[layout.size :]
         several = len(goals.limits) > 1 or beside is not None or bool(task.scenarios)
-        loops = tuple(scaled_loop(region, demands, both, several) for demands in goals.demands)
+        noise = np.hstack([region.noise, set_point_noise(region)]) / xi[:, None]
+        loops = tuple(scaled_loop(region, item, both, noise, several) for item in goals.demands)
         errors = [loop.outputs[len(region.whitener) :] * loop.price**0.5 for loop in loops]
         guide = np.sum([loop.total for loop in loops] + [C.T @ C for C in errors], axis=0)
         if goals.rest and (root := task.weights()) is not None:
@@ -89,7 +92,7 @@ class Objective:
         guide = guide if guide.any() else np.eye(len(both))
         diagonal = np.diag(guide)
         unit = diagonal[: len(xi)][layout.channel >= layout.m].max() or diagonal[diagonal > 0].min()
-        E, noise = region.dynamics[2] / xi[:, None], region.noise / xi[:, None]
+        E = region.dynamics[2] / xi[:, None]
         general = GeneralConstraints(task, goals.rest) if goals.rest else None
         effort, delta = Effort(deadline), task.choices.candidates
         parts = goals, xi, u, E, noise, loops, general, guide, unit, noise_floor, effort, delta
@@ -99,6 +102,13 @@ class Objective:
     def members(self) -> tuple[Objective, ...]:
         """The objective of each of the task's loops."""
         return (self,)
+
+    def worst_term(self, point: Point) -> float:
+        """The largest term of any measure, in any loop."""
+        pairs = zip(self.members, point.parts or (point,), strict=True)
+        loops = [(member.measures, member.closed_loop(part.K)) for member, part in pairs]
+        terms = (term for own, loop in loops for item in own for term in measured_terms(item, loop))
+        return max((value for value, _ in terms), default=-math.inf)
 
     def closed_loop(self, K: np.ndarray) -> ClosedLoop:
         """Under a scaled gain, in the plant's units."""
@@ -337,7 +347,7 @@ class Objective:
         penalty, slope, normals = 0.0, np.zeros(K.shape), []
         stiffness *= self.firmness
         for value, gradient in sorted(terms, key=lambda term: -term[0]):
-            if (excess := value + clearance) > 0:
+            if (excess := value + clearance - self.leeway) > 0:
                 gradient = gradient * self.u[:, None] / self.xi
                 penalty += stiffness * excess**2 if excess < math.inf else math.inf
                 slope += 2 * stiffness * excess * gradient

@@ -69,8 +69,10 @@ def to_full_accuracy(objective: Objective, space: Space, point: Point, steps: in
             raised = minimise(objective, space, raised, tolerance=1e-7, steps=steps)
             point = min(point, raised, key=lambda item: item.value)
     # A measure is dear and has kinks, so it gets fewer rounds, and ends 0.03 % inside its limit.
-    rounds, tolerance = (2, 1e-5) if objective.measures else (3, 1e-8)
-    best = point = minimise(objective, space, point, tolerance=tolerance / 10, steps=steps)
+    rounds, tolerance = (2, 1e-4) if objective.measures else (3, 1e-8)
+    if not objective.measures:
+        point = minimise(objective, space, point, tolerance=1e-9, steps=steps)
+    best = point
     for _ in range(rounds if objective.barrier else 0):
         if objective.effort.stopped:
             break

@@ -18,7 +18,6 @@ from topodsl.descent.centralized import (
     least_cost,
     nominal_gain,
     settled,
-    tightened,
 )
 from topodsl.descent.certify import certify, measured
 from topodsl.descent.goals import Goals
@@ -29,6 +28,7 @@ from topodsl.descent.polish import fragility, polish, to_full_accuracy
 from topodsl.descent.scenarios import affordable, objective_of
 from topodsl.descent.spaces import Pattern, Solve, Space, Subspace
 from topodsl.descent.starts import carried, enter, shaken
+from topodsl.descent.tighten import tightened
 from topodsl.lowering.task import Task
 from topodsl.running.result import Solution
 from topodsl.running.settings import Settings

@@ -17,10 +17,10 @@ from topodsl.descent.goals import Goals, names
 from topodsl.descent.link_prices import LinkPrices
 from topodsl.descent.links import search_links, search_with_measures
 from topodsl.descent.measures import shortfalls
-from topodsl.descent.point import Point
 from topodsl.descent.refinement import best_from, refined
 from topodsl.descent.relaxed import relaxed_bound, relaxed_design
 from topodsl.descent.scenarios import affordable, objective_of
+from topodsl.descent.tighten import closest
 from topodsl.errors import DeclarationError
 from topodsl.lowering.task import Task
 from topodsl.modes import proved_classic_modes
@@ -72,11 +72,14 @@ class _Run:
         self.unbounded = [r for r in self.task.readings if r.priced and r.form is None]
         self.bound, self.solves = -math.inf if self.unbounded else goals.least_fixed_cost, 0
         self.tried: set[Candidate] = set()
-        self.closest: dict[Candidate, Point] = {}
         self.solutions: list[tuple[np.ndarray, Solution]] = []
-        self.modes = proved_classic_modes(
-            self.task.uncertainty, self.task.choices.candidates, settings.deadline
-        )
+        self.modes = [
+            f"In scenario {k}: {cause.sentence}" if k else cause.sentence
+            for k, loop in enumerate(self.task.loops)
+            for cause in proved_classic_modes(
+                loop.uncertainty, self.task.choices.candidates, settings.deadline
+            )
+        ]
         self.impossible = [
             pricing
             for pricing in self.pricings
@@ -97,9 +100,10 @@ class _Run:
         self.archive = Archive(plain, root, task.choices, self.goals.basis, self._report)
         if not self.objective.measures:
             self.objective = plain
-        search_links(
-            self.archive, possible, self.settings.executor, self._turn_to, self.settings.restarts
-        )
+        # Measures will move the gain again, so a rough search for its links is enough.
+        executor, restarts = self.settings.executor, self.settings.restarts
+        share = 0.3 if self.objective.measures else 1.0
+        search_links(self.archive, possible, executor, self._turn_to, restarts, share)
         if self.objective.measures and self.archive.nodes:
             logger.info("Meeting %s on the best links.", names(self.goals.measured))
             first, self.archive = self.archive, None
@@ -184,7 +188,7 @@ class _Run:
             return "No choice of links meets the budget and the rules on the links."
         if self.modes:
             where = "even with every candidate link" if len(pricing.prices) else "on these links"
-            causes = " ".join(cause.sentence for cause in self.modes[:3])
+            causes = " ".join(self.modes[:3])
             return f"There is a fixed mode {where}. {causes}"
         if self._too_costly():
             return (
@@ -233,7 +237,7 @@ class _Run:
         if self.objective.goals is self.goals:
             objective = self.objective.on(delta)
             if not objective.effort.stopped:
-                point = self.closest[node] = self.archive.polished(node)
+                point = self.archive.polished(node)
             solution = certify(objective, point, delta)
             if solution is None and point is not node.point:
                 solution = certify(objective, node.point, delta)
@@ -248,7 +252,13 @@ class _Run:
     def _excuse(self, pricing: LinkPrices) -> str:
         archive, restrictions = self.archive, self.goals.restrictions
         unproved = 'That proves nothing: method="codesign" can settle it.'
-        wanted = "stabilises every plant of the set"
+        if self.task.scenarios or self.task.layout.plant_states:
+            unproved = "That proves nothing, but more links or a longer memory may help."
+        wanted = "stabilises the plant"
+        if self.task.uncertainty.multipliers:
+            wanted = "stabilises every plant of the set"
+        if self.task.scenarios:
+            wanted += " in every scenario"
         if restrictions:
             wanted += f" and meets {names(restrictions)}"
         if self.objective.effort.interrupted:
@@ -278,12 +288,14 @@ class _Run:
         node = min(ranked, key=lambda item: item.point.value - item.point.costs.sum(), default=None)
         if node is None or not self.objective.measures:
             return ""
-        point, missed = self.closest.get(node, node.point), []
-        members = self.objective.on(self.task.choices.delta(node.chosen)).members
-        for k, (member, part) in enumerate(zip(members, point.parts or (point,), strict=True)):
-            where = f" in scenario {k}" if k else ""
+        assert self.archive is not None
+        objective, missed = self.objective.on(self.task.choices.delta(node.chosen)), []
+        point = closest(objective, self.archive.space(node.chosen), node.point)
+        parts = zip(objective.members, point.parts or (point,), strict=True)
+        for k, (member, part) in enumerate(parts):
+            where = f"in scenario {k} " if k else ""
             missed += [
-                text + where for text in shortfalls(member.measures, member.closed_loop(part.K))
+                where + text for text in shortfalls(member.measures, member.closed_loop(part.K))
             ]
         return "; ".join(missed)
 

@@ -13,7 +13,17 @@ from topodsl.descent.objective import Objective, one_product
 from topodsl.descent.point import Point
 from topodsl.lowering.task import Task
 
-_SHARED = "effort", "delta", "floor", "discount", "barrier", "scale", "firmness", "input_noise"
+_SHARED = (
+    "effort",
+    "delta",
+    "floor",
+    "discount",
+    "barrier",
+    "scale",
+    "firmness",
+    "leeway",
+    "input_noise",
+)
 
 
 def objective_of(task: Task, deadline: float) -> Objective:

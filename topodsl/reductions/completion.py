@@ -77,11 +77,22 @@ class _Finisher:
 
     def _on_whole_task(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
         """Keep the links that were chosen for a stand-in, and tune the gain on the task itself."""
-        why = f"The MISDP of {found.stand_in} gave no gain"
+        why = f"The search on {found.stand_in} gave no gain"
         if (first := found.solution) is not None:
             logger.info("Tuning the gain of %s on the whole problem.", found.stand_in)
             K = task.layout.padded(first.K[:, : task.layout.visible])
             tuned, solves = descent.refine_gain(task, K, first.delta, settings, restarts=False)
+            # The stand-in may overrate a link, so the cheapest links get their chance too.
+            cheapest = self._cheapest(task) if tuned and self.run.minimises_control_cost else None
+            if tuned and cheapest is not None and not settings.expired:
+                prices = self.run.prices(task)
+                saved = prices[tuned.delta].sum() - prices[cheapest].sum()
+                if saved > NEAR * self._total(task, tuned):
+                    other, more = descent.refine_gain(
+                        task, tuned.K, cheapest, settings, restarts=False
+                    )
+                    offers, solves = filter(None, [tuned, other]), solves + more
+                    tuned = min(offers, key=lambda item: self._total(task, item))
             found = replace(found, sdp_solves=found.sdp_solves + solves)
             if tuned is not None:
                 reason = (
@@ -89,7 +100,7 @@ class _Finisher:
                     "declared problem. The gain was then tuned on that."
                 )
                 return self._stated(task, tuned, found, reason)
-            why = f"The links of {found.stand_in} failed on the declared problem"
+            why = f"The links that were chosen for {found.stand_in} failed on the whole problem"
         if not task.has_objective:
             advice = 'which proves nothing of the plant. Add an H2Bound, and use method="descent".'
             reason = f"{why}, {advice} {found.reason}".strip()

@@ -18,6 +18,7 @@ def misdp_reductions(task: Task) -> list[Reduction]:
     """The reductions that leave of ``task`` what an MISDP can hold."""
     needed = (
         (WithoutMeasures(), not all(reading.in_misdp for reading in task.readings)),
+        (InnerLmis(), any(reading.in_misdp for reading in task.measured)),
         (MainPlantAlone(), task.scenarios),
         (OnPredictor(task), task.layout.plant_states),
     )
@@ -31,7 +32,7 @@ class WithoutMeasures(Reduction):
     that happens to meet those constraints.
     """
 
-    stand_in = "the problem without the constraints that have no LMI"
+    stand_in = "the problem's LMIs alone"
 
     def apply(self, run: Run) -> Run:
         return run.of(run.tasks[0].keeping(lambda reading: reading.in_misdp))
@@ -46,6 +47,12 @@ class WithoutMeasures(Reduction):
                     found = replace(found, stand_in=self.stand_in)
             inverted.append(found)
         return inverted
+
+
+class InnerLmis(Reduction):
+    """Hold a constraint by LMIs that ask more than its exact measure, such as Damping's disc."""
+
+    stand_in = "the problem's stricter LMIs"
 
 
 class MainPlantAlone(Reduction):

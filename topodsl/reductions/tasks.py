@@ -65,7 +65,7 @@ class Declared:
         scenarios = []
         for number, source in enumerate(others, 1):
             try:
-                region = _scenario(source, task.uncertainty)
+                region = _scenario(source, main, task.uncertainty)
             except DeclarationError as error:
                 raise type(error)(f"In scenario {number}: {error}") from None
             scenarios.append(with_lqg(self._loop(region, kept)))
@@ -114,11 +114,14 @@ def _scenario_source(main: Plant, given: Any) -> Source:
     return Source.of(given, None)
 
 
-def _scenario(source: Source, main: UncertaintySet) -> UncertaintySet:
+def _scenario(source: Source, main: Source, like: UncertaintySet) -> UncertaintySet:
     """A model that declares no noise is under the main plant's."""
     if source.fit is not None:
-        return source.loop(main.layout.controller)
-    return model_loop(source.plant.numeric_model("A scenario"), main.layout.controller, main)
+        return source.loop(like.layout.controller)
+    model = source.plant.numeric_model("A scenario")
+    if not model.has_noise and main.model is not None and main.model.process_cov is None:
+        model = replace(model, load_cov=main.model.load_cov, sensor_cov=main.model.sensor_cov)
+    return model_loop(model, like.layout.controller, like, any_order=True)
 
 
 def _with_scope(task: Task) -> Task:

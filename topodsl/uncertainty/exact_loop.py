@@ -48,8 +48,13 @@ def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
     return UncertaintySet.point(loop, psi, claim, noise, disturbance=disturbance)
 
 
-def model_loop(model: Model, layout: Layout, like: UncertaintySet | None) -> UncertaintySet:
-    """``model`` beside a controller, under its own noise or else that of the plant ``like``."""
+def model_loop(
+    model: Model, layout: Layout, like: UncertaintySet | None, any_order: bool = False
+) -> UncertaintySet:
+    """``model`` beside a controller, under its own noise or else that of the plant ``like``.
+
+    With ``any_order``, a model with no noise may need more samples than the controller keeps.
+    """
     model = model if layout.lags is None else model.seen_part
     if model.has_noise:
         return exact_loop(model, layout)
@@ -65,9 +70,9 @@ def model_loop(model: Model, layout: Layout, like: UncertaintySet | None) -> Unc
     try:
         psi = model.predictor(own)
     except DeclarationError:
-        if layout.lags is None or like is None or not like.layout.hidden:
+        # A controller whose memory is shorter than its fit was never tied to one order.
+        if layout.lags is None or not (any_order or (like is not None and like.layout.hidden)):
             raise
-        # The controller's memory is shorter than its fit, so it may be shorter than this plant's.
         shifted = model if layout.compute_delay else model.one_sample_ahead()
         own = Layout(layout.inputs, layout.outputs, shifted.shortest_lags())
         own = own.with_compute_delay(layout.compute_delay)

@@ -144,7 +144,7 @@ class UncertaintySet:
         """
         own, rows = self.layout, len(self.centre)
         if controller == own:
-            return self
+            return self if controller.dt == own.dt else replace(self, layout=controller)
         held = np.bincount(controller.channel[: controller.recorded], minlength=own.m + rows)
         sample = own.kind < Kind.INTEGRATOR
         waits = np.zeros(own.size + own.m, dtype=int)

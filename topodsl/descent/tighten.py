@@ -1,0 +1,74 @@
+"""From a gain that is far outside the limits of the measures to one that is near them.
+
+The penalties rise by degrees, so that the cost has a say in which way the gain gives in. The best
+gain with no measures is often a poor start, because it leans on every link. So it races against a
+design with no links, which survives every outage and every delay, and the better one goes on.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from topodsl.descent.minimise import minimise
+from topodsl.descent.objective import Objective
+from topodsl.descent.point import Point
+from topodsl.descent.spaces import Pattern, Space
+from topodsl.descent.starts import enter
+
+SOFT, FIRM = 0.003, 0.05
+"""The shares of their full stiffness at which the penalties are met first."""
+
+RACE = 25
+"""The steps that each start gets before the two are compared."""
+
+NEARLY_FREE = 0.01
+"""No second start is tried if the measures raise the value by less than this share."""
+
+
+def tightened(objective: Objective, space: Space, point: Point) -> Point:
+    """A point of ``objective`` that meets the measures, or comes as near as was found."""
+    if not objective.measures or point.kept:
+        return point
+    soft, firm = replace(objective, firmness=SOFT), replace(objective, firmness=FIRM)
+    starts = [_descended(soft, space, point, RACE)]
+    if starts[0].value > point.costs.sum() * (1 + NEARLY_FREE) and isinstance(space, Pattern):
+        starts += [_descended(soft, space, local, RACE) for local in _local(objective, point)]
+    found = []
+    for start in sorted(starts, key=lambda item: item.value):
+        for stage, steps in (soft, 80), (firm, 40), (objective, 40):
+            start = _descended(stage, space, start, steps)
+        found.append(start)
+        if start.kept:
+            break
+    return min(found, key=lambda item: item.value)
+
+
+def closest(objective: Objective, space: Space, point: Point) -> Point:
+    """For measures that cannot be met: a point whose largest term is about the least.
+
+    A sum of squares far from the limits weighs all terms alike. So the limits are moved to just
+    inside the largest term, again and again.
+    """
+    for _ in range(4):
+        if not 0 < (worst := objective.worst_term(point)) < np.inf:
+            break
+        moved = _descended(replace(objective, leeway=max(worst - 0.1, 0)), space, point, 40)
+        if objective.worst_term(moved) > worst - 0.003:
+            break
+        point = moved
+    return point
+
+
+def _descended(objective: Objective, space: Space, point: Point, steps: int) -> Point:
+    start = objective.at(point.K, point.logs, point) or point
+    return minimise(objective, space, start, tolerance=5e-4, steps=steps)
+
+
+def _local(objective: Objective, point: Point) -> list[Point]:
+    """A rough design with no links, from K = 0, if one is found."""
+    plain, layout = objective.without_measures(), objective.region.layout
+    alone = Pattern(layout, np.zeros((layout.agents,) * 2, dtype=bool))
+    start = None if objective.effort.stopped else enter(plain, alone, 0 * point.K, point.logs, 30)
+    return [] if start is None else [minimise(plain, alone, start, tolerance=1e-3, steps=20)]
