@@ -15,15 +15,16 @@ from dataclasses import replace
 import numpy as np
 
 from topodsl import descent
+from topodsl.declarations.layout import Layout
 from topodsl.declarations.model import Model
 from topodsl.errors import warn
 from topodsl.methods import Run
 from topodsl.numerics.lyapunov import stationary_cost
+from topodsl.numerics.products import product
 from topodsl.reductions.memory import h2_alone, with_lqg
 from topodsl.reductions.reduction import Reduction, Solve
 from topodsl.running.result import RunResult, Status
 from topodsl.uncertainty.exact_loop import exact_loop
-from topodsl.uncertainty.region import UncertaintySet
 
 STAND_IN = (
     "At this sampling rate the model's predictor is too ill conditioned to design on. So the cost "
@@ -48,10 +49,11 @@ class ModelAsPredictor(Reduction):
         first, gains = run.tasks[0], [found.solution.K for found in results if found.solution]
         if not gains and (run.settings.expired or results[0].interrupted):
             return results
-        loop = exact_loop(self._noisy, first.layout.controller)
-        unstable = not all(_stabilises(loop, K) for K in gains)
+        layout = first.layout.controller
+        unstable = not all(_stabilises(self._noisy, layout, K) for K in gains)
         if not unstable and (gains or _serves(run)):
             return results
+        loop = exact_loop(self._noisy, layout)
         loop = replace(loop, assumptions=(loop.assumptions[0], STAND_IN))
         task = with_lqg(replace(first, uncertainty=loop))
         if task.start is None and not unstable:
@@ -67,9 +69,14 @@ def _unproved(found: RunResult) -> RunResult:
     return replace(found, status=status, lower_bound=-math.inf, reason=found.reason or STAND_IN)
 
 
-def _stabilises(loop: UncertaintySet, K: np.ndarray) -> bool:
-    (A, B, _), K = loop.dynamics, loop.layout.padded(K[:, : loop.layout.visible])
-    return math.isfinite(stationary_cost(A + B @ K, loop.noise, K))
+def _stabilises(model: Model, layout: Layout, K: np.ndarray) -> bool:
+    """Whether the loop of ξ and the model's own state is stable."""
+    model = model if layout.compute_delay else model.one_sample_ahead()
+    (A, B, E), K = layout.shift, K[:, : layout.size]
+    sensed = product(E[:, : layout.p], np.hstack([model.C, model.D]))
+    on_state, on_input = np.hsplit(sensed, [len(model.A)])
+    F = np.block([[A + product(B + on_input, K), on_state], [product(model.B, K), model.A]])
+    return math.isfinite(stationary_cost(F, np.zeros((len(F), 1)), np.zeros((1, len(F)))))
 
 
 def _serves(run: Run) -> bool:
