@@ -16,6 +16,7 @@ from topodsl.margins.closed_loop import ClosedLoop, Term
 from topodsl.margins.disk import disk_margin, disk_terms
 from topodsl.margins.disk_proof import has_lyapunov_matrix, keeps_disk_margin
 from topodsl.margins.outages import outage_terms
+from topodsl.margins.report import shown_beside
 
 
 @keywords_checked
@@ -76,6 +77,11 @@ class DiskMargin:
                 f"got {self._alpha:g}. For a gain margin, write DiskMargin(gain={self._alpha:g})."
             )
 
+    def __repr__(self) -> str:
+        given = {"gain": self.gain, "phase": self.phase}
+        shown = [f"{name}={value}" for name, value in given.items() if value is not None]
+        return f"{type(self).__qualname__}({', '.join(shown) or f'alpha={self.alpha}'})"
+
     def _implied(self) -> float | None:
         """The least α that allows ``gain`` and ``phase``."""
         needs = []
@@ -111,7 +117,8 @@ class DiskMargin:
 
     def reached(self, loop: ClosedLoop) -> str:
         """The margin of ``loop`` beside the one that is wanted."""
-        return f"a disk margin of {disk_margin(loop, 1e-4):.3g}, where {self._alpha:.3g} is wanted"
+        margin = shown_beside(disk_margin(loop, 1e-4), self._alpha)
+        return f"a disk margin of {margin}, where {self._alpha:.4g} is wanted"
 
     def verify(self, proof: Proof) -> bool:
         """Whether the margin holds at every frequency, by a test that uses no grid."""

@@ -18,6 +18,7 @@ from topodsl.lowering.robust import constant
 from topodsl.margins.closed_loop import ClosedLoop, Term
 from topodsl.margins.damping import damping_ratios, damping_terms, in_band
 from topodsl.margins.disk_proof import has_lyapunov_matrix
+from topodsl.margins.report import shown_beside
 
 
 @keywords_checked
@@ -220,7 +221,8 @@ class Damping:
     def reached(self, loop: ClosedLoop) -> str:
         """The least damping of ``loop`` beside the one that is wanted."""
         least = damping_ratios(in_band(loop.poles, self._angles(loop.dt))).min(initial=1)
-        return f"a damping ratio of {least:.3g}{self._between}, where {self.ratio:g} is wanted"
+        shown = shown_beside(least, self.ratio)
+        return f"a damping ratio of {shown}{self._between}, where {self.ratio:g} is wanted"
 
     def verify(self, proof: Proof) -> bool:
         """Whether the disc's LMI holds or, where there is none, the poles are inside the spiral."""

@@ -31,6 +31,12 @@ def phase_range(disk: float) -> float:
     return math.degrees(2 * math.atan(disk / 2))
 
 
+def shown_beside(reached: float, wanted: float) -> str:
+    """The value ``reached`` to three digits, or to as many more as tell it from ``wanted``."""
+    digits = next((k for k in range(3, 8) if f"{reached:.{k}g}" != f"{wanted:.{k}g}"), 8)
+    return f"{reached:.{digits}g}"
+
+
 @dataclass(frozen=True, repr=False)
 class Margins:
     """What a loop can bear before it goes unstable. It prints as a table.
