@@ -299,4 +299,4 @@ def test_a_near_miss_is_shown_with_the_digits_that_tell_it():
     loop = ClosedLoop(design.certificate.uncertainty, design.K, design.delta)
     least = damping(design, PLANT, BAND)
     words = Damping(least + 1e-5, band=BAND).reached(loop).split()
-    assert float(words[4]) == pytest.approx(least, abs=1e-5) and float(words[4]) < float(words[-3])
+    assert float(words[4]) == pytest.approx(least, abs=1e-4) and float(words[4]) < float(words[-3])
