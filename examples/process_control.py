@@ -1,0 +1,116 @@
+"""Four process plants, each from a noisy log to a closed loop, beside its PI controller.
+
+Every plant gets the same recipe, which reads nothing but the log. The simulator only records that
+log and scores the result. Run `python examples/process_control.py`, and add seeds, such as
+`0 1 2 3 4`, to repeat it on other logs. docs/process-control.md explains the recipe and the table.
+"""
+
+import sys
+import warnings
+from collections import deque
+
+import numpy as np
+from process_plants import CASES
+
+from topodsl import (
+    Data,
+    DiskMargin,
+    H2Bound,
+    Integral,
+    MarginWarning,
+    Plant,
+    Posterior,
+    Problem,
+    Topology,
+)
+
+SIZES = {"inputs": [1, 1], "outputs": [1, 1]}
+
+MARGIN = 0.7
+"""The disk margin that is asked of the fit. The true plant's comes out a little different."""
+
+LATE = 2
+"""The samples that a message takes on a slow network."""
+
+
+def design_from(u, y, measured=None, *, memory=1, feedforward=None, delay=0):
+    """A controller with both links, from a log of the inputs u and the outputs y."""
+    data = Data(u, y, Posterior(0.95), offset="mean", measured=measured)
+    plant = Plant(**SIZES, lag="auto", memory=memory, compute_delay=0, feedforward=feedforward)
+    problem = Problem(plant, data, Topology.fixed([(0, 1), (1, 0)], delay=delay))
+
+    # Dividing by each signal's variance in the log takes the units out of the weights.
+    per_y, per_u = 1 / y.var(axis=0), 1 / u.var(axis=0)
+    problem = problem.add(H2Bound.lqr(np.diag(per_y), np.diag(per_u)))
+
+    # More integral action is faster and less robust. Raise it until the margin is used up.
+    for weight in 0.01, 0.1, 1, 10, 100:
+        trial = problem.add(Integral(weight * per_y))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", MarginWarning)
+            if trial.solve("descent").margins().disk < MARGIN:
+                break
+    return trial.add(DiskMargin(MARGIN)).solve("descent")
+
+
+def law_of(design, plant, rate=None):
+    """The whole controller, switched on with the plant at rest."""
+    controller = design.controller(limits=plant.limits, rate=rate)
+    reads_load = design.layout.q > 0
+    controller.reset(u=plant.u0, y=plant.y0, measured=0 if reads_load else None)
+    return lambda y, r, d: controller.step(y, setpoint=r, measured=d if reads_load else None)
+
+
+def late_law_of(design, plant):
+    """The two agents, each of which takes a message that is LATE samples old for a new one."""
+    agents, on_the_way = design.controllers(limits=plant.limits), deque(maxlen=LATE + 1)
+    for i, agent in agents.items():
+        agent.reset(u=plant.u0[i], y=plant.y0[i])
+
+    def law(y, r, d):
+        on_the_way.append([agent.message(y[i]) for i, agent in agents.items()])
+        old = [message._replace(step=on_the_way[-1][0].step) for message in on_the_way[0]]
+        return np.hstack([a.step(y[i], {1 - i: old[1 - i]}, r[i]) for i, a in agents.items()])
+
+    return law
+
+
+def true_margins(design, plant):
+    return design.margins(Plant.from_state_space(*plant.linear(), **SIZES))
+
+
+def compare(name, seed):
+    """A row of the table. PI's figures are in brackets."""
+    case = CASES[name]
+    plant, (u, y, _) = case.plant(), case.record(seed)
+    design, for_late_links = design_from(u, y), design_from(u, y, delay=LATE)
+    ours, pi = case.score(law_of(design, plant)), case.score(case.pi.law(plant))
+    margins, run_late = true_margins(design, plant), "unstable"
+    if margins.link_delay >= LATE:
+        run_late = f"{case.score(late_law_of(design, plant)).iae:.3g}"
+    return (
+        name,
+        f"{ours.iae:.3g} ({pi.iae:.3g})",
+        f"{ours.travel:.1f} ({pi.travel:.1f})",
+        f"{margins.disk:.2f} ({case.pi.disk_margin(plant):.2f})",
+        run_late,
+        f"{case.score(law_of(for_late_links, plant)).iae:.3g}",
+    )
+
+
+def feed_step_iae(seed, feedforward):
+    """Wood-Berry's IAE under a step of its feed, from a log in which the feed moves too."""
+    case = CASES["Wood-Berry"]
+    design = design_from(*case.record(seed, load_swing=0.2), memory=3, feedforward=feedforward)
+    return case.score(law_of(design, case.plant())).load_iae
+
+
+if __name__ == "__main__":
+    ROW = "{:<24}{:>14}{:>14}{:>14}{:>17}{:>19}"
+    for seed in map(int, sys.argv[1:] or [0]):
+        head = "IAE (PI)", "travel", "disk margin", "IAE, run late", "designed for it"
+        print(ROW.format(f"log {seed}", *head))
+        for name in CASES:
+            print(ROW.format(*compare(name, seed)), flush=True)
+        without, read = feed_step_iae(seed, None), feed_step_iae(seed, [1, 0])
+        print(f"Wood-Berry's feed step: IAE {without:.3g}, and {read:.3g} with feedforward\n")
