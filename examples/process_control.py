@@ -33,10 +33,10 @@ LATE = 2
 """The samples that a message takes on a slow network."""
 
 
-def design_from(u, y, measured=None, *, memory=1, feedforward=None, delay=0):
+def design_from(u, y, measured=None, *, feedforward=None, delay=0):
     """A controller with both links, from a log of the inputs u and the outputs y."""
     data = Data(u, y, Posterior(0.95), offset="mean", measured=measured)
-    plant = Plant(**SIZES, lag="auto", memory=memory, compute_delay=0, feedforward=feedforward)
+    plant = Plant(**SIZES, lag="auto", memory=3, compute_delay=0, feedforward=feedforward)
     problem = Problem(plant, data, Topology.fixed([(0, 1), (1, 0)], delay=delay))
 
     # Dividing by each signal's variance in the log takes the units out of the weights.
@@ -57,7 +57,7 @@ def law_of(design, plant, rate=None):
     """The whole controller, switched on with the plant at rest."""
     controller = design.controller(limits=plant.limits, rate=rate)
     reads_load = design.layout.q > 0
-    controller.reset(u=plant.u0, y=plant.y0, measured=0 if reads_load else None)
+    controller.reset(u=plant.u0, y=plant.y0)
     return lambda y, r, d: controller.step(y, setpoint=r, measured=d if reads_load else None)
 
 
@@ -101,7 +101,7 @@ def compare(name, seed):
 def feed_step_iae(seed, feedforward):
     """Wood-Berry's IAE under a step of its feed, from a log in which the feed moves too."""
     case = CASES["Wood-Berry"]
-    design = design_from(*case.record(seed, load_swing=0.2), memory=3, feedforward=feedforward)
+    design = design_from(*case.record(seed, load_swing=0.2), feedforward=feedforward)
     return case.score(law_of(design, case.plant())).load_iae
 
 
