@@ -29,17 +29,23 @@ from topodsl import (
     Posterior,
     Problem,
     SampleBound,
+    Stabilize,
     Structure,
     Topology,
     ferrante,
     gross,
     record,
 )
+from topodsl.certificates.certificate import Certificate, Claim
 from topodsl.storage.designs import DESIGN
 from topodsl.storage.document import Field, packed_array
 
 FIXTURE = Path(__file__).parent / "fixtures" / "design_format1.json"
 FORMAT_2 = [FIXTURE.with_name(f"design_format2_{kind}.json") for kind in ("posterior", "loop")]
+CLAIMS, LOOP_CLAIMS, LONG_FIT, SCENARIOS = (
+    FIXTURE.with_name(f"design_format{name}.json")
+    for name in ("2_claims", "2_loop_claims", "3_long_fit", "3_scenarios")
+)
 PAIR = Plant.from_state_space(
     [[1.1, 0.4], [0.3, 0.6]], np.eye(2), inputs=[1, 1], outputs=[1, 1], names=["Süd", '"$x$"']
 )
@@ -145,6 +151,16 @@ def signed(content, folder):
     return path
 
 
+def edited(path, place, value):
+    """The content of a file, with ``value`` at a ``place`` such as "layout.states.0"."""
+    node = content = json.loads(path.read_text())
+    *parents, last = (int(key) if key.isdigit() else key for key in place.split("."))
+    for key in parents:
+        node = node[key]
+    node[last] = value
+    return content
+
+
 def places(node):
     """Every (container, key), with two entries of each list."""
     for key in list(node) if isinstance(node, dict) else range(min(len(node), 2)):
@@ -225,8 +241,81 @@ def test_files_of_format_2_still_verify():
     )
 
 
-def test_a_file_of_format_1_is_saved_again_whole(tmp_path):
-    assert_same(reopened(Design.load(FIXTURE), tmp_path), Design.load(FIXTURE))
+def third_input(design, y, **measured):
+    controller = design.controller()
+    return [controller.step(y, **measured) for _ in range(3)][-1]
+
+
+def test_the_claims_of_format_2_verify_and_give_the_figures_of_the_release_that_wrote_them():
+    robust, loop = Design.load(CLAIMS), Design.load(LOOP_CLAIMS)
+    for design in robust, loop:
+        checks = design.verify()
+        assert checks and {"Damping", "HInfCost", "InputVariance", "Integral"} <= {*checks.checks}
+        assert not replace(design, gain=1.2 * design.K).verify()
+    assert robust.true_cost(PAIR) == pytest.approx(0.48610626110862143)
+    assert third_input(robust, [1, 2]) == pytest.approx([-1.6933986124698786, -4.465624404338941])
+    assert loop.true_cost(with_own_noise().plant) == pytest.approx(48.68633945609018)
+
+
+def test_a_file_of_format_3_keeps_a_fit_that_is_longer_than_the_memory():
+    design = Design.load(LONG_FIT)
+    region = design.certificate.uncertainty
+    assert design.verify() and (design.layout.lag, region.layout.hidden) == (1, 4)
+    assert set(region.plausible.fits[0].offsets) == {0, 2, 4}
+    assert design.true_cost(zones()[0]) < design.control_cost
+    assert not replace(design, control_cost=design.control_cost * (1 - 1e-6)).verify()
+
+
+def test_a_file_of_format_3_keeps_delays_scenarios_a_margin_and_feedforward():
+    design = Design.load(SCENARIOS)
+    checks = design.verify()
+    assert checks and {"DiskMargin", "DiskMargin in scenario 1"} <= {*checks.checks}
+    assert (design.dt, design.layout.longest_delay, len(design.scenario_costs)) == (0.5, 1, 2)
+    u = third_input(design, [21, 22], measured=6)
+    assert u == pytest.approx([38.319157757162515, 36.64471992638494])
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURE.parent.glob("design_*")), ids=lambda path: path.stem
+)
+def test_a_file_of_any_format_is_saved_again_whole(path, tmp_path):
+    assert_same(reopened(Design.load(path), tmp_path), Design.load(path))
+
+
+def lagged(lag, **options):
+    return Plant([1, 1], [1, 1], lag, **options), zones(noise=Posterior(0.9))[1]
+
+
+def seen_twice():
+    """A model whose second output repeats the first, and so has a lag of 0."""
+    return (Plant.from_state_space(0.5, [[1, 1]], [[1], [1]], inputs=[1, 1], outputs=[1, 1]),)
+
+
+@pytest.mark.parametrize(
+    "declared",
+    [
+        lambda: (PAIR,),
+        seen_twice,
+        lambda: lagged([1, 2], input_lag=3),
+        lambda: lagged(2, compute_delay=0, memory=1),
+        lambda: lagged(2, prior=Neighbours([(0, 1)])),
+        lambda: (Plant([1, 1], [1, 1], 2, memory=1), zones(noise=EnergyBound(0.3))[1]),
+    ],
+)
+def test_the_reader_accepts_every_kind_of_state_table(declared, tmp_path):
+    topology, cost = Topology.fixed("all", delay=2), Integral(0.01, [0])
+    problem = Problem(*declared(), topology=topology).add(cost)
+    region = problem.uncertainty
+    claim = Claim("Stabilize", Stabilize())
+    design = Design(
+        status="feasible",
+        method="descent",
+        layout=problem.layout,
+        delta=np.zeros((2, 2), dtype=bool),
+        gain=np.zeros((2, problem.layout.size)),
+        certificate=Certificate(region, np.eye(region.layout.size), (claim,)),
+    )
+    assert_same(reopened(design, tmp_path), design)
 
 
 @pytest.mark.parametrize("path", [FIXTURE, FORMAT_2[1]], ids=["1", "2"])
@@ -321,18 +410,104 @@ def test_a_wrong_gain_under_a_right_checksum_does_not_verify(tmp_path):
     ],
 )
 def test_a_wrong_field_is_named(place, value, message, tmp_path):
-    node = content = json.loads(FIXTURE.read_text())
-    *parents, last = place.split(".")
-    for key in parents:
-        node = node[int(key) if key.isdigit() else key]
-    node[last] = value
     with pytest.raises(FileError, match=message):
-        Design.load(signed(content, tmp_path))
+        Design.load(signed(edited(FIXTURE, place, value), tmp_path))
 
 
-@pytest.mark.parametrize("path", [FIXTURE, FORMAT_2[0]], ids=["1", "2"])
+FIT = "certificate.uncertainty.plausible.fits"
+
+
+@pytest.mark.parametrize(
+    ("path", "place", "value", "message"),
+    [
+        (SCENARIOS, "layout.states.0.3", 1, "not the agent of that signal"),
+        (SCENARIOS, "layout.states.0.3", [0, 1], "is a list"),
+        (SCENARIOS, "layout.states.0.2", 3, "a gap"),
+        (SCENARIOS, "layout.states.8.3", 1, "one signal to two agents"),
+        (SCENARIOS, "layout.states.9", ["hidden", 0, 0, 0], "must be one of input"),
+        (SCENARIOS, "layout.delays", packed_array([[0, 2], [2, 0]]), "too few samples"),
+        (SCENARIOS, "layout.delays", packed_array(np.eye(2)), "an agent's own signals"),
+        (SCENARIOS, "layout.delays", packed_array([[0, 0.5], [1, 0]]), "whole numbers"),
+        (SCENARIOS, "layout.dt", -1, "`dt` must be"),
+        (SCENARIOS, "layout.inputs", [1, 10**200], "`layout` is not valid"),
+        (SCENARIOS, "scenario_costs", [0.01], "has 1 entries, and must have 2"),
+        (SCENARIOS, "certificate.scenarios.0.scenarios", [{}], "has 1 entries, and must have 0"),
+        (SCENARIOS, "promise.stable", 2.0, "a share"),
+        (LONG_FIT, "certificate.uncertainty.hidden.0.3", 0, "must be from 2 to 2"),
+        (LONG_FIT, "certificate.uncertainty.hidden.0.2", 1, "must be from 0 to 0"),
+        (LONG_FIT, f"{FIT}.0.offsets.0", 6, "must be from 0 to 4"),
+        (LONG_FIT, f"{FIT}.0.offsets.0", 3, "multiples of 2"),
+        (LONG_FIT, f"{FIT}.0.scatter", packed_array(-np.eye(2)), "no covariance"),
+        (LONG_FIT, FIT, [], "each output"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_wrong_field_of_format_3_is_named(path, place, value, message, tmp_path):
+    with pytest.raises(FileError, match=message):
+        Design.load(signed(edited(path, place, value), tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("path", "place", "value", "failed"),
+    [
+        (LONG_FIT, "scenario_costs.0", 0.002, ["control cost"]),
+        (SCENARIOS, "scenario_costs.1", 0.005, ["control cost in scenario 1"]),
+        (SCENARIOS, "control_cost", 0.01, ["mean cost"]),
+        (SCENARIOS, "certificate.claims.2.arguments.alpha", 1.9, ["DiskMargin"]),
+    ],
+)
+def test_a_claim_of_format_3_that_was_improved_does_not_verify(
+    path, place, value, failed, tmp_path
+):
+    assert Design.load(signed(edited(path, place, value), tmp_path)).verify().failed == failed
+
+
+def test_a_failing_claim_cannot_hide_behind_the_name_of_another_check(tmp_path):
+    content = edited(LONG_FIT, "certificate.X", packed_array(np.zeros((8, 8))))
+    content["certificate"]["claims"][0]["name"] = "plausible plants"
+    assert Design.load(signed(content, tmp_path)).verify().failed == ["plausible plants"]
+
+
+def test_a_snapshot_does_not_pass_for_the_stability_of_an_unstable_loop(tmp_path):
+    zero = packed_array(np.zeros((2, 4)))
+    content = edited(CLAIMS, "K", zero) | {"control_cost": None, "scenario_costs": []}
+    arguments = {"K": zero, "matrices": [], "slacks": packed_array([])}
+    claim = {"name": "Own", "type": "Snapshot", "arguments": arguments, "values": {}, "cost": 0}
+    content["certificate"]["claims"] = [claim]
+    assert Design.load(signed(content, tmp_path)).verify().failed == ["Own"]
+
+
+def test_text_from_a_file_sends_no_commands_to_the_terminal(tmp_path):
+    content = edited(SCENARIOS, "layout.names", ["\x1b[2J", "east"]) | {"reason": "a\rb\x00"}
+    shown = repr(Design.load(signed(content, tmp_path)))
+    assert r"\x1b[2J → east" in shown and r"a\x0db\x00" in shown
+
+
+def test_a_changed_count_or_list_is_refused_or_leaves_a_design_that_works(tmp_path):
+    content, outcomes = edited(LONG_FIT, "promise.draws", 50), set()
+    for node, key in places(content):
+        before = node[key]
+        if type(before) not in (int, list) or key == "format":
+            continue
+        for wrong in (before + 1, before - 1) if type(before) is int else (before[1:], before * 2):
+            node[key] = wrong
+            try:
+                design = Design.load(signed(content, tmp_path))
+            except FileError:
+                outcomes.add("refused")
+            else:
+                assert len(design.controllers()) == 2 and repr(design)
+                outcomes.add(bool(design.verify()))
+        node[key] = before
+    assert outcomes == {"refused", True, False}
+
+
+@pytest.mark.parametrize(
+    "path", [FIXTURE, FORMAT_2[0], LONG_FIT, SCENARIOS], ids=["1", "2", "3 long", "3"]
+)
 def test_a_mistyped_or_missing_field_is_a_file_error(path, tmp_path):
     content = json.loads(path.read_text())
+    assert Design.load(signed(content, tmp_path)).status != "unknown"
     for node, key in places(content):
         before = node[key]
         if key == "sha256":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import unicodedata
 
@@ -13,16 +14,20 @@ _PLAIN = {
     **{"Λ": "Lambda", "°": "deg"},
 }
 
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
 
 def printable(text: str, encoding: str | None = None) -> str:
     """``text``, with each sign that the encoding lacks spelt out: ξ as xi, and ≤ as <=.
 
-    The encoding is by default that of standard output.
+    The encoding is by default that of standard output. Control characters other than tabs and line
+    feeds are escaped, since text from a file could otherwise send commands to the terminal.
     """
     encoding = encoding or getattr(sys.stdout, "encoding", None) or "utf-8"
+    text = _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
     if _fits(text, encoding):
         return text
-    return "".join(sign if _fits(sign, encoding) else _spelt(sign) for sign in text)
+    return "".join(sign if _fits(sign, encoding) else _in_ascii(sign) for sign in text)
 
 
 def _fits(text: str, encoding: str) -> bool:
@@ -33,7 +38,7 @@ def _fits(text: str, encoding: str) -> bool:
     return True
 
 
-def _spelt(sign: str) -> str:
+def _in_ascii(sign: str) -> str:
     if sign in _PLAIN:
         return _PLAIN[sign]
     match unicodedata.name(sign, "").split():

@@ -69,6 +69,14 @@ class MarginWarning(TopodslWarning):
     """A design has a disk margin below 0.3, and no `DiskMargin` was declared."""
 
 
+def out_of_memory(error: MemoryError) -> TooLargeError:
+    """The error to raise for a failed allocation that no estimate foresaw."""
+    return TooLargeError(
+        f"This problem ran out of memory ({str(error) or 'an allocation failed'}). Use a "
+        'shorter lag, fewer samples or method="descent", or allow the process more memory.'
+    )
+
+
 def warn(message: str, category: type[TopodslWarning] = TopodslWarning) -> None:
     """Give a warning that points at the user's line, the one that called into the package."""
     stack = traceback.walk_stack(inspect.currentframe())

@@ -29,7 +29,7 @@ from topodsl.lowering.big_m import misdp
 from topodsl.lowering.link_logic import ForcedZeros
 from topodsl.lowering.protocols import Constraint, check_protocol
 from topodsl.lowering.reading import read_without_dynamics
-from topodsl.lowering.size import memory_errors_named
+from topodsl.lowering.size import check_matrices, check_room, memory_errors_named
 from topodsl.lowering.task import Task
 from topodsl.methods import METHODS, Run, check_parts, link_prices
 from topodsl.methods.price_range import price_range
@@ -45,6 +45,10 @@ from topodsl.uncertainty.region import UncertaintySet
 
 _LEAST_GAP = 1e-5
 """The SDPs are solved to a tenth of this, so no smaller gap can be proved."""
+
+_TO_DECLARE, _TO_RESOLVE, _TO_SOLVE, _TO_LOWER = 6, 3, 10, 50
+"""The fewest square matrices that each step holds at once: over the agents for the first, and over
+the loop's states for the others. A higher count would refuse problems that fit."""
 
 
 @keywords_checked
@@ -104,6 +108,8 @@ class Problem:
                     f"`{name}` must be a {kind.__name__}, not a {type(value).__name__}: wrap it as "
                     f"{kind.__name__}(...)."
                 )
+        count = len(plant.inputs)
+        check_room(_TO_DECLARE * count**2, f"Listing the links of {count:,} agents", "Use fewer.")
         main, agents = Source.of(plant, data), plant.layout_at(None)
         sources = (main, *scenario_sources(main, self.scenarios))
         constraints = tuple(self.constraints)
@@ -153,11 +159,13 @@ class Problem:
         """The plants that a design must hold for, apart from those of the scenarios."""
         if self._source.chooses_memory:
             return self.task.uncertainty
+        self._check_room(_TO_RESOLVE, "The uncertainty set")
         return self._source.loop(self.layout)
 
     @cached_property
     def task(self) -> Task:
         """The problem with its data and topology resolved. Not part of the stable interface."""
+        self._check_room(_TO_RESOLVE, "This problem")
         return self._declared.task(Settings("native"))
 
     @keywords_checked
@@ -283,7 +291,6 @@ class Problem:
         return Sweep(values, tuple(solve(values, 1)))
 
     @keywords_checked
-    @memory_errors_named()
     def lower(self, big_m: float | None = None, *, method: str | None = None) -> picos.Problem:
         """Write the problem as a mixed-integer SDP in PICOS, with Big-M rows for the links.
 
@@ -300,6 +307,7 @@ class Problem:
         picos.Problem
             The links are its binary variable ``delta``.
         """
+        self._check_room(_TO_LOWER, "Writing the mixed-integer SDP")
         task = self._misdp_task()
         shared, parts = task.lower()
         if method is None:
@@ -309,7 +317,6 @@ class Problem:
         return misdp(shared, parts, _big_m(big_m), prices, method == "codesign")
 
     @keywords_checked
-    @memory_errors_named()
     def export(
         self, path: str | os.PathLike[str], big_m: float | None = None, *, method: str | None = None
     ) -> None:
@@ -333,6 +340,7 @@ class Problem:
         ndarray
             The coupling η of the model or the fit, indexed [receiver, sender].
         """
+        self._check_room(_TO_RESOLVE, "The coupling")
         source, agents = self._source, len(self.plant.inputs)
         if source.fit is not None:
             return coupling.coupling(source.fit.layout, source.fit.predictor)[:agents, :agents]
@@ -343,7 +351,6 @@ class Problem:
         return coupling.coupling(layout, self.plant.numeric_model("coupling").predictor(layout))
 
     @keywords_checked
-    @memory_errors_named()
     def fixed_modes(self, links: Links | None = None) -> modes.FixedModes:
         """Find the unstable modes that no gain on some links can move, and why. It solves no SDP.
 
@@ -367,6 +374,7 @@ class Problem:
         >>> problem.fixed_modes([]).obstructed, problem.fixed_modes([(0, 1)]).obstructed
         (True, False)
         """
+        self._check_room(_TO_RESOLVE, "The test for fixed modes")
         return self._fixed_modes(
             self._links.required
             if links is None
@@ -374,7 +382,6 @@ class Problem:
         )
 
     @keywords_checked
-    @memory_errors_named()
     def report(self, *, solver: str | None = None) -> DataReport:
         """Say what the recording supports, whatever noise model it declares.
 
@@ -417,6 +424,24 @@ class Problem:
     def _links(self) -> Choices:
         return self._declared.choices
 
+    def _check_room(self, matrices: int, work: str) -> None:
+        """Refuse ``work`` if so many matrices over the smallest possible loop would not fit.
+
+        This comes before any fit, so a lag that is still to be chosen counts as 1.
+        """
+        plant, delay = self.plant, int(self._declared.delays.max())
+        inputs, outputs = sum(plant.inputs) + sum(plant.feedforward or ()), sum(plant.outputs)
+        if plant.lag is None:
+            states = (1 + delay) * outputs
+        else:
+            lag = plant.memory or (1 if isinstance(plant.lag, str) else plant.lag)
+            reach = plant.memory or plant.input_lag or int(np.max(lag))
+            past_outputs = int(np.broadcast_to(lag, outputs).sum())
+            states = (reach + delay) * inputs + past_outputs + delay * outputs
+            models = [item.plant.model for item in self._declared.sources if item.fit is None]
+            states += max((len(m.A) + outputs for m in models if m and m.has_noise), default=0)
+        check_matrices(matrices, states, work)
+
     def _misdp_task(self) -> Task:
         """The task that the SDP methods solve, which may stand in for the declared one."""
         settings, modes = Settings("native"), self._fixed_modes
@@ -447,6 +472,7 @@ class Problem:
                 self.task if self.layout.size > printing.LARGEST else self._misdp_task(),
             )
 
+        self._check_room(_TO_RESOLVE, "This problem")
         return printing.summarise(self.plant, self.data, self._links, self.constraints, resolve)
 
     def _fixed_modes(self, delta: np.ndarray, deadline: float = math.inf) -> modes.FixedModes:
@@ -479,7 +505,6 @@ class Problem:
             deadline=deadline,
         )
 
-    @memory_errors_named()
     def _run(
         self,
         priced: Sequence[Choices],
@@ -497,6 +522,7 @@ class Problem:
                     )
         refine, big_m = flag("refine", refine), _big_m(big_m)
         gap = max(real_number("gap", gap, zero=True), _LEAST_GAP)
+        self._check_room(_TO_SOLVE, "Solving this problem")
         with solvers.single_threaded():
             declared, task = self._resolved(settings)
             tasks = [replace(task, choices=choices) for choices in priced]

@@ -9,13 +9,20 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from topodsl.declarations.arrays import flag, real_array, real_number, root, shape_of
+from topodsl.declarations.arrays import check_count, flag, real_array, real_number, root, shape_of
 from topodsl.declarations.data import Data, Noises
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.plant import Plant, Priors
 from topodsl.errors import DataError, DeclarationError
+from topodsl.lowering.size import check_room
 
 Values = float | Sequence[float] | np.ndarray | None
+
+_MODEL_COPIES = 16
+"""Making a plant holds about so many matrices of the size of A at once, as `tracemalloc` shows."""
+
+_RECORDING_COPIES, _NUMBERS_PER_EPISODE = 5, 200
+"""Likewise the copies of each signal while a recording is made, and the overhead of an episode."""
 
 
 @keywords_checked
@@ -67,6 +74,8 @@ def swing_plant(
     if not isinstance(graph, nx.Graph) or not len(graph):
         raise DeclarationError(f"`graph` must be a networkx graph with nodes; got {graph!r}.")
     n, dt, rng = len(graph), real_number("dt", dt), np.random.default_rng(seed)
+    check_count(4 * n, "entries in ξ, which is four for each machine")
+    check_room(_MODEL_COPIES * (2 * n) ** 2, f"A model of {n:,} machines", "Use a smaller graph.")
     nodes = list(range(n)) if set(graph) == set(range(n)) else list(graph)
     position = {node: i for i, node in enumerate(nodes)}
     if isinstance(coupling, str):
@@ -156,6 +165,12 @@ def record(
         return real_number(name, size, zero=True) * rng.uniform(-1, 1, shape)
 
     (n, m), p = model.B.shape, len(model.C)
+    each_sample = _RECORDING_COPIES * (m + p) + (0 if model.process_cov is None else 2 * n)
+    check_room(
+        int(episodes) * (int(samples) * each_sample + 4 * n + _NUMBERS_PER_EPISODE),
+        f"Recording {episodes:,} episode(s) of {samples:,} samples",
+        "Record fewer samples or episodes.",
+    )
     u = rng.uniform(-1, 1, (episodes, samples, m))
     if flag("repeat_input", repeat_input):
         u[:] = u[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -73,6 +73,14 @@ class Verification:
 
     checks: Mapping[str, bool]
 
+    @classmethod
+    def of(cls, outcomes: Iterable[tuple[str, bool]]) -> Verification:
+        """Collect checks. A name passes only if every check of that name did."""
+        checks: dict[str, bool] = {}
+        for name, held in outcomes:
+            checks[name] = checks.get(name, True) and bool(held)
+        return cls(checks)
+
     def __bool__(self) -> bool:
         return all(self.checks.values())
 
@@ -136,14 +144,14 @@ class Certificate:
         pattern = self.uncertainty.layout.pattern(delta)
         if K.shape != pattern.shape or not np.all(np.isfinite(K)):
             return Verification({"a finite gain of the right shape": False})
-        checks = {"exact zeros": not K[~pattern].any()}
+        outcomes = [("exact zeros", not K[~pattern].any())]
         if self.basis is not None:
             miss = np.abs(K - project(K, self.basis)).max()
-            checks["gain subspace"] = bool(miss <= 1e-12 * np.abs(K).max())
+            outcomes.append(("gain subspace", miss <= 1e-12 * np.abs(K).max()))
         for claim in self.claims:
             proof = Proof(K, delta, self.X, claim.values, claim.cost, self.uncertainty)
-            checks[claim.name] = checks.get(claim.name, True) and _verdict(claim, proof)
-        return Verification(checks)
+            outcomes.append((claim.name, _verdict(claim, proof)))
+        return Verification.of(outcomes)
 
 
 def project(K: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -155,6 +163,8 @@ def project(K: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def _verdict(claim: Claim, proof: Proof) -> bool:
     try:
         verdict = claim.constraint.verify(proof)
+    except MemoryError:
+        raise
     except Exception as error:
         raise ExtensionError(f"{claim.name}.verify raised {error!r}.") from error
     if not isinstance(verdict, bool | np.bool_):

@@ -9,7 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from topodsl.errors import DeclarationError
+from topodsl.errors import DeclarationError, TooLargeError
+
+LONGEST = 20_000
+"""The most entries of ξ. One matrix over so many takes 3 GB, and every method holds dozens."""
+
+
+def check_count(count: int, what: str) -> None:
+    """Refuse more agents, signals or states than any method could hold a matrix over."""
+    if count > LONGEST:
+        raise TooLargeError(
+            f"The plant has {count:,} {what}, and the most is {LONGEST:,}: the methods hold dozens "
+            "of square matrices over them. Reduce the model, or design for one part at a time."
+        )
 
 
 def settle(declaration: object, **checked: Any) -> None:
@@ -26,6 +38,11 @@ def real_array(
     name: str, value: Any, error: type[DeclarationError] = DeclarationError
 ) -> np.ndarray:
     """A read-only float copy of ``value``, which must be real and finite."""
+    if sparse.issparse(value) and math.prod(value.shape) > LONGEST**2:
+        raise TooLargeError(
+            f"`{name}` is {shape_of(value)}, which takes {8e-9 * math.prod(value.shape):.3g} GB as "
+            "the dense matrix that topodsl needs. Reduce the model, or design one part at a time."
+        )
     try:
         raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
         if raw.dtype.kind in "cMm" or value is None:

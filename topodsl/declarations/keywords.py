@@ -1,4 +1,4 @@
-"""Turn a mistyped keyword into an error that names the keywords that exist."""
+"""The wrapper on public functions that turns a bad call into an error that says what to do."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
-from topodsl.errors import KeywordError
+from topodsl.errors import KeywordError, TooLargeError, out_of_memory
 
 Target = TypeVar("Target", bound=Callable[..., Any])
 
@@ -22,7 +22,11 @@ def choose_from(word: object, known: Iterable[object]) -> str:
 
 
 def keywords_checked(target: Target) -> Target:
-    """Make a function, or a class's constructor, raise `KeywordError` for a bad call."""
+    """Make a function, or a class's constructor, raise `KeywordError` for a bad call.
+
+    Every public entry point has this wrapper, so it is also where a bare `MemoryError` becomes a
+    `TooLargeError`.
+    """
     function: Any = vars(target)["__init__"] if inspect.isclass(target) else target
     signature = inspect.signature(function)
     known = [name for name in signature.parameters if name not in ("self", "cls")]
@@ -40,7 +44,12 @@ def keywords_checked(target: Target) -> Target:
                 else f"cannot be called so: {error}. It takes {', '.join(known)}."
             )
             raise KeywordError(f"{target.__qualname__} {problem}") from None
-        return function(*args, **kwargs)
+        try:
+            return function(*args, **kwargs)
+        except TooLargeError:
+            raise
+        except MemoryError as error:
+            raise out_of_memory(error) from error
 
     if inspect.isclass(target):
         cast(Any, target).__init__ = checked

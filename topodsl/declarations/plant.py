@@ -10,7 +10,15 @@ from unicodedata import category
 import numpy as np
 
 from topodsl.console import printable
-from topodsl.declarations.arrays import covariance, flag, is_whole, real_number, settle
+from topodsl.declarations.arrays import (
+    LONGEST,
+    check_count,
+    covariance,
+    flag,
+    is_whole,
+    real_number,
+    settle,
+)
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout
 from topodsl.declarations.model import Model, read_model
@@ -20,9 +28,6 @@ from topodsl.errors import DeclarationError, TooLargeError
 
 Lag = int | Sequence[int] | str
 Priors = Prior | Sequence[Prior] | None
-
-LONGEST = 20_000
-"""The most entries of ξ. One matrix over so many takes 3 GB, and every method holds dozens."""
 
 
 @keywords_checked
@@ -97,6 +102,8 @@ class Plant:
                 f"`inputs` lists {len(inputs)} agents and `outputs` lists {len(outputs)}: give "
                 "both one count for each agent, 0 where it has none."
             )
+        check_count(len(inputs), "agents")
+        check_count(sum(inputs) + sum(outputs), "inputs and outputs")
         if not isinstance(self.model, Model | None):
             raise DeclarationError("Leave `model` out, and use Plant.from_state_space.")
         static = self.lag is None and self.model is not None and self.model.measures_state
@@ -173,6 +180,7 @@ class Plant:
         >>> Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1], load_cov=0.01)
         Plant(inputs=[1, 1], outputs=[1, 1], state feedback, model of 2 states with its noise)
         """
+        check_count(max(getattr(A, "shape", ()), default=0), "states")
         model = read_model(A, B, C, D, process_cov, sensor_cov, load_cov)
         inferred = lag is None or (isinstance(lag, str) and lag == "auto")
         if C is None and not inferred:
@@ -364,6 +372,7 @@ class Plant:
             )
         if self.feedforward is not None:
             settle(self, feedforward=_counts("feedforward", self.feedforward, "agent"))
+            check_count(sum(self.feedforward), "signals for feedforward")
             if len(self.feedforward) != len(self.inputs):
                 raise DeclarationError(
                     f"`feedforward` lists {len(self.feedforward)} agents and the plant has "
@@ -398,7 +407,7 @@ def check_length(size: int, cause: str) -> None:
     if size > LONGEST:
         raise TooLargeError(
             f"At this {cause} ξ has {size:,} entries, and one matrix over them takes "
-            f"{8e-9 * size**2:.3g} GB. Shorten the {cause}, or sample more slowly."
+            f"{8e-9 * min(size**2, 1e300):.3g} GB. Shorten the {cause}, or sample more slowly."
         )
 
 

@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 import networkx as nx
 import numpy as np
 
-from topodsl.declarations.arrays import flag, real_array, real_number, settle, shape_of
+from topodsl.declarations.arrays import LONGEST, flag, real_array, real_number, settle, shape_of
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Layout, Link
-from topodsl.errors import DeclarationError
+from topodsl.errors import DeclarationError, TooLargeError
 
 Links: TypeAlias = str | Iterable[Link] | nx.Graph
 
@@ -227,5 +227,10 @@ def _whole_samples(delay: Any) -> Any:
         raise DeclarationError(
             f"`delay` counts whole samples, and {broken[0]:g} is none. Divide the seconds by the "
             "sampling time, and round up."
+        )
+    if values.max(initial=0) > LONGEST:
+        raise TooLargeError(
+            f"At a delay of {values.max():g} samples ξ would have more than {LONGEST:,} entries. "
+            "Shorten the delay, or sample more slowly."
         )
     return delay

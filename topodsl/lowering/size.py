@@ -6,28 +6,54 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from topodsl import solvers
-from topodsl.errors import TooLargeError
+from topodsl.errors import TooLargeError, out_of_memory
+
+_UNCHECKED = 2**22
+"""Room for so few numbers is taken for granted, because asking would cost more than the work."""
+
+
+def check_room(
+    numbers: float, work: str, advice: str, error: type[TooLargeError] = TooLargeError
+) -> None:
+    """Refuse the ``work`` if the ``numbers`` that it holds at once do not fit in the free memory.
+
+    Linux grants an allocation that it cannot back, and kills the process when the memory is used.
+    So it is not enough to catch `MemoryError`.
+    """
+    if numbers > _UNCHECKED and 8 * numbers > (free := solvers.available_memory()):
+        raise error(
+            f"{work} needs about {8e-9 * min(numbers, 1e300):.3g} GB of memory, and "
+            f"{free / 1e9:.3g} GB is available. {advice}"
+        )
+
+
+def check_matrices(count: float, states: int, work: str) -> None:
+    """Refuse ``work`` that holds ``count`` square matrices over a loop's ``states`` at once.
+
+    Each caller's count is the peak that `tracemalloc` shows on a swing chain, rounded down.
+    """
+    check_room(
+        count * states**2,
+        f"{work}, with {states:,} states in the loop,",
+        "Use fewer agents or a shorter lag, memory or delay, or allow the process more memory.",
+    )
 
 
 def check_memory(variables: int, blocks: Sequence[int], solver: str) -> None:
-    needed, free = solvers.memory_needed(variables, blocks, solver), solvers.available_memory()
-    if needed > free:
-        raise TooLargeError(
-            f"One SDP of this problem has about {variables:,} variables and needs about "
-            f"{needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is available. Use "
-            'method="descent", which needs no SDP.'
-        )
+    """Refuse an SDP with so many ``variables``, and LMIs of these sizes, if it cannot fit."""
+    check_room(
+        solvers.memory_needed(variables, blocks, solver) / 8,
+        f"One SDP of this problem has about {variables:,} variables and",
+        'Use method="descent", which needs no SDP.',
+    )
 
 
 @contextmanager
 def memory_errors_named() -> Iterator[None]:
-    """Turn a failed allocation, which the estimates did not foresee, into a `TooLargeError`."""
+    """Turn a failed allocation into a `TooLargeError`, where `keywords_checked` does not."""
     try:
         yield
     except TooLargeError:
         raise
     except MemoryError as error:
-        raise TooLargeError(
-            f"This problem ran out of memory ({str(error) or 'an allocation failed'}). Use a "
-            'shorter lag, fewer samples or method="descent", or allow the process more memory.'
-        ) from error
+        raise out_of_memory(error) from error

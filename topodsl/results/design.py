@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topodsl.certificates.certificate import Certificate, Verification
+from topodsl.certificates.certificate import Certificate, Snapshot, Verification
 from topodsl.certificates.promise import CHECKING, Promise, drawn_costs, quantile_bound
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
@@ -20,12 +20,15 @@ from topodsl.controllers.actuators import Limits
 from topodsl.declarations.keywords import keywords_checked
 from topodsl.declarations.layout import Kind, Layout
 from topodsl.declarations.plant import Plant
+from topodsl.lowering.size import memory_errors_named
+from topodsl.margins.closed_loop import ClosedLoop
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plots.gain import plot_gain
 from topodsl.plots.links import plot_links
 from topodsl.plots.response import plot_response
 from topodsl.plots.setpoint import plot_setpoint
 from topodsl.results.deployment import Deployment
+from topodsl.results.gain import LOOP_MATRICES
 from topodsl.results.robustness import Robustness
 from topodsl.results.summary import summary
 from topodsl.running.result import relative_gap
@@ -36,6 +39,9 @@ from topodsl.uncertainty.region import UncertaintySet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_CLOSED_LOOP_MATRICES = {"margins": 25, "poles": 3}
+"""About so many matrices over a loop's states are held at once by each of these methods."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -125,8 +131,17 @@ class Design(Deployment, Robustness):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """What the guarantee rests on, in sentences."""
-        return () if self.certificate is None else self.certificate.uncertainty.assumptions
+        """What the guarantee rests on, in sentences, with what each scenario adds to that."""
+        if self.certificate is None:
+            return ()
+        own, *others = (loop.uncertainty.assumptions for loop in self.certificate.loops)
+        further = (
+            f"In scenario {number}: {line}"
+            for number, lines in enumerate(others, 1)
+            for line in lines
+            if line not in own
+        )
+        return (*own, *further)
 
     @cached_property
     def nominal_cost(self) -> float | None:
@@ -138,6 +153,7 @@ class Design(Deployment, Robustness):
         """The H2 cost with no control: infinite for an unstable plant, or with integrators."""
         return None if self.certificate is None else self._cost(self._region, 0 * self.K)
 
+    @keywords_checked
     def verify(self) -> Verification:
         """Check the certificate again, against the whole uncertainty set and in every scenario.
 
@@ -160,46 +176,52 @@ class Design(Deployment, Robustness):
         K = self.K
         if self.certificate is None:
             return Verification({"a certificate": False})
+        self._check_room(LOOP_MATRICES, "verify")
         main, *others = self.certificate.loops
-        costs = self.scenario_costs if others and self.scenario_costs else ()
-        checks = self._check(main, K, self.promise, costs[0] if costs else self.control_cost)
-        if "exact zeros" not in checks:
-            return Verification(checks)
+        costs, claimed = self.scenario_costs, self.control_cost
+        if costs:
+            claimed = costs[0] if others or claimed is None else min(costs[0], claimed)
+        outcomes = list(self._checks(main, K, self.promise, claimed))
         for number, loop in enumerate(others, 1):
             claimed = costs[number] if number < len(costs) else None
-            found = self._check(loop, K, loop.promise, claimed)
-            checks |= {f"{name} in scenario {number}": held for name, held in found.items()}
+            found = self._checks(loop, K, loop.promise, claimed)
+            outcomes += [(f"{name} in scenario {number}", held) for name, held in found]
         if others and self.control_cost is not None:
             listed = len(costs) == len(others) + 1
-            checks["mean cost"] = listed and self.control_cost >= np.mean(costs) * (1 - 1e-12)
-        return Verification(checks)
+            outcomes += [
+                ("mean cost", listed and self.control_cost >= np.mean(costs) * (1 - 1e-12))
+            ]
+        return Verification.of(outcomes)
 
-    def _check(
+    def _checks(
         self, loop: Certificate, K: np.ndarray, promise: Promise | None, claimed: float | None
-    ) -> dict[str, bool]:
+    ) -> Iterator[tuple[str, bool]]:
         """The checks of one loop, for which ``claimed`` is the stated bound on the control cost."""
         region = loop.uncertainty
         K = region.layout.padded(K)
-        checks = dict(loop.check(K, self.delta).checks)
-        if "exact zeros" not in checks:
-            return checks
+        checks = loop.check(K, self.delta).checks
+        yield from checks.items()
+        if "exact zeros" not in checks:  # The gain is not finite, or has the wrong shape.
+            return
+        if loop.claims and isinstance(loop.claims[0].constraint, Snapshot):
+            # A snapshot is only numbers, so nothing has tied this claim of stability to the plant.
+            yield loop.claims[0].name, ClosedLoop(region, K, self.delta).radius < 1
         weights = self._weights_on(region.layout)
         if region.plausible is not None:
             promise = promise or Promise(0, 0.0, 0.0)
             costs = drawn_costs(region, K, weights, CHECKING, promise.draws)
             bound = quantile_bound(costs, region.plausible.level)
-            checks["plausible plants"] = math.isfinite(bound)
+            yield "plausible plants", math.isfinite(bound)
             if self.cost_weights is not None:
-                checks["control cost"] = claimed is None or bound + promise.other_cost <= claimed
-                return checks
+                yield "control cost", claimed is None or bound + promise.other_cost <= claimed
+                return
         if claimed is not None:
-            checks["control cost"] = claimed >= loop.cost
+            yield "control cost", claimed >= loop.cost
             # A scenario may weigh its true outputs where the main plant has only measured ones.
             same = region is self._region or Kind.TRUE_OUTPUT not in region.layout.kind
             same = same or Kind.TRUE_OUTPUT in self._region.layout.kind
             if same and (self.cost_weights is not None or not loop.cost):
-                checks["control cost"] &= loop.covers(K, *np.hsplit(weights, [-len(K)]))
-        return checks
+                yield "control cost", loop.covers(K, *np.hsplit(weights, [-len(K)]))
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights of the signal e = Ce·ξ + De·u whose variance is the H2 cost.
@@ -396,6 +418,11 @@ class Design(Deployment, Robustness):
             layout, K, region.centre, step, self.offset, setpoint, signal, steps, ax
         )
 
+    def _closed_loop(self, plant: Plant | None, purpose: str) -> ClosedLoop:
+        self._check_room(_CLOSED_LOOP_MATRICES.get(purpose, LOOP_MATRICES), purpose, plant)
+        return super()._closed_loop(plant, purpose)
+
+    @memory_errors_named()
     def _cost(self, region: UncertaintySet, K: np.ndarray) -> float:
         """The H2 cost of the gain ``K`` on the plant at the centre of ``region``."""
         (A, B, _), K = region.dynamics, region.layout.padded(K)
@@ -415,5 +442,6 @@ class Design(Deployment, Robustness):
             moved += Ce[:, -layout.p :] @ layout.newest
         return np.hstack([moved, De])
 
+    @memory_errors_named()
     def __repr__(self) -> str:
         return printable(summary(self))

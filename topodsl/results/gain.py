@@ -10,9 +10,13 @@ from topodsl.certificates.certificate import Certificate
 from topodsl.declarations.layout import Layout, Link
 from topodsl.declarations.plant import Plant
 from topodsl.errors import DeclarationError, NoControllerError
+from topodsl.lowering.size import check_matrices
 from topodsl.running.result import Status
 from topodsl.uncertainty.exact_loop import model_loop
 from topodsl.uncertainty.region import UncertaintySet
+
+LOOP_MATRICES = 10
+"""About so many matrices over a loop's states are held at once to verify it or to find its cost."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,6 +70,16 @@ class LinkedGain:
         assert self.certificate is not None
         return self.certificate.uncertainty
 
+    def _check_room(self, matrices: int, work: str, plant: Plant | None = None) -> None:
+        """Refuse ``work`` if so many matrices over the loop with ``plant`` would not fit."""
+        model = plant.model if isinstance(plant, Plant) else None
+        if model is None:
+            loops = self.certificate.loops if self.certificate else ()
+            states = max((loop.uncertainty.layout.size for loop in loops), default=0)
+        else:
+            states = self.layout.size + (0 if self.layout.lags is None else len(model.A))
+        check_matrices(matrices, states, f"design.{work}()")
+
     def _plant(self, plant: Plant | None, purpose: str) -> UncertaintySet:
         """The model of ``plant`` on this design's ξ, under its own noise or else the design's."""
         layout = self.layout
@@ -77,4 +91,5 @@ class LinkedGain:
                 f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
             )
         model = plant.numeric_model(purpose)
+        self._check_room(LOOP_MATRICES, purpose, plant)
         return model_loop(model, layout, self._region if self.certificate else None)

@@ -11,19 +11,16 @@ from topodsl.certificates.certificate import Certificate
 from topodsl.certificates.promise import Promise
 from topodsl.declarations.layout import Layout
 from topodsl.storage.claims import packed_claim, portable_claims, read_claims
-from topodsl.storage.document import (
-    Field,
-    packed_array,
-    packed_number,
-)
-from topodsl.storage.layouts import (
-    packed_states,
-    with_states,
-)
+from topodsl.storage.document import Field, packed_array, packed_number
+from topodsl.storage.layouts import packed_states, with_hidden_states
 from topodsl.uncertainty.posterior import Plausible, RowFit
 from topodsl.uncertainty.region import UncertaintySet
 
 _MOST_DRAWS = 10**6
+"""A file may ask for no more draws than this, since verifying it repeats them all."""
+
+_TRIAL_MATRICES = 10
+"""About so many matrices over a loop's states are held at once while its claims are tried."""
 
 
 def packed_certificate(
@@ -74,7 +71,11 @@ def _packed_plausible(plausible: Plausible) -> dict[str, Any]:
 
 
 def read_certificate(field: Field, layout: Layout) -> Certificate:
-    region = _region(field["uncertainty"], with_states(field["uncertainty"]["hidden"], layout))
+    """The certificate of the main loop and of each scenario, for a controller of ``layout``."""
+    for loop in field["scenarios"].each():
+        loop["scenarios"].each(0)
+    uncertainty = field["uncertainty"]
+    region = _region(uncertainty, with_hidden_states(uncertainty["hidden"], layout))
     n = region.layout.size
     claims = read_claims(field["claims"], region)
     basis = None if field["basis"].null else field["basis"].array(None, layout.m, n)
@@ -88,7 +89,9 @@ def read_promise(field: Field) -> Promise | None:
     if field.null:
         return None
     draws = field["draws"].whole(1, _MOST_DRAWS)
-    return Promise(draws, *(field[key].number() for key in ("stable", "caution", "other_cost")))
+    if not 0 <= (stable := field["stable"].number()) <= 1:
+        field["stable"].fail(f"is {stable}, and must be a share from 0 to 1")
+    return Promise(draws, stable, field["caution"].number(), field["other_cost"].number())
 
 
 def _region(field: Field, layout: Layout) -> UncertaintySet:
@@ -97,6 +100,9 @@ def _region(field: Field, layout: Layout) -> UncertaintySet:
     side = len(whitener) + rows
     forms = [form.array(side, side) for form in field["forms"].each()]
     samples = field["samples"].array(None, None)
+    disturbance = None if field["disturbance"].null else field["disturbance"].array(rows, None)
+    noise = 0 if disturbance is None else layout.size * disturbance.shape[1]
+    field.check_room(_TRIAL_MATRICES * (max(layout.size, side) ** 2 + noise + samples.size))
     return UncertaintySet(
         layout,
         field["centre"].array(rows, columns),
@@ -105,7 +111,7 @@ def _region(field: Field, layout: Layout) -> UncertaintySet:
         field["samples"].array(None, side) if len(samples) else samples,
         field["radius"].number(),
         field["assumptions"].tuple_of(str),
-        None if field["disturbance"].null else field["disturbance"].array(rows, None),
+        disturbance,
         None if field["plausible"].null else _plausible(field["plausible"], layout),
     )
 
@@ -113,21 +119,34 @@ def _region(field: Field, layout: Layout) -> UncertaintySet:
 def _plausible(field: Field, layout: Layout) -> Plausible:
     if not 0 < (level := field["level"].number()) < 1:
         field["level"].fail(f"is {level}, and must lie between 0 and 1")
-    fits = []
-    for fit in field["fits"].each():
-        rows = fit["rows"].positions(layout.p + layout.q)
-        columns = np.array(
-            [k.whole(0, layout.size + layout.m - 1) for k in fit["columns"].each()], dtype=int
-        )
-        most = layout.rows - layout.p - layout.q
-        offsets = np.array([k.whole(0, most) for k in fit["offsets"].each(len(columns))], dtype=int)
-        if len(set(zip(columns.tolist(), offsets.tolist(), strict=True))) < len(columns):
-            fit["columns"].fail("lists a position twice")
-        whitener = fit["whitener"].array(None, len(columns))
-        scatter = fit["scatter"].array(len(rows), len(rows))
-        fits.append(
-            RowFit(
-                rows, columns, whitener, scatter, fit["freedom"].whole(len(rows), 2**62), offsets
-            )
-        )
-    return Plausible(level, tuple(fits), field["own_disturbance"].of(bool))
+    fits = tuple(_fit(fit, layout) for fit in field["fits"].each())
+    # The measured signals are not drawn, so their rows belong to no fit.
+    if sorted(row for fit in fits for row in fit.rows if row < layout.p) != list(range(layout.p)):
+        field["fits"].fail("must hold each output once")
+    return Plausible(level, fits, field["own_disturbance"].of(bool))
+
+
+def _fit(field: Field, layout: Layout) -> RowFit:
+    sensed, width = layout.p + layout.q, layout.size + layout.m
+    rows = field["rows"].positions(sensed)
+    columns = [entry.whole(0, width - 1) for entry in field["columns"].each()]
+    offsets = [
+        entry.whole(0, layout.rows - sensed) for entry in field["offsets"].each(len(columns))
+    ]
+    if len(set(zip(columns, offsets, strict=True))) < len(columns):
+        field["columns"].fail("lists a position twice")
+    if any(offset % sensed for offset in offsets):
+        field["offsets"].fail(f"must be multiples of {sensed}, the rows of one sample")
+    whitener = field["whitener"].array(None, len(columns))
+    if len(whitener) > len(columns):
+        field["whitener"].fail("has more rows than columns")
+    scatter = field["scatter"].array(len(rows), len(rows))
+    spread = np.sqrt(np.abs(scatter.diagonal()))
+    if (
+        not len(rows)
+        or np.any(np.abs(scatter) / 2 > np.outer(spread, spread))
+        or scatter.diagonal().min() < 0
+    ):
+        field["scatter"].fail("is no covariance")
+    freedom = field["freedom"].whole(len(rows), 2**62)
+    return RowFit(rows, np.array(columns, int), whitener, scatter, freedom, np.array(offsets, int))

@@ -73,7 +73,7 @@ def read_claim(field: Field, region: UncertaintySet) -> Claim:
         raise
     except DeclarationError as error:
         given.fail(f"is not valid ({str(error).rstrip('.')})")
-    except (KeyError, ValueError) as error:
+    except (LookupError, TypeError, ValueError) as error:
         stored.fail(f"does not fit a claim of {kind.value} ({error!r})")
     return Claim(name, constraint, values, cost)
 
@@ -87,7 +87,11 @@ def _packed(value: Any) -> Any:
 def _unpacked(field: Field) -> Any:
     if isinstance(field.value, list):
         return tuple(item.of(float, int) for item in field.each())
-    return field.array(None, None) if isinstance(field.value, dict) else field.value
+    if not isinstance(field.value, dict):
+        return field.value
+    matrix = field.array(None, None)
+    field.check_room(4 * max(matrix.shape) ** 2)  # A weight's rows become those of an LMI.
+    return matrix
 
 
 def _snapshot(given: Field, region: UncertaintySet) -> Snapshot:

@@ -6,21 +6,11 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, get_args
 
-import numpy as np
-
 from topodsl.running.result import Status
 from topodsl.storage.certificates import packed_certificate, read_certificate, read_promise
-from topodsl.storage.document import (
-    FilePath,
-    packed_array,
-    packed_number,
-)
+from topodsl.storage.document import FilePath, packed_array, packed_number
 from topodsl.storage.envelope import Envelope
-from topodsl.storage.layouts import (
-    packed_states,
-    read_layout,
-    read_links,
-)
+from topodsl.storage.layouts import packed_layout, packed_links, read_layout, read_links
 from topodsl.storage.upgrades import upgrade_from_1, upgrade_from_2, weights_of_claims
 from topodsl.uncertainty.cross_checks import CrossCheck
 
@@ -43,17 +33,10 @@ def write_design(path: FilePath, fields: Mapping[str, Any]) -> None:
     content = {key: fields[key] for key in _TEXTS}
     content |= {key: packed_number(fields[key]) for key in _NUMBERS + _OPTIONAL_NUMBERS}
     content["sdp_solves"] = int(fields["sdp_solves"])
-    content["layout"] = {
-        "inputs": list(map(int, layout.inputs)),
-        "outputs": list(map(int, layout.outputs)),
-        "names": layout.names,
-        "states": packed_states(layout.states),
-        "delays": packed_array(layout.delays),
-        "dt": layout.dt,
-    }
+    content["layout"] = packed_layout(layout)
     content["measured_offset"] = packed_array(fields["measured_offset"])
     content["scenario_costs"] = list(map(packed_number, fields["scenario_costs"]))
-    content["links"] = [[j, i] for j, i in np.argwhere(delta.T).tolist() if i != j]
+    content["links"] = packed_links(delta)
     content["K"] = packed_array(K)
     for key in _PAIRS:
         content[key] = None if fields[key] is None else list(map(packed_array, fields[key]))
@@ -92,6 +75,8 @@ def read_design(path: FilePath) -> dict[str, Any]:
     if not root["certificate"].null:
         fields["certificate"] = certificate = read_certificate(root["certificate"], layout)
         size = certificate.uncertainty.layout.size
+        if fields["scenario_costs"]:
+            root["scenario_costs"].each(len(certificate.loops))
         if version == 1:
             fields["cost_weights"] = weights_of_claims(certificate)
     if not root["cost_weights"].null:
@@ -104,4 +89,5 @@ def read_design(path: FilePath) -> dict[str, Any]:
         for check in root["cross_checks"].each()
     )
     delta = read_links(root["links"], layout.agents)
-    return fields | {"layout": layout, "delta": delta, "sdp_solves": root["sdp_solves"].of(int)}
+    solves = root["sdp_solves"].whole(0, 2**62)
+    return fields | {"layout": layout, "delta": delta, "sdp_solves": solves}

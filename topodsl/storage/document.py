@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from topodsl.errors import FileError
+from topodsl.lowering.size import check_room
+from topodsl.tables.limits import FileTooLargeError
 
 FilePath = str | os.PathLike[str]
 
@@ -65,6 +67,12 @@ class Field:
     def fail(self, fault: str) -> NoReturn:
         subject = f"`{self.place}`" if self.place else "it"
         raise FileError(f"{self.file} is damaged: {subject} {fault}. {self.advice}") from None
+
+    def check_room(self, numbers: float) -> None:
+        """Refuse the file if reading this value would hold more ``numbers`` than fit in memory."""
+        work = f"Reading `{self.place}` of {self.file}" if self.place else f"Reading {self.file}"
+        advice = "Check that it is the right file, or allow the process more memory."
+        check_room(numbers, work, advice, FileTooLargeError)
 
     def of(self, *kinds: type) -> Any:
         if type(self.value) not in kinds:
@@ -127,14 +135,17 @@ class Field:
         ):
             self.fail(f"has the impossible shape {list(shape)}")
         count = shape[0] * (shape[0] + 1) // 2 if symmetric else math.prod(shape)
-        index = self["index"]._numbers(int) if "index" in self.value else np.arange(count)
-        if np.any(np.diff(index, prepend=-1, append=count) <= 0):
-            self["index"].fail(f"must rise from 0 up, and stay below {count}")
-        data = self["data"]._numbers(float)
-        if len(data) != len(index):
-            self["data"].fail(f"has {len(data)} entries, and must have {len(index)}")
+        data, index = self["data"]._numbers(float), None
+        if "index" in self.value:
+            index = self["index"]._numbers(int)
+            if np.any(index < 0) or np.any(np.diff(index, append=count) <= 0):
+                self["index"].fail(f"must rise from 0 up, and stay below {count}")
+        if len(data) != (stored := count if index is None else len(index)):
+            self["data"].fail(f"has {len(data)} entries, and must have {stored}")
+        # A few bytes of a file can stand for any number of zeros.
+        self.check_room((3 if symmetric else 1) * math.prod(shape))
         entries = np.zeros(count)
-        entries[index] = data
+        entries[slice(None) if index is None else index] = data
         if not symmetric:
             return entries.reshape(shape)
         array, lower = np.zeros(shape), np.tril_indices(shape[0])

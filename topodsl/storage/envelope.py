@@ -14,6 +14,9 @@ from topodsl.storage.document import Field, FilePath
 
 _COMPACT = ",", ":"
 
+_NUMBERS_PER_BYTE = 1
+"""Parsed JSON takes about eight times the room of its file, which is one float for each byte."""
+
 
 @dataclass(frozen=True)
 class Envelope:
@@ -69,7 +72,10 @@ class Envelope:
 
     def _parsed(self, name: str) -> Field:
         try:
+            Field(None, name).check_room(_NUMBERS_PER_BYTE * Path(name).stat().st_size)
             raw = Path(name).read_bytes()
+        except FileError:
+            raise
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise FileError(f"Cannot read {name}: {cause}.") from error

@@ -5,17 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from topodsl.certificates.certificate import Certificate
+from topodsl.declarations.arrays import LONGEST
 from topodsl.declarations.layout import Layout
-from topodsl.declarations.plant import LONGEST
 from topodsl.declarations.topology import Topology
 from topodsl.lowering.task import Task
-from topodsl.storage.document import (
-    Field,
-)
-from topodsl.storage.layouts import (
-    check_agents,
-    packed_states,
-)
+from topodsl.storage.document import Field
+from topodsl.storage.layouts import check_agents, packed_states
 
 
 def upgrade_from_1(root: Field) -> None:
