@@ -3,6 +3,7 @@
 import networkx as nx
 
 from topodsl import (
+    DiskMargin,
     EnergyBound,
     H2Bound,
     Plant,
@@ -26,9 +27,10 @@ data = record(true_plant, 300, process_noise=0.02, sensor_noise=0.001, noise=Ene
 plant = Plant(inputs=[1, 1, 1, 1], outputs=[1, 1, 1, 1], lag=2)
 design = (
     Problem(plant=plant, data=data, topology=Topology("all", cost=60))
-    .add(Stabilize(extended=True), Structure(gross), H2Bound())
+    .add(Stabilize(extended=True), Structure(gross), H2Bound(), DiskMargin(0.5))
     .solve(method="codesign", refine=True)
 )
 print(design)
 print(design.verify())
+print(design.margins())
 print(f"cost on the true plant: {design.true_cost(true_plant):.1f}")
