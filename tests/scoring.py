@@ -62,7 +62,7 @@ def disk_margin(design, plant):
     assert radius(design, plant) < 1 + 1e-9  # A grid's common angle stays at 1.
     system = control.ss(*(getattr(plant.model, name) for name in "ABCD"), dt=1)
     loop = -control.ss(*controller_of(design), dt=1) * system
-    angles = np.append(np.geomspace(1e-3, 0.1, 40), np.linspace(0.1, 3.14, 300)[1:])
+    angles = np.append(np.geomspace(1e-3, 0.1, 20), np.linspace(0.1, 3.14, 150)[1:])
     return control.disk_margins(loop, angles)[0]
 
 

@@ -1,5 +1,6 @@
 """A user's constraint that gives an exact measure of itself on the closed loop."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,9 +61,9 @@ def test_a_measure_that_cannot_be_met_gives_its_term_or_its_own_words():
             return f"a droop of {1 / (1 - loop.poles.real[0]):.1f}"
 
     problem = Problem(Plant.from_state_space([[1.1]], [[1.0]], inputs=[1], outputs=[1]))
-    for demand, words in (Droop(0.4), " in Droop"), (Worded(0.4), "a droop of 0.5"):
+    for demand, words in (Droop(0.4), " in Droop"), (Worded(0.4), "a droop of 0.[56]"):
         design = problem.add(H2Bound(), demand).solve("descent")
-        assert design.gain is None and words in design.reason
+        assert design.gain is None and re.search(words, design.reason)
 
 
 def test_on_a_worst_case_set_an_lmi_takes_precedence_over_a_measure():

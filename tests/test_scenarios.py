@@ -41,12 +41,14 @@ def scalar(a, b=1.0, **options):
     return Plant.from_state_space([[a]], [[b]], inputs=[1], outputs=[1], **options)
 
 
-def lagged(noise):
+def lagged():
     """The main plant behind actuators with a lag, so that it has two more states."""
     system = control.ss(MAIN.model.A, MAIN.model.B, MAIN.model.C, 0, 0.25)
     actuators = control.ss(0.3 * np.eye(2), 0.7 * np.eye(2), np.eye(2), 0, 0.25)
-    options = {"load_cov": 1, "sensor_cov": 1e-4} if noise else {}
-    return Plant.from_control(system * actuators, inputs=[1, 1], outputs=[1, 1], **options)
+    return Plant.from_control(system * actuators, inputs=[1, 1], outputs=[1, 1])
+
+
+LAGGED = lagged()
 
 
 @cache
@@ -110,10 +112,12 @@ def test_only_the_main_plant_must_survive_an_outage():
     assert Problem(unstable, scenarios=[stable]).add(LQR, SurviveOutage()).solve().gain is None
 
 
-def test_a_scenario_may_have_more_states():
-    design = Problem(MAIN, scenarios=[lagged(noise=True)]).add(LQR).solve("descent")
-    costs = true_costs(design, [MAIN, lagged(noise=True)])
+def test_a_scenario_may_have_more_states_and_takes_the_main_plants_noise():
+    design = Problem(MAIN, scenarios=[LAGGED]).add(LQR).solve("descent")
+    costs = true_costs(design, [MAIN, LAGGED])
     assert design.verify() and design.scenario_costs == pytest.approx(costs, rel=1e-5)
+    design = Problem(machines(noise=False), scenarios=[LAGGED]).add(LQR).solve("descent")
+    assert design.verify() and design.layout.lag == 2 and radius(design, LAGGED) < 1
 
 
 @pytest.mark.parametrize("recorded", [(False, True), (True, False), (True, True)])
@@ -122,7 +126,7 @@ def test_a_noise_free_recording_serves_as_its_model(recorded):
     main, other = (record(model, 15, episodes=4, initial_state=1) for model in models)
     first = (Plant([1, 1], [1, 1], lag=2, dt=0.25), main) if recorded[0] else models[:1]
     problem = Problem(*first, scenarios=[other if recorded[1] else models[1]])
-    design = problem.add(LQR).solve("descent")
+    design = problem.add(LQR, Damping(0.1, band=BAND)).solve("descent")
     expected = Problem(models[0], scenarios=models[1:]).add(LQR).solve("descent")
     assert design.verify()
     assert design.scenario_costs == pytest.approx(expected.scenario_costs, rel=1e-3)
@@ -143,7 +147,10 @@ def test_scenarios_are_printed_saved_and_checked_again(tmp_path):
 @pytest.mark.parametrize("method", ["descent", "codesign"])
 def test_points_that_no_gain_serves_together_give_none(method):
     design = Problem(scalar(1.5), scenarios=[scalar(1.5, -1.0)]).add(LQR).solve(method)
-    assert design.status == "unknown" and design.gain is None and design.reason
+    assert design.status == "unknown" and design.gain is None
+    assert "can settle it" not in design.reason
+    design = Problem(scalar(1.5), scenarios=[scalar(1.2), scalar(1.5, 0.0)]).add(LQR).solve(method)
+    assert design.status == "infeasible" and "In scenario 2" in design.reason
 
 
 @pytest.mark.parametrize(
