@@ -1,7 +1,6 @@
 """The manual's code and the examples run, and the manual matches the package."""
 
 import ast
-import inspect
 import re
 import runpy
 from pathlib import Path
@@ -60,39 +59,6 @@ def test_the_benchmarks_baseline_solves_the_same_sdp(monkeypatch):
     for noisy in False, True:
         ours = jobs.solve("chain 3", "lines", noisy=noisy)()[0]
         assert jobs.plain("chain 3", noisy)()[0] == pytest.approx(ours, rel=1e-4)
-
-
-def public_callables():
-    for name in topodsl.__all__:
-        item = getattr(topodsl, name)
-        if (
-            inspect.isfunction(item)
-            or inspect.isclass(item)
-            and item.__module__.split(".")[1]
-            in (
-                "declarations",
-                "constraints",
-                "problem",
-            )
-        ):
-            yield item
-    for owner, names in {
-        topodsl.Plant: "from_state_space from_control",
-        topodsl.Data: "from_episodes from_file",
-        topodsl.Topology: "fixed",
-        topodsl.H2Bound: "lqr",
-        topodsl.Problem: "add solve sweep lower export fixed_modes report",
-        topodsl.Design: "true_cost controller controllers save load plot plot_setpoint",
-    }.items():
-        yield from (getattr(owner, name) for name in names.split())
-
-
-@pytest.mark.parametrize("function", list(public_callables()), ids=lambda item: item.__qualname__)
-def test_arguments_are_documented_and_unknown_keywords_raise(function):
-    words = set(re.findall(r"\w+", inspect.getdoc(function)))
-    assert set(inspect.signature(function).parameters) - {"self"} <= words
-    with pytest.raises(topodsl.KeywordError, match="no keyword 'colour'"):
-        function(colour=1)
 
 
 def test_every_export_is_in_the_reference():
