@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import chain4
+from cases import chain4, noisy_data
 from scoring import control, cost, damping, disk_margin, machines, outage_radius, radius
 
 from topodsl import (
@@ -130,6 +130,14 @@ def test_a_noise_free_recording_serves_as_its_model(recorded):
     expected = Problem(models[0], scenarios=models[1:]).add(LQR).solve("descent")
     assert design.verify()
     assert design.scenario_costs == pytest.approx(expected.scenario_costs, rel=1e-3)
+
+
+def test_a_noisy_recording_as_a_scenario_says_what_its_margin_holds_for():
+    other = machines(6, noise=False)
+    problem = Problem(machines(noise=False), scenarios=[noisy_data(other, size=1e-3)])
+    design = problem.add(LQR, DiskMargin(0.5)).solve("descent")
+    assert design.verify() and design.true_cost(other) < design.scenario_costs[1]
+    assert "In scenario 1: DiskMargin is checked on the centre" in " ".join(design.assumptions)
 
 
 def test_scenarios_are_printed_saved_and_checked_again(tmp_path):
