@@ -4,8 +4,8 @@ Every plant has two inputs, two outputs and a load d. `read` gives the true y(k)
 d for one sample, and `linear` gives the discrete (A, B, C) about the operating point (u0, y0).
 A control law is a function of y(k), the set point r(k) and the load d(k) that returns u(k).
 
-The plants are those of Johansson (2000), of Wood and Berry (1973), and of Skogestad, Morari and
-Doyle (1988). Their parameters were not checked against the papers. Nothing here uses topodsl.
+The plants are those of Johansson (2000), of Wood and Berry (1973), and of Skogestad. Their
+parameters were not checked against the papers. Nothing here uses topodsl.
 """
 
 from collections.abc import Callable
