@@ -188,10 +188,10 @@ def _has_pole_at_one(F: sparse.csr_array) -> bool:
 def _settling_time(F: sparse.csr_array, small: float, most: int) -> float | None:
     """After how many steps F has made a state of unit entries ``small``, if within the ``most``.
 
-    It is infinite if the state grows without bound. The states that are tried are random, so they
-    hold some of every mode.
+    It is infinite if the state grows without bound. The state that is tried is random, so it holds
+    some of every mode.
     """
-    probe = np.random.RandomState(0).standard_normal((F.shape[0], 4))
+    probe = np.random.RandomState(0).standard_normal(F.shape[0])
     for steps in range(0, most + 1, 4):
         if (size := np.abs(probe).max()) < small:
             return steps
