@@ -225,8 +225,8 @@ def test_neighbours_do_not_depend_on_units_or_on_the_traces_of_sampling():
 def test_each_agent_is_in_one_core_and_its_hops_are_shortest_paths(seed):
     graph = nx.gnm_random_graph(40, 45, seed=seed)
     matrix = nx.to_numpy_array(graph) > 0
-    cores = partition.cores(lqr(Topology(), network(graph)).task, matrix)
-    assert sorted(np.concatenate(cores)) == list(range(40)) and max(map(len, cores)) == 6
+    cores = partition.cores(lqr(Topology(), network(graph)).task, matrix, 3)
+    assert sorted(np.concatenate(cores)) == list(range(40)) and max(map(len, cores)) <= 6
     for core in cores:
         patch = partition.around(core, matrix, 3)
         hops = nx.multi_source_dijkstra_path_length(graph, set(core.tolist()), 3)

@@ -20,7 +20,10 @@ from topodsl.numerics.products import compressed, thinned
 from topodsl.uncertainty.scales import open_loop_scales
 
 CORE = 64
-"""The entries of ξ in a core. On a mesh the total time is flat from about 36 to 100 of them."""
+"""The entries of ξ in a core. More make each patch slow, and fewer make the patches many."""
+
+SAVING = 0.25
+"""Smaller cores have less exact rims, so they must save this share of the estimated time."""
 
 WEAK_DYNAMICS = 0.02
 """A coupling below this share of an agent's strongest makes no neighbour. Sampling makes many."""
@@ -77,11 +80,21 @@ def neighbours(task: Task, weights: np.ndarray) -> np.ndarray:
     return coupled | coupled.T
 
 
-def cores(task: Task, graph: np.ndarray) -> list[np.ndarray]:
-    """The agents of each core. A core with no input has no gain to design, and is left out."""
+def cores(task: Task, graph: np.ndarray, reach: int) -> list[np.ndarray]:
+    """The agents of each core. A core with no input has no gain to design, and is left out.
+
+    Where a rim of ``reach`` hops grows in step with its core, cores of half the size are quicker.
+    """
     layout = task.layout
-    count = min(math.ceil(layout.size / CORE), layout.agents)
-    parts = _split(graph * 1.0, np.arange(layout.agents), count)
+    usual, small = (
+        _split(graph * 1.0, np.arange(layout.agents), min(count, layout.agents))
+        for count in (math.ceil(layout.size / CORE), math.ceil(2 * layout.size / CORE))
+    )
+
+    def work(parts: list[np.ndarray]) -> int:
+        return sum(len(around(part, graph, reach).agents) ** 2 for part in parts)
+
+    parts = small if work(small) < (1 - SAVING) * work(usual) else usual
     return [part for part in parts if np.array(layout.inputs)[part].any()]
 
 

@@ -43,7 +43,7 @@ logger = logging.getLogger(__name__)
 Descend = Callable[[Sequence[Task], Settings, Progress], list[RunResult]]
 
 SMALLEST = 640
-"""The shortest ξ that is cut into patches. On a mesh, the whole problem is as quick up to here."""
+"""The shortest ξ that is cut into patches. A shorter one takes seconds as a whole."""
 
 REACHES = (3, 5)
 """The hops of a rim, at the first try and at the second. Two hops cost a mesh 2.6 %."""
@@ -152,7 +152,7 @@ class _Run:
         if weights is None:
             return False
         self.weights, self.graph = weights, neighbours(self.task, weights)
-        parts = cores(self.task, self.graph)
+        parts = cores(self.task, self.graph, REACHES[0])
         if not (patches := self._patches(parts, REACHES[0])):
             return False
         self.cores = parts
