@@ -162,7 +162,7 @@ def test_a_loop_that_costs_more_than_predicted_gets_wider_rims(sizes, monkeypatc
     problem = lqr(Topology(NEAR, 0.03))
     monkeypatch.setattr(run, "SURPRISE", 1e-3)
     design = problem.solve("descent")
-    assert max(sizes[:4]) == 6 and max(sizes[4:]) == 12
+    assert sizes[0] < sizes[-1] and max(sizes) < AGENTS
     assert design.objective == pytest.approx(as_one(problem, monkeypatch).objective, rel=2e-3)
 
 

@@ -20,7 +20,7 @@ from topodsl.lowering.task import Task
 from topodsl.margins.closed_loop import ClosedLoop
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.products import congruence, product
-from topodsl.numerics.riccati import worst_covariance
+from topodsl.numerics.riccati import Covariance, worst_covariance
 from topodsl.running.result import Solution
 
 TIGHTER = {1e-10: 2e-8, 1e-12: 1e-6, 1e-13: 2e-5, 2e-14: 5e-5, 5e-15: math.inf}
@@ -29,6 +29,9 @@ take before less is tried. The more room, the surer the check passes on another 
 
 LOOSER = (1e-8, 1e-6, 1e-4)
 """The room that is tried if none of those passes."""
+
+RISES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+"""The shares by which the level of an H∞ cost may rise to make room for its certificate."""
 
 Least = tuple[np.ndarray, np.ndarray, float]
 """A loop's least X in the plant's units, its multipliers and its level."""
@@ -143,10 +146,19 @@ def _least(objective: Objective, point: Point, k: int, margin: float) -> Least |
     terms = (loop.dynamics[:, :n] + loop.dynamics[:, n:] @ point.K) ** 2 @ point.variances[k]
     room = margin * np.maximum(point.variances[k], 1e-3 * terms) + 1e-15 * terms
     room += max(1e-3 * margin, 1e-11) * objective.noise_floor
-    F, W, Q, V, N = objective.equation(loop, point.K, logs, level, room)
-    found = worst_covariance(F, W, Q, V, N, guess=point.worst[k], tolerance=1e-18)
+
+    def solved(level: float) -> Covariance | None:
+        equation = objective.equation(loop, point.K, logs, level, room)
+        return worst_covariance(*equation, guess=point.worst[k], tolerance=1e-18)
+
+    found = solved(level)
+    if found is None and loop.price:
+        # The level is so close to the norm that no room fits. Twice the least rise is safe.
+        rise = next((rise for rise in RISES if solved(level * (1 + rise))), 0.0)
+        found = solved(level := level * (1 + 2 * rise))
     if found is None:
         return None
+    F, W, Q, V, N = objective.equation(loop, point.K, logs, level, room)
     # Doubling leaves a residual that slow modes make larger than the room.
     X, F, cross = found.X, F + found.worst @ W, found.worst @ (V - found.worst @ N / 2).T
     for _ in range(3):
