@@ -151,4 +151,4 @@ def least_cost(objective: Objective, point: Point | None, others: float | None =
 
 
 def _cost(objective: Objective, P: np.ndarray) -> float:
-    return max(float(np.vdot(objective.noise, P @ objective.noise)), 0.0) * (1 - 1e-8)
+    return max(float(np.vdot(objective.noise, P @ objective.noise)), 0.0) * (1 - 2e-7)

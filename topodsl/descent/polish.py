@@ -51,6 +51,15 @@ def fragility(point: Point) -> float:
     return float(raised / (point.costs.sum() or math.inf))
 
 
+def cancellation_surcharge(point: Point) -> float:
+    """The share of the cost that independent errors of 1 % in the entries of K would add.
+
+    It is capped, so that it decides only between gains of about the same cost.
+    """
+    raised = INPUT_NOISE * np.diag(point.H) @ point.K**2 @ np.diag(point.X)
+    return min(float(raised / (point.costs.sum() or math.inf)), 2 * ABOUT_THE_SAME)
+
+
 def _input_variances(objective: Objective, point: Point) -> np.ndarray:
     """The X of a point is the covariance up to a factor, where there are several loops."""
     seen = objective.region.layout.visible

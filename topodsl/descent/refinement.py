@@ -24,7 +24,7 @@ from topodsl.descent.goals import Goals
 from topodsl.descent.minimise import minimise
 from topodsl.descent.objective import Objective
 from topodsl.descent.point import Point
-from topodsl.descent.polish import fragility, polish, to_full_accuracy
+from topodsl.descent.polish import cancellation_surcharge, polish, to_full_accuracy
 from topodsl.descent.scenarios import affordable, objective_of
 from topodsl.descent.spaces import Pattern, Solve, Space, Subspace
 from topodsl.descent.starts import carried, enter, shaken
@@ -105,7 +105,7 @@ def centralized_design(task: Task, settings: Settings) -> tuple[Solution | None,
 
 
 def centralized_cost(task: Task, settings: Settings) -> tuple[np.ndarray, float] | None:
-    """A gain with every link and its cost, raised by what rounding or a limit may add to it."""
+    """A gain with every link and its cost, with a surcharge if its terms cancel."""
     objective, every = objective_of(task, settings.deadline), np.ones_like(task.choices.required)
     with np.errstate(all="ignore"):
         objective, root = centralized(objective, task.start)
@@ -113,7 +113,7 @@ def centralized_cost(task: Task, settings: Settings) -> tuple[np.ndarray, float]
             return None
         if objective.steps > 100:  # Otherwise the loop is large, and the rough minimum must do.
             root = polish(objective, Pattern(task.layout, every), root, objective.steps)
-        return objective.unscaled(root.K), root.costs.sum() * (1 + fragility(root))
+        return objective.unscaled(root.K), root.costs.sum() * (1 + cancellation_surcharge(root))
 
 
 def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:

@@ -14,6 +14,9 @@ from scipy.linalg import lapack
 from topodsl.numerics.lyapunov import gramian, squares, stationary_covariance
 from topodsl.numerics.products import congruence, thinned
 
+SQUARED_LOSS = 1e-7
+"""Where sums in Bellman's equation cancel to this share, P is kept as its square root."""
+
 
 @dataclass(frozen=True, eq=False)
 class Regulator:
@@ -162,11 +165,54 @@ def _iterated(dynamics: np.ndarray, weights: np.ndarray, K: np.ndarray) -> Regul
         if P is None or (found and np.trace(P) > np.trace(found.P) * (1 + 1e-9)):
             break
         M = weights + dynamics.T @ P @ dynamics
+        if _loses_digits(M, P) and (rooted := _iterated_by_roots(dynamics, weights, K)):
+            return rooted
         # Of several best gains, the nearest is the one that still stabilises.
         slope = M[n:, :n] + M[n:, n:] @ K
         step = -_solved(M[n:, n:], slope)
         saving = -np.einsum("ij,ij->j", step, slope)
         found = Regulator(K, P, bool((saving <= 1e-13 * np.abs(np.diag(P)) + 1e-16).all()))
+        if found.optimal:
+            break
+        K = K + step
+    return found
+
+
+def _loses_digits(M: np.ndarray, P: np.ndarray) -> bool:
+    """Whether Bellman's form M on [ξ; u] nearly cancels, in P or between the inputs."""
+    n, size = len(P), np.sqrt(np.abs(np.diag(M)))
+    if np.any((np.diag(P) > 0) & (np.diag(P) < SQUARED_LOSS * size[:n] ** 2)):
+        return True
+    inputs = n + np.flatnonzero(size[n:])
+    H = M[np.ix_(inputs, inputs)] / np.outer(size[inputs], size[inputs])
+    return bool(len(H)) and lapack.dpotrf(H - SQUARED_LOSS * np.eye(len(H)))[1] != 0
+
+
+def _iterated_by_roots(
+    dynamics: np.ndarray, weights: np.ndarray, K: np.ndarray
+) -> Regulator | None:
+    """Policy iteration on a square root S of P, from a stabilising K.
+
+    Where one state weighs 10¹⁴ times as much as another, P has no digits left for the light one,
+    and the inputs seem to have nothing to gain from it. S loses only half as many.
+    """
+    n, found = len(dynamics), None
+    size = np.sqrt(np.abs(np.diag(weights)))
+    values, vectors = np.linalg.eigh(weights / np.outer(size + (size == 0), size + (size == 0)))
+    W = (vectors[:, values > 1e-14] * np.sqrt(values[values > 1e-14])).T * size
+    for _ in range(60):
+        frame = np.vstack([np.eye(n), K])
+        if not len(W) or (powers := squares(dynamics @ frame, 1e-40)) is None:
+            break
+        S = W @ frame
+        for F in powers:
+            S = np.asarray(np.linalg.qr(np.vstack([S, S @ F]), mode="r"))
+        rows = np.vstack([W, S @ dynamics])
+        scale = np.linalg.norm(rows[:, n:], axis=0)
+        scale[scale == 0] = 1
+        step = -np.linalg.lstsq(rows[:, n:] / scale, rows @ frame, rcond=1e-12)[0] / scale[:, None]
+        saving, P = np.sum((rows[:, n:] @ step) ** 2, axis=0), S.T @ S
+        found = Regulator(K, P, bool((saving <= 1e-12 * np.diag(P) + 1e-20).all()))
         if found.optimal:
             break
         K = K + step
