@@ -41,18 +41,6 @@ MAIN_METHODS = [
     "Design.save",
 ]
 
-INCOMPLETE = {
-    *("ClosedLoop.A", "ClosedLoop.B", "ClosedLoop.E", "Proof.E", "Proof.layout", "Proof.contracts"),
-    *("Neighbours.acts_on", "Damping.disc", "gross", "ferrante", "block_diagonal"),
-}
-"""The names whose docstrings still lack a section. Their tests are expected to fail."""
-
-
-@pytest.fixture(autouse=True)
-def expect_the_incomplete_to_fail(request):
-    if "name" in request.fixturenames and request.getfixturevalue("name") in INCOMPLETE:
-        request.applymarker(pytest.mark.xfail)
-
 
 def is_error(item):
     return inspect.isclass(item) and issubclass(item, Exception)

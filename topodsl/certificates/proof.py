@@ -32,10 +32,12 @@ class Proof:
 
     @property
     def layout(self) -> Layout:
+        """What each entry of ξ holds."""
         return self.uncertainty.layout
 
     @property
     def E(self) -> np.ndarray:
+        """How the disturbance of unit covariance enters ξ."""
         return self.uncertainty.noise
 
     def contracts(
@@ -47,10 +49,22 @@ class Proof:
         *,
         centre: float = 0.0,
     ) -> bool:
-        """Whether X ≻ 0 and F X Fᵀ ≺ ``room`` for every plant, with F = A + BK or [A + BK; C].
+        """Check that X ≻ 0 and F X Fᵀ ≺ ``room`` for every plant of the set, with F = A + BK.
 
-        ``centre`` times I is taken off A. It rests on the multipliers of the LMI ``name``, as in
-        `contraction_margin`.
+        Parameters
+        ----------
+        name : str
+            The name of the robust LMI whose multipliers prove it.
+        X, room : ndarray
+            The Lyapunov matrix, and the bound on F X Fᵀ.
+        C : ndarray, optional
+            Further rows, which make F = [A + BK; C].
+        centre : float, default 0
+            This multiple of I is subtracted from A.
+
+        Returns
+        -------
+        bool
         """
         region = self.uncertainty
         A, B, _ = region.dynamics

@@ -196,7 +196,12 @@ class Damping:
         return low, high if high < math.pi * (1 - 1e-12) else math.inf
 
     def disc(self) -> tuple[float, float]:
-        """The centre and the radius of the disc that the MISDP keeps the poles in."""
+        """The centre and the radius of the disc that the MISDP keeps the poles in.
+
+        Returns
+        -------
+        centre, radius : float
+        """
         top = np.exp((1j - self._slope) * math.acos(self.ratio))
         return float(top.real), float(min(top.imag, top.real + math.exp(-math.pi * self._slope)))
 

@@ -27,6 +27,12 @@ class Gross:
 
     If an agent with an input hears z and does not hear j, the block (z, j) of G is zero. In
     symbols, δᵢⱼ = 0 and δᵢz = 1 imply G_zj = 0.
+
+    Examples
+    --------
+    >>> from topodsl import Structure, gross
+    >>> Structure(gross)
+    Structure(gross)
     """
 
     def restrict(self, ctx: Context) -> None:
@@ -46,6 +52,12 @@ class BlockDiagonal:
     """The relaxation `block_diagonal`: G_zj = 0 for all agents z ≠ j, whatever the links.
 
     It is the simplest and the most conservative.
+
+    Examples
+    --------
+    >>> from topodsl import Structure, block_diagonal
+    >>> Structure(block_diagonal)
+    Structure(block_diagonal)
     """
 
     def restrict(self, ctx: Context) -> None:
@@ -66,6 +78,12 @@ class Ferrante:
     It requires L ∈ span(S₁ … Sₖ), and S(I ⊗ G) = S(Λ ⊗ I) for some Λ, where S = [S₁ … Sₖ]. Used as
     it is, its matrices are the single entries of K that the links allow. ``ferrante(basis)`` takes
     any other matrices, on a fixed topology.
+
+    Examples
+    --------
+    >>> from topodsl import Structure, ferrante
+    >>> Structure(ferrante)
+    Structure(ferrante)
     """
 
     basis: np.ndarray | None = None

@@ -177,7 +177,10 @@ class Neighbours:
         object.__setattr__(self, "graph", _with_nodes(self.graph))
 
     def acts_on(self, layout: Layout) -> np.ndarray:
-        """Whether agent j acts on agent i, indexed [i, j], with a True diagonal."""
+        """Whether agent j acts on agent i, indexed [i, j], with a True diagonal.
+
+        Not part of the stable interface.
+        """
         try:
             return link_matrix(self.graph, layout) | np.eye(layout.agents, dtype=bool)
         except DeclarationError as error:

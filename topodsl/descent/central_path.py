@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,15 +42,19 @@ def centred(
     start: Iterate,
     halfway: float,
     enough: float,
+    deadline: float,
 ) -> tuple[Iterate | None, Iterate] | None:
     """Minimise cost·v + ridge·v² / 2 − μ Σ log det S, by Mehrotra's method from any ``start``.
 
     The second iterate is the last with a gap above ``halfway``: a good start for a similar problem.
-    The first is ``None`` if the cost is sure to be more than ``enough``.
+    The first is ``None`` if the cost is sure to be more than ``enough``. There is no answer
+    at all after the ``deadline``.
     """
     point, waypoint, left = start, start, np.ones(2)  # of the primal and the dual residual
     order, full = sum(S.shape[0] * S.shape[1] for S in start.S), 0
     for _ in range(ITERATIONS):
+        if time.monotonic() >= deadline:
+            return None
         gap = sum(map(np.vdot, point.S, point.Z))
         if gap > halfway:
             waypoint = point

@@ -38,6 +38,9 @@ def centralized(
         if found and found.optimal and (point := objective.at(found.K, first_logs(objective))):
             return objective, point
 
+    if objective.large and objective.effort.stopped:
+        return objective, None
+
     def entered(K: np.ndarray) -> Point | None:
         logs, rounds = first_logs(objective), 15 if objective.large else 80
         instant = (
@@ -84,7 +87,8 @@ def _regulator(
     objective: Objective, dynamics: np.ndarray, weights: np.ndarray, start: np.ndarray | None = None
 ) -> Regulator | None:
     n = len(objective.xi)
-    return lqr(dynamics[:, :n], dynamics[:, n:], weights, start)
+    deadline = objective.effort.deadline if n >= LARGE else math.inf
+    return lqr(dynamics[:, :n], dynamics[:, n:], weights, start, deadline)
 
 
 def nominal_gain(objective: Objective) -> np.ndarray:
@@ -132,6 +136,8 @@ def lower_bound(objective: Objective, point: Point | None) -> float:
     # Any finite horizon costs no more than the infinite one.
     P = np.zeros((len(objective.xi),) * 2)
     for _ in range(20 if len(P) >= LARGE else 200):
+        if len(P) >= LARGE and objective.effort.stopped:
+            break
         if np.abs(P).max() < 1e30 * objective.unit:
             P = bellman(objective.dynamics, weights, P)[1]
     return _cost(objective, P)

@@ -7,6 +7,7 @@ gradient. Every LMI and row may be missed by t at a steep price, so that any gai
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -56,12 +57,13 @@ class Inner:
 
 
 class Setting(NamedTuple):
-    """The links, the weight of the barrier, a typical cost, and where the barrier is zero."""
+    """The links, the barrier's weight, a typical cost, the barrier's zero, and the deadline."""
 
     delta: np.ndarray
     barrier: float
     scale: float
     datum: Inner | None
+    deadline: float
 
 
 class GeneralConstraints:
@@ -121,8 +123,10 @@ class GeneralConstraints:
         self, K: np.ndarray, setting: Setting, near: Inner | None, ceiling: float
     ) -> Inner | None:
         """A point of the central path, or ``None`` once its value is sure to exceed ``ceiling``."""
+        if time.monotonic() >= setting.deadline:
+            return None
         self.solves += 1
-        delta, barrier, scale, datum = setting
+        delta, barrier, scale, datum, deadline = setting
         master, lift = self.master, self._lift(K, delta)
         order = sum(map(_side, master.lmis)) + master.rows.shape[0] + 1
         mu = barrier * min(0.2, 15 / order)
@@ -137,7 +141,10 @@ class GeneralConstraints:
         if near is not None and len(near.waypoint.v) == len(cost):
             starts.insert(0, near.waypoint)
         enough = ceiling - priced[-1] + 3 * mu * order
-        runs = (centred(cost, ridge, pencils, mu, start, 3 * scale, enough) for start in starts)
+        runs = (
+            centred(cost, ridge, pencils, mu, start, 3 * scale, enough, deadline)
+            for start in starts
+        )
         found, waypoint = next(filter(None, runs), (None, starts[0]))
         if found is None:
             return None

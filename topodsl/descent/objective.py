@@ -152,7 +152,9 @@ class Objective:
             return 6
         if self.large:
             return 12
-        return 60 if self.general or self.measures or len(self.xi) >= LARGE else 300
+        # With hidden states, an H∞ norm can fall for ever as the gain grows ill conditioned.
+        creeping = self.region.layout.plant_states and any(loop.price for loop in self.loops)
+        return 60 if self.general or self.measures or creeping or len(self.xi) >= LARGE else 300
 
     @property
     def large(self) -> bool:
@@ -310,8 +312,10 @@ class Objective:
         """The remainder at K. Before the landscape has a scale, it is solved roughly."""
         assert self.general is not None
         self.effort.evaluations += SDP_EVALUATIONS + min(self.general.work, CHEAP) // 40_000_000
+        # A small SDP always finishes, so that the gain in hand can still be certified.
+        deadline = math.inf if self.cheap else self.effort.deadline
         scale = self.scale or self.general.typical_cost or self.unit
-        setting = Setting(self.delta, barrier or 1e-2 * scale, scale, self.datum)
+        setting = Setting(self.delta, barrier or 1e-2 * scale, scale, self.datum, deadline)
         return self.general.at(self.unscaled(K), setting, near.inner if near else None, ceiling)
 
     def _barrier(

@@ -30,7 +30,7 @@ ABOUT_THE_SAME = 0.005
 def polish(objective: Objective, space: Space, point: Point, steps: int) -> Point:
     """The local minimum below ``point``, or a less fragile gain of about the same cost."""
     point = to_full_accuracy(objective, space, point, steps)
-    if objective.region.layout.fully_available or not point.kept:
+    if objective.region.layout.fully_available or not point.kept or not len(objective.weights):
         return point
     for share in INPUT_NOISE, INPUT_NOISE / 30:
         if objective.effort.stopped or not fragility(point) > FRAGILE:

@@ -84,9 +84,9 @@ def with_measures(task: Task, solution: Solution) -> Solution | None:
     return None if certificate is None else replace(solution, certificate=certificate)
 
 
-def control_floor(task: Task) -> float:
+def control_floor(task: Task, settings: Settings) -> float:
     """A control cost that no gain beats, on any links. It spends no time on a descent."""
-    objective = objective_of(task, -math.inf)
+    objective = objective_of(task, settings.deadline)
     with np.errstate(all="ignore"):
         return least_cost(objective, None)
 

@@ -77,14 +77,17 @@ class ClosedLoop:
 
     @cached_property
     def A(self) -> np.ndarray:
+        """The closed loop's matrix, which is the plant's plus BK."""
         return self.region.dynamics[0] + self.B @ self.K
 
     @property
     def B(self) -> np.ndarray:
+        """How a signal that adds to u enters ξ."""
         return self.region.dynamics[1]
 
     @property
     def E(self) -> np.ndarray:
+        """How the disturbance of unit covariance enters ξ."""
         return self.region.noise
 
     @property

@@ -47,7 +47,7 @@ class BaselineGains:
         """A control cost that no gain beats, on any links. It spends no time on a descent."""
         if not self._task.has_objective:
             return -math.inf
-        return self._found[1] if self._found else descent.control_floor(self._task)
+        return self._found[1] if self._found else descent.control_floor(self._task, self._settings)
 
     def outright(self) -> tuple[Solution, float] | None:
         """The optimum and its bound, if every link is required and no SDP could do better."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -32,13 +33,18 @@ class Regulator:
 
 
 def lqr(
-    A: np.ndarray, B: np.ndarray, weights: np.ndarray, start: np.ndarray | None = None
+    A: np.ndarray,
+    B: np.ndarray,
+    weights: np.ndarray,
+    start: np.ndarray | None = None,
+    deadline: float = math.inf,
 ) -> Regulator | None:
     """The best stabilising gain for semidefinite ``weights`` on [ξ; u]. ``None`` if none is found.
 
     Policy iteration settles it, from the gain ``start`` if that stabilises, and else from the gain
     that doubling finds for slightly larger weights. The Kalman predictor is the dual: its gain is
-    −Kᵀ and its error's covariance P, from ``lqr(A.T, C.T, the covariance of [w; v])``.
+    −Kᵀ and its error's covariance P, from ``lqr(A.T, C.T, the covariance of [w; v])``. The
+    ``deadline`` ends it with the gain that it has, if any.
     """
     n, dynamics = len(A), np.hstack([A, B])
     size = _sizes(dynamics, weights)
@@ -50,11 +56,13 @@ def lqr(
         if start is not None:
             yield start * size[n:, None] / size[:n]
         for floor in (1e-9, 1e-4, 1.0):
-            yield _doubled(dynamics, weights + floor * np.eye(len(weights)))
+            yield _doubled(dynamics, weights + floor * np.eye(len(weights)), deadline)
         yield np.zeros(B.T.shape)
 
     for K in starts():
-        if K is not None and (found := _iterated(dynamics, weights, K)):
+        if _passed(deadline):
+            break
+        if K is not None and (found := _iterated(dynamics, weights, K, deadline)):
             K, P = found.K * size[:n] / size[n:, None], found.P * size[:n] * size[:n, None]
             return Regulator(K, P, found.optimal)
     return None
@@ -141,7 +149,11 @@ def _sizes(dynamics: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.sqrt(cost)
 
 
-def _doubled(dynamics: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+def _passed(deadline: float) -> bool:
+    return deadline < math.inf and time.monotonic() >= deadline
+
+
+def _doubled(dynamics: np.ndarray, weights: np.ndarray, deadline: float) -> np.ndarray | None:
     """About the gain for definite weights, or ``None`` if the doubling diverges."""
     n = len(dynamics)
     A, B = dynamics[:, :n], dynamics[:, n:]
@@ -149,14 +161,16 @@ def _doubled(dynamics: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
     myopic, spread = np.hsplit(np.linalg.solve(R, np.hstack([S.T, B.T])), 2)
     for transition, _, P in islice(doublings(A - B @ myopic, B @ spread, Q - S @ myopic), 40):
         size = np.vdot(transition, transition)
-        if not (size < 1e60 and np.abs(P).max() < 1e100):
+        if not (size < 1e60 and np.abs(P).max() < 1e100) or _passed(deadline):
             break
         if size < 1e-6:
             return bellman(dynamics, weights, P)[0]
     return None
 
 
-def _iterated(dynamics: np.ndarray, weights: np.ndarray, K: np.ndarray) -> Regulator | None:
+def _iterated(
+    dynamics: np.ndarray, weights: np.ndarray, K: np.ndarray, deadline: float
+) -> Regulator | None:
     """Policy iteration from K, or ``None`` unless K stabilises."""
     n, found = len(dynamics), None
     for _ in range(60):
@@ -172,7 +186,7 @@ def _iterated(dynamics: np.ndarray, weights: np.ndarray, K: np.ndarray) -> Regul
         step = -_solved(M[n:, n:], slope)
         saving = -np.einsum("ij,ij->j", step, slope)
         found = Regulator(K, P, bool((saving <= 1e-13 * np.abs(np.diag(P)) + 1e-16).all()))
-        if found.optimal:
+        if found.optimal or _passed(deadline):
             break
         K = K + step
     return found

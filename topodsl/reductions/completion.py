@@ -179,7 +179,7 @@ class _Finisher:
     @cached_property
     def _floor(self) -> float:
         task = self.run.tasks[0]
-        return descent.control_floor(task) if task.has_objective else -math.inf
+        return descent.control_floor(task, self.run.settings) if task.has_objective else -math.inf
 
     @cached_property
     def _open_loop_cost(self) -> float:
