@@ -33,6 +33,26 @@ def swing() -> Plant:
     )
 
 
+def structure(seed: int, modes: int = 10) -> Plant:
+    """A flexible structure of 20 states, pushed and measured at two places, with poor sensors.
+
+    Each mode has 1 to 5 % damping. The sensors' noise is as large as the motion that the loads
+    cause, so the best predictor has a long memory.
+    """
+    rng = np.random.default_rng([1, seed])
+    turns, damping = (
+        np.geomspace(0.1, 2, modes) * rng.uniform(0.9, 1.1),
+        rng.uniform(0.01, 0.05, modes),
+    )
+    blocks = [[[0, w], [-w, -2 * zeta * w]] for w, zeta in zip(turns, damping, strict=True)]
+    A, shapes = linalg.expm(linalg.block_diag(*blocks)), rng.standard_normal((modes, 2))
+    B = np.kron(shapes * np.sqrt(damping * turns)[:, None], [[0], [1]])
+    C, W = np.kron(shapes, [[0], [1]]).T / modes, 0.3**2 * B @ B.T
+    motion = np.mean(np.diag(C @ linalg.solve_discrete_lyapunov(A, W) @ C.T))
+    noise = {"process_cov": W, "sensor_cov": motion}
+    return Plant.from_state_space(A, B, C, inputs=[1, 1], outputs=[1, 1], **noise)
+
+
 def lqg(plant: Plant) -> float:
     """The least mean of ‖y‖² + R‖u‖² on the measured outputs, with u(k) from y up to k − 1."""
     model = plant.model
@@ -44,17 +64,18 @@ def lqg(plant: Plant) -> float:
     return np.trace(P @ W) + np.trace(missed @ error) + np.trace(V)
 
 
-def designed(truth: Plant, episodes: list, prior: Neighbours | None = None):
+def designed(truth: Plant, episodes: list, prior: Neighbours | None = None, lag="auto"):
     """With all links, from the recording alone. Also any warnings."""
-    plant = Plant(truth.inputs, truth.outputs, "auto", prior)
+    plant = Plant(truth.inputs, truth.outputs, lag, prior)
     problem = Problem(plant, Data.from_episodes(episodes, Posterior(0.95))).add(H2Bound.lqr(1, R))
     return with_warnings(lambda: problem.solve("descent"))
 
 
-def trial(plant: Plant, samples: int, seed: int) -> tuple[float, float]:
+def trial(plant: Plant, samples: int, seed: int, lag="auto") -> tuple[float, float]:
     """The true cost over the promised one, and over LQG's. Both are infinite with no design."""
     rng = np.random.default_rng(seed)
-    design, _ = designed(plant, [run(plant, rng.uniform(-1, 1, (samples, len(plant.inputs))), rng)])
+    log = run(plant, rng.uniform(-1, 1, (samples, len(plant.inputs))), rng)
+    design, _ = designed(plant, [log], lag=lag)
     if design.gain is None:
         return np.inf, np.inf
     cost = design.true_cost(plant)
@@ -103,6 +124,14 @@ def promise_rows(trials: int):
             yield [make.__name__, samples, f"{np.sum(promised <= 1)} of {count}", *medians]
 
 
+def structure_rows(trials: int):
+    """Each trial draws another structure. A lag of 10 shows what a short fit would promise."""
+    for lag in "auto", 10:
+        promised, best = np.array([trial(structure(k), 6000, k, lag) for k in range(trials)]).T
+        medians = (f"{np.median(ratios):.3f}" for ratios in (promised, best))
+        yield [lag, f"{np.sum(promised <= 1)} of {trials}", *medians, f"{best.max():.3f}"]
+
+
 def grid_rows():
     """The last draw grows fivefold in a step, so its episodes must be short."""
     for seed, length in (1, 20), (2, 20), (5, 6):
@@ -118,6 +147,8 @@ def main() -> None:
     table(
         "plant | samples | promise kept | true over promised | true over LQG", promise_rows(trials)
     )
+    head = "lag | promise kept | true over promised | true over LQG | at worst"
+    table(head, structure_rows(trials // 5))
     ratios, warned = np.array([dead_band(seed) for seed in range(max(trials // 10, 1))]).T
     kept = f"{np.sum(ratios <= 1)} of {len(ratios)}"
     row = ["dead band", kept, f"{np.median(ratios):.2f}", int(warned.sum())]

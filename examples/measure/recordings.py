@@ -1,6 +1,6 @@
 """Real recordings, each from its untouched file to links and a controller for each agent.
 
-python examples/measure/recordings.py FOLDER [--method codesign] [FILE ...]
+python examples/measure/recordings.py FOLDER [--method codesign | --margin] [FILE ...]
 
 The files are other people's, and docs/evidence.md says where each is published. All get the same
 treatment: lag="auto", Posterior(0.95), the mean as operating point, and weights and a link cost
@@ -14,12 +14,15 @@ from pathlib import Path
 
 import numpy as np
 from scipy import linalg
+from trials import table
 
 from topodsl import (
     Data,
     DataWarning,
     Design,
+    DiskMargin,
     H2Bound,
+    MarginWarning,
     Plant,
     Posterior,
     Problem,
@@ -79,7 +82,7 @@ def declare(path: Path) -> Problem:
 
 def over_lqr(design: Design) -> float:
     """The cost on the fit, over that of SciPy's LQR on the fit."""
-    fit, (Ce, De) = design.certificate.uncertainty, design.weights()
+    fit, (Ce, De) = design.certificate.uncertainty, design.cost_weights
     A, B, _ = fit.dynamics
     P = linalg.solve_discrete_are(A, B, Ce.T @ Ce, De.T @ De)
     return design.nominal_cost / np.trace(fit.noise.T @ P @ fit.noise)
@@ -96,8 +99,9 @@ def choose_links(problem: Problem, full: Design, method: str) -> Design:
 
 def row(path: Path, method: str = "descent") -> list[str]:
     problem = declare(path)
-    layout, full = problem.layout, problem.solve("descent")
-    cells = [f"`{path.name}`", str(layout.lag)]
+    full = problem.solve("descent")
+    layout, older = full.layout, problem.uncertainty.layout.hidden // full.layout.p
+    cells = [f"`{path.name}`", f"{layout.lag + older}, {layout.lag}"]
     design = full if full.gain is None else choose_links(problem, full, method)
     if design.gain is None:
         return [*cells, design.reason]
@@ -116,19 +120,35 @@ def row(path: Path, method: str = "descent") -> list[str]:
     ]
 
 
+def margin_row(path: Path) -> list[str]:
+    """With all links: the disk margin as it comes, and what a margin of 0.5 costs."""
+    problem = declare(path)
+    free, held = problem.solve("descent"), problem.add(DiskMargin(0.5)).solve("descent")
+    cells = [f"`{path.name}`", f"{free.margins().disk:.2f}"]
+    if held.gain is None:
+        return [*cells, held.reason]
+    more = f"{held.control_cost / free.control_cost - 1:+.1%}"
+    return [*cells, f"{held.margins().disk:.2f}", more if held.verify() else "not verified"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("files", nargs="*", default=list(RECORDINGS))
     parser.add_argument("--method", default="descent")
+    parser.add_argument("--margin", action="store_true", help="ask for DiskMargin(0.5) instead")
     given = parser.parse_args()
     if missing := [
         f for f in given.files if f not in RECORDINGS or not (given.folder / f).exists()
     ]:
         parser.error(f"unknown, or not in {given.folder}: {', '.join(missing)}")
     warnings.simplefilter("ignore", DataWarning)  # The cross-checks are in the table.
+    warnings.simplefilter("ignore", MarginWarning)
+    if given.margin:
+        rows = (margin_row(given.folder / name) for name in given.files)
+        return table("recording | margin as it comes | with DiskMargin(0.5) | promised cost", rows)
     print(
-        "| recording | lag | all links over LQR | links | no control | fitted "
+        "| recording | lag, memory | all links over LQR | links | no control | fitted "
         "| promised | halves / longer lag | controllers |\n" + "|---" * 9 + "|"
     )
     for name in given.files:

@@ -52,11 +52,14 @@ class Identification:
         The positions in y of signals for feedforward. They depend on their own past alone, and
         every other output may depend on their past. An `EnergyBound` has no rows for them, and
         their rows of a ``disturbance_cov`` give way to their fitted innovation.
+    shifted : bool, optional
+        Whether each row holds u(k) and y(k + 1), as for ``compute_delay=0``.
     """
 
     plant: Plant
     data: Data
     exogenous: Sequence[int] = ()
+    shifted: bool = False
 
     @memory_errors_named()
     def choose_lag(self, deadline: float = math.inf) -> Identification:
@@ -165,7 +168,7 @@ class Identification:
 
     @cached_property
     def _experiment(self) -> Experiment:
-        return Experiment(self.plant, self.data, self.exogenous, available_memory)
+        return Experiment(self.plant, self.data, self.exogenous, available_memory, self.shifted)
 
     @cached_property
     def _other_fits(self) -> list[CrossCheckFit | None]:

@@ -139,6 +139,11 @@ def _identification(plant: Plant, data: Data) -> Identification:
     if not shift and not q:
         return Identification(replace(plant, memory=None) if plant.memory else plant, data)
     clean, episodes = data.screened, []
+    if len(still := np.flatnonzero(np.ptp(np.vstack(clean.measured)[:, :q], axis=0) == 0)):
+        raise DataError(
+            f"Measured signal {still[0]} never moves in the log, so its effect cannot be learnt "
+            "for `feedforward`. Record while it varies, or leave it out."
+        )
     for (u, y), w in zip(clean.episodes, clean.measured, strict=True):
         episodes.append((u[: len(u) - shift], np.hstack([y, w[:, :q]])[shift:], w[shift:, q:]))
     (u0, y0), w0 = data.offset, data.measured_offset
@@ -147,7 +152,9 @@ def _identification(plant: Plant, data: Data) -> Identification:
     changes["compute_delay"] = 1
     changes |= {"feedthrough": True} if shift else {}
     changes |= _with_extra_agent(plant, q) if q else {}
-    return Identification(replace(plant, **changes), moved, tuple(range(len(y0), len(y0) + q)))
+    return Identification(
+        replace(plant, **changes), moved, tuple(range(len(y0), len(y0) + q)), bool(shift)
+    )
 
 
 def _with_extra_agent(plant: Plant, q: int) -> dict[str, object]:

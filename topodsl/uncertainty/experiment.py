@@ -30,7 +30,8 @@ class Experiment:
     """The ``plant`` and its ``recorded`` data, with everything that has been worked out from them.
 
     ``exogenous`` lists the outputs that are really signals for feedforward. ``free_memory`` returns
-    the bytes that a fit may still take.
+    the bytes that a fit may still take. In a log that is ``shifted``, each row holds the outputs of
+    the next sample.
     """
 
     def __init__(
@@ -39,7 +40,9 @@ class Experiment:
         recorded: Data,
         exogenous: Sequence[int] = (),
         free_memory: Callable[[], float] = lambda: math.inf,
+        shifted: bool = False,
     ) -> None:
+        self.shifted = shifted
         self.plant, self.recorded, self.free_memory = plant, recorded, free_memory
         self.exogenous = np.array(sorted(exogenous), dtype=int)
         self.memo: dict[Hashable, Any] = {}
@@ -84,7 +87,9 @@ class Experiment:
     @once
     def _under(self, level: float) -> Experiment:
         data = self.recorded.under(Posterior(level))
-        other = Experiment(self.plant, data, self.exogenous.tolist(), self.free_memory)
+        other = Experiment(
+            self.plant, data, self.exogenous.tolist(), self.free_memory, self.shifted
+        )
         if other.data is data and self.data is self.recorded:
             other.windows = self.windows
         return other

@@ -65,7 +65,8 @@ def direct_term(experiment: Experiment, layout: Layout) -> Direct:
     loops = [_Loop(found, group) for group in groups]
     for loop in loops:
         loop.check_added_signal(plant.feedthrough)
-    if not keep or any_of([loop.direct for loop in loops]) >= DIRECT:
+    # In a shifted log the direct term is the next output, from which no input was computed.
+    if not keep or experiment.shifted or any_of([loop.direct for loop in loops]) >= DIRECT:
         return Direct(keep)
     if not any(loop.shows_feedback(len(loops)) for loop in loops):
         hidden = plant.feedthrough is None and any(loop.could_hide_feedback() for loop in loops)
