@@ -148,7 +148,7 @@ def main() -> None:
         "plant | samples | promise kept | true over promised | true over LQG", promise_rows(trials)
     )
     head = "lag | promise kept | true over promised | true over LQG | at worst"
-    table(head, structure_rows(trials // 5))
+    table(head, structure_rows(max(trials // 10, 1)))
     ratios, warned = np.array([dead_band(seed) for seed in range(max(trials // 10, 1))]).T
     kept = f"{np.sum(ratios <= 1)} of {len(ratios)}"
     row = ["dead band", kept, f"{np.median(ratios):.2f}", int(warned.sum())]

@@ -18,7 +18,7 @@ from pathlib import Path
 import control
 import numpy as np
 from scipy import linalg
-from trials import run, table
+from trials import table
 
 from topodsl import (
     Damping,
@@ -37,9 +37,12 @@ STEP, SENSOR, LOADS, R, BAND = 0.05, 1e-5, 0.01, 1e-4, (0.1, 2.5)
 COST = H2Bound.lqr(1, R)
 
 
-def operating_points(path: Path, lag: int | None = None) -> list[Plant]:
-    """The grid at each point, without its common angle, so that SciPy can score the loop."""
-    case, plants = json.loads(path.read_text()), []
+def operating_points(path: Path, lag: int | None = None) -> tuple[list[Plant], np.ndarray]:
+    """The grid at each point, and how the loads enter at the first.
+
+    The common angle is left out, so that SciPy can score the loop.
+    """
+    case, plants, entering = json.loads(path.read_text()), [], []
     for point in case["points"]:
         A, B, C, loads = (np.array(point[key]) for key in ("A", "B", "C", "Bd"))
         poles, modes = np.linalg.eig(A)
@@ -49,7 +52,8 @@ def operating_points(path: Path, lag: int | None = None) -> list[Plant]:
         options = {"process_cov": E @ E.T, "sensor_cov": SENSOR**2, "lag": lag, "dt": STEP}
         agents = {key: case[key] for key in ("inputs", "outputs")}
         plants.append(Plant.from_state_space(both.A, B, both.C, **agents, **options))
-    return plants
+        entering.append(E)
+    return plants, entering[0]
 
 
 def closed(law: control.StateSpace, plant: Plant) -> np.ndarray:
@@ -97,12 +101,21 @@ def scores(design, plants: list[Plant]) -> list[str]:
     ]
 
 
-def log_rows(plant: Plant, samples: int, seeds: int):
-    """From a log under white probing of deviation 0.01, with all links."""
+def log(plant: Plant, E: np.ndarray, samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Under white probing of deviation 0.01, after 500 samples in which the grid settles."""
+    model, rng = plant.model, np.random.default_rng(seed)
+    u = 0.01 * rng.standard_normal((samples + 500, model.B.shape[1]))
+    v, w = np.hsplit(rng.standard_normal((len(u), len(model.C) + E.shape[1])), [len(model.C)])
+    grid = control.ss(model.A, np.hstack([model.B, E]), model.C, 0, STEP)
+    y = control.forced_response(grid, inputs=np.hstack([u, w]).T).outputs.T + SENSOR * v
+    return u[500:], y[500:]
+
+
+def log_rows(plant: Plant, E: np.ndarray, samples: int, seeds: int):
+    """A design with all links from each log."""
     for seed in range(seeds):
-        rng, start = np.random.default_rng(seed), time.process_time()
-        u, y = run(plant, 0.01 * rng.standard_normal((samples + 500, sum(plant.inputs))), rng)
-        data = Data(u[500:], y[500:], Posterior(0.95))
+        (u, y), start = log(plant, E, samples, seed), time.process_time()
+        data = Data(u, y, Posterior(0.95))
         design = (
             Problem(Plant(plant.inputs, plant.outputs, "auto"), data).add(COST).solve("descent")
         )
@@ -125,14 +138,14 @@ def main() -> None:
     given = parser.parse_args()
     warnings.simplefilter("ignore", TopodslWarning)
     if given.case == "logs":
-        plant = operating_points(given.folder / f"{given.grid}.json")[0]
-        rows = log_rows(plant, given.samples, given.seeds)
+        plants, E = operating_points(given.folder / f"{given.grid}.json")
+        rows = log_rows(plants[0], E, given.samples, given.seeds)
         return table("seed | memory | promised | true | seconds", rows)
     if given.case == "local":
-        plants = operating_points(given.folder / "ieee39.json", lag=3)
+        plants, _ = operating_points(given.folder / "ieee39.json", lag=3)
         topology, demands = Topology.fixed([]), [DiskMargin(0.45), Damping(0.08, band=BAND)]
     else:
-        plants = operating_points(given.folder / "kundur_weak.json", lag=4)
+        plants, _ = operating_points(given.folder / "kundur_weak.json", lag=4)
         topology = (Topology.fixed if given.case == "robust" else Topology)("all", delay=2)
         demands = [DiskMargin(0.6), Damping(0.25, band=BAND), SurviveOutage()]
     problem = Problem(plants[0], topology=topology, scenarios=plants[1:]).add(COST, *demands)
