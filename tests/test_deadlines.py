@@ -84,8 +84,8 @@ def unstable():
     return Problem(Plant.from_state_space(A, B, **TWO), topology=Topology("all", cost=0.1))
 
 
-def noisy_model(sensor_cov=0.1):
-    plant = Plant.from_state_space(A, B, np.eye(2), **TWO, load_cov=1, sensor_cov=sensor_cov)
+def noisy_model():
+    plant = Plant.from_state_space(A, B, np.eye(2), **TWO, load_cov=1, sensor_cov=0.1)
     return Problem(plant, topology=Topology("all", cost=0.1))
 
 
@@ -124,10 +124,17 @@ def test_the_time_may_end_at_every_place_that_reads_the_clock(
         check(design, best if same or design.gain is None else design, clock)
 
 
+def double_integrator():
+    model = [[1, 0.5], [0, 1]], [0.125, 0.5], [1, 0]
+    return Problem(
+        Plant.from_state_space(*model, inputs=[1], outputs=[1], load_cov=1, sensor_cov=1)
+    )
+
+
 def test_a_memory_that_a_time_limit_cut_short_is_not_kept():
-    problem = noisy_model(sensor_cov=30).add(COST)
+    problem = double_integrator().add(COST)
     assert problem.solve("descent", time_limit=0).layout.lag == 1
-    assert problem.solve("descent").layout.lag == noisy_model(30).add(COST).layout.lag > 1
+    assert problem.solve("descent").layout.lag == double_integrator().add(COST).layout.lag > 1
 
 
 @pytest.mark.parametrize("method", METHODS)

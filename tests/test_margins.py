@@ -224,7 +224,7 @@ def test_the_quick_look_finds_the_few_thin_inputs_among_many(monkeypatch, dense)
 
 
 def test_margins_need_a_controller_and_the_right_plant(chain):
-    none = chain.without_gain("It failed.")
+    none = replace(chain, status="unknown", gain=None, certificate=None, reason="It failed.")
     assert none.margin_summary() == []
     for method in none.margins, none.poles, none.plot_poles:
         with pytest.raises(NoControllerError):

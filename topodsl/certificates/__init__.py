@@ -1,1 +1,1 @@
-"""The check of a design, in NumPy alone."""
+"""The check of a design, with no solver."""

@@ -275,14 +275,17 @@ def _generic(exact: dict[str, Any]) -> dict[str, Any]:
 
 
 def _unseen_marginal_states(A: np.ndarray, C: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the motions that neither decay, grow exponentially, nor show in y."""
+    """An orthonormal basis of the motions that neither decay, nor grow, nor show in y."""
     if _plainly_observable(A, C) or np.all(np.abs(np.abs(np.linalg.eigvals(A)) - 1) >= MARGINAL):
         return np.zeros((len(A), 0))
     F, Z, count = linalg.schur(A, sort=lambda real, imag: abs(np.hypot(real, imag) - 1) < MARGINAL)
     F, Z = F[:count, :count], Z[:, :count]
     shown = np.vstack([C @ Z @ np.linalg.matrix_power(F, k) for k in range(count + 1)])
     _, sizes, directions = np.linalg.svd(shown)
-    return Z @ directions[np.count_nonzero(sizes > UNSEEN) :].T
+    unseen = directions[np.count_nonzero(sizes > UNSEEN) :].T
+    # A repeated mode can grow without bound, as a double integrator does. That is an instability.
+    bounded = np.abs(np.linalg.matrix_power(unseen.T @ F @ unseen, 2**18)).max(initial=0) < 100
+    return Z @ unseen[:, : None if bounded else 0]
 
 
 def _plainly_observable(A: np.ndarray, C: np.ndarray) -> bool:

@@ -134,6 +134,8 @@ class _Finisher:
             or (found.status == "infeasible" and not searched)
         ):
             return found
+        if found.status == "optimal" and not task.choices.count:
+            return found  # With no link to save, the optimum of the declared relaxation stands.
         if found.solution is not None:
             best = self._total(task, found.solution)
             best -= abs(best) * (NEAR if searched else 0)

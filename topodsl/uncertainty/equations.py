@@ -36,7 +36,7 @@ def once(function: Function) -> Function:
 
     @functools.wraps(function)
     def remembered(owner: Any, *arguments: Hashable) -> Any:
-        if (key := (function, *arguments)) not in owner.memo:
+        if (key := (remembered, *arguments)) not in owner.memo:
             owner.memo[key] = function(owner, *arguments)
         return owner.memo[key]
 
