@@ -184,7 +184,9 @@ class Table:
     def margins(self):
         """Descent at link cost 20 for a disk margin, and over late links, against plain descent."""
         base = self.row(f"{self.grid}: plain", "demanding", self.grid, 20)
-        self.row("  DiskMargin(0.5)", "demanding", self.grid, 20, margin=0.5, against=base)
+        for margin in 0.5, 0.7:  # The first hardly binds.
+            label = f"  DiskMargin({margin})"
+            self.row(label, "demanding", self.grid, 20, margin=margin, against=base)
         self.row("  delay=1", "demanding", self.grid, 20, delay=1, against=base)
 
     def mesh(self):
