@@ -13,12 +13,13 @@ import contextlib
 import json
 import statistics
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 from scipy import linalg, signal
 
-from topodsl import H2Bound, Plant, Problem
+from topodsl import H2Bound, MarginWarning, Plant, Problem
 
 
 def sampled(entry, step, noise):
@@ -64,6 +65,7 @@ def main():
     parser.add_argument("--noise", type=float, default=1.0, help="multiplies the sensor variance")
     parser.add_argument("--method", default="descent")
     options = parser.parse_intermixed_args()
+    warnings.simplefilter("ignore", MarginWarning)  # LQG itself has no margin to speak of.
     plants = json.loads(options.file.read_text())
     ratios, times, harmful = [], [], 0
     for name in options.names or plants:

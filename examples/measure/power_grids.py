@@ -151,7 +151,7 @@ def main() -> None:
     problem = Problem(plants[0], topology=topology, scenarios=plants[1:]).add(COST, *demands)
     start = time.process_time()
     if given.case == "links":
-        designs = problem.sweep([2e-10, 1e-9, 3e-9, 6e-9, 3e-8], "descent")
+        designs = problem.sweep([2e-10, 1e-9, 2e-9, 4e-9, 8e-9, 3e-8], "descent")
     else:
         designs = [problem.solve("descent")]
     print(f"{time.process_time() - start:.0f} s")

@@ -28,6 +28,9 @@ STAKE = 0.15
 MEASURED_SHARE = 0.1
 """The share of those evaluations that a search under measures gets. One takes ten times as long."""
 
+FEWEST_MEASURED = 400
+"""It gets at least so many, which is enough to try a handful of other links."""
+
 ROUND = 4
 """The restarts that run side by side, if there are fewer tasks than that."""
 
@@ -122,24 +125,37 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
     """Fill the ``archive`` of an objective with measures, from the ``first`` search without them.
 
     A measure takes many times as long as the cost. So each task starts from the best links of that
-    search, and looks at other links only if the measures cost it something.
+    search, and looks at other links only if the measures cost it something. Meeting them from
+    afar is dear, so a task first thins out the designs of the cheaper ones, which meet them.
     """
-    effort = archive.objective.effort
-    allowance = _allowance(archive) * MEASURED_SHARE * len(pricings) ** -0.7
+    effort, loops = archive.objective.effort, len(archive.objective.members)
+    allowance = loops * max(_allowance(archive) * MEASURED_SHARE, FEWEST_MEASURED)
+    binding = False
+
+    def least_merit(pricing: LinkPrices) -> float:
+        kept = (node for node in archive.ranked(pricing) if node.point.kept)
+        return next((node.merit(pricing) for node in kept), np.inf)
+
     for pricing in sorted(pricings, key=lambda pricing: pricing.prices.sum()):
-        for best in first.ranked(pricing)[:1]:
-            node = archive.nodes.get(best.chosen.tobytes()) or archive.tighten(
-                best.chosen, best.point
-            )
-            if node and node.point.kept and node.point.value < best.point.value * (1 + 10 * PAYS):
-                continue
+        if not (ranked := first.ranked(pricing)) or (effort.stopped and archive.nodes):
+            continue
+        best, searching = ranked[0], archive.choices.count > 0
+        if binding and searching:
+            Exploration(archive, pricing, allowance / 2, allowance).begin()
+        if best.chosen.tobytes() not in archive.nodes and best.merit(pricing) < least_merit(
+            pricing
+        ):
+            node = archive.tighten(best.chosen, best.point)
             archive.top = archive.top or node
-            if node and archive.choices.count and not effort.stopped:
-                exploration = Exploration(archive, pricing, allowance, allowance / 2)
-                exploration.take(0)
-                if first.top and not any(item.point.kept for item in archive.ranked(pricing)):
-                    archive.top = archive.tighten(first.top.chosen, first.top.point) or archive.top
-                    Exploration(archive, pricing, allowance, allowance).begin()
+        if least_merit(pricing) < best.merit(pricing) + 10 * PAYS * best.point.value:
+            continue
+        binding = archive.top is not None
+        if binding and searching and not effort.stopped:
+            Exploration(archive, pricing, allowance * len(pricings) ** -0.7, allowance / 2).take(0)
+        if searching and first.top and least_merit(pricing) == np.inf and not effort.stopped:
+            archive.top = archive.tighten(first.top.chosen, first.top.point) or archive.top
+            if archive.top:
+                Exploration(archive, pricing, allowance, allowance).begin()
 
 
 def _allowance(archive: Archive) -> float:

@@ -111,9 +111,8 @@ class _Finisher:
         reason = f"{why}, so descent took over. {again.reason}".strip()
         again = replace(again, reason=reason, sdp_solves=again.sdp_solves + found.sdp_solves)
         if again.solution is None:
-            return (
-                again if self.run.minimises_control_cost else replace(again, lower_bound=-math.inf)
-            )
+            keeps = self.run.minimises_control_cost or again.status == "infeasible"
+            return again if keeps else replace(again, lower_bound=-math.inf)
         return self._stated(task, again.solution, again, reason)
 
     def _refined(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
