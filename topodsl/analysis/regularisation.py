@@ -1,4 +1,9 @@
-"""The regularisation weight κ that a fit calls for, judged by trying gains on plausible plants."""
+"""The regularisation weight κ that a fit calls for, judged by trying gains on plausible plants.
+
+A gain is scored on plants that are drawn from the posterior. Gains are compared first by how far
+their share of unstable draws is too large, and then by a high quantile of their cost. κ climbs
+through `SCHEDULE` while the Riccati gain is unstable too often or its score improves.
+"""
 
 from __future__ import annotations
 
@@ -16,24 +21,30 @@ from topodsl.running.workers import run_all
 from topodsl.uncertainty.region import UncertaintySet
 
 SCHEDULE = tuple(4.0**step for step in range(8))
-"""The values of κ. At 1 the term is about the expected loss."""
+"""The values of κ that are tried. At 1, the added term is about the loss that the fit's error is
+expected to cause."""
 
 WORTH = 0.03
 """A larger κ must lower the drawn plants' cost by this share."""
 
 BEYOND = 12.5
-"""A choice is made on so many draws that this many are expected beyond the level."""
+"""κ is chosen on enough draws that this many are expected beyond the promised quantile."""
 
 DRAWS, WORK = 1000, 1e9
-"""The most draws of a check, and what it may take of draws × (entries of ξ)³."""
+"""A check makes `DRAWS` draws, or more at a level close to 1. It makes fewer if the number of draws
+times the cube of the length of ξ would exceed `WORK`."""
 
 LARGE, HORIZON = 600, 20
-"""From this length of ξ on, a Riccati equation is dear. The cost to go is then that of so many
-steps, and κ starts at its least."""
+"""From a ξ of `LARGE` entries on, a Riccati equation takes too long. The cost to go over `HORIZON`
+steps is used instead, and κ starts at its least value."""
 
 
 class Score(NamedTuple):
-    """By how much the share of unstable draws is too large, and else the cost that most keep."""
+    """How a gain does on the drawn plants. Lower is better, and ``excess`` is compared first.
+
+    ``excess`` is the share of unstable draws beyond the few that are tolerated. ``cost`` is the
+    highest cost once that many of the worst draws are left out.
+    """
 
     excess: float
     cost: float
@@ -78,7 +89,7 @@ class Regularisation:
         return None if found is None else found.K
 
     def first_step(self, deadline: float = math.inf) -> int:
-        """Climb for as long as that pays."""
+        """The index into `SCHEDULE` at which a larger κ stops improving the Riccati gain."""
         chosen, best = 0, Score(math.inf, math.inf)
         for step in range(len(SCHEDULE)):
             if time.monotonic() >= deadline or (K := self.gain(step)) is None:
@@ -91,7 +102,7 @@ class Regularisation:
         return chosen
 
     def score(self, K: np.ndarray, deadline: float = math.inf) -> Score:
-        """Stricter than the check, so that a gain which passes here seldom fails there."""
+        """Score K more strictly than the final check, so that a pass here seldom fails there."""
         if (key := K.tobytes()) not in self._scores:
             count = min(self.affordable, DRAWS, round(BEYOND / (1 - self.level)))
             costs = np.sort(self.costs(K, promise.CHOOSING, count, deadline))

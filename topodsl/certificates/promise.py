@@ -24,7 +24,7 @@ ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Promise:
-    """A gain was checked on so many ``draws``, of which the share ``stable`` was stable.
+    """The record of a check on ``draws`` plants, of which the share ``stable`` was stable.
 
     ``caution`` is the regularisation weight κ that it was designed with. ``other_cost`` is the
     part of the control cost that is no H2 term, and so holds on the fitted plant alone.
@@ -47,8 +47,9 @@ def drawn_costs(
 ) -> np.ndarray:
     """The cost of K for ``weights`` = [Ce De] on ``count`` drawn plants; infinite if unstable.
 
-    Plants come in batches, of which only that ``share`` is run. A batch depends on the seed and its
-    place alone, and NumPy's legacy stream is frozen, so a saved design meets the same plants again.
+    The plants are drawn in batches, and the slice ``share`` selects the batches to run. A batch
+    depends only on the seed and on its position, and NumPy's legacy random stream never changes. So
+    a saved design is checked on the same plants again.
     """
     assert region.plausible is not None
     layout, n, (A, B, E) = region.layout, K.shape[1], region.layout.shift
@@ -69,7 +70,10 @@ def drawn_costs(
 
 
 def quantile_bound(costs: np.ndarray, level: float, risk: float = RISK) -> float:
-    """The least order statistic that is above the ``level`` quantile, but for that ``risk``."""
+    """An upper bound on the ``level`` quantile that is wrong with probability at most ``risk``.
+
+    It is the least of the ``costs`` that serves, or infinity if there are too few of them.
+    """
     safe = special.bdtrc(np.arange(len(costs)), len(costs), level) <= risk
     return float(np.sort(costs)[safe.argmax()]) if safe.any() else math.inf
 

@@ -1,4 +1,9 @@
-"""Local methods: descend on the certified cost itself, with no relaxation of the structure."""
+"""Local methods: descend on the certified cost itself, with no relaxation of the structure.
+
+Start with `run`, which finds the best gain with every link (`centralized`), searches over the links
+(`links`), and certifies the best designs (`certify`). On each set of links, `minimise` finds a
+local minimum of the function in `objective`.
+"""
 
 from collections.abc import Sequence
 

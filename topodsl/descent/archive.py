@@ -1,4 +1,9 @@
-"""The sets of links that a descent has tried, with the best gain found on each."""
+"""The sets of links that a descent has tried, with the best gain found on each.
+
+A choice is one yes-or-no decision on links, and ``chosen`` is the vector b of all of them. A node
+is a `Candidate`: one such vector, with the best local minimum found on its links. The root is the
+point of the centralized design, which has every link.
+"""
 
 from __future__ import annotations
 
@@ -25,24 +30,28 @@ from topodsl.descent.starts import carried, shaken
 from topodsl.descent.tighten import tightened
 
 MEMORY = 1_000_000
-"""How many entries of X are kept for each task, in the nodes that are best for it."""
+"""The archive keeps each task's best nodes, as many as hold this many entries of X in all."""
 
 
 @dataclass(eq=False)
 class Candidate:
-    """The choices b and a local minimum on their links."""
+    """A node of the search: the choices b and a local minimum on their links.
+
+    ``changes`` caches the estimated change in value from flipping each choice.
+    """
 
     chosen: np.ndarray
     point: Point
     changes: np.ndarray | None = None
 
     def merit(self, pricing: LinkPrices) -> float:
+        """What the search minimises: the value, the link cost and a penalty on costs above γ²."""
         penalty = float(pricing.penalty(self.point.costs))
         return self.point.value + pricing.link_cost(self.chosen) + penalty
 
 
 class Findings(NamedTuple):
-    """What a fork adds to its archive."""
+    """The nodes that a job found on its copy of the archive, and the effort that it spent."""
 
     nodes: list[Candidate]
     tries: Counter[bytes]
@@ -51,9 +60,10 @@ class Findings(NamedTuple):
 
 
 class Archive:
-    """Gains do not depend on link prices, so all the tasks of a sweep share one archive.
+    """The best node on each set of links, and how often each set has been tried.
 
-    ``top`` is a node with every link that is worth a thought.
+    Gains do not depend on link prices, so all the tasks of a sweep share one archive. ``top`` is a
+    dense node from which searches start. It has every candidate link, or a shortlist of them.
     """
 
     def __init__(
@@ -101,6 +111,7 @@ class Archive:
         return 1 - self.root.value / merit if merit > 0 else 0.0
 
     def changes(self, node: Candidate) -> np.ndarray:
+        """The `second_order_estimate` at ``node``, which is computed once."""
         if node.changes is None:
             node.changes = self.second_order_estimate(node.chosen, node.point)
         return node.changes
@@ -117,7 +128,10 @@ class Archive:
         return self.choices.per_option(changes)
 
     def modelled(self, chosen: np.ndarray, point: Point) -> Point:
-        """``point`` carried to fewer links by the metric alone, with each agent on its own."""
+        """Predict ``point`` on fewer links from the Gauss-Newton model, without an evaluation.
+
+        The model ignores the blocks of H that couple different agents.
+        """
         owner = self.layout.input_owner
         H = point.H * (owner[:, None] == owner)
         K = self.space(chosen).nearest(point.K, H, point.X)
@@ -163,9 +177,9 @@ class Archive:
     def settle(
         self, chosen: np.ndarray, point: Point | None, target: float = math.inf, slight: float = 0
     ) -> Candidate | None:
-        """Descend from a ``point`` on these links, if there is one, and return their best node.
+        """Descend from ``point`` on these links, unless it is ``None``, and return their best node.
 
-        It ends early once a few steps gain less than ``slight``.
+        The descent ends early once a few steps lower the value by less than ``slight``.
         """
         self.tries[chosen.tobytes()] += 1
         objective = self.objective.on(self.choices.delta(chosen))
@@ -208,7 +222,7 @@ class Archive:
         return fork
 
     def until(self, deadline: float) -> Archive:
-        """A copy to work on, whose effort is its own."""
+        """A copy of the archive with this ``deadline`` and its own count of evaluations."""
         own = copy.copy(self)
         own.objective = replace(self.objective, effort=Effort(deadline))
         own.nodes, own.tries, own.rng = dict(self.nodes), self.tries.copy(), copy.deepcopy(self.rng)

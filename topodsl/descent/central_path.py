@@ -46,9 +46,10 @@ def centred(
 ) -> tuple[Iterate | None, Iterate] | None:
     """Minimise cost·v + ridge·v² / 2 − μ Σ log det S, by Mehrotra's method from any ``start``.
 
-    The second iterate is the last with a gap above ``halfway``: a good start for a similar problem.
-    The first is ``None`` if the cost is sure to be more than ``enough``. There is no answer
-    at all after the ``deadline``.
+    It returns two iterates. The first is the minimiser, or ``None`` if the cost is sure to exceed
+    ``enough``. The second is the last iterate whose duality gap was above ``halfway``, which is a
+    good start for a similar problem. The whole result is ``None`` if the method fails or the
+    ``deadline`` passes.
     """
     point, waypoint, left = start, start, np.ones(2)  # of the primal and the dual residual
     order, full = sum(S.shape[0] * S.shape[1] for S in start.S), 0

@@ -26,10 +26,11 @@ def centralized(
     start: np.ndarray | None = None,
     way_in: Callable[[], np.ndarray | None] = lambda: None,
 ) -> tuple[Objective, Point | None]:
-    """The landscape with its barrier set, and its minimum over all gains if one is found.
+    """Set the objective's barrier, and return it with a minimum over all gains, if one is found.
 
-    It descends from the gain ``start``, in the plant's units, or else from the Riccati gain. If
-    that is outside the loops or the remainder, ``way_in`` may give a gain that is inside.
+    The descent begins at the gain ``start``, in the plant's units, or else at the Riccati gain. If
+    that leads to no feasible point, or misses the general constraints, ``way_in`` is asked for
+    another gain to start from.
     """
     layout = objective.region.layout
     space = Pattern(layout, np.ones((layout.agents,) * 2, dtype=bool))
@@ -65,7 +66,11 @@ def centralized(
 def settled(
     objective: Objective, space: Space, point: Point, tolerance: float, steps: int
 ) -> tuple[Objective, Point | None]:
-    """A local minimum, and the landscape with a barrier whose weight has followed the cost."""
+    """Find a local minimum, and return the objective with it.
+
+    The barrier's weight is a share of the cost. So the descent is repeated with a new weight until
+    the cost stops changing much.
+    """
     found: Point | None = point
     for _ in range(4):
         if not objective.bare:
@@ -144,9 +149,10 @@ def lower_bound(objective: Objective, point: Point | None) -> float:
 
 
 def least_cost(objective: Objective, point: Point | None, others: float | None = None) -> float:
-    """A control cost that no gain beats. ``others`` bounds the terms that are not H2.
+    """A lower bound on the control cost of any gain.
 
-    Without it, one that has no closed form may be as low as −∞.
+    ``others`` is a lower bound on the terms that are not H2. If it is not given and some term has
+    no closed form, the result is −∞.
     """
     task, members = objective.goals.task, objective.members
     if others is None:

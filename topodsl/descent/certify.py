@@ -24,11 +24,12 @@ from topodsl.numerics.riccati import Covariance, worst_covariance
 from topodsl.running.result import Solution
 
 TIGHTER = {1e-10: 2e-8, 1e-12: 1e-6, 1e-13: 2e-5, 2e-14: 5e-5, 5e-15: math.inf}
-"""The room that the LMIs get, relative to each signal's variance, and what share of the cost it may
-take before less is tried. The more room, the surer the check passes on another machine too."""
+"""The margins that are tried for the LMIs, relative to each signal's variance. Each maps to the
+share by which it may raise the cost before the next smaller margin is tried. A larger margin makes
+it surer that the check also passes on another machine."""
 
 LOOSER = (1e-8, 1e-6, 1e-4)
-"""The room that is tried if none of those passes."""
+"""The larger margins that are tried if none of those passes the check."""
 
 RISES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 """The shares by which the level of an H∞ cost may rise to make room for its certificate."""
@@ -40,7 +41,10 @@ Least = tuple[np.ndarray, np.ndarray, float]
 def certify(
     objective: Objective, point: Point, delta: np.ndarray, K: np.ndarray | None = None
 ) -> Solution | None:
-    """``K`` is the point's gain in the plant's units, where rounding must not change it."""
+    """The solution at ``point`` on the links δ, or ``None`` if no certificate passes its check.
+
+    Pass ``K``, the point's gain in the plant's units, if rounding must not change it.
+    """
     basis, free = objective.goals.basis, objective.goals.free_entries(delta)
     if K is None:
         K = (
@@ -75,7 +79,7 @@ def certificate_from(
 def measured(
     task: Task, certificate: Certificate, K: np.ndarray, delta: np.ndarray
 ) -> Certificate | None:
-    """With a claim for each of the task's measured constraints that has none, if those hold."""
+    """Add a claim for each measured constraint that has none. Return ``None`` if one fails."""
     claimed = {claim.name for claim in certificate.claims}
     if not (lacking := [reading for reading in task.measured if reading.name not in claimed]):
         return certificate
@@ -89,7 +93,7 @@ def measured(
 def _tightest(
     objective: Objective, point: Point, K: np.ndarray, delta: np.ndarray
 ) -> Certificate | None:
-    """One loop's certificate with the least room that passes its check, measures aside."""
+    """One loop's certificate without its measures, at a margin that passes and costs little."""
     if objective.general and not objective.effort.stopped:
         tight = objective.inner(point.K, point, 1e-7 * objective.scale)
         point = replace(point, inner=tight) if tight and tight.kept else point
@@ -107,7 +111,7 @@ def _tightest(
 
 
 def _holds(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> bool:
-    """A constraint's own ``verify`` may check less than it wrote."""
+    """Check the snapshots too, since a constraint's own ``verify`` may check less than it wrote."""
     snapshots = (claim.snapshot for claim in certificate.claims if claim.snapshot)
     return all(snapshot.holds for snapshot in snapshots) and bool(certificate.check(K, delta))
 
@@ -139,7 +143,10 @@ def _certificate(
 
 
 def _least(objective: Objective, point: Point, k: int, margin: float) -> Least | None:
-    """Loop k's. Each signal's room follows the terms that cancel in its variance."""
+    """The least X of loop k that leaves this ``margin``, with its multipliers and its level.
+
+    A signal gets more room if large terms cancel in its variance, since rounding grows with those.
+    """
     loop, logs, level, n = objective.loops[k], point.logs[k], point.levels[k], len(objective.xi)
     if loop.price:  # The room raises the norm, which the level may barely exceed.
         level *= 1 + 0.01 * margin**0.5

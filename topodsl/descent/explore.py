@@ -1,4 +1,12 @@
-"""The search over links for one task: flips, swaps and restarts."""
+"""The search over links for one task: flips, swaps and restarts.
+
+The search first thins out a dense design. It then tries moves, which flip one or a few choices, in
+the order of their estimated merit. After `PATIENCE` moves in a row have failed, it restarts.
+
+Even turns restart by perturbing the gain on the same links. Odd turns cycle through three ways of
+changing the links: add a link to many agents and thin out again, flip a few links at random, or
+choose all links anew from randomly perturbed estimates of their worth.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +22,17 @@ from topodsl.descent.moves import moves
 from topodsl.descent.thinning import shortlist, thin
 
 PAYS = 3e-4
-"""The least share of the merit that counts as a gain worth searching on for."""
+"""An improvement counts as progress only if it lowers the merit by at least this share."""
 
 PATIENCE = 25
 """Moves in a row that find nothing better, before a restart."""
 
 
 class Exploration:
-    """It ends after ``allowance`` evaluations, or after ``patience`` of them without a gain."""
+    """One task's search over links.
+
+    It ends after ``allowance`` evaluations in all, or after ``patience`` of them with no progress.
+    """
 
     def __init__(
         self, archive: Archive, pricing: LinkPrices, allowance: float, patience: float
@@ -33,14 +44,18 @@ class Exploration:
 
     @property
     def idle(self) -> int:
-        """The evaluations since the last gain that paid."""
+        """The number of evaluations since the search last made progress."""
         return self.effort.evaluations - self.paid
 
     def spent(self, share: float = 1.0) -> bool:
         return self.effort.stopped or self.effort.evaluations - self.start >= share * self.allowance
 
     def changes(self, node: Candidate) -> np.ndarray:
-        """The forecast, but a link is worth at least what was missed when it was last dropped."""
+        """The estimated change in value from flipping each choice of ``node``.
+
+        If a link was dropped before, dropping it is taken to cost at least what adding it back was
+        then estimated to save.
+        """
         changes = self.archive.changes(node)
         return np.where(node.chosen, np.maximum(changes, self.missed), changes)
 
@@ -65,7 +80,7 @@ class Exploration:
             self.improve(node)
 
     def regrow(self, node: Candidate) -> Candidate | None:
-        """Give many agents one more link, more or less the one they miss most, and thin out."""
+        """Give many agents the link that they miss most, with some randomness, and thin out."""
         archive, chosen = self.archive, node.chosen.copy()
         wanted = -archive.changes(node) / (self.pricing.prices + 1e-6 * node.point.value)
         order = np.argsort(-wanted * np.exp(0.4 * archive.rng.standard_normal(len(chosen))))
@@ -75,7 +90,7 @@ class Exploration:
         return thin(archive, self.pricing, grown, self.spent) if grown else None
 
     def comply(self) -> Candidate | None:
-        """The allowed links that the forecast at the top node likes best, with some jitter."""
+        """Visit the allowed links that randomly perturbed estimates at the top node rate best."""
         archive, pricing, top = self.archive, self.pricing, self.archive.top
         assert top is not None
         changes = np.abs(archive.changes(top))

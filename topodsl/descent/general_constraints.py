@@ -49,7 +49,7 @@ class Inner:
     value: float
     cost: float
     room: float
-    """The sum of the log det of every slack."""
+    """The sum of log det S over all the slack matrices S."""
     slope: np.ndarray
     kept: bool
     z: np.ndarray
@@ -57,7 +57,10 @@ class Inner:
 
 
 class Setting(NamedTuple):
-    """The links, the barrier's weight, a typical cost, the barrier's zero, and the deadline."""
+    """The links, the barrier's weight, a typical cost, a reference solve, and the deadline.
+
+    ``datum`` is the SDP's solution where the barrier was set. The barrier is measured from there.
+    """
 
     delta: np.ndarray
     barrier: float
@@ -67,7 +70,7 @@ class Setting(NamedTuple):
 
 
 class GeneralConstraints:
-    """``solves`` counts its SDPs."""
+    """The one SDP that holds all these ``readings``. ``solves`` counts its solves."""
 
     def __init__(self, task: Task, readings: Sequence[Reading]) -> None:
         self.task, self.readings, self.solves = task, readings, 0
@@ -184,7 +187,7 @@ class GeneralConstraints:
         return lift
 
     def _pencils(self, entries: np.ndarray, allowed: float, share: float) -> list[Pencil]:
-        """In the variables and t. While t is below ``allowed``, every LMI holds.
+        """The LMIs and rows as pencils in the variables and t. They hold if t is below ``allowed``.
 
         The Lyapunov matrix of a constraint that has no scale is kept from shrinking away. Its
         LMIs get only a ``share`` of t, so that they harden as the barrier fades.

@@ -1,4 +1,4 @@
-"""A task's constraints, sorted by what they wrote into how a local method honours them."""
+"""Sort a task's constraints by the way in which a local method enforces them."""
 
 from __future__ import annotations
 
@@ -18,9 +18,12 @@ from topodsl.lowering.task import Task
 
 @dataclass(eq=False)
 class Demands:
-    """One Lyapunov matrix: what makes it least, what it costs, and what caps it.
+    """What the constraints ask of one Lyapunov matrix.
 
-    With no ``contraction`` it is the X of stability. ``price`` is that of the contraction's level.
+    The matrix is the least one that satisfies ``contraction``, or the X of stability if that is
+    ``None``. ``price`` is the objective's coefficient on the contraction's level, which bounds a
+    squared H∞ norm. ``costs`` are the variances in the objective, and ``caps`` are the variances
+    that only have an upper limit.
     """
 
     contraction: Contraction | None = None
@@ -30,11 +33,14 @@ class Demands:
 
 
 class Goals:
-    """The ``closed`` constraints need no SDP. The ``rest`` share one, with K fixed. The
-    ``measured`` ones are held by their own measure of the closed loop.
+    """A task's constraints in three groups.
 
-    ``homes`` maps a constraint's name and Lyapunov matrix to one of the ``demands``, and to the
-    multiple of that one's matrix which it is.
+    The ``closed`` constraints have a closed form, and need no SDP. The ``rest`` are the general
+    constraints, which share one SDP with K fixed. The ``measured`` ones are evaluated directly on
+    the closed loop.
+
+    ``homes`` maps a constraint's name and the name of its Lyapunov matrix to an index into
+    ``demands`` and a factor. The constraint's matrix is that factor times the matrix of that entry.
     """
 
     def __init__(self, task: Task) -> None:

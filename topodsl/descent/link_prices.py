@@ -35,7 +35,10 @@ class LinkPrices:
         return float(self.prices @ chosen) + self.fixed
 
     def penalty(self, costs: np.ndarray) -> np.ndarray:
-        """For H2 bounds, along the last axis, above their γ²: more than any links could cost."""
+        """The penalty on H2 ``costs`` above their limits γ², summed along the last axis.
+
+        Any excess costs more than all the links together.
+        """
         excess = np.maximum(costs * (1 + 1e-7) / self.limits - 1, 0).sum(axis=-1)
         return (self.prices.sum() + costs.sum(axis=-1)) * (excess + (excess > 0)) * 4
 
@@ -64,9 +67,10 @@ class LinkPrices:
         return order[np.sort(places[rank < count])]
 
     def cheapest(self, prices: np.ndarray, among: np.ndarray | None = None) -> np.ndarray | bool:
-        """The allowed b that about minimises ``prices @ b``, or else whether there may be one.
+        """An allowed b that about minimises ``prices @ b``.
 
-        It keeps to the choices ``among`` if the rules let it, which is quicker.
+        The choices ``among`` are tried first, which is quicker. If no b is found, the result is
+        ``False`` when none exists, and ``True`` when that is not proved.
         """
         rows = np.column_stack([self.rows, self.offsets])
         found = cheapest_choices(prices, rows, off=False if among is None else ~among, exact=False)

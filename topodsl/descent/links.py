@@ -2,6 +2,10 @@
 
 Effort is counted in evaluations, not seconds, and a round's jobs do not depend on who runs them.
 So a run repeats exactly, with or without an executor.
+
+The tasks are taken from the cheapest links to the dearest, and each thins out the best design so
+far. Rounds of restarts follow. A task leaves the rounds when it has used its evaluations or its
+turns, or has gone too long without progress.
 """
 
 from __future__ import annotations
@@ -18,7 +22,7 @@ from topodsl.descent.link_prices import LinkPrices
 from topodsl.running.workers import run_all
 
 EVALUATIONS = 4500
-"""The most evaluations of the landscape for one task, where ξ has up to `MEDIUM` entries."""
+"""The most evaluations of the objective for one task, where ξ has up to `MEDIUM` entries."""
 
 MEDIUM = 56
 
@@ -26,10 +30,11 @@ STAKE = 0.15
 """A search is less patient once its best is within this share of the centralized value."""
 
 MEASURED_SHARE = 0.1
-"""The share of those evaluations that a search under measures gets. One takes ten times as long."""
+"""The share of `EVALUATIONS` that a search under measures gets, since each takes ten times as long.
+"""
 
 FEWEST_MEASURED = 400
-"""It gets at least so many, which is enough to try a handful of other links."""
+"""A search under measures gets at least this many evaluations, enough to try a few other links."""
 
 ROUND = 4
 """The restarts that run side by side, if there are fewer tasks than that."""
@@ -37,7 +42,12 @@ ROUND = 4
 
 @dataclass
 class Account:
-    """One task's evaluations: the most, those ``spent``, and those since a gain that paid."""
+    """One task's count of evaluations.
+
+    The task may use ``allowance`` of them. It has used ``spent``, of which ``idle`` came after its
+    last progress. ``turn`` numbers its next restart, and ``merit`` is the merit at its last
+    progress.
+    """
 
     pricing: LinkPrices
     allowance: float
@@ -47,9 +57,9 @@ class Account:
     merit: float = np.inf
 
     def patience(self, archive: Archive) -> float:
-        """Evaluations without a gain, after which searching has stopped paying.
+        """How many evaluations without progress end the task's search.
 
-        They are fewer where each takes long, and where little is left to gain.
+        The number is smaller if each evaluation takes long, or if little is left to improve.
         """
         layout = archive.layout
         stake = STAKE if layout.plant_states else min(archive.stake(self.pricing), STAKE)
@@ -62,7 +72,7 @@ class Account:
         return paying and self.spent < self.allowance and self.turn < turns
 
     def charge(self, archive: Archive, evaluations: int, idle: int) -> None:
-        """Add ``evaluations``, of which the last ``idle`` found nothing if any found something."""
+        """Count these ``evaluations``. If they made progress, the last ``idle`` came after it."""
         merit = min(
             (node.merit(self.pricing) for node in archive.ranked(self.pricing)), default=np.inf
         )
@@ -203,7 +213,10 @@ class Restart:
     patience: float
 
     def run(self, deadline: float) -> tuple[Findings, int] | None:
-        """What it found, and the evaluations since its last gain. Ctrl-C ends the whole round."""
+        """Return the findings, and the evaluations since the last progress.
+
+        Ctrl-C ends the whole round.
+        """
         shared = self.archive.objective.effort
         if shared.interrupted:
             return None

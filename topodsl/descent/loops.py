@@ -1,4 +1,8 @@
-"""The contractions that a gain must meet, in scaled signals."""
+"""The contractions that a gain must meet, in scaled signals.
+
+A `Loop` here is one Lyapunov matrix of one plant. It is not one of a `Task`'s loops, which are the
+main plant and its scenarios. The root of a cost or a cap is the matrix C of its form CᵀC.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +27,15 @@ and a set-point step needs no more."""
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """One Lyapunov matrix: ``dynamics`` and ``outputs``, which act on [ξ; u], contract it.
+    """The contraction that one Lyapunov matrix must satisfy.
 
-    The outputs are the set's whitener, then those of an H∞ norm. If the loop has a ``price``, the
-    squared norm is a level that costs so much, and otherwise it is 1. ``weights`` has a form on
-    [ξ; u] for each cost, and each of the ``caps`` is at most 1.
+    ``dynamics`` and ``outputs`` act on [ξ; u]. The outputs are the rows of the uncertainty set's
+    whitener, followed by the outputs of an H∞ norm. The bound on that squared norm is called the
+    level. If the loop has a ``price``, the objective gains that price times the level. Otherwise
+    the level is 1.
+
+    ``weights`` holds a quadratic form on [ξ; u] for each cost. The ``caps`` are variances, scaled
+    so that each must be at most 1.
     """
 
     dynamics: np.ndarray
@@ -82,9 +90,10 @@ def scaled_loop(
     disturbance: np.ndarray,
     several: bool,
 ) -> Loop:
-    """In the scales ``both`` of [ξ; u], in which the ``disturbance`` is given.
+    """The `Loop` of these ``demands``, with [ξ; u] divided by the scales ``both``.
 
-    Among ``several`` costs, a limit on one is a cap.
+    The ``disturbance`` is already scaled. If the objective has ``several`` costs, a limit on one of
+    them becomes a cap.
     """
     n, given = region.layout.size, demands.contraction
     xi, dynamics, outputs = both[:n], np.hstack(region.dynamics[:2]), region.whitener

@@ -1,4 +1,4 @@
-"""The landscape of a known plant to five digits, in a third of the time.
+"""The objective of a known plant to five digits, in a third of the time.
 
 Single precision loses every digit of a loop whose signals are nearly dependent, as the samples in ξ
 are. So the loop is written in coordinates that whiten ξ under the centralized gain. There it is
@@ -21,13 +21,14 @@ from topodsl.numerics.lyapunov import gramian, squares
 from topodsl.numerics.riccati import closed
 
 SMALLEST = 48
-"""The shortest ξ for which a sketch saves time."""
+"""The shortest ξ for which an evaluation in low precision saves time."""
 
 TAIL = 3e-5
 """The squared norm of the first power that is left out."""
 
 GROWTH, DOUBLINGS = 1e3, 14
-"""Single precision serves up to this squared norm of a power, for each row, and so many powers."""
+"""Double precision takes over if the squared norm of a power of the loop exceeds `GROWTH` times its
+number of rows, or if more than `DOUBLINGS` powers are needed."""
 
 DUST = 1e-12
 """Added to every entry, since some processors are slow on the subnormal numbers of a long chain."""
@@ -61,7 +62,7 @@ class Whitened:
 
 @dataclass(frozen=True, eq=False)
 class LowPrecisionObjective(Objective):
-    """A plain landscape whose points are rough. No certificate rests on them."""
+    """A `plain` objective that is evaluated in single precision. No certificate rests on it."""
 
     loop: Whitened = field(kw_only=True)
 

@@ -1,4 +1,8 @@
-"""Constraints that give an exact measure of themselves on the closed loop."""
+"""Constraints that are evaluated directly on the closed loop, such as a disk margin.
+
+A constraint's measure is what its ``measure`` method returns: a list of terms, each a number and
+its gradient in K. The constraint holds if no term is positive.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from topodsl.margins.closed_loop import ClosedLoop, Term
 
 
 def measured_terms(reading: Reading, loop: ClosedLoop) -> list[Term]:
-    """What a constraint's ``measure`` returns, checked, with its name on whatever goes wrong."""
+    """Call a constraint's ``measure`` and check its terms. Any error names the constraint."""
     name = f"{reading.name}.measure"
     try:
         terms = [

@@ -1,4 +1,15 @@
-"""Descend to a local minimum within one space of gains."""
+"""Descend to a local minimum within one space of gains.
+
+L-BFGS runs on K and the logarithms of the multipliers. In K it is preconditioned by the
+Gauss-Newton Hessian (R + BᵀPB) ⊗ X, restricted to the gains that the space allows. Here R is the
+weight on the inputs, P is the cost to go and X is the covariance of ξ. The code writes H for
+R + BᵀPB, and calls H ⊗ X the metric. In the logarithms, the preconditioner is diagonal.
+
+The line search shortens a step until the value falls enough, and lengthens it while the slope stays
+steep. If it finds no step, L-BFGS forgets its history and tries again. Progress is judged by the
+pace, which is the larger of the decrease that the gradient predicts for the next step and the
+decrease over the last few steps.
+"""
 
 from __future__ import annotations
 
@@ -34,10 +45,10 @@ def minimise(
     steps: int,
     target: float = math.inf,
 ) -> Point:
-    """L-BFGS on top of the Gauss-Newton metric, until steps gain less than ``tolerance``.
+    """Descend from ``point`` until the pace is below the share ``tolerance`` of the value.
 
-    It gives up early if its pace shows that it will not reach ``target``. The deadline and Ctrl-C
-    end it at the point that it has reached.
+    The descent takes at most ``steps`` steps, and gives up early if its pace is too slow to reach
+    the value ``target``. At the deadline or on Ctrl-C, it returns the point that it has reached.
     """
     if not objective.effort.stopped and (grid := on_frequency_grid(objective, point)):
         start = grid.at(point.K, point.logs) or point
@@ -101,7 +112,7 @@ def _with_normals(solve: Solve, normals: tuple[np.ndarray, ...]) -> Solve:
 
 
 def _direction(point: Point, solve: Solve, pairs: deque[Pair]) -> np.ndarray:
-    """The two-loop recursion."""
+    """The search direction, from the two-loop recursion of L-BFGS."""
     size = point.K.size
 
     def metric(vector: np.ndarray) -> np.ndarray:

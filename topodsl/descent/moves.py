@@ -1,4 +1,9 @@
-"""The flips of links that are worth trying from one design."""
+"""The flips of links that are worth trying from one design.
+
+A move flips one choice, along with the cheapest further flips that keep the rules on the links
+satisfied. Moves that are sure to pay and share no agent are also offered together, as one batch and
+as its first half, its first quarter and so on.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +15,11 @@ from topodsl.descent.archive import Candidate
 from topodsl.descent.link_prices import LinkPrices
 
 DOUBT = 1.2
-"""A flip is sure to pay if it does with its loss so much larger, or its gain so much smaller."""
+"""A safety factor on the estimates. A flip is sure to pay if it still does when its loss is
+multiplied by this factor, or its saving is divided by it."""
 
 SINGLES = 20
-"""The drops, and the additions, that are offered on their own."""
+"""How many drops, and how many additions, are offered as moves of their own."""
 
 
 def moves(

@@ -28,20 +28,24 @@ from topodsl.numerics.riccati import Covariance, closed, worst_covariance
 from topodsl.uncertainty.region import UncertaintySet
 
 SDP_EVALUATIONS = 2
-"""What one SDP of the `GeneralConstraints` counts as, at the least."""
+"""One SDP of the `GeneralConstraints` counts as at least this many evaluations."""
 
 CHEAP = 1_000_000_000
-"""The most work in an iteration of that SDP with which a whole search is affordable."""
+"""A whole search is affordable if an iteration of that SDP takes at most this many operations."""
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The objective, penalties on caps, and ``barrier`` times a barrier for each unpriced X.
+    """The function that descent minimises: the control cost, plus penalties and barriers.
+
+    Caps and measures are enforced by squared penalties. A Lyapunov matrix that no H2 cost keeps
+    bounded gets a barrier, whose weight is ``barrier``.
 
     ``floor`` is added to the weights and to the disturbance on every signal, so that no mode
-    reaches the unit circle unseen. ``discount`` shrinks every loop, which makes any gain feasible.
-    ``xi`` and ``u`` are the signals' scales. ``guide`` is a form on [ξ; u] like the objective's,
-    ``unit`` a typical entry of it, and ``scale`` a typical cost.
+    reaches the unit circle unseen. ``discount`` multiplies every closed loop, and a small enough
+    one makes any gain feasible. ``xi`` and ``u`` are the scales of the signals. ``guide`` is a
+    quadratic form on [ξ; u] that resembles the cost, ``unit`` is a typical entry of it, and
+    ``scale`` is a typical cost.
     """
 
     goals: Goals
@@ -50,7 +54,7 @@ class Objective:
     E: np.ndarray
     """Where the uncertainty enters ξ."""
     noise: np.ndarray
-    """Where the disturbance does."""
+    """Where the disturbance enters ξ."""
     loops: tuple[Loop, ...]
     general: GeneralConstraints | None
     guide: np.ndarray
@@ -111,7 +115,7 @@ class Objective:
         return max((value for value, _ in terms), default=-math.inf)
 
     def closed_loop(self, K: np.ndarray) -> ClosedLoop:
-        """Under a scaled gain, in the plant's units."""
+        """The closed loop in the plant's units, under the scaled gain K."""
         return ClosedLoop(self.region, self.unscaled(K), self.delta)
 
     @property
@@ -124,7 +128,7 @@ class Objective:
 
     @property
     def weights(self) -> np.ndarray:
-        """Of the costs on the X of stability."""
+        """The quadratic forms on [ξ; u] of the costs that rest on the X of stability."""
         return self.loops[0].weights
 
     @property
@@ -137,7 +141,7 @@ class Objective:
 
     @property
     def plain(self) -> bool:
-        """Whether that is so for one known plant, and for a gain with no zeros but the links'."""
+        """Whether it is `bare`, the plant is known, and only missing links put zeros in K."""
         return self.bare and not self.region.multipliers and self._free is None
 
     @property
@@ -186,7 +190,7 @@ class Objective:
         return K / self.xi * self.u[:, None]
 
     def on(self, delta: np.ndarray) -> Objective:
-        """For gains on the links δ."""
+        """The objective for gains on the links δ."""
         return replace(self, delta=delta) if self.goals.depend_on_links or self.measures else self
 
     def discounted(self, gap: float) -> Objective:
@@ -309,7 +313,7 @@ class Objective:
     def inner(
         self, K: np.ndarray, near: Point | None, barrier: float, ceiling: float = math.inf
     ) -> Inner | None:
-        """The remainder at K. Before the landscape has a scale, it is solved roughly."""
+        """Solve the SDP of the general constraints at K. It is rough until a barrier is set."""
         assert self.general is not None
         self.effort.evaluations += SDP_EVALUATIONS + min(self.general.work, CHEAP) // 40_000_000
         # A small SDP always finishes, so that the gain in hand can still be certified.
@@ -321,7 +325,7 @@ class Objective:
     def _barrier(
         self, loop: Loop, K: np.ndarray, X: np.ndarray, level: float
     ) -> tuple[float, np.ndarray, float]:
-        """Its height, its slope in X as a form on [ξ; u], and how fast it falls with the level t.
+        """The barrier's height, its slope in X as a form on [ξ; u], and its rate of fall in t.
 
         For an H∞ norm it is the entropy −log det(I − CXCᵀ/t), and otherwise log(1 + trace X).
         """

@@ -1,4 +1,4 @@
-"""What one evaluation of the landscape gives."""
+"""The result of evaluating the objective at one gain."""
 
 from __future__ import annotations
 
@@ -11,12 +11,17 @@ from topodsl.descent.general_constraints import Inner
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A gain and multipliers, a row of ``logs`` for each loop, at which every loop contracts.
+    """A point is a gain K and multipliers at which every loop contracts, with the objective there.
 
-    ``costs`` has each term of the objective, and ``value`` is what is minimised. Its Gauss-Newton
-    Hessian is 2·H ⊗ X in K, and about diag(``curvature``) in the logarithms. Each loop has its
-    ``worst`` perturbation, the diagonal of its X in ``variances``, and one of the ``levels``.
-    ``kept`` says that the caps, the measures and the general constraints are met too.
+    ``logs`` holds the logarithms of the multipliers, in one row for each `Loop`. ``costs`` holds
+    each term of the control cost. ``value`` is what is minimised: the cost plus the barriers and
+    penalties. ``gradient`` is its gradient in K and then in ``logs``. Its Gauss-Newton Hessian is
+    2·H ⊗ X in K, and about diag(``curvature``) in ``logs``.
+
+    For each loop, ``worst`` holds the worst perturbation, ``variances`` the diagonal of its X, and
+    ``levels`` the bound on its squared H∞ norm. ``inner`` is the SDP of the general constraints, if
+    there are any. ``kept`` is true if the caps, the measures and the general constraints are all
+    met.
     """
 
     K: np.ndarray

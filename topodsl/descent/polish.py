@@ -1,8 +1,9 @@
-"""Settle a local minimum for good, on a gain that is fit to implement.
+"""Converge fully to a local minimum, and prefer a gain that is fit to implement.
 
-A controller with stored samples has many gains of nearly the same cost. In some, large terms
+A controller with stored samples has many gains of nearly the same cost. In some of them large terms
 cancel, so that rounding K or limiting an input upsets the loop. Both act like a noise on the
-commands. So a gain that such a noise would hurt is descended on again, with a little of that noise.
+commands. A gain that such a noise would hurt is therefore optimised again, with a little of that
+noise in the objective.
 """
 
 from __future__ import annotations
@@ -61,7 +62,10 @@ def cancellation_surcharge(point: Point) -> float:
 
 
 def _input_variances(objective: Objective, point: Point) -> np.ndarray:
-    """The X of a point is the covariance up to a factor, where there are several loops."""
+    """The variance of each input.
+
+    With several loops, a point's X is the covariance only up to a factor, which is restored here.
+    """
     seen = objective.region.layout.visible
     factor = point.variances[0][:seen].sum() / np.diag(point.X)[:seen].sum()
     return factor * np.abs(np.sum(point.K @ point.X * point.K, axis=1))

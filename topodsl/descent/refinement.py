@@ -44,7 +44,7 @@ def refine(task: Task, solution: Solution, settings: Settings) -> tuple[Solution
 
 
 def refined(objective: Objective, solution: Solution) -> Solution:
-    """`refine`, on a landscape that is at hand."""
+    """Do what `refine` does, on an objective that is already built."""
     found = best_from(objective, solution.K, solution.delta, _logs(objective, solution.certificate))
     return found if found and found.certificate.cost < solution.certificate.cost else solution
 
@@ -67,7 +67,7 @@ def certified(task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings) 
 
 
 def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solution | None:
-    """`certified`, on a landscape that is at hand."""
+    """Do what `certified` does, on an objective that is already built."""
     # No multiplier moves a measure, so those wait for the certificate.
     objective, logs, held = objective.without_measures().on(delta), first_logs(objective), _Held()
     with np.errstate(all="ignore"):
@@ -119,8 +119,8 @@ def centralized_cost(task: Task, settings: Settings) -> tuple[np.ndarray, float]
 def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
     """A gain with every link that meets the constraints in floating point, certified or not.
 
-    A fast decay needs a certificate so ill conditioned that the landscape cannot hold it. For one
-    known plant, a loop with no outputs and no cost is then judged by its poles.
+    A fast decay needs a Lyapunov matrix so ill conditioned that the objective cannot be evaluated.
+    For one known plant with no H∞ norm, cap or limit, the Riccati gain is then judged by its poles.
     """
     objective = objective_of(task, settings.deadline)
     if objective.general or objective.goals.basis is not None:
@@ -191,7 +191,11 @@ class _Held:
 
 
 def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray) -> Iterator[Point]:
-    """The local minimum below K, then each better one that turns up."""
+    """Yield the local minimum below K, and then each better one that is found.
+
+    The further starts are the centralized gain, projected on the space, and then random
+    perturbations of the best gain so far.
+    """
     effort, rng, steps = objective.effort, np.random.default_rng(0), objective.steps
     best = objective.at(K, logs)
     if best is None and not objective.region.layout.fully_available:

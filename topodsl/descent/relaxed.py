@@ -33,7 +33,7 @@ def relaxed_design(task: Task, delta: np.ndarray, settings: Settings) -> Solutio
 
 
 def relaxed_bound(task: Task, readings: Sequence[Reading], settings: Settings) -> float:
-    """What these constraints cost at least, when each may have a gain of its own."""
+    """A lower bound on the cost of these constraints, from letting each have its own gain."""
     master = GeneralConstraints(task, readings).master
     sdp = master.restrict(0, prices=np.zeros(master.count) if master.coupled else None)
     outcome = solvers.solve(sdp.program, settings.solver, deadline=settings.deadline)

@@ -1,4 +1,9 @@
-"""Choose links and a gain together, with no MISDP."""
+"""Choose links and a gain together, with no MISDP.
+
+A run finds the centralized gain, which also gives the lower bound, and searches over the links
+without the measures. If there are measures, a second and shorter search meets them. The best nodes
+are then polished and certified.
+"""
 
 from __future__ import annotations
 
@@ -250,6 +255,7 @@ class _Run:
             self._offer(solution, node.chosen)
 
     def _excuse(self, pricing: LinkPrices) -> str:
+        """The reason that is reported when no gain was certified and nothing was proved."""
         archive, restrictions = self.archive, self.goals.restrictions
         unproved = 'That proves nothing: method="codesign" can settle it.'
         if self.task.scenarios or self.task.layout.plant_states:

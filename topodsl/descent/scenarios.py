@@ -37,7 +37,10 @@ def objective_of(task: Task, deadline: float) -> Objective:
 
 
 def affordable(objective: Objective) -> Objective:
-    """Itself if it is cheap, or else without the general constraints, if an objective is left."""
+    """The objective without its general constraints, if their SDP is too slow for a search.
+
+    The objective is returned unchanged if it is `cheap`, or if no cost would be left.
+    """
     if objective.cheap:
         return objective
     task = objective.goals.task.keeping(lambda reading: reading.form or reading.measured)
@@ -48,7 +51,7 @@ def affordable(objective: Objective) -> Objective:
 
 @dataclass(frozen=True, eq=False)
 class MeanObjective(Objective):
-    """Its own fields are those of the main loop, and ``each`` has the objective of every loop.
+    """The mean of the objectives in ``each``. Its other fields are those of the main loop.
 
     K has the main loop's hidden columns. The logarithms of all loops are stacked, and padded to
     the same width with entries that have no slope.

@@ -12,13 +12,14 @@ from scipy.linalg import lapack
 from topodsl.declarations.layout import Layout
 
 DENSE = 300
-"""Up to so many free entries, the metric is inverted whole."""
+"""Up to this many free entries of K, the metric is inverted whole. Beyond, it is split by agent."""
 
 BATCH = 4_000_000
 """The most entries of an array that serves a batch of agents."""
 
 DITHER, ECHOES = 0.1, 8
-"""The cost of `dither`, as a share of a typical input's own, and the steps that it is followed."""
+"""`dither` adds to each input a noise that costs the share `DITHER` of a typical input's own cost,
+and follows its effect for `ECHOES` steps."""
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -96,10 +97,11 @@ class Subspace:
 
 
 def dither(dynamics: np.ndarray, K: np.ndarray, H: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """The covariance that a little noise on the inputs soon gives ξ, each at the same cost.
+    """The covariance of ξ that a little noise on the inputs causes within a few steps.
 
-    H ⊗ X rates a change of K by the signal that it adds. One that adds little can still close a
-    strong loop around its own input, and destabilise it. With this on top of X, that costs too.
+    The metric H ⊗ X rates a change of K by the signal that it adds to u. A change that adds little
+    can still close a strong loop around its own input, and destabilise it. Adding this covariance
+    to X makes such a change expensive too.
     """
     n, prices = len(X), np.diag(H)
     cost = DITHER * np.median(prices * np.einsum("ij,ij->i", K @ X, K))
@@ -112,9 +114,10 @@ def dither(dynamics: np.ndarray, K: np.ndarray, H: np.ndarray, X: np.ndarray) ->
 
 
 def alike(mask: np.ndarray, entries: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Batches of the rows that hold equally many columns, and those columns. Empty rows have none.
+    """Group the rows of ``mask`` by their number of true entries, and skip the empty rows.
 
-    A batch stays small enough for an array with so many ``entries`` for each of its columns.
+    Each batch is the indices of its rows and of their true columns. It is small enough for an array
+    that has ``entries`` numbers for each of those columns.
     """
     counts = np.count_nonzero(mask, axis=1)
     for count in np.unique(counts[counts > 0]):

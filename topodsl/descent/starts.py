@@ -81,9 +81,9 @@ def enter(
 
 
 def brink(objective: Objective, K: np.ndarray, logs: np.ndarray) -> Point | None:
-    """An infeasible K under a discount that only just makes it feasible.
+    """The point of an infeasible K under a discount that only just makes it feasible.
 
-    Its gradient points at the cause, since the worst mode dominates the cost there.
+    The worst mode dominates the cost there, so the gradient shows why K is infeasible.
     """
     points: list[Point] = []
 
@@ -104,7 +104,10 @@ def brink(objective: Objective, K: np.ndarray, logs: np.ndarray) -> Point | None
 def _loosened(
     objective: Objective, K: np.ndarray, logs: np.ndarray, ceiling: float = math.inf
 ) -> Point | None:
-    """Larger multipliers raise the bound, but can only help the stability LMI to hold."""
+    """Evaluate K, and try again with larger multipliers if that fails.
+
+    Larger multipliers raise the bound, but can only help the stability LMI to hold.
+    """
     for lift in (0.0, 1.0, 3.0) if logs.size else (0.0,):
         if point := objective.at(K, logs + lift, ceiling=ceiling):
             return point

@@ -1,4 +1,10 @@
-"""From many links to few, in batches that the forecast chooses."""
+"""Go from many links to few, by dropping them in batches.
+
+The second-order estimate gives the loss from dropping each link. A batch takes the links that lose
+least for the price that they save, or for how much they help to meet a rule that is broken. The
+gain is optimised again after each batch. If no feasible gain is found, the next batch is smaller,
+and a single link that cannot be dropped is kept from then on.
+"""
 
 from __future__ import annotations
 
@@ -54,7 +60,7 @@ def thin(
     """
     best = None
     share = most = 0.35 if archive.large else 0.15
-    importance = np.ones(len(node.chosen))  # how much more than forecast each choice matters
+    importance = np.ones(len(node.chosen))  # how much more than estimated each choice matters
     while not ended():
         if pricing.allows(node.chosen):
             best = min(best or node, node, key=lambda item: item.merit(pricing))
@@ -90,10 +96,10 @@ def thin(
 def _without(
     archive: Archive, pricing: LinkPrices, node: Candidate, size: int, importance: np.ndarray
 ) -> np.ndarray:
-    """Up to ``size`` fewer choices.
+    """The choices of ``node``, with up to ``size`` of them dropped.
 
-    A receiver loses one at most before it is forecast anew, and more only while the loss is so
-    slight that the metric still holds.
+    Each receiver loses at most one link before the estimates are computed again. Further links are
+    dropped only while the total loss is small enough for the Gauss-Newton model to hold.
     """
     chosen, point, changes = node.chosen.copy(), node.point, archive.changes(node)
     loss = 0.0
@@ -123,10 +129,10 @@ def _without(
 def _blame(
     archive: Archive, node: Candidate, chosen: np.ndarray, prices: np.ndarray
 ) -> tuple[np.ndarray, Point | None]:
-    """The choices, dropped from ``node``, that matter far more than forecast, and a new start.
+    """Find the dropped choices that matter far more than estimated, and a point to start from.
 
-    The forecast is local, and misses a link that keeps some mode stable. One such link would spoil
-    a whole batch. The gradient without the batch shows which it is.
+    The second-order estimate is local, and misses a link that keeps some mode stable. One such link
+    would spoil a whole batch. The gradient without the batch shows which link it is.
     """
     objective, start, blamed = archive.objective, node.point, np.zeros(len(chosen), dtype=bool)
     worth = np.maximum(archive.changes(node), prices)

@@ -1,8 +1,9 @@
-"""From a gain that is far outside the limits of the measures to one that is near them.
+"""Move a gain from far outside the limits of the measures to within them, or near them.
 
-The penalties rise by degrees, so that the cost has a say in which way the gain gives in. The best
-gain with no measures is often a poor start, because it leans on every link. So it races against a
-design with no links, which survives every outage and every delay, and the better one goes on.
+The penalties are raised in stages, so that the cost still influences how the gain changes. The best
+gain without measures is often a poor start, because it relies on every link. So a design with no
+links, which no link outage or link delay can upset, is a second start. Each start gets `RACE`
+steps. The better one continues, and the other is taken up only if that one fails.
 """
 
 from __future__ import annotations

@@ -49,11 +49,11 @@ def known_scales(
 def balance(
     lmis: Sequence[sparse.csr_array], rows: sparse.csr_array, scales: np.ndarray
 ) -> tuple[list[sparse.csr_array], np.ndarray]:
-    """The LMIs with even diagonals in terms of scaled variables, and every variable's scale.
+    """Scale the LMIs so that their diagonals are even. Return them and every variable's scale.
 
-    A diagonal entry with terms of known size takes their size. Any other takes the size that
-    dominates the rest of its row, and the variables in it inherit that. This spreads from one LMI
-    to the next.
+    A diagonal entry whose terms have known sizes takes the largest of those. Any other diagonal
+    entry takes the size that it needs to dominate the rest of its row, and that sets the scale of
+    the variables in it. Scales that are found in one LMI are then used in the others.
     """
     scales = scales.copy()
     congruences: list[np.ndarray | None] = [None] * len(lmis)

@@ -149,7 +149,7 @@ def schur_form(
 
 
 class _Guess:
-    """That the LMI, in this ``order``, is this plus a constant, where Z = [G; L]:
+    """The guess that the LMI, in this ``order``, is a constant plus this matrix, with Z = [G; L]:
 
     [ r·X          a·AG + M₁Z ]
     [      D(Γ)    M₂Z        ]

@@ -25,9 +25,10 @@ class Term(NamedTuple):
 
 
 class Formula(picos.expressions.AffineExpression):
-    """``offset`` plus its ``terms``. It passes for a PICOS expression in the common operations.
+    """An affine expression, ``offset`` plus ``terms``, that can stand in for one of PICOS.
 
-    Any other operation raises, since none of the state of a PICOS expression is there.
+    It supports the common operations. Any other operation raises an error, because the object has
+    none of the internal state of a PICOS expression.
     """
 
     __hash__ = object.__hash__

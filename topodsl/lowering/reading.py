@@ -26,14 +26,16 @@ from topodsl.lowering.robust import Uncertain, read_grid
 from topodsl.uncertainty.region import UncertaintySet
 
 LONGEST = 150
-"""The longest ξ on which a constraint is read through PICOS, when it does more than a `Formula`."""
+"""The longest ξ for a constraint that only PICOS can read, because a `Formula` cannot express it.
+"""
 
 
 @dataclass(eq=False)
 class Reading:
-    """One constraint. Its variables go by their names, and that of `Context.lyapunov` by "own X".
+    """What one constraint asks for.
 
-    ``form`` is ``None`` if it takes an SDP to tell whether a gain meets it.
+    Its variables are known by their names, and the one from `Context.lyapunov` is called "own X".
+    ``form`` is its closed form, or ``None`` if it takes an SDP to tell whether a gain meets it.
     """
 
     name: str
@@ -47,7 +49,7 @@ class Reading:
     names: dict[str, str] = field(default_factory=dict)
     """The symbol of each of its variables, by the name that `Proof.values` has."""
     priced: bool = False
-    """Whether it adds to the objective, namely ``offset`` and its variables times ``slopes``."""
+    """Whether it adds to the objective, by ``offset`` plus its variables times ``slopes``."""
     offset: float = 0.0
     slopes: dict[str, np.ndarray] = field(default_factory=dict)
     zeros: bool = False
@@ -61,7 +63,7 @@ class Reading:
     """The size, beside E, of a disturbance that it writes into a loop as a constant."""
 
     measured: bool = False
-    """Whether a local method holds it by its ``measure`` method, instead of what it lowered."""
+    """Whether a local method enforces it by its ``measure`` method, and not by its LMIs."""
 
     @property
     def in_misdp(self) -> bool:
@@ -70,12 +72,12 @@ class Reading:
 
     @property
     def own_lyapunov(self) -> bool:
-        """Whether G stands for a Lyapunov matrix of its own where K is held apart."""
+        """Whether G stands for the constraint's own Lyapunov matrix once K is fixed."""
         return "own X" in self.shapes or ("AG" in self.symbols and "X" not in self.symbols)
 
     @property
     def needs_X(self) -> bool:
-        """Whether it leans on the shared X, by name or through the scale of G."""
+        """Whether it depends on the shared X, by name or through the scale of G."""
         return "X" in self.symbols or bool(self.symbols & SLACK_AND_GAIN and not self.own_lyapunov)
 
 
@@ -101,7 +103,7 @@ class Reader:
 
 
 def _read(region: UncertaintySet, choices: Choices, name: str, constraint: Constraint) -> Reading:
-    """PICOS is the second try: it can do more than a `Formula`, and it words a fault better."""
+    """Read a constraint with formulas, or else with PICOS, which does more and explains errors."""
     with contextlib.suppress(Exception):
         return _Recorder(region, choices, name, constraint, light=True).read()
     return _Recorder(region, choices, name, constraint, light=False).read()
@@ -228,7 +230,7 @@ class _Recorder(Context):
         return reading
 
     def _apart(self, expressions: list[Any]) -> tuple[list[Formula], sparse.csr_array]:
-        """Those that hold more than δ, and the coefficients of the others."""
+        """Return the expressions that hold more than δ, and the coefficients of the others."""
         delta = self._shared.variables.get("delta")
         formulas = list(map(Formula.of, expressions))
         rules = [item.symbols == {"delta"} for item in formulas]

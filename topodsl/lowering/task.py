@@ -89,10 +89,11 @@ class Task:
         return sum(claim.cost for claim in certificate.claims if claim.name in others)
 
     def lower(self) -> tuple[SharedVariables, list[LoweredConstraint]]:
-        """Every constraint's part.
+        """Lower every constraint, and return the shared variables and each constraint's part.
 
-        The disturbance in the LMI of stability sets the scale of G. Where another constraint has
-        one of its own, and none leans on X, that one sets it instead.
+        The disturbance in the stability LMI normally sets the scale of G. If another constraint has
+        a disturbance of its own, and no other depends on X, that disturbance sets the scale
+        instead.
         """
         shared, others = (
             SharedVariables(self.layout, self.uncertainty, self.choices, self.extended),

@@ -23,7 +23,7 @@ from topodsl.search.pool import Key, Record
 from topodsl.search.search_state import SearchState
 
 NEAR = 0.01
-"""A point of the MISDP with a gap below this is kept, whatever a gain outside it costs."""
+"""A solution of the MISDP whose gap is below this is kept, even if another gain costs less."""
 OUTSIDE = "It meets every constraint, but is no point of the MISDP."
 _TOO_FINE = (
     "A gain with every link meets the constraints, but any certificate of that is too ill "
@@ -32,7 +32,7 @@ _TOO_FINE = (
 
 
 class BaselineGains:
-    """What is known of a ``task`` apart from its SDPs. Each part is found when first asked for."""
+    """The gains and bounds of a ``task`` that need no search, each found on first use."""
 
     def __init__(self, task: Task, settings: Settings, gap: float) -> None:
         self._task, self._settings, self._gap = task, settings, gap
@@ -72,7 +72,11 @@ class BaselineGains:
         return replace(solution, delta=choices.required), bound
 
     def root(self, master: Master) -> Record | None:
-        """The SDP with no zeros, if the centralized gain is its point with G = X and L = KX."""
+        """The result of the SDP with no zeros, taken from the centralized gain without a solve.
+
+        That gain is a point of the SDP with G = X and L = KX. The result is ``None`` if the
+        constraints do not allow this shortcut.
+        """
         if master.coupled or not _unrestricted(master.switches, master.parts):
             return None
         if not descent.one_lyapunov(self._task):
@@ -85,7 +89,7 @@ class BaselineGains:
         return Record(Key(0), status, bound, cost, solution=solution)
 
     def mended(self, search_state: SearchState, found: RunResult) -> RunResult:
-        """The result of a search that ended in no proof of optimality, bettered by a plain gain."""
+        """Improve a result that is not proved optimal, if a baseline gain does better."""
         if found.solution is not None and relative_gap(found.objective, found.lower_bound) < NEAR:
             return found
         proved = found.status == "infeasible"
@@ -114,7 +118,7 @@ class BaselineGains:
         return best
 
     def bounded(self, search_state: SearchState, found: RunResult) -> RunResult:
-        """The result with a bound no lower than the cheapest links and the `floor` give."""
+        """Raise the result's lower bound to the price of the cheapest links plus the `floor`."""
         if not search_state.control or found.status in ("optimal", "infeasible"):
             return found
         bound = max(found.lower_bound, self._least_price(search_state) + self.floor)
@@ -129,9 +133,10 @@ class BaselineGains:
         return math.inf if chosen is None else search_state.price(chosen)
 
     def _solutions(self, search_state: SearchState, proved: bool) -> Iterator[tuple[Solution, str]]:
-        """The Riccati gain on the most links, or a local optimum near it.
+        """Yield the centralized gain on all candidate links, or a local optimum near it.
 
-        A relaxation that is ``proved`` to rule that gain out is a condition that it does not meet.
+        If the search has ``proved`` infeasibility under a relaxation that forces zeros, nothing is
+        yielded. That relaxation is one of the user's constraints, and such a gain does not meet it.
         """
         task, settings, logic = self._task, self._settings, search_state.logic
         most = logic.all_choices

@@ -12,18 +12,21 @@ POINTS = 8
 """How many prices are tried between the two ends."""
 
 PROHIBITIVE = 1e3
-"""At this many times the control cost with all links, only a link that is needed is built."""
+"""A link price of this many times the control cost with all links leaves only essential links."""
 
 Solve = Callable[[Sequence[float], float], list[Design]]
-"""Designs at these prices, within that share of the time that is left."""
+"""A function that returns a design for each price, within the given share of the remaining time."""
 
 
 def price_range(
     solve: Solve, unit: np.ndarray, method: str, coupling: Callable[[], np.ndarray]
 ) -> dict[float, Design]:
-    """One design for each set of links that was met, at its lowest price.
+    """One design for each set of links that was found, under the lowest price that gave it.
 
-    A price multiplies ``unit``, which is zero where there is no choice to pay for.
+    A price multiplies the matrix ``unit``, which is zero for the links that are not optional. For a
+    method that weighs the control cost, the two ends come first: free links and prohibitive ones.
+    The cost that is lost between them sets the range of `POINTS` further prices, which are spaced
+    geometrically.
     """
     if method == "min_links" or not unit.any():
         return _at(solve, [1.0], 1)

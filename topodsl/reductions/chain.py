@@ -73,7 +73,7 @@ def _through(chain: Sequence[Reduction], run: Run) -> list[RunResult]:
 
 
 def _obstacle(sources: Sequence[Source], task: Task) -> str:
-    """Why no controller exists, whatever the links and the method, if that is plain."""
+    """The reason why no controller can exist, if a quick test finds one, or else ""."""
     for number, (source, loop) in enumerate(zip(sources, task.loops, strict=True)):
         reason = obstacle(source.model, loop.uncertainty)
         if not reason and source.fit is not None and loop.uncertainty.multipliers:

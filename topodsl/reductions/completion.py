@@ -1,4 +1,9 @@
-"""Finish a method's results on the whole task: refine each gain, and weigh it against none."""
+"""Finish a method's results on the whole task.
+
+A gain that was found for a simpler problem is tuned on the declared one, on the same links. If that
+fails, descent starts afresh. The gain is then refined if the user asked for that. Last, it is
+compared with K = 0 on the cheapest links.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,10 @@ METHOD_SHARE = 0.8
 
 
 class Completion(Reduction):
-    """Its results speak of the task that it was given, whatever stood in for that below it."""
+    """The step that turns results for a simpler problem into results for the task it was given.
+
+    ``exact_below`` says that every later reduction in the chain is exact.
+    """
 
     def __init__(self, exact_below: bool) -> None:
         self._exact_below = exact_below
@@ -76,7 +84,7 @@ class _Finisher:
         return self._or_no_control(task, found, settings)
 
     def _on_whole_task(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
-        """Keep the links that were chosen for a stand-in, and tune the gain on the task itself."""
+        """Keep the links chosen for the simpler problem, and tune the gain on the task itself."""
         why = f"The search on {found.stand_in} gave no gain"
         if (first := found.solution) is not None:
             logger.info("Tuning the gain of %s on the whole problem.", found.stand_in)
@@ -157,7 +165,7 @@ class _Finisher:
         return replace(stated, unrefined=solution) if run.refine and searched else stated
 
     def _stated(self, task: Task, solution: Solution, found: RunResult, reason: str) -> RunResult:
-        """A result whose objective and bound are those of ``task``, and rest on no search."""
+        """The result of ``solution`` on ``task``, with a lower bound that rests on no search."""
         total, bound = self._total(task, solution), -math.inf
         if (delta := self._cheapest(task)) is not None:
             bound = float(self.run.prices(task)[delta].sum())

@@ -34,7 +34,7 @@ STAND_IN = (
 
 
 class ModelAsPredictor(Reduction):
-    """Exact in theory. Its gains are tried on the model itself, in case rounding has spoilt that.
+    """Check the gains on the model itself, and design again if rounding spoilt the predictor.
 
     ``solve_anew`` solves a run by a chain of its own.
     """
@@ -80,6 +80,6 @@ def _stabilises(model: Model, layout: Layout, K: np.ndarray) -> bool:
 
 
 def _serves(run: Run) -> bool:
-    """Whether some gain with all links is certified on the predictor, or time is up to tell."""
+    """Whether a gain with all links is certified on the predictor, or time ran out before that."""
     found, _ = descent.centralized_design(h2_alone(run.tasks[0].loops[0]), run.settings)
     return found is not None or run.settings.expired

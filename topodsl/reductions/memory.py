@@ -30,16 +30,17 @@ NEAR_LQG = 0.01
 """A memory is long enough once its cost is within this share of LQG."""
 
 FAR_FROM_LQG = 0.05
-"""Beyond this share above LQG, a model's longer memories are tried even if the last did not pay."""
+"""While a model's cost is more than this share above LQG, longer memories are still tried."""
 
 WORTH = 0.005
 """A longer memory pays if it lowers a model's cost by this share."""
 
 WORTH_ON_A_FIT = 0.02
-"""The same for a fit. LQG exploits the fit's errors, so a smaller saving is not real."""
+"""The share that replaces `WORTH` on a fit. LQG exploits the fit's errors, so a smaller saving is
+not real."""
 
 LONGEST = 300
-"""Beyond a memory of 2, the most entries of ξ that a longer one may take."""
+"""A memory longer than 2 is tried only if the controller's ξ has at most this many entries."""
 
 
 def with_lqg(task: Task) -> Task:
@@ -50,7 +51,7 @@ def with_lqg(task: Task) -> Task:
 
 
 def h2_alone(task: Task) -> Task:
-    """With stability and the H2 cost as its only constraints. With no such cost, unit weights."""
+    """The task with stability and its H2 cost alone. Unit weights serve if it has no such cost."""
     Ce, De = np.hsplit(_weights(task), [task.layout.size])
     return replace(task, constraints=(task.constraints[0], H2Bound(Ce, De)))
 
@@ -94,9 +95,10 @@ def _weights(task: Task) -> np.ndarray:
 
 
 def _best_start(task: Task, shorter: Task | None, settings: Settings) -> tuple[float, Task]:
-    """The H2 cost that all links reach, over that of LQG, and the task that starts from there.
+    """The H2 cost with all links as a multiple of LQG's, and the task with that gain as start.
 
-    Descent runs from the gain that mimics LQG and, unless that does well, from a ``shorter`` one's.
+    Descent begins at the gain that mimics LQG. Unless that comes within `NEAR_LQG`, it also begins
+    at the gain of the ``shorter`` memory.
     """
     if task.lqg is None:
         return (math.inf if task.layout.plant_states else 1.0), task

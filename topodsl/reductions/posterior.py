@@ -85,9 +85,9 @@ class Regularised(Reduction):
         return Score(max(score.excess for score in scores), sum(score.cost for score in scores))
 
     def _promised(self, found: RunResult, weight: float) -> RunResult:
-        """With the cost that fresh draws bear out, or with no gain if too few are stable.
+        """Add the promised cost from fresh draws, or withhold the gain if too few are stable.
 
-        Where a refined gain competes with the first, each is checked at half the risk.
+        If there is both a refined and an unrefined gain, each is checked at half the risk.
         """
         if found.solution is None:
             return found

@@ -50,7 +50,7 @@ class Source:
         return cls(plant, data, None if data is None else _identification(plant, data))
 
     def by(self, deadline: float) -> Source:
-        """Itself with the fit's lag chosen, or a copy if the ``deadline`` cut that choice short."""
+        """This source with the fit's lag chosen, or a copy if the ``deadline`` cut that short."""
         fit = self.fit and self.fit.choose_lag(deadline)
         return self if fit is self.fit else replace(self, fit=fit)
 
@@ -69,7 +69,7 @@ class Source:
 
     @property
     def chooses_memory(self) -> bool:
-        """Whether any memory would do, so that it is chosen by what it buys."""
+        """Whether the memory is left open, so that it is chosen by the cost that it reaches."""
         if self.plant.lag != "auto" or self.plant.memory is not None:
             return False
         return self.has_hidden_states if self.fit is None else self.fit.long_region is not None
@@ -80,7 +80,7 @@ class Source:
         return self.model is not None and self.model.has_noise and self.plant.lag is not None
 
     def layout(self, memory: int | None = None) -> Layout:
-        """The samples that the controller keeps: so many, or else those of the declared lag."""
+        """The samples that the controller keeps: ``memory`` of them, or else as declared."""
         plant, memory = self.plant, memory or self.plant.memory
         layout = self._predicting() if memory is None else plant.layout_of(memory)
         return replace(layout, dt=self.dt)
@@ -130,7 +130,7 @@ class Source:
 
 
 def _identification(plant: Plant, data: Data) -> Identification:
-    """The fit, for which `compute_delay` and `feedforward` are only another recording.
+    """Fit the plant, after rewriting the recording for `compute_delay` and `feedforward`.
 
     With compute_delay=0, the outputs are moved one sample earlier. The signals for feedforward
     become the outputs of one more agent, which has no input and on which nothing acts.

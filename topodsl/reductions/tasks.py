@@ -49,7 +49,7 @@ class Declared:
         return samples.with_integrators(outputs) if outputs else samples
 
     def task(self, settings: Settings) -> Task:
-        """The deadline of ``settings`` can cut the choice of the memory short."""
+        """Build the task. The deadline of ``settings`` can cut the choice of the memory short."""
         main, *others = self.sources
         if not main.chooses_memory:
             task = with_lqg(self._loop(main.loop(self.layout(main.layout()))))
@@ -115,7 +115,7 @@ def _scenario_source(main: Plant, given: Any) -> Source:
 
 
 def _scenario(source: Source, main: Source, like: UncertaintySet) -> UncertaintySet:
-    """A model that declares no noise is under the main plant's."""
+    """The plants of one scenario. A model that declares no noise takes the main plant's."""
     if source.fit is not None:
         return source.loop(like.layout.controller)
     model = source.plant.numeric_model("A scenario")

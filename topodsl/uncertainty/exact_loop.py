@@ -1,8 +1,8 @@
 """A known model as the generalized plant of a controller.
 
-With its own noise and under output feedback, no predictor of finite lag is exact for a model, and
-that of the shortest lag differentiates the outputs. So the plant's state joins ξ as hidden entries,
-on which no gain acts. This is the exact loop.
+If a model has its own noise and only its outputs are fed back, no predictor of finite lag is exact,
+and the predictor of the shortest lag differentiates the outputs. So the plant's state joins ξ as
+hidden entries, on which no gain acts. The result is called the exact loop.
 """
 
 from __future__ import annotations

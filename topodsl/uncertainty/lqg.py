@@ -1,4 +1,4 @@
-"""The LQG controller of a plant with hidden states: a floor for every gain, and a first guess."""
+"""The LQG controller of a plant with hidden states, which gives a lower bound and a first gain."""
 
 from __future__ import annotations
 
@@ -14,9 +14,10 @@ from topodsl.uncertainty.region import UncertaintySet
 
 @dataclass(frozen=True, eq=False)
 class Lqg:
-    """Its ``cost``, which is a proved floor if ``optimal``, and the gain on ξ that mimics it best.
+    """The LQG ``cost``, and the ``gain`` on ξ that mimics the LQG controller best.
 
-    ``P`` is the regulator's cost to go, and ``X`` the covariance of ξ in the LQG loop.
+    If ``optimal`` is true, the cost is a proved lower bound for every gain. ``P`` is the
+    regulator's cost to go, and ``X`` is the covariance of ξ in the LQG loop.
     """
 
     cost: float
@@ -26,12 +27,15 @@ class Lqg:
     X: np.ndarray
 
     def spread(self, states: slice) -> np.ndarray:
-        """A root of the covariance of these ``states``."""
+        """A square root of the covariance of these ``states``."""
         return root(self.X[states, states])
 
 
 def lqg(region: UncertaintySet, weights: np.ndarray) -> Lqg | None:
-    """For ``weights`` = [Ce De], or ``None`` if a Riccati equation has no stabilising solution."""
+    """The LQG controller for the cost ``weights`` = [Ce De].
+
+    The result is ``None`` if a Riccati equation has no stabilising solution.
+    """
     layout, noise, (A, B, _) = region.layout, region.noise, region.dynamics
     n, seen, stage = layout.size, layout.visible, weights.T @ weights
     if (regulator := lqr(A, B, stage)) is None:

@@ -78,7 +78,12 @@ class RowFit:
         return size * C, np.linalg.pinv(C) / size.T
 
     def draw(self, rng: np.random.RandomState, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Stacks of Σ^½ΘT for Σ ~ inverse-Wishart(freedom, RRᵀ), and of S with Σ = S Σ̂ Sᵀ."""
+        """Draw ``count`` errors of the coefficients, and as many factors on the noise.
+
+        Each draw takes Σ from the inverse-Wishart distribution with ``freedom`` degrees of freedom
+        and the scale RRᵀ. The error is Σ^½ΘT for a standard normal Θ, and the factor is S with
+        Σ = S Σ̂ Sᵀ.
+        """
         C, inverse = self._factors
         rank = np.arange(C.shape[1])
         bartlett = np.tril(rng.standard_normal((count, len(rank), len(rank))), -1)
@@ -90,9 +95,10 @@ class RowFit:
 
 @dataclass(frozen=True, eq=False)
 class Plausible:
-    """How plants scatter around the fit. A design speaks for the share ``level`` of them.
+    """The distribution of plants around the fit. A design holds for the share ``level`` of them.
 
-    With ``own_disturbance``, a plant's cost is for its own Σ, and else for the declared one.
+    If ``own_disturbance`` is true, each drawn plant is driven by the noise covariance Σ that was
+    drawn with it. Otherwise it is driven by the declared disturbance.
     """
 
     level: float
@@ -102,7 +108,7 @@ class Plausible:
     def draw(
         self, centre: np.ndarray, disturbance: np.ndarray, rng: np.random.RandomState, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Stacks of plausible Ψ and of their disturbances' roots, from those of the fit."""
+        """Draw ``count`` predictors Ψ, each with a square root of its disturbance's covariance."""
         psi, roots = (np.tile(matrix, (count, 1, 1)) for matrix in (centre, disturbance))
         for fit in self.fits:
             error, stretch = fit.draw(rng, count)

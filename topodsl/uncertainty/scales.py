@@ -18,7 +18,8 @@ from topodsl.uncertainty.region import UncertaintySet
 _REACH = 30
 """The most steps, beyond the lag, that a disturbance is followed for."""
 _APART = 1e3
-"""A signal that a unit disturbance moves this much further after the lag is in other units."""
+"""If a signal's scale over a long horizon differs by this factor from its scale within the lag, the
+signals are taken to be in different units, and the long horizon is used."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,11 @@ class TypicalLoop:
 
 
 def impulse_scales(layout: Layout, psi: np.ndarray) -> np.ndarray:
-    """For each of [u; y]: how far a unit disturbance moves y within the lag, or u does as much."""
+    """The scale of each entry of [u; y], from the impulse response within the lag.
+
+    An output's scale is how far a unit disturbance moves it, and at least 1. An input's scale is
+    the size at which it moves the scaled outputs by about 1.
+    """
     A, B, E = layout.dynamics(psi)
     response, steps = np.hstack([B, E]), []
     for _ in range(layout.lag + 1):
@@ -52,7 +57,11 @@ def impulse_scales(layout: Layout, psi: np.ndarray) -> np.ndarray:
 def open_loop_scales(
     layout: Layout, psi: np.ndarray, disturbance: np.ndarray | None = None
 ) -> np.ndarray:
-    """For each channel: how far the disturbance soon moves it, or for u, what does as much."""
+    """The scale of each channel, from the first steps of the open loop's response.
+
+    A signal's scale is how far the disturbance moves it. An input's scale is the size at which it
+    has about the same effect as the disturbance.
+    """
     A, B, E = layout.dynamics(psi)
     far = _spread(layout, A, B, E if disturbance is None else E @ disturbance)
     if disturbance is not None or layout.integrators or layout.plant_states:
