@@ -14,7 +14,7 @@ import numpy as np
 from topodsl.descent.archive import Candidate
 from topodsl.descent.link_prices import LinkPrices
 
-DOUBT = 1.2
+SAFETY = 1.2
 """A safety factor on the estimates. A flip is sure to pay if it still does when its loss is
 multiplied by this factor, or its saving is divided by it."""
 
@@ -53,7 +53,7 @@ def moves(
         yield from others
 
     # A batch takes sure wins that share no agent, since those barely interact.
-    sure = changes * np.where(chosen, DOUBT, 1 / DOUBT) + prices
+    sure = changes * np.where(chosen, SAFETY, 1 / SAFETY) + prices
     batch: list[list[int]] = []
     left, busy = slack, np.zeros(agents, dtype=bool)
     for option in np.argsort(sure, kind="stable")[: min(np.count_nonzero(sure < 0), 2 * agents)]:

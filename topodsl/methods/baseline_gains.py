@@ -111,8 +111,8 @@ class BaselineGains:
             cause = "The SDPs found no certificate within their range." if proved else found.reason
             reason = f"{cause} The gain returned is {name}. {OUTSIDE}"
             best = replace(best, status="feasible", reason=reason)
-        doubtful = best.status == "infeasible" and _all_free(search_state)
-        if doubtful and descent.centralized_gain(self._task, self._settings) is not None:
+        suspect = best.status == "infeasible" and _all_free(search_state)
+        if suspect and descent.centralized_gain(self._task, self._settings) is not None:
             floor = search_state.total(least, self.floor)
             return RunResult("unknown", None, math.inf, floor, found.sdp_solves, _TOO_FINE)
         return best

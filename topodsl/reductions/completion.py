@@ -59,7 +59,7 @@ class Completion(Reduction):
                     found = RunResult(
                         "unknown", reason="Interrupted before any gain was certified."
                     )
-            finished.append(found)
+            finished.append(replace(found, interrupted=stopped))
         return finished
 
 

@@ -29,7 +29,7 @@ RETRIES = 2
 """How often a method runs again, with a larger κ, when its gain fails on the drawn plants."""
 
 METHOD_SHARE = 0.8
-"""The share of a time limit that a method gets. The rest is for trying its gain on the draws."""
+"""The share of a time limit that the rest of the chain gets. What is left is for the draws."""
 
 
 class Regularised(Reduction):

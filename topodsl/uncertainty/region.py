@@ -130,10 +130,6 @@ class UncertaintySet:
             samples=self.samples.reshape(-1, len(move)) @ move.T,
         )
 
-    def with_integrators(self, outputs: tuple[int, ...]) -> UncertaintySet:
-        """The same plants on a ξ that also sums these outputs, on which Ψ does not depend."""
-        return self.beside(self.layout.with_integrators(outputs)) if outputs else self
-
     def beside(self, controller: Layout) -> UncertaintySet:
         """The same plants, which are predictors on past samples, beside a ``controller``'s states.
 
