@@ -82,4 +82,7 @@ def warn(message: str, category: type[TopodslWarning] = TopodslWarning) -> None:
     stack = traceback.walk_stack(inspect.currentframe())
     modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
     ours = [depth for depth, name in enumerate(modules) if name.startswith("topodsl.")]
-    warnings.warn(message, category, stacklevel=ours[-1] + 2)
+    depth = ours[-1] + 1
+    while modules[depth : depth + 1] in (["contextlib"], ["functools"]):  # Our decorators' frames.
+        depth += 1
+    warnings.warn(message, category, stacklevel=depth + 1)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from topodsl.declarations.data import Data
@@ -80,8 +81,7 @@ def summarise(
     source = "from a model" if data is None else f"from {data!r}"
     summary = Summary([f"Problem: {len(plant.inputs)} agents{agents and f' ({agents})'}, {source}"])
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default")
+        with _warnings_never_raised():
             declared, task = resolve()
         layout = task.layout
         kind = "state feedback" if layout.lags is None else f"lag {layout.lag}"
@@ -118,6 +118,22 @@ def summarise(
         Section(_title(*pair)) for pair in zip(labels(constraints), constraints, strict=True)
     ]
     return summary
+
+
+@contextmanager
+def _warnings_never_raised() -> Iterator[None]:
+    """Apply the user's filters afterwards, and show a warning that they would make an error."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default")
+            yield
+    finally:
+        for item in caught:
+            try:
+                warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+            except Warning:
+                warnings.showwarning(item.message, item.category, item.filename, item.lineno)
 
 
 def text(summary: Summary) -> str:
