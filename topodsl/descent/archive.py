@@ -27,7 +27,7 @@ from topodsl.descent.polish import polish
 from topodsl.descent.second_order import second_order_estimate
 from topodsl.descent.spaces import Pattern, Space, Subspace, dither
 from topodsl.descent.starts import carried, shaken
-from topodsl.descent.tighten import tightened
+from topodsl.descent.tighten import restarted, tightened
 
 MEMORY = 1_000_000
 """The archive keeps each task's best nodes, as many as hold this many entries of X in all."""
@@ -162,6 +162,12 @@ class Archive:
         if point:
             self._add(Candidate(chosen, tightened(objective, self.space(chosen), point)))
         return self.nodes.get(chosen.tobytes())
+
+    def restart(self, node: Candidate, tries: int) -> None:
+        """Look again, up to so many times, for a gain on these links that meets the measures."""
+        objective = self.objective.on(self.choices.delta(node.chosen))
+        point = restarted(objective, self.space(node.chosen), node.point, tries)
+        self.nodes[node.chosen.tobytes()] = Candidate(node.chosen, point)
 
     def shake(self, node: Candidate) -> Candidate:
         """Look for a better local minimum on the same links, and return their best node."""

@@ -5,6 +5,9 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
+MEDIUM = 56
+"""Up to this length of ξ a search gets all its evaluations, which then take a few seconds."""
+
 LARGE = 120
 """From this length of ξ on, evaluations are few and each gain is settled less exactly."""
 

@@ -10,6 +10,7 @@ turns, or has gone too long without progress.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -17,14 +18,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from topodsl.descent.archive import Archive, Findings
+from topodsl.descent.effort import MEDIUM
 from topodsl.descent.explore import PAYS, Exploration
 from topodsl.descent.link_prices import LinkPrices
 from topodsl.running.workers import run_all
 
 EVALUATIONS = 4500
 """The most evaluations of the objective for one task, where ξ has up to `MEDIUM` entries."""
-
-MEDIUM = 56
 
 STAKE = 0.15
 """A search is less patient once its best is within this share of the centralized value."""
@@ -35,6 +35,10 @@ MEASURED_SHARE = 0.1
 
 FEWEST_MEASURED = 400
 """A search under measures gets at least this many evaluations, enough to try a few other links."""
+
+LAST_TRIES = 12
+"""The restarts for a search that has met the measures nowhere, where ξ has up to `MEDIUM` entries.
+"""
 
 ROUND = 4
 """The restarts that run side by side, if there are fewer tasks than that."""
@@ -166,6 +170,13 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
             archive.top = archive.tighten(first.top.chosen, first.top.point) or archive.top
             if archive.top:
                 Exploration(archive, pricing, allowance, allowance).begin()
+
+    # A user would rather wait than get no gain, so a near miss has some more tries.
+    for pricing in pricings:
+        if least_merit(pricing) == np.inf and (ranked := archive.ranked(pricing)):
+            nearest = min(ranked, key=lambda node: node.point.value - node.point.costs.sum())
+            share = min(1, MEDIUM / archive.layout.size) / len(pricings)
+            archive.restart(nearest, math.ceil(LAST_TRIES * share))
 
 
 def _allowance(archive: Archive) -> float:

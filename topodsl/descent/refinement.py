@@ -20,6 +20,7 @@ from topodsl.descent.centralized import (
     settled,
 )
 from topodsl.descent.certify import certify, measured
+from topodsl.descent.effort import MEDIUM
 from topodsl.descent.goals import Goals
 from topodsl.descent.minimise import minimise
 from topodsl.descent.objective import Objective
@@ -34,7 +35,7 @@ from topodsl.running.result import Solution
 from topodsl.running.settings import Settings
 
 SHAKING = 600
-"""Evaluations spent on looking for other local minima, for a ξ of up to 56 entries."""
+"""Evaluations spent on looking for other local minima, for a ξ of up to `MEDIUM` entries."""
 
 
 def refine(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
@@ -212,7 +213,7 @@ def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray)
     if best is None:
         objective = objective.with_barrier(BARRIER, root) if objective.measures else central
     shaking = SHAKING / 5 if objective.measures else SHAKING
-    end = effort.evaluations + shaking * min(1, (56 / len(objective.xi)) ** 2)
+    end = effort.evaluations + shaking * min(1, (MEDIUM / len(objective.xi)) ** 2)
     start, repeats = carried(objective, space, root, 20), 0
     while start or best:
         if start:

@@ -27,6 +27,12 @@ RACE = 25
 NEARLY_FREE = 0.01
 """No second start is tried if the measures raise the value by less than this share."""
 
+NEAR_MISS = 0.5
+"""A gain whose largest term is above this is too far from its limits for `restarted` to help."""
+
+NUDGE = 0.1
+"""The share by which `restarted` disturbs the entries of K. A mix with 0.03 or 0.3 found fewer."""
+
 
 def tightened(objective: Objective, space: Space, point: Point) -> Point:
     """A point of ``objective`` that meets the measures, or comes as near as was found."""
@@ -44,6 +50,25 @@ def tightened(objective: Objective, space: Space, point: Point) -> Point:
         if start.kept:
             break
     return min(found, key=lambda item: item.value)
+
+
+def restarted(objective: Objective, space: Space, point: Point, tries: int) -> Point:
+    """For a gain that just misses the measures: the best of up to ``tries`` descents from near it.
+
+    Descent can stall where two poles meet, since a measure has a kink there. A random disturbance
+    of the gain parts them.
+    """
+    soft, firm = replace(objective, firmness=SOFT), replace(objective, firmness=FIRM)
+    rng = np.random.default_rng(0)
+    for _ in range(tries):
+        if point.kept or objective.effort.stopped or objective.worst_term(point) > NEAR_MISS:
+            break
+        K = point.K * (1 + NUDGE * rng.standard_normal(point.K.shape))
+        if found := soft.at(space.nearest(K, point.H, point.X), point.logs, point):
+            for stage in soft, firm, objective:
+                found = _descended(stage, space, found, 40)
+            point = min(point, found, key=lambda item: (not item.kept, item.value))
+    return point
 
 
 def closest(objective: Objective, space: Space, point: Point) -> Point:
