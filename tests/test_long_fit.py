@@ -136,3 +136,24 @@ def test_a_log_under_a_pi_block_draws_no_warning_without_compute_delay():
     plant = Plant(**TWO, lag="auto", compute_delay=0)
     design = Problem(plant, data).add(COST).solve("descent")
     assert design.true_cost(truth) < design.control_cost
+
+
+@pytest.mark.parametrize("noise", [Posterior(0.95), Confidence(0.95)])
+def test_fixed_modes_are_those_of_the_fit_whatever_the_memory(noise):
+    """Agent 0 measures an unstable state on which only agent 1 acts."""
+    truth = Plant.from_state_space([[1.1, 0], [0, 0.5]], [[0, 1], [0, 0]], **TWO, process_cov=1e-4)
+    rng = np.random.default_rng(0)
+    episodes = [run(truth, rng.uniform(-1, 1, (20, 2)), rng) for _ in range(20)]
+    known = [Neighbours([(1, 0)])]
+    reports = [
+        Problem(
+            Plant(**TWO, lag=3, memory=memory, prior=known), Data.from_episodes(episodes, noise)
+        ).fixed_modes([])
+        for memory in (None, 1)
+    ]
+    assert str(reports[0]) == str(reports[1])
+
+
+def test_fixed_modes_are_tested_on_the_long_fit():
+    problem = Problem(Plant(**TWO, lag="auto", memory=2), logged(0)[1]).add(Structure(gross), COST)
+    assert problem.uncertainty.layout.hidden > 30 and not problem.fixed_modes([]).obstructed

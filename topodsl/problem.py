@@ -476,10 +476,14 @@ class Problem:
         return printing.summarise(self.plant, self.data, self._links, self.constraints, resolve)
 
     def _fixed_modes(self, delta: np.ndarray, deadline: float = math.inf) -> modes.FixedModes:
-        model, links = self._source.shifted_model(), self._links
-        if model is not None and self._source.has_hidden_states:
-            # No mode depends on the noise, nor a classic one on the controller's memory.
+        source, links = self._source, self._links
+        model, region = source.shifted_model(), None if self.data is None else self.uncertainty
+        # No mode depends on the noise, nor a classic one on the controller's memory.
+        if model is not None and source.has_hidden_states:
             layout = self._declared.layout(self.plant.layout_at(model.shortest_lags()))
+        elif region is not None and region.layout.hidden:
+            layout = self._declared.layout(source.whole_fit())
+            region = source.loop(layout)
         else:
             layout = self.layout
         readings = [item for item in read_without_dynamics(layout, self.constraints) if item.zeros]
@@ -497,7 +501,7 @@ class Problem:
             layout,
             delta,
             model=model,
-            uncertainty=None if self.data is None else self.uncertainty,
+            uncertainty=region,
             zeros=ForcedZeros(layout, reach, zeroing, extended) if zeroing else None,
             relaxation=name if extended else f"{name} with extended=False",
             candidates=links.candidates if links.count else every,

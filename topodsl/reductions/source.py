@@ -107,6 +107,11 @@ class Source:
             "grid's common angle. They are left out, and nothing keeps them from drifting."
         )
 
+    def whole_fit(self) -> Layout:
+        """The samples of a controller whose memory is as long as the fit, so that none is hidden."""
+        longer = self.fit and self.fit.long_region
+        return self._holding(longer.layout) if longer else self._predicting()
+
     def shifted_model(self) -> Model | None:
         """The model whose output is the newest sample that the next input may use."""
         if self.model is None or self.plant.compute_delay or self.plant.lag is None:
@@ -125,8 +130,12 @@ class Source:
             return plant.layout_at(plant.lag)
         if (model := self.shifted_model()) is not None:
             return plant.layout_at(model.shortest_lags())
-        assert self.fit is not None and self.fit.layout.lags is not None
-        return plant.layout_at(self.fit.layout.lags[: sum(plant.outputs)], self.fit.layout.lag)
+        assert self.fit is not None
+        return self._holding(self.fit.layout)
+
+    def _holding(self, fitted: Layout) -> Layout:
+        assert fitted.lags is not None
+        return self.plant.layout_at(fitted.lags[: sum(self.plant.outputs)], fitted.lag)
 
 
 def _identification(plant: Plant, data: Data) -> Identification:
