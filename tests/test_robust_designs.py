@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 from cases import chain4, noisy_data, subsets
+from posterior_promise import outage
 from scoring import control, cost, damping, disk_margin, machines, outage_radius, radius
 
 from topodsl import (
@@ -154,6 +155,20 @@ def test_noisy_data_says_what_a_margin_holds_for(scope, method):
     assert design.verify() and any(scope in line for line in design.assumptions)
     assert design.margins().disk >= 0.55
     assert disk_margin(design, PLANT) == pytest.approx(0.55, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", [4, 8, 22])
+def test_an_outage_leaves_room_for_the_error_of_the_fit(seed):
+    """A gain that only just survives each outage on these fits fails one on the true plant."""
+    assert not outage(seed)[0]
+    assert outage(seed, SurviveOutage())[0]
+
+
+@pytest.mark.parametrize(("tie", "ratio"), [(5, 0.3), (9, 0.2)])
+def test_a_descent_that_stalls_just_short_of_a_damping_tries_again(tie, ratio):
+    asked = H2Bound.lqr(1, 0.1), Damping(ratio, band=(0.1, 1))
+    design = Problem(PLANT, scenarios=[machines(tie)]).add(*asked).solve("descent")
+    assert min(damping(design, plant, (0.1, 1)) for plant in (PLANT, machines(tie))) >= ratio
 
 
 def test_a_demand_that_the_optimum_meets_leaves_it_proved():

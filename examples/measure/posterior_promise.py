@@ -11,7 +11,7 @@ from paper_study import grids
 from scipy import linalg
 from trials import run, table, white_error, with_warnings, zones
 
-from topodsl import Data, H2Bound, Neighbours, Plant, Posterior, Problem, swing_plant
+from topodsl import Data, H2Bound, Neighbours, Plant, Posterior, Problem, SurviveOutage, swing_plant
 
 R = 0.1
 
@@ -53,6 +53,17 @@ def structure(seed: int, modes: int = 10) -> Plant:
     return Plant.from_state_space(A, B, C, inputs=[1, 1], outputs=[1, 1], **noise)
 
 
+def coupled(seed: int) -> Plant:
+    """Two or three agents of a random stable plant, in which each input moves every output."""
+    rng, agents = np.random.default_rng([2, seed]), 2 + seed % 2
+    states, ones = agents * (1 + seed // 2 % 2), [1] * agents
+    A = rng.standard_normal((states, states))
+    A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
+    B, C = rng.standard_normal((states, agents)), rng.standard_normal((agents, states))
+    noise = {"process_cov": 0.2**2 * B @ B.T, "sensor_cov": 0.1**2}
+    return Plant.from_state_space(A, B, C, inputs=ones, outputs=ones, **noise)
+
+
 def lqg(plant: Plant) -> float:
     """The least mean of ‖y‖² + R‖u‖² on the measured outputs, with u(k) from y up to k − 1."""
     model = plant.model
@@ -64,11 +75,11 @@ def lqg(plant: Plant) -> float:
     return np.trace(P @ W) + np.trace(missed @ error) + np.trace(V)
 
 
-def designed(truth: Plant, episodes: list, prior: Neighbours | None = None, lag="auto"):
+def designed(truth: Plant, episodes: list, prior: Neighbours | None = None, lag="auto", more=()):
     """With all links, from the recording alone. Also any warnings."""
     plant = Plant(truth.inputs, truth.outputs, lag, prior)
     problem = Problem(plant, Data.from_episodes(episodes, Posterior(0.95))).add(H2Bound.lqr(1, R))
-    return with_warnings(lambda: problem.solve("descent"))
+    return with_warnings(lambda: problem.add(*more).solve("descent"))
 
 
 def trial(plant: Plant, samples: int, seed: int, lag="auto") -> tuple[float, float]:
@@ -80,6 +91,17 @@ def trial(plant: Plant, samples: int, seed: int, lag="auto") -> tuple[float, flo
         return np.inf, np.inf
     cost = design.true_cost(plant)
     return cost / design.control_cost, cost / lqg(plant)
+
+
+def outage(seed: int, *more) -> tuple[bool, float]:
+    """Whether the true plant survives the loss of any one link, and its cost with all of them."""
+    rng, plant = np.random.default_rng(seed), coupled(seed)
+    log = run(plant, rng.uniform(-1, 1, (1000, len(plant.inputs))), rng)
+    design, _ = designed(plant, [log], more=more)
+    if design.gain is None:
+        return False, np.inf
+    margins = design.margins(plant)
+    return margins.stable and not margins.outages, design.true_cost(plant)
 
 
 def dead_band(seed: int, band: float = 0.3) -> tuple[float, bool]:
@@ -132,6 +154,15 @@ def structure_rows(trials: int):
         yield [lag, f"{np.sum(promised <= 1)} of {trials}", *medians, f"{best.max():.3f}"]
 
 
+def outage_rows(trials: int):
+    plain, asked = (
+        np.array([outage(k, *more) for k in range(trials)]) for more in ((), (SurviveOutage(),))
+    )
+    for name, (survived, cost) in ("nothing", plain.T), ("SurviveOutage", asked.T):
+        ratios = np.quantile(cost / plain[:, 1], [0.5, 0.9, 1])
+        yield [name, f"{survived.sum():.0f} of {trials}", *(f"{ratio:.2f}" for ratio in ratios)]
+
+
 def grid_rows():
     """The last draw grows fivefold in a step, so its episodes must be short."""
     for seed, length in (1, 20), (2, 20), (5, 6):
@@ -149,6 +180,8 @@ def main() -> None:
     )
     head = "lag | promise kept | true over promised | true over LQG | at worst"
     table(head, structure_rows(max(trials // 10, 1)))
+    head = "declared | survives every outage | cost ratio: median | 90 % | at worst"
+    table(head, outage_rows(trials // 2))
     ratios, warned = np.array([dead_band(seed) for seed in range(max(trials // 10, 1))]).T
     kept = f"{np.sum(ratios <= 1)} of {len(ratios)}"
     row = ["dead band", kept, f"{np.median(ratios):.2f}", int(warned.sum())]

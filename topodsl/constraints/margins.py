@@ -15,7 +15,7 @@ from topodsl.lowering.context import Context
 from topodsl.margins.closed_loop import ClosedLoop, Term
 from topodsl.margins.disk import disk_margin, disk_terms
 from topodsl.margins.disk_proof import has_lyapunov_matrix, keeps_disk_margin
-from topodsl.margins.outages import outage_terms
+from topodsl.margins.outages import outage_terms, with_drawn_plants
 from topodsl.margins.report import shown_beside
 
 
@@ -133,7 +133,9 @@ class SurviveOutage:
     While a link is down, its receiver holds the last values that it got. This holds on the model
     or the fit of the main plant, for outages that last: a link that comes and goes is not covered.
     The MISDP cannot hold it, so descent and refinement meet it. They ask each outage to decay at a
-    tenth of the rate of the intact loop's slowest pole, or by 0.1 % a sample if that is less.
+    tenth of the rate of the intact loop's slowest pole, or by 0.1 % a sample if that is less. Under
+    `Posterior` they ask the same of up to eight plants that are drawn around the fit, which leaves
+    room for the fit's error but promises nothing of those plants.
 
     Parameters
     ----------
@@ -167,16 +169,23 @@ class SurviveOutage:
 
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """A term for each slow or unstable pole of each outage, with its gradient in K."""
-        return outage_terms(loop, self._outages(loop.links))
+        outages = self._outages(loop.links)
+        loops = with_drawn_plants(loop) if outages else []
+        return [term for each in loops for term in outage_terms(each, outages)]
 
     def reached(self, loop: ClosedLoop) -> str:
         """The worst outage of ``loop``, and its spectral radius."""
         outages = self._outages(loop.links) or [[]]
-        radius, links = max(((loop.without(o).radius, o) for o in outages), key=lambda x: x[0])
+        loops = with_drawn_plants(loop)
+        cases = [(each.without(links).radius, links, each) for each in loops for links in outages]
+        radius, links, worst = max(cases, key=lambda case: case[0])
         down = "all links" if links else "no link"
         down = "the link {} → {}".format(*links[0]) if len(links) == 1 else down
         wanted = "less than 1" if radius >= 1 else "a faster decay"
-        return f"a spectral radius of {radius:.6g} with {down} down, where {wanted} is wanted"
+        plant = "" if worst is loop else " on a plant near the fit"
+        return (
+            f"a spectral radius of {radius:.6g} with {down} down{plant}, where {wanted} is wanted"
+        )
 
     def verify(self, proof: Proof) -> bool:
         """Whether the intact loop and each outage have a Lyapunov matrix."""

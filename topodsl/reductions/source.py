@@ -108,7 +108,7 @@ class Source:
         )
 
     def whole_fit(self) -> Layout:
-        """The samples of a controller whose memory is as long as the fit, so that none is hidden."""
+        """The samples of a controller whose memory is as long as the fit, with none hidden."""
         longer = self.fit and self.fit.long_region
         return self._holding(longer.layout) if longer else self._predicting()
 
