@@ -142,3 +142,12 @@ def test_a_stable_plant_has_a_certified_gain_from_the_start(method):
     problem = Problem(Plant.from_state_space(A / 2, B, **TWO), topology=Topology("all", cost=0.1))
     design = problem.add(Structure(gross), COST).solve(method, time_limit=0)
     assert design.verify() and not design.K.any() and design.links == []
+
+
+def test_a_demand_that_is_still_unmet_at_the_limit_says_what_was_reached(monkeypatch):
+    problem = Problem(Plant.from_state_space(A, B, **TWO)).add(COST, DiskMargin(1.9))
+    clock = Clock(monkeypatch)
+    problem.solve("descent", time_limit=100)
+    clock.restart(next(clock.count) // 2)
+    reason = problem.solve("descent", time_limit=100).reason
+    assert "time limit" in reason and "so far reached a disk margin of" in reason

@@ -133,6 +133,16 @@ def test_slow_links_are_named_where_no_mode_is_fixed():
     assert design.status == "infeasible" and "links are too slow" in design.reason
 
 
+@pytest.mark.filterwarnings("ignore::topodsl.MarginWarning")
+def test_a_cost_is_not_blamed_for_what_slow_links_cause():
+    """The relaxation follows the weights, and here has a solution only under the default ones."""
+    A, B = [[1.7, 1.0], [1.1, -1.0]], [[0.7, -0.4], [-0.9, 0.8]]
+    plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+    problem = Problem(plant, topology=Topology.fixed("all", delay=1)).add(Structure(gross))
+    assert problem.solve("min_links").verify()
+    assert "links are too slow" in problem.add(H2Bound.lqr(1, 100)).solve().reason
+
+
 def test_a_checkpoint_tells_other_delays_apart(tmp_path):
     def solve(delay):
         problem = h2_problem(PAIR, Topology("all", cost=0.1, delay=delay))

@@ -68,8 +68,11 @@ class Diagnosis:
             cause = " and ".join(limits) or "the relaxation"
             return f"No topology is feasible under {cause}: try loosening that.{example}"
         core = [task.readings[0], *(reading for reading in task.readings[1:] if reading.zeros)]
-        stabilising = self._only(core)
-        if len(core) < len(task.constraints) and self._least(stabilising) < math.inf:
+        # A cost restricts nothing, but on late links the relaxation depends on its weights.
+        late = task.layout.delays is not None
+        kept = core + [r for r in task.readings if late and r not in core and _only_costs(r)]
+        stabilising = self._only(kept)
+        if len(kept) < len(task.constraints) and self._least(stabilising) < math.inf:
             return self._too_tight(core, where)
         if task.layout.delays is not None:
             instant = replace(task.uncertainty, layout=replace(task.layout, delays=None))

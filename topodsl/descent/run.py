@@ -267,13 +267,15 @@ class _Run:
             wanted += " in every scenario"
         if restrictions:
             wanted += f" and meets {names(restrictions)}"
+        ranked = archive.ranked(pricing) if archive else []
         if self.objective.effort.interrupted:
             return "Interrupted before any gain was certified."
         if self.objective.effort.stopped:
-            return "The time limit passed before any gain was certified."
+            missed = self._missed(ranked)
+            reached = f" The best one so far reached {missed}." if missed else ""
+            return f"The time limit passed before any gain was certified.{reached}"
         if archive is None:
             return f"Descent found no gain that {wanted}, even with every link. {unproved}"
-        ranked = archive.ranked(pricing)
         if ranked and not any(self._candidates(pricing)):
             least = min(node.point.costs.sum() for node in ranked)
             return (

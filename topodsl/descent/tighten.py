@@ -78,7 +78,7 @@ def closest(objective: Objective, space: Space, point: Point) -> Point:
     inside the largest term, again and again.
     """
     for _ in range(4):
-        if not 0 < (worst := objective.worst_term(point)) < np.inf:
+        if objective.effort.stopped or not 0 < (worst := objective.worst_term(point)) < np.inf:
             break
         moved = _descended(replace(objective, leeway=max(worst - 0.1, 0)), space, point, 40)
         if objective.worst_term(moved) > worst - 0.003:
