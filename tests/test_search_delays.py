@@ -131,6 +131,8 @@ def test_slow_links_are_named_where_no_mode_is_fixed():
     assert not problem.fixed_modes().obstructed
     design = problem.solve("min_links")
     assert design.status == "infeasible" and "links are too slow" in design.reason
+    optional = Problem(plant, topology=Topology("all", delay=2)).add(Structure(gross))
+    assert "faster links" in optional.solve("min_links").reason
 
 
 @pytest.mark.filterwarnings("ignore::topodsl.MarginWarning")

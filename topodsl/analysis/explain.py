@@ -65,8 +65,11 @@ class Diagnosis:
             example = example if report.obstructed else ""
             if task.uncertainty.multipliers and not report.obstructed:
                 example = f" {POSTERIOR}"
-            cause = " and ".join(limits) or "the relaxation"
-            return f"No topology is feasible under {cause}: try loosening that.{example}"
+            cause, advice = " and ".join(limits) or "the relaxation", "try loosening that"
+            if not limits:
+                faster = "" if task.layout.delays is None else "faster links, "
+                advice = f'try {faster}another relaxation, or method="descent", which needs none'
+            return f"No topology is feasible under {cause}: {advice}.{example}"
         core = [task.readings[0], *(reading for reading in task.readings[1:] if reading.zeros)]
         # A cost restricts nothing, but on late links the relaxation depends on its weights.
         late = task.layout.delays is not None
