@@ -44,6 +44,7 @@ class Diagnosis:
 
     def _cause(self, master: Master) -> str:
         task, choices = self._task, self._task.choices
+        late = task.layout.delays is not None
         rules = [] if choices.budget is None else [f"the budget of {choices.budget:g}"]
         rules += [r.name for r in task.readings if r.link_rows.shape[0] or "delta" in r.symbols]
         rows = master.link_rows.toarray()
@@ -67,17 +68,16 @@ class Diagnosis:
                 example = f" {POSTERIOR}"
             cause, advice = " and ".join(limits) or "the relaxation", "try loosening that"
             if not limits:
-                faster = "" if task.layout.delays is None else "faster links, "
+                faster = "faster links, " if late else ""
                 advice = f'try {faster}another relaxation, or method="descent", which needs none'
             return f"No topology is feasible under {cause}: {advice}.{example}"
         core = [task.readings[0], *(reading for reading in task.readings[1:] if reading.zeros)]
         # A cost restricts nothing, but on late links the relaxation depends on its weights.
-        late = task.layout.delays is not None
         kept = core + [r for r in task.readings if late and r not in core and _only_costs(r)]
         stabilising = self._only(kept)
         if len(kept) < len(task.constraints) and self._least(stabilising) < math.inf:
             return self._too_tight(core, where)
-        if task.layout.delays is not None:
+        if late:
             instant = replace(task.uncertainty, layout=replace(task.layout, delays=None))
             if self._least(replace(stabilising, uncertainty=instant)) < math.inf:
                 return (

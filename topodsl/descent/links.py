@@ -174,7 +174,7 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
     # A user would rather wait than get no gain, so a near miss has some more tries.
     for pricing in pricings:
         if least_merit(pricing) == np.inf and (ranked := archive.ranked(pricing)):
-            nearest = min(ranked, key=lambda node: node.point.value - node.point.costs.sum())
+            nearest = min(ranked, key=lambda node: node.point.penalty)
             share = min(1, MEDIUM / archive.layout.size) / len(pricings)
             archive.restart(nearest, math.ceil(LAST_TRIES * share))
 

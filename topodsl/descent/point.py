@@ -46,3 +46,8 @@ class Point:
     def slope(self) -> np.ndarray:
         """The gradient in K."""
         return self.gradient[: self.K.size].reshape(self.K.shape)
+
+    @property
+    def penalty(self) -> float:
+        """The part of ``value`` that is no cost: the penalties and the barriers."""
+        return float(self.value - self.costs.sum())

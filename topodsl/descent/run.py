@@ -293,7 +293,7 @@ class _Run:
 
     def _missed(self, ranked: list[Candidate]) -> str:
         """What the gain that came closest reaches of the measures that it misses, in words."""
-        node = min(ranked, key=lambda item: item.point.value - item.point.costs.sum(), default=None)
+        node = min(ranked, key=lambda item: item.point.penalty, default=None)
         if node is None or not self.objective.measures:
             return ""
         assert self.archive is not None

@@ -38,16 +38,14 @@ def tightened(objective: Objective, space: Space, point: Point) -> Point:
     """A point of ``objective`` that meets the measures, or comes as near as was found."""
     if not objective.measures or point.kept:
         return point
-    soft, firm = replace(objective, firmness=SOFT), replace(objective, firmness=FIRM)
+    soft = replace(objective, firmness=SOFT)
     starts = [_descended(soft, space, point, RACE)]
     if starts[0].value > point.costs.sum() * (1 + NEARLY_FREE) and isinstance(space, Pattern):
         starts += [_descended(soft, space, local, RACE) for local in _local(objective, point)]
     found = []
     for start in sorted(starts, key=lambda item: item.value):
-        for stage, steps in (soft, 80), (firm, 40), (objective, 40):
-            start = _descended(stage, space, start, steps)
-        found.append(start)
-        if start.kept:
+        found.append(_in_stages(objective, space, start, soft_steps=80))
+        if found[-1].kept:
             break
     return min(found, key=lambda item: item.value)
 
@@ -58,15 +56,13 @@ def restarted(objective: Objective, space: Space, point: Point, tries: int) -> P
     Descent can stall where two poles meet, since a measure has a kink there. A random disturbance
     of the gain parts them.
     """
-    soft, firm = replace(objective, firmness=SOFT), replace(objective, firmness=FIRM)
-    rng = np.random.default_rng(0)
+    soft, rng = replace(objective, firmness=SOFT), np.random.default_rng(0)
     for _ in range(tries):
         if point.kept or objective.effort.stopped or objective.worst_term(point) > NEAR_MISS:
             break
         K = point.K * (1 + NUDGE * rng.standard_normal(point.K.shape))
         if found := soft.at(space.nearest(K, point.H, point.X), point.logs, point):
-            for stage in soft, firm, objective:
-                found = _descended(stage, space, found, 40)
+            found = _in_stages(objective, space, found, soft_steps=40)
             point = min(point, found, key=lambda item: (not item.kept, item.value))
     return point
 
@@ -85,6 +81,13 @@ def closest(objective: Objective, space: Space, point: Point) -> Point:
             break
         point = moved
     return point
+
+
+def _in_stages(objective: Objective, space: Space, point: Point, soft_steps: int) -> Point:
+    """Descend under soft penalties, then under firm ones, and last under those of ``objective``."""
+    point = _descended(replace(objective, firmness=SOFT), space, point, soft_steps)
+    point = _descended(replace(objective, firmness=FIRM), space, point, 40)
+    return _descended(objective, space, point, 40)
 
 
 def _descended(objective: Objective, space: Space, point: Point, steps: int) -> Point:
