@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from topodsl import ClosedLoop, Proof
-from topodsl.declarations.layout import Kind, Layout
-from topodsl.uncertainty.region import UncertaintySet
+from topodsl.plant.layout import Kind, Layout
+from topodsl.plant.plant_set import UncertaintySet
 
 KINDS = ("state", "lagged", "integral", "hidden", "instant", "late")
 

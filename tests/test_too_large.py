@@ -7,8 +7,8 @@ from functools import cache
 import networkx as nx
 import numpy as np
 import pytest
+from results.test_saving import FIXTURE, LONG_FIT, edited, signed
 from scipy import sparse
-from test_saving import FIXTURE, LONG_FIT, edited, signed
 
 from topodsl import (
     Data,
@@ -29,7 +29,7 @@ FREE = 40e6
 
 @pytest.fixture(autouse=True)
 def small_machine(monkeypatch):
-    monkeypatch.setattr("topodsl.solvers.available_memory", lambda: FREE)
+    monkeypatch.setattr("topodsl.numerics.memory.available_memory", lambda: FREE)
 
 
 def refused(call, match):
@@ -130,8 +130,8 @@ def test_a_design_refuses_a_loop_with_a_model_that_is_too_large(method):
 @pytest.mark.parametrize("method", ["verify", "margins", "poles"])
 def test_a_design_refuses_its_own_loop_when_the_memory_has_run_low(method, monkeypatch):
     design = Design.load(LONG_FIT)
-    monkeypatch.setattr("topodsl.lowering.size._UNCHECKED", 0)
-    monkeypatch.setattr("topodsl.solvers.available_memory", lambda: 100)
+    monkeypatch.setattr("topodsl.numerics.memory._UNCHECKED", 0)
+    monkeypatch.setattr("topodsl.numerics.memory.available_memory", lambda: 100)
     refused(getattr(design, method), rf"design.{method}\(\), with 8 states")
 
 
@@ -158,11 +158,11 @@ def test_a_large_file_is_refused_unread(tmp_path):
 @pytest.mark.parametrize(
     ("inner", "call"),
     [
-        ("declarations.plant.read_model", lambda design: heater()),
+        ("plant.plant.read_model", lambda design: heater()),
         ("simulation._gaussian", lambda design: record(heater(), 10)),
         ("results.design.read_design", lambda design: Design.load(LONG_FIT)),
         ("results.robustness.margins_of", Design.margins),
-        ("certificates.proof.contraction_margin", Design.verify),
+        ("analysis.proof.contraction_margin", Design.verify),
         ("results.design.stationary_cost", repr),
     ],
 )

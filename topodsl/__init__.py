@@ -1,6 +1,7 @@
 """Decide which agents of a plant must communicate, and with what certified controller."""
 
-from topodsl.certificates.proof import Proof
+from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.proof import Proof
 from topodsl.constraints.inputs import InputVariance
 from topodsl.constraints.integral import Integral
 from topodsl.constraints.margins import DiskMargin, SurviveOutage
@@ -8,17 +9,7 @@ from topodsl.constraints.performance import H2Bound, HInfBound, HInfCost
 from topodsl.constraints.rules import MaxIncoming
 from topodsl.constraints.stability import Damping, DecayRate, Stabilize
 from topodsl.constraints.structure import Structure, block_diagonal, ferrante, gross
-from topodsl.declarations.data import Data
-from topodsl.declarations.noise import (
-    Confidence,
-    EnergyBound,
-    Neighbours,
-    NormBound,
-    Posterior,
-    SampleBound,
-)
-from topodsl.declarations.plant import Plant
-from topodsl.declarations.topology import Topology
+from topodsl.data.data import Data
 from topodsl.errors import (
     BigMWarning,
     DataError,
@@ -35,9 +26,18 @@ from topodsl.errors import (
     TopodslError,
     TopodslWarning,
 )
-from topodsl.lowering.context import Context
-from topodsl.lowering.protocols import Constraint, Relaxation
-from topodsl.margins.closed_loop import ClosedLoop
+from topodsl.lmi.context import Context
+from topodsl.lmi.protocols import Constraint, Relaxation
+from topodsl.plant.noise import (
+    Confidence,
+    EnergyBound,
+    Neighbours,
+    NormBound,
+    Posterior,
+    SampleBound,
+)
+from topodsl.plant.plant import Plant
+from topodsl.plant.topology import Topology
 from topodsl.problem import Problem
 from topodsl.results.design import Design
 from topodsl.results.sweep import Sweep

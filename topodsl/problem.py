@@ -13,35 +13,36 @@ from typing import Any
 import numpy as np
 import picos
 
-from topodsl import modes, solvers
-from topodsl.analysis import printing
-from topodsl.analysis.report import DataReport
+from topodsl.analysis import fixed_modes as modes
+from topodsl.checks import choose_from, flag, keywords_checked, real_number, settle
 from topodsl.console import printable
 from topodsl.constraints.stability import led_by_stability
-from topodsl.declarations.arrays import flag, real_number, settle
-from topodsl.declarations.data import Data
-from topodsl.declarations.keywords import choose_from, keywords_checked
-from topodsl.declarations.layout import Layout
-from topodsl.declarations.plant import Plant
-from topodsl.declarations.topology import Choices, Links, Topology, link_matrix
+from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
-from topodsl.lowering.big_m import misdp
-from topodsl.lowering.link_logic import ForcedZeros
-from topodsl.lowering.protocols import Constraint, check_protocol
-from topodsl.lowering.reading import read_without_dynamics
-from topodsl.lowering.size import check_matrices, check_room, memory_errors_named
-from topodsl.lowering.task import Task
-from topodsl.methods import METHODS, Run, check_parts, link_prices
-from topodsl.methods.price_range import price_range
-from topodsl.reductions import chain
-from topodsl.reductions.source import Source
-from topodsl.reductions.tasks import Declared, scenario_sources
+from topodsl.identification import coupling
+from topodsl.identification.report import DataReport
+from topodsl.lmi.big_m import misdp
+from topodsl.lmi.cbf import write_cbf
+from topodsl.lmi.link_rules import ForcedZeros
+from topodsl.lmi.protocols import Constraint, check_protocol
+from topodsl.lmi.recognise.reading import read_without_dynamics
+from topodsl.lmi.task import Task
+from topodsl.numerics.machine import single_threaded
+from topodsl.numerics.memory import check_matrices, check_room, memory_errors_named
+from topodsl.plant.layout import Layout
+from topodsl.plant.plant import Plant
+from topodsl.plant.plant_set import UncertaintySet
+from topodsl.plant.topology import Choices, Links, Topology, link_matrix
+from topodsl.results import printing
 from topodsl.results.design import Design
+from topodsl.results.price_range import price_range
 from topodsl.results.sweep import Sweep
-from topodsl.running.settings import Settings
-from topodsl.storage.cbf import write_cbf
-from topodsl.uncertainty import coupling
-from topodsl.uncertainty.region import UncertaintySet
+from topodsl.synthesis import solve as chain
+from topodsl.synthesis.declared import Declared, scenario_sources
+from topodsl.synthesis.methods import Run
+from topodsl.synthesis.objectives import METHODS, check_parts, link_prices
+from topodsl.synthesis.operating_points import Source
+from topodsl.synthesis.settings import Settings
 
 _LEAST_GAP = 1e-5
 """The SDPs are solved to a tenth of this, so no smaller gap can be proved."""
@@ -527,7 +528,7 @@ class Problem:
         refine, big_m = flag("refine", refine), _big_m(big_m)
         gap = max(real_number("gap", gap, zero=True), _LEAST_GAP)
         self._check_room(_TO_SOLVE, "Solving this problem")
-        with solvers.single_threaded():
+        with single_threaded():
             declared, task = self._resolved(settings)
             tasks = [replace(task, choices=choices) for choices in priced]
             run = Run(

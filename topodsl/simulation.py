@@ -9,12 +9,19 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from topodsl.declarations.arrays import check_count, flag, real_array, real_number, root, shape_of
-from topodsl.declarations.data import Data, Noises
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.plant import Plant, Priors
+from topodsl.checks import (
+    check_count,
+    flag,
+    keywords_checked,
+    real_array,
+    real_number,
+    root,
+    shape_of,
+)
+from topodsl.data.data import Data, Noises
 from topodsl.errors import DataError, DeclarationError
-from topodsl.lowering.size import check_room
+from topodsl.numerics.memory import check_room
+from topodsl.plant.plant import Plant, Priors
 
 Values = float | Sequence[float] | np.ndarray | None
 

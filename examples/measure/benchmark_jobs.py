@@ -99,7 +99,10 @@ def mesh(side, workers=1):
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side))
     inertia = np.random.default_rng(0).uniform(0.5, 2, len(graph))
     topology = topology_of(graph, "two hops", 20)
-    log, logger = logging.handlers.BufferingHandler(10_000), logging.getLogger("topodsl.descent")
+    log, logger = (
+        logging.handlers.BufferingHandler(10_000),
+        logging.getLogger("topodsl"),
+    )
     logger.addHandler(log)
     logger.setLevel(logging.INFO)
     solve = solving(

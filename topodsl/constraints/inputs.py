@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from topodsl.certificates.proof import Proof
+from topodsl.analysis.proof import Proof
+from topodsl.checks import keywords_checked
 from topodsl.constraints.integral import one_or_each
-from topodsl.declarations.keywords import keywords_checked
 from topodsl.errors import DeclarationError
-from topodsl.lowering.context import Context
+from topodsl.lmi.context import Context
 
 
 @keywords_checked

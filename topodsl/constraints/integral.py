@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from topodsl.certificates.proof import Proof
+from topodsl.analysis.proof import Proof
+from topodsl.checks import is_whole, keywords_checked, real_number
 from topodsl.constraints.performance import H2Bound
-from topodsl.declarations.arrays import is_whole, real_number
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.layout import Layout
 from topodsl.errors import DeclarationError
-from topodsl.lowering.context import Context
+from topodsl.lmi.context import Context
+from topodsl.plant.layout import Layout
 
 
 @keywords_checked

@@ -6,17 +6,16 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from topodsl.certificates.proof import Proof
-from topodsl.declarations.arrays import flag, real_number, settle
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.layout import Link
+from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.disk_margin import disk_margin, disk_terms
+from topodsl.analysis.disk_proof import has_lyapunov_matrix, keeps_disk_margin
+from topodsl.analysis.margins import shown_beside
+from topodsl.analysis.outages import outage_terms, with_drawn_plants
+from topodsl.analysis.proof import Proof
+from topodsl.checks import flag, keywords_checked, real_number, settle
 from topodsl.errors import DeclarationError
-from topodsl.lowering.context import Context
-from topodsl.margins.closed_loop import ClosedLoop, Term
-from topodsl.margins.disk import disk_margin, disk_terms
-from topodsl.margins.disk_proof import has_lyapunov_matrix, keeps_disk_margin
-from topodsl.margins.outages import outage_terms, with_drawn_plants
-from topodsl.margins.report import shown_beside
+from topodsl.lmi.context import Context
+from topodsl.plant.layout import Link
 
 
 @keywords_checked

@@ -10,14 +10,13 @@ import picos
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from topodsl.certificates.proof import Proof
+from topodsl.analysis.proof import Proof
+from topodsl.checks import keywords_checked, real_matrix, real_number, root, semidefinite, shape_of
 from topodsl.console import printable
-from topodsl.declarations.arrays import real_matrix, real_number, root, semidefinite, shape_of
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.layout import Layout
 from topodsl.errors import DeclarationError
-from topodsl.lowering.context import Context, checked_output
-from topodsl.lowering.robust import constant
+from topodsl.lmi.context import Context, checked_output
+from topodsl.lmi.robust import constant
+from topodsl.plant.layout import Layout
 
 
 @keywords_checked

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from topodsl.certificates.proof import Proof
-from topodsl.declarations.arrays import is_whole
-from topodsl.declarations.keywords import keywords_checked
+from topodsl.analysis.proof import Proof
+from topodsl.checks import is_whole, keywords_checked
 from topodsl.errors import DeclarationError
-from topodsl.lowering.context import Context
-from topodsl.lowering.robust import constant
+from topodsl.lmi.context import Context
+from topodsl.lmi.robust import constant
 
 
 @keywords_checked

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from topodsl.certificates.proof import Proof
-from topodsl.declarations.arrays import flag, real_array, real_number, settle
-from topodsl.declarations.keywords import keywords_checked
+from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.disk_proof import has_lyapunov_matrix
+from topodsl.analysis.margins import shown_beside
+from topodsl.analysis.poles import damping_ratios, damping_terms, in_band
+from topodsl.analysis.proof import Proof
+from topodsl.checks import flag, keywords_checked, real_array, real_number, settle
 from topodsl.errors import DeclarationError
-from topodsl.lowering.context import Context
-from topodsl.lowering.robust import constant
-from topodsl.margins.closed_loop import ClosedLoop, Term
-from topodsl.margins.damping import damping_ratios, damping_terms, in_band
-from topodsl.margins.disk_proof import has_lyapunov_matrix
-from topodsl.margins.report import shown_beside
+from topodsl.lmi.context import Context
+from topodsl.lmi.robust import constant
 
 
 @keywords_checked

@@ -13,12 +13,11 @@ import numpy as np
 import picos
 from numpy.typing import ArrayLike
 
-from topodsl.declarations.arrays import real_array, shape_of
-from topodsl.declarations.keywords import keywords_checked
+from topodsl.checks import keywords_checked, real_array, shape_of
 from topodsl.errors import DeclarationError
-from topodsl.lowering.context import Context
-from topodsl.lowering.protocols import Relaxation, call, check_protocol, name_of
-from topodsl.lowering.robust import constant
+from topodsl.lmi.context import Context
+from topodsl.lmi.protocols import Relaxation, call, check_protocol, name_of
+from topodsl.lmi.robust import constant
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,14 +8,14 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topodsl.controllers.actuators import Limits, bounds, rates
-from topodsl.controllers.c_export import export_c
-from topodsl.controllers.controller import AgentController, Controller
-from topodsl.controllers.law import Law
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.layout import Agent
+from topodsl.checks import keywords_checked
+from topodsl.controller.actuators import Limits, bounds, rates
+from topodsl.controller.c_export import export_c
+from topodsl.controller.controller import AgentController, Controller
+from topodsl.controller.law import Law
+from topodsl.data.json_files import FilePath
+from topodsl.plant.layout import Agent
 from topodsl.results.gain import LinkedGain
-from topodsl.storage.document import FilePath
 
 
 class Deployment(LinkedGain):

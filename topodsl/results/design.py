@@ -12,30 +12,30 @@ import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topodsl.certificates.certificate import Certificate, Snapshot, Verification
-from topodsl.certificates.promise import CHECKING, Promise, drawn_costs, quantile_bound
+from topodsl.analysis.certificate import Certificate, Snapshot, Verification
+from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.promise import CHECKING, Promise, drawn_costs, quantile_bound
+from topodsl.checks import keywords_checked
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
-from topodsl.controllers.actuators import Limits
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.layout import Kind, Layout
-from topodsl.declarations.plant import Plant
-from topodsl.lowering.size import memory_errors_named
-from topodsl.margins.closed_loop import ClosedLoop
+from topodsl.controller.actuators import Limits
+from topodsl.data.json_files import FilePath
+from topodsl.identification.cross_checks import CrossCheck
 from topodsl.numerics.lyapunov import stationary_cost
-from topodsl.plots.gain import plot_gain
-from topodsl.plots.links import plot_links
-from topodsl.plots.response import plot_response
-from topodsl.plots.setpoint import plot_setpoint
+from topodsl.numerics.memory import memory_errors_named
+from topodsl.plant.layout import Kind, Layout
+from topodsl.plant.plant import Plant
+from topodsl.plant.plant_set import UncertaintySet
 from topodsl.results.deployment import Deployment
+from topodsl.results.files.design import read_design, write_design
 from topodsl.results.gain import LOOP_MATRICES
+from topodsl.results.plots.gain import plot_gain
+from topodsl.results.plots.links import plot_links
+from topodsl.results.plots.response import plot_response
+from topodsl.results.plots.setpoint import plot_setpoint
 from topodsl.results.robustness import Robustness
 from topodsl.results.summary import summary
-from topodsl.running.result import relative_gap
-from topodsl.storage.designs import read_design, write_design
-from topodsl.storage.document import FilePath
-from topodsl.uncertainty.cross_checks import CrossCheck
-from topodsl.uncertainty.region import UncertaintySet
+from topodsl.synthesis.result import relative_gap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from topodsl.certificates.certificate import Certificate
-from topodsl.declarations.layout import Layout, Link
-from topodsl.declarations.plant import Plant
+from topodsl.analysis.certificate import Certificate
 from topodsl.errors import DeclarationError, NoControllerError
-from topodsl.lowering.size import check_matrices
-from topodsl.running.result import Status
-from topodsl.uncertainty.exact_loop import model_loop
-from topodsl.uncertainty.region import UncertaintySet
+from topodsl.numerics.memory import check_matrices
+from topodsl.plant.exact_loop import model_loop
+from topodsl.plant.layout import Layout, Link
+from topodsl.plant.plant import Plant
+from topodsl.plant.plant_set import UncertaintySet
+from topodsl.synthesis.result import Status
 
 LOOP_MATRICES = 10
 """About so many matrices over a loop's states are held at once to verify it or to find its cost."""

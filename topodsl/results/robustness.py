@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.disk_margin import disk_margin
+from topodsl.analysis.disk_probe import margin_at_most
+from topodsl.analysis.margins import Margins, Modes, Poles, gain_range, margins_of, phase_range
 from topodsl.canvas import counted
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.plant import Plant
+from topodsl.checks import keywords_checked
 from topodsl.errors import DeclarationError, MarginWarning, warn
-from topodsl.margins.closed_loop import ClosedLoop
-from topodsl.margins.disk import disk_margin
-from topodsl.margins.probe import margin_at_most
-from topodsl.margins.report import Margins, Modes, Poles, gain_range, phase_range
-from topodsl.margins.survey import margins_of
-from topodsl.plots.poles import plot_poles
+from topodsl.plant.exact_loop import exact_loop
+from topodsl.plant.plant import Plant
 from topodsl.results.gain import LinkedGain
-from topodsl.uncertainty.exact_loop import exact_loop
+from topodsl.results.plots.poles import plot_poles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

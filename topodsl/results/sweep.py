@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, overload
 
-from topodsl.declarations.arrays import settle
-from topodsl.declarations.keywords import keywords_checked
-from topodsl.declarations.plant import Plant
+from topodsl.checks import keywords_checked, settle
 from topodsl.errors import DeclarationError, NoControllerError
-from topodsl.plots.sweep import SweepPoint, plot_sweep
+from topodsl.plant.plant import Plant
 from topodsl.results.design import Design
+from topodsl.results.plots.sweep import SweepPoint, plot_sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,501 @@
+"""Recorded inputs and outputs."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import FrozenInstanceError, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from topodsl.checks import flag, keywords_checked
+from topodsl.console import printable
+from topodsl.data.episodes import (
+    Signals,
+    check_distinct,
+    checked_episodes,
+    checked_starts,
+    column_names,
+    level_of,
+    offset_entries,
+    read_only,
+)
+from topodsl.data.files.recording import read_recording
+from topodsl.data.sampling import Sampling
+from topodsl.data.screening.column import stretches
+from topodsl.data.screening.findings import (
+    LEFT_OUT,
+    Finding,
+    Labels,
+    first_sound,
+    messages,
+    missed_samples,
+    note,
+    unusable,
+)
+from topodsl.data.screening.picture import plot_recording
+from topodsl.data.screening.scan import scan
+from topodsl.errors import DataError, DataWarning, warn
+from topodsl.plant.noise import Confidence, Noise, Posterior, noise_models
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Episode = tuple[np.ndarray, np.ndarray]
+Columns = str | int | Sequence[str | int]
+Noises = Noise | Sequence[Noise] | None
+
+
+@keywords_checked
+class Data:
+    """A recording of a plant, with one row for each sample and one column for each signal.
+
+    The recording is screened when it is made. Suspect samples are listed in ``findings`` and named
+    in a `DataWarning`. The arrays that you pass are copied, and never altered.
+
+    Parameters
+    ----------
+    u, y : array, or pandas frame or series
+        The inputs and the outputs, with their columns in the order of the agents.
+    noise : noise model or list of them, optional
+        What is known of the noise, such as ``Posterior(0.95)``. Without it, the recording is
+        taken to be free of noise.
+    offset : "first", "mean", (u0, y0) or (u0, y0, w0), optional
+        The operating point, which is removed before the fit and which the controller puts back.
+        Each entry is "first", "mean", None, a number or a vector. Where the fit leaves samples
+        out, they do not spoil the two words. Without w0, the level of the measured signals is their
+        first row if y0 is "first", zero if no offset is declared at all, and otherwise their mean.
+    measured : array, or pandas frame or series, optional
+        Signals that are recorded but not commanded, such as the weather.
+    screen : bool, default True
+        Whether a fit under `Posterior` or `Confidence` leaves out the equations that touch a
+        dropout, a spike or a stuck sensor. The warnings are given either way.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from topodsl import Data, Posterior
+    >>> u, y = np.random.default_rng(0).normal(size=(2, 200, 2))
+    >>> Data(u, y + 50, Posterior(0.95), offset=(0, 50))
+    Data(200 samples in 1 episode(s), 2 inputs, 2 outputs, Posterior(level=0.95))
+    """
+
+    episodes: tuple[Episode, ...]
+    """The pairs (u, y) as recorded, with the operating point still in."""
+    measured: tuple[np.ndarray, ...]
+    """The measured signals of each episode, as recorded. With none, they have no columns."""
+    noise: tuple[Noise, ...]
+    offset: Episode
+    offset_rule: tuple[str | None, str | None]
+    """How the offsets of u and y were declared: "first", "mean", "given" or None."""
+    measured_offset: np.ndarray
+    """The level of the measured signals."""
+    measured_rule: str | None
+    """How that level was declared, as in ``offset_rule``, or "assumed" if it was left out."""
+    screen: bool
+    findings: tuple[Finding, ...]
+    """The suspect samples. Each finding has a ``kind``, a ``column``, ``rows`` and ``advice``."""
+    sampling: Sampling | None = None
+    """The steps of the time column, where the data came from a file that has one."""
+
+    _labels: Labels
+    _offset_entries: tuple[Any, Any, Any]
+    """The offsets of u, y and w, each a word or its numbers."""
+    _uncut: Data | None = None
+    """The recording that this one was cut from, if it is the result of `screened`."""
+
+    def __init__(
+        self,
+        u: ArrayLike,
+        y: ArrayLike,
+        noise: Noises = None,
+        offset: Any = None,
+        *,
+        measured: ArrayLike | None = None,
+        screen: bool = True,
+    ) -> None:
+        self._hold(checked_episodes([(u, y, measured)], numbered=False))
+        self._declare(
+            noise, offset, screen, names=column_names((u, y, measured), self._labels.widths)
+        )
+
+    @classmethod
+    @keywords_checked
+    def from_episodes(
+        cls,
+        episodes: Iterable[Sequence[ArrayLike]],
+        noise: Noises = None,
+        offset: Any = None,
+        *,
+        screen: bool = True,
+    ) -> Data:
+        """Several runs of one plant. No equation of a fit spans two of them.
+
+        Parameters
+        ----------
+        episodes : list
+            Each episode is a pair (u, y), or each is (u, y, w) with measured signals w.
+        noise, offset, screen
+            As in `Data`.
+
+        Returns
+        -------
+        Data
+
+        Examples
+        --------
+        >>> from topodsl import Data
+        >>> Data.from_episodes([([1, 0, 0], [0, 1, 0.5]), ([0, 2], [4, 2])])
+        Data(5 samples in 2 episode(s), 1 inputs, 1 outputs, noise-free)
+        """
+        if not isinstance(episodes, Iterable):
+            raise DataError(f"`episodes` must be a list of pairs (u, y); got {episodes!r}.")
+        data, given = object.__new__(cls), list(episodes)
+        data._hold(checked_episodes(given))
+        data._declare(noise, offset, screen, names=column_names(given[0], data._labels.widths))
+        return data
+
+    @classmethod
+    @keywords_checked
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        inputs: Columns,
+        outputs: Columns,
+        noise: Noises = None,
+        offset: Any = None,
+        *,
+        measured: Columns | None = None,
+        time: str | int | Literal[False] | None = None,
+        gaps: Literal["error", "split"] = "error",
+        missing: float | Sequence[float] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        delimiter: str | None = None,
+        sheet: str | int | None = None,
+        screen: bool = True,
+    ) -> Data:
+        """Read a recording from a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A text table (CSV, TSV or columns apart by spaces), or a LabVIEW .lvm, Excel .xlsx,
+            MATLAB .mat, HDF5, Parquet or NumPy .npz file. It may be compressed, as in .csv.gz.
+            Excel needs the extra "excel", MAT 7.3 and HDF5 need "hdf5", and Parquet "parquet".
+        inputs, outputs : list of str or int
+            The columns in the order of the agents, each by its name or its position from 0. In a
+            log with one row for each tag and instant, they are tags. In a MATLAB file they are
+            variables, such as "u", "u[0]" or "out.signals[0].values".
+        noise, offset, screen
+            As in `Data`.
+        measured : list of str or int, optional
+            The columns that are recorded but not commanded.
+        time : str, int or False, optional
+            The time column. By default it is found by its name or its content. It puts the rows
+            oldest first, aligns signals that each have their own time column, shows gaps and
+            fills ``sampling``. With False, the rows are taken as they stand.
+        gaps : "error" or "split", default "error"
+            By default a bad cell or a jump in time is an error that names its row. With "split"
+            it ends one episode, and the next whole row starts another.
+        missing : float or list of float, optional
+            The numbers that mark a bad cell, such as -9999. A cell that the file flags as bad
+            counts as one too, and a marker that is not listed is an error. With ``missing=[]``
+            both are read as samples.
+        encoding, decimal, delimiter, sheet : optional
+            These are needed only where the file leaves them open. ``decimal`` is "." or ",",
+            a ``delimiter`` of " " means any whitespace, and ``sheet`` is a name or a position.
+
+        Returns
+        -------
+        Data
+
+        Raises
+        ------
+        FileError
+            If the file cannot be read.
+        MissingExtraError
+            If its format needs an extra that is not installed.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> from topodsl import Data
+        >>> _ = Path("log.csv").write_text("time,valve,level\\n0,1,0.0\\n2,0,0.5\\n4,1,0.3\\n")
+        >>> print(Data.from_file("log.csv", inputs=["valve"], outputs=["level"]).sampling)
+        even sampling: step 2
+        """
+        recording = read_recording(
+            path,
+            inputs,
+            outputs,
+            measured=measured,
+            time=time,
+            gaps=gaps,
+            missing=missing,
+            encoding=encoding,
+            decimal=decimal,
+            delimiter=delimiter,
+            sheet=sheet,
+        )
+        for remark in recording.remarks:
+            warn(remark, DataWarning)
+        data = object.__new__(cls)
+        data._hold(checked_episodes(recording.episodes))
+        data._set(sampling=recording.sampling)
+        numbering = {"rows": recording.rows, "of_file": True} if recording.rows else {}
+        data._declare(noise, offset, screen, names=recording.names, **numbering)
+        return data
+
+    @keywords_checked
+    def under(self, noise: Noises) -> Data:
+        """The same recording under another noise model.
+
+        Parameters
+        ----------
+        noise : noise model, list of them, or None
+            As in `Data`.
+
+        Returns
+        -------
+        Data
+        """
+        data = self._copy(noise=noise_models(noise))
+        if data._leaves_out != self._leaves_out:
+            data._find_levels()
+        return data
+
+    @keywords_checked
+    def every(self, n: int, start: int | Sequence[int] = 0) -> Data:
+        """The recording at a sampling time that is ``n`` times as long.
+
+        It keeps every n-th output sample, and averages the inputs and the measured signals from
+        each kept sample up to the next. Use it where the outputs were really measured only that
+        often. A controller that is designed from the result must run at the longer sampling time.
+
+        Parameters
+        ----------
+        n : int
+            How many rows lie between the output samples that are kept.
+        start : int or list of int, default 0
+            The first sample to keep in each episode, counted from 0. A list has one entry for
+            each episode.
+
+        Returns
+        -------
+        Data
+            It has the same noise models and operating point, and is screened afresh.
+
+        Examples
+        --------
+        >>> from topodsl import Data
+        >>> slow = Data([1, 3, 5, 7, 9, 9], [10, 11, 13, 16, 20, 25]).every(2)
+        >>> slow.u.ravel().tolist(), slow.y.ravel().tolist()
+        ([2.0, 6.0, 9.0], [10.0, 13.0, 20.0])
+        """
+        starts = checked_starts(n, start, [len(y) for _, y in self.episodes])
+        episodes, rows = [], []
+        for (u, y, w), numbers, first in zip(self._signals, self._labels.rows, starts, strict=True):
+            if len(kept := np.arange(first, len(y), n)):
+                counts = np.diff(kept, append=len(y))[:, None]
+                u, w = (np.add.reduceat(signal, kept) / counts for signal in (u, w))
+                episodes.append((u, y[kept], w))
+                rows.append(numbers[first::n])
+        data = self.with_episodes(episodes, self.offset, self.measured_offset)
+        data._set(_labels=replace(self._labels, rows=rows), _uncut=None)
+        if steps := self.sampling:
+            longer = {name: n * getattr(steps, name) for name in ("median", "least", "greatest")}
+            data._set(sampling=replace(steps, **longer))
+        data._screen(known=self.findings)
+        if remark := missed_samples(self.findings, self._labels, n, starts):
+            warn(remark, DataWarning)
+        if data._leaves_out:
+            data._set(_offset_entries=self._offset_entries)
+            data._find_levels()
+        return data
+
+    @keywords_checked
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the signals as recorded, one above the other, with the suspect stretches marked.
+
+        Each signal has its own scale, and its range stands beside it. Episodes follow one another,
+        with a dotted line between them. Of more than 24 signals, the suspect ones are shown first.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. A new figure is made if this is left out.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_recording(self._stacked, self._labels, self.findings, ax)
+
+    @cached_property
+    def screened(self) -> Data:
+        """The recording that a fit uses, with the same operating point and noise models.
+
+        Under `Posterior` or `Confidence` with ``screen=True``, it is cut into episodes at the
+        dropouts, spikes and stuck stretches. If nothing is to be left out, it is this recording.
+        """
+        if not self._leaves_out:
+            return self
+        lengths = [len(y) for _, y in self.episodes]
+        masks = np.split(~unusable(self.findings, sum(lengths)), np.cumsum(lengths)[:-1])
+        pieces = [
+            (u[first:end], y[first:end], w[first:end])
+            for (u, y, w), usable in zip(self._signals, masks, strict=True)
+            for first, end in zip(*stretches(usable), strict=True)
+        ]
+        if not pieces:
+            raise DataError(
+                "Every row of the recording has a suspect sample, so nothing is left to fit. "
+                f"{self.findings[0].description} Mend the recording, or pass screen=False."
+            )
+        data = self.with_episodes(pieces, self.offset, self.measured_offset)
+        data._set(_uncut=self._copy())
+        return data
+
+    def screening_note(self, lag: int) -> str:
+        """The line of a design's ``assumptions`` about suspect samples, or "" if there are none.
+
+        It counts the equations that a fit of this ``lag`` leaves out. This is not public.
+        """
+        if self._uncut is not None:
+            return self._uncut.screening_note(lag)
+        if not self.findings:
+            return ""
+        whole, kept = (
+            sum(max(len(y) - lag, 0) for _, y in data.episodes) for data in (self, self.screened)
+        )
+        return note(self.findings, whole - kept, whole, self._leaves_out)
+
+    def with_episodes(
+        self, episodes: Iterable[Signals], offset: Episode, measured_offset: np.ndarray
+    ) -> Data:
+        """Other ``episodes`` (u, y, w), whose levels are ``offset`` and ``measured_offset``.
+
+        The noise models, the offset's rule and the sampling stay. Nothing is checked or screened,
+        and the columns may differ from this recording's. This is not public.
+        """
+        data = self._copy(findings=(), _offset_entries=(*offset, measured_offset))
+        data._hold(list(episodes))
+        data._find_levels()
+        return data
+
+    @property
+    def u(self) -> np.ndarray:
+        """The inputs less the offset, every episode stacked."""
+        return np.vstack([u for u, _ in self.deviations])
+
+    @property
+    def y(self) -> np.ndarray:
+        """The outputs less the offset, every episode stacked."""
+        return np.vstack([y for _, y in self.deviations])
+
+    @property
+    def deviations(self) -> list[Episode]:
+        """The episodes less the offset: what a design is made from."""
+        return [(u - self.offset[0], y - self.offset[1]) for u, y in self.episodes]
+
+    @property
+    def measured_deviations(self) -> list[np.ndarray]:
+        """The measured signals of each episode, less their level."""
+        return [w - self.measured_offset for w in self.measured]
+
+    def __repr__(self) -> str:
+        u, y = self.episodes[0]
+        width = self.measured[0].shape[1]
+        measured = f"{width} measured, " if width else ""
+        return printable(
+            f"Data({sum(len(u) for u, _ in self.episodes)} samples in {len(self.episodes)} "
+            f"episode(s), {u.shape[1]} inputs, {y.shape[1]} outputs, {measured}"
+            f"{', '.join(map(repr, self.noise)) or 'noise-free'})"
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(
+            f"Data cannot be changed, so `{name}` cannot be set. Make a new one, or call "
+            "data.under(noise) for another noise model."
+        )
+
+    @property
+    def _signals(self) -> list[Signals]:
+        return [(u, y, w) for (u, y), w in zip(self.episodes, self.measured, strict=True)]
+
+    @property
+    def _stacked(self) -> list[np.ndarray]:
+        """The inputs, outputs and measured signals as recorded, with the episodes stacked."""
+        sides = zip(*self._signals, strict=True)
+        return [side[0] if len(side) == 1 else np.vstack(side) for side in sides]
+
+    @property
+    def _leaves_out(self) -> bool:
+        statistical = any(isinstance(model, Confidence | Posterior) for model in self.noise)
+        return self.screen and statistical and any(f.kind in LEFT_OUT for f in self.findings)
+
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def _copy(self, **changes: Any) -> Data:
+        data = copy.copy(self)
+        vars(data).pop("screened", None)
+        data._set(**changes)
+        return data
+
+    def _declare(self, noise: Noises, offset: Any, screen: bool, **labels: Any) -> None:
+        """Check the options, screen the episodes, and find the operating point.
+
+        ``labels`` are the fields of `Labels` that are known.
+        """
+        check_distinct(*self._stacked)
+        entries, rules = offset_entries(offset)
+        self._set(
+            noise=noise_models(noise),
+            screen=flag("screen", screen),
+            findings=(),
+            offset_rule=rules[:2],
+            measured_rule=rules[2],
+            _offset_entries=entries,
+            _labels=replace(self._labels, **labels),
+        )
+        self._find_levels()
+        self._screen()
+        if self._leaves_out:
+            self._find_levels()
+
+    def _hold(self, episodes: list[Signals]) -> None:
+        m, p, q = (signal.shape[1] for signal in episodes[0])
+        self._set(
+            episodes=tuple((read_only(u), read_only(y)) for u, y, _ in episodes),
+            measured=tuple(read_only(w) for _, _, w in episodes),
+            _labels=Labels((m, p, q), [""] * (m + p + q), [range(len(u)) for u, _, _ in episodes]),
+        )
+
+    def _screen(self, known: Sequence[Finding] = ()) -> None:
+        """Look for suspect samples, and warn of those that are not ``known`` already."""
+        u, y, w = self._stacked
+        self._set(findings=scan(u, y, w, self._labels))
+        told = {(finding.kind, finding.position) for finding in known if not finding.period}
+        for message in messages([f for f in self.findings if (f.kind, f.position) not in told]):
+            warn(message, DataWarning)
+
+    def _find_levels(self) -> None:
+        """Set the operating point. A mean or a first row skips the samples that a fit skips."""
+        levels, position = [], 0
+        for name, entry, signal in zip(
+            ("u", "y", "measured"), self._offset_entries, self._stacked, strict=True
+        ):
+            if self._leaves_out and isinstance(entry, str):
+                if entry == "first":
+                    signal = first_sound(self.findings, signal, position)[None]
+                elif (usable := ~unusable(self.findings, len(signal))).any():
+                    signal = signal[usable]
+            levels.append(level_of(name, entry, signal))
+            position += signal.shape[1]
+        self._set(offset=tuple(levels[:2]), measured_offset=levels[2])

@@ -1,0 +1,191 @@
+"""Everything that a recording says of its plant, each part worked out once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from topodsl.data.data import Data
+from topodsl.errors import DataWarning, warn
+from topodsl.identification.coupling import fitted_predictor
+from topodsl.identification.cross_checks import (
+    LONGER,
+    MUCH_LONGER,
+    CrossCheck,
+    CrossCheckFit,
+    other_fits,
+)
+from topodsl.identification.experiment import Experiment, has_passed
+from topodsl.identification.lags import check_exact
+from topodsl.identification.noise_limits import noise_obstacle
+from topodsl.identification.plant_sets import fitted_set
+from topodsl.identification.report import DataReport, examine
+from topodsl.identification.trial_design import better_layout, long_layout, passed_over, suggested
+from topodsl.numerics.machine import available_memory
+from topodsl.numerics.memory import memory_errors_named
+from topodsl.plant.layout import Layout
+from topodsl.plant.plant import Plant
+from topodsl.plant.plant_set import UncertaintySet
+
+CUT_SHORT = (
+    "The time limit ended the choice of lag early, so the fit may be too short for the plant. "
+    "Allow more time, or pass the lag."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """The fit of a plant to its recording, without the recording's suspect samples.
+
+    Parameters
+    ----------
+    plant : Plant
+        The agents, the lag and the priors.
+    data : Data
+        The recording.
+    exogenous : sequence of int, optional
+        The positions in y of signals for feedforward. They depend on their own past alone, and
+        every other output may depend on their past. An `EnergyBound` has no rows for them, and
+        their rows of a ``disturbance_cov`` give way to their fitted innovation.
+    shifted : bool, optional
+        Whether each row holds u(k) and y(k + 1), as for ``compute_delay=0``.
+    """
+
+    plant: Plant
+    data: Data
+    exogenous: Sequence[int] = ()
+    shifted: bool = False
+
+    @memory_errors_named()
+    def choose_lag(self, deadline: float = math.inf) -> Identification:
+        """Choose `layout` and the lag of `long_region`, and try no longer lag after a deadline.
+
+        Parameters
+        ----------
+        deadline : float, optional
+            A time of `time.monotonic`.
+
+        Returns
+        -------
+        Identification
+            This one, if the choice was completed. Otherwise it is a copy that holds the shortened
+            choice and says so in its assumptions, and this one is as it was.
+        """
+        if self.plant.lag != "auto" or self._experiment.cut_short:
+            return self
+        hurried = self._experiment.until(deadline)
+        check_exact(hurried)
+        long_layout(hurried)
+        if not hurried.cut_short:
+            self._experiment.memo.update(hurried.memo)
+            return self
+        hurried.deadline, shortened = math.inf, replace(self)
+        vars(shortened).update(_experiment=hurried)
+        warn(CUT_SHORT, DataWarning)
+        return shortened
+
+    @cached_property
+    @memory_errors_named()
+    def layout(self) -> Layout:
+        """The fit's layout: the declared one, or the one that ``lag="auto"`` stands for."""
+        if self.plant.lag != "auto":
+            return self.plant.layout
+        check_exact(self._experiment)
+        return suggested(self._experiment)[0]
+
+    @cached_property
+    @memory_errors_named()
+    def region(self) -> UncertaintySet:
+        """The plants on `layout` that agree with everything declared."""
+        region = self._fitted(self.layout, warns=self.long_region is None)
+        if self.plant.lag == "auto" and (remark := passed_over(self._experiment)):
+            return region.assuming(remark)
+        return region
+
+    @cached_property
+    @memory_errors_named()
+    def long_region(self) -> UncertaintySet | None:
+        """A longer fit with its posterior, or ``None`` if `layout` is long enough.
+
+        Only `Posterior` with ``lag="auto"`` takes one. Its warnings replace those of `region`.
+        """
+        if self.plant.lag != "auto":
+            return None
+        check_exact(self._experiment)
+        layout = long_layout(self._experiment)
+        return None if layout is None else self._fitted(layout, warns=True)
+
+    @cached_property
+    @memory_errors_named()
+    def predictor(self) -> np.ndarray:
+        """The one-step predictor on `layout`, from which the coupling is estimated."""
+        return fitted_predictor(self._experiment, self.layout)
+
+    @memory_errors_named()
+    def cross_checks(
+        self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: float = math.inf
+    ) -> tuple[CrossCheck, ...]:
+        """Run a gain on other fits to the recording, which are as long as the longest fit.
+
+        Parameters
+        ----------
+        layout : Layout
+            The controller's states, with no hidden ones.
+        K, weights : ndarray
+            The gain on those states, and the cost's [Ce De].
+        deadline : float, optional
+            A time of `time.monotonic`, after which no further check is started.
+
+        Returns
+        -------
+        tuple of CrossCheck
+        """
+        region, known = self.long_region or self.region, self._other_fits
+        further = islice(other_fits(self._experiment, region, self._longer), len(known), None)
+        checks: list[CrossCheck] = []
+        while not has_passed(deadline):
+            if len(checks) == len(known):
+                known.append(next(further, None))
+            if (fit := known[len(checks)]) is None:
+                break
+            checks.append(fit.check(layout, K, weights, deadline))
+        return tuple(checks)
+
+    @memory_errors_named()
+    def too_noisy(self) -> str:
+        """Why no gain can be certified for `region` on any links, if that can be proved."""
+        return noise_obstacle(self._experiment, self.region)
+
+    @memory_errors_named()
+    def report(self, solver: str | None = None) -> DataReport:
+        """What the recording can support. ``solver`` runs the SDPs that a `NormBound` calls for."""
+        return examine(self._experiment, solver)
+
+    @cached_property
+    def _experiment(self) -> Experiment:
+        return Experiment(self.plant, self.data, self.exogenous, available_memory, self.shifted)
+
+    @cached_property
+    def _other_fits(self) -> list[CrossCheckFit | None]:
+        """Those that have been made so far, and then ``None`` once there are no more."""
+        return []
+
+    @property
+    def _longer(self) -> tuple[int, ...]:
+        """The samples that a cross-check adds to the lag: the first number that the data bears."""
+        if self.long_region is not None:
+            return MUCH_LONGER
+        better = better_layout(self._experiment) if self.plant.lag == "auto" else None
+        more = 0 if better is None else better.lag - self.layout.lag
+        return (more, *LONGER) if more > LONGER[0] else LONGER
+
+    def _fitted(self, layout: Layout, warns: bool) -> UncertaintySet:
+        region, warnings = fitted_set(self._experiment, layout)
+        for message in warnings if warns else ():
+            warn(message, DataWarning)
+        return region.assuming(CUT_SHORT) if self._experiment.cut_short else region

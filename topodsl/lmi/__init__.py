@@ -1,0 +1,1 @@
+"""What a constraint writes, and the MISDP."""

@@ -1,0 +1,133 @@
+"""The protocols of constraints and relaxations, and the one place that calls their methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+from topodsl.errors import DeclarationError, ExtensionError
+from topodsl.lmi.context import Context, SharedVariables
+from topodsl.lmi.lowered import LoweredConstraint
+
+
+@runtime_checkable
+class Constraint(Protocol):
+    """What `Problem.add` accepts: any immutable object that has a `lower` method.
+
+    It needs no base class and no registration. It may also have two more methods.
+    ``verify(self, proof: Proof) -> bool`` checks a gain in NumPy, and `Design.verify` calls it.
+    ``measure(self, loop: ClosedLoop)`` says how far a closed loop is from meeting the constraint,
+    and descent and refinement then use it in place of the LMIs.
+
+    Examples
+    --------
+    This constraint limits the variance of the first entry of ξ.
+
+    >>> from topodsl import H2Bound, Plant, Problem
+    >>> class SmallVariance:
+    ...     def lower(self, ctx):
+    ...         ctx.lmi("variance", [[1.05 - ctx.X[0, 0]]])
+    >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+    >>> Problem(plant).add(H2Bound(), SmallVariance()).solve().K.round(2)
+    array([[-0.68]])
+    """
+
+    def lower(self, ctx: Context) -> None:
+        """Add this constraint's variables, LMIs and costs to the mixed-integer SDP.
+
+        Parameters
+        ----------
+        ctx : Context
+            The problem's variables, and the methods that add to it.
+        """
+
+
+@runtime_checkable
+class Relaxation(Protocol):
+    """What `Structure` accepts: convex conditions on G under which LG⁻¹ keeps the zeros of L.
+
+    Any object that has a `restrict` method is one.
+
+    Examples
+    --------
+    A diagonal G keeps every zero of L.
+
+    >>> import numpy as np
+    >>> from topodsl import H2Bound, Plant, Problem, Structure, Topology
+    >>> class Diagonal:
+    ...     def restrict(self, ctx):
+    ...         for i, j in np.argwhere(~np.eye(ctx.layout.size, dtype=bool)).tolist():
+    ...             ctx.require(ctx.G[i, j] == 0)
+    >>> A, B = [[1.1, 0.0], [0.5, 0.9]], [[1, 0], [0, 1]]
+    >>> plant = Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1])
+    >>> problem = Problem(plant, topology=Topology.fixed([]))
+    >>> bool(problem.add(Structure(Diagonal()), H2Bound()).solve().verify())
+    True
+    """
+
+    def restrict(self, ctx: Context) -> None:
+        """Add the conditions on G to the mixed-integer SDP.
+
+        Parameters
+        ----------
+        ctx : Context
+            The problem's variables, and the methods that add to it.
+        """
+
+
+def name_of(extension: object) -> str:
+    return str(getattr(extension, "__name__", type(extension).__name__))
+
+
+def check_protocol(extension: Any, kind: str, method: str) -> None:
+    """Refuse an object that lacks ``method``, with an error that names them both."""
+    name = name_of(extension)
+    if isinstance(extension, type) and hasattr(extension, method):
+        raise ExtensionError(f"{name} is a class: pass an instance, as in {name}(...).")
+    if isinstance(extension, str) or not callable(getattr(extension, method, None)):
+        shown = repr(extension) if isinstance(extension, str) else name
+        hint = " Wrap it: Structure(...)." if hasattr(extension, "restrict") else ""
+        raise ExtensionError(
+            f"{shown} is not a {kind}: it has no method {method}(self, ctx).{hint}"
+        )
+
+
+def call(name: str, method: Callable[[Context], object], ctx: Context) -> None:
+    """Call an extension's method. Any error that it raises is given the extension's ``name``."""
+    try:
+        returned = method(ctx)
+    except MemoryError:
+        raise
+    except DeclarationError as error:
+        raise type(error)(f"In {name}: {str(error).rstrip('.')}.") from error
+    except Exception as error:
+        raise ExtensionError(f"{name} raised {type(error).__name__}: {error}") from error
+    if returned is not None:
+        raise ExtensionError(
+            f"{name} returned {returned!r}, which would be lost. It must return None, and add to "
+            "the problem through ctx.lmi, ctx.require, ctx.minimize or ctx.zero."
+        )
+
+
+def labels(constraints: Sequence[object]) -> list[str]:
+    """A name for each constraint: that of its class, with a number from its second use on."""
+    names = [name_of(constraint) for constraint in constraints]
+    counts = [names[: k + 1].count(name) for k, name in enumerate(names)]
+    return [name if n == 1 else f"{name}_{n}" for name, n in zip(names, counts, strict=True)]
+
+
+def lower_all(
+    shared: SharedVariables, constraints: Sequence[Constraint]
+) -> list[LoweredConstraint]:
+    """Lower each constraint in turn. The first one is that of stability.
+
+    If another constraint's disturbance sets the scale of G, stability is lowered with no
+    disturbance, so that it does not set a second scale.
+    """
+    parts = [
+        LoweredConstraint(*pair) for pair in zip(labels(constraints), constraints, strict=True)
+    ]
+    for part in parts:
+        undisturbed = shared.noise_level is not None and part is parts[0]
+        call(f"{part.name}.lower", part.constraint.lower, Context(shared, part, undisturbed))
+    return parts

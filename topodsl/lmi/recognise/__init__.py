@@ -1,0 +1,1 @@
+"""Recognise the LMIs that need no SDP once K is fixed."""

@@ -1,0 +1,178 @@
+"""Affine expressions that are only ever evaluated, and so are quick at any size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import picos
+
+from topodsl.lmi.affine import Coordinates
+from topodsl.lmi.robust import Relation, Uncertain
+from topodsl.numerics.products import product
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+
+class Term(NamedTuple):
+    """A linear map of the variable named ``symbol``, and its adjoint."""
+
+    symbol: str
+    forward: Map
+    backward: Map
+
+
+class Formula(picos.expressions.AffineExpression):
+    """An affine expression, ``offset`` plus ``terms``, that can stand in for one of PICOS.
+
+    It supports the common operations. Any other operation raises an error, because the object has
+    none of the internal state of a PICOS expression.
+    """
+
+    __hash__ = object.__hash__
+    string = ""
+
+    def __init__(self, offset: np.ndarray, terms: tuple[Term, ...] = (), name: str = "") -> None:
+        self.offset, self.terms, self.name = offset, terms, name
+
+    @classmethod
+    def variable(cls, name: str, shape: Any) -> Formula:
+        shape = (shape, 1) if isinstance(shape, int) else shape
+        return cls(np.zeros(shape), (Term(name, np.asarray, np.asarray),), name)
+
+    @classmethod
+    def of(cls, value: Any) -> Formula:
+        """A number, a matrix or an affine PICOS expression as a formula."""
+        if isinstance(value, Formula):
+            return value
+        if isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 2):
+            return cls(np.array(value, ndmin=2, copy=None).astype(float, casting="safe"))
+        if value.constant:
+            return cls.of(value.np2d)
+        coordinates, shape = Coordinates(value.variables), value.shape
+        whole = coordinates.of(value)
+
+        def term(variable: Any) -> Term:
+            matrix = whole @ coordinates.of(variable).T
+            return Term(
+                variable.name,
+                lambda V: (matrix @ V.ravel("F")).reshape(shape, order="F"),
+                lambda W: (W.ravel("F") @ matrix).reshape(variable.shape, order="F"),
+            )
+
+        offset = whole[:, [-1]].toarray().reshape(shape, order="F")
+        return cls(offset, tuple(map(term, value.variables)))
+
+    @property
+    def symbols(self) -> set[str]:
+        return {term.symbol for term in self.terms}
+
+    def at(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The terms without the offset. A variable with no value is zero."""
+        total = np.zeros(self.shape)
+        for term in self.terms:
+            if term.symbol in values:
+                total += term.forward(values[term.symbol])
+        return total
+
+    def slopes(self, entry: tuple[int, int] = (0, 0)) -> dict[str, np.ndarray]:
+        """The coefficients of each variable that one ``entry`` depends on."""
+        unit, found = np.zeros(self.shape), dict[str, np.ndarray]()
+        unit[entry] = 1
+        for term in self.terms:
+            found[term.symbol] = found.get(term.symbol, 0) + term.backward(unit)
+        return {symbol: slope for symbol, slope in found.items() if slope.any()}
+
+    def _mapped(self, forward: Map, backward: Map) -> Formula:
+        def term(inner: Term) -> Term:
+            return Term(
+                inner.symbol,
+                lambda V: forward(inner.forward(V)),
+                lambda W: inner.backward(backward(W)),
+            )
+
+        return Formula(forward(self.offset), tuple(map(term, self.terms)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.offset.shape
+
+    @property
+    def refined(self) -> Formula:
+        return self
+
+    def renamed(self, string: str) -> Formula:
+        return self
+
+    @property
+    def T(self) -> Formula:
+        return self._mapped(np.transpose, np.transpose)
+
+    @property
+    def tr(self) -> Formula:
+        size = len(self.offset)
+        return self._mapped(lambda V: np.trace(V).reshape(1, 1), lambda W: W * np.eye(size))
+
+    def __len__(self) -> int:
+        return self.offset.size
+
+    def __getitem__(self, key: Any) -> Formula:
+        down, across = (np.arange(n)[k].ravel() for n, k in zip(self.shape, key, strict=True))
+        where = np.ix_(down, across)
+
+        def scattered(W: np.ndarray) -> np.ndarray:
+            whole = np.zeros(self.shape)
+            np.add.at(whole, where, W)
+            return whole
+
+        return self._mapped(lambda V: V[where], scattered)
+
+    def __add__(self, other: Any) -> Formula:
+        if isinstance(other, Uncertain):
+            return NotImplemented
+        other = Formula.of(np.full(self.shape, other) if isinstance(other, Real) else other)
+        if other.shape != self.shape:
+            raise TypeError("the shapes differ")
+        return Formula(self.offset + other.offset, self.terms + other.terms)
+
+    def __mul__(self, other: Any) -> Formula:
+        other = Formula.of(other)
+        if other.terms and self.terms:
+            raise TypeError("the product is not affine")
+        if other.terms:
+            return (other.T * self.T).T
+        M = other.offset
+        if M.size == 1:
+            return self._mapped(lambda V: V * M, lambda W: W * M)
+        if len(self) == 1:
+            return self._mapped(lambda V: V * M, lambda W: np.sum(W * M, keepdims=True))
+        return self._mapped(lambda V: product(M.T, V.T).T, lambda W: product(M, W.T).T)
+
+    def __radd__(self, other: Any) -> Formula:
+        return self + other
+
+    def __rmul__(self, other: Any) -> Formula:
+        return Formula.of(other) * self
+
+    def __neg__(self) -> Formula:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Formula:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Formula:
+        return -self + other
+
+    def __truediv__(self, divisor: float) -> Formula:
+        return self * (1 / divisor)
+
+    def __ge__(self, other: Any) -> Relation:
+        return Relation(self - other, definite=False)
+
+    def __le__(self, other: Any) -> Relation:
+        return Relation(other - self, definite=False)
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError("an equality needs PICOS")

@@ -1,1 +1,0 @@
-"""The closed loop, its poles and its margins."""

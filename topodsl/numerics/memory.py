@@ -1,0 +1,59 @@
+"""Refuse a problem that cannot fit in memory, before any work goes into it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from topodsl.errors import TooLargeError, out_of_memory
+from topodsl.numerics.machine import available_memory, memory_needed
+
+_UNCHECKED = 2**22
+"""Room for so few numbers is taken for granted, because asking would cost more than the work."""
+
+
+def check_room(
+    numbers: float, work: str, advice: str, error: type[TooLargeError] = TooLargeError
+) -> None:
+    """Refuse the ``work`` if the ``numbers`` that it holds at once do not fit in the free memory.
+
+    Linux grants an allocation that it cannot back, and kills the process when the memory is used.
+    So it is not enough to catch `MemoryError`.
+    """
+    if numbers > _UNCHECKED and 8 * numbers > (free := available_memory()):
+        raise error(
+            f"{work} needs about {8e-9 * min(numbers, 1e300):.3g} GB of memory, and "
+            f"{free / 1e9:.3g} GB is available. {advice}"
+        )
+
+
+def check_matrices(count: float, states: int, work: str) -> None:
+    """Refuse ``work`` that holds ``count`` square matrices over a loop's ``states`` at once.
+
+    Each caller's count is the peak that `tracemalloc` shows on a swing chain, rounded down.
+    """
+    check_room(
+        count * states**2,
+        f"{work}, with {states:,} states in the loop,",
+        "Use fewer agents or a shorter lag, memory or delay, or allow the process more memory.",
+    )
+
+
+def check_memory(variables: int, blocks: Sequence[int], solver: str) -> None:
+    """Refuse an SDP with so many ``variables``, and LMIs of these sizes, if it cannot fit."""
+    check_room(
+        memory_needed(variables, blocks, solver) / 8,
+        f"One SDP of this problem has about {variables:,} variables and",
+        'Use method="descent", which needs no SDP.',
+    )
+
+
+@contextmanager
+def memory_errors_named() -> Iterator[None]:
+    """Turn a failed allocation into a `TooLargeError`, where `keywords_checked` does not."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise out_of_memory(error) from error

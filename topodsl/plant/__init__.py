@@ -1,0 +1,1 @@
+"""Agents, models, links, the state table and sets of plants."""

@@ -1,0 +1,481 @@
+"""The plant: its agents, and a model if one is known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+from unicodedata import category
+
+import numpy as np
+
+from topodsl.checks import (
+    LONGEST,
+    check_count,
+    covariance,
+    flag,
+    is_whole,
+    keywords_checked,
+    real_number,
+    settle,
+)
+from topodsl.console import printable
+from topodsl.errors import DeclarationError, TooLargeError
+from topodsl.plant.layout import Layout
+from topodsl.plant.model import Model, read_model
+from topodsl.plant.noise import Neighbours, Prior, priors
+from topodsl.plant.realisation import matrices_of
+
+Lag = int | Sequence[int] | str
+Priors = Prior | Sequence[Prior] | None
+
+
+@keywords_checked
+@dataclass(frozen=True, eq=False, repr=False)
+class Plant:
+    """The agents of a plant whose dynamics come from data.
+
+    For a known model, use `from_state_space` or `from_control`.
+
+    Parameters
+    ----------
+    inputs, outputs : list of int
+        How many inputs and outputs each agent has. Either may be 0.
+    lag : int, list of int or "auto"
+        How many past samples the fit uses to predict the next output: one number, one for each
+        output, or ``"auto"`` to choose from the data.
+    prior : Neighbours, NormBound or a list of them, optional
+        What is known of the dynamics besides the data.
+    names : list of str, optional
+        Names by which links and reports call the agents.
+    input_lag : int, optional
+        Lets the inputs reach further back than the outputs, as dead time needs.
+    feedthrough : bool, optional
+        Whether u(k) acts on y(k). By default the data decides.
+    disturbance_cov : float, matrix or "residual", optional
+        The covariance of the equation error d that costs are for. ``"residual"`` is that of the
+        fit. The default is ``"residual"`` under `Posterior`, and otherwise I.
+    memory : int, optional
+        How many past samples the controller keeps. By default it equals a ``lag`` that was given,
+        and is chosen under ``"auto"``.
+    dt : float, optional
+        The seconds that a sample takes. A file's time column supplies it too.
+    compute_delay : {1, 0}
+        With 1, u(k) is computed from the outputs up to y(k − 1), which leaves a whole sample for
+        computing. With 0, it is computed from y(k), as a PI block does.
+    feedforward : list of int, optional
+        For each agent, how many of the data's ``measured`` signals it reads, in their order. They
+        join ξ, travel over links, and carry no cost.
+    model : Model, optional
+        For `from_state_space` to fill.
+
+    Examples
+    --------
+    >>> from topodsl import Plant
+    >>> Plant(inputs=[1, 1], outputs=[1, 2], lag="auto", names=["boiler", "turbine"], memory=3)
+    Plant(inputs=[1, 1], outputs=[1, 2], lag='auto', names=['boiler', 'turbine'], memory=3)
+    """
+
+    inputs: Sequence[int]
+    outputs: Sequence[int]
+    lag: Lag | None
+    """``None`` under state feedback."""
+    prior: Any = None
+    """A tuple of priors."""
+    names: Sequence[str] | None = None
+    _: KW_ONLY
+    input_lag: int | None = None
+    feedthrough: bool | None = None
+    disturbance_cov: Any = None
+    """``None``, ``"residual"`` or a matrix."""
+    memory: int | None = None
+    dt: float | None = None
+    compute_delay: int = 1
+    feedforward: Sequence[int] | None = None
+    model: Model | None = None
+
+    def __post_init__(self) -> None:
+        inputs = _counts("inputs", self.inputs, "agent")
+        outputs = _counts("outputs", self.outputs, "agent")
+        if len(inputs) != len(outputs):
+            raise DeclarationError(
+                f"`inputs` lists {len(inputs)} agents and `outputs` lists {len(outputs)}: give "
+                "both one count for each agent, 0 where it has none."
+            )
+        check_count(len(inputs), "agents")
+        check_count(sum(inputs) + sum(outputs), "inputs and outputs")
+        if not isinstance(self.model, Model | None):
+            raise DeclarationError("Leave `model` out, and use Plant.from_state_space.")
+        static = self.lag is None and self.model is not None and self.model.measures_state
+        settle(
+            self,
+            inputs=inputs,
+            outputs=outputs,
+            lag=None if static else _lag(self.lag, sum(outputs)),
+            prior=priors(self.prior),
+            names=_names(self.names, len(inputs)),
+            feedthrough=None if self.feedthrough is None else flag("feedthrough", self.feedthrough),
+            disturbance_cov=_disturbance(self.disturbance_cov, sum(outputs)),
+            dt=None if self.dt is None else real_number("dt", self.dt),
+        )
+        self._check_lags()
+        self._check_controller()
+        for prior in self.prior:
+            if isinstance(prior, Neighbours):
+                prior.acts_on(self.layout_at(None))
+        if self.model is not None:
+            self._check_model(self.model)
+
+    @classmethod
+    @keywords_checked
+    def from_state_space(
+        cls,
+        A: Any,
+        B: Any,
+        C: Any = None,
+        D: Any = None,
+        *,
+        inputs: Sequence[int],
+        outputs: Sequence[int],
+        lag: Lag | None = None,
+        prior: Priors = None,
+        names: Sequence[str] | None = None,
+        process_cov: Any = None,
+        sensor_cov: Any = None,
+        feedthrough: bool | None = None,
+        disturbance_cov: Any = None,
+        load_cov: Any = None,
+        dt: float | None = None,
+        compute_delay: int = 1,
+    ) -> Plant:
+        """The discrete-time model x(k+1) = A·x + B·u + w, y = C·x + D·u + v.
+
+        Declare the plant's noise, and costs are for that noise. With none declared, they are for
+        an error on each output's equation.
+
+        Parameters
+        ----------
+        A, B, C, D : matrix
+            Without ``C`` the controller feeds back the state, and ``outputs`` counts each agent's
+            states. Matrices with sympy symbols, or Boolean zero patterns, serve
+            `Problem.fixed_modes`.
+        lag : int or list of int, optional
+            With noise, how many past samples the controller keeps; left out, it is lengthened
+            while that pays. With none, it is the shortest that predicts y exactly.
+        process_cov, sensor_cov : float or matrix, optional
+            The covariances of w and v in one sample.
+        load_cov : float or matrix, optional
+            The covariance of a white load that adds to the inputs.
+        inputs, outputs, prior, names, feedthrough, disturbance_cov, dt, compute_delay
+            As in `Plant`.
+
+        Returns
+        -------
+        Plant
+
+        Examples
+        --------
+        >>> from topodsl import Plant
+        >>> A, B = [[0.9, 0.1], [0.0, 0.8]], [[1, 0], [0, 1]]
+        >>> Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1], load_cov=0.01)
+        Plant(inputs=[1, 1], outputs=[1, 1], state feedback, model of 2 states with its noise)
+        """
+        check_count(max(getattr(A, "shape", ()), default=0), "states")
+        model = read_model(A, B, C, D, process_cov, sensor_cov, load_cov)
+        inferred = lag is None or (isinstance(lag, str) and lag == "auto")
+        if C is None and not inferred:
+            raise DeclarationError(
+                "State feedback has no lag. Leave `lag` out, or pass C=np.eye(n) to feed back "
+                "past samples of the state."
+            )
+        if C is None:
+            lag = None
+        elif inferred and model.has_noise:
+            lag = "auto"
+        elif inferred:
+            _check_sizes(model, inputs, outputs, static=False)
+            shortest = (model if compute_delay else model.one_sample_ahead()).shortest_lags()
+            lag = shortest[0] if len(set(shortest)) == 1 else shortest
+        return cls(
+            inputs,
+            outputs,
+            lag,
+            prior,
+            names,
+            feedthrough=feedthrough,
+            disturbance_cov=disturbance_cov,
+            dt=dt,
+            compute_delay=compute_delay,
+            model=model,
+        )
+
+    @classmethod
+    @keywords_checked
+    def from_control(
+        cls,
+        sys: Any,
+        *,
+        inputs: Sequence[int],
+        outputs: Sequence[int],
+        lag: Lag | None = None,
+        prior: Priors = None,
+        names: Sequence[str] | None = None,
+        dt: float | None = None,
+        process_cov: Any = None,
+        sensor_cov: Any = None,
+        feedthrough: bool | None = None,
+        disturbance_cov: Any = None,
+        load_cov: Any = None,
+        compute_delay: int = 1,
+    ) -> Plant:
+        """A model from python-control, whose outputs the controller feeds back.
+
+        Parameters
+        ----------
+        sys : control.StateSpace or control.TransferFunction
+            The plant. A transfer function has no states, so its noise is ``load_cov`` and
+            ``sensor_cov``.
+        dt : float, optional
+            The seconds between samples, at which a continuous-time system is sampled with a
+            zero-order hold.
+        inputs, outputs, lag, prior, names, feedthrough, compute_delay
+            As in `from_state_space`.
+        process_cov, sensor_cov, load_cov, disturbance_cov
+            As in `from_state_space`.
+
+        Returns
+        -------
+        Plant
+
+        Examples
+        --------
+        >>> import control
+        >>> from topodsl import Plant
+        >>> lag = control.tf(2, [10, 1])
+        >>> Plant.from_control(lag, inputs=[1], outputs=[1], dt=0.5, load_cov=1, sensor_cov=0.01).dt
+        0.5
+        """
+        return cls.from_state_space(
+            *matrices_of(sys, dt, own_states=process_cov is not None),
+            inputs=inputs,
+            outputs=outputs,
+            lag=lag,
+            prior=prior,
+            names=names,
+            process_cov=process_cov,
+            sensor_cov=sensor_cov,
+            feedthrough=feedthrough,
+            disturbance_cov=disturbance_cov,
+            load_cov=load_cov,
+            dt=dt if sys.dt is True or not sys.dt else sys.dt,
+            compute_delay=compute_delay,
+        )
+
+    @property
+    def layout(self) -> Layout:
+        """Where each agent's signals sit in ξ."""
+        if isinstance(self.lag, str):
+            raise DeclarationError(
+                'With lag="auto" the problem sets the layout: see Problem.layout.'
+            )
+        return self.layout_at(self.lag) if self.memory is None else self.layout_of(self.memory)
+
+    def layout_of(self, memory: int) -> Layout:
+        """The layout of a controller that keeps ``memory`` samples. Not a stable interface."""
+        return self.layout_at(memory).with_memory(memory)
+
+    def layout_at(self, lag: int | Sequence[int] | None, input_lag: int = 0) -> Layout:
+        """The layout of these agents at another ``lag``. Not part of the stable interface.
+
+        The inputs reach back to ``input_lag`` if that is further.
+        """
+        names = None if self.names is None else tuple(self.names)
+        sizes = tuple(self.inputs), tuple(self.outputs)
+        if lag is None:
+            return Layout(*sizes, None, names, dt=self.dt)
+        lags = (lag,) * sum(self.outputs) if isinstance(lag, int) else tuple(lag)
+        layout = Layout(*sizes, lags, names, max(input_lag, self.input_lag or 0), dt=self.dt)
+        if self.feedforward is not None:
+            layout = layout.with_measured(self.feedforward, layout.lag)
+        return layout if self.compute_delay else layout.with_compute_delay(0)
+
+    def numeric_model(self, purpose: str) -> Model:
+        """The model, or an error that says why ``purpose`` has none. Not a stable interface."""
+        if self.model is None:
+            raise DeclarationError(
+                f"{purpose} needs a model, and this plant has only sizes: make it with "
+                "Plant.from_state_space."
+            )
+        if self.model.symbolic:
+            raise DeclarationError(
+                f"{purpose} needs numbers, and this model has symbols or is a zero pattern. It "
+                "serves Problem.fixed_modes only: substitute values, or add data."
+            )
+        return self.model
+
+    def __repr__(self) -> str:
+        parts = [f"inputs={list(self.inputs)}", f"outputs={list(self.outputs)}"]
+        parts.append("state feedback" if self.lag is None else f"lag={self.lag!r}")
+        parts += [f"prior={prior!r}" for prior in self.prior]
+        if self.names:
+            parts.append(f"names={list(self.names)}")
+        for name in "input_lag", "feedthrough", "memory", "dt", "feedforward":
+            if (value := getattr(self, name)) is not None:
+                parts.append(f"{name}={value}")
+        if not self.compute_delay:
+            parts.append("compute_delay=0")
+        if self.model:
+            noise = " with its noise" if self.model.has_noise else ""
+            parts.append(f"model of {len(self.model.A)} states{noise}")
+        return printable(f"Plant({', '.join(parts)})")
+
+    def _check_lags(self) -> None:
+        if self.lag is None and (self.input_lag is not None or self.feedthrough):
+            raise DeclarationError(
+                "State feedback has no past inputs and no feedthrough: leave `input_lag` and "
+                "`feedthrough` out."
+            )
+        longest = 1 if self.lag is None or isinstance(self.lag, str) else int(np.max(self.lag))
+        if self.input_lag is not None:
+            if not is_whole(self.input_lag) or self.input_lag < longest:
+                raise DeclarationError(
+                    f"`input_lag` must be a whole number from {longest} up, since inputs reach at "
+                    f"least as far back as outputs; got {self.input_lag!r}."
+                )
+            settle(self, input_lag=int(self.input_lag))
+        past = sum(self.lag) if isinstance(self.lag, tuple) else longest * sum(self.outputs)
+        check_length((self.input_lag or longest) * sum(self.inputs) + past, "lag")
+
+    def _check_controller(self) -> None:
+        """Check ``memory``, ``compute_delay`` and ``feedforward``."""
+        if self.lag is None and (self.memory is not None or self.feedforward is not None):
+            raise DeclarationError(
+                "State feedback keeps no past samples: leave `memory` and `feedforward` out, or "
+                "pass C=np.eye(n)."
+            )
+        if self.memory is not None:
+            if not is_whole(self.memory) or self.memory < 1:
+                raise DeclarationError(
+                    f"`memory` must be a whole number from 1 up; got {self.memory!r}."
+                )
+            settle(self, memory=int(self.memory))
+            check_length(self.memory * (sum(self.inputs) + sum(self.outputs)), "memory")
+        if not is_whole(self.compute_delay) or self.compute_delay not in (0, 1):
+            raise DeclarationError(
+                f"`compute_delay` must be 0 or 1; got {self.compute_delay!r}. A longer delay is "
+                "dead time of the plant."
+            )
+        if self.feedthrough and not self.compute_delay:
+            raise DeclarationError(
+                "With compute_delay=0, u(k) is computed from y(k), so it cannot act on y(k): "
+                "leave `feedthrough` out."
+            )
+        if self.feedforward is not None:
+            settle(self, feedforward=_counts("feedforward", self.feedforward, "agent"))
+            check_count(sum(self.feedforward), "signals for feedforward")
+            if len(self.feedforward) != len(self.inputs):
+                raise DeclarationError(
+                    f"`feedforward` lists {len(self.feedforward)} agents and the plant has "
+                    f"{len(self.inputs)}: give one count for each, 0 where it reads none."
+                )
+
+    def _check_model(self, model: Model) -> None:
+        _check_sizes(model, self.inputs, self.outputs, static=self.lag is None)
+        if model.sensor_cov is not None and self.lag is None:
+            raise DeclarationError(
+                "State feedback measures x exactly, so it has no `sensor_cov`. To measure x with "
+                "noise, pass C=np.eye(n)."
+            )
+        if self.feedthrough is False and model.D.any():
+            raise DeclarationError("feedthrough=False, but the model's `D` is not zero: drop one.")
+        if self.lag is not None and not self.compute_delay:
+            model = model.one_sample_ahead()
+        if model.has_noise or self.lag is None or isinstance(self.lag, str):
+            return
+        lags, shortest = (layout := self.layout_at(self.lag)).lags or (), model.shortest_lags()
+        model.predictor(layout)
+        if sum(lags) > sum(shortest):
+            raise DeclarationError(
+                f"lag={self.lag} is too long: it keeps {sum(lags)} past outputs, and the model "
+                f"needs {sum(shortest)}. Leave `lag` out, or pass lag={list(shortest)}. With "
+                "`process_cov` or `sensor_cov`, any lag will do."
+            )
+
+
+def check_length(size: int, cause: str) -> None:
+    """Refuse a ξ of ``size`` entries if no matrix over it would fit, and name the ``cause``."""
+    if size > LONGEST:
+        raise TooLargeError(
+            f"At this {cause} ξ has {size:,} entries, and one matrix over them takes "
+            f"{8e-9 * min(size**2, 1e300):.3g} GB. Shorten the {cause}, or sample more slowly."
+        )
+
+
+def _check_sizes(model: Model, inputs: Any, outputs: Any, static: bool) -> None:
+    for name, counts, found, where in (
+        ("inputs", inputs, model.B.shape[1], "`B` has {} columns"),
+        ("outputs", outputs, len(model.C), "`A` has {} states" if static else "`C` has {} rows"),
+    ):
+        if (total := sum(_counts(name, counts, "agent"))) != found:
+            raise DeclarationError(
+                f"`{name}` adds up to {total}, but {where.format(found)}. Match them."
+            )
+
+
+def _disturbance(given: Any, outputs: int) -> np.ndarray | str | None:
+    if isinstance(given, str) and given != "residual":
+        raise DeclarationError(
+            f'`disturbance_cov` takes a number, a matrix or "residual"; got {given!r}.'
+        )
+    if given is None or isinstance(given, str):
+        return given
+    if not (matrix := covariance("disturbance_cov", given, outputs, "outputs")).any():
+        raise DeclarationError("`disturbance_cov` is zero, so every gain would cost nothing.")
+    return matrix
+
+
+def _counts(name: str, values: Any, each: str) -> tuple[int, ...]:
+    counts = list(values) if np.iterable(values) else []
+    if not all(is_whole(count) and count >= 0 for count in counts) or not any(counts):
+        raise DeclarationError(
+            f"`{name}` must list a whole number for each {each}, none negative and not all 0, "
+            f"such as [1, 2, 1]; got {values!r}."
+        )
+    return tuple(int(count) for count in counts)
+
+
+def _lag(lag: Any, outputs: int) -> int | tuple[int, ...] | str:
+    if isinstance(lag, str) and lag == "auto":
+        return lag
+    if is_whole(lag) and lag >= 1:
+        return int(lag)
+    if isinstance(lag, str) or not isinstance(lag, Iterable):
+        raise DeclarationError(
+            f'`lag` must be a whole number from 1 up, one for each output, or "auto"; got {lag!r}.'
+        )
+    lags = _counts("lag", lag, "output")
+    if len(lags) != outputs:
+        raise DeclarationError(
+            f"`lag` lists {len(lags)} lags and the plant has {outputs} outputs: give one for each."
+        )
+    return lags
+
+
+def _names(names: Any, agents: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    given = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else []
+    if (
+        not all(isinstance(name, str) for name in given)
+        or not len(set(given)) == len(given) == agents
+    ):
+        raise DeclarationError(
+            f"`names` must list {agents} different strings, one for each agent; got {names!r}."
+        )
+    for name in given:
+        if any(category(sign) in ("Cc", "Cs") or sign in "\ufffe\uffff" for sign in name):
+            raise DeclarationError(
+                f"The name {name!a} holds a control character, which would pass into the terminal "
+                "and into exported files. Use printable characters."
+            )
+    return tuple(str(name) for name in given)

@@ -1,1 +1,0 @@
-"""The way from a declared problem to a method, and from its result back to a design."""

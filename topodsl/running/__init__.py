@@ -1,1 +1,0 @@
-"""What every method shares while it runs: its limits, its status line and its result."""
