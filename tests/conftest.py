@@ -1,7 +1,9 @@
 import os
 import sys
+import time
 
 import pytest
+from fake_clock import FakeClock
 
 # The suite runs in two processes: BLAS threads would only fight over the same cores.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -14,3 +16,11 @@ def no_figure_outlives_its_test():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The `FakeClock` that every time limit reads during the test."""
+    fake = FakeClock()
+    monkeypatch.setattr(time, "monotonic", fake.read)
+    return fake

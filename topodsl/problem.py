@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
@@ -27,6 +26,7 @@ from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.protocols import Constraint, check_protocol
 from topodsl.lmi.recognise.reading import read_without_dynamics
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.machine import single_threaded
 from topodsl.numerics.memory import check_matrices, check_room, memory_errors_named
 from topodsl.plant.layout import Layout
@@ -456,13 +456,13 @@ class Problem:
         choice is never cut short, because a resumed search must meet the same task.
         """
         declared = self._declared
-        if "task" in vars(self) or settings.deadline == math.inf or settings.checkpoint:
+        if "task" in vars(self) or not settings.deadline.is_set or settings.checkpoint:
             return declared, self.task
         half = settings.within(0.5)
         sources = tuple(source.by(half.deadline) for source in declared.sources)
         declared = replace(declared, sources=sources)
         task = declared.task(half)
-        if sources == self._declared.sources and not half.expired:
+        if sources == self._declared.sources and not half.deadline.passed:
             settle(self, task=task)
         return declared, task
 
@@ -476,7 +476,7 @@ class Problem:
         self._check_room(_TO_RESOLVE, "This problem")
         return printing.summarise(self.plant, self.data, self._links, self.constraints, resolve)
 
-    def _fixed_modes(self, delta: np.ndarray, deadline: float = math.inf) -> modes.FixedModes:
+    def _fixed_modes(self, delta: np.ndarray, deadline: Deadline = NO_DEADLINE) -> modes.FixedModes:
         source, links = self._source, self._links
         model, region = source.shifted_model(), None if self.data is None else self.uncertainty
         # No mode depends on the noise, nor a classic one on the controller's memory.

@@ -1,8 +1,5 @@
 """The long fit, its deadline, and the signals for feedforward."""
 
-import itertools
-import time
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -21,6 +18,7 @@ from topodsl import (
     SampleBound,
 )
 from topodsl.identification.identification import Identification
+from topodsl.numerics.deadline import Deadline
 
 pytestmark = pytest.mark.filterwarnings("error::topodsl.DataWarning")
 AUTO, LEVEL = Plant([1], [1], "auto"), Posterior(0.95)
@@ -119,12 +117,13 @@ def test_a_declared_lag_that_is_too_short_is_told_one_that_would_do(noise):
     assert "too short" not in Identification(Plant([1], [1], lag), data).region.assumptions[-1]
 
 
-def test_a_choice_that_is_cut_short_is_not_kept(monkeypatch):
+def test_a_choice_that_is_cut_short_is_not_kept(clock):
+    clock.tick = 1
     data, lags = Data(*slow(5000), LEVEL), set()
     whole, fit = Identification(AUTO, data).long_region.layout, Identification(AUTO, data)
     for deadline in (0, 4, 10, 16, 30, 1e6):
-        monkeypatch.setattr(time, "monotonic", itertools.count().__next__)
-        chosen, warned = with_warnings(lambda end=deadline: fit.choose_lag(end))
+        clock.now = 0
+        chosen, warned = with_warnings(lambda end=deadline: fit.choose_lag(Deadline(end)))
         region = with_warnings(lambda chosen=chosen: chosen.long_region or chosen.region)[0]
         assert (chosen is not fit) == ("time limit" in warned)
         assert (chosen is not fit) == ("time limit" in region.assumptions[-1])
@@ -143,7 +142,7 @@ def test_cross_checks_rest_on_the_long_fit_for_a_short_controller():
     truth = linalg.solve_discrete_lyapunov(loop, np.diag([0.01**2, 0, 0.12**2]))[2, 2]
     assert [check.cost for check in checks] == pytest.approx([truth] * 3, rel=0.04)
     assert [check.cost for check in fit.cross_checks(layout, -K, weights)] == [np.inf] * 3
-    assert fit.cross_checks(layout, K, weights, time.monotonic()) == ()
+    assert fit.cross_checks(layout, K, weights, Deadline.after(0)) == ()
 
 
 def test_suspect_samples_are_left_out_and_listed():

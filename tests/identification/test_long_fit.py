@@ -25,6 +25,7 @@ from topodsl import (
     gross,
 )
 from topodsl.analysis.promise import drawn_costs
+from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.synthesis.descent.centralized import first_logs
 from topodsl.synthesis.descent.frequency_grid import on_frequency_grid
 from topodsl.synthesis.descent.scenarios import objective_of
@@ -95,7 +96,7 @@ def test_a_worst_case_set_keeps_its_proof_under_a_short_memory():
 def test_the_frequency_grid_agrees_with_the_lyapunov_equation():
     data = logged(1, 3000)[1]
     task = Problem(Plant(**TWO, lag=65, memory=2), data).add(COST).task
-    exact, rng = objective_of(task, np.inf), np.random.default_rng(0)
+    exact, rng = objective_of(task, NO_DEADLINE), np.random.default_rng(0)
     logs, verdicts = first_logs(exact), set()
     grid = on_frequency_grid(exact, exact.at(0 * task.start, logs))
     for size in np.geomspace(0.01, 3, 12):

@@ -12,6 +12,7 @@ from numerics.test_sdp_programs import program
 from topodsl import Topology
 from topodsl.errors import DeclarationError, SolverError, TopodslWarning
 from topodsl.numerics import machine
+from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.machine import available_memory, memory_needed, single_threaded
 from topodsl.numerics.sdp import choose_solver, mosek_backend, native, qics_backend, solve
 from topodsl.numerics.sdp.feasibility import MarginReferee
@@ -192,22 +193,21 @@ def test_mosek_is_posed_the_right_task(monkeypatch):
     assert measured == pytest.approx(np.zeros(7), abs=1e-6)
 
 
-def test_no_set_up_or_fallback_starts_that_the_time_limit_cannot_hold(monkeypatch):
-    now = [0.0]
-
+def test_no_set_up_or_fallback_starts_that_the_time_limit_cannot_hold(clock, monkeypatch):
     def taking(seconds, result):
         def work(*_):
-            now[0] += seconds
+            clock.now += seconds
             return result
 
         return work
 
-    monkeypatch.setattr("time.monotonic", lambda: now[0])
     monkeypatch.setattr(native, "discover", taking(11, None))
-    assert solve(HYPERBOLA, time_limit=10).detail == "native: 0 iterations; out of time"
+    assert (
+        solve(HYPERBOLA, deadline=Deadline.after(10)).detail == "native: 0 iterations; out of time"
+    )
     monkeypatch.setattr(native, "run", taking(6, "stuck"))
-    assert "qics: too little time" in solve(HYPERBOLA, time_limit=10).detail
-    assert solve(HYPERBOLA, time_limit=100).status == "optimal"
+    assert "qics: too little time" in solve(HYPERBOLA, deadline=Deadline.after(10)).detail
+    assert solve(HYPERBOLA, deadline=Deadline.after(100)).status == "optimal"
 
 
 def chain_problem():
@@ -262,7 +262,7 @@ def test_mosek_is_not_blamed_for_what_no_solver_settles(broken_mosek, monkeypatc
     assert solve(HYPERBOLA, "mosek").status == "failed" and not recwarn
 
 
-def test_mosek_is_given_the_time_that_is_left(monkeypatch):
+def test_mosek_is_given_the_time_that_is_left(clock, monkeypatch):
     mosek, limits = pytest.importorskip("mosek"), []
 
     def optimize(task):
@@ -271,7 +271,7 @@ def test_mosek_is_given_the_time_that_is_left(monkeypatch):
 
     monkeypatch.setattr(mosek.Task, "optimize", optimize)
     monkeypatch.setattr(mosek_backend, "obstacle", lambda: None)
-    monkeypatch.setattr("time.monotonic", lambda: 100.0)
+    clock.now = 100.0
     with pytest.warns(TopodslWarning, match="no licence"):
-        assert solve(HYPERBOLA, "mosek", deadline=107.0).status == "optimal"
+        assert solve(HYPERBOLA, "mosek", deadline=Deadline(107.0)).status == "optimal"
     assert limits == [7.0]

@@ -1,12 +1,11 @@
 """One set of problems that every solver must pass, against answers found another way."""
 
-import itertools
-
 import numpy as np
 import pytest
 from scipy import linalg, optimize
 
 from numerics.test_sdp_programs import h2_program, program, symmetric
+from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.sdp import mosek_backend, solve
 
 
@@ -167,11 +166,11 @@ def test_with_no_cost_any_point_is_optimal(solver):
     assert_optimum(lyapunov(np.array([[0.9, 5], [0, 0.5]]), cost=0), solver, 0)
 
 
-def test_time_limit(solver, monkeypatch):
+def test_time_limit(solver, clock):
     problem, answer = lqr(2)
-    assert solve(problem, solver, time_limit=0).status == "failed"
+    assert solve(problem, solver, deadline=Deadline.after(0)).status == "failed"
     if solver != "mosek":  # which keeps its own clock
-        monkeypatch.setattr("time.monotonic", itertools.count().__next__)
-        outcome = solve(problem, solver, time_limit=6)
+        clock.tick = 1
+        outcome = solve(problem, solver, deadline=Deadline.after(6))
         assert outcome.status == "failed" and "out of time" in outcome.detail
         assert outcome.bound <= answer <= outcome.value

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 import warnings
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
@@ -11,6 +10,7 @@ import threadpoolctl
 
 from topodsl.errors import DeclarationError, TopodslWarning
 from topodsl.numerics import workers
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.workers import run_all
 from topodsl.synthesis.settings import Settings
 
@@ -19,7 +19,7 @@ def test_answers_keep_the_order_of_their_jobs():
     second_done = threading.Event()
 
     def square(job, deadline):
-        assert deadline == math.inf
+        assert deadline == NO_DEADLINE
         if job == 0:
             assert second_done.wait(60)
         if job == 2:
@@ -61,17 +61,16 @@ def test_an_error_of_the_job_is_not_blamed_on_the_executor():
 
 
 @pytest.mark.parametrize("threads", [0, 2])
-def test_at_the_deadline_running_jobs_answer_and_no_more_start(threads, monkeypatch):
-    now, all_started = [0.0], threading.Barrier(max(threads, 1))
-    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+def test_at_the_deadline_running_jobs_answer_and_no_more_start(threads, clock):
+    all_started = threading.Barrier(max(threads, 1))
 
     def use_up_the_time(job, deadline):
         all_started.wait(60)
-        now[0] = 1000.0
-        return round(deadline, -2)
+        clock.now = 1000.0
+        return round(deadline.moment, -2)
 
     with ThreadPoolExecutor(2) as pool:
-        answers = run_all(use_up_the_time, range(3), pool if threads else None, 1000.0)
+        answers = run_all(use_up_the_time, range(3), pool if threads else None, Deadline(1000.0))
     assert answers == [1000, 1000 if threads else None, None]
 
 
@@ -81,7 +80,7 @@ def test_a_silent_executor_does_not_outlast_the_deadline(monkeypatch):
             return Future()
 
     monkeypatch.setattr(workers, "_GRACE", 0)
-    assert run_all(pytest.fail, range(3), Silent(), time.monotonic() + 0.01) == [None] * 3
+    assert run_all(pytest.fail, range(3), Silent(), Deadline.after(0.01)) == [None] * 3
 
 
 def test_a_closed_dask_client_is_refused():

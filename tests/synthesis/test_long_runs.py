@@ -7,7 +7,6 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -66,10 +65,8 @@ def test_an_interrupt_keeps_the_incumbent_and_a_true_gap(count, big_m, monkeypat
     assert design.gap == pytest.approx(1 - design.lower_bound / design.objective)
 
 
-def test_a_time_limit_keeps_the_incumbent(monkeypatch):
-    real, skipped = time.monotonic, []
-    monkeypatch.setattr(time, "monotonic", lambda: real() + sum(skipped))
-    after(3, lambda: skipped.append(1e6), monkeypatch)
+def test_a_time_limit_keeps_the_incumbent(clock, monkeypatch):
+    after(3, lambda: clock.restart(jump_after=0), monkeypatch)
     design = problem().solve(time_limit=1e5)
     assert design.status == "feasible" and "time limit" in design.reason and design.verify()
     assert design.lower_bound < OPTIMUM < design.objective * (1 + 1e-4)
@@ -272,9 +269,8 @@ def test_an_executor_that_never_answers_does_not_hang_the_search(monkeypatch):
         assert_optimal(problem().solve(executor=Silent()))
 
 
-def test_progress_is_silent_in_a_pipe_and_shown_in_a_terminal(capsys, monkeypatch):
-    real, steps = time.monotonic, itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: real() + 0.01 * next(steps))
+def test_progress_is_silent_in_a_pipe_and_shown_in_a_terminal(capsys, clock, monkeypatch):
+    clock.tick = 0.1
     problem().solve()
     assert capsys.readouterr() == ("", "")
     problem().solve(progress=True)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import stationary_costs
 from topodsl.plant.plant_set import UncertaintySet
 
@@ -43,7 +43,7 @@ def drawn_costs(
     seed: int,
     count: int,
     share: slice = slice(None),
-    deadline: float = math.inf,
+    deadline: Deadline = NO_DEADLINE,
 ) -> np.ndarray:
     """The cost of K for ``weights`` = [Ce De] on ``count`` drawn plants; infinite if unstable.
 
@@ -58,7 +58,7 @@ def drawn_costs(
     fitted = np.eye(layout.rows) if region.disturbance is None else region.disturbance
     batch, costs = min(max(200_000 // n**2, 1), 125), [np.zeros(0)]
     for first in range(0, count, batch)[share]:
-        if deadline < math.inf and time.monotonic() >= deadline:
+        if deadline.passed:
             break
         rng = np.random.RandomState([seed, first])
         psi, roots = region.plausible.draw(region.centre, fitted, rng, batch)

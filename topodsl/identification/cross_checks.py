@@ -18,7 +18,7 @@ import numpy as np
 from topodsl.errors import DataWarning, warn
 from topodsl.identification.equations import Equations
 from topodsl.identification.excitation import determined
-from topodsl.identification.experiment import SPARE, Experiment, has_passed
+from topodsl.identification.experiment import SPARE, Experiment
 from topodsl.identification.feedback import direct_term
 from topodsl.identification.plant_sets import (
     declared_root,
@@ -26,6 +26,7 @@ from topodsl.identification.plant_sets import (
     plausible_set,
     uses_residual,
 )
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant_set import UncertaintySet
@@ -81,7 +82,7 @@ class CrossCheckFit:
     agreed: np.ndarray | None
 
     def check(
-        self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: float = math.inf
+        self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: Deadline = NO_DEADLINE
     ) -> CrossCheck:
         """For a gain and ``weights`` = [Ce De] on a controller's ``layout``."""
         region = self.region.beside(layout)
@@ -92,7 +93,7 @@ class CrossCheckFit:
         trusted = math.isfinite(cost) or self._telling(layout, K, _radius(loop), deadline)
         return CrossCheck(self.name, cost, trusted)
 
-    def _telling(self, layout: Layout, K: np.ndarray, seen: float, deadline: float) -> bool:
+    def _telling(self, layout: Layout, K: np.ndarray, seen: float, deadline: Deadline) -> bool:
         """Whether the loop grows faster than on any fit that this one's error would give by chance.
 
         Were the design's plant the true one, that would happen about once in the number of draws.
@@ -105,7 +106,7 @@ class CrossCheckFit:
         for radius in islice(drawn_radii(region, K), count):
             if radius >= seen:
                 return False
-            if has_passed(deadline):
+            if deadline.passed:
                 break
         return True
 

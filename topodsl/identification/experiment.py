@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import time
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,6 +14,7 @@ from topodsl.data.data import Data
 from topodsl.identification import regression
 from topodsl.identification.equations import Equations, Group, once
 from topodsl.identification.windows import Columns, Windows
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.layout import Layout
 from topodsl.plant.noise import Neighbours, Posterior
 from topodsl.plant.past_outputs import Lags
@@ -46,7 +46,7 @@ class Experiment:
         self.plant, self.recorded, self.free_memory = plant, recorded, free_memory
         self.exogenous = np.array(sorted(exogenous), dtype=int)
         self.memo: dict[Hashable, Any] = {}
-        self.deadline = math.inf
+        self.deadline = NO_DEADLINE
         self.cut_short = False
         """Whether some choice has been given up at the deadline."""
 
@@ -94,7 +94,7 @@ class Experiment:
             other.windows = self.windows
         return other
 
-    def until(self, deadline: float) -> Experiment:
+    def until(self, deadline: Deadline) -> Experiment:
         """A copy that gives up its choices at the ``deadline``, and keeps its results to itself."""
         _ = self.windows, self.acts_on
         hurried = copy.copy(self)
@@ -103,7 +103,7 @@ class Experiment:
 
     def expired(self) -> bool:
         """Whether the deadline has passed. Ask only where work is left that will be given up."""
-        if has_passed(self.deadline):
+        if self.deadline.passed:
             self.cut_short = True
             return True
         return False
@@ -162,8 +162,3 @@ class Experiment:
         return Equations(
             layout, self.data, windows, samples, regressors, self.acts_on, groups, exogenous, spare
         )
-
-
-def has_passed(deadline: float) -> bool:
-    """Whether a time of `time.monotonic` has come."""
-    return deadline < math.inf and time.monotonic() >= deadline

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,12 +19,13 @@ from topodsl.identification.cross_checks import (
     CrossCheckFit,
     other_fits,
 )
-from topodsl.identification.experiment import Experiment, has_passed
+from topodsl.identification.experiment import Experiment
 from topodsl.identification.lags import check_exact
 from topodsl.identification.noise_limits import noise_obstacle
 from topodsl.identification.plant_sets import fitted_set
 from topodsl.identification.report import DataReport, examine
 from topodsl.identification.trial_design import better_layout, long_layout, passed_over, suggested
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.machine import available_memory
 from topodsl.numerics.memory import memory_errors_named
 from topodsl.plant.layout import Layout
@@ -62,13 +62,13 @@ class Identification:
     shifted: bool = False
 
     @memory_errors_named()
-    def choose_lag(self, deadline: float = math.inf) -> Identification:
+    def choose_lag(self, deadline: Deadline = NO_DEADLINE) -> Identification:
         """Choose `layout` and the lag of `long_region`, and try no longer lag after a deadline.
 
         Parameters
         ----------
-        deadline : float, optional
-            A time of `time.monotonic`.
+        deadline : Deadline, optional
+            When the choice must end.
 
         Returns
         -------
@@ -84,7 +84,7 @@ class Identification:
         if not hurried.cut_short:
             self._experiment.memo.update(hurried.memo)
             return self
-        hurried.deadline, shortened = math.inf, replace(self)
+        hurried.deadline, shortened = NO_DEADLINE, replace(self)
         vars(shortened).update(_experiment=hurried)
         warn(CUT_SHORT, DataWarning)
         return shortened
@@ -128,7 +128,7 @@ class Identification:
 
     @memory_errors_named()
     def cross_checks(
-        self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: float = math.inf
+        self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: Deadline = NO_DEADLINE
     ) -> tuple[CrossCheck, ...]:
         """Run a gain on other fits to the recording, which are as long as the longest fit.
 
@@ -138,8 +138,8 @@ class Identification:
             The controller's states, with no hidden ones.
         K, weights : ndarray
             The gain on those states, and the cost's [Ce De].
-        deadline : float, optional
-            A time of `time.monotonic`, after which no further check is started.
+        deadline : Deadline, optional
+            After it, no further check is started.
 
         Returns
         -------
@@ -148,7 +148,7 @@ class Identification:
         region, known = self.long_region or self.region, self._other_fits
         further = islice(other_fits(self._experiment, region, self._longer), len(known), None)
         checks: list[CrossCheck] = []
-        while not has_passed(deadline):
+        while not deadline.passed:
             if len(checks) == len(known):
                 known.append(next(further, None))
             if (fit := known[len(checks)]) is None:

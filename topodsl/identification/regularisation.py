@@ -8,7 +8,6 @@ through `SCHEDULE` while the Riccati gain is unstable too often or its score imp
 from __future__ import annotations
 
 import math
-import time
 from concurrent.futures import Executor
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.analysis import promise
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.riccati import finite_horizon, lqr
 from topodsl.numerics.workers import run_all
 from topodsl.plant.plant_set import UncertaintySet
@@ -88,11 +88,11 @@ class Regularisation:
         found = lqr(A, B, self._stage + SCHEDULE[step] * self.loss.T @ self.loss, self._regulator.K)
         return None if found is None else found.K
 
-    def first_step(self, deadline: float = math.inf) -> int:
+    def first_step(self, deadline: Deadline = NO_DEADLINE) -> int:
         """The index into `SCHEDULE` at which a larger κ stops improving the Riccati gain."""
         chosen, best = 0, Score(math.inf, math.inf)
         for step in range(len(SCHEDULE)):
-            if time.monotonic() >= deadline or (K := self.gain(step)) is None:
+            if deadline.passed or (K := self.gain(step)) is None:
                 break
             score = self.score(K, deadline)
             if score < Score(best.excess, best.cost * (1 - WORTH)):
@@ -101,7 +101,7 @@ class Regularisation:
                 break
         return chosen
 
-    def score(self, K: np.ndarray, deadline: float = math.inf) -> Score:
+    def score(self, K: np.ndarray, deadline: Deadline = NO_DEADLINE) -> Score:
         """Score K more strictly than the final check, so that a pass here seldom fails there."""
         if (key := K.tobytes()) not in self._scores:
             count = min(self.affordable, DRAWS, round(BEYOND / (1 - self.level)))
@@ -113,7 +113,9 @@ class Regularisation:
             self._scores[key] = Score(excess, float(costs[-1 - spared]))
         return self._scores[key]
 
-    def costs(self, K: np.ndarray, seed: int, count: int, deadline: float = math.inf) -> np.ndarray:
+    def costs(
+        self, K: np.ndarray, seed: int, count: int, deadline: Deadline = NO_DEADLINE
+    ) -> np.ndarray:
         """The cost of K on ``count`` plants, or on fewer if the ``deadline`` passes."""
         job = partial(_drawn_costs, self.region, K, self.weights, seed, count)
         ways = 1 if self.executor is None else 8
@@ -128,6 +130,6 @@ def _drawn_costs(
     seed: int,
     count: int,
     share: slice,
-    deadline: float,
+    deadline: Deadline,
 ) -> np.ndarray:
     return promise.drawn_costs(region, K, weights, seed, count, share, deadline)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
+
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 
 SLACK = 1e-9
 """By how much a row, whose largest coefficient is 1, may be missed."""
@@ -32,7 +32,7 @@ def cheapest_choices(
     off: ArrayLike = False,
     *,
     exact: bool = True,
-    deadline: float = math.inf,
+    deadline: Deadline = NO_DEADLINE,
 ) -> Cheapest:
     """Minimise ``prices @ b`` with the choices ``on`` and ``off`` fixed.
 
@@ -44,7 +44,8 @@ def cheapest_choices(
         return Cheapest(greedy)
     if np.array_equal(low, high):
         return Cheapest(None, impossible=True)
-    if (left := deadline - time.monotonic()) <= 0:
+    seconds_left = deadline.seconds_left
+    if seconds_left <= 0:
         return Cheapest(None)
     effort = {"mip_rel_gap": 0} if exact else {"mip_rel_gap": 1e-3, "node_limit": 2000}
     # The factor 1e3 brings the solver's absolute tolerances down to the rows' own.
@@ -53,7 +54,7 @@ def cheapest_choices(
         integrality=np.ones(len(prices)),
         bounds=optimize.Bounds(low, high),
         constraints=optimize.LinearConstraint(1e3 * rows[:, :-1], -1e3 * rows[:, -1]),
-        options={**effort, "time_limit": left},
+        options={**effort, "time_limit": seconds_left},
     )
     finished = result.status == 0 or not exact
     if finished and result.x is not None and meets(rows, result.x > 0.5):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import gramian, squares, stationary_covariance
 from topodsl.numerics.products import congruence, thinned
 
@@ -37,7 +37,7 @@ def lqr(
     B: np.ndarray,
     weights: np.ndarray,
     start: np.ndarray | None = None,
-    deadline: float = math.inf,
+    deadline: Deadline = NO_DEADLINE,
 ) -> Regulator | None:
     """The best stabilising gain for semidefinite ``weights`` on [ξ; u]. ``None`` if none is found.
 
@@ -60,7 +60,7 @@ def lqr(
         yield np.zeros(B.T.shape)
 
     for K in starts():
-        if _passed(deadline):
+        if deadline.passed:
             break
         if K is not None and (found := _iterated(dynamics, weights, K, deadline)):
             K, P = found.K * size[:n] / size[n:, None], found.P * size[:n] * size[:n, None]
@@ -149,11 +149,7 @@ def _sizes(dynamics: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.sqrt(cost)
 
 
-def _passed(deadline: float) -> bool:
-    return deadline < math.inf and time.monotonic() >= deadline
-
-
-def _doubled(dynamics: np.ndarray, weights: np.ndarray, deadline: float) -> np.ndarray | None:
+def _doubled(dynamics: np.ndarray, weights: np.ndarray, deadline: Deadline) -> np.ndarray | None:
     """About the gain for definite weights, or ``None`` if the doubling diverges."""
     n = len(dynamics)
     A, B = dynamics[:, :n], dynamics[:, n:]
@@ -161,7 +157,7 @@ def _doubled(dynamics: np.ndarray, weights: np.ndarray, deadline: float) -> np.n
     myopic, spread = np.hsplit(np.linalg.solve(R, np.hstack([S.T, B.T])), 2)
     for transition, _, P in islice(doublings(A - B @ myopic, B @ spread, Q - S @ myopic), 40):
         size = np.vdot(transition, transition)
-        if not (size < 1e60 and np.abs(P).max() < 1e100) or _passed(deadline):
+        if not (size < 1e60 and np.abs(P).max() < 1e100) or deadline.passed:
             break
         if size < 1e-6:
             return bellman(dynamics, weights, P)[0]
@@ -169,7 +165,7 @@ def _doubled(dynamics: np.ndarray, weights: np.ndarray, deadline: float) -> np.n
 
 
 def _iterated(
-    dynamics: np.ndarray, weights: np.ndarray, K: np.ndarray, deadline: float
+    dynamics: np.ndarray, weights: np.ndarray, K: np.ndarray, deadline: Deadline
 ) -> Regulator | None:
     """Policy iteration from K, or ``None`` unless K stabilises."""
     n, found = len(dynamics), None
@@ -186,7 +182,7 @@ def _iterated(
         step = -_solved(M[n:, n:], slope)
         saving = -np.einsum("ij,ij->j", step, slope)
         found = Regulator(K, P, bool((saving <= 1e-13 * np.abs(np.diag(P)) + 1e-16).all()))
-        if found.optimal or _passed(deadline):
+        if found.optimal or deadline.passed:
             break
         K = K + step
     return found

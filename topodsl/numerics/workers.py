@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import platform
 import time
@@ -14,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from topodsl.errors import warn
 from topodsl.numerics import sdp
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.machine import single_threaded
 from topodsl.numerics.sdp import Outcome, Program
 
@@ -27,16 +27,15 @@ _GRACE = 2.0
 
 
 def run_all(
-    function: Callable[[Job, float], Answer],
+    function: Callable[[Job, Deadline], Answer],
     jobs: Iterable[Job],
     executor: futures.Executor | None,
-    deadline: float = math.inf,
+    deadline: Deadline = NO_DEADLINE,
 ) -> list[Answer | None]:
     """Return ``function(job, deadline)`` for each job, in order, with BLAS on one thread.
 
-    The function gets the deadline as a reading of `time.monotonic` on the machine where it runs,
-    and should return by then. A job that has not started or not answered by the deadline gives
-    None.
+    The function gets the deadline by the clock of the machine where it runs, and should return by
+    then. A job that has not started or not answered by the deadline gives None.
     """
     listed = list(jobs)
     answers: list[Answer | None] = [None] * len(listed)
@@ -44,7 +43,7 @@ def run_all(
     started = 0
     with single_threaded(), closing(workers):
         while True:
-            if started < len(listed) and workers.idle and time.monotonic() < deadline:
+            if started < len(listed) and workers.idle and not deadline.passed:
                 workers.submit(started, partial(function, listed[started]))
                 started += 1
             elif workers.busy:
@@ -54,17 +53,17 @@ def run_all(
                 return answers
 
 
-def sdp_job(program: Program, solver: str, **options: Any) -> Callable[[float], Outcome]:
+def sdp_job(program: Program, solver: str, **options: Any) -> Callable[[Deadline], Outcome]:
     """The job of solving one SDP, with the ``options`` of `sdp.solve`."""
     return partial(_solve, program, solver, options)
 
 
-def _solve(program: Program, solver: str, options: dict[str, Any], deadline: float) -> Outcome:
+def _solve(program: Program, solver: str, options: dict[str, Any], deadline: Deadline) -> Outcome:
     return sdp.solve(program, solver, deadline=deadline, **options)
 
 
 class _Submission(NamedTuple):
-    job: Callable[[float], Any]
+    job: Callable[[Deadline], Any]
     future: futures.Future | None
     start: float
 
@@ -77,7 +76,7 @@ class Workers(Generic[Answer]):
     """
 
     def __init__(
-        self, executor: futures.Executor | None, deadline: float, grace: float = 0.0
+        self, executor: futures.Executor | None, deadline: Deadline, grace: float = 0.0
     ) -> None:
         self._executor, self._deadline, self._grace = executor, deadline, grace
         self.width = 1 if executor is None else _width(executor)
@@ -94,10 +93,10 @@ class Workers(Generic[Answer]):
         """Whether another job would start at once."""
         return len(self._open) < self.width
 
-    def submit(self, ticket: Any, job: Callable[[float], Answer]) -> None:
+    def submit(self, ticket: Any, job: Callable[[Deadline], Answer]) -> None:
         future = None
         if self._executor is not None:
-            left = self._deadline - time.monotonic()
+            left = self._deadline.seconds_left
             try:
                 future = self._executor.submit(_run_there, job, left, platform.node(), time.time())
             except Exception as error:
@@ -108,7 +107,7 @@ class Workers(Generic[Answer]):
         """Wait for the next job to finish. Return its ticket, and its answer or None if late."""
         remote = [entry.future for entry in self._open.values() if entry.future is not None]
         if self._executor is not None and len(remote) == len(self._open):
-            left = max(self._deadline + self._grace - time.monotonic(), 0)
+            left = max(self._deadline.seconds_left + self._grace, 0)
             futures.wait(remote, min(_PATIENCE + 10 * self._longest, left), futures.FIRST_COMPLETED)
         ready = (
             key for key, entry in self._open.items() if not entry.future or entry.future.done()
@@ -121,7 +120,7 @@ class Workers(Generic[Answer]):
             answer = self._answer(job, future)
         else:
             future.cancel()
-            if time.monotonic() >= self._deadline:
+            if self._deadline.passed:
                 return ticket, None
             self._give_up(TimeoutError("no answer came"))
             answer = _run(job, self._deadline)
@@ -135,7 +134,7 @@ class Workers(Generic[Answer]):
                 entry.future.cancel()
         self._open.clear()
 
-    def _answer(self, job: Callable[[float], Answer], future: futures.Future) -> Answer:
+    def _answer(self, job: Callable[[Deadline], Answer], future: futures.Future) -> Answer:
         try:
             return future.result()
         except Exception as error:
@@ -154,16 +153,16 @@ class Workers(Generic[Answer]):
             warn(f"The executor failed ({error!r}): what it loses is solved in this process.")
 
 
-def _run(job: Callable[[float], Answer], deadline: float) -> Answer:
+def _run(job: Callable[[Deadline], Answer], deadline: Deadline) -> Answer:
     with single_threaded():
         return job(deadline)
 
 
-def _run_there(job: Callable[[float], Answer], left: float, host: str, sent: float) -> Answer:
+def _run_there(job: Callable[[Deadline], Answer], left: float, host: str, sent: float) -> Answer:
     """Run a job on a worker. Its time in transit counts if the worker shares the sender's clock."""
     if host == platform.node():
         left -= max(time.time() - sent, 0)
-    return _run(job, time.monotonic() + left)
+    return _run(job, Deadline.after(left))
 
 
 def _width(executor: futures.Executor) -> int:

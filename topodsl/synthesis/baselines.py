@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -141,7 +140,7 @@ class BaselineGains:
         task, settings, logic = self._task, self._settings, search_state.logic
         most = logic.all_choices
         delta, free = search_state.delta(most), _all_free(search_state)
-        if not logic.allows(most) or (proved and not free) or time.monotonic() >= settings.deadline:
+        if not logic.allows(most) or (proved and not free) or settings.deadline.passed:
             return
         if (solution := self._centralized()[0]) is None:
             return

@@ -47,7 +47,7 @@ class ModelAsPredictor(Reduction):
 
     def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
         first, gains = run.tasks[0], [found.solution.K for found in results if found.solution]
-        if not gains and (run.settings.expired or results[0].interrupted):
+        if not gains and (run.settings.deadline.passed or results[0].interrupted):
             return results
         layout = first.layout.controller
         unstable = not all(_stabilises(self._noisy, layout, K) for K in gains)
@@ -82,4 +82,4 @@ def _stabilises(model: Model, layout: Layout, K: np.ndarray) -> bool:
 def _serves(run: Run) -> bool:
     """Whether a gain with all links is certified on the predictor, or time ran out before that."""
     found, _ = descent.centralized_design(h2_alone(run.tasks[0].loops[0]), run.settings)
-    return found is not None or run.settings.expired
+    return found is not None or run.settings.deadline.passed

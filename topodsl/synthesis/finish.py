@@ -18,6 +18,7 @@ from topodsl.errors import DeclarationError
 from topodsl.lmi.link_program import cheapest_choices
 from topodsl.lmi.link_rules import rules_on_choices
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import PAST_DEADLINE
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import NEAR, OUTSIDE
@@ -92,7 +93,7 @@ class _Finisher:
             tuned, solves = descent.refine_gain(task, K, first.delta, settings, restarts=False)
             # The stand-in may overrate a link, so the cheapest links get their chance too.
             cheapest = self._cheapest(task) if tuned and self.run.minimises_control_cost else None
-            if tuned and cheapest is not None and not settings.expired:
+            if tuned and cheapest is not None and not settings.deadline.passed:
                 prices = self.run.prices(task)
                 saved = prices[tuned.delta].sum() - prices[cheapest].sum()
                 if saved > NEAR * self._total(task, tuned):
@@ -124,7 +125,7 @@ class _Finisher:
         return self._stated(task, again.solution, again, reason)
 
     def _refined(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
-        if found.solution is None or found.unrefined is not None or settings.expired:
+        if found.solution is None or found.unrefined is not None or settings.deadline.passed:
             return found
         logger.info("Refining the gain on its %d links.", found.solution.delta.sum())
         better, solves = descent.refine(task, found.solution, settings)
@@ -204,4 +205,4 @@ class _Finisher:
 
 
 def _expired(settings: Settings) -> Settings:
-    return replace(settings, deadline=-math.inf)
+    return replace(settings, deadline=PAST_DEADLINE)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -15,6 +14,7 @@ from topodsl.lmi.misdp import Master
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics import sdp
+from topodsl.numerics.deadline import Deadline
 from topodsl.plant.plant_set import UncertaintySet
 
 POSTERIOR = (
@@ -30,7 +30,7 @@ class Diagnosis:
     """Relax the problem one way at a time, until an SDP with every candidate link is feasible."""
 
     def __init__(
-        self, task: Task, modes: Callable[[np.ndarray], FixedModes], solver: str, deadline: float
+        self, task: Task, modes: Callable[[np.ndarray], FixedModes], solver: str, deadline: Deadline
     ) -> None:
         self._task, self._modes, self._solver, self._deadline = task, modes, solver, deadline
         self.solves = 0
@@ -129,7 +129,7 @@ class Diagnosis:
         return f"{reason} {POSTERIOR}" if self._task.uncertainty.multipliers else reason
 
     def _check_time(self) -> None:
-        if time.monotonic() >= self._deadline:
+        if self._deadline.passed:
             raise _OutOfTime
 
     def _only(self, readings: Sequence[Reading]) -> Task:

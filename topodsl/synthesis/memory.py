@@ -62,7 +62,7 @@ def choose_memory(task_at: Callable[[int], Task], settings: Settings) -> Task:
     refusals: list[DeclarationError] = []
     worth = WORTH
     for memory in MEMORIES:
-        if tried and settings.expired:
+        if tried and settings.deadline.passed:
             break
         task = task_at(memory)
         if memory > 2 and task.layout.visible > LONGEST:
@@ -109,6 +109,6 @@ def _best_start(task: Task, shorter: Task | None, settings: Settings) -> tuple[f
         found = centralized_cost(replace(plain, start=start), settings)
         if found is not None and (loss := found[1] / (task.lqg.cost or math.inf)) < best[0]:
             best = loss, replace(task, start=found[0])
-        if best[0] <= 1 + NEAR_LQG or settings.expired:
+        if best[0] <= 1 + NEAR_LQG or settings.deadline.passed:
             break
     return best

@@ -13,6 +13,7 @@ from topodsl.errors import TooLargeError, TopodslError
 from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.misdp import Master
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import PAST_DEADLINE, Deadline
 from topodsl.numerics.memory import check_memory
 from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import BaselineGains
@@ -81,7 +82,7 @@ class Run:
     def _searched(self) -> list[RunResult]:
         baselines = BaselineGains(self.tasks[0], self.settings, self.gap)
         deadline, resumable = self.settings.deadline, self.settings.checkpoint is not None
-        timely = not self.settings.expired
+        timely = not self.settings.deadline.passed
         if timely and self.big_m is None and not resumable and (known := baselines.outright()):
             return [self._outright(task, *known) for task in self.tasks]
         master, results, explained = self._master(), [], ""
@@ -100,7 +101,7 @@ class Run:
             file = None if path is None else Checkpoint(path, search_state, self.method)
             found = search(search_state, settings, file)
             if found.reason == INTERRUPTED:
-                deadline = -math.inf
+                deadline = PAST_DEADLINE
             try:
                 found = self._completed(task, search_state, baselines, found, settings)
                 if found.status == "infeasible":
@@ -109,7 +110,7 @@ class Run:
                         found = self._explained(task, master, found, deadline)
                     explained = found.reason
             except KeyboardInterrupt:
-                deadline = -math.inf
+                deadline = PAST_DEADLINE
             results.append(replace(found, interrupted=deadline < self.settings.deadline))
         return results
 
@@ -143,13 +144,13 @@ class Run:
         if self.big_m is not None:
             solves = warn_of_big_m(task, search_state, found, settings)
             return replace(found, sdp_solves=found.sdp_solves + solves)
-        stopped = found.reason == INTERRUPTED or settings.expired
+        stopped = found.reason == INTERRUPTED or settings.deadline.passed
         if found.status == "optimal" or (stopped and found.status != "infeasible"):
             return found
         return baselines.mended(search_state, found)
 
     def _explained(
-        self, task: Task, master: Master, found: RunResult, deadline: float
+        self, task: Task, master: Master, found: RunResult, deadline: Deadline
     ) -> RunResult:
         diagnosis = Diagnosis(task, self.modes, self.settings.solver, deadline)
         try:

@@ -13,6 +13,7 @@ from topodsl.errors import DataError, DeclarationError
 from topodsl.identification.identification import Identification
 from topodsl.identification.plant_sets import uncertainty_set
 from topodsl.identification.regression import check_columns
+from topodsl.numerics.deadline import Deadline
 from topodsl.plant.exact_loop import exact_loop
 from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model
@@ -49,7 +50,7 @@ class Source:
             check_columns(sum(plant.inputs), sum(plant.outputs), data)
         return cls(plant, data, None if data is None else _identification(plant, data))
 
-    def by(self, deadline: float) -> Source:
+    def by(self, deadline: Deadline) -> Source:
         """This source with the fit's lag chosen, or a copy if the ``deadline`` cut that short."""
         fit = self.fit and self.fit.choose_lag(deadline)
         return self if fit is self.fit else replace(self, fit=fit)

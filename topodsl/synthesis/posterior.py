@@ -19,6 +19,7 @@ from topodsl.constraints.performance import H2Bound
 from topodsl.identification.regularisation import SCHEDULE, Regularisation, Score
 from topodsl.lmi.protocols import labels
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.synthesis.methods import Run
 from topodsl.synthesis.reduction import Reduction, Solve
 from topodsl.synthesis.result import RunResult, Solution
@@ -45,7 +46,7 @@ class Regularised(Reduction):
                 P = None if loop.lqg is None else loop.lqg.P
                 self._draws[k] = Regularisation(loop.uncertainty, weights, settings.executor, P)
         # A checkpoint is of one κ, which must not depend on the time that a call has.
-        deadline = settings.within(0.3).deadline if settings.checkpoint is None else math.inf
+        deadline = settings.within(0.3).deadline if settings.checkpoint is None else NO_DEADLINE
         self._step = max(draws.first_step(deadline) for draws in self._draws.values())
 
     def apply(self, run: Run) -> Run:
@@ -63,7 +64,7 @@ class Regularised(Reduction):
         for _ in range(RETRIES):
             scores = [self._score(found, deadline) for found in results]
             failing = [k for k, score in enumerate(scores) if 0 < score.excess < math.inf]
-            stopped = run.settings.expired or any(found.interrupted for found in results)
+            stopped = run.settings.deadline.passed or any(found.interrupted for found in results)
             if not failing or self._step == len(SCHEDULE) - 1 or stopped:
                 break
             self._step = min(self._step + 2, len(SCHEDULE) - 1)
@@ -74,7 +75,7 @@ class Regularised(Reduction):
                     results[k], weights[k] = found, SCHEDULE[self._step]
         return [self._promised(*pair) for pair in zip(results, weights, strict=True)]
 
-    def _score(self, found: RunResult, deadline: float) -> Score:
+    def _score(self, found: RunResult, deadline: Deadline) -> Score:
         """The worst share of unstable draws among the loops, and the sum of their costs."""
         if found.solution is None:
             return Score(math.inf, math.inf)

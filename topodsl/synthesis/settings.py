@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import time
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,42 +11,38 @@ from typing import Any
 from topodsl.checks import flag, real_number
 from topodsl.errors import DeclarationError
 from topodsl.numerics import sdp
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of one run. The ``deadline`` is a reading of `time.monotonic`."""
+    """The options of one run."""
 
     solver: str
-    deadline: float = math.inf
+    deadline: Deadline = NO_DEADLINE
     executor: Executor | None = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
     restarts: bool = True
     """Whether descent restarts its search over links after improving on its first design."""
 
-    @property
-    def expired(self) -> bool:
-        return time.monotonic() >= self.deadline
-
     def within(self, share: float) -> Settings:
         """The same settings, with only that ``share`` of the time that is left."""
-        now = time.monotonic()
-        return replace(self, deadline=min(now + share * (self.deadline - now), self.deadline))
+        return replace(self, deadline=self.deadline.share(share))
 
     @classmethod
     def checked(
         cls, time_limit: Any, solver: Any, executor: Any, checkpoint: Any, progress: Any
     ) -> Settings:
         """Check the options of `Problem.solve`, and start the clock of its time limit."""
-        start = time.monotonic()
         unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
         seconds = math.inf if unlimited else real_number("time_limit", time_limit, zero=True)
+        deadline = Deadline.after(seconds)
         if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
             raise DeclarationError(f"`checkpoint` must be the path of a file; got {checkpoint!r}.")
         return cls(
             sdp.choose_solver(solver),
-            start + seconds,
+            deadline,
             None if executor is None else _executor(executor),
             checkpoint,
             None if progress is None else flag("progress", progress),

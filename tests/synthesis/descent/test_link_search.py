@@ -1,9 +1,7 @@
 """The parts of descent's search, its effort, and the executors that it runs on."""
 
 import itertools
-import math
 import multiprocessing
-import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
@@ -14,6 +12,7 @@ from cases import chain4, h2_problem, noisy_data, random_plant
 from scipy import linalg
 
 from topodsl import H2Bound, Plant, Problem, Topology, swing_plant
+from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.synthesis.descent import link_search, low_precision
 from topodsl.synthesis.descent.centralized import centralized
 from topodsl.synthesis.descent.effort import Effort
@@ -24,7 +23,7 @@ from topodsl.synthesis.descent.spaces import Pattern
 
 
 def rooted(problem):
-    return centralized(Objective.of(Goals(problem.task), math.inf))
+    return centralized(Objective.of(Goals(problem.task), NO_DEADLINE))
 
 
 def masses(count, topology):
@@ -79,7 +78,7 @@ def test_the_forecast_is_the_quadratic_model_for_agents_of_any_size():
     delta = every & (np.random.default_rng(0).random((4, 4)) < 0.5)
     K, loss = fitted(delta)
     point = replace(root, K=K, H=H, X=X, gradient=(2 * H @ (K - root.K) @ X).ravel())
-    changes = second_order_estimate(layout, point, delta, every, Effort(math.inf))
+    changes = second_order_estimate(layout, point, delta, every, Effort(NO_DEADLINE))
     for link in zip(*np.nonzero(every), strict=True):
         flipped = delta.copy()
         flipped[link] ^= True
@@ -113,9 +112,9 @@ def test_nothing_is_searched_where_the_riccati_gain_is_allowed_and_free(evaluati
 
 @pytest.mark.parametrize("limit", [*range(10, 130, 17), 333])
 def test_a_time_limit_is_kept_to_one_evaluation_and_loses_no_design(
-    monkeypatch, evaluations, limit
+    monkeypatch, clock, evaluations, limit
 ):
-    monkeypatch.setattr(time, "monotonic", lambda: float(len(evaluations)))
+    clock.follow(lambda: len(evaluations))
     met, add = [], link_search.Archive._add
     monkeypatch.setattr(
         link_search.Archive, "_add", lambda own, node: met.append(node) or add(own, node)

@@ -3,7 +3,6 @@
 import itertools
 import math
 import pickle
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
@@ -173,16 +172,16 @@ def test_a_fixed_mode_is_still_proved():
     assert lqr(Topology(NEAR, 0.03), plant).solve("descent").status == "infeasible"
 
 
-def test_every_deadline_ends_well_and_an_early_one_leaves_a_gain(monkeypatch):
-    problem, ticks = lqr(Topology(NEAR, 0.03)), itertools.count()
-    monkeypatch.setattr(time, "monotonic", lambda: float(next(ticks)))
+def test_every_deadline_ends_well_and_an_early_one_leaves_a_gain(clock):
+    problem = lqr(Topology(NEAR, 0.03))
+    clock.tick = 1
     best = problem.solve("descent", time_limit=1e9)
-    length, found = next(ticks), []
+    length, found = clock.now, []
     for limit in np.linspace(0, length, 7):
-        start = next(ticks)
+        start = clock.now
         found.append(design := problem.solve("descent", time_limit=limit))
         assert design.verify() if design.status == "feasible" else "time limit" in design.reason
-        assert next(ticks) - start < limit + 0.05 * length
+        assert clock.now - start < limit + 0.05 * length
     assert found[0].status == "unknown"
     assert any(best.objective < design.objective < 1.1 * best.objective for design in found)
 

@@ -33,6 +33,7 @@ from topodsl import (
     ferrante,
     swing_plant,
 )
+from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.results.files.design import DESIGN
 from topodsl.synthesis.descent import link_search, objective, refinement
 from topodsl.synthesis.descent.centralized import centralized
@@ -192,7 +193,7 @@ def test_the_way_of_writing_changes_nothing(lower, twin, noisy, closed):
 @pytest.mark.parametrize("constraint", [HInfCost(), InputVariance(0.3), opaque(Damping(0.6))])
 def test_the_gradient_matches_finite_differences(constraint):
     task = h2_problem(PAIR, data=noisy_data(PAIR, size=0.003)).add(constraint).task
-    objective, root = centralized(Objective.of(Goals(task), math.inf))
+    objective, root = centralized(Objective.of(Goals(task), NO_DEADLINE))
     point = objective.at(root.K * [[1.02], [0.99]], root.logs)
     up, down = (
         objective.at(point.K + h * point.slope / abs(point.slope).max(), root.logs)
@@ -435,7 +436,7 @@ def test_an_objective_below_zero_is_descended_on_and_bounded():
 
 def test_an_objective_with_an_sdp_can_be_sent_to_a_worker():
     task = h2_problem(PAIR).add(Mine(congruent)).task
-    objective, root = centralized(Objective.of(Goals(task), math.inf))
+    objective, root = centralized(Objective.of(Goals(task), NO_DEADLINE))
     sent = pickle.loads(pickle.dumps(objective))
     assert sent.at(root.K, root.logs).value == pytest.approx(root.value, rel=1e-3)
 

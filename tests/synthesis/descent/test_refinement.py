@@ -23,6 +23,7 @@ from topodsl import (
     Topology,
     ferrante,
 )
+from topodsl.numerics.deadline import NO_DEADLINE, PAST_DEADLINE
 from topodsl.synthesis.descent import certified, refine
 from topodsl.synthesis.descent.centralized import centralized
 from topodsl.synthesis.descent.goals import Goals
@@ -95,7 +96,7 @@ def test_with_several_multipliers_an_sdp_finds_no_better_bound_for_the_refined_g
 
 def test_the_gradient_matches_finite_differences():
     problem = several_multipliers().add(DecayRate(0.95), HInfBound(None, None, 30))
-    objective, root = centralized(Objective.of(Goals(problem.task), math.inf))
+    objective, root = centralized(Objective.of(Goals(problem.task), NO_DEADLINE))
     rng = np.random.default_rng(0)
     point = objective.at(0.97 * root.K, root.logs + 0.2)
     for in_K in True, False:
@@ -171,7 +172,7 @@ def test_the_input_comes_back_when_nothing_is_better_or_time_is_up():
     problem = h2_problem(chain4(), NEIGHBOURS)
     design = problem.solve()
     start = Solution(design.delta, design.K, design.certificate)
-    late, _ = refine(problem.task, start, Settings("native", -math.inf))
+    late, _ = refine(problem.task, start, Settings("native", PAST_DEADLINE))
     assert late.certificate.cost <= start.certificate.cost
     claims = tuple(replace(claim, cost=claim.cost / 10) for claim in start.certificate.claims)
     unbeatable = replace(start, certificate=replace(start.certificate, claims=claims))

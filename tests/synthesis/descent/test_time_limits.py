@@ -1,10 +1,5 @@
 """A time limit that ends at any reading of the clock leaves a sound design, and ends the run."""
 
-import itertools
-import sys
-import time
-from collections import defaultdict
-
 import numpy as np
 import pytest
 from cases import zones
@@ -29,33 +24,24 @@ A, B = np.array([[1.1, 0.5], [0.4, 0.9]]), np.array([[1, 0.2], [0.1, 1]])
 TWO, COST = {"inputs": [1, 1], "outputs": [1, 1]}, H2Bound.lqr(1, 1)
 
 
-class Clock:
-    """It stands still until its ``last`` reading, and then jumps far past any deadline."""
+@pytest.fixture
+def late_evaluations(clock, monkeypatch):
+    """A list that gains an entry whenever the objective is evaluated after the deadline."""
+    evaluate = Objective.at
+    late = []
 
-    def __init__(self, monkeypatch):
-        monkeypatch.setattr(time, "monotonic", self.read)
-        evaluate = Objective.at
+    def counted(objective, *arguments, **options):
+        if clock.has_jumped:
+            late.append(objective)
+        return evaluate(objective, *arguments, **options)
 
-        def counted(objective, *arguments, **options):
-            self.late_evaluations += self.ended
-            return evaluate(objective, *arguments, **options)
-
-        monkeypatch.setattr(Objective, "at", counted)
-        self.restart()
-
-    def restart(self, last=np.inf):
-        self.last, self.count, self.ended, self.late_evaluations = last, itertools.count(), False, 0
-        self.places = defaultdict(list)
-
-    def read(self):
-        number, caller = next(self.count), sys._getframe(1)
-        self.ended = number > self.last
-        self.places[caller.f_code, caller.f_back.f_code, caller.f_back.f_lineno].append(number)
-        return 1e9 if self.ended else 0.0
+    monkeypatch.setattr(Objective, "at", counted)
+    return late
 
 
-def check(design, best, clock):
-    assert clock.late_evaluations < 60
+def check(design, best, late_evaluations):
+    assert len(late_evaluations) < 60
+    late_evaluations.clear()
     assert design.status != "infeasible" and design.lower_bound <= best.objective + 1e-6
     if design.gain is None:
         assert design.status == "unknown" and design.reason
@@ -65,19 +51,20 @@ def check(design, best, clock):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_time_may_end_at_every_reading(method, monkeypatch):
+def test_the_time_may_end_at_every_reading(method, clock, late_evaluations, monkeypatch):
     plant = Plant.from_state_space(A, B, **TWO)
     topology = Topology([(0, 1)], cost=0.1)
     monkeypatch.setattr(
         link_search, "EVALUATIONS", 30
     )  # More restarts would only repeat the readings.
     problem = Problem(plant, topology=topology).add(Structure(gross), COST)
-    clock = Clock(monkeypatch)
     best = problem.solve(method, time_limit=10, solver="native")
-    readings, found = next(clock.count), []
+    readings, found = clock.readings, []
     for last in range(readings):
-        clock.restart(last)
-        check(design := problem.solve(method, time_limit=10, solver="native"), best, clock)
+        clock.restart(jump_after=last + 1)
+        check(
+            design := problem.solve(method, time_limit=10, solver="native"), best, late_evaluations
+        )
         found.append(design.gain is not None)
     assert readings > 10 and found[-1] and not found[0]
 
@@ -107,7 +94,7 @@ def recorded():
     ],
 )
 def test_the_time_may_end_at_every_place_that_reads_the_clock(
-    make, constraints, options, monkeypatch
+    make, constraints, options, clock, late_evaluations
 ):
     """These runs read the clock thousands of times, so each place's first reading stands for it."""
 
@@ -115,15 +102,14 @@ def test_the_time_may_end_at_every_place_that_reads_the_clock(
         problem = make().add(Structure(gross), COST, *constraints)
         return problem.solve(**options, time_limit=10, solver="native")
 
-    clock = Clock(monkeypatch)
     best = solve()
     assert best.verify()
     for first in sorted(numbers[0] for numbers in clock.places.values()):
-        clock.restart(max(first - 1, 0))
+        clock.restart(jump_after=max(first, 1))
         design = solve()
         # A lag or a regularisation that was cut short makes it another problem.
         same = design.layout == best.layout and design.promise is None
-        check(design, best if same or design.gain is None else design, clock)
+        check(design, best if same or design.gain is None else design, late_evaluations)
 
 
 def double_integrator():
@@ -146,10 +132,9 @@ def test_a_stable_plant_has_a_certified_gain_from_the_start(method):
     assert design.verify() and not design.K.any() and design.links == []
 
 
-def test_a_demand_that_is_still_unmet_at_the_limit_says_what_was_reached(monkeypatch):
+def test_a_demand_that_is_still_unmet_at_the_limit_says_what_was_reached(clock):
     problem = Problem(Plant.from_state_space(A, B, **TWO)).add(COST, DiskMargin(1.9))
-    clock = Clock(monkeypatch)
     problem.solve("descent", time_limit=100)
-    clock.restart(next(clock.count) // 2)
+    clock.restart(jump_after=clock.readings // 2)
     reason = problem.solve("descent", time_limit=100).reason
     assert "time limit" in reason and "so far reached a disk margin of" in reason

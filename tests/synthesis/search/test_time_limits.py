@@ -1,7 +1,6 @@
 """A clock that ends the run at each of its readings: solvers, search, fixed modes and diagnosis."""
 
 import logging
-import math
 
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from topodsl import DecayRate, H2Bound, Problem, Structure, Topology, gross
 from topodsl.analysis.fixed_modes import Screen, fixed_modes, proved_classic_modes
 from topodsl.lmi.link_program import cheapest_choices
 from topodsl.numerics import sdp
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.sdp.check import Referee
 from topodsl.numerics.sdp.schur import Schur
 from topodsl.plant.topology import link_matrix
@@ -22,48 +22,38 @@ from topodsl.synthesis.search.run import search
 from topodsl.synthesis.search.state import SearchState
 from topodsl.synthesis.settings import Settings
 
-DEADLINE = 1.0
-
-
-class Clock:
-    """Reads 0 a given number of times, and from then on a time past the deadline."""
-
-    def __init__(self, monkeypatch):
-        self.readings, self.good, self.late_factorisations = 0, math.inf, 0
-        factor = Schur.factor
-
-        def counted(*arguments):
-            self.late_factorisations += self.readings > self.good
-            return factor(*arguments)
-
-        monkeypatch.setattr("time.monotonic", self.read)
-        monkeypatch.setattr(Schur, "factor", counted)
-
-    def read(self):
-        self.readings += 1
-        return 2 * DEADLINE * (self.readings > self.good)
-
-    def runs(self, work, step=1):
-        """The result with all the time that it needs, then those that end at each reading."""
-        whole, cut = work(), []
-        for good in range(self.readings)[::-step]:
-            self.readings, self.good = 0, good
-            cut.append(work())
-        assert self.late_factorisations == 0
-        return whole, cut
+DEADLINE = Deadline(1.0)
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    return Clock(monkeypatch)
+def runs(clock, monkeypatch):
+    """Gives the result with all the time that it needs, then those that end at each reading."""
+    factor = Schur.factor
+    late_factorisations = []
+
+    def counted(*arguments):
+        late_factorisations.append(clock.has_jumped)
+        return factor(*arguments)
+
+    def whole_and_cut(work, step=1):
+        whole = work()
+        cut = []
+        for readings in range(clock.readings)[::-step]:
+            clock.restart(jump_after=readings)
+            cut.append(work())
+        assert not any(late_factorisations)
+        return whole, cut
+
+    monkeypatch.setattr(Schur, "factor", counted)
+    return whole_and_cut
 
 
 @pytest.mark.parametrize("solver", ["native", "qics"])
-def test_an_sdp_ends_in_the_iteration_that_meets_the_deadline(solver, clock, monkeypatch):
+def test_an_sdp_ends_in_the_iteration_that_meets_the_deadline(solver, clock, runs, monkeypatch):
     program, late_offers, offer = lqr(0)[0], [], Referee.offer
 
     def counted(*arguments, **options):
-        late_offers[-1] += clock.readings > clock.good
+        late_offers[-1] += clock.has_jumped
         return offer(*arguments, **options)
 
     def work():
@@ -71,7 +61,7 @@ def test_an_sdp_ends_in_the_iteration_that_meets_the_deadline(solver, clock, mon
         return sdp.solve(program, solver, deadline=DEADLINE)
 
     monkeypatch.setattr(Referee, "offer", counted)
-    whole, cut = clock.runs(work)
+    whole, cut = runs(work)
     assert whole.status == "optimal" and max(late_offers) <= 3
     assert {outcome.status for outcome in cut} == {"failed", "optimal"}
     assert all(o.bound <= whole.value and o.value >= whole.bound for o in cut)
@@ -81,7 +71,7 @@ def test_an_sdp_ends_in_the_iteration_that_meets_the_deadline(solver, clock, mon
 @pytest.mark.parametrize(
     ("control", "budget", "big_m"), [(True, None, None), (False, 1, None), (True, None, 100)]
 )
-def test_a_search_claims_only_what_it_proved_by_the_deadline(control, budget, big_m, clock):
+def test_a_search_claims_only_what_it_proved_by_the_deadline(control, budget, big_m, runs):
     plant = random_plant(2, (1, 1), (1, 1))
     task = h2_problem(plant, Topology("all", cost=0.3 if control else 1, budget=budget)).task
     master, prices = task.master(big_m), task.choices.cost * (1 if control else -1)
@@ -90,7 +80,7 @@ def test_a_search_claims_only_what_it_proved_by_the_deadline(control, budget, bi
         state = SearchState(master, prices, control, 1e-4, Pool(len(master.switches.cells)))
         return search(state, Settings("native", DEADLINE, progress=False))
 
-    whole, cut = clock.runs(work, 17 if big_m else 1)  # Big-M takes many more iterations
+    whole, cut = runs(work, 17 if big_m else 1)  # Big-M takes many more iterations
     assert whole.status == "optimal"
     assert {found.status for found in cut} == {"unknown", "feasible", "optimal"}
     for found in cut:
@@ -104,30 +94,30 @@ def test_a_search_claims_only_what_it_proved_by_the_deadline(control, budget, bi
             assert best.delta.sum() <= (budget or 2)
 
 
-def test_an_integer_program_that_gets_no_time_proves_nothing(clock):
+def test_an_integer_program_that_gets_no_time_proves_nothing(runs):
     prices, at_least_two = np.array([3.0, 1, 2]), np.array([[1.0, 1, 1, -2]])
-    whole, (cut,) = clock.runs(lambda: cheapest_choices(prices, at_least_two, deadline=DEADLINE))
+    whole, (cut,) = runs(lambda: cheapest_choices(prices, at_least_two, deadline=DEADLINE))
     assert whole.chosen.tolist() == [False, True, True] and cut == (None, False)
 
 
-def test_fixed_modes_that_run_out_of_time_offer_no_untested_remedy(clock):
+def test_fixed_modes_that_run_out_of_time_offer_no_untested_remedy(clock, runs):
     plant = fixed_mode3()
     layout, zeros = plant.layout, forced_zeros(plant)
     delta, region = link_matrix([(0, 2)], layout), Problem(plant, noisy_data(plant)).uncertainty
     options = {"zeros": zeros, "relaxation": "gross", "candidates": link_matrix("all", layout)}
 
-    def report(delta, deadline=math.inf, uncertainty=None):
+    def report(delta, deadline=NO_DEADLINE, uncertainty=None):
         source = {"model": plant.model, "uncertainty": uncertainty}
         return fixed_modes(layout, delta, **source, **options, deadline=deadline)
 
-    whole, cut = clock.runs(lambda: report(delta, DEADLINE))
+    whole, cut = runs(lambda: report(delta, DEADLINE))
     assert whole.remedies and not whole.cut_short
     assert cut[-1].cut_short and not cut[-1].remedies
     assert all(found.classic == [1] for found in cut)
     for links in {tuple(links) for found in cut for links in found.remedies}:
         assert not report(delta | link_matrix(links, layout)).obstructed
 
-    clock.good = 0
+    clock.restart(jump_after=0)
     assert report(delta, uncertainty=region).suspected
     assert not report(delta, DEADLINE, region).suspected
     exact = Problem(plant).uncertainty
@@ -135,12 +125,12 @@ def test_fixed_modes_that_run_out_of_time_offer_no_untested_remedy(clock):
     assert proved_classic_modes(exact, delta) and not proved_classic_modes(exact, delta, DEADLINE)
 
 
-def test_a_diagnosis_gives_the_true_cause_or_says_that_time_ran_out(clock):
+def test_a_diagnosis_gives_the_true_cause_or_says_that_time_ran_out(runs):
     problem = Problem(random_plant(2, (1, 1), (1, 1)), topology=Topology.fixed([]))
     problem = problem.add(Structure(gross), DecayRate(0.999), H2Bound(gamma=0.01))
     task, report = problem.task, problem.fixed_modes()
     master = task.master()
-    whole, cut = clock.runs(
+    whole, cut = runs(
         lambda: Diagnosis(task, lambda _: report, "native", DEADLINE).reason(master), 7
     )
     assert "needs gamma above" in whole and "DecayRate" not in whole

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +20,7 @@ from topodsl.analysis.fixed_modes.scan import (
     Scanner,
 )
 from topodsl.errors import DeclarationError
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model
 from topodsl.plant.plant_set import UncertaintySet
@@ -42,7 +42,7 @@ def fixed_modes(
     candidates: np.ndarray,
     bidirectional: bool = False,
     limit: int = CLOSED_SETS,
-    deadline: float = math.inf,
+    deadline: Deadline = NO_DEADLINE,
 ) -> FixedModes:
     """The fixed modes on the links ``delta`` of a plant with this ``layout``.
 

@@ -6,12 +6,11 @@ does. Setting the least significant entries back to zero brings the mode out aga
 
 from __future__ import annotations
 
-import math
-import time
 from bisect import bisect_left
 
 import numpy as np
 
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.plant_set import UncertaintySet
 
 _WIDEST_MARGIN = 0.05
@@ -19,7 +18,7 @@ _WIDEST_MARGIN = 0.05
 
 
 def sparsest_member(
-    uncertainty: UncertaintySet, deadline: float = math.inf
+    uncertainty: UncertaintySet, deadline: Deadline = NO_DEADLINE
 ) -> tuple[np.ndarray, float] | None:
     """A member Ψ with many zeros, and how far the noise may move a mode. None if no entry can go.
 
@@ -40,7 +39,7 @@ def sparsest_member(
 
     def member(level: float) -> np.ndarray | None:
         """The nearest Ψ without the entries up to this significance, if it is in the set."""
-        if time.monotonic() >= deadline:
+        if deadline.passed:
             return None
         dropped = significance <= level
         theta = np.array(

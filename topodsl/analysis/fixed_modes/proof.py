@@ -14,8 +14,6 @@ Modes that rest on cancellation are left to the SDP.
 
 from __future__ import annotations
 
-import math
-import time
 from collections import Counter
 from collections.abc import Callable
 from fractions import Fraction
@@ -36,6 +34,7 @@ from topodsl.analysis.fixed_modes.graph import (
 from topodsl.analysis.fixed_modes.numeric import unstable_modes
 from topodsl.analysis.fixed_modes.report import Cause
 from topodsl.analysis.fixed_modes.scan import ComponentModes
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.plant_set import UncertaintySet
 
 _CLOSED_SETS = 64
@@ -46,7 +45,7 @@ _EXACT_SIZE = 12
 
 
 def proved_classic_modes(
-    uncertainty: UncertaintySet, delta: np.ndarray, deadline: float = math.inf
+    uncertainty: UncertaintySet, delta: np.ndarray, deadline: Deadline = NO_DEADLINE
 ) -> list[Cause]:
     """The unstable modes of the set's centre that the zeros of A, B and K fix on the links δ.
 
@@ -59,7 +58,7 @@ def proved_classic_modes(
     return [
         classic_cause(layout, wiring, ComponentModes(modes, component, whole))
         for component in wiring.components(wiring.closed(gains), gains, whole)
-        if time.monotonic() < deadline and (modes := _proved(A, wiring, component))
+        if not deadline.passed and (modes := _proved(A, wiring, component))
     ]
 
 
@@ -74,7 +73,7 @@ class Screen:
         self,
         uncertainty: UncertaintySet,
         zeros: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None,
-        deadline: float = math.inf,
+        deadline: Deadline = NO_DEADLINE,
     ) -> None:
         self._deadline = deadline
         self._A, B, _ = uncertainty.dynamics
@@ -93,7 +92,7 @@ class Screen:
         sets = chain([np.arange(len(graph))], islice(closed_sets(inverse, graph), _CLOSED_SETS))
         return any(
             self._is_unstable(component)
-            for states in takewhile(lambda _: time.monotonic() < self._deadline, sets)
+            for states in takewhile(lambda _: not self._deadline.passed, sets)
             for component in wiring.components(graph, gains, states)
         )
 

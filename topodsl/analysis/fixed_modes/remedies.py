@@ -79,7 +79,7 @@ class Remedies:
                 return options
 
     def _spent(self, stop: int) -> bool:
-        return self._scanner.work > stop or self._scanner.out_of_time
+        return self._scanner.work > stop or self._scanner.deadline.passed
 
     def _links(self, options: Sequence[int]) -> np.ndarray:
         links = np.zeros_like(self._delta)
@@ -96,7 +96,7 @@ class Remedies:
             if not any(states is findings[0].within for states in self._suspects):
                 self._suspects = [findings[0].within, *self._suspects[:7]]
             return False
-        if self._scanner.out_of_time:  # the scan may have ended before it came to a mode
+        if self._scanner.deadline.passed:  # the scan may have ended before it came to a mode
             self.no_others = False
             return False
         return True

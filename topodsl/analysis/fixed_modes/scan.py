@@ -12,8 +12,6 @@ the modes that do not involve them are reported, since those are fixed whatever 
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -28,6 +26,7 @@ from topodsl.analysis.fixed_modes.graph import (
     product,
     reach,
 )
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.layout import Layout, mixing_pattern
 
 CLOSED_SETS = 128
@@ -86,19 +85,15 @@ class Scanner:
         plant: ModeFinder,
         zeros: ForcedZeros | None,
         limit: int,
-        deadline: float = math.inf,
+        deadline: Deadline = NO_DEADLINE,
     ) -> None:
-        self._deadline = deadline
+        self.deadline = deadline
         self.layout, self.plant, self.zeros, self.limit = layout, plant, zeros, limit
         self.work = 0
         self.cut_short = False
         """Whether the latest run of `design_dependent` left closed sets untested."""
         self._modes: dict[object, list[Any]] = {}
         self._whole = np.arange(layout.size)
-
-    @property
-    def out_of_time(self) -> bool:
-        return time.monotonic() >= self._deadline
 
     def classic(self, delta: np.ndarray) -> list[ComponentModes]:
         """The modes that every gain on the links δ leaves in place."""
@@ -129,7 +124,7 @@ class Scanner:
                 yield found
         for count, states in enumerate(closed_sets(inverse, graph)):
             spent = self.work > stop * max(self.limit / CLOSED_SETS, 1)
-            if count >= self.limit or spent or self.out_of_time:
+            if count >= self.limit or spent or self.deadline.passed:
                 self.cut_short = True
                 return
             if found := self._findings(graph, gains, states):

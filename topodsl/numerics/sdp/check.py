@@ -10,12 +10,12 @@ So cᵀx ≥ −⟨Z, F₀⟩ − ‖c − AᵀZ‖ ‖x‖, which is the lower 
 
 from __future__ import annotations
 
-import time
 from typing import Literal
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.sdp.program import Conic, Outcome
 
 MARGIN = 1e-8
@@ -67,7 +67,7 @@ class Referee:
         *,
         cutoff: float = np.inf,
         any_point: bool = False,
-        deadline: float = np.inf,
+        deadline: Deadline = NO_DEADLINE,
         tolerance: float = 1e-6,
         rough: float = 0.0,
         start: np.ndarray | None = None,
@@ -98,7 +98,7 @@ class Referee:
                 self._radius = 10 * max(float(np.linalg.norm(x)), 100)
         if dual is not None and np.isfinite(dual).all():
             self._check_dual(into_cone(self.conic, dual))
-        return self.status() is not None or self.seconds_left <= 0
+        return self.status() is not None or self.deadline.passed
 
     def _check_dual(self, dual: np.ndarray) -> None:
         conic = self.conic
@@ -110,10 +110,6 @@ class Referee:
         excess = blas.dnrm2(image) - ROUNDING * dual[conic.diagonal].sum()
         if self.x is None and posed > RADIUS * max(excess, 0):
             self.infeasible = True
-
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - time.monotonic()
 
     @property
     def bound(self) -> float:
@@ -142,6 +138,6 @@ class Referee:
         return None
 
     def outcome(self, detail: str) -> Outcome:
-        status = self.status(stalled=self.seconds_left > 0)
+        status = self.status(stalled=not self.deadline.passed)
         bound = np.inf if self.infeasible else self.bound
         return Outcome(status or "failed", self.x, self.value, bound, detail, self.waypoint)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from topodsl.errors import DeclarationError, SolverError, warn
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.machine import available_memory, memory_needed
 from topodsl.numerics.sdp import mosek_backend
 from topodsl.numerics.sdp.check import MARGIN, SLACK, Referee
@@ -30,8 +31,7 @@ def solve(
     *,
     cutoff: float = np.inf,
     any_point: bool = False,
-    time_limit: float | None = None,
-    deadline: float = np.inf,
+    deadline: Deadline = NO_DEADLINE,
     tolerance: float = 1e-6,
     rough: float = 0.0,
     start: np.ndarray | None = None,
@@ -47,9 +47,8 @@ def solve(
         The solve ends as ``"stopped"`` once a checked lower bound reaches this value.
     any_point : bool
         End as ``"stopped"`` at the first checked point. With no cost, that point is optimal.
-    time_limit, deadline : float
-        Seconds from now, and a reading of `time.monotonic`. Every iteration looks at the earlier
-        of the two, and the best point and bound so far are kept.
+    deadline : Deadline
+        Every iteration looks at it, and the best point and bound so far are kept.
     tolerance : float
         The largest (value − bound) / max(|value|, 1) that counts as optimal.
     rough : float
@@ -63,8 +62,6 @@ def solve(
     Outcome
     """
     solver = choose_solver(solver)
-    if time_limit is not None:
-        deadline = min(deadline, time.monotonic() + time_limit)
     whole = Conic.stack(program)
     if not all(np.isfinite(part).all() for part in (whole.cost, whole.constant, whole.matrix.data)):
         return Outcome("failed", detail="the program holds NaN or infinity")
@@ -128,20 +125,20 @@ def _run_in_turn(referee: Referee, solver: str) -> tuple[str, str]:
     crashed = set()
     backends = list(dict.fromkeys([solver, "native", "qics"]))
     attempts = [(name, False) for name in backends] + [("native", True), ("qics", True)]
-    if referee.seconds_left > 0:
+    if not referee.deadline.passed:
         _backend(solver)  # if the one that was asked for does not load, say so
     start = time.monotonic()
     for name, margin in attempts:
         if referee.status(stalled=True) or (margin and referee.x is not None):
             break
-        if referee.seconds_left <= 0:
+        if referee.deadline.passed:
             break
         size = len(referee.conic.cost), referee.conic.sizes
         if notes and memory_needed(*size, name) > available_memory():
             notes.append(f"{name}: too large")
             continue
         # One iteration of QICS, with its set-up, can take as long as a whole native solve.
-        if notes and name == "qics" and referee.seconds_left < time.monotonic() - start:
+        if notes and name == "qics" and referee.deadline.seconds_left < time.monotonic() - start:
             notes.append(f"{name}: too little time")
             continue
         try:
@@ -156,7 +153,7 @@ def _run_in_turn(referee: Referee, solver: str) -> tuple[str, str]:
         failure = notes[0].removeprefix("mosek: ")
     elif solver == "mosek" and len(notes) > 1 and referee.status(stalled=True):
         failure = f"its answer, {notes[0].removeprefix('mosek: ')}, did not pass the check"
-    if referee.seconds_left <= 0 and not referee.status():
+    if referee.deadline.passed and not referee.status():
         notes.append("out of time")
     return "; ".join(notes), failure
 

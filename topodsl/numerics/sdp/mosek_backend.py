@@ -65,8 +65,10 @@ def run(referee: Referee) -> str:
         task.putintparam(mosek.iparam.num_threads, 1)
         for name in ("pfeas", "dfeas", "rel_gap"):
             task.putdouparam(getattr(mosek.dparam, f"intpnt_co_tol_{name}"), 1e-10)
-        if np.isfinite(referee.seconds_left):
-            task.putdouparam(mosek.dparam.optimizer_max_time, max(referee.seconds_left, 0.0))
+        if referee.deadline.is_set:
+            task.putdouparam(
+                mosek.dparam.optimizer_max_time, max(referee.deadline.seconds_left, 0.0)
+            )
         task.optimize()
 
         interior = mosek.soltype.itr

@@ -269,7 +269,7 @@ def run(referee: Referee) -> str:
     structure = discover(conic)
     fits = referee.start is not None and referee.start.shape == (2, len(conic.constant))
     for start in (referee.start, None) if fits else (None,):
-        if referee.status(stalled=True) or referee.seconds_left <= 0:
+        if referee.status(stalled=True) or referee.deadline.passed:
             break
         iterate = SelfDualIterate(conic, structure)
         notes.append(_follow(iterate, referee, start))
@@ -289,7 +289,7 @@ def _follow(iterate: SelfDualIterate, referee: Referee, start: np.ndarray | None
             if start is not None and not count:
                 iterate.fit_point()
             stuck = short_steps == 3 or idle == 5 or count == most or not iterate.mu > 1e-22
-            if _offer_repaired(iterate, referee, last=stuck or referee.seconds_left <= 0):
+            if _offer_repaired(iterate, referee, last=stuck or referee.deadline.passed):
                 break
             if stuck:
                 return f"{count} iterations, no more progress"
@@ -306,7 +306,7 @@ def _follow(iterate: SelfDualIterate, referee: Referee, start: np.ndarray | None
             ahead = iterate.after(step, length)
             if referee.infeasible or _offer_ahead(iterate, ahead, referee):
                 break
-            if referee.seconds_left <= 0:  # these factors must do, since new ones take long
+            if referee.deadline.passed:  # these factors must do, since new ones take long
                 referee.offer(iterate.repaired_point(ahead), iterate.repaired_dual(ahead, False))
                 break
             iterate.advance(step, length)

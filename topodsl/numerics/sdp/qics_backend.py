@@ -29,7 +29,7 @@ def run(referee: Referee) -> str:
         model, max_iter=MAX_ITERATIONS, max_time=np.inf, verbose=0,
         tol_gap=1e-13, tol_feas=1e-13, tol_infeas=1e-14, tol_ip=1e-15,
     )  # fmt: skip
-    if referee.seconds_left <= 0:
+    if referee.deadline.passed:
         return "0 iterations"
     step = solver.step_and_check
 

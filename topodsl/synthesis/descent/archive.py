@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from topodsl.numerics.deadline import Deadline
 from topodsl.plant.topology import Choices
 from topodsl.synthesis.descent.effort import Effort
 from topodsl.synthesis.descent.lbfgs import minimise
@@ -227,7 +228,7 @@ class Archive:
         fork.tries, fork.rng, fork.report = self.tries.copy(), np.random.default_rng(seed), None
         return fork
 
-    def until(self, deadline: float) -> Archive:
+    def until(self, deadline: Deadline) -> Archive:
         """A copy of the archive with this ``deadline`` and its own count of evaluations."""
         own = copy.copy(self)
         own.objective = replace(self.objective, effort=Effort(deadline))

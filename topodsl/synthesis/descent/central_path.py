@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+
+from topodsl.numerics.deadline import Deadline
 
 ITERATIONS = 60
 
@@ -42,7 +43,7 @@ def centred(
     start: Iterate,
     halfway: float,
     enough: float,
-    deadline: float,
+    deadline: Deadline,
 ) -> tuple[Iterate | None, Iterate] | None:
     """Minimise cost·v + ridge·v² / 2 − μ Σ log det S, by Mehrotra's method from any ``start``.
 
@@ -54,7 +55,7 @@ def centred(
     point, waypoint, left = start, start, np.ones(2)  # of the primal and the dual residual
     order, full = sum(S.shape[0] * S.shape[1] for S in start.S), 0
     for _ in range(ITERATIONS):
-        if time.monotonic() >= deadline:
+        if deadline.passed:
             return None
         gap = sum(map(np.vdot, point.S, point.Z))
         if gap > halfway:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.riccati import Regulator, bellman, lqr
 from topodsl.plant.plant_set import first_multipliers, multiplier_prices
 from topodsl.synthesis.descent.effort import LARGE
@@ -92,7 +93,7 @@ def _regulator(
     objective: Objective, dynamics: np.ndarray, weights: np.ndarray, start: np.ndarray | None = None
 ) -> Regulator | None:
     n = len(objective.xi)
-    deadline = objective.effort.deadline if n >= LARGE else math.inf
+    deadline = objective.effort.deadline if n >= LARGE else NO_DEADLINE
     return lqr(dynamics[:, :n], dynamics[:, n:], weights, start, deadline)
 
 

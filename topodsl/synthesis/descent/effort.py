@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
+
+from topodsl.numerics.deadline import Deadline
 
 MEDIUM = 56
 """Up to this length of ξ a search gets all its evaluations, which then take a few seconds."""
@@ -16,10 +17,10 @@ LARGE = 120
 class Effort:
     """The evaluations so far, and whether the deadline or Ctrl-C has ended the run."""
 
-    deadline: float
+    deadline: Deadline
     evaluations: int = 0
     interrupted: bool = False
 
     @property
     def stopped(self) -> bool:
-        return self.interrupted or time.monotonic() >= self.deadline
+        return self.interrupted or self.deadline.passed

@@ -7,7 +7,6 @@ gradient. Every LMI and row may be missed by t at a steep price, so that any gai
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +25,7 @@ from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.switches import zero_cells
 from topodsl.lmi.task import Task
 from topodsl.numerics.bitsets import mask_of
+from topodsl.numerics.deadline import Deadline
 from topodsl.synthesis.descent.central_path import Iterate, Pencil, centred
 
 STEEPNESS = 1e3
@@ -67,7 +67,7 @@ class Setting(NamedTuple):
     barrier: float
     scale: float
     datum: Inner | None
-    deadline: float
+    deadline: Deadline
 
 
 class GeneralConstraints:
@@ -127,7 +127,7 @@ class GeneralConstraints:
         self, K: np.ndarray, setting: Setting, near: Inner | None, ceiling: float
     ) -> Inner | None:
         """A point of the central path, or ``None`` once its value is sure to exceed ``ceiling``."""
-        if time.monotonic() >= setting.deadline:
+        if setting.deadline.passed:
             return None
         self.solves += 1
         delta, barrier, scale, datum, deadline = setting

@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.workers import run_all
 from topodsl.synthesis.descent.archive import Archive, Findings
 from topodsl.synthesis.descent.effort import MEDIUM
@@ -223,7 +224,7 @@ class Restart:
     allowance: float
     patience: float
 
-    def run(self, deadline: float) -> tuple[Findings, int] | None:
+    def run(self, deadline: Deadline) -> tuple[Findings, int] | None:
         """Return the findings, and the evaluations since the last progress.
 
         Ctrl-C ends the whole round.

@@ -16,6 +16,7 @@ import numpy as np
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.lmi.recognise.closed_form import Variance
 from topodsl.lmi.recognise.reading import Reading
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import gramian
 from topodsl.numerics.riccati import Covariance, closed, worst_covariance
 from topodsl.plant.plant_set import UncertaintySet, multiplier_blocks, multiplier_prices
@@ -78,7 +79,7 @@ class Objective:
     """The variance of a white noise on each command, which only steers: no certificate has it."""
 
     @classmethod
-    def of(cls, goals: Goals, deadline: float, beside: Objective | None = None) -> Objective:
+    def of(cls, goals: Goals, deadline: Deadline, beside: Objective | None = None) -> Objective:
         """For the task's first loop. A scenario takes K's scales from the loop ``beside`` it."""
         task, region, layout = goals.task, goals.task.uncertainty, goals.task.layout
         both, noise_floor = signal_scales(task)
@@ -316,7 +317,7 @@ class Objective:
         assert self.general is not None
         self.effort.evaluations += SDP_EVALUATIONS + min(self.general.work, CHEAP) // 40_000_000
         # A small SDP always finishes, so that the gain in hand can still be certified.
-        deadline = math.inf if self.cheap else self.effort.deadline
+        deadline = NO_DEADLINE if self.cheap else self.effort.deadline
         scale = self.scale or self.general.typical_cost or self.unit
         setting = Setting(self.delta, barrier or 1e-2 * scale, scale, self.datum, deadline)
         return self.general.at(self.unscaled(K), setting, near.inner if near else None, ceiling)

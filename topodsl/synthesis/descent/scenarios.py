@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import Deadline
 from topodsl.synthesis.descent.goals import Goals
 from topodsl.synthesis.descent.objective import Objective, one_product
 from topodsl.synthesis.descent.point import Point
@@ -26,7 +27,7 @@ _SHARED = (
 )
 
 
-def objective_of(task: Task, deadline: float) -> Objective:
+def objective_of(task: Task, deadline: Deadline) -> Objective:
     """What a local method minimises for ``task``."""
     main = Objective.of(Goals(task), deadline)
     if not task.scenarios:

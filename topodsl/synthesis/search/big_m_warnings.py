@@ -39,7 +39,7 @@ def warn_of_big_m(
     choices, price = task.choices, search_state.price(0)
     could_win = best.chosen and search_state.logic.allows(0) and price < search_state.threshold
     own = search_state.pool.records.get(search_state.key(0))
-    if found.status != "optimal" or not could_win or within(own) or search_state.out_of_time:
+    if found.status != "optimal" or not could_win or within(own) or search_state.deadline.passed:
         return 0
     exact = replace(task, choices=replace(choices, candidates=choices.required)).master()
     fewest = search(

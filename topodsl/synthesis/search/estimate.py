@@ -13,7 +13,6 @@ each SDP.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +20,7 @@ import numpy as np
 from topodsl.lmi.misdp import Master
 from topodsl.lmi.switches import FREE, ZERO, state_groups
 from topodsl.numerics.bitsets import bits_of
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.synthesis.search.pool import Record
 
 _SHARES = 0.3, 0.4, 0.1
@@ -94,9 +94,9 @@ class CostEstimate:
         root = np.linalg.cholesky(self._covariance + 1e-12 * np.eye(size))
         return (self.weights + boldness * root @ rng.standard_normal(size)).clip(0)
 
-    def update(self, history: Sequence[Record], deadline: float = math.inf) -> None:
+    def update(self, history: Sequence[Record], deadline: Deadline = NO_DEADLINE) -> None:
         """Learn from the records that were added to ``history`` since the last call."""
-        while self._read < len(history) and time.monotonic() < deadline:
+        while self._read < len(history) and not deadline.passed:
             self._learn(history[self._read])
             self._read += 1
 

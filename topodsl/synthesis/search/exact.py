@@ -54,7 +54,7 @@ class ExactZeros:
         self.search_state = search_state
         self.logic, self.pool = search_state.logic, search_state.pool
         for record in sorted(self.pool.records.values(), key=lambda record: record.value):
-            if search_state.incumbent is not None and search_state.out_of_time:
+            if search_state.incumbent is not None and search_state.deadline.passed:
                 break
             self._offer(record)
 

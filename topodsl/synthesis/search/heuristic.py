@@ -82,7 +82,7 @@ class LocalSearch:
 
         def descend(start: np.ndarray) -> tuple[float, np.ndarray]:
             score = self._scores(start[None], weights)[0]
-            while not search_state.out_of_time:
+            while not search_state.deadline.passed:
                 around = np.vstack([start, self._around(start)])
                 scores = self._scores(around, weights)
                 order = np.argsort(scores, kind="stable")[:20]
@@ -98,7 +98,7 @@ class LocalSearch:
             starts.append(self._start)
         least = min(map(descend, starts), key=lambda end: end[0])
         for _ in range(_KICKS):
-            if search_state.out_of_time:
+            if search_state.deadline.passed:
                 return None
             start = least[1]
             for _ in range(3):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from scipy import sparse
 from topodsl.lmi.link_program import SLACK, cheapest_choices, meets
 from topodsl.lmi.switches import Cell, zero_cells
 from topodsl.numerics.bitsets import bits_of, mask_of
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 
 
 class State(NamedTuple):
@@ -127,7 +127,7 @@ class Logic:
         """
         return state.on | self.gainful & ~state.off
 
-    def cheapest(self, state: State, deadline: float = math.inf) -> int | None:
+    def cheapest(self, state: State, deadline: Deadline = NO_DEADLINE) -> int | None:
         """The cheapest topology that agrees with the choices made and meets the rows."""
         if self.allows(chosen := self.greedy(state)):
             return chosen

@@ -82,7 +82,7 @@ def search(
         search_state.solves,
     )
     if not reason:
-        late = search_state.out_of_time
+        late = search_state.deadline.passed
         reason = "The time limit was reached." if late else _unsettled(search_state)
     if best is None:
         if bound == math.inf:

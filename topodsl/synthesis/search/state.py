@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +14,7 @@ import numpy as np
 from topodsl.lmi.extract import extract
 from topodsl.lmi.misdp import Master, Restriction
 from topodsl.numerics.bitsets import bits_of
+from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.sdp import Outcome
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.search.estimate import CostEstimate
@@ -69,12 +69,8 @@ class SearchState:
         """The least lower bound of any closed node. Solver failures can leave it outside the gap.
         """
         self.solves = self.rejected = 0
-        self.deadline = math.inf
-        """The reading of `time.monotonic` at which the search must end. `search` sets it."""
-
-    @property
-    def out_of_time(self) -> bool:
-        return time.monotonic() >= self.deadline
+        self.deadline = NO_DEADLINE
+        """When the search must end. `search` sets it."""
 
     def cheapest(self, state: State) -> int | None:
         """The cheapest topology of a node. Once time is up, it may break the rules on links."""
@@ -193,7 +189,9 @@ class SearchState:
     def enter(self, query: Query, sdp: Restriction, outcome: Outcome) -> Record:
         """Record an outcome. An SDP that the deadline cut short may be asked for again."""
         self.solves += 1
-        status = "stopped" if outcome.status == "failed" and self.out_of_time else outcome.status
+        status = (
+            "stopped" if outcome.status == "failed" and self.deadline.passed else outcome.status
+        )
         if status == "failed":
             _log.info("SDP %d was not settled: %s", self.solves, outcome.detail)
         if status == "stopped" and not sdp.program.cost.any() and outcome.x is not None:

@@ -61,7 +61,7 @@ class Tree:
 
     def run(self, tick: Callable[[], None]) -> None:
         """Search until done or out of time, calling ``tick`` between steps."""
-        while not (self.finished or self.gave_up or self.search_state.out_of_time):
+        while not (self.finished or self.gave_up or self.search_state.deadline.passed):
             tick()
             if self._waiting and (not self._heap or len(self._waiting) >= self._workers.width):
                 self._collect()
@@ -79,11 +79,11 @@ class Tree:
 
     def complete(self, visit: Visit) -> None:
         """Carry out one more piece of work, outside the tree."""
-        if self.search_state.out_of_time:
+        if self.search_state.deadline.passed:
             return
         self._visiting[visit] = math.inf
         self._advance(visit, None)
-        while visit in self._visiting and not self.search_state.out_of_time:
+        while visit in self._visiting and not self.search_state.deadline.passed:
             self._collect()
 
     def _improve(self) -> bool:

@@ -22,6 +22,7 @@ from functools import partial
 import numpy as np
 
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.workers import Workers
 from topodsl.plant.topology import Choices
 from topodsl.synthesis.descent.goals import Goals
@@ -116,14 +117,14 @@ class _Job:
     solver: str
     descend: Descend
 
-    def __call__(self, deadline: float) -> list[Rows | None] | KeyboardInterrupt | None:
+    def __call__(self, deadline: Deadline) -> list[Rows | None] | KeyboardInterrupt | None:
         """The core's rows for each task. A search that the deadline cut short gives none."""
         # Restarts would double a patch's time, and gain a mesh less than 0.01 %.
         settings = Settings(self.solver, deadline, restarts=False)
         found = self.descend(self.subproblem.tasks(self.choices), settings, Progress(False))
         if any(result.interrupted for result in found):
             return KeyboardInterrupt()
-        if settings.expired and self.choices[0].count:
+        if settings.deadline.passed and self.choices[0].count:
             return None
         return [self.subproblem.rows(each.solution) if each.solution else None for each in found]
 
@@ -144,7 +145,7 @@ class _Run:
 
     @property
     def stopped(self) -> bool:
-        return self.interrupted or self.settings.expired
+        return self.interrupted or self.settings.deadline.passed
 
     def design(self) -> bool:
         """Design and certify. It returns false, having done neither, if patches do not pay."""
@@ -156,7 +157,7 @@ class _Run:
         if not (patches := self._patches(parts, REACHES[0])):
             return False
         self.cores = parts
-        if math.isfinite(self.settings.deadline):
+        if self.settings.deadline.is_set:
             self._draft(self.settings.deadline)
             self._certified([self.drafts.get(c, [None])[0] for c in range(len(parts))])
         doubtful = self._round(patches)
@@ -200,7 +201,7 @@ class _Run:
         cut = sum(np.count_nonzero(required[core]) for core in parts) - kept
         return patches if work <= WORK and cut <= 0.1 * layout.agents else []
 
-    def _draft(self, deadline: float) -> None:
+    def _draft(self, deadline: Deadline) -> None:
         waiting = [c for c in range(len(self.cores)) if not all(self.designed.get(c, [None]))]
         patches = {c: around(self.cores[c], self.graph, 1) for c in waiting if c not in self.drafts}
         links = partial(neighbours_within, choices=self.task.choices, graph=self.graph)
@@ -211,12 +212,13 @@ class _Run:
         largest = max(len(patch.agents) for patch in patches)
         logger.info("Designing %d patches of up to %d agents.", len(patches), largest)
         start = time.monotonic()
-        left = self.settings.deadline - start
+        left = self.settings.deadline.seconds_left
         reserve = min(self.check_seconds * len(self.tasks), max(left / 2, self.check_seconds))
+        deadline = self.settings.deadline.earlier_by(reserve)
         self._solve(
             dict(enumerate(patches)),
             lambda patch: [choices_within(patch, t.choices, self.graph) for t in self.tasks],
-            self.settings.deadline - reserve,
+            deadline,
             self.designed,
         )
         seconds = time.monotonic() - start
@@ -232,14 +234,14 @@ class _Run:
             drafted = any(part and part.patch.reach < patches[0].reach for part in rows)
             if drafted or cost > predicted * (1 + SURPRISE):
                 doubtful.append(k)
-        out_of_time = time.monotonic() >= self.settings.deadline - reserve
+        out_of_time = deadline.passed
         return [k for k in doubtful if not (out_of_time and self._best(k)[1])]
 
     def _solve(
         self,
         patches: dict[int, Patch],
         links: Callable[[Patch], list[Choices]],
-        deadline: float,
+        deadline: Deadline,
         done: dict[int, list[Rows | None]],
     ) -> None:
         """Put each patch's rows into ``done`` as they come, so that Ctrl-C loses none of them.
@@ -249,8 +251,8 @@ class _Run:
         waiting = sorted(patches, key=lambda c: len(patches[c].agents))
         workers: Workers = Workers(self.settings.executor, deadline)
         with contextlib.closing(workers):
-            while workers.busy or (waiting and time.monotonic() < deadline):
-                if waiting and workers.idle and time.monotonic() < deadline:
+            while workers.busy or (waiting and not deadline.passed):
+                if waiting and workers.idle and not deadline.passed:
                     patch = patches[c := waiting.pop()]
                     subproblem = Subproblem.of(patch, self.task.uncertainty, self.weights)
                     job = _Job(subproblem, links(patch), self.settings.solver, self.descend)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.lyapunov import covariance_bound
 from topodsl.numerics.products import product
 from topodsl.synthesis.descent.certify import certificate_from
@@ -46,4 +46,4 @@ def stitched(task: Task, parts: Sequence[Rows], settings: Settings) -> Solution 
             X = covariance_bound(A + product(B, K), product(noise, noise.T), ROOM * variances)
         if X is not None and (certificate := certificate_from(Goals(task), X, K, delta)):
             return Solution(delta, K, certificate)
-    return certified(task, K, delta, replace(settings, deadline=math.inf))
+    return certified(task, K, delta, replace(settings, deadline=NO_DEADLINE))
