@@ -2,6 +2,7 @@
 
 import ast
 import pickle
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from topodsl import (
     ferrante,
     gross,
 )
+from topodsl.lmi.protocols import OptionalMembers
 
 PLANT = random_plant(3, (1, 1, 1), (1, 1, 1), radius=0.95)
 
@@ -229,3 +231,13 @@ def test_no_module_outside_constraints_asks_which_class_a_constraint_is():
     assert list(questions(ast.parse("from topodsl import H2Bound; type(c) is H2Bound"))) == [1]
     found = {path.name: list(questions(tree)) for path, tree in trees.items() if path not in inside}
     assert not {name: lines for name, lines in found.items() if lines}
+
+
+@pytest.mark.parametrize("member", [name for name in vars(OptionalMembers) if name[0] != "_"])
+def test_an_optional_member_is_documented_and_is_read_in_one_place(member):
+    manual = (Path(__file__).parents[2] / "docs" / "extending.md").read_text("utf-8")
+    assert f"``{member}" in topodsl.Constraint.__doc__
+    assert f"`{member}" in manual
+    lookup = re.compile(rf'(getattr|hasattr)\(.*"{member}"')
+    for path in Path(topodsl.__file__).parent.rglob("*.py"):
+        assert path.name == "protocols.py" or not lookup.search(path.read_text("utf-8")), path

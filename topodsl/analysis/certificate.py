@@ -50,22 +50,6 @@ class Claim:
     snapshot: Snapshot | None = field(default=None, compare=False)
     """What stands for the constraint in a file that cannot name its class."""
 
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        constraint: Any,
-        values: Mapping[str, np.ndarray],
-        cost: float,
-        snapshot: Snapshot,
-    ) -> tuple[Claim, ...]:
-        """The claim of a constraint in a tuple, which is empty if there is nothing to check."""
-        if callable(getattr(constraint, "verify", None)):
-            return (cls(name, constraint, values, cost, snapshot),)
-        if snapshot.matrices or snapshot.slacks.size or snapshot.delta is not None or cost:
-            return (cls(name, snapshot, cost=cost),)
-        return ()
-
 
 @dataclass(frozen=True)
 class Verification:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from topodsl.analysis.certificate import Certificate, Claim, Snapshot
 from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.misdp import Master
+from topodsl.lmi.protocols import OptionalMembers
 
 
 def certificate_at(master: Master, x: np.ndarray, K: np.ndarray, delta: np.ndarray) -> Certificate:
@@ -48,4 +51,15 @@ def claims_at(
     on_links = any(links in expression.variables for expression in written)
     snapshot = Snapshot(K.copy(), tuple(matrices), slacks, delta.copy() if on_links else None)
     cost = float(np.sum(coordinates.stack(part.objective, part.name) @ x))
-    return Claim.of(part.name, part.constraint, values, cost, snapshot)
+    return claims_of(part.name, part.constraint, values, cost, snapshot)
+
+
+def claims_of(
+    name: str, constraint: Any, values: Mapping[str, np.ndarray], cost: float, snapshot: Snapshot
+) -> tuple[Claim, ...]:
+    """The claim of a constraint in a tuple, which is empty if there is nothing to check."""
+    if OptionalMembers(constraint).verify is not None:
+        return (Claim(name, constraint, values, cost, snapshot),)
+    if snapshot.matrices or snapshot.slacks.size or snapshot.delta is not None or cost:
+        return (Claim(name, snapshot, cost=cost),)
+    return ()

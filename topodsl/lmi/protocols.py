@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
+from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.proof import Proof
 from topodsl.errors import DeclarationError, ExtensionError
 from topodsl.lmi.context import Context, SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
+from topodsl.plant.layout import Layout
 
 
 @runtime_checkable
 class Constraint(Protocol):
     """What `Problem.add` accepts: any immutable object that has a `lower` method.
 
-    It needs no base class and no registration. It may also have two more methods.
-    ``verify(self, proof: Proof) -> bool`` checks a gain in NumPy, and `Design.verify` calls it.
-    ``measure(self, loop: ClosedLoop)`` says how far a closed loop is from meeting the constraint,
-    and descent and refinement then use it in place of the LMIs.
+    It needs no base class and no registration. Each of these further members is optional.
+
+    ``verify(self, proof: Proof) -> bool``
+        Checks a gain in NumPy. `Design.verify` calls it.
+    ``measure(self, loop: ClosedLoop) -> list[tuple[float, ndarray]]``
+        Gives terms that are at most 0 where the constraint holds, each with its gradient in K.
+        Descent and refinement use them in place of the LMIs.
+    ``reached(self, loop: ClosedLoop) -> str``
+        Says in words what a closed loop reaches, for the ``reason`` when the measure is not met.
+    ``integrated(self, layout) -> tuple[int, ...]``
+        Gives the positions in y of the outputs that the controller must integrate.
+    ``maths: str``
+        The line that a printed problem shows for a constraint with no LMI.
+    ``every_scenario: bool``
+        If false, the constraint holds for the main plant alone. The default is true.
+    ``sets_margin: bool``
+        If true, the constraint sets the stability margin, so a thin one gives no `MarginWarning`.
 
     Examples
     --------
@@ -40,6 +56,49 @@ class Constraint(Protocol):
         ctx : Context
             The problem's variables, and the methods that add to it.
         """
+
+
+class OptionalMembers:
+    """The optional members of a `Constraint`, each with its default. An absent method is ``None``.
+
+    The package reads these members only through this class, so a new one is added here and to the
+    docstring of `Constraint`.
+    """
+
+    def __init__(self, constraint: object) -> None:
+        self._constraint = constraint
+
+    @property
+    def verify(self) -> Callable[[Proof], bool] | None:
+        return self._method("verify")
+
+    @property
+    def measure(self) -> Callable[[ClosedLoop], Iterable[Term]] | None:
+        return self._method("measure")
+
+    @property
+    def reached(self) -> Callable[[ClosedLoop], str] | None:
+        return self._method("reached")
+
+    @property
+    def integrated(self) -> Callable[[Layout], Iterable[int]] | None:
+        return self._method("integrated")
+
+    @property
+    def maths(self) -> str:
+        return getattr(self._constraint, "maths", "")
+
+    @property
+    def every_scenario(self) -> bool:
+        return getattr(self._constraint, "every_scenario", True)
+
+    @property
+    def sets_margin(self) -> bool:
+        return getattr(self._constraint, "sets_margin", False)
+
+    def _method(self, name: str) -> Callable[..., Any] | None:
+        member = getattr(self._constraint, name, None)
+        return member if callable(member) else None
 
 
 @runtime_checkable

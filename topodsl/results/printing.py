@@ -12,7 +12,7 @@ from topodsl.data.data import Data
 from topodsl.errors import TopodslError
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
-from topodsl.lmi.protocols import labels
+from topodsl.lmi.protocols import OptionalMembers, labels
 from topodsl.lmi.task import Task
 from topodsl.plant.plant import Plant
 from topodsl.plant.topology import Choices
@@ -99,7 +99,7 @@ def summarise(
         afterwards = [
             Section(
                 _title(item.name, item.constraint),
-                remarks=[*filter(None, [getattr(item.constraint, "maths", "")]), _REFINED],
+                remarks=[*filter(None, [OptionalMembers(item.constraint).maths]), _REFINED],
             )
             for item in (declared.measured if layout.size <= LARGEST else ())
             if not item.in_misdp

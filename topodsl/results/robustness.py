@@ -15,6 +15,7 @@ from topodsl.analysis.margins import Margins, Modes, Poles, gain_range, margins_
 from topodsl.canvas import counted
 from topodsl.checks import keywords_checked
 from topodsl.errors import DeclarationError, MarginWarning, warn
+from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.exact_loop import exact_loop
 from topodsl.plant.plant import Plant
 from topodsl.results.gain import LinkedGain
@@ -141,7 +142,7 @@ class Robustness(LinkedGain):
         """Called once a solve has returned this design. Not part of the stable interface."""
         if self.gain is None or self.certificate is None:
             return
-        if any(getattr(c.constraint, "sets_margin", False) for c in self.certificate.claims):
+        if any(OptionalMembers(c.constraint).sets_margin for c in self.certificate.claims):
             return
         if (disk := self._margin_below(THIN)) < THIN:
             links = counted(int(np.count_nonzero(self.delta)), "link")

@@ -12,7 +12,7 @@ import numpy as np
 from topodsl.constraints.stability import led_by_stability
 from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
-from topodsl.lmi.protocols import Constraint
+from topodsl.lmi.protocols import Constraint, OptionalMembers
 from topodsl.lmi.task import Task
 from topodsl.plant.exact_loop import model_loop
 from topodsl.plant.layout import Layout
@@ -35,7 +35,7 @@ class Declared:
 
     def layout(self, samples: Layout, late: bool = True) -> Layout:
         """A controller that keeps these ``samples``, with integrators and room for late links."""
-        hooks = [item.integrated for item in self.constraints if hasattr(item, "integrated")]
+        hooks = filter(None, (OptionalMembers(item).integrated for item in self.constraints))
         outputs = tuple(sorted({int(output) for hook in hooks for output in hook(samples)}))
         if unheard := [j for j in outputs if samples.lags is not None and not samples.lags[j]]:
             raise DeclarationError(
@@ -61,7 +61,7 @@ class Declared:
             )
             if self.delays.any():
                 task = with_lqg(self._loop(main.loop(self.layout(main.layout(task.layout.lag)))))
-        kept = [item for item in task.constraints if getattr(item, "every_scenario", True)]
+        kept = [item for item in task.constraints if OptionalMembers(item).every_scenario]
         scenarios = []
         for number, source in enumerate(others, 1):
             try:

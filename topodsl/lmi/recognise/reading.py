@@ -16,7 +16,7 @@ from topodsl.errors import TooLargeError
 from topodsl.lmi.affine import Coordinates, stacked
 from topodsl.lmi.context import Context, SharedVariables, checked_output
 from topodsl.lmi.lowered import Implication, LoweredConstraint
-from topodsl.lmi.protocols import Constraint, call, labels
+from topodsl.lmi.protocols import Constraint, OptionalMembers, call, labels
 from topodsl.lmi.recognise.closed_form import ClosedForm, closed_form
 from topodsl.lmi.recognise.forms import SLACK_AND_GAIN, Unrecognised, Written
 from topodsl.lmi.recognise.formula import Formula
@@ -219,7 +219,7 @@ class _Recorder(Context):
         reading.scale_free = not (constants or reading.priced or reading.needs_X)
         reading.noise_level = max((self._noise_level(lmi) for lmi in lmis), default=0.0)
         # A measure sees one plant, so LMIs that hold on a whole set take precedence.
-        if callable(getattr(part.constraint, "measure", None)) and not reading.priced:
+        if OptionalMembers(part.constraint).measure is not None and not reading.priced:
             reading.measured = not (self._uncertainty.multipliers and reading.symbols)
         if not ties and not self._zeroed & binding:
             with contextlib.suppress(Unrecognised):

@@ -12,6 +12,7 @@ from topodsl.analysis.proof import Proof
 from topodsl.constraints.catalogue import CATALOGUE, described
 from topodsl.data.json_files import Field, packed_array, packed_number
 from topodsl.errors import DeclarationError, FileError
+from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.plant_set import UncertaintySet
 
 
@@ -67,7 +68,7 @@ def read_claim(field: Field, region: UncertaintySet) -> Claim:
     try:
         constraint = shipped(**{key.name: _unpacked(given[key.name]) for key in fields(shipped)})
         # A trial shows whether the arguments and the values fit the layout.
-        if values or not hasattr(constraint, "measure"):
+        if values or OptionalMembers(constraint).measure is None:
             constraint.verify(Proof(K, delta, np.eye(layout.size), values, cost, region))
     except FileError:
         raise

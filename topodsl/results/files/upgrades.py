@@ -7,6 +7,7 @@ import numpy as np
 from topodsl.analysis.certificate import Certificate
 from topodsl.checks import LONGEST
 from topodsl.data.json_files import Field
+from topodsl.lmi.protocols import Constraint
 from topodsl.lmi.task import Task
 from topodsl.plant.layout import Layout
 from topodsl.plant.topology import Topology
@@ -53,7 +54,7 @@ def weights_of_claims(certificate: Certificate) -> tuple[np.ndarray, np.ndarray]
     region = certificate.uncertainty
     choices = Topology.fixed("all").choices(region.layout)
     constraints = [claim.constraint for claim in certificate.claims]
-    lowerable = tuple(item for item in constraints if hasattr(item, "lower"))
+    lowerable = tuple(item for item in constraints if isinstance(item, Constraint))
     if (weights := Task(region, choices, lowerable, True).weights()) is None:
         return None
     return weights[:, : region.layout.size], weights[:, region.layout.size :]

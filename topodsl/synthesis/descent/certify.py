@@ -11,6 +11,7 @@ from scipy import linalg
 from topodsl.analysis.certificate import Certificate, Claim, Snapshot, project
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.proof import contraction_margin
+from topodsl.lmi.claims import claims_of
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics.lyapunov import stationary_covariance
@@ -230,4 +231,4 @@ def _claims(
         for name, symbol in reading.names.items()
     }
     cost = reading.offset + sum(np.vdot(slope, found[s]) for s, slope in reading.slopes.items())
-    return Claim.of(reading.name, reading.constraint, values | multipliers, float(cost), snapshot)
+    return claims_of(reading.name, reading.constraint, values | multipliers, float(cost), snapshot)

@@ -13,6 +13,8 @@ import numpy as np
 from topodsl.analysis.certificate import Claim, Snapshot
 from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.errors import DeclarationError, ExtensionError
+from topodsl.lmi.claims import claims_of
+from topodsl.lmi.protocols import OptionalMembers
 from topodsl.lmi.recognise.reading import Reading
 
 
@@ -47,7 +49,7 @@ def measured_claims(readings: Sequence[Reading], loop: ClosedLoop) -> dict[str, 
     for reading in readings:
         slacks = [-value if value <= 0 else -1.0 for value, _ in measured_terms(reading, loop)]
         snapshot = Snapshot(loop.K, (), np.array(slacks), loop.delta)
-        claims[reading.name] = Claim.of(reading.name, reading.constraint, {}, 0.0, snapshot)
+        claims[reading.name] = claims_of(reading.name, reading.constraint, {}, 0.0, snapshot)
     return claims
 
 
@@ -56,6 +58,6 @@ def shortfalls(readings: Sequence[Reading], loop: ClosedLoop) -> list[str]:
     found = []
     for reading in readings:
         if (worst := max((value for value, _ in measured_terms(reading, loop)), default=0)) > 0:
-            reached = getattr(reading.constraint, "reached", None)
+            reached = OptionalMembers(reading.constraint).reached
             found.append(reached(loop) if reached else f"a term of {worst:.3g} in {reading.name}")
     return found
