@@ -106,3 +106,8 @@ def zones(seed=0, samples=600, noise=None):
         y[k + 1] = A @ y[k] + B @ u[k] + 0.02 * rng.standard_normal(2)
     sizes = {"inputs": [1, 1], "outputs": [1, 1]}
     return Plant.from_state_space(A, B, np.eye(2), **sizes, process_cov=4e-4), Data(u, y, noise)
+
+
+def task_of(problem):
+    """The resolved problem that the methods work on, for the tests of their parts."""
+    return problem._task

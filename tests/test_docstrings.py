@@ -12,9 +12,6 @@ import pytest
 import topodsl
 
 PACKAGE = Path(topodsl.__file__).parent
-UNSTABLE = re.compile(r"Not\s+(a|part\s+of\s+the)\s+stable\s+interface|is\s+not\s+public")
-"""A member whose docstring says this is not public, although its name has no underscore."""
-
 MADE_BY_THE_PACKAGE = {"ClosedLoop", "Context", "Design", "Proof"}
 """Users receive these and never construct them, so their constructors are not documented."""
 
@@ -59,7 +56,7 @@ def public_names():
             member = getattr(item, key)
             function = getattr(member, "fget", None) or getattr(member, "func", member)
             ours = inspect.isroutine(function) and function.__module__.startswith("topodsl")
-            if ours and not UNSTABLE.search(inspect.getdoc(member) or ""):
+            if ours:
                 yield f"{name}.{key}", member
 
 
@@ -94,7 +91,7 @@ def test_the_search_finds_exports_methods_properties_and_inherited_members():
     assert {"gross", "Plant.from_control", "Problem.layout", "Design.K", "Design.margins"} <= {
         *PUBLIC
     }
-    assert not {"Problem.task", "H2Bound.lower", "Sweep.index"} & {*PUBLIC}
+    assert not {"H2Bound.lower", "Sweep.index"} & {*PUBLIC}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -149,3 +146,8 @@ def test_the_examples_of_a_module_run(module, tmp_path, monkeypatch):
         importlib.import_module(module), verbose=False, optionflags=doctest.ELLIPSIS
     )
     assert tried and not failed
+
+
+def test_no_public_name_says_that_it_is_not_for_users():
+    disclaimer = re.compile(r"stable\s+interface|not\s+public")
+    assert [name for name, item in PUBLIC.items() if disclaimer.search(inspect.getdoc(item))] == []

@@ -30,9 +30,9 @@ from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.machine import single_threaded
 from topodsl.numerics.memory import check_matrices, check_room, memory_errors_named
 from topodsl.plant.layout import Layout
-from topodsl.plant.plant import Plant
+from topodsl.plant.plant import Plant, layout_at, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices, Links, Topology, link_matrix
+from topodsl.plant.topology import Choices, Links, Topology, link_choices, link_delays, link_matrix
 from topodsl.results import printing
 from topodsl.results.design import Design
 from topodsl.results.price_range import price_range
@@ -111,12 +111,14 @@ class Problem:
                 )
         count = len(plant.inputs)
         check_room(_TO_DECLARE * count**2, f"Listing the links of {count:,} agents", "Use fewer.")
-        main, agents = Source.of(plant, data), plant.layout_at(None)
+        main, agents = Source.of(plant, data), layout_at(plant, None)
         sources = (main, *scenario_sources(main, self.scenarios))
         constraints = tuple(self.constraints)
         for constraint in constraints:
             check_protocol(constraint, "constraint", "lower")
-        declared = Declared(sources, topology.choices(agents), topology.delays(agents), constraints)
+        declared = Declared(
+            sources, link_choices(topology, agents), link_delays(topology, agents), constraints
+        )
         settle(self, topology=topology, constraints=constraints, scenarios=tuple(self.scenarios))
         settle(self, _declared=declared)
         led_by_stability(self.constraints)  # which refuses two that disagree
@@ -151,7 +153,7 @@ class Problem:
     def layout(self) -> Layout:
         """Where each signal sits in ξ, with the lag and memory chosen and any integrators added."""
         if self._source.chooses_memory:
-            return self.task.layout.controller
+            return self._task.layout.controller
         return self._declared.layout(self._source.layout())
 
     @cached_property
@@ -159,13 +161,13 @@ class Problem:
     def uncertainty(self) -> UncertaintySet:
         """The plants that a design must hold for, apart from those of the scenarios."""
         if self._source.chooses_memory:
-            return self.task.uncertainty
+            return self._task.uncertainty
         self._check_room(_TO_RESOLVE, "The uncertainty set")
         return self._source.loop(self.layout)
 
     @cached_property
-    def task(self) -> Task:
-        """The problem with its data and topology resolved. Not part of the stable interface."""
+    def _task(self) -> Task:
+        """The problem with its data and topology resolved."""
         self._check_room(_TO_RESOLVE, "This problem")
         return self._declared.task(Settings("native"))
 
@@ -312,7 +314,7 @@ class Problem:
         task = self._misdp_task()
         shared, parts = task.lower()
         if method is None:
-            method = "codesign" if self.task.has_objective else "min_links"
+            method = "codesign" if self._task.has_objective else "min_links"
         check_parts(task, parts, _method(method, METHODS[:-1]))
         prices = link_prices(method, task.choices, self.coupling)
         return misdp(shared, parts, _big_m(big_m), prices, method == "codesign")
@@ -349,7 +351,7 @@ class Problem:
             region = self._misdp_task().uncertainty
             return coupling.coupling(region.layout, region.centre)
         layout = source.layout()
-        return coupling.coupling(layout, self.plant.numeric_model("coupling").predictor(layout))
+        return coupling.coupling(layout, numeric_model(self.plant, "coupling").predictor(layout))
 
     @keywords_checked
     def fixed_modes(self, links: Links | None = None) -> modes.FixedModes:
@@ -379,7 +381,7 @@ class Problem:
         return self._fixed_modes(
             self._links.required
             if links is None
-            else link_matrix(links, self.plant.layout_at(None))
+            else link_matrix(links, layout_at(self.plant, None))
         )
 
     @keywords_checked
@@ -446,7 +448,7 @@ class Problem:
     def _misdp_task(self) -> Task:
         """The task that the SDP methods solve, which may stand in for the declared one."""
         settings, modes = Settings("native"), self._fixed_modes
-        run = Run([self.task], "min_links", settings, False, 0, None, self.coupling, modes)
+        run = Run([self._task], "min_links", settings, False, 0, None, self.coupling, modes)
         return chain.misdp_task(run)
 
     def _resolved(self, settings: Settings) -> tuple[Declared, Task]:
@@ -456,21 +458,21 @@ class Problem:
         choice is never cut short, because a resumed search must meet the same task.
         """
         declared = self._declared
-        if "task" in vars(self) or not settings.deadline.is_set or settings.checkpoint:
-            return declared, self.task
+        if "_task" in vars(self) or not settings.deadline.is_set or settings.checkpoint:
+            return declared, self._task
         half = settings.within(0.5)
         sources = tuple(source.by(half.deadline) for source in declared.sources)
         declared = replace(declared, sources=sources)
         task = declared.task(half)
         if sources == self._declared.sources and not half.deadline.passed:
-            settle(self, task=task)
+            settle(self, _task=task)
         return declared, task
 
     def _summary(self) -> printing.Summary:
         def resolve() -> tuple[Task, Task]:
             return (
-                self.task,
-                self.task if self.layout.size > printing.LARGEST else self._misdp_task(),
+                self._task,
+                self._task if self.layout.size > printing.LARGEST else self._misdp_task(),
             )
 
         self._check_room(_TO_RESOLVE, "This problem")
@@ -481,7 +483,7 @@ class Problem:
         model, region = source.shifted_model(), None if self.data is None else self.uncertainty
         # No mode depends on the noise, nor a classic one on the controller's memory.
         if model is not None and source.has_hidden_states:
-            layout = self._declared.layout(self.plant.layout_at(model.shortest_lags()))
+            layout = self._declared.layout(layout_at(self.plant, model.shortest_lags()))
         elif region is not None and region.layout.hidden:
             layout = self._declared.layout(source.whole_fit())
             region = source.loop(layout)

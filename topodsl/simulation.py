@@ -21,7 +21,7 @@ from topodsl.checks import (
 from topodsl.data.data import Data, Noises
 from topodsl.errors import DataError, DeclarationError
 from topodsl.numerics.memory import check_room
-from topodsl.plant.plant import Plant, Priors
+from topodsl.plant.plant import Plant, Priors, numeric_model
 
 Values = float | Sequence[float] | np.ndarray | None
 
@@ -163,7 +163,7 @@ def record(
     """
     if not isinstance(plant, Plant):
         raise DeclarationError(f"`plant` must be a Plant; got {plant!r}.")
-    model, rng = plant.numeric_model("record"), np.random.default_rng(seed)
+    model, rng = numeric_model(plant, "record"), np.random.default_rng(seed)
     for name, count in ("samples", samples), ("episodes", episodes):
         if not isinstance(count, Integral) or count < 1:
             raise DeclarationError(f"`{name}` must be a whole number from 1 up; got {count!r}.")

@@ -5,7 +5,7 @@ from itertools import combinations, permutations
 import networkx as nx
 import numpy as np
 import pytest
-from cases import chain4, fixed_mode3
+from cases import chain4, fixed_mode3, task_of
 from scipy import linalg
 
 from topodsl import (
@@ -27,7 +27,7 @@ from topodsl.analysis.fixed_modes.graph import closed_sets, reach
 from topodsl.analysis.fixed_modes.proof import surely_unstable
 from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.numerics.sdp import solve
-from topodsl.plant.topology import link_matrix
+from topodsl.plant.topology import link_choices, link_matrix
 
 PAIRS = list(permutations(range(3), 2))
 TOPOLOGIES = [list(links) for size in range(7) for links in combinations(PAIRS, size)]
@@ -39,11 +39,11 @@ def problem(plant, relaxation=gross, extended=True, **more):
 
 def sdp_status(plant, links, relaxation=gross, extended=True, data=None):
     fixed = problem(plant, relaxation, extended, topology=Topology.fixed(links), data=data)
-    return solve(fixed.task.master().restrict(0).program).status
+    return solve(task_of(fixed).master().restrict(0).program).status
 
 
 def forced_zeros(plant, relaxation=gross, extended=True):
-    choices = Topology("all").choices(plant.layout)
+    choices = link_choices(Topology("all"), plant.layout)
     return ForcedZeros(plant.layout, choices, [Structure(relaxation)], extended)
 
 

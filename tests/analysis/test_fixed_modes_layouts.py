@@ -10,6 +10,7 @@ from topodsl import Plant, Problem, record
 from topodsl.analysis.fixed_modes import Screen, fixed_modes, proved_classic_modes
 from topodsl.analysis.fixed_modes.nearby import sparsest_member
 from topodsl.plant.layout import Layout
+from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.topology import link_matrix
 
@@ -37,7 +38,7 @@ def proved(region, links):
 def test_an_integrator_that_no_input_can_close_is_a_fixed_mode_at_one(symbolic, C, input_lag):
     A = sympy.Matrix([[0.5, sympy.Symbol("a")], [0.1, 0.6]]) if symbolic else COUPLED
     plant = Plant.from_state_space(A, [[1], [0]], C, inputs=[1, 0], outputs=[1, 1])
-    layout = plant.layout_at(plant.layout.lags, input_lag).with_integrators((1,))
+    layout = layout_at(plant, plant.layout.lags, input_lag).with_integrators((1,))
     found = report(plant, layout, [])
     assert found.classic == [1] and found.agents == [1] and found.remedies == [[(1, 0)]]
     assert not report(plant, layout, [(1, 0)]).obstructed

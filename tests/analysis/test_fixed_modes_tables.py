@@ -10,7 +10,7 @@ from topodsl.analysis.fixed_modes import Screen, fixed_modes, proved_classic_mod
 from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import link_matrix
+from topodsl.plant.topology import link_choices, link_matrix
 
 # Agent 0 drives an unstable state that only agent 1 sees, which in turn drives agent 2.
 A = np.array([[0.5, 0, 0, 0], [1, 1.2, 0, 0], [0, 0.3, 0.6, 0.2], [0, 0, -0.2, 0.7]])
@@ -33,7 +33,7 @@ def plant_of(A, state_feedback):
 
 
 def zeros_of(layout, extended=True):
-    return ForcedZeros(layout, Topology("all").choices(layout), [Structure(gross)], extended)
+    return ForcedZeros(layout, link_choices(Topology("all"), layout), [Structure(gross)], extended)
 
 
 def report(layout, links, model=None, region=None, structured=False, extended=True):

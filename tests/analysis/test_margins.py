@@ -28,6 +28,7 @@ from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.disk_margin import disk_margin
 from topodsl.analysis.margins import margins_of
 from topodsl.results import robustness
+from topodsl.results.robustness import margin_summary, warn_of_thin_margin
 
 NAMES = ["a", "b", "c", "d"]
 
@@ -196,9 +197,7 @@ def test_a_thin_margin_is_printed_and_warned_of(tmp_path):
         warnings.simplefilter("error", MarginWarning)
         assert 0.3 < scalar(2.9).margins().disk < 0.33
         claims = (*design.certificate.claims, Claim("DiskMargin", DiskMargin(0.1)))
-        replace(
-            design, certificate=replace(design.certificate, claims=claims)
-        ).warn_of_thin_margin()
+        warn_of_thin_margin(replace(design, certificate=replace(design.certificate, claims=claims)))
 
 
 def test_a_large_design_only_looks_for_a_thin_margin(monkeypatch):
@@ -225,7 +224,7 @@ def test_the_quick_look_finds_the_few_thin_inputs_among_many(monkeypatch, dense)
 
 def test_margins_need_a_controller_and_the_right_plant(chain):
     none = replace(chain, status="unknown", gain=None, certificate=None, reason="It failed.")
-    assert none.margin_summary() == []
+    assert margin_summary(none) == []
     for method in none.margins, none.poles, none.plot_poles:
         with pytest.raises(NoControllerError):
             method()

@@ -23,6 +23,7 @@ from topodsl import (
     ferrante,
     gross,
 )
+from topodsl.plant.topology import link_choices
 
 
 def hinf(loop, E, C):
@@ -44,7 +45,7 @@ def test_ferrante_equals_gross_on_patterns(seed):
     plant = random_plant(seed, (1, 2, 0, 1), (1, 1, 1, 1), radius=0.95)
     links = [link for link in all_links(4) if rng.random() < 0.5]
     topology, extended = Topology.fixed(links), seed % 4 > 0
-    pattern = plant.layout.pattern(topology.choices(plant.layout).required)
+    pattern = plant.layout.pattern(link_choices(topology, plant.layout).required)
     units = np.eye(pattern.size)[pattern.ravel()].reshape(-1, *pattern.shape)
     costs = [
         h2_problem(plant, topology, None, relaxation, extended).solve().objective

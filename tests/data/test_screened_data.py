@@ -10,6 +10,7 @@ from trials import with_warnings
 
 from data.test_screening import SIX, TIME, log
 from topodsl import Confidence, Data, DataError, DataWarning, EnergyBound, Posterior
+from topodsl.data.data import screening_note
 
 pytestmark = pytest.mark.filterwarnings("ignore::topodsl.DataWarning")
 
@@ -71,8 +72,8 @@ def test_a_statistical_fit_gets_the_pieces_between_the_suspect_rows(noise):
     assert np.allclose(data.offset[1], np.delete(y, SIX, axis=0).mean(axis=0))
     assert np.allclose(cut.measured_offset, np.delete(w, SIX).mean())
     touching = sum(any(k - 2 <= row <= k for row in SIX) for k in range(2, 2000))
-    assert data.screening_note(2).startswith(f"{touching} of the 1998 equations are left out")
-    assert pickle.loads(pickle.dumps(cut)).screening_note(2) == data.screening_note(2)
+    assert screening_note(data, 2).startswith(f"{touching} of the 1998 equations are left out")
+    assert screening_note(pickle.loads(pickle.dumps(cut)), 2) == screening_note(data, 2)
 
 
 def test_bounds_and_screen_false_keep_everything_and_say_so():
@@ -82,9 +83,9 @@ def test_bounds_and_screen_false_keep_everything_and_say_so():
     for data in screening.under(EnergyBound(1)), Data(u, y, Posterior(0.95), "mean", screen=False):
         assert data.screened is data and len(data.findings) == 1
         assert np.array_equal(data.offset[1], y.mean(axis=0))
-        assert "kept in the fit (a dropout in column 0" in data.screening_note(2)
+        assert "kept in the fit (a dropout in column 0" in screening_note(data, 2)
     clean = Data(*log(), Posterior(0.95))
-    assert clean.screened is clean and clean.screening_note(2) == ""
+    assert clean.screened is clean and screening_note(clean, 2) == ""
 
 
 def test_a_dropout_in_the_first_row_is_not_the_operating_point():

@@ -17,8 +17,10 @@ from topodsl import (
     Posterior,
     SampleBound,
 )
+from topodsl.data.data import screening_note
 from topodsl.identification.identification import Identification
 from topodsl.numerics.deadline import Deadline
+from topodsl.plant.plant import layout_at
 
 pytestmark = pytest.mark.filterwarnings("error::topodsl.DataWarning")
 AUTO, LEVEL = Plant([1], [1], "auto"), Posterior(0.95)
@@ -55,7 +57,7 @@ def test_the_long_lag_is_the_shortest_near_the_least_aic():
     lag = Identification(AUTO, Data(u, y, LEVEL)).long_region.layout.lag
     scores = {}
     for other in range(10, 61):
-        Z, Y = AUTO.layout_at(other).regressors(u[60 - other :, None], y[60 - other :, None])
+        Z, Y = layout_at(AUTO, other).regressors(u[60 - other :, None], y[60 - other :, None])
         Z = np.column_stack([Z, np.ones(len(Z))])
         (N, n), spent = Z.shape, np.linalg.lstsq(Z, Y)[1][0]
         scores[other] = np.log(spent) + 2 * n / (N - n - 1)
@@ -134,7 +136,7 @@ def test_a_choice_that_is_cut_short_is_not_kept(clock):
 
 def test_cross_checks_rest_on_the_long_fit_for_a_short_controller():
     """The controller is u(k) = −2·y(k−2), and the cost is the variance of y."""
-    fit, layout = Identification(AUTO, Data(*slow(20_000), LEVEL)), AUTO.layout_at(2)
+    fit, layout = Identification(AUTO, Data(*slow(20_000), LEVEL)), layout_at(AUTO, 2)
     K, weights = np.array([[0, 0, -2.0, 0]]), np.eye(5)[[3]]
     checks = fit.cross_checks(layout, K, weights)
     assert checks[-1].fit == f"lag {fit.long_region.layout.lag + 10}" and len(checks) == 3
@@ -154,7 +156,7 @@ def test_suspect_samples_are_left_out_and_listed():
     clean = [(u[rows], y[rows]) for rows in (slice(300), slice(301, 700), slice(701, None))]
     expected = Identification(plant, Data.from_episodes(clean, LEVEL)).region.centre
     assert fit.region.centre == pytest.approx(expected)
-    assert fit.data.screening_note(1) in fit.region.assumptions
+    assert screening_note(fit.data, 1) in fit.region.assumptions
     report = fit.report()
     assert (report.samples, report.episodes, report.equations) == (1000, 1, 995)
     assert report.findings and "suspect samples" in str(report)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import zones
+from cases import task_of, zones
 from posterior_promise import R, lqg, structure
 from trials import run
 
@@ -95,7 +95,7 @@ def test_a_worst_case_set_keeps_its_proof_under_a_short_memory():
 
 def test_the_frequency_grid_agrees_with_the_lyapunov_equation():
     data = logged(1, 3000)[1]
-    task = Problem(Plant(**TWO, lag=65, memory=2), data).add(COST).task
+    task = task_of(Problem(Plant(**TWO, lag=65, memory=2), data).add(COST))
     exact, rng = objective_of(task, NO_DEADLINE), np.random.default_rng(0)
     logs, verdicts = first_logs(exact), set()
     grid = on_frequency_grid(exact, exact.at(0 * task.start, logs))

@@ -8,7 +8,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
-from cases import chain4, random_plant
+from cases import chain4, random_plant, task_of
 from scipy import signal
 from trials import run, white_error, zones
 
@@ -267,7 +267,7 @@ def test_the_limit_holds_for_every_kind_of_fit(options):
     odds = found.largest_confidence / (1 - found.largest_confidence)
     assert found.infeasible_confidence == pytest.approx(found.largest_confidence, abs=1e-3)
     for factor in 0.7, 1.4:
-        task = Problem(plant, data.under(Confidence(factor * odds / (1 + factor * odds)))).task
+        task = task_of(Problem(plant, data.under(Confidence(factor * odds / (1 + factor * odds)))))
         outcome = sdp.solve(task.master().restrict(0).program, "native", any_point=True)
         assert (outcome.status == "infeasible") == (factor > 1)
 

@@ -17,6 +17,7 @@ from topodsl import (
     ferrante,
     gross,
 )
+from topodsl.plant.topology import link_choices
 
 
 def value_at(misdp, links):
@@ -119,7 +120,7 @@ def test_the_misdp_carries_the_topology(topology):
     rules = [rule for rule in misdp.constraints.values() if set(rule.variables) == {delta}]
     delta.value = np.eye(3) + np.outer([0, 1, 0], [1, 0, 0])
     assert min(slack(rule) for rule in rules) < 0
-    delta.value = np.eye(3) + topology.choices(fixed_mode3().layout).required
+    delta.value = np.eye(3) + link_choices(topology, fixed_mode3().layout).required
     assert min(slack(rule) for rule in rules) >= 0
 
 

@@ -27,13 +27,14 @@ from topodsl import (
     record,
     swing_plant,
 )
+from topodsl.plant.topology import link_choices
 
 NAMED = Plant([1, 1, 1], [1, 1, 1], 1, names=["a", "b", "c"])
 SMALL, I2 = random_plant(0), np.eye(2)
 
 
 def choices(*arguments, **options):
-    return Topology(*arguments, **options).choices(NAMED.layout)
+    return link_choices(Topology(*arguments, **options), NAMED.layout)
 
 
 def test_xi_is_past_inputs_then_past_outputs_oldest_first():
@@ -65,7 +66,7 @@ def test_forms_of_a_topology():
     assert pair.per_option(pair.cost).tolist() == [4]
     forced = choices([(0, 1)], required=[(1, 2)])
     assert forced.count == 1 and NAMED.layout.links(forced.required) == [("b", "c")]
-    fixed = Topology.fixed(iter([(0, 1)]), cost=3).choices(NAMED.layout)
+    fixed = link_choices(Topology.fixed(iter([(0, 1)]), cost=3), NAMED.layout)
     assert fixed.count == 0 and fixed.cost[fixed.required].tolist() == [3]
 
 

@@ -89,8 +89,19 @@ class H2Bound:
         """
         return cls(gamma=gamma, Q=semidefinite("Q", Q), R=R)
 
+    @keywords_checked
     def weights(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """The matrices Ce and De on the ξ of ``layout``. Not part of the stable interface."""
+        """Write this cost's signal as e = Ce·ξ + De·u, for use in a constraint of your own.
+
+        Parameters
+        ----------
+        layout : Layout
+            The entries of ξ, from ``ctx.layout``, ``problem.layout`` or ``design.layout``.
+
+        Returns
+        -------
+        Ce, De : ndarray
+        """
         if self.Q is None or self.R is None:
             return _weights(layout, self.Ce, self.De)
         newest = layout.newest
@@ -164,13 +175,9 @@ class HInfBound:
         _check_signal(self)
         object.__setattr__(self, "gamma", real_number("gamma", self.gamma))
 
-    def weights(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """The matrices Ce and De on the ξ of ``layout``. Not part of the stable interface."""
-        return _weights(layout, self.Ce, self.De)
-
     def lower(self, ctx: Context) -> None:
         X, G, W = ctx.lyapunov(), ctx.G, constant("E·Eᵀ", ctx.E @ ctx.E.T)
-        CG, s = ctx.output(*_compact(*self.weights(ctx.layout))), ctx.variable("s")
+        CG, s = ctx.output(*_compact(*_weights(ctx.layout, self.Ce, self.De))), ctx.variable("s")
         ctx.lmi(
             "H∞",
             [
@@ -181,7 +188,7 @@ class HInfBound:
         )
 
     def verify(self, proof: Proof) -> bool:
-        Ce, De = self.weights(proof.layout)
+        Ce, De = _weights(proof.layout, self.Ce, self.De)
         X, s, E = proof.values["X"], proof.values["s"].item(), proof.E
         room = linalg.block_diag(X - s * E @ E.T, self.gamma**2 * s * np.eye(len(Ce)))
         return proof.contracts("H∞", X, room, Ce + De @ proof.K)

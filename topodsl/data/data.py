@@ -305,7 +305,7 @@ class Data:
                 u, w = (np.add.reduceat(signal, kept) / counts for signal in (u, w))
                 episodes.append((u, y[kept], w))
                 rows.append(numbers[first::n])
-        data = self.with_episodes(episodes, self.offset, self.measured_offset)
+        data = with_episodes(self, episodes, self.offset, self.measured_offset)
         data._set(_labels=replace(self._labels, rows=rows), _uncut=None)
         if steps := self.sampling:
             longer = {name: n * getattr(steps, name) for name in ("median", "least", "greatest")}
@@ -357,35 +357,8 @@ class Data:
                 "Every row of the recording has a suspect sample, so nothing is left to fit. "
                 f"{self.findings[0].description} Mend the recording, or pass screen=False."
             )
-        data = self.with_episodes(pieces, self.offset, self.measured_offset)
+        data = with_episodes(self, pieces, self.offset, self.measured_offset)
         data._set(_uncut=self._copy())
-        return data
-
-    def screening_note(self, lag: int) -> str:
-        """The line of a design's ``assumptions`` about suspect samples, or "" if there are none.
-
-        It counts the equations that a fit of this ``lag`` leaves out. This is not public.
-        """
-        if self._uncut is not None:
-            return self._uncut.screening_note(lag)
-        if not self.findings:
-            return ""
-        whole, kept = (
-            sum(max(len(y) - lag, 0) for _, y in data.episodes) for data in (self, self.screened)
-        )
-        return note(self.findings, whole - kept, whole, self._leaves_out)
-
-    def with_episodes(
-        self, episodes: Iterable[Signals], offset: Episode, measured_offset: np.ndarray
-    ) -> Data:
-        """Other ``episodes`` (u, y, w), whose levels are ``offset`` and ``measured_offset``.
-
-        The noise models, the offset's rule and the sampling stay. Nothing is checked or screened,
-        and the columns may differ from this recording's. This is not public.
-        """
-        data = self._copy(findings=(), _offset_entries=(*offset, measured_offset))
-        data._hold(list(episodes))
-        data._find_levels()
         return data
 
     @property
@@ -499,3 +472,32 @@ class Data:
             levels.append(level_of(name, entry, signal))
             position += signal.shape[1]
         self._set(offset=tuple(levels[:2]), measured_offset=levels[2])
+
+
+def screening_note(data: Data, lag: int) -> str:
+    """The line of a design's ``assumptions`` about suspect samples, or "" if there are none.
+
+    It counts the equations that a fit of this ``lag`` leaves out.
+    """
+    if data._uncut is not None:
+        return screening_note(data._uncut, lag)
+    if not data.findings:
+        return ""
+    whole, kept = (
+        sum(max(len(y) - lag, 0) for _, y in part.episodes) for part in (data, data.screened)
+    )
+    return note(data.findings, whole - kept, whole, data._leaves_out)
+
+
+def with_episodes(
+    data: Data, episodes: Iterable[Signals], offset: Episode, measured_offset: np.ndarray
+) -> Data:
+    """Other ``episodes`` (u, y, w), whose levels are ``offset`` and ``measured_offset``.
+
+    The noise models, the offset's rule and the sampling stay. Nothing is checked or screened,
+    and the columns may differ from this recording's.
+    """
+    other = data._copy(findings=(), _offset_entries=(*offset, measured_offset))
+    other._hold(list(episodes))
+    other._find_levels()
+    return other

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from topodsl.data.data import screening_note
 from topodsl.identification.equations import Equations
 from topodsl.identification.experiment import Experiment
 from topodsl.identification.long_fit import longer_fit
@@ -77,7 +78,7 @@ def residual_findings(
 def structure(experiment: Experiment, found: Equations, opening: str) -> list[str]:
     """What the form of the equations assumes, the first of it after that ``opening``."""
     claims = [f"{opening} {order(found.layout)}."]
-    if note := experiment.recorded.screening_note(found.first_step):
+    if note := screening_note(experiment.recorded, found.first_step):
         claims.append(note)
     if found.local:
         claims.append("Each agent's outputs depend only on its own signals and its neighbours'.")

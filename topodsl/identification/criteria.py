@@ -26,6 +26,7 @@ from topodsl.identification.experiment import Experiment
 from topodsl.identification.regression import posterior_level, triangle
 from topodsl.plant.layout import Layout
 from topodsl.plant.past_outputs import TOLERANCE, Lags
+from topodsl.plant.plant import layout_at
 
 ROOMY = 40
 """Under AIC, a ξ of up to so many entries is free, as a design on it is quick."""
@@ -38,7 +39,7 @@ def by_criterion(
 ) -> tuple[Layout, str]:
     """The best layout, and in words how it was chosen. ``candidates`` start from lag 1."""
     plant, by_aic = experiment.plant, posterior_level(experiment.data) is not None
-    first = experiment.equations(plant.layout_at(1), direct)
+    first = experiment.equations(layout_at(plant, 1), direct)
 
     def affordable(lags: Lags, reach: int) -> bool:
         """Whether it leaves a quarter of the equations, and half as many again as it needs."""
@@ -49,14 +50,14 @@ def by_criterion(
     kept = [lags for lags in candidates if max(lags) == 1 or affordable(lags, 0)]
     candidates = kept or candidates[:1]
     largest = max(map(max, candidates))
-    table = _Table(experiment, plant.layout_at(largest), direct, by_aic)
+    table = _Table(experiment, layout_at(plant, largest), direct, by_aic)
     name = "AIC" if by_aic else "BIC"
-    score, layout = table.best([plant.layout_at(lags) for lags in candidates])
+    score, layout = table.best([layout_at(plant, lags) for lags in candidates])
     edge = ", the largest tried" if max(layout.lags or ()) == largest else ""
     words = f"{name} over lags up to {largest}{edge}, on {table.count} common samples"
 
     def within(reach: int) -> list[Layout]:
-        return [plant.layout_at(lags, reach) for lags in candidates if max(lags) <= reach]
+        return [layout_at(plant, lags, reach) for lags in candidates if max(lags) <= reach]
 
     if experiment.expired():
         return layout, words
@@ -66,12 +67,12 @@ def by_criterion(
         reach for reach in range(layout.lag, furthest + 1) if affordable(layout.lags or (), reach)
     ]
     if reaches:
-        widest = plant.layout_at(min(largest, reaches[-1]), reaches[-1])
+        widest = layout_at(plant, min(largest, reaches[-1]), reaches[-1])
         table = _Table(experiment, widest, direct, by_aic)
         by_bic = copy.copy(table)
         by_bic.by_aic = False
         for _ in range(2):
-            options = [plant.layout_at(layout.lags, reach) for reach in reaches]
+            options = [layout_at(plant, layout.lags, reach) for reach in reaches]
             layout = table.best(within(min(options, key=by_bic.score).lag))[1]
     else:
         shorter, other = table.best(within(layout.lag))
@@ -120,7 +121,7 @@ class _Table:
         """The least score and its layout. Without a graph, each layout is pruned first."""
         if not self.found.local:
             plant = self.experiment.plant
-            layouts = [plant.layout_at(self._pruned(each), each.lag) for each in layouts]
+            layouts = [layout_at(plant, self._pruned(each), each.lag) for each in layouts]
         return min(((self.score(each), each) for each in layouts), key=lambda pair: pair[0])
 
     def score(self, layout: Layout) -> float:

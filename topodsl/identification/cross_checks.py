@@ -29,6 +29,7 @@ from topodsl.identification.plant_sets import (
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plant.layout import Layout
+from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
 
 LONGER = (4, 2, 1)
@@ -162,7 +163,7 @@ def other_fits(
         if 1 < more <= SPARE and more * (layout.m + layout.p) > ADDED:
             continue
         lags = [lag + more if lag else 0 for lag in layout.lags or ()]
-        wider = experiment.plant.layout_at(lags, layout.lag + more)
+        wider = layout_at(experiment.plant, lags, layout.lag + more)
         if determined(found := experiment.equations(wider, direct.kept)):
             yield named(f"lag {wider.lag}", found)
             break

@@ -16,9 +16,9 @@ from topodsl.identification.equations import Equations, Group, once
 from topodsl.identification.windows import Columns, Windows
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.layout import Layout
-from topodsl.plant.noise import Neighbours, Posterior
+from topodsl.plant.noise import Neighbours, Posterior, physical_graph
 from topodsl.plant.past_outputs import Lags
-from topodsl.plant.plant import Plant
+from topodsl.plant.plant import Plant, layout_at
 
 SPARE = 10
 """A long log's window reaches so much further back than the fit, for its tests and cross-checks."""
@@ -63,8 +63,10 @@ class Experiment:
     @cached_property
     def acts_on(self) -> np.ndarray:
         """Whether agent j may act on agent i by every `Neighbours` prior, indexed [i, j]."""
-        layout, priors = self.plant.layout_at(None), self.plant.prior
-        graphs = [prior.acts_on(layout) for prior in priors if isinstance(prior, Neighbours)]
+        layout, priors = layout_at(self.plant, None), self.plant.prior
+        graphs = [
+            physical_graph(prior, layout) for prior in priors if isinstance(prior, Neighbours)
+        ]
         return np.all([np.ones((layout.agents, layout.agents)), *graphs], axis=0)
 
     @cached_property

@@ -23,6 +23,7 @@ from topodsl.identification.experiment import Experiment
 from topodsl.identification.regression import basis
 from topodsl.identification.significance import any_of, association
 from topodsl.plant.layout import Layout
+from topodsl.plant.plant import layout_at
 
 DIRECT, FEEDBACK, PLAIN = 0.01, 0.005, 1e-6
 """Below these p-values a direct term is significant, feedback shows, and a thing is plain."""
@@ -59,7 +60,7 @@ def direct_term(experiment: Experiment, layout: Layout) -> Direct:
     keep = plant.feedthrough is not False
     if regression.declared_noise_free(data):
         return Direct(keep)
-    uniform = plant.layout_at(max(*layout.lags, 1), layout.input_lag)
+    uniform = layout_at(plant, max(*layout.lags, 1), layout.input_lag)
     found = experiment.equations(uniform, constant=True)  # An offset would pass for feedback.
     groups = [group for group in found.groups if found.count > len(group.columns) + len(group.rows)]
     loops = [_Loop(found, group) for group in groups]

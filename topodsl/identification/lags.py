@@ -24,6 +24,7 @@ from topodsl.identification.experiment import Experiment
 from topodsl.identification.feedback import direct_term
 from topodsl.plant.layout import Layout
 from topodsl.plant.past_outputs import TOLERANCE, Lags, exact_lags, newest_first
+from topodsl.plant.plant import layout_at
 
 LARGEST_EXACT = 30
 """The longest lag that is tried on noise-free data."""
@@ -85,14 +86,14 @@ def suggest_lags(experiment: Experiment) -> Suggestion:
     scan = _scan if experiment.acts_on.all() else _scan_groups
     found = scan(experiment, lags, direct)
     if found.exact is not None:
-        layout = plant.layout_at(found.exact)
+        layout = layout_at(plant, found.exact)
         _check_evidence(experiment.equations(layout, direct))
         return Suggestion(layout, True, "rank: the shortest that fit exactly")
     candidates = [
         each for lag, each in enumerate(found.independent[:LARGEST_NOISY], 1) if max(each) == lag
     ]
     if found.stuck or not candidates:
-        direct_term(experiment, plant.layout_at(1))  # Its refusals name a likelier cause.
+        direct_term(experiment, layout_at(plant, 1))  # Its refusals name a likelier cause.
         if found.independent and not found.stuck:
             raise DataError(_undetermined(data, 1, found.independent[0]))
         raise DataError(found.stuck or f"No lag can be chosen. {found.obstacle}")
@@ -116,7 +117,7 @@ def _scan(experiment: Experiment, tried: range, direct: bool) -> _Scan:
     for lag in tried:
         if _out_of_time(experiment, lag):
             break
-        found = experiment.equations(experiment.plant.layout_at(lag), direct)
+        found = experiment.equations(layout_at(experiment.plant, lag), direct)
         order, p = found.newest_first(found.groups[0]), len(found.outputs)
         count, inputs = found.count, len(order) - p * lag
         if count <= inputs + 1:
@@ -157,7 +158,7 @@ def _scan_groups(experiment: Experiment, tried: range, direct: bool) -> _Scan:
     for lag in tried:
         if _out_of_time(experiment, lag):
             break
-        found = experiment.equations(experiment.plant.layout_at(lag), direct)
+        found = experiment.equations(layout_at(experiment.plant, lag), direct)
         if found.count <= (widest := max(len(group.columns) for group in found.groups)):
             scan.obstacle = scan.obstacle or _too_few(found, widest + 1)
             break

@@ -22,6 +22,7 @@ from topodsl.identification.experiment import FIRST_WINDOW, SPARE, Experiment
 from topodsl.identification.regression import triangle
 from topodsl.plant.layout import Layout
 from topodsl.plant.past_outputs import TOLERANCE
+from topodsl.plant.plant import layout_at
 
 STATES = 450
 """The most outputs × lag. A design on the long fit closes loops of so many states."""
@@ -82,8 +83,8 @@ def longer_fit(experiment: Experiment, layout: Layout, direct: bool) -> Longer |
 def lengthened(experiment: Experiment, layout: Layout, lag: int) -> Layout:
     """``layout`` at this lag. The inputs stay as far ahead of the outputs as dead time put them."""
     lags = layout.lags or ()
-    return experiment.plant.layout_at(
-        [lag * (own > 0) for own in lags], layout.lag - max(lags) + lag
+    return layout_at(
+        experiment.plant, [lag * (own > 0) for own in lags], layout.lag - max(lags) + lag
     )
 
 
@@ -144,7 +145,7 @@ def _best_within(experiment: Experiment, layout: Layout, reach: int, direct: boo
     if scores[0] - scores[best] < max(CLEAR, WORTH * unit):
         return None
     lag = int(tried[best])
-    longer = experiment.plant.layout_at(
-        np.minimum(oldest, lag).tolist(), layout.lag - lags.max() + lag
+    longer = layout_at(
+        experiment.plant, np.minimum(oldest, lag).tolist(), layout.lag - lags.max() + lag
     )
     return Longer(longer, -float(np.expm1((scores[best] - scores[0]) / unit)))

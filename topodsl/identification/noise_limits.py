@@ -24,7 +24,7 @@ from topodsl.numerics.riccati import lqr
 from topodsl.plant.noise import Confidence, EnergyBound, Noise, NormBound
 from topodsl.plant.plant import Plant
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Topology
+from topodsl.plant.topology import Topology, link_choices
 
 PRIOR_SIZE = 30
 """A prior takes SDPs, which a report solves only while ξ has at most this many entries."""
@@ -147,7 +147,7 @@ class NoiseLimits:
         """An empty set counts as certified here, as every larger bound is still open."""
         if (region := self._region(noise)) is None:
             return True
-        choices = Topology.fixed("all").choices(self.layout)
+        choices = link_choices(Topology.fixed("all"), self.layout)
         task = Task(region, choices, (Stabilize(extended=False),), False)
         program = task.master().restrict(0).program
         outcome = sdp.solve(program, sdp.choose_solver(self.solver), any_point=True)

@@ -20,14 +20,14 @@ from topodsl.identification.residual_tests import offset_test
 from topodsl.identification.worst_case import own_part, rounded_up, worst_case
 from topodsl.plant.layout import Layout
 from topodsl.plant.noise import Confidence, NormBound, Posterior
-from topodsl.plant.plant import Plant
+from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.posterior import Plausible, RowFit
 
 
 def uncertainty_set(plant: Plant, layout: Layout) -> UncertaintySet:
     """The one plant that a model with no noise of its own gives."""
-    psi = plant.numeric_model("A design without data").predictor(layout)
+    psi = numeric_model(plant, "A design without data").predictor(layout)
     _check_priors(plant, psi)
     return _with_disturbance(plant, UncertaintySet.point(layout, psi, "The model is exact."))
 

@@ -36,6 +36,7 @@ from topodsl.identification.regularisation import Regularisation
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.plant.layout import Layout
 from topodsl.plant.noise import Posterior
+from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
 
 MILD = 2
@@ -85,7 +86,7 @@ def long_layout(experiment: Experiment) -> Layout | None:
     region = plausible_set(equations_for(experiment, longer)[0], level, None)
 
     def trials() -> Iterator[tuple[UncertaintySet, np.ndarray]]:
-        least = experiment.plant.layout_at([min(lag, 1) for lag in layout.lags or ()])
+        least = layout_at(experiment.plant, [min(lag, 1) for lag in layout.lags or ()])
         yield region.beside(least), np.zeros((least.m, least.size))
         yield region.beside(layout), K
         own = _regularisation(experiment, longer, level)
@@ -148,7 +149,7 @@ def _shortened(experiment: Experiment, layout: Layout) -> Layout:
     (A, B, _), longest = best.region.dynamics, max(layout.lags)
     while longest > 1 and not experiment.expired():
         longest = math.floor(0.75 * longest)
-        shorter = plant.layout_at([min(lag, longest) for lag in layout.lags], layout.input_lag)
+        shorter = layout_at(plant, [min(lag, longest) for lag in layout.lags], layout.input_lag)
         regularisation = _regularisation(experiment, shorter, level)
         if regularisation is None or (K := _mild_gain(regularisation)) is None:
             continue

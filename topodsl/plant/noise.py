@@ -175,16 +175,6 @@ class Neighbours:
     def __post_init__(self) -> None:
         object.__setattr__(self, "graph", _with_nodes(self.graph))
 
-    def acts_on(self, layout: Layout) -> np.ndarray:
-        """Whether agent j acts on agent i, indexed [i, j], with a True diagonal.
-
-        Not part of the stable interface.
-        """
-        try:
-            return link_matrix(self.graph, layout) | np.eye(layout.agents, dtype=bool)
-        except DeclarationError as error:
-            raise DeclarationError(f"In the graph of Neighbours: {error}") from None
-
     def __repr__(self) -> str:
         pairs: Any = self.graph
         count = "all" if pairs == "all" else sum(j != i for j, i in pairs)
@@ -246,3 +236,11 @@ def _several(value: Any) -> tuple[Any, ...]:
     if value is None:
         return ()
     return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+def physical_graph(prior: Neighbours, layout: Layout) -> np.ndarray:
+    """Whether agent j acts on agent i, indexed [i, j], with a True diagonal."""
+    try:
+        return link_matrix(prior.graph, layout) | np.eye(layout.agents, dtype=bool)
+    except DeclarationError as error:
+        raise DeclarationError(f"In the graph of Neighbours: {error}") from None

@@ -23,7 +23,7 @@ from topodsl.console import printable
 from topodsl.errors import DeclarationError, TooLargeError
 from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model, read_model
-from topodsl.plant.noise import Neighbours, Prior, priors
+from topodsl.plant.noise import Neighbours, Prior, physical_graph, priors
 from topodsl.plant.realisation import matrices_of
 
 Lag = int | Sequence[int] | str
@@ -122,7 +122,7 @@ class Plant:
         self._check_controller()
         for prior in self.prior:
             if isinstance(prior, Neighbours):
-                prior.acts_on(self.layout_at(None))
+                physical_graph(prior, layout_at(self, None))
         if self.model is not None:
             self._check_model(self.model)
 
@@ -278,40 +278,11 @@ class Plant:
             raise DeclarationError(
                 'With lag="auto" the problem sets the layout: see Problem.layout.'
             )
-        return self.layout_at(self.lag) if self.memory is None else self.layout_of(self.memory)
-
-    def layout_of(self, memory: int) -> Layout:
-        """The layout of a controller that keeps ``memory`` samples. Not a stable interface."""
-        return self.layout_at(memory).with_memory(memory)
-
-    def layout_at(self, lag: int | Sequence[int] | None, input_lag: int = 0) -> Layout:
-        """The layout of these agents at another ``lag``. Not part of the stable interface.
-
-        The inputs reach back to ``input_lag`` if that is further.
-        """
-        names = None if self.names is None else tuple(self.names)
-        sizes = tuple(self.inputs), tuple(self.outputs)
-        if lag is None:
-            return Layout(*sizes, None, names, dt=self.dt)
-        lags = (lag,) * sum(self.outputs) if isinstance(lag, int) else tuple(lag)
-        layout = Layout(*sizes, lags, names, max(input_lag, self.input_lag or 0), dt=self.dt)
-        if self.feedforward is not None:
-            layout = layout.with_measured(self.feedforward, layout.lag)
-        return layout if self.compute_delay else layout.with_compute_delay(0)
-
-    def numeric_model(self, purpose: str) -> Model:
-        """The model, or an error that says why ``purpose`` has none. Not a stable interface."""
-        if self.model is None:
-            raise DeclarationError(
-                f"{purpose} needs a model, and this plant has only sizes: make it with "
-                "Plant.from_state_space."
-            )
-        if self.model.symbolic:
-            raise DeclarationError(
-                f"{purpose} needs numbers, and this model has symbols or is a zero pattern. It "
-                "serves Problem.fixed_modes only: substitute values, or add data."
-            )
-        return self.model
+        return (
+            layout_at(self, self.lag)
+            if self.memory is None
+            else layout_with_memory(self, self.memory)
+        )
 
     def __repr__(self) -> str:
         parts = [f"inputs={list(self.inputs)}", f"outputs={list(self.outputs)}"]
@@ -392,7 +363,7 @@ class Plant:
             model = model.one_sample_ahead()
         if model.has_noise or self.lag is None or isinstance(self.lag, str):
             return
-        lags, shortest = (layout := self.layout_at(self.lag)).lags or (), model.shortest_lags()
+        lags, shortest = (layout := layout_at(self, self.lag)).lags or (), model.shortest_lags()
         model.predictor(layout)
         if sum(lags) > sum(shortest):
             raise DeclarationError(
@@ -479,3 +450,39 @@ def _names(names: Any, agents: int) -> tuple[str, ...] | None:
                 "and into exported files. Use printable characters."
             )
     return tuple(str(name) for name in given)
+
+
+def layout_with_memory(plant: Plant, memory: int) -> Layout:
+    """The layout of a controller that keeps ``memory`` samples."""
+    return layout_at(plant, memory).with_memory(memory)
+
+
+def layout_at(plant: Plant, lag: int | Sequence[int] | None, input_lag: int = 0) -> Layout:
+    """The layout of these agents at another ``lag``.
+
+    The inputs reach back to ``input_lag`` if that is further.
+    """
+    names = None if plant.names is None else tuple(plant.names)
+    sizes = tuple(plant.inputs), tuple(plant.outputs)
+    if lag is None:
+        return Layout(*sizes, None, names, dt=plant.dt)
+    lags = (lag,) * sum(plant.outputs) if isinstance(lag, int) else tuple(lag)
+    layout = Layout(*sizes, lags, names, max(input_lag, plant.input_lag or 0), dt=plant.dt)
+    if plant.feedforward is not None:
+        layout = layout.with_measured(plant.feedforward, layout.lag)
+    return layout if plant.compute_delay else layout.with_compute_delay(0)
+
+
+def numeric_model(plant: Plant, purpose: str) -> Model:
+    """The model, or an error that says why ``purpose`` has none."""
+    if plant.model is None:
+        raise DeclarationError(
+            f"{purpose} needs a model, and this plant has only sizes: make it with "
+            "Plant.from_state_space."
+        )
+    if plant.model.symbolic:
+        raise DeclarationError(
+            f"{purpose} needs numbers, and this model has symbols or is a zero pattern. It "
+            "serves Problem.fixed_modes only: substitute values, or add data."
+        )
+    return plant.model

@@ -92,47 +92,6 @@ class Topology:
         pairs, late = link_pairs("links", links), _per_link("delay", delay, links)
         return cls(pairs, _per_link("cost", cost, links), required=pairs, delay=late)
 
-    def choices(self, layout: Layout) -> Choices:
-        """This topology as matrices over the agents of ``layout``. Not a stable interface."""
-        required = link_matrix(self.required, layout)
-        candidates = link_matrix(self.links, layout) | required
-        if self.bidirectional:
-            required, candidates = required | required.T, candidates | candidates.T
-        cost = self._matrix("cost", layout, candidates)
-        return Choices(candidates, required, cost, self.bidirectional, self.budget)
-
-    def delays(self, layout: Layout) -> np.ndarray:
-        """The samples that a message takes, indexed [receiver, sender]. Not a stable interface.
-
-        One number holds for links that are no candidates too.
-        """
-        links = ~np.eye(layout.agents, dtype=bool)
-        if not isinstance(self.delay, float):
-            links = self.choices(layout).candidates
-        return self._matrix("delay", layout, links).astype(int)
-
-    def _matrix(self, name: str, layout: Layout, candidates: np.ndarray) -> np.ndarray:
-        """The field ``name`` for each of the ``candidates``, and zero elsewhere."""
-        given = getattr(self, name)
-        if not isinstance(given, dict):
-            if np.ndim(given) and given.shape != candidates.shape:
-                raise DeclarationError(
-                    f"`{name}` is {shape_of(given)}, but the plant has {layout.agents} agents: "
-                    f"it must be {shape_of(candidates)}, indexed [receiver, sender]."
-                )
-            return np.where(candidates, given, 0.0)
-        matrix = np.full(candidates.shape, np.nan)
-        for (sender, receiver), value in given.items():
-            matrix[layout.index(receiver), layout.index(sender)] = value
-        if self.bidirectional:
-            matrix = np.where(np.isnan(matrix), matrix.T, matrix)
-        if missing := layout.links(candidates & np.isnan(matrix)):
-            raise DeclarationError(
-                f"`{name}` has no entry for {len(missing)} candidate link(s), such as "
-                f"{missing[0]}. Give every candidate one, or list fewer in `links`."
-            )
-        return np.where(candidates, matrix, 0.0)
-
 
 @dataclass(frozen=True, eq=False)
 class Choices:
@@ -241,3 +200,47 @@ def _whole_samples(delay: Any) -> Any:
             "Shorten the delay, or sample more slowly."
         )
     return delay
+
+
+def link_choices(topology: Topology, layout: Layout) -> Choices:
+    """This topology as matrices over the agents of ``layout``."""
+    required = link_matrix(topology.required, layout)
+    candidates = link_matrix(topology.links, layout) | required
+    if topology.bidirectional:
+        required, candidates = required | required.T, candidates | candidates.T
+    cost = _matrix(topology, "cost", layout, candidates)
+    return Choices(candidates, required, cost, topology.bidirectional, topology.budget)
+
+
+def link_delays(topology: Topology, layout: Layout) -> np.ndarray:
+    """The samples that a message takes, indexed [receiver, sender].
+
+    One number holds for links that are no candidates too.
+    """
+    links = ~np.eye(layout.agents, dtype=bool)
+    if not isinstance(topology.delay, float):
+        links = link_choices(topology, layout).candidates
+    return _matrix(topology, "delay", layout, links).astype(int)
+
+
+def _matrix(topology: Topology, name: str, layout: Layout, candidates: np.ndarray) -> np.ndarray:
+    """The field ``name`` for each of the ``candidates``, and zero elsewhere."""
+    given = getattr(topology, name)
+    if not isinstance(given, dict):
+        if np.ndim(given) and given.shape != candidates.shape:
+            raise DeclarationError(
+                f"`{name}` is {shape_of(given)}, but the plant has {layout.agents} agents: "
+                f"it must be {shape_of(candidates)}, indexed [receiver, sender]."
+            )
+        return np.where(candidates, given, 0.0)
+    matrix = np.full(candidates.shape, np.nan)
+    for (sender, receiver), value in given.items():
+        matrix[layout.index(receiver), layout.index(sender)] = value
+    if topology.bidirectional:
+        matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+    if missing := layout.links(candidates & np.isnan(matrix)):
+        raise DeclarationError(
+            f"`{name}` has no entry for {len(missing)} candidate link(s), such as "
+            f"{missing[0]}. Give every candidate one, or list fewer in `links`."
+        )
+    return np.where(candidates, matrix, 0.0)

@@ -11,7 +11,7 @@ from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.numerics.memory import check_matrices
 from topodsl.plant.exact_loop import model_loop
 from topodsl.plant.layout import Layout, Link
-from topodsl.plant.plant import Plant
+from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.synthesis.result import Status
 
@@ -90,6 +90,6 @@ class LinkedGain:
                 f"The plant has {sum(plant.inputs)} inputs and {sum(plant.outputs)} outputs, and "
                 f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
             )
-        model = plant.numeric_model(purpose)
+        model = numeric_model(plant, purpose)
         self._check_room(LOOP_MATRICES, purpose, plant)
         return model_loop(model, layout, self._region if self.certificate else None)

@@ -17,7 +17,7 @@ from topodsl.checks import keywords_checked
 from topodsl.errors import DeclarationError, MarginWarning, warn
 from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.exact_loop import exact_loop
-from topodsl.plant.plant import Plant
+from topodsl.plant.plant import Plant, numeric_model
 from topodsl.results.gain import LinkedGain
 from topodsl.results.plots.poles import plot_poles
 
@@ -127,33 +127,6 @@ class Robustness(LinkedGain):
         closed, opened = ((modes.frequency, modes.damping) for modes in (poles.closed, poles.open))
         return plot_poles(closed, opened, poles.unit, ax)
 
-    def margin_summary(self) -> list[tuple[str, str]]:
-        """The rows that a printed design shows of its margins. Not part of the stable interface."""
-        if self.gain is None or self.certificate is None:
-            return []
-        known = vars(self).get("_own_margins")
-        disk = known.disk if known else math.inf if self._is_large else self._rough_margin
-        if math.isinf(disk):
-            return [("disk margin", "design.margins() computes it, which takes a while here")]
-        fitted = self._region.multipliers or self._region.plausible is not None
-        return [("disk margin", f"{disk:.2g}{' on the fit' if fitted else ''} ({_allowed(disk)})")]
-
-    def warn_of_thin_margin(self) -> None:
-        """Called once a solve has returned this design. Not part of the stable interface."""
-        if self.gain is None or self.certificate is None:
-            return
-        if any(OptionalMembers(c.constraint).sets_margin for c in self.certificate.claims):
-            return
-        if (disk := self._margin_below(THIN)) < THIN:
-            links = counted(int(np.count_nonzero(self.delta)), "link")
-            warn(
-                f"The design with {links} has a disk margin of {'at most ' * self._is_large}"
-                f"{min(disk, THIN - 0.01):.2g}, which is below {THIN}: it is only sure to bear "
-                f"{_allowed(disk)} at the plant's inputs. Ask for more with "
-                "problem.add(DiskMargin(0.5)), and see design.margins().",
-                MarginWarning,
-            )
-
     @property
     def _is_large(self) -> bool:
         layout = self._region.layout
@@ -189,7 +162,7 @@ class Robustness(LinkedGain):
             sum(plant.outputs),
         )
         if plant is not None and fits and layout.lags is not None:
-            region = exact_loop(plant.numeric_model(purpose).seen_part, layout)
+            region = exact_loop(numeric_model(plant, purpose).seen_part, layout)
         else:
             region = self._loop(plant, purpose)[2]
         return ClosedLoop(region, K, self.delta)
@@ -209,3 +182,32 @@ def _allowed(disk: float) -> str:
     low, high = gain_range(disk)
     gains = "any gain" if high > 1e3 else f"gains from {low:.2f} to {high:.3g}"
     return f"{gains} or {phase_range(disk):.0f}° of phase"
+
+
+def margin_summary(design: Robustness) -> list[tuple[str, str]]:
+    """The rows that a printed design shows of its margins."""
+    if design.gain is None or design.certificate is None:
+        return []
+    known = vars(design).get("_own_margins")
+    disk = known.disk if known else math.inf if design._is_large else design._rough_margin
+    if math.isinf(disk):
+        return [("disk margin", "design.margins() computes it, which takes a while here")]
+    fitted = design._region.multipliers or design._region.plausible is not None
+    return [("disk margin", f"{disk:.2g}{' on the fit' if fitted else ''} ({_allowed(disk)})")]
+
+
+def warn_of_thin_margin(design: Robustness) -> None:
+    """Called once a solve has returned this design."""
+    if design.gain is None or design.certificate is None:
+        return
+    if any(OptionalMembers(c.constraint).sets_margin for c in design.certificate.claims):
+        return
+    if (disk := design._margin_below(THIN)) < THIN:
+        links = counted(int(np.count_nonzero(design.delta)), "link")
+        warn(
+            f"The design with {links} has a disk margin of {'at most ' * design._is_large}"
+            f"{min(disk, THIN - 0.01):.2g}, which is below {THIN}: it is only sure to bear "
+            f"{_allowed(disk)} at the plant's inputs. Ask for more with "
+            "problem.add(DiskMargin(0.5)), and see design.margins().",
+            MarginWarning,
+        )

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from topodsl.results.robustness import margin_summary
+
 if TYPE_CHECKING:
     from topodsl.results.design import Design
 
@@ -14,7 +16,7 @@ Row = tuple[str, str]
 
 def summary(design: Design) -> str:
     rows = [] if design.gain is None else [_links(design), *_costs(design)]
-    rows += design.margin_summary()
+    rows += margin_summary(design)
     if design.reason:
         rows.append(("why", design.reason))
     rows += _listed("cross-check", list(_cross_checks(design)))

@@ -16,7 +16,7 @@ from topodsl.lmi.protocols import Constraint, OptionalMembers
 from topodsl.lmi.task import Task
 from topodsl.plant.exact_loop import model_loop
 from topodsl.plant.layout import Layout
-from topodsl.plant.plant import Plant, check_length
+from topodsl.plant.plant import Plant, check_length, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.topology import Choices
 from topodsl.synthesis.memory import choose_memory, with_lqg
@@ -118,7 +118,7 @@ def _scenario(source: Source, main: Source, like: UncertaintySet) -> Uncertainty
     """The plants of one scenario. A model that declares no noise takes the main plant's."""
     if source.fit is not None:
         return source.loop(like.layout.controller)
-    model = source.plant.numeric_model("A scenario")
+    model = numeric_model(source.plant, "A scenario")
     if not model.has_noise and main.model is not None and main.model.process_cov is None:
         model = replace(model, load_cov=main.model.load_cov, sensor_cov=main.model.sensor_cov)
     return model_loop(model, like.layout.controller, like, any_order=True)

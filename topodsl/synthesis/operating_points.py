@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from topodsl.data.data import Data
+from topodsl.data.data import Data, with_episodes
 from topodsl.errors import DataError, DeclarationError
 from topodsl.identification.identification import Identification
 from topodsl.identification.plant_sets import uncertainty_set
@@ -17,8 +17,8 @@ from topodsl.numerics.deadline import Deadline
 from topodsl.plant.exact_loop import exact_loop
 from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model
-from topodsl.plant.noise import Neighbours
-from topodsl.plant.plant import Plant
+from topodsl.plant.noise import Neighbours, physical_graph
+from topodsl.plant.plant import Plant, layout_at, layout_with_memory, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 
 
@@ -83,14 +83,14 @@ class Source:
     def layout(self, memory: int | None = None) -> Layout:
         """The samples that the controller keeps: ``memory`` of them, or else as declared."""
         plant, memory = self.plant, memory or self.plant.memory
-        layout = self._predicting() if memory is None else plant.layout_of(memory)
+        layout = self._predicting() if memory is None else layout_with_memory(plant, memory)
         return replace(layout, dt=self.dt)
 
     def loop(self, layout: Layout) -> UncertaintySet:
         """The plants that agree with everything declared, beside a controller of that layout."""
         if self.fit is not None:
             return (self.fit.long_region or self.fit.region).beside(layout)
-        plant, whole = self.plant, self.plant.numeric_model("A design without data")
+        plant, whole = self.plant, numeric_model(self.plant, "A design without data")
         assert self.model is not None
         if not whole.has_noise:
             region = self._predictor.beside(layout)
@@ -128,15 +128,15 @@ class Source:
         """The samples that predict the outputs, at the declared lag or the one that is chosen."""
         plant = self.plant
         if not isinstance(plant.lag, str):
-            return plant.layout_at(plant.lag)
+            return layout_at(plant, plant.lag)
         if (model := self.shifted_model()) is not None:
-            return plant.layout_at(model.shortest_lags())
+            return layout_at(plant, model.shortest_lags())
         assert self.fit is not None
         return self._holding(self.fit.layout)
 
     def _holding(self, fitted: Layout) -> Layout:
         assert fitted.lags is not None
-        return self.plant.layout_at(fitted.lags[: sum(self.plant.outputs)], fitted.lag)
+        return layout_at(self.plant, fitted.lags[: sum(self.plant.outputs)], fitted.lag)
 
 
 def _identification(plant: Plant, data: Data) -> Identification:
@@ -157,7 +157,7 @@ def _identification(plant: Plant, data: Data) -> Identification:
     for (u, y), w in zip(clean.episodes, clean.measured, strict=True):
         episodes.append((u[: len(u) - shift], np.hstack([y, w[:, :q]])[shift:], w[shift:, q:]))
     (u0, y0), w0 = data.offset, data.measured_offset
-    moved = clean.with_episodes(episodes, (u0, np.append(y0, w0[:q])), w0[q:])
+    moved = with_episodes(clean, episodes, (u0, np.append(y0, w0[:q])), w0[q:])
     changes: dict[str, Any] = dict.fromkeys(["memory", "feedforward", "model"])
     changes["compute_delay"] = 1
     changes |= {"feedthrough": True} if shift else {}
@@ -173,7 +173,7 @@ def _with_extra_agent(plant: Plant, q: int) -> dict[str, object]:
     priors, to_all = list(plant.prior), [(agents, i) for i in range(agents)]
     for k, prior in enumerate(priors):
         if isinstance(prior, Neighbours):
-            graph = prior.acts_on(plant.layout_at(None))
+            graph = physical_graph(prior, layout_at(plant, None))
             priors[k] = Neighbours([(int(j), int(i)) for i, j in np.argwhere(graph)] + to_all)
     if isinstance(cov, np.ndarray):
         cov = np.pad(cov, (0, q))  # The fit puts in the innovation of those signals.

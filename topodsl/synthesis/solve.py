@@ -14,6 +14,7 @@ from topodsl.analysis.fixed_modes.obstacles import obstacle
 from topodsl.identification.cross_checks import warn_of_alarms
 from topodsl.lmi.task import Task
 from topodsl.results.design import Design
+from topodsl.results.robustness import warn_of_thin_margin
 from topodsl.synthesis.fast_sampling import ModelAsPredictor
 from topodsl.synthesis.finish import Completion, check_refinable
 from topodsl.synthesis.methods import Run
@@ -37,7 +38,7 @@ def designs(sources: Sequence[Source], run: Run) -> list[Design]:
     finished = [_design(sources[0], run, *pair) for pair in zip(run.tasks, results, strict=True)]
     warn_of_alarms([check for design in finished for check in design.cross_checks])
     for design in finished:
-        design.warn_of_thin_margin()
+        warn_of_thin_margin(design)
     return finished
 
 

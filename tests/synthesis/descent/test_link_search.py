@@ -8,7 +8,7 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
-from cases import chain4, h2_problem, noisy_data, random_plant
+from cases import chain4, h2_problem, noisy_data, random_plant, task_of
 from scipy import linalg
 
 from topodsl import H2Bound, Plant, Problem, Topology, swing_plant
@@ -23,7 +23,7 @@ from topodsl.synthesis.descent.spaces import Pattern
 
 
 def rooted(problem):
-    return centralized(Objective.of(Goals(problem.task), NO_DEADLINE))
+    return centralized(Objective.of(Goals(task_of(problem)), NO_DEADLINE))
 
 
 def masses(count, topology):

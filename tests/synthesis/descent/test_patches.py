@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import networkx as nx
 import numpy as np
 import pytest
+from cases import task_of
 from scipy import linalg
 
 import topodsl
@@ -216,7 +217,7 @@ def test_neighbours_do_not_depend_on_units_or_on_the_traces_of_sampling():
         (network(nx.empty_graph(AGENTS)), formation),
     )
     for plant, Q in cases:
-        task = Problem(plant).add(H2Bound.lqr(Q, 1)).task
+        task = task_of(Problem(plant).add(H2Bound.lqr(Q, 1)))
         assert np.array_equal(partition.neighbours(task, task.weights()), nx.to_numpy_array(CHAIN))
 
 
@@ -224,7 +225,7 @@ def test_neighbours_do_not_depend_on_units_or_on_the_traces_of_sampling():
 def test_each_agent_is_in_one_core_and_its_hops_are_shortest_paths(seed):
     graph = nx.gnm_random_graph(40, 45, seed=seed)
     matrix = nx.to_numpy_array(graph) > 0
-    cores = partition.cores(lqr(Topology(), network(graph)).task, matrix, 3)
+    cores = partition.cores(task_of(lqr(Topology(), network(graph))), matrix, 3)
     assert sorted(np.concatenate(cores)) == list(range(40)) and max(map(len, cores)) <= 6
     for core in cores:
         patch = partition.around(core, matrix, 3)

@@ -12,7 +12,16 @@ import networkx as nx
 import numpy as np
 import picos
 import pytest
-from cases import all_links, chain4, edge_loops, h2_problem, noisy_data, random_plant, subsets
+from cases import (
+    all_links,
+    chain4,
+    edge_loops,
+    h2_problem,
+    noisy_data,
+    random_plant,
+    subsets,
+    task_of,
+)
 from scipy import linalg
 
 from topodsl import (
@@ -192,7 +201,7 @@ def test_the_way_of_writing_changes_nothing(lower, twin, noisy, closed):
 
 @pytest.mark.parametrize("constraint", [HInfCost(), InputVariance(0.3), opaque(Damping(0.6))])
 def test_the_gradient_matches_finite_differences(constraint):
-    task = h2_problem(PAIR, data=noisy_data(PAIR, size=0.003)).add(constraint).task
+    task = task_of(h2_problem(PAIR, data=noisy_data(PAIR, size=0.003)).add(constraint))
     objective, root = centralized(Objective.of(Goals(task), NO_DEADLINE))
     point = objective.at(root.K * [[1.02], [0.99]], root.logs)
     up, down = (
@@ -435,7 +444,7 @@ def test_an_objective_below_zero_is_descended_on_and_bounded():
 
 
 def test_an_objective_with_an_sdp_can_be_sent_to_a_worker():
-    task = h2_problem(PAIR).add(Mine(congruent)).task
+    task = task_of(h2_problem(PAIR).add(Mine(congruent)))
     objective, root = centralized(Objective.of(Goals(task), NO_DEADLINE))
     sent = pickle.loads(pickle.dumps(objective))
     assert sent.at(root.K, root.logs).value == pytest.approx(root.value, rel=1e-3)
@@ -445,6 +454,6 @@ def test_three_hundred_entries_are_read_without_picos():
     sizes = {"inputs": [1] * 300, "outputs": [1] * 300}
     problem = Problem(Plant.from_state_space(np.eye(300), np.eye(300), **sizes))
     mine = Mine(reordered), Mine(bounded), Mine(HInfCost().lower)
-    assert all(reading.form for reading in problem.add(Structure(), *mine).task.readings)
+    assert all(reading.form for reading in task_of(problem.add(Structure(), *mine)).readings)
     with pytest.raises(TooLargeError, match="only PICOS can read"):
         problem.add(H2Bound(), Mine(required)).solve("descent")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 import pytest
-from cases import chain4, edge_loops, h2_problem, noisy_data, random_plant, shared_file
+from cases import chain4, edge_loops, h2_problem, noisy_data, random_plant, shared_file, task_of
 from scipy import linalg
 
 from topodsl import (
@@ -85,7 +85,7 @@ def test_with_several_multipliers_an_sdp_finds_no_better_bound_for_the_refined_g
     assert problem.uncertainty.multipliers > 50
     assert design.control_cost < 0.99 * design.unrefined_cost
     # A row that binds nothing, but has no closed form, takes all of X into the SDP.
-    by_sdp = problem.add(Custom(lambda ctx: ctx.require(ctx.X[0, 1] <= 1e3))).task
+    by_sdp = task_of(problem.add(Custom(lambda ctx: ctx.require(ctx.X[0, 1] <= 1e3))))
     best = certified(by_sdp, design.K, design.delta, Settings("native")).certificate.cost
     assert design.control_cost == pytest.approx(best, rel=1e-3)
     Ce, De = design.weights()
@@ -96,7 +96,7 @@ def test_with_several_multipliers_an_sdp_finds_no_better_bound_for_the_refined_g
 
 def test_the_gradient_matches_finite_differences():
     problem = several_multipliers().add(DecayRate(0.95), HInfBound(None, None, 30))
-    objective, root = centralized(Objective.of(Goals(problem.task), NO_DEADLINE))
+    objective, root = centralized(Objective.of(Goals(task_of(problem)), NO_DEADLINE))
     rng = np.random.default_rng(0)
     point = objective.at(0.97 * root.K, root.logs + 0.2)
     for in_K in True, False:
@@ -172,8 +172,8 @@ def test_the_input_comes_back_when_nothing_is_better_or_time_is_up():
     problem = h2_problem(chain4(), NEIGHBOURS)
     design = problem.solve()
     start = Solution(design.delta, design.K, design.certificate)
-    late, _ = refine(problem.task, start, Settings("native", PAST_DEADLINE))
+    late, _ = refine(task_of(problem), start, Settings("native", PAST_DEADLINE))
     assert late.certificate.cost <= start.certificate.cost
     claims = tuple(replace(claim, cost=claim.cost / 10) for claim in start.certificate.claims)
     unbeatable = replace(start, certificate=replace(start.certificate, claims=claims))
-    assert refine(problem.task, unbeatable, Settings("native")) == (unbeatable, 0)
+    assert refine(task_of(problem), unbeatable, Settings("native")) == (unbeatable, 0)

@@ -4,7 +4,7 @@ import cbf_reader
 import networkx as nx
 import numpy as np
 import pytest
-from cases import h2_problem, random_plant, subsets
+from cases import h2_problem, random_plant, subsets, task_of
 from lmi.test_cbf_export import binaries, exported, matrix
 
 from topodsl import FileError, H2Bound, Plant, Problem, Structure, Topology, gross, swing_plant
@@ -66,7 +66,7 @@ def test_late_links_between_machines_are_certified_near_their_true_worth(delay, 
 
 def test_the_estimate_weighs_the_newest_samples_apart_from_the_older_ones():
     """In state feedback only the newest ones matter to the plant, so they count most."""
-    master = lqr_problem(PLANT, Topology("all", 1, delay=BY_LINK)).task.master()
+    master = task_of(lqr_problem(PLANT, Topology("all", 1, delay=BY_LINK))).master()
     weights, (_, of_L) = CostEstimate(master).cell_weights(), master.switches.cells_of_entries()
     layout = master.shared.layout
     newest, oldest = (of_L[0, (layout.owner == 2) & (layout.age == age)][0] for age in (0, 2))
@@ -101,7 +101,7 @@ def test_fixed_modes_agree_with_the_sdp(delay, C):
     plant, links = Plant.from_state_space(A, B, C, inputs=[1, 0, 1], outputs=[1, 1, 1]), LINKS[1:]
     delay = delay if np.ndim(delay) == 0 else np.array([[0, 0, 1], [0, 0, 0], [0, 1, 0]])
     problem = Problem(plant, topology=Topology(links, delay=delay)).add(Structure(gross))
-    master, verdicts = problem.task.master(), []
+    master, verdicts = task_of(problem).master(), []
     screen = Screen(problem.uncertainty, master.switches.forced_zeros)
     for subset in subsets(links):
         delta = link_matrix(subset, problem.layout)

@@ -7,7 +7,16 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
-from cases import all_links, chain4, edge_loops, h2_problem, noisy_data, random_plant, subsets
+from cases import (
+    all_links,
+    chain4,
+    edge_loops,
+    h2_problem,
+    noisy_data,
+    random_plant,
+    subsets,
+    task_of,
+)
 from scipy import linalg
 
 from topodsl import (
@@ -40,7 +49,7 @@ def enumerated(seed):
     data = noisy_data(plant, seed) if seed % 2 else None
     bounds = {}
     for links in subsets(all_links(3)):
-        node = h2_problem(plant, Topology.fixed(links), data).task.master().restrict(0)
+        node = task_of(h2_problem(plant, Topology.fixed(links), data)).master().restrict(0)
         outcome = sdp.solve(node.program)
         assert outcome.status in ("optimal", "infeasible")
         bounds[frozenset(links)] = outcome.value * node.unit
@@ -122,7 +131,7 @@ def test_all_links_and_no_noise_give_the_riccati_cost(seed, solver):
     Ce, De = rng.standard_normal((12, len(A))), rng.standard_normal((12, B.shape[1]))
     P = linalg.solve_discrete_are(A, B, Ce.T @ Ce, De.T @ De, s=Ce.T @ De)
     problem = Problem(plant, record(plant, 40)).add(H2Bound(Ce, De))
-    design, node = problem.solve(solver=solver), problem.task.master().restrict(0)
+    design, node = problem.solve(solver=solver), task_of(problem).master().restrict(0)
     value = sdp.solve(node.program, solver).value * node.unit
     assert value == pytest.approx(design.control_cost, rel=1e-5)
     assert design.control_cost == pytest.approx(np.trace(E.T @ P @ E), rel=1e-5)
@@ -212,7 +221,7 @@ def test_a_point_that_fails_the_check_is_never_returned(monkeypatch):
 
 
 def test_many_topologies_at_once_have_the_zeros_and_bounds_of_each():
-    master, rng = h2_problem(chain4(), Topology("all")).task.master(), np.random.default_rng(0)
+    master, rng = task_of(h2_problem(chain4(), Topology("all"))).master(), np.random.default_rng(0)
     logic = Logic(master.switches.cells, master.link_rows, np.ones(12))
     chosen, pool = rng.random((130, 12)) < 0.7, Pool(len(logic.conditions))
     zeros = logic.patterns(chosen, ~chosen)

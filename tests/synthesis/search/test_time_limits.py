@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 from analysis.test_fixed_modes import forced_zeros
-from cases import fixed_mode3, h2_problem, noisy_data, random_plant
+from cases import fixed_mode3, h2_problem, noisy_data, random_plant, task_of
 from numerics.test_sdp_solvers import lqr
 
 from topodsl import DecayRate, H2Bound, Problem, Structure, Topology, gross
@@ -73,7 +73,7 @@ def test_an_sdp_ends_in_the_iteration_that_meets_the_deadline(solver, clock, run
 )
 def test_a_search_claims_only_what_it_proved_by_the_deadline(control, budget, big_m, runs):
     plant = random_plant(2, (1, 1), (1, 1))
-    task = h2_problem(plant, Topology("all", cost=0.3 if control else 1, budget=budget)).task
+    task = task_of(h2_problem(plant, Topology("all", cost=0.3 if control else 1, budget=budget)))
     master, prices = task.master(big_m), task.choices.cost * (1 if control else -1)
 
     def work():
@@ -128,7 +128,7 @@ def test_fixed_modes_that_run_out_of_time_offer_no_untested_remedy(clock, runs):
 def test_a_diagnosis_gives_the_true_cause_or_says_that_time_ran_out(runs):
     problem = Problem(random_plant(2, (1, 1), (1, 1)), topology=Topology.fixed([]))
     problem = problem.add(Structure(gross), DecayRate(0.999), H2Bound(gamma=0.01))
-    task, report = problem.task, problem.fixed_modes()
+    task, report = task_of(problem), problem.fixed_modes()
     master = task.master()
     whole, cut = runs(
         lambda: Diagnosis(task, lambda _: report, "native", DEADLINE).reason(master), 7

@@ -10,7 +10,7 @@ from topodsl.data.json_files import Field
 from topodsl.lmi.protocols import Constraint
 from topodsl.lmi.task import Task
 from topodsl.plant.layout import Layout
-from topodsl.plant.topology import Topology
+from topodsl.plant.topology import Topology, link_choices
 from topodsl.results.files.layout import check_agents, packed_states
 
 
@@ -52,7 +52,7 @@ def upgrade_from_2(root: Field) -> None:
 def weights_of_claims(certificate: Certificate) -> tuple[np.ndarray, np.ndarray] | None:
     """Format 1 left the weights of the cost in its claims."""
     region = certificate.uncertainty
-    choices = Topology.fixed("all").choices(region.layout)
+    choices = link_choices(Topology.fixed("all"), region.layout)
     constraints = [claim.constraint for claim in certificate.claims]
     lowerable = tuple(item for item in constraints if isinstance(item, Constraint))
     if (weights := Task(region, choices, lowerable, True).weights()) is None:
