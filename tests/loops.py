@@ -28,12 +28,12 @@ def random_loop(kind, seed=0, inputs=(1, 2, 1), dt=0.1):
     while True:
         psi = rng.standard_normal((layout.rows, layout.size + layout.m)) / np.sqrt(layout.size)
         psi[:, np.flatnonzero(layout.kind == Kind.INTEGRATOR)] = 0
-        region = UncertaintySet.point(layout, 0.8 * psi)
-        A, B, _ = region.dynamics
+        plant_set = UncertaintySet.point(layout, 0.8 * psi)
+        A, B, _ = plant_set.dynamics
         P = linalg.solve_discrete_are(A, B, np.eye(len(A)), np.eye(layout.m))
         K = -np.linalg.solve(np.eye(layout.m) + B.T @ P @ B, B.T @ P @ A)
         K = K * (1 + 0.3 * rng.standard_normal(K.shape)) * layout.pattern(delta)
-        if (loop := ClosedLoop(region, K, delta)).radius < 0.99:
+        if (loop := ClosedLoop(plant_set, K, delta)).radius < 0.99:
             return loop
 
 

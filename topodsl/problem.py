@@ -20,7 +20,7 @@ from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
 from topodsl.identification import coupling
 from topodsl.identification.report import DataReport
-from topodsl.lmi.big_m import misdp
+from topodsl.lmi.big_m import big_m_problem
 from topodsl.lmi.cbf import write_cbf
 from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.protocols import Constraint, check_protocol
@@ -41,7 +41,7 @@ from topodsl.synthesis import solve as chain
 from topodsl.synthesis.declared import Declared, scenario_sources
 from topodsl.synthesis.methods import Run
 from topodsl.synthesis.objectives import METHODS, check_parts, link_prices
-from topodsl.synthesis.operating_points import Source
+from topodsl.synthesis.operating_points import OperatingPoint
 from topodsl.synthesis.settings import Settings
 
 _LEAST_GAP = 1e-5
@@ -111,7 +111,7 @@ class Problem:
                 )
         count = len(plant.inputs)
         check_room(_TO_DECLARE * count**2, f"Listing the links of {count:,} agents", "Use fewer.")
-        main, agents = Source.of(plant, data), layout_at(plant, None)
+        main, agents = OperatingPoint.of(plant, data), layout_at(plant, None)
         sources = (main, *scenario_sources(main, self.scenarios))
         constraints = tuple(self.constraints)
         for constraint in constraints:
@@ -317,7 +317,7 @@ class Problem:
             method = "codesign" if self._task.has_objective else "min_links"
         check_parts(task, parts, _method(method, METHODS[:-1]))
         prices = link_prices(method, task.choices, self.coupling)
-        return misdp(shared, parts, _big_m(big_m), prices, method == "codesign")
+        return big_m_problem(shared, parts, _big_m(big_m), prices, method == "codesign")
 
     @keywords_checked
     def export(
@@ -348,8 +348,8 @@ class Problem:
         if source.fit is not None:
             return coupling.coupling(source.fit.layout, source.fit.predictor)[:agents, :agents]
         if source.has_hidden_states:
-            region = self._misdp_task().uncertainty
-            return coupling.coupling(region.layout, region.centre)
+            plant_set = self._misdp_task().uncertainty
+            return coupling.coupling(plant_set.layout, plant_set.centre)
         layout = source.layout()
         return coupling.coupling(layout, numeric_model(self.plant, "coupling").predictor(layout))
 
@@ -420,7 +420,7 @@ class Problem:
         return printing.latex(self._summary())
 
     @property
-    def _source(self) -> Source:
+    def _source(self) -> OperatingPoint:
         return self._declared.sources[0]
 
     @property
@@ -480,13 +480,13 @@ class Problem:
 
     def _fixed_modes(self, delta: np.ndarray, deadline: Deadline = NO_DEADLINE) -> modes.FixedModes:
         source, links = self._source, self._links
-        model, region = source.shifted_model(), None if self.data is None else self.uncertainty
+        model, plant_set = source.shifted_model(), None if self.data is None else self.uncertainty
         # No mode depends on the noise, nor a classic one on the controller's memory.
         if model is not None and source.has_hidden_states:
             layout = self._declared.layout(layout_at(self.plant, model.shortest_lags()))
-        elif region is not None and region.layout.hidden:
+        elif plant_set is not None and plant_set.layout.hidden:
             layout = self._declared.layout(source.whole_fit())
-            region = source.loop(layout)
+            plant_set = source.loop(layout)
         else:
             layout = self.layout
         readings = [item for item in read_without_dynamics(layout, self.constraints) if item.zeros]
@@ -504,7 +504,7 @@ class Problem:
             layout,
             delta,
             model=model,
-            uncertainty=region,
+            uncertainty=plant_set,
             zeros=ForcedZeros(layout, reach, zeroing, extended) if zeroing else None,
             relaxation=name if extended else f"{name} with extended=False",
             candidates=links.candidates if links.count else every,

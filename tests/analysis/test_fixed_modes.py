@@ -39,7 +39,7 @@ def problem(plant, relaxation=gross, extended=True, **more):
 
 def sdp_status(plant, links, relaxation=gross, extended=True, data=None):
     fixed = problem(plant, relaxation, extended, topology=Topology.fixed(links), data=data)
-    return solve(task_of(fixed).master().restrict(0).program).status
+    return solve(task_of(fixed).misdp().restrict(0).program).status
 
 
 def forced_zeros(plant, relaxation=gross, extended=True):

@@ -28,8 +28,8 @@ def point(plant, integrators=()):
     return UncertaintySet.point(layout, plant.model.predictor(layout))
 
 
-def proved(region, links):
-    causes = proved_classic_modes(region, link_matrix(links, region.layout))
+def proved(plant_set, links):
+    causes = proved_classic_modes(plant_set, link_matrix(links, plant_set.layout))
     return [mode for cause in causes for mode in cause.modes]
 
 
@@ -81,22 +81,22 @@ def test_the_proved_modes_are_those_of_the_report():
     data = record(plant, 20, episodes=4, initial_state=1)
     expected = [report(plant, plant.layout, links).classic for links in TOPOLOGIES]
     assert expected.count([1]) == 16
-    for region in point(plant), Problem(plant, data).uncertainty:
+    for plant_set in point(plant), Problem(plant, data).uncertainty:
         for links, modes in zip(TOPOLOGIES, expected, strict=True):
-            assert_modes(proved(region, links), modes)
+            assert_modes(proved(plant_set, links), modes)
 
 
 def test_a_proved_mode_stays_under_random_gains():
     rng, count = np.random.default_rng(0), 0
     for seed in range(60):
         plant, links = sparse_plant(seed)
-        region = point(plant, tuple(rng.choice(5, seed % 4, replace=False).tolist()))
+        plant_set = point(plant, tuple(rng.choice(5, seed % 4, replace=False).tolist()))
         (A, B, _), pattern = (
-            region.dynamics,
-            region.layout.pattern(link_matrix(links, plant.layout)),
+            plant_set.dynamics,
+            plant_set.layout.pattern(link_matrix(links, plant.layout)),
         )
         closed = A + B @ (pattern * rng.normal(size=pattern.shape))
-        for mode in proved(region, links):
+        for mode in proved(plant_set, links):
             count += 1
             assert abs(mode) >= 1
             assert np.linalg.svdvals(closed - mode * np.eye(len(A)))[-1] < 1e-9
@@ -114,10 +114,10 @@ def test_one_mode_among_300_agents():
     A = 0.5 * np.eye(300) + 0.1 * (np.eye(300, k=1) + np.eye(300, k=-1))
     A[-1, -1], A[-2, -1] = 1.25, 0
     layout = Layout((1,) * 299 + (0,), (1,) * 300, None)
-    region = UncertaintySet.point(layout, np.hstack([A, np.eye(300, 299)]))
-    (cause,) = proved_classic_modes(region, link_matrix([], layout))
+    plant_set = UncertaintySet.point(layout, np.hstack([A, np.eye(300, 299)]))
+    (cause,) = proved_classic_modes(plant_set, link_matrix([], layout))
     assert "mode: 1.25, at agent 299" in cause.sentence
-    assert proved(region, [(299, 0)]) == []
+    assert proved(plant_set, [(299, 0)]) == []
 
 
 def test_a_hidden_state_that_no_sample_shows():
@@ -139,5 +139,5 @@ def test_the_sparsest_member_under_a_whitener_of_any_shape(T, expected):
     T = 0.01 * np.array(T)
     form = np.diag([-1.0] * len(T) + [1.0])
     centre = np.array([[0.9, 0.002, 0.001]])
-    region = UncertaintySet(Layout((2,), (1,), None), centre, T, form[None])
-    assert sparsest_member(region)[0][0] == pytest.approx(expected, abs=1e-12)
+    plant_set = UncertaintySet(Layout((2,), (1,), None), centre, T, form[None])
+    assert sparsest_member(plant_set)[0][0] == pytest.approx(expected, abs=1e-12)

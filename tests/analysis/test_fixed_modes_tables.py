@@ -36,21 +36,21 @@ def zeros_of(layout, extended=True):
     return ForcedZeros(layout, link_choices(Topology("all"), layout), [Structure(gross)], extended)
 
 
-def report(layout, links, model=None, region=None, structured=False, extended=True):
+def report(layout, links, model=None, plant_set=None, structured=False, extended=True):
     return fixed_modes(
         layout,
         link_matrix(links, layout),
         model=model,
-        uncertainty=region,
+        uncertainty=plant_set,
         zeros=zeros_of(layout, extended) if structured else None,
         relaxation="gross",
         candidates=link_matrix("all", layout),
     )
 
 
-def unmoved(region, links):
+def unmoved(plant_set, links):
     """The unstable eigenvalues of A that a random gain on the links leaves in place."""
-    (A, B, _), layout = region.dynamics, region.layout
+    (A, B, _), layout = plant_set.dynamics, plant_set.layout
     pattern = layout.pattern(link_matrix(links, layout))
     closed = A + B @ (pattern * np.random.default_rng(0).normal(size=pattern.shape))
     unstable = [mode for mode in np.linalg.eigvals(A) if abs(mode) > 1 - 1e-9]
@@ -63,14 +63,14 @@ def test_the_classic_modes_are_those_that_a_random_gain_leaves(table, state_feed
     plant = plant_of(A, state_feedback)
     layout, symbolic = TABLES[table](plant.layout), sympy.Matrix(A)
     symbolic[1, 1] = a = sympy.Symbol("a")
-    region = UncertaintySet.point(layout, plant.model.predictor(layout))
+    plant_set = UncertaintySet.point(layout, plant.model.predictor(layout))
     for links, expected in ([], [1.2]), ([(0, 2), (2, 0)], []), ([(0, 1)], [1.2]), ([(1, 0)], []):
-        assert_modes(unmoved(region, links), expected)
+        assert_modes(unmoved(plant_set, links), expected)
         assert_modes(report(layout, links, plant.model).classic, expected)
-        assert_modes(report(layout, links, region=region).classic, expected)
+        assert_modes(report(layout, links, plant_set=plant_set).classic, expected)
         exact = report(layout, links, plant_of(symbolic, state_feedback).model)
         assert exact.classic == [a] * len(expected)
-        causes = proved_classic_modes(region, link_matrix(links, layout))
+        causes = proved_classic_modes(plant_set, link_matrix(links, layout))
         assert all(mode == pytest.approx(*expected) for cause in causes for mode in cause.modes)
 
 
@@ -86,30 +86,30 @@ def test_without_the_extended_form_a_late_link_leaves_a_mode_fixed(symbolic):
     assert "too new to have crossed a late link" in found.causes[0].reason
     assert not found.remedies and "Faster links" in str(found)
     if not symbolic:
-        region = UncertaintySet.point(layout, plant.model.predictor(layout))
+        plant_set = UncertaintySet.point(layout, plant.model.predictor(layout))
         delta = link_matrix([(1, 0)], layout)
-        assert Screen(region, zeros_of(layout, False))(delta)
-        assert not Screen(region, zeros_of(layout))(delta)
+        assert Screen(plant_set, zeros_of(layout, False))(delta)
+        assert not Screen(plant_set, zeros_of(layout))(delta)
 
 
 def test_samples_that_no_controller_holds_hide_no_mode_and_add_none():
     plant = plant_of(A, False)
     longer = Layout(plant.inputs, plant.outputs, (3, 3, 3))
     layout = Layout(plant.inputs, plant.outputs, (1, 1, 1)).with_samples_of(longer)
-    region = UncertaintySet.point(layout, longer.moved(plant.model.predictor(longer), layout))
+    plant_set = UncertaintySet.point(layout, longer.moved(plant.model.predictor(longer), layout))
     for links, expected in ([], [1.2]), ([(1, 0)], []):
-        assert_modes(unmoved(region, links), expected)
-        found = report(layout, links, region=region, structured=True)
+        assert_modes(unmoved(plant_set, links), expected)
+        found = report(layout, links, plant_set=plant_set, structured=True)
         assert_modes(found.classic, expected)
         assert set(found.agents) <= {0, 1, 2}
 
 
 def test_an_unstable_hidden_state_is_no_classic_mode_if_an_output_shows_it():
     layout = Layout((1,), (1,), (1,)).with_hidden(1)
-    region = UncertaintySet.point(layout, np.array([[0, 0, 1.0, 0], [0, 0, 1.1, 1]]))
-    found = report(layout, [], region=region, structured=True)
-    assert unmoved(region, []) == found.classic == []
-    assert not proved_classic_modes(region, link_matrix([], layout))
+    plant_set = UncertaintySet.point(layout, np.array([[0, 0, 1.0, 0], [0, 0, 1.1, 1]]))
+    found = report(layout, [], plant_set=plant_set, structured=True)
+    assert unmoved(plant_set, []) == found.classic == []
+    assert not proved_classic_modes(plant_set, link_matrix([], layout))
     assert "the states that no controller holds" in found.causes[0].reason
 
 
@@ -118,8 +118,8 @@ def test_a_measured_signal_that_drifts_is_named(pole, modes):
     layout = Layout((1,), (1,), (1,)).with_measured([1], 1)
     centre = np.array([[1, 0.5, 0.3, 1e-4], [1e-4, 1e-4, pole, 1e-4]])
     exact = UncertaintySet.point(layout, centre * (abs(centre) > 1e-3))
-    found = report(layout, [], region=exact)
+    found = report(layout, [], plant_set=exact)
     assert found.classic == modes and ("`feedforward`" in str(found)) == bool(modes)
     noisy = UncertaintySet(layout, centre, 0.01 * np.eye(4), np.diag([-1.0] * 4 + [1, 1])[None])
-    found = report(layout, [], region=noisy)
+    found = report(layout, [], plant_set=noisy)
     assert not found.obstructed and found.suspected == pytest.approx(modes)

@@ -28,8 +28,8 @@ def state_loop(A, B, K, dt=None, states=None):
     """State feedback with all links, and an agent for each input."""
     A, B, K = (np.atleast_2d(np.array(M, dtype=float)) for M in (A, B, K))
     layout = Layout([1] * len(K), states or [len(A) // len(K)] * len(K), dt=dt)
-    region = UncertaintySet.point(layout, np.hstack([A, B]))
-    return ClosedLoop(region, K, ~np.eye(len(K), dtype=bool))
+    plant_set = UncertaintySet.point(layout, np.hstack([A, B]))
+    return ClosedLoop(plant_set, K, ~np.eye(len(K), dtype=bool))
 
 
 def rotation(radius, angle):

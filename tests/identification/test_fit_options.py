@@ -72,7 +72,7 @@ def test_the_test_of_association_has_uniform_p_values():
 
 def test_plausible_plants_follow_the_matrix_normal_inverse_wishart():
     u, y = log(25)
-    region = Problem(sizes(), Data(u, y, Posterior(0.95))).uncertainty
+    plant_set = Problem(sizes(), Data(u, y, Posterior(0.95))).uncertainty
     Z, Y = np.column_stack([u[:-1], y[:-1], u[1:], np.ones(24)]), y[1:]
     fit = np.linalg.lstsq(Z, Y)[0].T
     scatter, among = (Y - Z @ fit.T).T @ (Y - Z @ fit.T), np.linalg.inv(Z.T @ Z)[:6, :6]
@@ -80,8 +80,8 @@ def test_plausible_plants_follow_the_matrix_normal_inverse_wishart():
     sigma = stats.invwishart(24 - 7, scatter).rvs(4000, rng)
     spread = np.linalg.cholesky(sigma) @ rng.standard_normal((4000, 2, 6))
     theirs = fit[:, :6] + spread @ np.linalg.cholesky(among).T
-    ours, roots = region.plausible.draw(region.centre, region.disturbance, rng, 4000)
-    assert region.centre == pytest.approx(fit[:, :6])
+    ours, roots = plant_set.plausible.draw(plant_set.centre, plant_set.disturbance, rng, 4000)
+    assert plant_set.centre == pytest.approx(fit[:, :6])
 
     def statistics(psi, sigma):
         """The last ties each plant to its own Σ."""
@@ -97,9 +97,9 @@ def test_a_graph_needs_samples_by_its_degree():
     graph = nx.cycle_graph(30)
     truth = swing_plant(graph, inertia=1)
     data = record(truth, 30)
-    region = on_graph(truth, graph, data).uncertainty
-    assert region.layout.states == truth.layout.states
-    assert region.contains(truth.model.predictor(truth.layout))
+    plant_set = on_graph(truth, graph, data).uncertainty
+    assert plant_set.layout.states == truth.layout.states
+    assert plant_set.contains(truth.model.predictor(truth.layout))
     with pytest.raises(DataError, match="Too few samples.*Neighbours"):
         _ = Problem(truth, data).uncertainty
     with pytest.raises(DataError, match="Too few samples.*around agent 0 has 15 unknowns"):
@@ -188,10 +188,10 @@ def with_weather(kind, deviation=0.02):
 @pytest.mark.parametrize("noise", [None, *MODELS])
 def test_measured_signals_enter_the_fit_and_are_not_commanded(noise, kind):
     u, y, w = with_weather(kind, 0.02 if noise else 0)
-    region = Problem(sizes(1 if noise else "auto"), Data(u, y, noise, measured=w)).uncertainty
-    assert region.layout.lags == (1, 1) and region.centre == pytest.approx(PSI, abs=0.02)
-    assert region.plausible or isinstance(noise, SampleBound) or region.contains(PSI)
-    assert "Their effect is not in the cost" in " ".join(region.assumptions)
+    plant_set = Problem(sizes(1 if noise else "auto"), Data(u, y, noise, measured=w)).uncertainty
+    assert plant_set.layout.lags == (1, 1) and plant_set.centre == pytest.approx(PSI, abs=0.02)
+    assert plant_set.plausible or isinstance(noise, SampleBound) or plant_set.contains(PSI)
+    assert "Their effect is not in the cost" in " ".join(plant_set.assumptions)
 
 
 @pytest.mark.parametrize("lag", [1, "auto"])
@@ -289,8 +289,8 @@ def test_an_exact_offset_with_a_feed_that_rests_at_zero(noise):
     y = y if noise else run(zones(), u, None)[1]
     y = y + signal.lfilter([0, 0.2], [1, -0.95], feed)[:, None]
     for offset in (0, 0), (0, 0, 0):
-        region = Problem(sizes(), Data(u, y, noise, offset, measured=feed)).uncertainty
-        assert region.centre == pytest.approx(PSI, abs=0.02)
+        plant_set = Problem(sizes(), Data(u, y, noise, offset, measured=feed)).uncertainty
+        assert plant_set.centre == pytest.approx(PSI, abs=0.02)
     for offset in (0, [1, -1]), (0, 20), *[(0, 0, 1)] * bool(noise):
         problem = Problem(sizes(), Data(u, y, noise, offset, measured=feed))
         assert "no equilibrium" in with_warnings(lambda p=problem: p.uncertainty)[1]

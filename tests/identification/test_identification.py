@@ -35,26 +35,28 @@ def slow(samples, seed=0, delay=0):
     return u, x + signal.lfilter([0, 0.01], [1, -0.98], load) + 0.12 * noise
 
 
-def steady_gain(region):
-    layout = region.layout
+def steady_gain(plant_set):
+    layout = plant_set.layout
     on_y = np.append(layout.is_output, [False] * layout.m)
-    return region.centre[0, ~on_y].sum() / (1 - region.centre[0, on_y].sum())
+    return plant_set.centre[0, ~on_y].sum() / (1 - plant_set.centre[0, on_y].sum())
 
 
 def test_the_long_fit_finds_the_gain_that_the_short_one_misses():
     fit = Identification(AUTO, Data(*slow(20_000), LEVEL))
-    assert fit.layout.lag <= 10 < 20 <= fit.long_region.layout.lag
-    errors = [abs(steady_gain(region) / 2.5 - 1) for region in (fit.region, fit.long_region)]
+    assert fit.layout.lag <= 10 < 20 <= fit.long_plant_set.layout.lag
+    errors = [
+        abs(steady_gain(plant_set) / 2.5 - 1) for plant_set in (fit.plant_set, fit.long_plant_set)
+    ]
     assert errors[1] < 0.08 and errors[0] > 2 * errors[1]
-    assert "not white" in fit.region.assumptions[-1]
-    assert "not white" not in fit.long_region.assumptions[-1]
+    assert "not white" in fit.plant_set.assumptions[-1]
+    assert "not white" not in fit.long_plant_set.assumptions[-1]
     report = fit.report()
-    assert report.long_lag == fit.long_region.layout.lag and report.whiteness > 0.01
+    assert report.long_lag == fit.long_plant_set.layout.lag and report.whiteness > 0.01
 
 
 def test_the_long_lag_is_the_shortest_near_the_least_aic():
     u, y = slow(8000)
-    lag = Identification(AUTO, Data(u, y, LEVEL)).long_region.layout.lag
+    lag = Identification(AUTO, Data(u, y, LEVEL)).long_plant_set.layout.lag
     scores = {}
     for other in range(10, 61):
         Z, Y = layout_at(AUTO, other).regressors(u[60 - other :, None], y[60 - other :, None])
@@ -70,7 +72,7 @@ def test_a_plant_of_low_order_takes_no_long_fit(samples):
         rng = np.random.default_rng(seed)
         truth = zones(process_cov=0.03**2, sensor_cov=0.01**2)
         data = Data(*run(truth, rng.standard_normal((samples, 2)), rng), LEVEL)
-        assert Identification(Plant([1, 1], [1, 1], "auto"), data).long_region is None
+        assert Identification(Plant([1, 1], [1, 1], "auto"), data).long_plant_set is None
 
 
 def test_a_long_fit_that_models_a_drift_is_only_a_cross_check():
@@ -80,57 +82,62 @@ def test_a_long_fit_that_models_a_drift_is_only_a_cross_check():
     y = signal.lfilter([0, 0.3], [1, -0.7], u)[:, None] + noise
     y[:, 0] += np.cumsum(0.004 * rng.standard_normal(4000)) + 2e-4 * np.arange(4000)
     fit = Identification(Plant([1], [2], "auto"), Data(u, y, LEVEL, "mean"))
-    assert fit.long_region is None and "only as a cross-check" in fit.region.assumptions[-1]
+    assert fit.long_plant_set is None and "only as a cross-check" in fit.plant_set.assumptions[-1]
     size = fit.layout.size
     longer = fit.cross_checks(fit.layout, np.zeros((1, size)), np.eye(size + 1))[-1]
-    assert f"fit of {longer.fit} predicts" in fit.region.assumptions[-1]
+    assert f"fit of {longer.fit} predicts" in fit.plant_set.assumptions[-1]
 
 
 def test_only_posterior_takes_a_long_fit():
-    assert Identification(AUTO, Data(*slow(8000), Confidence(0.95))).long_region is None
+    assert Identification(AUTO, Data(*slow(8000), Confidence(0.95))).long_plant_set is None
 
 
 def test_the_long_fit_keeps_dead_time_measured_signals_and_episodes():
     (u, y), w = slow(12_000, delay=15), np.random.default_rng(1).standard_normal(12_000)
     y = y + signal.lfilter([0, 0.05], [1, -0.98], w)
     runs = zip(*(np.split(side, 20) for side in (u, y, w)), strict=True)
-    region = Identification(AUTO, Data.from_episodes(list(runs), LEVEL)).long_region
-    assert region.layout.lags[0] >= 20 and region.layout.lag >= region.layout.lags[0] + 10
-    assert steady_gain(region) == pytest.approx(2.5, rel=0.15)
+    plant_set = Identification(AUTO, Data.from_episodes(list(runs), LEVEL)).long_plant_set
+    assert plant_set.layout.lags[0] >= 20 and plant_set.layout.lag >= plant_set.layout.lags[0] + 10
+    assert steady_gain(plant_set) == pytest.approx(2.5, rel=0.15)
 
 
 def test_the_long_fit_keeps_the_graph_and_the_lag_of_an_output_without_noise():
     u, y = map(np.column_stack, zip(*(slow(6000, seed) for seed in range(3)), strict=True))
     graph = Plant([1] * 3, [1] * 3, "auto", Neighbours(nx.path_graph(3)))
-    region = Identification(graph, Data(u, y, LEVEL)).long_region
-    assert region.layout.lag > 15 and not region.centre[0, :-3][region.layout.owner == 2].any()
+    plant_set = Identification(graph, Data(u, y, LEVEL)).long_plant_set
+    assert (
+        plant_set.layout.lag > 15
+        and not plant_set.centre[0, :-3][plant_set.layout.owner == 2].any()
+    )
     y = np.column_stack([y[:, 0], signal.lfilter([0, 1], [1, -0.5], u[:, 0])])
-    region = Identification(Plant([1], [2], "auto"), Data(u[:, 0], y, LEVEL)).long_region
-    assert region.layout.lags[0] > 10 and region.layout.lags[1] == 1
+    plant_set = Identification(Plant([1], [2], "auto"), Data(u[:, 0], y, LEVEL)).long_plant_set
+    assert plant_set.layout.lags[0] > 10 and plant_set.layout.lags[1] == 1
 
 
 @pytest.mark.parametrize("noise", [LEVEL, Confidence(0.95)])
 def test_a_declared_lag_that_is_too_short_is_told_one_that_would_do(noise):
     data = Data(*slow(8000), noise)
     with pytest.warns(DataWarning, match="too short to trust: lag="):
-        claim = Identification(Plant([1], [1], 3), data).region.assumptions[-1]
+        claim = Identification(Plant([1], [1], 3), data).plant_set.assumptions[-1]
     lag = int(claim.split("lag=")[1].split()[0])
     assert lag > 15
-    assert "too short" not in Identification(Plant([1], [1], lag), data).region.assumptions[-1]
+    assert "too short" not in Identification(Plant([1], [1], lag), data).plant_set.assumptions[-1]
 
 
 def test_a_choice_that_is_cut_short_is_not_kept(clock):
     clock.tick = 1
     data, lags = Data(*slow(5000), LEVEL), set()
-    whole, fit = Identification(AUTO, data).long_region.layout, Identification(AUTO, data)
+    whole, fit = Identification(AUTO, data).long_plant_set.layout, Identification(AUTO, data)
     for deadline in (0, 4, 10, 16, 30, 1e6):
         clock.now = 0
         chosen, warned = with_warnings(lambda end=deadline: fit.choose_lag(Deadline(end)))
-        region = with_warnings(lambda chosen=chosen: chosen.long_region or chosen.region)[0]
+        plant_set = with_warnings(lambda chosen=chosen: chosen.long_plant_set or chosen.plant_set)[
+            0
+        ]
         assert (chosen is not fit) == ("time limit" in warned)
-        assert (chosen is not fit) == ("time limit" in region.assumptions[-1])
-        lags.add(region.layout.lag)
-    assert chosen is fit and fit.long_region.layout == whole
+        assert (chosen is not fit) == ("time limit" in plant_set.assumptions[-1])
+        lags.add(plant_set.layout.lag)
+    assert chosen is fit and fit.long_plant_set.layout == whole
     assert min(lags) == 2 and len(lags) > 3
 
 
@@ -139,7 +146,7 @@ def test_cross_checks_rest_on_the_long_fit_for_a_short_controller():
     fit, layout = Identification(AUTO, Data(*slow(20_000), LEVEL)), layout_at(AUTO, 2)
     K, weights = np.array([[0, 0, -2.0, 0]]), np.eye(5)[[3]]
     checks = fit.cross_checks(layout, K, weights)
-    assert checks[-1].fit == f"lag {fit.long_region.layout.lag + 10}" and len(checks) == 3
+    assert checks[-1].fit == f"lag {fit.long_plant_set.layout.lag + 10}" and len(checks) == 3
     loop = [[0.98, -0.1, 0], [0, 0, 1], [1, 0, 0]]
     truth = linalg.solve_discrete_lyapunov(loop, np.diag([0.01**2, 0, 0.12**2]))[2, 2]
     assert [check.cost for check in checks] == pytest.approx([truth] * 3, rel=0.04)
@@ -154,9 +161,9 @@ def test_suspect_samples_are_left_out_and_listed():
     spiked[[300, 700], 0] += 20
     fit = Identification(plant, with_warnings(lambda: Data(u, spiked, LEVEL))[0])
     clean = [(u[rows], y[rows]) for rows in (slice(300), slice(301, 700), slice(701, None))]
-    expected = Identification(plant, Data.from_episodes(clean, LEVEL)).region.centre
-    assert fit.region.centre == pytest.approx(expected)
-    assert screening_note(fit.data, 1) in fit.region.assumptions
+    expected = Identification(plant, Data.from_episodes(clean, LEVEL)).plant_set.centre
+    assert fit.plant_set.centre == pytest.approx(expected)
+    assert screening_note(fit.data, 1) in fit.plant_set.assumptions
     report = fit.report()
     assert (report.samples, report.episodes, report.equations) == (1000, 1, 995)
     assert report.findings and "suspect samples" in str(report)
@@ -190,25 +197,25 @@ MODELS = [None, LEVEL, Confidence(0.95), EnergyBound(0.02), SampleBound(0.015)]
 def test_a_feed_acts_on_the_plant_and_nothing_acts_on_it(noise, lag, graph):
     data = fed("smooth", noise)
     fit = Identification(Plant([1, 1], [1, 2], lag, graph), data, (2,))
-    region, feed = fit.region, data.y[:, 2]
+    plant_set, feed = fit.plant_set, data.y[:, 2]
     truth = np.hstack([B, A, [[0.3], [0]], 0 * B])
-    assert region.layout.lags == (1, 1, 1)
-    assert region.centre[:2] == pytest.approx(truth, abs=0.005 if noise else 1e-12)
+    assert plant_set.layout.lags == (1, 1, 1)
+    assert plant_set.centre[:2] == pytest.approx(truth, abs=0.005 if noise else 1e-12)
     past = np.column_stack([feed[:-1], np.ones(399)])[:, : 1 + (noise is LEVEL)]
     pole = np.linalg.lstsq(past, feed[1:])[0][0]
-    assert region.centre[2] == pytest.approx([0, 0, 0, 0, pole, 0, 0], abs=1e-9)
-    assert region.disturbance[2] @ region.disturbance[2] == pytest.approx(1, rel=0.2)
-    if region.plausible or region.multipliers == 1:
-        drawn = region.draw(np.random.default_rng(0))
-        assert drawn[2] == pytest.approx(region.centre[2]) and np.any(drawn != region.centre)
-    if region.multipliers:
-        psi = np.vstack([truth, region.centre[2]])
-        assert region.contains(psi) and not region.contains(
+    assert plant_set.centre[2] == pytest.approx([0, 0, 0, 0, pole, 0, 0], abs=1e-9)
+    assert plant_set.disturbance[2] @ plant_set.disturbance[2] == pytest.approx(1, rel=0.2)
+    if plant_set.plausible or plant_set.multipliers == 1:
+        drawn = plant_set.draw(np.random.default_rng(0))
+        assert drawn[2] == pytest.approx(plant_set.centre[2]) and np.any(drawn != plant_set.centre)
+    if plant_set.multipliers:
+        psi = np.vstack([truth, plant_set.centre[2]])
+        assert plant_set.contains(psi) and not plant_set.contains(
             psi + 0.001 * np.eye(3, 7, 2) * [[0], [0], [1]]
         )
     assert not fit.too_noisy() and not fit.report().problems
-    assert fit.predictor == pytest.approx(region.centre, abs=0.005)
-    checks = fit.cross_checks(region.layout, np.zeros((2, 5)), np.eye(7))
+    assert fit.predictor == pytest.approx(plant_set.centre, abs=0.005)
+    checks = fit.cross_checks(plant_set.layout, np.zeros((2, 5)), np.eye(7))
     assert len(checks) == 3 * bool(noise) and all(check.cost < np.inf for check in checks)
 
 
@@ -217,9 +224,9 @@ def test_a_feed_acts_on_the_plant_and_nothing_acts_on_it(noise, lag, graph):
 def test_the_model_of_any_feed_is_stable_and_as_large_as_the_feed(kind, noise, lag):
     data = fed(kind, noise)
     fit = Identification(Plant([1, 1], [1, 2], lag), data, (2,))
-    region = with_warnings(lambda: fit.region)[0]
-    own = region.layout.channel == 4
-    loop, noise = region.dynamics[0][np.ix_(own, own)], region.noise[own]
+    plant_set = with_warnings(lambda: fit.plant_set)[0]
+    own = plant_set.layout.channel == 4
+    loop, noise = plant_set.dynamics[0][np.ix_(own, own)], plant_set.noise[own]
     assert np.abs(np.linalg.eigvals(loop)).max() < 0.9995 and noise.any()
     if kind != "zero":
         variance = linalg.solve_discrete_lyapunov(loop, noise @ noise.T)[0, 0]
@@ -229,10 +236,10 @@ def test_the_model_of_any_feed_is_stable_and_as_large_as_the_feed(kind, noise, l
 def test_a_feed_reaches_agents_beyond_its_own_neighbours_and_escapes_the_prior():
     data = fed("white", None)
     apart = Plant([1, 1, 0], [1, 1, 1], "auto", Neighbours(nx.Graph([(0, 1)])))
-    assert Identification(apart, data, (2,)).region.centre[0, 4] == pytest.approx(0.3)
+    assert Identification(apart, data, (2,)).plant_set.centre[0, 4] == pytest.approx(0.3)
     for noise in None, Confidence(0.95):
         data = fed("white", noise)
         small = Data(data.u, data.y * [1, 1, 0.01], noise)
         bounded = Plant([1, 1], [1, 2], 1, NormBound(1))
-        centre = Identification(bounded, small, (2,)).region.centre
+        centre = Identification(bounded, small, (2,)).plant_set.centre
         assert centre[0, 4] == pytest.approx(30, rel=0.01)

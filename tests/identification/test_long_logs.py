@@ -78,12 +78,12 @@ CASES = {
 
 def everything(plant, data):
     fit = Identification(plant, data)
-    region, warned = with_warnings(lambda: fit.region)
-    size, m = region.layout.size, region.layout.m
-    checks = fit.cross_checks(region.layout, np.zeros((m, size)), np.eye(size + m))
-    numbers = [region.centre, region.noise @ region.noise.T, fit.predictor]
-    numbers += [region.whitener.T @ region.whitener, [check.cost for check in checks]]
-    words = region.layout, region.assumptions, warned, [check.fit for check in checks]
+    plant_set, warned = with_warnings(lambda: fit.plant_set)
+    size, m = plant_set.layout.size, plant_set.layout.m
+    checks = fit.cross_checks(plant_set.layout, np.zeros((m, size)), np.eye(size + m))
+    numbers = [plant_set.centre, plant_set.noise @ plant_set.noise.T, fit.predictor]
+    numbers += [plant_set.whitener.T @ plant_set.whitener, [check.cost for check in checks]]
+    words = plant_set.layout, plant_set.assumptions, warned, [check.fit for check in checks]
     return words, numbers, dataclasses.asdict(fit.report())
 
 
@@ -112,7 +112,7 @@ def test_a_long_log_is_factored_once_within_a_few_times_its_size(caplog):
     tracemalloc.start()
     try:
         with caplog.at_level("INFO", "topodsl"):
-            centre = fit.region.centre
+            centre = fit.plant_set.centre
             checks = fit.cross_checks(layout, np.zeros((3, 12)), np.eye(15))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
@@ -128,4 +128,4 @@ def test_a_fit_that_cannot_fit_in_memory_is_refused(monkeypatch):
     u, y = first_order(50_000)
     for plant, noise in (plain(300, 3), LEVEL), (plain(10, 3), SampleBound(1)):
         with pytest.raises(TooLargeError, match="50,000 samples needs about .* shorter lag"):
-            _ = Identification(plant, Data(u, y, noise)).region
+            _ = Identification(plant, Data(u, y, noise)).plant_set

@@ -40,7 +40,7 @@ def recording(samples=80, seed=0, size=0.05):
     return u, y
 
 
-def region(u, y, noise=None, prior=None, lag=1):
+def plant_set(u, y, noise=None, prior=None, lag=1):
     return Problem(Plant([1, 1], [1, 1], lag, prior), Data(u, y, noise)).uncertainty
 
 
@@ -76,7 +76,7 @@ def slack(model, psi, u, y):
 )
 def test_membership_is_that_of_the_literal_definitions(noise, prior):
     u, y = recording()
-    found, rng = region(u, y, noise, prior), np.random.default_rng(0)
+    found, rng = plant_set(u, y, noise, prior), np.random.default_rng(0)
 
     def least(psi):
         return min(slack(model, psi, u, y) for model in noise + prior)
@@ -93,7 +93,7 @@ def test_membership_is_that_of_the_literal_definitions(noise, prior):
 
 
 def test_noise_free_data_gives_the_plant_with_its_zeros():
-    found = region(*recording(size=0))
+    found = plant_set(*recording(size=0))
     assert found.multipliers == 0 and found.centre == pytest.approx(PSI, abs=1e-12)
     assert np.array_equal(found.centre == 0, PSI == 0)
     assert found.contains(PSI) and not found.contains(PSI + 1e-3)
@@ -101,7 +101,7 @@ def test_noise_free_data_gives_the_plant_with_its_zeros():
 
 def test_the_set_follows_a_change_of_units():
     (u, y), su, sy = recording(), np.array([1e6, 1e-6]), np.array([1e-4, 1e5])
-    plain, scaled = region(u, y, Confidence(0.9)), region(u * su, y * sy, Confidence(0.9))
+    plain, scaled = plant_set(u, y, Confidence(0.9)), plant_set(u * su, y * sy, Confidence(0.9))
     rng = np.random.default_rng(0)
     for reach in 0.99, 1.01, 0.99, 1.01:
         psi = plain.centre + reach * (plain.draw(rng) - plain.centre)
@@ -111,7 +111,7 @@ def test_the_set_follows_a_change_of_units():
 def named(pattern, *args, **options):
     """The number that a refusal names after the words ``pattern``."""
     with pytest.raises(DataError) as error:
-        region(*args, **options)
+        plant_set(*args, **options)
     return float(re.search(pattern + r" ?(\d[\d.]*\d(e[-+]\d+)?)", str(error.value))[1])
 
 
@@ -120,7 +120,7 @@ def named(pattern, *args, **options):
 def test_the_least_bound_named_is_accepted_and_is_the_least(kind, seed):
     u, y = recording(seed=seed)
     least = named("least bound is", u, y, kind(1e-4))
-    assert slack(kind(least), region(u, y, kind(least)).centre, u, y) >= -1e-9
+    assert slack(kind(least), plant_set(u, y, kind(least)).centre, u, y) >= -1e-9
     assert named("least bound is", u, y, kind(0.995 * least)) == least
 
 
@@ -136,61 +136,61 @@ def test_the_least_sample_bound_is_that_of_a_linear_program():
 
 def test_other_numbers_named_in_refusals_are_accepted():
     (u, y), matrix = recording(), np.diag([0.01, 0.03])
-    assert region(u, y, EnergyBound(named("has energy", u, y))).multipliers == 1
-    assert region(u, y, EnergyBound(matrix * named("times", u, y, EnergyBound(matrix))))
+    assert plant_set(u, y, EnergyBound(named("has energy", u, y))).multipliers == 1
+    assert plant_set(u, y, EnergyBound(matrix * named("times", u, y, EnergyBound(matrix))))
     with pytest.raises(DataError, match=r"least bound is [\d.]+: raise"):
-        region(u, y, EnergyBound(np.diag([1.0, 0])))
+        plant_set(u, y, EnergyBound(np.diag([1.0, 0])))
     exact = recording(size=0)
     least = named("it allows is", *exact, prior=NormBound(1))
     assert least == pytest.approx(np.linalg.norm(PSI, 2) ** 2, rel=1e-3)
-    assert region(*exact, prior=NormBound(least)).contains(PSI)
+    assert plant_set(*exact, prior=NormBound(least)).contains(PSI)
 
 
 def test_an_empty_intersection_is_refused():
     u, y = recording()
     tight = [kind(named("least bound is", u, y, kind(1e-4))) for kind in (EnergyBound, SampleBound)]
     for noise, prior in ([EnergyBound(0.1)], NormBound(0.5)), (tight, None):
-        assert all(region(u, y, model).multipliers for model in noise)
+        assert all(plant_set(u, y, model).multipliers for model in noise)
         with pytest.raises(DataError, match="No plant was found that meets .* and .*vacuous"):
-            region(u, y, noise, prior)
+            plant_set(u, y, noise, prior)
 
 
 def test_malformed_arrays():
     u, y = recording()
     with pytest.raises(DataError, match=r"`u` is 2 × 80.*`u.T`"):
-        region(u.T, y.T)
+        plant_set(u.T, y.T)
     with pytest.raises(DataError, match=r"`y.T`"):
-        region(u[:, 0], y.T)
+        plant_set(u[:, 0], y.T)
     with pytest.raises(DataError, match=r"80 × 2 and `y` is 79 × 2"):
-        region(u, y[1:])
+        plant_set(u, y[1:])
     with pytest.raises(DataError, match=r"`y` is 80 × 1 and the plant has 2 outputs"):
-        region(u, y[:, 0])
+        plant_set(u, y[:, 0])
     with pytest.raises(DataError, match="3 × 3 and the plant has 2 outputs"):
-        region(u, y, EnergyBound(np.eye(3)))
+        plant_set(u, y, EnergyBound(np.eye(3)))
     for bad in np.nan, np.inf:
         y[17, 1] = bad
         with pytest.raises(DataError, match=r"17.*from_episodes"):
-            region(u, y)
+            plant_set(u, y)
 
 
 def test_too_few_samples():
     with pytest.raises(DataError, match="5 recorded give 4 equations.*at least 7 samples"):
-        region(*recording(5, size=0))
+        plant_set(*recording(5, size=0))
     with pytest.warns(DataWarning, match="only just determine"):
-        assert region(*recording(7, size=0)).contains(PSI)
+        assert plant_set(*recording(7, size=0)).contains(PSI)
     with pytest.raises(DataError, match="Too few samples for Confidence"):
-        region(*recording(7), Confidence(0.9))
+        plant_set(*recording(7), Confidence(0.9))
 
 
 def test_a_long_lag_is_told_from_a_poor_input():
     u, y = recording(size=0)
     with pytest.raises(DataError, match="rank 8 and needs 10.*lag is too long"):
-        region(u, y, lag=2)
+        plant_set(u, y, lag=2)
     with pytest.raises(DataError, match="rank 4 and needs 6.*input is too poor.*rank 2 of 4"):
-        region(u[:, [0, 0]], recording()[1], EnergyBound(10))
+        plant_set(u[:, [0, 0]], recording()[1], EnergyBound(10))
     y = recording()[1]
     with pytest.raises(DataError, match="input is too poor.*feedback"):
-        region(np.roll(y, 1, axis=0) @ [[0.3, 0.1], [0, 0.2]], y, EnergyBound(10))
+        plant_set(np.roll(y, 1, axis=0) @ [[0.3, 0.1], [0, 0.2]], y, EnergyBound(10))
 
 
 def test_growth_is_told_from_a_long_lag():
@@ -226,7 +226,7 @@ def test_a_coloured_residual_warns_at_the_line_of_the_caller():
     assert "casts doubt" in design.assumptions[-1]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert "statistical" in region(*recording(), Confidence(0.95)).assumptions[-1]
+        assert "statistical" in plant_set(*recording(), Confidence(0.95)).assumptions[-1]
 
 
 @pytest.mark.parametrize(

@@ -268,7 +268,7 @@ def test_the_limit_holds_for_every_kind_of_fit(options):
     assert found.infeasible_confidence == pytest.approx(found.largest_confidence, abs=1e-3)
     for factor in 0.7, 1.4:
         task = task_of(Problem(plant, data.under(Confidence(factor * odds / (1 + factor * odds)))))
-        outcome = sdp.solve(task.master().restrict(0).program, "native", any_point=True)
+        outcome = sdp.solve(task.misdp().restrict(0).program, "native", any_point=True)
         assert (outcome.status == "infeasible") == (factor > 1)
 
 

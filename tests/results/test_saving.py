@@ -259,9 +259,9 @@ def test_the_claims_of_format_2_verify_and_give_the_figures_of_the_release_that_
 
 def test_a_file_of_format_3_keeps_a_fit_that_is_longer_than_the_memory():
     design = Design.load(LONG_FIT)
-    region = design.certificate.uncertainty
-    assert design.verify() and (design.layout.lag, region.layout.hidden) == (1, 4)
-    assert set(region.plausible.fits[0].offsets) == {0, 2, 4}
+    plant_set = design.certificate.uncertainty
+    assert design.verify() and (design.layout.lag, plant_set.layout.hidden) == (1, 4)
+    assert set(plant_set.plausible.fits[0].offsets) == {0, 2, 4}
     assert design.true_cost(zones()[0]) < design.control_cost
     assert not replace(design, control_cost=design.control_cost * (1 - 1e-6)).verify()
 
@@ -305,7 +305,7 @@ def seen_twice():
 def test_the_reader_accepts_every_kind_of_state_table(declared, tmp_path):
     topology, cost = Topology.fixed("all", delay=2), Integral(0.01, [0])
     problem = Problem(*declared(), topology=topology).add(cost)
-    region = problem.uncertainty
+    plant_set = problem.uncertainty
     claim = Claim("Stabilize", Stabilize())
     design = Design(
         status="feasible",
@@ -313,7 +313,7 @@ def test_the_reader_accepts_every_kind_of_state_table(declared, tmp_path):
         layout=problem.layout,
         delta=np.zeros((2, 2), dtype=bool),
         gain=np.zeros((2, problem.layout.size)),
-        certificate=Certificate(region, np.eye(region.layout.size), (claim,)),
+        certificate=Certificate(plant_set, np.eye(plant_set.layout.size), (claim,)),
     )
     assert_same(reopened(design, tmp_path), design)
 

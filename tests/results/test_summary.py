@@ -43,7 +43,7 @@ def too_short_a_lag():
 
 
 @pytest.mark.parametrize(
-    "ask", [repr, lambda p: p.uncertainty, lambda p: p.coupling(), lambda p: p.solve("descent")]
+    "ask", [repr, lambda p: p.uncertainty, lambda p: p.fixed_modes(), lambda p: p.solve("descent")]
 )
 def test_a_warning_points_at_the_line_of_the_user(ask):
     with pytest.warns(DataWarning) as caught:

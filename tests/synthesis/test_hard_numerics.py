@@ -89,7 +89,7 @@ def test_a_cost_of_zero_is_optimal(topology):
 @pytest.mark.parametrize("method", ["codesign", "control_aware", "min_links"])
 def test_every_link_takes_no_sdp(method, monkeypatch):
     monkeypatch.setattr(sdp, "solve", None)
-    monkeypatch.setattr("topodsl.synthesis.methods.Master", None)
+    monkeypatch.setattr("topodsl.synthesis.methods.Misdp", None)
     plant = swing_plant(nx.path_graph(12))
     design = lqr_problem(plant, Topology.fixed("all", cost=2)).solve(method)
     assert (design.status, design.sdp_solves, design.link_cost) == ("optimal", 0, 264)

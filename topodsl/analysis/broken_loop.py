@@ -20,13 +20,13 @@ def stored_inputs(layout: Layout) -> np.ndarray:
     return np.flatnonzero(layout.kind[: layout.visible] == Kind.INPUT)
 
 
-def at_inputs(region: UncertaintySet, K: np.ndarray) -> System:
+def at_inputs(plant_set: UncertaintySet, K: np.ndarray) -> System:
     """From a load on the plant's inputs to the controller's u.
 
     ξ holds the inputs that the plant received. The further states hold the past loads, which the
     controller's memory of u lacks.
     """
-    (A, B, _), stored = region.dynamics, stored_inputs(region.layout)
+    (A, B, _), stored = plant_set.dynamics, stored_inputs(plant_set.layout)
     C = np.hstack([K, -K[:, stored]])
     loop = linalg.block_diag(A, A[np.ix_(stored, stored)])
     loop[: len(A)] += B @ C
@@ -34,9 +34,9 @@ def at_inputs(region: UncertaintySet, K: np.ndarray) -> System:
     return loop, np.vstack([B, B[stored]]) / units[:, None], C * units
 
 
-def at_links(region: UncertaintySet, K: np.ndarray) -> System:
+def at_links(plant_set: UncertaintySet, K: np.ndarray) -> System:
     """From a signal added to the part of u that comes over links, to that part."""
-    layout, (A, B, _) = region.layout, region.dynamics
+    layout, (A, B, _) = plant_set.layout, plant_set.dynamics
     remote = K * (layout.input_owner[:, None] != layout.owner)
     used = remote.any(axis=1)
     return A + B @ K, B[:, used], remote[used]

@@ -96,15 +96,16 @@ class Certificate:
     promised_cost: float | None = None
 
     @property
-    def loops(self) -> tuple[Certificate, ...]:
+    def operating_points(self) -> tuple[Certificate, ...]:
         """The certificate of each loop by itself, the main plant's first."""
         return (replace(self, scenarios=()), *self.scenarios) if self.scenarios else (self,)
 
     @property
-    def loop_costs(self) -> tuple[float, ...]:
+    def operating_point_costs(self) -> tuple[float, ...]:
         """The cost of each loop: the promised one under `Posterior`, and else the certified one."""
         return tuple(
-            loop.cost if loop.promised_cost is None else loop.promised_cost for loop in self.loops
+            loop.cost if loop.promised_cost is None else loop.promised_cost
+            for loop in self.operating_points
         )
 
     @property
@@ -118,10 +119,10 @@ class Certificate:
 
         This fails if the claim of an H2 term has been taken out of the certificate.
         """
-        region = self.uncertainty
-        A, B, _ = region.dynamics
+        plant_set = self.uncertainty
+        A, B, _ = plant_set.dynamics
         claimed = sum(max(claim.cost, 0) for claim in self.claims)
-        return stationary_cost(A + B @ K, region.noise, Ce + De @ K) <= claimed * (1 + 1e-3)
+        return stationary_cost(A + B @ K, plant_set.noise, Ce + De @ K) <= claimed * (1 + 1e-3)
 
     def check(self, K: np.ndarray, delta: np.ndarray) -> Verification:
         """Check K, on the links δ, against every plant of the main loop's set."""

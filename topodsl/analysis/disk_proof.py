@@ -33,11 +33,11 @@ def has_lyapunov_matrix(F: np.ndarray) -> bool:
     return bool(np.all(np.isfinite(F))) and stationary_covariance(F, np.eye(len(F))) is not None
 
 
-def keeps_disk_margin(region: UncertaintySet, K: np.ndarray, alpha: float) -> bool:
-    """Whether K stabilises the centre of ``region`` with a disk margin above ``alpha``."""
-    if not has_lyapunov_matrix(region.dynamics[0] + region.dynamics[1] @ K):
+def keeps_disk_margin(plant_set: UncertaintySet, K: np.ndarray, alpha: float) -> bool:
+    """Whether K stabilises the centre of ``plant_set`` with a disk margin above ``alpha``."""
+    if not has_lyapunov_matrix(plant_set.dynamics[0] + plant_set.dynamics[1] @ K):
         return False
-    A, B, C = at_inputs(region, K)
+    A, B, C = at_inputs(plant_set, K)
     resolvent, eye = Resolvent(A, B), np.eye(len(K))
     output = C @ resolvent.basis
 

@@ -58,15 +58,17 @@ def with_drawn_plants(loop: ClosedLoop) -> list[ClosedLoop]:
     and subtracted. A plant that the intact gain does not stabilise says nothing of an outage, and
     is left to the promise of `Posterior`.
     """
-    region = loop.region
-    if region.plausible is None:
+    plant_set = loop.region
+    if plant_set.plausible is None:
         return [loop]
-    if region not in _DRAWN:
-        rng, unit = np.random.RandomState(0), np.eye(len(region.centre))
-        pairs = int(np.clip(WORK / region.layout.size**3, 1, PAIRS))
-        errors = STRETCH * region.plausible.draw(0 * region.centre, unit, rng, pairs)[0]
-        _DRAWN[region] = [replace(region, centre=region.centre + e) for e in (*errors, *-errors)]
-    drawn = (ClosedLoop(plant, loop.K, loop.delta) for plant in _DRAWN[region])
+    if plant_set not in _DRAWN:
+        rng, unit = np.random.RandomState(0), np.eye(len(plant_set.centre))
+        pairs = int(np.clip(WORK / plant_set.layout.size**3, 1, PAIRS))
+        errors = STRETCH * plant_set.plausible.draw(0 * plant_set.centre, unit, rng, pairs)[0]
+        _DRAWN[plant_set] = [
+            replace(plant_set, centre=plant_set.centre + e) for e in (*errors, *-errors)
+        ]
+    drawn = (ClosedLoop(plant, loop.K, loop.delta) for plant in _DRAWN[plant_set])
     return [loop, *filter(is_stable, drawn)]
 
 

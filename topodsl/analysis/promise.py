@@ -37,7 +37,7 @@ class Promise:
 
 
 def drawn_costs(
-    region: UncertaintySet,
+    plant_set: UncertaintySet,
     K: np.ndarray,
     weights: np.ndarray,
     seed: int,
@@ -51,17 +51,17 @@ def drawn_costs(
     depends only on the seed and on its position, and NumPy's legacy random stream never changes. So
     a saved design is checked on the same plants again.
     """
-    assert region.plausible is not None
-    layout, n, (A, B, E) = region.layout, K.shape[1], region.layout.shift
+    assert plant_set.plausible is not None
+    layout, n, (A, B, E) = plant_set.layout, K.shape[1], plant_set.layout.shift
     known, C = A + B @ K, weights[:, :n] + weights[:, n:] @ K
     entries, outputs = np.nonzero(E)
-    fitted = np.eye(layout.rows) if region.disturbance is None else region.disturbance
+    fitted = np.eye(layout.rows) if plant_set.disturbance is None else plant_set.disturbance
     batch, costs = min(max(200_000 // n**2, 1), 125), [np.zeros(0)]
     for first in range(0, count, batch)[share]:
         if deadline.passed:
             break
         rng = np.random.RandomState([seed, first])
-        psi, roots = region.plausible.draw(region.centre, fitted, rng, batch)
+        psi, roots = plant_set.plausible.draw(plant_set.centre, fitted, rng, batch)
         psi, roots = psi[: count - first, outputs], roots[: count - first]
         loops = np.tile(known, (len(psi), 1, 1))
         loops[:, entries] += psi[..., :n] + psi[..., n:] @ K

@@ -65,20 +65,20 @@ class Proof:
         -------
         bool
         """
-        region = self.uncertainty
-        A, B, _ = region.dynamics
+        plant_set = self.uncertainty
+        A, B, _ = plant_set.dynamics
         tau = np.ravel(self.values.get(name, np.zeros(0)))
-        if len(tau) != region.multipliers or not np.all(tau >= 0):
+        if len(tau) != plant_set.multipliers or not np.all(tau >= 0):
             return False
         F = A + product(B, self.K)
         F.flat[:: len(A) + 1] -= centre
         F = F if C is None else np.vstack([F, C])
-        margin = contraction_margin(region, self.K, F, X, room, tau)
+        margin = contraction_margin(plant_set, self.K, F, X, room, tau)
         return positive_definite(X) and positive_definite(*margin)
 
 
 def contraction_margin(
-    region: UncertaintySet,
+    plant_set: UncertaintySet,
     K: np.ndarray,
     F: np.ndarray,
     X: np.ndarray,
@@ -93,9 +93,9 @@ def contraction_margin(
         [ room − FXFᵀ − EΠ₂₂Eᵀ   −FXWᵀ − EΠ₂₁ ]
         [          ·             −WXWᵀ − Π₁₁  ]
     """
-    n, T = len(X), gain * region.whitener
-    E = np.pad(region.dynamics[2], ((0, len(F) - n), (0, 0)))
-    spread, cross, ball = multiplier_blocks(region, tau, E)
+    n, T = len(X), gain * plant_set.whitener
+    E = np.pad(plant_set.dynamics[2], ((0, len(F) - n), (0, 0)))
+    spread, cross, ball = multiplier_blocks(plant_set, tau, E)
     used = congruence(np.vstack([F, T[:, :n] + T[:, n:] @ K]) if len(T) else F, X)
     size = np.append(np.abs(np.diag(room)) + np.abs(np.diag(spread)), np.abs(np.diag(ball)))
     matrix = np.block([[room - spread, -cross], [-cross.T, ball]]) if len(T) else room - spread

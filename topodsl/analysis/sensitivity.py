@@ -25,10 +25,10 @@ many digits, and the closed loop is solved directly."""
 class _OpenLoop:
     """What depends on the plant alone."""
 
-    def __init__(self, region: UncertaintySet) -> None:
-        layout = region.layout
+    def __init__(self, plant_set: UncertaintySet) -> None:
+        layout = plant_set.layout
         self.stored = stored_inputs(layout)
-        self.resolvent = Resolvent(*region.dynamics[:2])
+        self.resolvent = Resolvent(*plant_set.dynamics[:2])
         self.grid = fixed_angles(layout.lag)
         self.on_grid = self.resolvent(np.exp(1j * self.grid))
 

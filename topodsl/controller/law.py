@@ -38,7 +38,7 @@ class Signal(NamedTuple):
         return f"{self.letter}[{self.position}]"
 
 
-class Source(NamedTuple):
+class OperatingPoint(NamedTuple):
     """Where some of a controller's signals come from: the controller itself, or one sender."""
 
     rows: slice
@@ -129,7 +129,7 @@ class Law:
         own = self.signals[self.own.rows]
         return np.array([signal.position for signal in own if signal.letter == letter], int)
 
-    def operating_point(self, source: Source) -> list[np.ndarray]:
+    def operating_point(self, source: OperatingPoint) -> list[np.ndarray]:
         """The u, y and w of a source at the design's operating point."""
         ends = np.cumsum([source.counts[letter] for letter in "uyw"])
         return np.split(self.level[source.rows], ends)[:3]
@@ -139,14 +139,14 @@ class Law:
         """How many samples of each signal are kept: one more than the gain uses, to see changes."""
         return int(self.slot.max(initial=0)) + 2
 
-    def _add_source(self, layout: Layout, agents: list[int], delay: int) -> Source:
+    def _add_source(self, layout: Layout, agents: list[int], delay: int) -> OperatingPoint:
         first, counts = len(self.signals), {}
         for letter, owner in _owners(layout).items():
             among = np.array(layout.integrators, int) if letter == "z" else np.arange(len(owner))
             theirs = among[np.isin(owner[among], agents)].tolist()
             self.signals += [Signal(letter, k) for k in theirs]
             counts[letter] = len(theirs)
-        return Source(slice(first, len(self.signals)), delay, counts)
+        return OperatingPoint(slice(first, len(self.signals)), delay, counts)
 
     def _place_gain(self, layout: Layout, depths: np.ndarray, late: np.ndarray) -> None:
         """Set ``gain``, ``row`` and ``slot``. ``late`` holds the delays by [input, sender]."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from topodsl.checks import real_array, shape_of
-from topodsl.controller.law import MOST_EARLY, Law, Source
+from topodsl.controller.law import MOST_EARLY, Law, OperatingPoint
 from topodsl.errors import DataError
 from topodsl.plant.layout import Agent
 
@@ -96,7 +96,7 @@ class Inbox:
     gives NaN, and otherwise it is an error.
     """
 
-    def __init__(self, law: Law, source: Source, sender: Agent, hold: bool) -> None:
+    def __init__(self, law: Law, source: OperatingPoint, sender: Agent, hold: bool) -> None:
         self.sender, self.source, self.hold = sender, source, hold
         self.level = law.operating_point(source)
         self.size = sum(source.counts.values())

@@ -79,18 +79,18 @@ class CrossCheckFit:
     """
 
     name: str
-    region: UncertaintySet
+    plant_set: UncertaintySet
     agreed: np.ndarray | None
 
     def check(
         self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: Deadline = NO_DEADLINE
     ) -> CrossCheck:
         """For a gain and ``weights`` = [Ce De] on a controller's ``layout``."""
-        region = self.region.beside(layout)
-        A, B, _ = region.dynamics
-        C = region.layout.padded(weights[:, : layout.size] + weights[:, layout.size :] @ K)
-        loop = A + B @ region.layout.padded(K)
-        cost = stationary_cost(loop, region.noise, C)
+        plant_set = self.plant_set.beside(layout)
+        A, B, _ = plant_set.dynamics
+        C = plant_set.layout.padded(weights[:, : layout.size] + weights[:, layout.size :] @ K)
+        loop = A + B @ plant_set.layout.padded(K)
+        cost = stationary_cost(loop, plant_set.noise, C)
         trusted = math.isfinite(cost) or self._telling(layout, K, _radius(loop), deadline)
         return CrossCheck(self.name, cost, trusted)
 
@@ -102,9 +102,9 @@ class CrossCheckFit:
         """
         if self.agreed is None:
             return True
-        region = replace(self.region, centre=self.agreed).beside(layout)
-        count = int(np.clip(WORK / region.layout.size**3, 9, DRAWS))
-        for radius in islice(drawn_radii(region, K), count):
+        plant_set = replace(self.plant_set, centre=self.agreed).beside(layout)
+        count = int(np.clip(WORK / plant_set.layout.size**3, 9, DRAWS))
+        for radius in islice(drawn_radii(plant_set, K), count):
             if radius >= seen:
                 return False
             if deadline.passed:
@@ -112,14 +112,14 @@ class CrossCheckFit:
         return True
 
 
-def drawn_radii(region: UncertaintySet, K: np.ndarray) -> Iterator[float]:
+def drawn_radii(plant_set: UncertaintySet, K: np.ndarray) -> Iterator[float]:
     """The spectral radius of a controller's loop with one plausible plant after another."""
-    assert region.plausible is not None
-    rng, unit = np.random.RandomState(0), np.eye(len(region.centre))
+    assert plant_set.plausible is not None
+    rng, unit = np.random.RandomState(0), np.eye(len(plant_set.centre))
     while True:
-        psi = region.plausible.draw(region.centre, unit, rng, 1)[0][0]
-        A, B, _ = region.layout.dynamics(psi)
-        yield _radius(A + B @ region.layout.padded(K))
+        psi = plant_set.plausible.draw(plant_set.centre, unit, rng, 1)[0][0]
+        A, B, _ = plant_set.layout.dynamics(psi)
+        yield _radius(A + B @ plant_set.layout.padded(K))
 
 
 def _radius(F: np.ndarray) -> float:
@@ -140,19 +140,19 @@ def warn_of_alarms(checks: Iterable[CrossCheck]) -> None:
 
 
 def other_fits(
-    experiment: Experiment, region: UncertaintySet, longer: Iterable[int]
+    experiment: Experiment, plant_set: UncertaintySet, longer: Iterable[int]
 ) -> Iterator[CrossCheckFit]:
-    """The other fits that a noisy recording determines, beside the design's ``region``."""
-    if not region.multipliers and region.plausible is None:
+    """The other fits that a noisy recording determines, beside the design's ``plant_set``."""
+    if not plant_set.multipliers and plant_set.plausible is None:
         return
-    layout, disturbance = region.layout, None
+    layout, disturbance = plant_set.layout, None
     whole, direct = equations_for(experiment, layout)[0], direct_term(experiment, layout)
     if not uses_residual(experiment.plant, experiment.data):
         declared = declared_root(experiment.plant, whole)
         disturbance = np.eye(layout.p) if declared is None else declared
 
     def named(name: str, found: Equations) -> CrossCheckFit:
-        agreed = layout.moved(region.centre, found.layout)
+        agreed = layout.moved(plant_set.centre, found.layout)
         return CrossCheckFit(name, plausible_set(found, 0.5, disturbance), agreed)
 
     halves = np.split(whole.samples, [whole.count // 2])

@@ -63,7 +63,7 @@ class Identification:
 
     @memory_errors_named()
     def choose_lag(self, deadline: Deadline = NO_DEADLINE) -> Identification:
-        """Choose `layout` and the lag of `long_region`, and try no longer lag after a deadline.
+        """Choose `layout` and the lag of `long_plant_set`, and try no longer lag after a deadline.
 
         Parameters
         ----------
@@ -100,19 +100,19 @@ class Identification:
 
     @cached_property
     @memory_errors_named()
-    def region(self) -> UncertaintySet:
+    def plant_set(self) -> UncertaintySet:
         """The plants on `layout` that agree with everything declared."""
-        region = self._fitted(self.layout, warns=self.long_region is None)
+        plant_set = self._fitted(self.layout, warns=self.long_plant_set is None)
         if self.plant.lag == "auto" and (remark := passed_over(self._experiment)):
-            return region.assuming(remark)
-        return region
+            return plant_set.assuming(remark)
+        return plant_set
 
     @cached_property
     @memory_errors_named()
-    def long_region(self) -> UncertaintySet | None:
+    def long_plant_set(self) -> UncertaintySet | None:
         """A longer fit with its posterior, or ``None`` if `layout` is long enough.
 
-        Only `Posterior` with ``lag="auto"`` takes one. Its warnings replace those of `region`.
+        Only `Posterior` with ``lag="auto"`` takes one. Its warnings replace those of `plant_set`.
         """
         if self.plant.lag != "auto":
             return None
@@ -145,8 +145,8 @@ class Identification:
         -------
         tuple of CrossCheck
         """
-        region, known = self.long_region or self.region, self._other_fits
-        further = islice(other_fits(self._experiment, region, self._longer), len(known), None)
+        plant_set, known = self.long_plant_set or self.plant_set, self._other_fits
+        further = islice(other_fits(self._experiment, plant_set, self._longer), len(known), None)
         checks: list[CrossCheck] = []
         while not deadline.passed:
             if len(checks) == len(known):
@@ -158,8 +158,8 @@ class Identification:
 
     @memory_errors_named()
     def too_noisy(self) -> str:
-        """Why no gain can be certified for `region` on any links, if that can be proved."""
-        return noise_obstacle(self._experiment, self.region)
+        """Why no gain can be certified for `plant_set` on any links, if that can be proved."""
+        return noise_obstacle(self._experiment, self.plant_set)
 
     @memory_errors_named()
     def report(self, solver: str | None = None) -> DataReport:
@@ -178,14 +178,14 @@ class Identification:
     @property
     def _longer(self) -> tuple[int, ...]:
         """The samples that a cross-check adds to the lag: the first number that the data bears."""
-        if self.long_region is not None:
+        if self.long_plant_set is not None:
             return MUCH_LONGER
         better = better_layout(self._experiment) if self.plant.lag == "auto" else None
         more = 0 if better is None else better.lag - self.layout.lag
         return (more, *LONGER) if more > LONGER[0] else LONGER
 
     def _fitted(self, layout: Layout, warns: bool) -> UncertaintySet:
-        region, warnings = fitted_set(self._experiment, layout)
+        plant_set, warnings = fitted_set(self._experiment, layout)
         for message in warnings if warns else ():
             warn(message, DataWarning)
-        return region.assuming(CUT_SHORT) if self._experiment.cut_short else region
+        return plant_set.assuming(CUT_SHORT) if self._experiment.cut_short else plant_set

@@ -42,17 +42,17 @@ class Limit:
     """Why ``feasible`` is ``None``, if it is."""
 
 
-def noise_obstacle(experiment: Experiment, region: UncertaintySet) -> str:
-    """Why no gain is certified over ``region`` on any links, if that can be proved, or nothing.
+def noise_obstacle(experiment: Experiment, plant_set: UncertaintySet) -> str:
+    """Why no gain is certified over ``plant_set`` on any links, if that can be proved, or nothing.
 
-    ``region`` has no integrators. They cannot help, as no dynamic gain beats a static one here.
+    ``plant_set`` has no integrators. They cannot help, as no dynamic gain beats a static one here.
     """
-    if region.multipliers != 1 or not len(region.forms):
+    if plant_set.multipliers != 1 or not len(plant_set.forms):
         return ""
-    rows, (A, B, _) = len(region.whitener), region.dynamics
-    found = equations_for(experiment, region.layout)[0]
-    shape = -region.forms[0, rows:, rows:] / region.forms[0, 0, 0]
-    min_max = MinMaxRiccati(found, region.centre, region.whitener)
+    rows, (A, B, _) = len(plant_set.whitener), plant_set.dynamics
+    found = equations_for(experiment, plant_set.layout)[0]
+    shape = -plant_set.forms[0, rows:, rows:] / plant_set.forms[0, 0, 0]
+    min_max = MinMaxRiccati(found, plant_set.centre, plant_set.whitener)
     if min_max.certifiable(shape) is not False or lqr(A, B, np.eye(sum(B.shape))) is None:
         return ""
     advice = (
@@ -133,11 +133,11 @@ class NoiseLimits:
         if good is None:
             verdict = "can be certified" if bad <= low else "was found"
             return Limit(None, bad, f"no controller {verdict} even at {lowest}")
-        if self.norms and self._region(model(good)) is None:
+        if self.norms and self._plant_set(model(good)) is None:
             return Limit(None, bad, "wherever a controller exists, the prior leaves no plant")
         return Limit(float(good), float(bad))
 
-    def _region(self, noise: Noise) -> UncertaintySet | None:
+    def _plant_set(self, noise: Noise) -> UncertaintySet | None:
         try:
             return worst_case(replace(self.found, data=self.found.data.under(noise)), self.norms)
         except DataError:
@@ -145,11 +145,11 @@ class NoiseLimits:
 
     def _by_sdp(self, noise: Noise) -> bool | None:
         """An empty set counts as certified here, as every larger bound is still open."""
-        if (region := self._region(noise)) is None:
+        if (plant_set := self._plant_set(noise)) is None:
             return True
         choices = link_choices(Topology.fixed("all"), self.layout)
-        task = Task(region, choices, (Stabilize(extended=False),), False)
-        program = task.master().restrict(0).program
+        task = Task(plant_set, choices, (Stabilize(extended=False),), False)
+        program = task.misdp().restrict(0).program
         outcome = sdp.solve(program, sdp.choose_solver(self.solver), any_point=True)
         return False if outcome.status == "infeasible" else outcome.x is not None or None
 

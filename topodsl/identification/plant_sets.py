@@ -36,8 +36,8 @@ def fitted_set(experiment: Experiment, layout: Layout) -> tuple[UncertaintySet, 
     """The plants on ``layout`` that agree with the data and all that is declared, and warnings."""
     found, remark = equations_for(experiment, layout)
     excitation.check_excitation(found)
-    region, warnings = set_from(experiment, found)
-    return region, list(filter(None, [remark, *warnings]))
+    plant_set, warnings = set_from(experiment, found)
+    return plant_set, list(filter(None, [remark, *warnings]))
 
 
 @once
@@ -63,19 +63,19 @@ def set_from(experiment: Experiment, found: Equations) -> tuple[UncertaintySet, 
     excitation.check_growth(found)
     norms = [prior for prior in plant.prior if isinstance(prior, NormBound)]
     if isinstance(first := data.noise[0], Posterior):
-        region = _posterior(plant, found, first, norms)
+        plant_set = _posterior(plant, found, first, norms)
     else:
-        region = worst_case(found, norms)
-    region = replace(
-        region,
-        assumptions=(*structure(experiment, found, "The plant is linear,"), *region.assumptions),
+        plant_set = worst_case(found, norms)
+    plant_set = replace(
+        plant_set,
+        assumptions=(*structure(experiment, found, "The plant is linear,"), *plant_set.assumptions),
     )
-    region = _with_disturbance(plant, region, found)
+    plant_set = _with_disturbance(plant, plant_set, found)
     if not statistical:
-        return region, []
+        return plant_set, []
     findings, warnings = residual_findings(experiment, found, statistical[0])
-    *claims, last = region.assumptions
-    return replace(region, assumptions=(*claims, " ".join([last, *findings]))), warnings
+    *claims, last = plant_set.assumptions
+    return replace(plant_set, assumptions=(*claims, " ".join([last, *findings]))), warnings
 
 
 def check_spare(found: Equations, model: Confidence | Posterior) -> None:
@@ -145,13 +145,13 @@ def _posterior(
             "prior, or use Confidence."
         )
     own = uses_residual(plant, found.data)
-    region = plausible_set(found, model.level, None if own else declared_root(plant, found))
+    plant_set = plausible_set(found, model.level, None if own else declared_root(plant, found))
     claims = (
         "Every other constraint, such as a gamma or a decay rate, holds on the fitted plant alone.",
         f"Stability and the control cost hold for at least {100 * model.level:g} % of the plants "
         "that the data makes plausible, if the equation error is white, and not in the worst case.",
     )
-    return replace(region, assumptions=claims)
+    return replace(plant_set, assumptions=claims)
 
 
 def _exact(
@@ -175,8 +175,8 @@ def _exact(
             "Plant(disturbance_cov=...) for another."
         )
     _check_priors(plant, own_part(found, psi))
-    region = UncertaintySet.point(found.layout, psi, *claims)
-    return _with_disturbance(plant, region, found), warnings
+    plant_set = UncertaintySet.point(found.layout, psi, *claims)
+    return _with_disturbance(plant, plant_set, found), warnings
 
 
 def _not_exact(experiment: Experiment, found: Equations) -> str:
@@ -203,7 +203,7 @@ def _check_priors(plant: Plant, psi: np.ndarray) -> None:
 
 
 def _with_disturbance(
-    plant: Plant, region: UncertaintySet, found: Equations | None = None
+    plant: Plant, plant_set: UncertaintySet, found: Equations | None = None
 ) -> UncertaintySet:
     """The set with the disturbance that its costs are for, which is said after its first claim."""
     declared = plant.disturbance_cov
@@ -218,7 +218,7 @@ def _with_disturbance(
     else:
         disturbance = declared_root(plant, found)
         size = "unit variance" if declared is None else "the declared disturbance_cov"
-    where = "state" if region.layout.lags is None else "output"
+    where = "state" if plant_set.layout.lags is None else "output"
     claim = f"The cost is the mean for a white error on each {where}'s equation, with {size}."
-    first, *rest = region.assumptions
-    return replace(region, disturbance=disturbance, assumptions=(first, claim, *rest))
+    first, *rest = plant_set.assumptions
+    return replace(plant_set, disturbance=disturbance, assumptions=(first, claim, *rest))

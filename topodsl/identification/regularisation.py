@@ -51,7 +51,7 @@ class Score(NamedTuple):
 
 
 class Regularisation:
-    """Runs gains on the plausible plants of ``region``, for the cost ``weights`` = [Ce De].
+    """Runs gains on the plausible plants of ``plant_set``, for the cost ``weights`` = [Ce De].
 
     With hidden states, no gain reaches the Riccati solution, so none is tried before a method has
     run. The caller then passes the cost to go ``P``.
@@ -59,16 +59,16 @@ class Regularisation:
 
     def __init__(
         self,
-        region: UncertaintySet,
+        plant_set: UncertaintySet,
         weights: np.ndarray,
         executor: Executor | None = None,
         P: np.ndarray | None = None,
     ) -> None:
-        assert region.plausible is not None
-        self.region, self.weights, self.executor = region, weights, executor
-        self.level, layout = region.plausible.level, region.layout
+        assert plant_set.plausible is not None
+        self.plant_set, self.weights, self.executor = plant_set, weights, executor
+        self.level, layout = plant_set.plausible.level, plant_set.layout
         self.affordable = int(np.clip(WORK / layout.size**3, 8, max(DRAWS, 20 / (1 - self.level))))
-        A, B, E = region.dynamics
+        A, B, E = plant_set.dynamics
         self._stage = weights.T @ weights
         self._regulator = None
         if layout.size >= LARGE and not layout.plant_states:
@@ -77,14 +77,14 @@ class Regularisation:
             self._regulator = lqr(A, B, self._stage)
         value = self._stage[: len(A), : len(A)] if P is None else P
         value = value if self._regulator is None else self._regulator.P
-        self.loss = region.plausible.expected_loss(E.T @ value @ E, layout.size + layout.m)
+        self.loss = plant_set.plausible.expected_loss(E.T @ value @ E, layout.size + layout.m)
         self._scores: dict[bytes, Score] = {}
 
     def gain(self, step: int) -> np.ndarray | None:
         """The Riccati gain of all links at that ``step`` of the schedule, if the fit has one."""
         if self._regulator is None:
             return None
-        A, B, _ = self.region.dynamics
+        A, B, _ = self.plant_set.dynamics
         found = lqr(A, B, self._stage + SCHEDULE[step] * self.loss.T @ self.loss, self._regulator.K)
         return None if found is None else found.K
 
@@ -117,14 +117,14 @@ class Regularisation:
         self, K: np.ndarray, seed: int, count: int, deadline: Deadline = NO_DEADLINE
     ) -> np.ndarray:
         """The cost of K on ``count`` plants, or on fewer if the ``deadline`` passes."""
-        job = partial(_drawn_costs, self.region, K, self.weights, seed, count)
+        job = partial(_drawn_costs, self.plant_set, K, self.weights, seed, count)
         ways = 1 if self.executor is None else 8
         parts = run_all(job, [slice(k, None, ways) for k in range(ways)], self.executor, deadline)
         return np.concatenate([np.zeros(0), *(part for part in parts if part is not None)])
 
 
 def _drawn_costs(
-    region: UncertaintySet,
+    plant_set: UncertaintySet,
     K: np.ndarray,
     weights: np.ndarray,
     seed: int,
@@ -132,4 +132,4 @@ def _drawn_costs(
     share: slice,
     deadline: Deadline,
 ) -> np.ndarray:
-    return promise.drawn_costs(region, K, weights, seed, count, share, deadline)
+    return promise.drawn_costs(plant_set, K, weights, seed, count, share, deadline)

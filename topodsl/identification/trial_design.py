@@ -83,26 +83,26 @@ def long_layout(experiment: Experiment) -> Layout | None:
     short = _regularisation(experiment, layout, level)
     if short is None or (K := _mild_gain(short)) is None:
         return longer
-    region = plausible_set(equations_for(experiment, longer)[0], level, None)
+    plant_set = plausible_set(equations_for(experiment, longer)[0], level, None)
 
     def trials() -> Iterator[tuple[UncertaintySet, np.ndarray]]:
         least = layout_at(experiment.plant, [min(lag, 1) for lag in layout.lags or ()])
-        yield region.beside(least), np.zeros((least.m, least.size))
-        yield region.beside(layout), K
+        yield plant_set.beside(least), np.zeros((least.m, least.size))
+        yield plant_set.beside(layout), K
         own = _regularisation(experiment, longer, level)
         if own is not None and (gain := own.gain(MILD - 1)) is not None:
-            yield region, gain
+            yield plant_set, gain
 
     return longer if any(_mostly_stable(experiment, *trial, level) for trial in trials()) else None
 
 
 def _mostly_stable(
-    experiment: Experiment, region: UncertaintySet, K: np.ndarray, level: float
+    experiment: Experiment, plant_set: UncertaintySet, K: np.ndarray, level: float
 ) -> bool:
     """Whether the gain fails on at most half of the draws that the level allows it to."""
-    count = int(np.clip(WORK / region.layout.size**3, *DRAWS))
+    count = int(np.clip(WORK / plant_set.layout.size**3, *DRAWS))
     spared = int((1 - level) * count / 2)
-    for radius in islice(drawn_radii(region, K), count):
+    for radius in islice(drawn_radii(plant_set, K), count):
         if (spared := spared - (radius >= 1)) < 0:
             return False
         if experiment.expired():
@@ -146,7 +146,7 @@ def _shortened(experiment: Experiment, layout: Layout) -> Layout:
     best = _regularisation(experiment, layout, level)
     if best is None or _mild_gain(best) is not None:
         return layout
-    (A, B, _), longest = best.region.dynamics, max(layout.lags)
+    (A, B, _), longest = best.plant_set.dynamics, max(layout.lags)
     while longest > 1 and not experiment.expired():
         longest = math.floor(0.75 * longest)
         shorter = layout_at(plant, [min(lag, longest) for lag in layout.lags], layout.input_lag)

@@ -143,12 +143,12 @@ def worst_case(found: Equations, priors: Sequence[NormBound]) -> UncertaintySet:
         least, best = least_sample_bound(found)
         start = np.linalg.lstsq(whitener.T, (best - found.coefficients).T, rcond=0)[0].T
     stacked = np.reshape(forms, (len(forms), rows + p, rows + p))
-    region = UncertaintySet(layout, psi, whitener[:, :width], stacked, samples, weight * radius)
-    if (member := find_member(region, start)) is not None:
-        region = region.recentred(member) if member.any() else region
+    plant_set = UncertaintySet(layout, psi, whitener[:, :width], stacked, samples, weight * radius)
+    if (member := find_member(plant_set, start)) is not None:
+        plant_set = plant_set.recentred(member) if member.any() else plant_set
         declared: list[Noise | NormBound] = [*noise, *priors]
         bounds = sorted(declared, key=lambda model: isinstance(model, Confidence))
-        return replace(region, assumptions=tuple(map(_claim, bounds)))
+        return replace(plant_set, assumptions=tuple(map(_claim, bounds)))
     if least > radius:
         raise DataError(
             f"SampleBound({radius:g}) is below what the data allows, so no plant fits. The least "

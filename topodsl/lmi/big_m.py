@@ -57,7 +57,7 @@ def big_m_rows(
         yield matrix, np.concatenate(entries), table[repeats]
 
 
-def misdp(
+def big_m_problem(
     shared: SharedVariables,
     parts: Sequence[LoweredConstraint],
     big_m: float | None,

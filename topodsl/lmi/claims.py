@@ -10,15 +10,15 @@ import numpy as np
 
 from topodsl.analysis.certificate import Certificate, Claim, Snapshot
 from topodsl.lmi.lowered import LoweredConstraint
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.protocols import OptionalMembers
 
 
-def certificate_at(master: Master, x: np.ndarray, K: np.ndarray, delta: np.ndarray) -> Certificate:
+def certificate_at(misdp: Misdp, x: np.ndarray, K: np.ndarray, delta: np.ndarray) -> Certificate:
     """The certificate at the point ``x`` of the PICOS variables, with L = KG. It is unchecked."""
-    shared = master.shared
-    X = master.switches.coordinates.value(shared.get("X"), x)
-    claims = [claim for part in master.parts for claim in claims_at(master, part, x, K, delta)]
+    shared = misdp.shared
+    X = misdp.switches.coordinates.value(shared.get("X"), x)
+    claims = [claim for part in misdp.parts for claim in claims_at(misdp, part, x, K, delta)]
     if shared.noise_level is not None:
         # Stability was lowered with no disturbance, so X is scaled up until it allows for one.
         first = Certificate(shared.uncertainty, X, (claims[0],))
@@ -32,22 +32,22 @@ def certificate_at(master: Master, x: np.ndarray, K: np.ndarray, delta: np.ndarr
 
 
 def claims_at(
-    master: Master, part: LoweredConstraint, x: np.ndarray, K: np.ndarray, delta: np.ndarray
+    misdp: Misdp, part: LoweredConstraint, x: np.ndarray, K: np.ndarray, delta: np.ndarray
 ) -> tuple[Claim, ...]:
     """The claim of one constraint at the point ``x``, or none if it leaves nothing to check."""
-    coordinates = master.switches.coordinates
+    coordinates = misdp.switches.coordinates
     values = {name: coordinates.value(variable, x) for name, variable in part.variables.items()}
     matrices = []
     for inequality in part.inequalities:
-        matrices.append((master.entries(part, inequality) @ x).reshape(inequality.matrix.shape))
+        matrices.append((misdp.entries(part, inequality) @ x).reshape(inequality.matrix.shape))
         if inequality.multipliers is not None:
             values[inequality.name] = np.maximum(values[inequality.name].ravel(), 0)
     rows = coordinates.stack(part.rows, part.name)
-    sizes = abs(rows) @ np.maximum(np.abs(x), abs(master.T).sum(axis=1))
+    sizes = abs(rows) @ np.maximum(np.abs(x), abs(misdp.T).sum(axis=1))
     slacks = (rows @ x) / np.where(sizes > 0, sizes, 1)
     written = [*part.rows, *part.equalities, *part.objective]
     written += [inequality.matrix for inequality in part.inequalities]
-    links = master.shared.variables.get("delta")
+    links = misdp.shared.variables.get("delta")
     on_links = any(links in expression.variables for expression in written)
     snapshot = Snapshot(K.copy(), tuple(matrices), slacks, delta.copy() if on_links else None)
     cost = float(np.sum(coordinates.stack(part.objective, part.name) @ x))

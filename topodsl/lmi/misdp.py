@@ -53,7 +53,7 @@ class Restriction:
         return z
 
 
-class Master:
+class Misdp:
     """The LMIs, the rows (≥ 0) and the control cost, all linear in the scaled z = [y; b; 1].
 
     y holds the continuous variables, and b the yes-or-no choices of link.

@@ -178,7 +178,7 @@ def read_grid(given: Sequence[Sequence[Any]]) -> Grid:
     return Grid(blocks, sizes, entering, text)
 
 
-def robustify(grid: Grid, region: UncertaintySet, V: Any) -> tuple[Any, sparse.csc_array]:
+def robustify(grid: Grid, plant_set: UncertaintySet, V: Any) -> tuple[Any, sparse.csc_array]:
     """M + UΘV + (UΘV)ᵀ ≻ 0 holds on the whole set if, for some Π = Σ τₖΠₖ with τ ≥ 0,
 
         [ M − UΠ₂₂Uᵀ   Vᵀ − UΠ₂₁ ]
@@ -188,7 +188,7 @@ def robustify(grid: Grid, region: UncertaintySet, V: Any) -> tuple[Any, sparse.c
     coefficients of τ in its entries. They stay out of PICOS, which is slow on thousands of dense
     terms. Where the plant enters several block columns, each has its own Π.
     """
-    rows, columns, inner = len(region.whitener), list(grid.entering), sum(grid.sizes)
+    rows, columns, inner = len(plant_set.whitener), list(grid.entering), sum(grid.sizes)
     size = inner + rows * len(columns)
     border = [
         [V if a == b else constant("0", np.zeros((rows, n))) for a, n in enumerate(grid.sizes)]
@@ -202,7 +202,7 @@ def robustify(grid: Grid, region: UncertaintySet, V: Any) -> tuple[Any, sparse.c
         on_V, U = np.eye(size, rows, -inner - k * rows), grid.entering[b]
         U = np.pad(U, ((0, size - inner), (0, 0)))
         used = np.flatnonzero(on_V.any(axis=1) | U.any(axis=1))
-        dense = -multiplier_terms(region, on_V[used], U[used])
+        dense = -multiplier_terms(plant_set, on_V[used], U[used])
         packed = sparse.coo_array(((dense + dense.mT) / 2).reshape(len(dense), -1))
         place = (used[:, None] * size + used).ravel()[packed.col]
         terms.append(sparse.csc_array((packed.data, (place, packed.row)), (size**2, len(dense))))

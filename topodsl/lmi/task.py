@@ -11,7 +11,7 @@ import numpy as np
 from topodsl.analysis.certificate import Certificate
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.protocols import Constraint, lower_all
 from topodsl.lmi.recognise.reading import Reader, Reading, h2_weights
 from topodsl.plant.layout import Layout
@@ -52,27 +52,27 @@ class Task:
         return self.reader(self.uncertainty, self.choices, self.constraints)
 
     @cached_property
-    def loops(self) -> tuple[Task, ...]:
+    def operating_points(self) -> tuple[Task, ...]:
         """Each loop as a task of its own, the main plant's first."""
         return (replace(self, scenarios=()), *self.scenarios) if self.scenarios else (self,)
 
-    def with_loops(self, loops: Sequence[Task]) -> Task:
+    def with_operating_points(self, loops: Sequence[Task]) -> Task:
         """The task of other ``loops`` on the same candidate links."""
         return replace(loops[0], choices=self.choices, scenarios=tuple(loops[1:]))
 
     def keeping(self, wanted: Callable[[Reading], object]) -> Task:
         """With only those constraints, in each loop, whose reading is ``wanted``."""
-        return self.with_loops(
+        return self.with_operating_points(
             [
                 replace(loop, constraints=tuple(r.constraint for r in loop.readings if wanted(r)))
-                for loop in self.loops
+                for loop in self.operating_points
             ]
         )
 
     @property
-    def measured(self) -> list[Reading]:
+    def held_by_measure(self) -> list[Reading]:
         """The constraints that a local method holds by their exact measure."""
-        return [reading for reading in self.readings if reading.measured]
+        return [reading for reading in self.readings if reading.held_by_measure]
 
     @property
     def has_objective(self) -> bool:
@@ -103,5 +103,5 @@ class Task:
             shared.noise_level = max((reading.noise_level for reading in others), default=0) or None
         return shared, lower_all(shared, self.constraints)
 
-    def master(self, big_m: float | None = None) -> Master:
-        return Master(*self.lower(), big_m)
+    def misdp(self, big_m: float | None = None) -> Misdp:
+        return Misdp(*self.lower(), big_m)

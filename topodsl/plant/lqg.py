@@ -31,12 +31,12 @@ class Lqg:
         return root(self.X[states, states])
 
 
-def lqg(region: UncertaintySet, weights: np.ndarray) -> Lqg | None:
+def lqg(plant_set: UncertaintySet, weights: np.ndarray) -> Lqg | None:
     """The LQG controller for the cost ``weights`` = [Ce De].
 
     The result is ``None`` if a Riccati equation has no stabilising solution.
     """
-    layout, noise, (A, B, _) = region.layout, region.noise, region.dynamics
+    layout, noise, (A, B, _) = plant_set.layout, plant_set.noise, plant_set.dynamics
     n, seen, stage = layout.size, layout.visible, weights.T @ weights
     if (regulator := lqr(A, B, stage)) is None:
         return None
@@ -45,9 +45,9 @@ def lqg(region: UncertaintySet, weights: np.ndarray) -> Lqg | None:
     # The hidden states of a fit follow from past samples, so only a model's need an observer.
     if noise[seen:].any():
         # They follow h⁺ = A_h h + B_h u + w, and y = C_h h + Du + v measures them.
-        assert region.disturbance is not None
-        C_h, A_h = np.vsplit(region.centre[:, seen:n], [layout.p + layout.q])
-        v, w = np.vsplit(region.disturbance, [len(C_h)])
+        assert plant_set.disturbance is not None
+        C_h, A_h = np.vsplit(plant_set.centre[:, seen:n], [layout.p + layout.q])
+        v, w = np.vsplit(plant_set.disturbance, [len(C_h)])
         if (observer := lqr(A_h.T, C_h.T, np.vstack([w, v]) @ np.vstack([w, v]).T)) is None:
             return None
         on_hidden, correction, optimal = u[:, seen:], -observer.K.T, optimal and observer.optimal

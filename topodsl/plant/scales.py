@@ -106,12 +106,12 @@ def _growth(A: np.ndarray | sparse.csr_array) -> float:
 
 
 def typical_loop(
-    region: UncertaintySet, weights: np.ndarray | None, gain: np.ndarray | None = None
+    plant_set: UncertaintySet, weights: np.ndarray | None, gain: np.ndarray | None = None
 ) -> TypicalLoop:
     """The centre's loop under ``gain``, or else under the LQR for ``weights`` = [Ce De]."""
-    layout, (A, B, E), n = region.layout, region.dynamics, region.layout.size
+    layout, (A, B, E), n = plant_set.layout, plant_set.dynamics, plant_set.layout.size
     channel = np.append(layout.channel, np.arange(layout.m))
-    guess = open_loop_scales(layout, region.centre, region.disturbance)[channel]
+    guess = open_loop_scales(layout, plant_set.centre, plant_set.disturbance)[channel]
     dynamics = np.hstack([A, B]) * guess / guess[:n, None]
     identity = form = np.eye(len(guess))
     if weights is not None and weights.any():
@@ -127,7 +127,7 @@ def typical_loop(
             form = form + 1e-8 * identity
             regulator = lqr(dynamics[:, :n], dynamics[:, n:], form)
         K = np.zeros(B.T.shape) if regulator is None else regulator.K
-    frame, noise = np.vstack([np.eye(n), K]), region.noise / guess[:n, None]
+    frame, noise = np.vstack([np.eye(n), K]), plant_set.noise / guess[:n, None]
     F = dynamics @ frame
     X, P = stationary_covariance(F, noise @ noise.T), stationary_covariance(F.T, closed(form, K))
     if X is None or P is None:
@@ -141,8 +141,8 @@ def typical_loop(
     joint = (joint + np.diag(0.01 / stiffness[channel])) * np.outer(guess, guess)
 
     noise_level = 1.0
-    if region.multipliers and region.disturbance is not None:
-        unit, W = E / guess[:n, None], (region.whitener * guess) @ frame
+    if plant_set.multipliers and plant_set.disturbance is not None:
+        unit, W = E / guess[:n, None], (plant_set.whitener * guess) @ frame
         plain = stationary_covariance(F, unit @ unit.T)
         assert plain is not None
         noise_level = float(np.vdot(W.T @ W, X) / (np.vdot(W.T @ W, plain) or 1)) or 1.0

@@ -134,7 +134,7 @@ class Design(Deployment, Robustness):
         """What the guarantee rests on, in sentences, with what each scenario adds to that."""
         if self.certificate is None:
             return ()
-        own, *others = (loop.uncertainty.assumptions for loop in self.certificate.loops)
+        own, *others = (loop.uncertainty.assumptions for loop in self.certificate.operating_points)
         further = (
             f"In scenario {number}: {line}"
             for number, lines in enumerate(others, 1)
@@ -146,12 +146,12 @@ class Design(Deployment, Robustness):
     @cached_property
     def nominal_cost(self) -> float | None:
         """The H2 cost of K on the fitted or given plant, or ``None`` with no certificate."""
-        return None if self.certificate is None else self._cost(self._region, self.K)
+        return None if self.certificate is None else self._cost(self._plant_set, self.K)
 
     @cached_property
     def open_loop_cost(self) -> float | None:
         """The H2 cost with no control: infinite for an unstable plant, or with integrators."""
-        return None if self.certificate is None else self._cost(self._region, 0 * self.K)
+        return None if self.certificate is None else self._cost(self._plant_set, 0 * self.K)
 
     @keywords_checked
     def verify(self) -> Verification:
@@ -177,7 +177,7 @@ class Design(Deployment, Robustness):
         if self.certificate is None:
             return Verification({"a certificate": False})
         self._check_room(LOOP_MATRICES, "verify")
-        main, *others = self.certificate.loops
+        main, *others = self.certificate.operating_points
         costs, claimed = self.scenario_costs, self.control_cost
         if costs:
             claimed = costs[0] if others or claimed is None else min(costs[0], claimed)
@@ -197,20 +197,20 @@ class Design(Deployment, Robustness):
         self, loop: Certificate, K: np.ndarray, promise: Promise | None, claimed: float | None
     ) -> Iterator[tuple[str, bool]]:
         """The checks of one loop, for which ``claimed`` is the stated bound on the control cost."""
-        region = loop.uncertainty
-        K = region.layout.padded(K)
+        plant_set = loop.uncertainty
+        K = plant_set.layout.padded(K)
         checks = loop.check(K, self.delta).checks
         yield from checks.items()
         if "exact zeros" not in checks:  # The gain is not finite, or has the wrong shape.
             return
         if loop.claims and isinstance(loop.claims[0].constraint, Snapshot):
             # A snapshot is only numbers, so nothing has tied this claim of stability to the plant.
-            yield loop.claims[0].name, ClosedLoop(region, K, self.delta).radius < 1
-        weights = self._weights_on(region.layout)
-        if region.plausible is not None:
+            yield loop.claims[0].name, ClosedLoop(plant_set, K, self.delta).radius < 1
+        weights = self._weights_on(plant_set.layout)
+        if plant_set.plausible is not None:
             promise = promise or Promise(0, 0.0, 0.0)
-            costs = drawn_costs(region, K, weights, CHECKING, promise.draws)
-            bound = quantile_bound(costs, region.plausible.level)
+            costs = drawn_costs(plant_set, K, weights, CHECKING, promise.draws)
+            bound = quantile_bound(costs, plant_set.plausible.level)
             yield "plausible plants", math.isfinite(bound)
             if self.cost_weights is not None:
                 yield "control cost", claimed is None or bound + promise.other_cost <= claimed
@@ -218,8 +218,8 @@ class Design(Deployment, Robustness):
         if claimed is not None:
             yield "control cost", claimed >= loop.cost
             # A scenario may weigh its true outputs where the main plant has only measured ones.
-            same = region is self._region or Kind.TRUE_OUTPUT not in region.layout.kind
-            same = same or Kind.TRUE_OUTPUT in self._region.layout.kind
+            same = plant_set is self._plant_set or Kind.TRUE_OUTPUT not in plant_set.layout.kind
+            same = same or Kind.TRUE_OUTPUT in self._plant_set.layout.kind
             if same and (self.cost_weights is not None or not loop.cost):
                 yield "control cost", loop.covers(K, *np.hsplit(weights, [-len(K)]))
 
@@ -259,11 +259,11 @@ class Design(Deployment, Robustness):
         (1.48, 2.14)
         """
         K = self.K
-        region = self._plant(plant, "true_cost")
+        plant_set = self._plant(plant, "true_cost")
         assert plant.model is not None
         if self.layout.lags is not None and len(plant.model.seen_part.unseen_modes()):
             return math.inf
-        return self._cost(region, K)
+        return self._cost(plant_set, K)
 
     @keywords_checked
     def save(self, path: FilePath) -> None:
@@ -325,10 +325,12 @@ class Design(Deployment, Robustness):
             The axes that were drawn on.
         """
         _ = self.K  # Without a controller there are no links to show, and this says why.
-        region = (
-            self._region if self.certificate and self._region.layout.rows == self.layout.p else None
+        plant_set = (
+            self._plant_set
+            if self.certificate and self._plant_set.layout.rows == self.layout.p
+            else None
         )
-        return plot_links(self.layout, self.delta, region, self.control_cost, positions, ax)
+        return plot_links(self.layout, self.delta, plant_set, self.control_cost, positions, ax)
 
     @keywords_checked
     def plot_gain(self, ax: Axes | None = None) -> Axes:
@@ -378,9 +380,9 @@ class Design(Deployment, Robustness):
         matplotlib Axes
             The axes that were drawn on.
         """
-        layout, K, region = self._loop(plant, "plot_response")
+        layout, K, plant_set = self._loop(plant, "plot_response")
         return plot_response(
-            layout, K, region.centre, signal, disturbance, steps, ax, region.disturbance
+            layout, K, plant_set.centre, signal, disturbance, steps, ax, plant_set.disturbance
         )
 
     @keywords_checked
@@ -410,12 +412,12 @@ class Design(Deployment, Robustness):
         matplotlib Axes
             The axes that were drawn on.
         """
-        layout, K, region = self._loop(plant, "plot_setpoint")
+        layout, K, plant_set = self._loop(plant, "plot_setpoint")
         step: Callable[..., np.ndarray] = self.controller(limits=limits).step
         if layout.q:
             step = partial(step, measured=self.measured_offset)
         return plot_setpoint(
-            layout, K, region.centre, step, self.offset, setpoint, signal, steps, ax
+            layout, K, plant_set.centre, step, self.offset, setpoint, signal, steps, ax
         )
 
     def _closed_loop(self, plant: Plant | None, purpose: str) -> ClosedLoop:
@@ -423,11 +425,11 @@ class Design(Deployment, Robustness):
         return super()._closed_loop(plant, purpose)
 
     @memory_errors_named()
-    def _cost(self, region: UncertaintySet, K: np.ndarray) -> float:
-        """The H2 cost of the gain ``K`` on the plant at the centre of ``region``."""
-        (A, B, _), K = region.dynamics, region.layout.padded(K)
-        C = self._weights_on(region.layout) @ np.vstack([np.eye(len(A)), K])
-        return stationary_cost(A + B @ K, region.noise, C)
+    def _cost(self, plant_set: UncertaintySet, K: np.ndarray) -> float:
+        """The H2 cost of the gain ``K`` on the plant at the centre of ``plant_set``."""
+        (A, B, _), K = plant_set.dynamics, plant_set.layout.padded(K)
+        C = self._weights_on(plant_set.layout) @ np.vstack([np.eye(len(A)), K])
+        return stationary_cost(A + B @ K, plant_set.noise, C)
 
     def _weights_on(self, layout: Layout) -> np.ndarray:
         """The weights [Ce De], with their columns moved to the ξ of another state table.
@@ -436,7 +438,7 @@ class Design(Deployment, Robustness):
         table has no others.
         """
         Ce, De = self.cost_weights or H2Bound().weights(self.layout)
-        own = self.layout if Ce.shape[1] == self.layout.size else self._region.layout
+        own = self.layout if Ce.shape[1] == self.layout.size else self._plant_set.layout
         moved = own.moved(Ce, layout)
         if Kind.TRUE_OUTPUT in own.kind and Kind.TRUE_OUTPUT not in layout.kind:
             moved += Ce[:, -layout.p :] @ layout.newest

@@ -61,12 +61,12 @@ class LinkedGain:
         The plant is the model of ``plant``, or the design's own if that is ``None``.
         """
         K, own = self.K, plant is None and self.certificate is not None
-        region = self._region if own else self._plant(plant, purpose)
-        layout = replace(region.layout, names=self.layout.names)
-        return layout, layout.padded(K), region
+        plant_set = self._plant_set if own else self._plant(plant, purpose)
+        layout = replace(plant_set.layout, names=self.layout.names)
+        return layout, layout.padded(K), plant_set
 
     @property
-    def _region(self) -> UncertaintySet:
+    def _plant_set(self) -> UncertaintySet:
         assert self.certificate is not None
         return self.certificate.uncertainty
 
@@ -74,7 +74,7 @@ class LinkedGain:
         """Refuse ``work`` if so many matrices over the loop with ``plant`` would not fit."""
         model = plant.model if isinstance(plant, Plant) else None
         if model is None:
-            loops = self.certificate.loops if self.certificate else ()
+            loops = self.certificate.operating_points if self.certificate else ()
             states = max((loop.uncertainty.layout.size for loop in loops), default=0)
         else:
             states = self.layout.size + (0 if self.layout.lags is None else len(model.A))
@@ -92,4 +92,4 @@ class LinkedGain:
             )
         model = numeric_model(plant, purpose)
         self._check_room(LOOP_MATRICES, purpose, plant)
-        return model_loop(model, layout, self._region if self.certificate else None)
+        return model_loop(model, layout, self._plant_set if self.certificate else None)

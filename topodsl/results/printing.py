@@ -93,15 +93,15 @@ def summarise(
             )
         if declared.scenarios:
             summary.header.append(
-                f"One K serves {len(declared.loops)} operating points at their mean cost. The LMIs "
-                "are the main plant's, and refinement meets the others."
+                f"One K serves {len(declared.operating_points)} operating points at their mean "
+                "cost. The LMIs are the main plant's, and refinement meets the others."
             )
         afterwards = [
             Section(
                 _title(item.name, item.constraint),
                 remarks=[*filter(None, [OptionalMembers(item.constraint).maths]), _REFINED],
             )
-            for item in (declared.measured if layout.size <= LARGEST else ())
+            for item in (declared.held_by_measure if layout.size <= LARGEST else ())
             if not item.in_misdp
         ]
         if layout.size <= LARGEST:

@@ -129,7 +129,7 @@ class Robustness(LinkedGain):
 
     @property
     def _is_large(self) -> bool:
-        layout = self._region.layout
+        layout = self._plant_set.layout
         return layout.visible > MOST_STATES or layout.hidden > MOST_HIDDEN or layout.m > MOST_INPUTS
 
     @cached_property
@@ -143,7 +143,7 @@ class Robustness(LinkedGain):
     def _margin_below(self, level: float) -> float:
         """The disk margin, roughly, or infinity if it is not below ``level`` or cannot be found."""
         try:
-            loop = ClosedLoop(self._region, self.K, self.delta)
+            loop = ClosedLoop(self._plant_set, self.K, self.delta)
             with np.errstate(all="ignore"):
                 if self._is_large:
                     return margin_at_most(loop, level)
@@ -162,10 +162,10 @@ class Robustness(LinkedGain):
             sum(plant.outputs),
         )
         if plant is not None and fits and layout.lags is not None:
-            region = exact_loop(numeric_model(plant, purpose).seen_part, layout)
+            plant_set = exact_loop(numeric_model(plant, purpose).seen_part, layout)
         else:
-            region = self._loop(plant, purpose)[2]
-        return ClosedLoop(region, K, self.delta)
+            plant_set = self._loop(plant, purpose)[2]
+        return ClosedLoop(plant_set, K, self.delta)
 
     def _seconds(self, plant: Plant | None) -> float | None:
         """The seconds a sample, which the design or the passed plant may know."""
@@ -192,7 +192,7 @@ def margin_summary(design: Robustness) -> list[tuple[str, str]]:
     disk = known.disk if known else math.inf if design._is_large else design._rough_margin
     if math.isinf(disk):
         return [("disk margin", "design.margins() computes it, which takes a while here")]
-    fitted = design._region.multipliers or design._region.plausible is not None
+    fitted = design._plant_set.multipliers or design._plant_set.plausible is not None
     return [("disk margin", f"{disk:.2g}{' on the fit' if fitted else ''} ({_allowed(disk)})")]
 
 

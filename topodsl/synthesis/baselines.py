@@ -10,12 +10,12 @@ from functools import cached_property
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.link_rules import rules_on_choices
 from topodsl.lmi.lowered import LoweredConstraint
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.protocols import lower_all
 from topodsl.lmi.switches import Switches
 from topodsl.lmi.task import Task
 from topodsl.synthesis import descent
-from topodsl.synthesis.result import RunResult, Solution, relative_gap
+from topodsl.synthesis.result import Result, Solution, relative_gap
 from topodsl.synthesis.search.logic import State
 from topodsl.synthesis.search.pool import Key, Record
 from topodsl.synthesis.search.state import SearchState
@@ -70,13 +70,13 @@ class BaselineGains:
             return None
         return replace(solution, delta=choices.required), bound
 
-    def root(self, master: Master) -> Record | None:
+    def root(self, misdp: Misdp) -> Record | None:
         """The result of the SDP with no zeros, taken from the centralized gain without a solve.
 
         That gain is a point of the SDP with G = X and L = KX. The result is ``None`` if the
         constraints do not allow this shortcut.
         """
-        if master.coupled or not _unrestricted(master.switches, master.parts):
+        if misdp.coupled or not _unrestricted(misdp.switches, misdp.parts):
             return None
         if not descent.one_lyapunov(self._task):
             return None
@@ -87,7 +87,7 @@ class BaselineGains:
         status = "optimal" if relative_gap(cost, bound) <= self._gap / 2 else "stopped"
         return Record(Key(0), status, bound, cost, solution=solution)
 
-    def mended(self, search_state: SearchState, found: RunResult) -> RunResult:
+    def mended(self, search_state: SearchState, found: Result) -> Result:
         """Improve a result that is not proved optimal, if a baseline gain does better."""
         if found.solution is not None and relative_gap(found.objective, found.lower_bound) < NEAR:
             return found
@@ -104,7 +104,7 @@ class BaselineGains:
             )
             if objective >= best.objective:
                 continue
-            best = RunResult("optimal", solution, objective, floor, found.sdp_solves)
+            best = Result("optimal", solution, objective, floor, found.sdp_solves)
             if max(relative_gap(objective, floor), relative_gap(cost, self.floor)) <= self._gap:
                 break
             cause = "The SDPs found no certificate within their range." if proved else found.reason
@@ -113,10 +113,10 @@ class BaselineGains:
         suspect = best.status == "infeasible" and _all_free(search_state)
         if suspect and descent.centralized_gain(self._task, self._settings) is not None:
             floor = search_state.total(least, self.floor)
-            return RunResult("unknown", None, math.inf, floor, found.sdp_solves, _TOO_FINE)
+            return Result("unknown", None, math.inf, floor, found.sdp_solves, _TOO_FINE)
         return best
 
-    def bounded(self, search_state: SearchState, found: RunResult) -> RunResult:
+    def bounded(self, search_state: SearchState, found: Result) -> Result:
         """Raise the result's lower bound to the price of the cheapest links plus the `floor`."""
         if not search_state.control or found.status in ("optimal", "infeasible"):
             return found
@@ -152,9 +152,9 @@ class BaselineGains:
 
 def _all_free(search_state: SearchState) -> bool:
     """Whether the most links are allowed, and leave G and L with no zero."""
-    logic, master = search_state.logic, search_state.master
+    logic, misdp = search_state.logic, search_state.misdp
     dense = logic.allows(logic.all_choices) and not logic.pattern(logic.all_choices)
-    return dense and _unrestricted(master.switches, master.parts)
+    return dense and _unrestricted(misdp.switches, misdp.parts)
 
 
 def _unrestricted(switches: Switches, parts: Sequence[LoweredConstraint]) -> bool:

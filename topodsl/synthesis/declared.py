@@ -20,7 +20,7 @@ from topodsl.plant.plant import Plant, check_length, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.topology import Choices
 from topodsl.synthesis.memory import choose_memory, with_lqg
-from topodsl.synthesis.operating_points import Source
+from topodsl.synthesis.operating_points import OperatingPoint
 from topodsl.synthesis.settings import Settings
 
 
@@ -28,7 +28,7 @@ from topodsl.synthesis.settings import Settings
 class Declared:
     """A problem's plants, the main one first, with its links and its constraints."""
 
-    sources: tuple[Source, ...]
+    sources: tuple[OperatingPoint, ...]
     choices: Choices
     delays: np.ndarray
     constraints: tuple[Constraint, ...]
@@ -65,18 +65,18 @@ class Declared:
         scenarios = []
         for number, source in enumerate(others, 1):
             try:
-                region = _scenario(source, main, task.uncertainty)
+                plant_set = _scenario(source, main, task.uncertainty)
             except DeclarationError as error:
                 raise type(error)(f"In scenario {number}: {error}") from None
-            scenarios.append(with_lqg(self._loop(region, kept)))
+            scenarios.append(with_lqg(self._loop(plant_set, kept)))
         return replace(task, scenarios=tuple(scenarios)) if scenarios else task
 
-    def _loop(self, region: UncertaintySet, constraints: Sequence[Constraint] = ()) -> Task:
-        task = Task(region, self.choices, *led_by_stability(constraints or self.constraints))
-        return _with_scope(task) if region.multipliers else task
+    def _loop(self, plant_set: UncertaintySet, constraints: Sequence[Constraint] = ()) -> Task:
+        task = Task(plant_set, self.choices, *led_by_stability(constraints or self.constraints))
+        return _with_scope(task) if plant_set.multipliers else task
 
 
-def scenario_sources(main: Source, scenarios: Any) -> tuple[Source, ...]:
+def scenario_sources(main: OperatingPoint, scenarios: Any) -> tuple[OperatingPoint, ...]:
     """Each scenario as a source with the agents and the controller of the ``main`` one."""
     if not isinstance(scenarios, Sequence) or isinstance(scenarios, str):
         raise DeclarationError(
@@ -97,10 +97,12 @@ def scenario_sources(main: Source, scenarios: Any) -> tuple[Source, ...]:
     return tuple(sources)
 
 
-def _scenario_source(main: Plant, given: Any) -> Source:
+def _scenario_source(main: Plant, given: Any) -> OperatingPoint:
     if isinstance(given, Data):
         lag = "auto" if main.model is not None and main.lag is not None else main.lag
-        return Source.of(replace(main, lag=lag, model=None, dt=None) if lag else main, given)
+        return OperatingPoint.of(
+            replace(main, lag=lag, model=None, dt=None) if lag else main, given
+        )
     if not isinstance(given, Plant) or given.model is None:
         what = "plant with only sizes" if isinstance(given, Plant) else type(given).__name__
         raise DeclarationError(f"It must be a Plant with a model, or a Data; got a {what}.")
@@ -111,10 +113,10 @@ def _scenario_source(main: Plant, given: Any) -> Source:
         )
     if main.lag is None and not given.model.measures_state:
         raise DeclarationError("The main plant feeds back its state, so leave `C` out here too.")
-    return Source.of(given, None)
+    return OperatingPoint.of(given, None)
 
 
-def _scenario(source: Source, main: Source, like: UncertaintySet) -> UncertaintySet:
+def _scenario(source: OperatingPoint, main: OperatingPoint, like: UncertaintySet) -> UncertaintySet:
     """The plants of one scenario. A model that declares no noise takes the main plant's."""
     if source.fit is not None:
         return source.loop(like.layout.controller)
@@ -126,7 +128,7 @@ def _scenario(source: Source, main: Source, like: UncertaintySet) -> Uncertainty
 
 def _with_scope(task: Task) -> Task:
     """Say which constraints hold for one plant of a worst-case set, and not for all."""
-    if not (names := [reading.name for reading in task.measured]):
+    if not (names := [reading.name for reading in task.held_by_measure]):
         return task
     claim = f"{', '.join(names)} is checked on the centre of the set alone, not on all its plants."
     return replace(task, uncertainty=task.uncertainty.assuming(claim))

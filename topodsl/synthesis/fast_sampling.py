@@ -24,7 +24,7 @@ from topodsl.synthesis import descent
 from topodsl.synthesis.memory import h2_alone, with_lqg
 from topodsl.synthesis.methods import Run
 from topodsl.synthesis.reduction import Reduction, Solve
-from topodsl.synthesis.result import RunResult, Status
+from topodsl.synthesis.result import Result, Status
 
 STAND_IN = (
     "At this sampling rate the model's predictor is too ill conditioned to design on. So the cost "
@@ -39,13 +39,13 @@ class ModelAsPredictor(Reduction):
     ``solve_anew`` solves a run by a chain of its own.
     """
 
-    def __init__(self, model: Model, solve_anew: Callable[[Run], list[RunResult]]) -> None:
+    def __init__(self, model: Model, solve_anew: Callable[[Run], list[Result]]) -> None:
         self._solve_anew = solve_anew
         self._noisy = replace(
             model, process_cov=model.B @ model.B.T, sensor_cov=np.eye(len(model.C))
         )
 
-    def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
+    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
         first, gains = run.tasks[0], [found.solution.K for found in results if found.solution]
         if not gains and (run.settings.deadline.passed or results[0].interrupted):
             return results
@@ -63,7 +63,7 @@ class ModelAsPredictor(Reduction):
         return [_unproved(found) for found in self._solve_anew(again)]
 
 
-def _unproved(found: RunResult) -> RunResult:
+def _unproved(found: Result) -> Result:
     """What is proved for another noise is not proved for the declared problem."""
     status: Status = "unknown" if found.solution is None else "feasible"
     return replace(found, status=status, lower_bound=-math.inf, reason=found.reason or STAND_IN)
@@ -81,5 +81,5 @@ def _stabilises(model: Model, layout: Layout, K: np.ndarray) -> bool:
 
 def _serves(run: Run) -> bool:
     """Whether a gain with all links is certified on the predictor, or time ran out before that."""
-    found, _ = descent.centralized_design(h2_alone(run.tasks[0].loops[0]), run.settings)
+    found, _ = descent.centralized_design(h2_alone(run.tasks[0].operating_points[0]), run.settings)
     return found is not None or run.settings.deadline.passed

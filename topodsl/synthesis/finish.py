@@ -24,7 +24,7 @@ from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import NEAR, OUTSIDE
 from topodsl.synthesis.methods import Run
 from topodsl.synthesis.reduction import Reduction, Solve
-from topodsl.synthesis.result import RunResult, Solution, relative_gap
+from topodsl.synthesis.result import Result, Solution, relative_gap
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ class Completion(Reduction):
             return run
         return replace(run, settings=run.settings.within(METHOD_SHARE))
 
-    def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
+    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
         finisher, finished = _Finisher(run), []
         stopped = any(found.interrupted for found in results)
         for done, (task, found) in enumerate(zip(run.tasks, results, strict=True)):
@@ -57,9 +57,7 @@ class Completion(Reduction):
             except KeyboardInterrupt:
                 stopped = True
                 if found.stand_in:
-                    found = RunResult(
-                        "unknown", reason="Interrupted before any gain was certified."
-                    )
+                    found = Result("unknown", reason="Interrupted before any gain was certified.")
             finished.append(replace(found, interrupted=stopped))
         return finished
 
@@ -77,14 +75,14 @@ class _Finisher:
     def __init__(self, run: Run) -> None:
         self.run = run
 
-    def finish(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
+    def finish(self, task: Task, found: Result, settings: Settings) -> Result:
         if found.stand_in:
             found = self._on_whole_task(task, found, settings)
         if self.run.refine and self.run.method != "descent":
             found = self._refined(task, found, settings)
         return self._or_no_control(task, found, settings)
 
-    def _on_whole_task(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
+    def _on_whole_task(self, task: Task, found: Result, settings: Settings) -> Result:
         """Keep the links chosen for the simpler problem, and tune the gain on the task itself."""
         why = f"The search on {found.stand_in} gave no gain"
         if (first := found.solution) is not None:
@@ -113,7 +111,7 @@ class _Finisher:
         if not task.has_objective:
             advice = 'which proves nothing of the plant. Add an H2Bound, and use method="descent".'
             reason = f"{why}, {advice} {found.reason}".strip()
-            return RunResult("unknown", sdp_solves=found.sdp_solves, reason=reason)
+            return Result("unknown", sdp_solves=found.sdp_solves, reason=reason)
         logger.info("%s, so descent takes over.", why)
         fresh = replace(settings, checkpoint=None)
         (again,) = replace(self.run, tasks=[task], method="descent", settings=fresh).results()
@@ -124,7 +122,7 @@ class _Finisher:
             return again if keeps else replace(again, lower_bound=-math.inf)
         return self._stated(task, again.solution, again, reason)
 
-    def _refined(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
+    def _refined(self, task: Task, found: Result, settings: Settings) -> Result:
         if found.solution is None or found.unrefined is not None or settings.deadline.passed:
             return found
         logger.info("Refining the gain on its %d links.", found.solution.delta.sum())
@@ -132,7 +130,7 @@ class _Finisher:
         solves += found.sdp_solves
         return replace(found, solution=better, unrefined=found.solution, sdp_solves=solves)
 
-    def _or_no_control(self, task: Task, found: RunResult, settings: Settings) -> RunResult:
+    def _or_no_control(self, task: Task, found: Result, settings: Settings) -> Result:
         """K = 0 on the cheapest links, if that meets the constraints and beats what was found."""
         run, best = self.run, math.inf
         searched = run.method != "descent"
@@ -165,15 +163,15 @@ class _Finisher:
             stated = replace(stated, status="feasible", reason=reason)
         return replace(stated, unrefined=solution) if run.refine and searched else stated
 
-    def _stated(self, task: Task, solution: Solution, found: RunResult, reason: str) -> RunResult:
+    def _stated(self, task: Task, solution: Solution, found: Result, reason: str) -> Result:
         """The result of ``solution`` on ``task``, with a lower bound that rests on no search."""
         total, bound = self._total(task, solution), -math.inf
         if (delta := self._cheapest(task)) is not None:
             bound = float(self.run.prices(task)[delta].sum())
             bound += self._floor if self.run.minimises_control_cost else 0.0
         if relative_gap(total, bound) <= self.run.gap:
-            return RunResult("optimal", solution, total, min(bound, total), found.sdp_solves)
-        return RunResult("feasible", solution, total, bound, found.sdp_solves, reason)
+            return Result("optimal", solution, total, min(bound, total), found.sdp_solves)
+        return Result("feasible", solution, total, bound, found.sdp_solves, reason)
 
     def _total(self, task: Task, solution: Solution) -> float:
         control = solution.certificate.cost if self.run.minimises_control_cost else 0.0
@@ -195,7 +193,7 @@ class _Finisher:
     def _open_loop_cost(self) -> float:
         """The mean H2 cost with no control, on the centre of each set."""
         costs = []
-        for loop in self.run.tasks[0].loops:
+        for loop in self.run.tasks[0].operating_points:
             if loop.layout.integrators:
                 return math.inf
             A, weights = loop.uncertainty.dynamics[0], loop.weights()

@@ -10,7 +10,7 @@ import numpy as np
 
 from topodsl.analysis.fixed_modes import FixedModes
 from topodsl.lmi.link_program import cheapest_choices
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics import sdp
@@ -35,19 +35,19 @@ class Diagnosis:
         self._task, self._modes, self._solver, self._deadline = task, modes, solver, deadline
         self.solves = 0
 
-    def reason(self, master: Master) -> str:
+    def reason(self, misdp: Misdp) -> str:
         """The cause in words. No cause is named on the word of an SDP that ran out of time."""
         try:
-            return self._cause(master)
+            return self._cause(misdp)
         except _OutOfTime:
             return "The time limit left no time to find the cause."
 
-    def _cause(self, master: Master) -> str:
+    def _cause(self, misdp: Misdp) -> str:
         task, choices = self._task, self._task.choices
         late = task.layout.delays is not None
         rules = [] if choices.budget is None else [f"the budget of {choices.budget:g}"]
         rules += [r.name for r in task.readings if r.link_rows.shape[0] or "delta" in r.symbols]
-        rows = master.link_rows.toarray()
+        rows = misdp.link_rows.toarray()
         if cheapest_choices(np.zeros(choices.count), rows, deadline=self._deadline).impossible:
             return (
                 f"No choice of links meets {' and '.join(rules)}. The required links alone cost "
@@ -58,8 +58,8 @@ class Diagnosis:
         report = self._modes(choices.candidates)
         if report.classic or (report.obstructed and not choices.count):
             return f"There is a fixed mode {where}. {report}"
-        if (choices.count or master.big_m) and self._least(task) < math.inf:
-            limits = rules + ([f"big_m={master.big_m:g}"] if master.big_m else [])
+        if (choices.count or misdp.big_m) and self._least(task) < math.inf:
+            limits = rules + ([f"big_m={misdp.big_m:g}"] if misdp.big_m else [])
             self._check_time()
             report = self._modes(choices.required)
             example = f" With the fewest links there is a fixed mode. {report}"
@@ -147,9 +147,9 @@ class Diagnosis:
         if unlimited:
             parts[-1].rows = []
             parts[-1].inequalities = [i for i in parts[-1].inequalities if len(i.matrix) > 1]
-        master = Master(shared, parts)
-        prices = np.zeros(master.count) if master.coupled else None
-        node = master.restrict(0, prices=prices)
+        misdp = Misdp(shared, parts)
+        prices = np.zeros(misdp.count) if misdp.coupled else None
+        node = misdp.restrict(0, prices=prices)
         outcome = sdp.solve(
             node.program, self._solver, any_point=not unlimited, deadline=self._deadline
         )
@@ -164,6 +164,12 @@ class Diagnosis:
 def _only_costs(reading: Reading, limited: bool = False) -> bool:
     """Whether it asks for nothing but variances in the objective, which may be ``limited``."""
     form = reading.form
-    if form is None or not form.costs or form.loops or form.caps or reading.link_rows.shape[0]:
+    if (
+        form is None
+        or not form.costs
+        or form.contractions
+        or form.caps
+        or reading.link_rows.shape[0]
+    ):
         return False
     return limited or all(cost.limit == math.inf for cost in form.costs)

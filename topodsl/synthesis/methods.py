@@ -11,7 +11,7 @@ import numpy as np
 from topodsl.analysis.fixed_modes import FixedModes, Screen
 from topodsl.errors import TooLargeError, TopodslError
 from topodsl.lmi.link_rules import ForcedZeros
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import PAST_DEADLINE, Deadline
 from topodsl.numerics.memory import check_memory
@@ -20,7 +20,7 @@ from topodsl.synthesis.baselines import BaselineGains
 from topodsl.synthesis.infeasibility import Diagnosis
 from topodsl.synthesis.objectives import check_parts, link_prices
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import RunResult, Solution
+from topodsl.synthesis.result import Result, Solution
 from topodsl.synthesis.search.big_m_warnings import warn_of_big_m
 from topodsl.synthesis.search.checkpoint import Checkpoint
 from topodsl.synthesis.search.pool import Pool
@@ -69,7 +69,7 @@ class Run:
         """Whether the control cost is part of the objective, beside the links."""
         return self.method in ("codesign", "descent")
 
-    def results(self) -> list[RunResult]:
+    def results(self) -> list[Result]:
         """What the method finds for each task."""
         if self.method != "descent":
             return self._searched()
@@ -79,24 +79,24 @@ class Run:
         finally:
             progress.close()
 
-    def _searched(self) -> list[RunResult]:
+    def _searched(self) -> list[Result]:
         baselines = BaselineGains(self.tasks[0], self.settings, self.gap)
         deadline, resumable = self.settings.deadline, self.settings.checkpoint is not None
         timely = not self.settings.deadline.passed
         if timely and self.big_m is None and not resumable and (known := baselines.outright()):
             return [self._outright(task, *known) for task in self.tasks]
-        master, results, explained = self._master(), [], ""
-        pool = Pool(len(master.switches.cells))
-        screen = Screen(self.tasks[0].uncertainty, master.switches.forced_zeros, deadline)
-        if (timely or resumable) and (root := baselines.root(master)):
+        misdp, results, explained = self._misdp(), [], ""
+        pool = Pool(len(misdp.switches.cells))
+        screen = Screen(self.tasks[0].uncertainty, misdp.switches.forced_zeros, deadline)
+        if (timely or resumable) and (root := baselines.root(misdp)):
             pool.add(root)
         for done, task in enumerate(self.tasks):
             settings = replace(self.settings, deadline=deadline).within(
                 1 / (len(self.tasks) - done)
             )
-            pool = Pool(len(master.switches.cells)) if master.coupled else pool
+            pool = Pool(len(misdp.switches.cells)) if misdp.coupled else pool
             control = self.minimises_control_cost
-            search_state = SearchState(master, self.prices(task), control, self.gap, pool, screen)
+            search_state = SearchState(misdp, self.prices(task), control, self.gap, pool, screen)
             path = settings.checkpoint
             file = None if path is None else Checkpoint(path, search_state, self.method)
             found = search(search_state, settings, file)
@@ -107,38 +107,38 @@ class Run:
                 if found.status == "infeasible":
                     found = replace(found, reason=explained or "No gain meets the LMIs.")
                     if not explained:
-                        found = self._explained(task, master, found, deadline)
+                        found = self._explained(task, misdp, found, deadline)
                     explained = found.reason
             except KeyboardInterrupt:
                 deadline = PAST_DEADLINE
             results.append(replace(found, interrupted=deadline < self.settings.deadline))
         return results
 
-    def _outright(self, task: Task, solution: Solution, bound: float) -> RunResult:
+    def _outright(self, task: Task, solution: Solution, bound: float) -> Result:
         """The result that needs no search. Refining it would change nothing."""
         price, cost = float(self.prices(task)[solution.delta].sum()), solution.certificate.cost
-        found = RunResult("optimal", solution, price, price)
+        found = Result("optimal", solution, price, price)
         if self.minimises_control_cost:
             found = replace(found, objective=price + cost, lower_bound=price + min(bound, cost))
         return replace(found, unrefined=solution) if self.refine else found
 
-    def _master(self) -> Master:
+    def _misdp(self) -> Misdp:
         task, solver = self.tasks[0], self.settings.solver
         _check_size(task, solver)
         shared, parts = task.lower()
         check_parts(task, parts, self.method)
-        master = Master(shared, parts, self.big_m)
-        check_memory(master.size, [math.isqrt(lmi.shape[0]) for lmi in master.lmis], solver)
-        return master
+        misdp = Misdp(shared, parts, self.big_m)
+        check_memory(misdp.size, [math.isqrt(lmi.shape[0]) for lmi in misdp.lmis], solver)
+        return misdp
 
     def _completed(
         self,
         task: Task,
         search_state: SearchState,
         baselines: BaselineGains,
-        found: RunResult,
+        found: Result,
         settings: Settings,
-    ) -> RunResult:
+    ) -> Result:
         """The result of a search, with what the gains that need no search add to it."""
         found = baselines.bounded(search_state, found)
         if self.big_m is not None:
@@ -149,12 +149,10 @@ class Run:
             return found
         return baselines.mended(search_state, found)
 
-    def _explained(
-        self, task: Task, master: Master, found: RunResult, deadline: Deadline
-    ) -> RunResult:
+    def _explained(self, task: Task, misdp: Misdp, found: Result, deadline: Deadline) -> Result:
         diagnosis = Diagnosis(task, self.modes, self.settings.solver, deadline)
         try:
-            reason = diagnosis.reason(master)
+            reason = diagnosis.reason(misdp)
         except TopodslError as error:  # infeasibility stays a status
             reason = f"{found.reason} The cause could not be looked into: {error}"
         return replace(found, reason=reason, sdp_solves=found.sdp_solves + diagnosis.solves)

@@ -11,14 +11,14 @@ from topodsl.plant.exact_loop import best_predictor
 from topodsl.synthesis import descent
 from topodsl.synthesis.methods import Run
 from topodsl.synthesis.reduction import Reduction, Solve
-from topodsl.synthesis.result import RunResult
+from topodsl.synthesis.result import Result
 
 
 def misdp_reductions(task: Task) -> list[Reduction]:
     """The reductions that leave of ``task`` what an MISDP can hold."""
     needed = (
         (WithoutMeasures(), not all(reading.in_misdp for reading in task.readings)),
-        (InnerLmis(), any(reading.in_misdp for reading in task.measured)),
+        (InnerLmis(), any(reading.in_misdp for reading in task.held_by_measure)),
         (MainPlantAlone(), task.scenarios),
         (OnPredictor(task), task.layout.plant_states),
     )
@@ -37,7 +37,7 @@ class WithoutMeasures(Reduction):
     def apply(self, run: Run) -> Run:
         return run.of(run.tasks[0].keeping(lambda reading: reading.in_misdp))
 
-    def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
+    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
         inverted = []
         for task, found in zip(run.tasks, results, strict=True):
             if found.solution is not None and not found.stand_in:
@@ -61,7 +61,7 @@ class MainPlantAlone(Reduction):
     stand_in = "the main plant alone"
 
     def apply(self, run: Run) -> Run:
-        return run.of(run.tasks[0].loops[0])
+        return run.of(run.tasks[0].operating_points[0])
 
 
 class OnPredictor(Reduction):
@@ -74,9 +74,9 @@ class OnPredictor(Reduction):
         task = run.tasks[0]
         loop, layout = task.uncertainty, task.layout
         if loop.plausible is not None:
-            region = loop.shortened()
+            plant_set = loop.shortened()
         else:
             states = slice(layout.visible, layout.size - layout.p)
             spread = task.lqg.spread(states) if task.lqg else np.eye(layout.hidden - layout.p)
-            region = best_predictor(loop, spread)
-        return run.of(replace(task, uncertainty=region, start=None, lqg=None))
+            plant_set = best_predictor(loop, spread)
+        return run.of(replace(task, uncertainty=plant_set, start=None, lqg=None))

@@ -23,7 +23,7 @@ from topodsl.plant.plant_set import UncertaintySet
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class OperatingPoint:
     """A plant and the ``fit`` to its recording, or with no recording its model.
 
     Each part is worked out once, and is shared by the problems that `Problem.add` derives.
@@ -34,7 +34,7 @@ class Source:
     fit: Identification | None
 
     @classmethod
-    def of(cls, plant: Plant, data: Data | None) -> Source:
+    def of(cls, plant: Plant, data: Data | None) -> OperatingPoint:
         if data is None and plant.model is None:
             raise DeclarationError(
                 "This plant has only sizes, so its dynamics must come from data: pass "
@@ -50,7 +50,7 @@ class Source:
             check_columns(sum(plant.inputs), sum(plant.outputs), data)
         return cls(plant, data, None if data is None else _identification(plant, data))
 
-    def by(self, deadline: Deadline) -> Source:
+    def by(self, deadline: Deadline) -> OperatingPoint:
         """This source with the fit's lag chosen, or a copy if the ``deadline`` cut that short."""
         fit = self.fit and self.fit.choose_lag(deadline)
         return self if fit is self.fit else replace(self, fit=fit)
@@ -73,7 +73,7 @@ class Source:
         """Whether the memory is left open, so that it is chosen by the cost that it reaches."""
         if self.plant.lag != "auto" or self.plant.memory is not None:
             return False
-        return self.has_hidden_states if self.fit is None else self.fit.long_region is not None
+        return self.has_hidden_states if self.fit is None else self.fit.long_plant_set is not None
 
     @property
     def has_hidden_states(self) -> bool:
@@ -89,28 +89,28 @@ class Source:
     def loop(self, layout: Layout) -> UncertaintySet:
         """The plants that agree with everything declared, beside a controller of that layout."""
         if self.fit is not None:
-            return (self.fit.long_region or self.fit.region).beside(layout)
+            return (self.fit.long_plant_set or self.fit.plant_set).beside(layout)
         plant, whole = self.plant, numeric_model(self.plant, "A design without data")
         assert self.model is not None
         if not whole.has_noise:
-            region = self._predictor.beside(layout)
+            plant_set = self._predictor.beside(layout)
         elif plant.disturbance_cov is None:
-            region = exact_loop(self.model, layout)
+            plant_set = exact_loop(self.model, layout)
         else:
             raise DeclarationError(
                 "The model has its own noise, so the cost is for that: leave `disturbance_cov` "
                 "out, or leave out `process_cov`, `sensor_cov` and `load_cov`."
             )
         if not (unseen := len(whole.A) - len(self.model.A)):
-            return region
-        return region.assuming(
+            return plant_set
+        return plant_set.assuming(
             f"The model has {unseen} mode(s) on the unit circle that no output sees, such as a "
             "grid's common angle. They are left out, and nothing keeps them from drifting."
         )
 
     def whole_fit(self) -> Layout:
         """The samples of a controller whose memory is as long as the fit, with none hidden."""
-        longer = self.fit and self.fit.long_region
+        longer = self.fit and self.fit.long_plant_set
         return self._holding(longer.layout) if longer else self._predicting()
 
     def shifted_model(self) -> Model | None:

@@ -22,7 +22,7 @@ from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.synthesis.methods import Run
 from topodsl.synthesis.reduction import Reduction, Solve
-from topodsl.synthesis.result import RunResult, Solution
+from topodsl.synthesis.result import Result, Solution
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class Regularised(Reduction):
     def __init__(self, run: Run) -> None:
         self._task, settings = run.tasks[0], run.settings
         self._draws: dict[int, Regularisation] = {}
-        for k, loop in enumerate(self._task.loops):
+        for k, loop in enumerate(self._task.operating_points):
             if loop.uncertainty.plausible is not None:
                 weights = loop.weights()
                 weights = np.hstack(H2Bound().weights(loop.layout)) if weights is None else weights
@@ -51,15 +51,15 @@ class Regularised(Reduction):
 
     def apply(self, run: Run) -> Run:
         logger.info("Designing on the fit with the regularisation weight %g.", SCHEDULE[self._step])
-        loops = list(self._task.loops)
+        loops = list(self._task.operating_points)
         for k, draws in self._draws.items():
             loss = math.sqrt(SCHEDULE[self._step]) * draws.loss
             term = H2Bound(loss[:, : loops[k].layout.visible], loss[:, loops[k].layout.size :])
             loops[k] = replace(loops[k], constraints=(*loops[k].constraints, term))
-        regularised = run.of(self._task.with_loops(loops))
+        regularised = run.of(self._task.with_operating_points(loops))
         return replace(regularised, settings=run.settings.within(METHOD_SHARE))
 
-    def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
+    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
         weights, deadline = [SCHEDULE[self._step]] * len(results), run.settings.deadline
         for _ in range(RETRIES):
             scores = [self._score(found, deadline) for found in results]
@@ -75,17 +75,17 @@ class Regularised(Reduction):
                     results[k], weights[k] = found, SCHEDULE[self._step]
         return [self._promised(*pair) for pair in zip(results, weights, strict=True)]
 
-    def _score(self, found: RunResult, deadline: Deadline) -> Score:
+    def _score(self, found: Result, deadline: Deadline) -> Score:
         """The worst share of unstable draws among the loops, and the sum of their costs."""
         if found.solution is None:
             return Score(math.inf, math.inf)
         K = found.solution.K[:, : self._task.layout.visible]
         scores = [
-            item.score(item.region.layout.padded(K), deadline) for item in self._draws.values()
+            item.score(item.plant_set.layout.padded(K), deadline) for item in self._draws.values()
         ]
         return Score(max(score.excess for score in scores), sum(score.cost for score in scores))
 
-    def _promised(self, found: RunResult, weight: float) -> RunResult:
+    def _promised(self, found: Result, weight: float) -> Result:
         """Add the promised cost from fresh draws, or withhold the gain if too few are stable.
 
         If there is both a refined and an unrefined gain, each is checked at half the risk.
@@ -94,8 +94,8 @@ class Regularised(Reduction):
             return found
         competing = [found.solution, *filter(None, [found.unrefined])]
         checked = [self._checked(item, weight, promise.RISK / len(competing)) for item in competing]
-        best = min(checked, key=lambda item: sum(item.certificate.loop_costs))
-        for loop in best.certificate.loops:
+        best = min(checked, key=lambda item: sum(item.certificate.operating_point_costs))
+        for loop in best.certificate.operating_points:
             if loop.promise is not None and loop.promised_cost == math.inf:
                 assert loop.uncertainty.plausible is not None
                 return found.without_gain(
@@ -107,9 +107,14 @@ class Regularised(Reduction):
         return replace(found, solution=best, unrefined=found.unrefined and checked[-1])
 
     def _checked(self, solution: Solution, weight: float, risk: float) -> Solution:
-        loops, K = list(solution.certificate.loops), solution.K[:, : self._task.layout.visible]
+        loops, K = (
+            list(solution.certificate.operating_points),
+            solution.K[:, : self._task.layout.visible],
+        )
         for k, draws in self._draws.items():
-            loops[k] = _with_promise(self._task.loops[k], loops[k], draws, K, weight, risk)
+            loops[k] = _with_promise(
+                self._task.operating_points[k], loops[k], draws, K, weight, risk
+            )
         return replace(solution, certificate=replace(loops[0], scenarios=tuple(loops[1:])))
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from topodsl.synthesis.methods import Run
-from topodsl.synthesis.result import RunResult
+from topodsl.synthesis.result import Result
 
-Solve = Callable[[Run], list[RunResult]]
+Solve = Callable[[Run], list[Result]]
 
 
 class Reduction:
@@ -27,7 +27,7 @@ class Reduction:
     def apply(self, run: Run) -> Run:
         return run
 
-    def invert(self, run: Run, results: list[RunResult], solve: Solve) -> list[RunResult]:
+    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
         """The results for ``run``. For another try, ``solve`` runs the rest of the chain again."""
         if self.exact:
             return results

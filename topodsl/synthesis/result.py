@@ -23,7 +23,7 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class RunResult:
+class Result:
     """The best solution if there is one, its objective, and a proved bound on the optimum.
 
     While the result is of a simpler problem than the declared one, ``stand_in`` names that
@@ -40,10 +40,10 @@ class RunResult:
     stand_in: str = ""
     unrefined: Solution | None = None
 
-    def without_gain(self, reason: str) -> RunResult:
+    def without_gain(self, reason: str) -> Result:
         """This result with its gain taken out, because the gain failed a later check."""
         bound = self.lower_bound if self.lower_bound < math.inf else -math.inf
-        return RunResult("unknown", None, math.inf, bound, self.sdp_solves, reason)
+        return Result("unknown", None, math.inf, bound, self.sdp_solves, reason)
 
 
 def relative_gap(objective: float, bound: float) -> float:

@@ -19,19 +19,19 @@ from topodsl.synthesis.fast_sampling import ModelAsPredictor
 from topodsl.synthesis.finish import Completion, check_refinable
 from topodsl.synthesis.methods import Run
 from topodsl.synthesis.misdp_task import misdp_reductions
-from topodsl.synthesis.operating_points import Source
+from topodsl.synthesis.operating_points import OperatingPoint
 from topodsl.synthesis.posterior import Regularised
 from topodsl.synthesis.reduction import Reduction
-from topodsl.synthesis.result import RunResult
+from topodsl.synthesis.result import Result
 
 logger = logging.getLogger(__name__)
 
 
-def designs(sources: Sequence[Source], run: Run) -> list[Design]:
+def designs(sources: Sequence[OperatingPoint], run: Run) -> list[Design]:
     """A design for each task of ``run``, whose loops come from the ``sources``."""
     check_refinable(run)
     if reason := _obstacle(sources, run.tasks[0]):
-        results = [RunResult("infeasible", lower_bound=math.inf, reason=reason)] * len(run.tasks)
+        results = [Result("infeasible", lower_bound=math.inf, reason=reason)] * len(run.tasks)
     else:
         logger.info("Solving by %s, with %d entries in ξ.", run.method, run.tasks[0].layout.size)
         results = _solved(run, sources[0])
@@ -49,12 +49,12 @@ def misdp_task(run: Run) -> Task:
     return run.tasks[0]
 
 
-def _chain(run: Run, source: Source | None) -> list[Reduction]:
+def _chain(run: Run, source: OperatingPoint | None) -> list[Reduction]:
     """The reductions from the declared problem down to the method."""
     task, chain = run.tasks[0], list[Reduction]()
     # The regularisation is no objective of the user's, so it must not hide that one is missing.
     lacking = run.minimises_control_cost and not task.has_objective
-    if not lacking and any(loop.uncertainty.plausible for loop in task.loops):
+    if not lacking and any(loop.uncertainty.plausible for loop in task.operating_points):
         chain.append(Regularised(run))
     if source and source.model and not source.model.has_noise and task.layout.lags:
         chain.append(ModelAsPredictor(source.model, _solved))
@@ -62,20 +62,20 @@ def _chain(run: Run, source: Source | None) -> list[Reduction]:
     return [*chain, Completion(all(reduction.exact for reduction in below)), *below]
 
 
-def _solved(run: Run, source: Source | None = None) -> list[RunResult]:
+def _solved(run: Run, source: OperatingPoint | None = None) -> list[Result]:
     return _through(_chain(run, source), run)
 
 
-def _through(chain: Sequence[Reduction], run: Run) -> list[RunResult]:
+def _through(chain: Sequence[Reduction], run: Run) -> list[Result]:
     if not chain:
         return run.results()
     solve = partial(_through, chain[1:])
     return chain[0].invert(run, solve(chain[0].apply(run)), solve)
 
 
-def _obstacle(sources: Sequence[Source], task: Task) -> str:
+def _obstacle(sources: Sequence[OperatingPoint], task: Task) -> str:
     """The reason why no controller can exist, if a quick test finds one, or else ""."""
-    for number, (source, loop) in enumerate(zip(sources, task.loops, strict=True)):
+    for number, (source, loop) in enumerate(zip(sources, task.operating_points, strict=True)):
         reason = obstacle(source.model, loop.uncertainty)
         if not reason and source.fit is not None and loop.uncertainty.multipliers:
             reason = source.fit.too_noisy()
@@ -84,7 +84,7 @@ def _obstacle(sources: Sequence[Source], task: Task) -> str:
     return ""
 
 
-def _design(source: Source, run: Run, task: Task, found: RunResult) -> Design:
+def _design(source: OperatingPoint, run: Run, task: Task, found: Result) -> Design:
     layout, data, reason = task.layout.controller, source.data, found.reason
     if found.status == "unknown" and task.uncertainty.multipliers:
         reason += (
@@ -107,7 +107,7 @@ def _design(source: Source, run: Run, task: Task, found: RunResult) -> Design:
     certificate, unrefined = solution.certificate, found.unrefined
     if certificate.uncertainty.layout != task.layout:
         task = replace(task, uncertainty=certificate.uncertainty)
-    costs, weights = certificate.loop_costs if task.has_objective else (), task.weights()
+    costs, weights = certificate.operating_point_costs if task.has_objective else (), task.weights()
     design = replace(
         design,
         delta=solution.delta,
@@ -117,7 +117,7 @@ def _design(source: Source, run: Run, task: Task, found: RunResult) -> Design:
         scenario_costs=costs,
         unrefined_cost=None
         if unrefined is None
-        else float(np.mean(unrefined.certificate.loop_costs)),
+        else float(np.mean(unrefined.certificate.operating_point_costs)),
         link_cost=float(task.choices.cost[solution.delta].sum()),
         cost_weights=None
         if weights is None

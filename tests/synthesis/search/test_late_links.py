@@ -66,9 +66,9 @@ def test_late_links_between_machines_are_certified_near_their_true_worth(delay, 
 
 def test_the_estimate_weighs_the_newest_samples_apart_from_the_older_ones():
     """In state feedback only the newest ones matter to the plant, so they count most."""
-    master = task_of(lqr_problem(PLANT, Topology("all", 1, delay=BY_LINK))).master()
-    weights, (_, of_L) = CostEstimate(master).cell_weights(), master.switches.cells_of_entries()
-    layout = master.shared.layout
+    misdp = task_of(lqr_problem(PLANT, Topology("all", 1, delay=BY_LINK))).misdp()
+    weights, (_, of_L) = CostEstimate(misdp).cell_weights(), misdp.switches.cells_of_entries()
+    layout = misdp.shared.layout
     newest, oldest = (of_L[0, (layout.owner == 2) & (layout.age == age)][0] for age in (0, 2))
     assert newest == oldest >= 0 and weights[newest] > 0
     newest, oldest = (of_L[2, (layout.owner == 1) & (layout.age == age)][0] for age in (0, 2))
@@ -101,13 +101,13 @@ def test_fixed_modes_agree_with_the_sdp(delay, C):
     plant, links = Plant.from_state_space(A, B, C, inputs=[1, 0, 1], outputs=[1, 1, 1]), LINKS[1:]
     delay = delay if np.ndim(delay) == 0 else np.array([[0, 0, 1], [0, 0, 0], [0, 1, 0]])
     problem = Problem(plant, topology=Topology(links, delay=delay)).add(Structure(gross))
-    master, verdicts = task_of(problem).master(), []
-    screen = Screen(problem.uncertainty, master.switches.forced_zeros)
+    misdp, verdicts = task_of(problem).misdp(), []
+    screen = Screen(problem.uncertainty, misdp.switches.forced_zeros)
     for subset in subsets(links):
         delta = link_matrix(subset, problem.layout)
-        chosen = master.shared.choices.per_option(delta * 1.0) > 0
-        zeros = zero_cells(master.switches.cells, mask_of(chosen), mask_of(~chosen))
-        status = sdp.solve(master.restrict(zeros).program).status
+        chosen = misdp.shared.choices.per_option(delta * 1.0) > 0
+        zeros = zero_cells(misdp.switches.cells, mask_of(chosen), mask_of(~chosen))
+        status = sdp.solve(misdp.restrict(zeros).program).status
         verdicts.append(problem.fixed_modes(subset).obstructed)
         # The test is only necessary. Here it misses the path through agent 2 in output feedback.
         missed = C is not None and subset == [(1, 2), (2, 0)]

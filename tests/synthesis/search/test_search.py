@@ -49,7 +49,7 @@ def enumerated(seed):
     data = noisy_data(plant, seed) if seed % 2 else None
     bounds = {}
     for links in subsets(all_links(3)):
-        node = task_of(h2_problem(plant, Topology.fixed(links), data)).master().restrict(0)
+        node = task_of(h2_problem(plant, Topology.fixed(links), data)).misdp().restrict(0)
         outcome = sdp.solve(node.program)
         assert outcome.status in ("optimal", "infeasible")
         bounds[frozenset(links)] = outcome.value * node.unit
@@ -131,7 +131,7 @@ def test_all_links_and_no_noise_give_the_riccati_cost(seed, solver):
     Ce, De = rng.standard_normal((12, len(A))), rng.standard_normal((12, B.shape[1]))
     P = linalg.solve_discrete_are(A, B, Ce.T @ Ce, De.T @ De, s=Ce.T @ De)
     problem = Problem(plant, record(plant, 40)).add(H2Bound(Ce, De))
-    design, node = problem.solve(solver=solver), task_of(problem).master().restrict(0)
+    design, node = problem.solve(solver=solver), task_of(problem).misdp().restrict(0)
     value = sdp.solve(node.program, solver).value * node.unit
     assert value == pytest.approx(design.control_cost, rel=1e-5)
     assert design.control_cost == pytest.approx(np.trace(E.T @ P @ E), rel=1e-5)
@@ -159,8 +159,10 @@ def test_verify_catches_each_kind_of_tampering():
     design = h2_problem(plant, Topology.fixed([(0, 1)]), noisy_data(plant)).solve()
     leak = design.K.copy()
     leak[0, 2] = 1e-300
-    region = design.certificate.uncertainty
-    wider = replace(design.certificate, uncertainty=replace(region, whitener=1.1 * region.whitener))
+    plant_set = design.certificate.uncertainty
+    wider = replace(
+        design.certificate, uncertainty=replace(plant_set, whitener=1.1 * plant_set.whitener)
+    )
     assert design.verify()
     assert replace(design, gain=leak).verify().failed == ["exact zeros"]
     assert "Stabilize" in replace(design, gain=1.05 * design.K).verify().failed
@@ -221,8 +223,8 @@ def test_a_point_that_fails_the_check_is_never_returned(monkeypatch):
 
 
 def test_many_topologies_at_once_have_the_zeros_and_bounds_of_each():
-    master, rng = task_of(h2_problem(chain4(), Topology("all"))).master(), np.random.default_rng(0)
-    logic = Logic(master.switches.cells, master.link_rows, np.ones(12))
+    misdp, rng = task_of(h2_problem(chain4(), Topology("all"))).misdp(), np.random.default_rng(0)
+    logic = Logic(misdp.switches.cells, misdp.link_rows, np.ones(12))
     chosen, pool = rng.random((130, 12)) < 0.7, Pool(len(logic.conditions))
     zeros = logic.patterns(chosen, ~chosen)
     assert [mask_of(row) for row in zeros] == [logic.pattern(mask_of(row)) for row in chosen]

@@ -74,10 +74,10 @@ def test_an_sdp_ends_in_the_iteration_that_meets_the_deadline(solver, clock, run
 def test_a_search_claims_only_what_it_proved_by_the_deadline(control, budget, big_m, runs):
     plant = random_plant(2, (1, 1), (1, 1))
     task = task_of(h2_problem(plant, Topology("all", cost=0.3 if control else 1, budget=budget)))
-    master, prices = task.master(big_m), task.choices.cost * (1 if control else -1)
+    misdp, prices = task.misdp(big_m), task.choices.cost * (1 if control else -1)
 
     def work():
-        state = SearchState(master, prices, control, 1e-4, Pool(len(master.switches.cells)))
+        state = SearchState(misdp, prices, control, 1e-4, Pool(len(misdp.switches.cells)))
         return search(state, Settings("native", DEADLINE, progress=False))
 
     whole, cut = runs(work, 17 if big_m else 1)  # Big-M takes many more iterations
@@ -103,7 +103,7 @@ def test_an_integer_program_that_gets_no_time_proves_nothing(runs):
 def test_fixed_modes_that_run_out_of_time_offer_no_untested_remedy(clock, runs):
     plant = fixed_mode3()
     layout, zeros = plant.layout, forced_zeros(plant)
-    delta, region = link_matrix([(0, 2)], layout), Problem(plant, noisy_data(plant)).uncertainty
+    delta, plant_set = link_matrix([(0, 2)], layout), Problem(plant, noisy_data(plant)).uncertainty
     options = {"zeros": zeros, "relaxation": "gross", "candidates": link_matrix("all", layout)}
 
     def report(delta, deadline=NO_DEADLINE, uncertainty=None):
@@ -118,8 +118,8 @@ def test_fixed_modes_that_run_out_of_time_offer_no_untested_remedy(clock, runs):
         assert not report(delta | link_matrix(links, layout)).obstructed
 
     clock.restart(jump_after=0)
-    assert report(delta, uncertainty=region).suspected
-    assert not report(delta, DEADLINE, region).suspected
+    assert report(delta, uncertainty=plant_set).suspected
+    assert not report(delta, DEADLINE, plant_set).suspected
     exact = Problem(plant).uncertainty
     assert Screen(exact, zeros)(delta) and not Screen(exact, zeros, DEADLINE)(delta)
     assert proved_classic_modes(exact, delta) and not proved_classic_modes(exact, delta, DEADLINE)
@@ -129,9 +129,9 @@ def test_a_diagnosis_gives_the_true_cause_or_says_that_time_ran_out(runs):
     problem = Problem(random_plant(2, (1, 1), (1, 1)), topology=Topology.fixed([]))
     problem = problem.add(Structure(gross), DecayRate(0.999), H2Bound(gamma=0.01))
     task, report = task_of(problem), problem.fixed_modes()
-    master = task.master()
+    misdp = task.misdp()
     whole, cut = runs(
-        lambda: Diagnosis(task, lambda _: report, "native", DEADLINE).reason(master), 7
+        lambda: Diagnosis(task, lambda _: report, "native", DEADLINE).reason(misdp), 7
     )
     assert "needs gamma above" in whole and "DecayRate" not in whole
     assert set(cut) == {whole, "The time limit left no time to find the cause."}

@@ -10,25 +10,29 @@ from topodsl.plant.model import Model
 from topodsl.plant.plant_set import UncertaintySet
 
 
-def obstacle(model: Model | None, region: UncertaintySet) -> str:
-    """Why no gain stabilises the centre of ``region``, or ``""`` if no such reason is found.
+def obstacle(model: Model | None, plant_set: UncertaintySet) -> str:
+    """Why no gain stabilises the centre of ``plant_set``, or ``""`` if no such reason is found.
 
     ``model`` is the model that the design rests on, or ``None`` for a design from data.
     """
-    if model is not None and region.layout.lags is not None and len(unseen := model.unseen_modes()):
+    if (
+        model is not None
+        and plant_set.layout.lags is not None
+        and len(unseen := model.unseen_modes())
+    ):
         return (
             f"The outputs miss a mode of magnitude {np.abs(unseen).max():.4g}, so no output "
             "feedback can act on it. Add a sensor."
         )
-    return _steady_error(region) if region.layout.integrators else ""
+    return _steady_error(plant_set) if plant_set.layout.integrators else ""
 
 
-def _steady_error(region: UncertaintySet) -> str:
+def _steady_error(plant_set: UncertaintySet) -> str:
     """Why the integrators cannot be stabilised, or ``""`` if they can.
 
     They are modes at 1, which the inputs can move only if [A − I, B] has full row rank.
     """
-    layout, (A, B, _) = region.layout, region.dynamics
+    layout, (A, B, _) = plant_set.layout, plant_set.dynamics
     count, fix = len(layout.integrators), "List fewer in Integral(outputs=...), or add an actuator."
     if count > layout.m:
         return (

@@ -43,13 +43,13 @@ class Variance:
 class ClosedForm:
     """A constraint as functions of K.
 
-    Each of the ``loops`` has a Lyapunov matrix, which is the least solution of that loop's
+    Each of the ``contractions`` has a Lyapunov matrix, which is the least solution of that loop's
     inequality unless it is the shared X. The ``caps`` are variances with a limit. The objective is
     the sum of the ``costs``, of each squared H∞ norm times its entry in ``level_prices``, and of
     ``offset``. If the LMIs can be scaled freely, ``fixed`` holds the variable that is set to 1.
     """
 
-    loops: list[Contraction] = field(default_factory=list)
+    contractions: list[Contraction] = field(default_factory=list)
     quadratics: list[Quadratic] = field(default_factory=list)
     costs: list[Variance] = field(default_factory=list)
     caps: list[Variance] = field(default_factory=list)
@@ -84,15 +84,15 @@ def closed_form(
         ):
             form.quadratics.append(found)
         else:
-            form.loops.append(found)
+            form.contractions.append(found)
 
-    own = [loop.lyapunov for loop in form.loops if loop.lyapunov != "X"]
-    driven = {"X"} | {loop.lyapunov for loop in form.loops if loop.noise.any()}
+    own = [loop.lyapunov for loop in form.contractions if loop.lyapunov != "X"]
+    driven = {"X"} | {loop.lyapunov for loop in form.contractions if loop.noise.any()}
     slacks = {bound.slack: bound for bound in form.quadratics if bound.slack}
-    levels = [loop.level for loop in form.loops if loop.level]
+    levels = [loop.level for loop in form.contractions if loop.level]
     settled = ["X", *own, *levels, *(bound.slack for bound in form.quadratics if bound.slack)]
     implied = all(
-        0 < loop.noise_level(E) <= 1 + 1e-13 for loop in form.loops if loop.lyapunov == "X"
+        0 < loop.noise_level(E) <= 1 + 1e-13 for loop in form.contractions if loop.lyapunov == "X"
     )
     if not implied or len(set(settled)) < len(settled):
         raise Unrecognised

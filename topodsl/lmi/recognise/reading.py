@@ -62,13 +62,15 @@ class Reading:
     noise_level: float = 0.0
     """The size, beside E, of a disturbance that it writes into a loop as a constant."""
 
-    measured: bool = False
+    held_by_measure: bool = False
     """Whether a local method enforces it by its ``measure`` method, and not by its LMIs."""
 
     @property
     def in_misdp(self) -> bool:
         """Whether the MISDP holds it. It does not if it has a measure and lowers nothing."""
-        return not self.measured or bool(self.symbols or self.zeros or self.link_rows.shape[0])
+        return not self.held_by_measure or bool(
+            self.symbols or self.zeros or self.link_rows.shape[0]
+        )
 
     @property
     def own_lyapunov(self) -> bool:
@@ -91,29 +93,31 @@ class Reader:
         return Reader, ()
 
     def __call__(
-        self, region: UncertaintySet, choices: Choices, constraints: Sequence[Constraint]
+        self, plant_set: UncertaintySet, choices: Choices, constraints: Sequence[Constraint]
     ) -> list[Reading]:
         readings, fixed_links = [], b"" if choices.count else choices.required.tobytes()
         for name, constraint in zip(labels(constraints), constraints, strict=True):
-            key = region, name, fixed_links
+            key = plant_set, name, fixed_links
             if key not in self._known or self._known[key].constraint is not constraint:
-                self._known[key] = _read(region, choices, name, constraint)
+                self._known[key] = _read(plant_set, choices, name, constraint)
             readings.append(self._known[key])
         return readings
 
 
-def _read(region: UncertaintySet, choices: Choices, name: str, constraint: Constraint) -> Reading:
+def _read(
+    plant_set: UncertaintySet, choices: Choices, name: str, constraint: Constraint
+) -> Reading:
     """Read a constraint with formulas, or else with PICOS, which does more and explains errors."""
     with contextlib.suppress(Exception):
-        return _Recorder(region, choices, name, constraint, light=True).read()
-    return _Recorder(region, choices, name, constraint, light=False).read()
+        return _Recorder(plant_set, choices, name, constraint, light=True).read()
+    return _Recorder(plant_set, choices, name, constraint, light=False).read()
 
 
 class _Symbols(SharedVariables):
     """Variables that are only read. δ is small, so it is always PICOS's own."""
 
-    def __init__(self, region: UncertaintySet, choices: Choices, light: bool) -> None:
-        super().__init__(region.layout, region, choices, extended=True, local=True)
+    def __init__(self, plant_set: UncertaintySet, choices: Choices, light: bool) -> None:
+        super().__init__(plant_set.layout, plant_set, choices, extended=True, local=True)
         self.light, self.symmetric = light, set[str]()
 
     def make(self, name: str, kind: str, shape: Any, symmetric: bool = False) -> Any:
@@ -137,9 +141,9 @@ class _Recorder(Context):
     """A context in which AG is a variable, so that nothing is multiplied out."""
 
     def __init__(
-        self, region: UncertaintySet, choices: Choices, name: str, constraint: Any, light: bool
+        self, plant_set: UncertaintySet, choices: Choices, name: str, constraint: Any, light: bool
     ) -> None:
-        self._symbols = _Symbols(region, choices, light)
+        self._symbols = _Symbols(plant_set, choices, light)
         super().__init__(self._symbols, LoweredConstraint(name, constraint))
         self._lmis: list[Written] = []
         self._zeros = False
@@ -220,7 +224,7 @@ class _Recorder(Context):
         reading.noise_level = max((self._noise_level(lmi) for lmi in lmis), default=0.0)
         # A measure sees one plant, so LMIs that hold on a whole set take precedence.
         if OptionalMembers(part.constraint).measure is not None and not reading.priced:
-            reading.measured = not (self._uncertainty.multipliers and reading.symbols)
+            reading.held_by_measure = not (self._uncertainty.multipliers and reading.symbols)
         if not ties and not self._zeroed & binding:
             with contextlib.suppress(Unrecognised):
                 symmetric, E = shared.symmetric, self.E
@@ -281,7 +285,9 @@ def h2_weights(readings: Sequence[Reading], E: np.ndarray) -> np.ndarray | None:
     """[Ce De] of the objective's terms that bound an H2 norm from the disturbance E, stacked."""
     roots = []
     for form in (reading.form for reading in readings if reading.form):
-        noise_level = {loop.lyapunov: loop.noise_level(E) for loop in form.loops} | {"X": 1.0}
+        noise_level = {loop.lyapunov: loop.noise_level(E) for loop in form.contractions} | {
+            "X": 1.0
+        }
         roots += [
             cost.root * noise_level[cost.lyapunov] ** 0.5
             for cost in form.costs

@@ -26,25 +26,25 @@ _TRIAL_MATRICES = 10
 def packed_certificate(
     certificate: Certificate, K: np.ndarray, delta: np.ndarray
 ) -> dict[str, Any]:
-    region = certificate.uncertainty
+    plant_set = certificate.uncertainty
     scenarios, K = (
         [packed_certificate(loop, K, delta) for loop in certificate.scenarios],
-        region.layout.padded(K),
+        plant_set.layout.padded(K),
     )
     return {
         "scenarios": scenarios,
         "promise": certificate.promise and asdict(certificate.promise),
         "promised_cost": packed_number(certificate.promised_cost),
         "uncertainty": {
-            "assumptions": region.assumptions,
-            "centre": packed_array(region.centre),
-            "whitener": packed_array(region.whitener),
-            "forms": list(map(packed_array, region.forms)),
-            "samples": packed_array(region.samples),
-            "radius": packed_number(region.radius),
-            "hidden": packed_states(region.layout.states[region.layout.visible :]),
-            "disturbance": packed_array(region.disturbance),
-            "plausible": region.plausible and _packed_plausible(region.plausible),
+            "assumptions": plant_set.assumptions,
+            "centre": packed_array(plant_set.centre),
+            "whitener": packed_array(plant_set.whitener),
+            "forms": list(map(packed_array, plant_set.forms)),
+            "samples": packed_array(plant_set.samples),
+            "radius": packed_number(plant_set.radius),
+            "hidden": packed_states(plant_set.layout.states[plant_set.layout.visible :]),
+            "disturbance": packed_array(plant_set.disturbance),
+            "plausible": plant_set.plausible and _packed_plausible(plant_set.plausible),
         },
         "X": packed_array(certificate.X),
         "basis": packed_array(certificate.basis),
@@ -75,14 +75,16 @@ def read_certificate(field: Field, layout: Layout) -> Certificate:
     for loop in field["scenarios"].each():
         loop["scenarios"].each(0)
     uncertainty = field["uncertainty"]
-    region = _region(uncertainty, with_hidden_states(uncertainty["hidden"], layout))
-    n = region.layout.size
-    claims = read_claims(field["claims"], region)
+    plant_set = _plant_set(uncertainty, with_hidden_states(uncertainty["hidden"], layout))
+    n = plant_set.layout.size
+    claims = read_claims(field["claims"], plant_set)
     basis = None if field["basis"].null else field["basis"].array(None, layout.m, n)
     scenarios = tuple(read_certificate(loop, layout) for loop in field["scenarios"].each())
     promise, cost = read_promise(field["promise"]), field["promised_cost"]
     promised = None if cost.null else cost.number()
-    return Certificate(region, field["X"].array(n, n), claims, basis, scenarios, promise, promised)
+    return Certificate(
+        plant_set, field["X"].array(n, n), claims, basis, scenarios, promise, promised
+    )
 
 
 def read_promise(field: Field) -> Promise | None:
@@ -94,7 +96,7 @@ def read_promise(field: Field) -> Promise | None:
     return Promise(draws, stable, field["caution"].number(), field["other_cost"].number())
 
 
-def _region(field: Field, layout: Layout) -> UncertaintySet:
+def _plant_set(field: Field, layout: Layout) -> UncertaintySet:
     rows, columns = layout.rows, layout.size + layout.m
     whitener = field["whitener"].array(None, columns)
     side = len(whitener) + rows

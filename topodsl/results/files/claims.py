@@ -46,21 +46,26 @@ def packed_claim(claim: Claim) -> dict[str, Any]:
     }
 
 
-def read_claims(field: Field, region: UncertaintySet) -> tuple[Claim, ...]:
+def read_claims(field: Field, plant_set: UncertaintySet) -> tuple[Claim, ...]:
     """Every claim of a certificate. The first is that of stability."""
     listed = field.each()
-    claims = tuple(read_claim(claim, region) for claim in listed)
+    claims = tuple(read_claim(claim, plant_set) for claim in listed)
     if not listed or listed[0]["type"].value not in ("Stabilize", "Snapshot"):
         field.fail("holds no claim of stability")
     return claims
 
 
-def read_claim(field: Field, region: UncertaintySet) -> Claim:
-    kind, given, stored, layout = field["type"], field["arguments"], field["values"], region.layout
+def read_claim(field: Field, plant_set: UncertaintySet) -> Claim:
+    kind, given, stored, layout = (
+        field["type"],
+        field["arguments"],
+        field["values"],
+        plant_set.layout,
+    )
     values = {name: stored[name].array() for name in stored.of(dict)}
     name, cost = field["name"].of(str), field["cost"].number()
     if kind.of(str) == "Snapshot":
-        return Claim(name, _snapshot(given, region), values, cost)
+        return Claim(name, _snapshot(given, plant_set), values, cost)
     if kind.value not in CATALOGUE:
         kind.fail(f"is {kind.value!r}, and must be one of {', '.join(CATALOGUE)}, Snapshot")
     shipped = CATALOGUE[kind.value]
@@ -69,7 +74,7 @@ def read_claim(field: Field, region: UncertaintySet) -> Claim:
         constraint = shipped(**{key.name: _unpacked(given[key.name]) for key in fields(shipped)})
         # A trial shows whether the arguments and the values fit the layout.
         if values or OptionalMembers(constraint).measure is None:
-            constraint.verify(Proof(K, delta, np.eye(layout.size), values, cost, region))
+            constraint.verify(Proof(K, delta, np.eye(layout.size), values, cost, plant_set))
     except FileError:
         raise
     except DeclarationError as error:
@@ -95,8 +100,8 @@ def _unpacked(field: Field) -> Any:
     return matrix
 
 
-def _snapshot(given: Field, region: UncertaintySet) -> Snapshot:
-    layout, delta = region.layout, None
+def _snapshot(given: Field, plant_set: UncertaintySet) -> Snapshot:
+    layout, delta = plant_set.layout, None
     if "delta" in given.of(dict) and not given["delta"].null:  # Format 1 has none.
         delta = given["delta"].array(layout.agents, layout.agents) != 0
     K, matrices = given["K"].array(layout.m, layout.size), given["matrices"].each()

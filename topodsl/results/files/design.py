@@ -75,7 +75,7 @@ def read_design(path: FilePath) -> dict[str, Any]:
         fields["certificate"] = certificate = read_certificate(root["certificate"], layout)
         size = certificate.uncertainty.layout.size
         if fields["scenario_costs"]:
-            root["scenario_costs"].each(len(certificate.loops))
+            root["scenario_costs"].each(len(certificate.operating_points))
         if version == 1:
             fields["cost_weights"] = weights_of_claims(certificate)
     if not root["cost_weights"].null:

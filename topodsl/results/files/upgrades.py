@@ -37,12 +37,12 @@ def upgrade_from_2(root: Field) -> None:
     root.value.update(measured_offset=None, scenario_costs=[] if cost is None else [cost])
     if (certificate := root["certificate"]).null:
         return
-    region = certificate["uncertainty"]
-    if hidden := region["hidden"].whole(0, LONGEST):
+    plant_set = certificate["uncertainty"]
+    if hidden := plant_set["hidden"].whole(0, LONGEST):
         layout = layout.with_hidden(hidden - layout.p, true_outputs=True)
-    region.value.update(hidden=packed_states(layout.states[layout.visible :]))
+    plant_set.value.update(hidden=packed_states(layout.states[layout.visible :]))
     certificate.value.update(scenarios=[], promise=None, promised_cost=None)
-    for fit in [] if region["plausible"].null else region["plausible"]["fits"].each():
+    for fit in [] if plant_set["plausible"].null else plant_set["plausible"]["fits"].each():
         fit.of(dict).update(offsets=[0] * len(fit["columns"].each()))
     for claim in certificate["claims"].each():
         if claim["type"].value == "Damping":
@@ -51,10 +51,10 @@ def upgrade_from_2(root: Field) -> None:
 
 def weights_of_claims(certificate: Certificate) -> tuple[np.ndarray, np.ndarray] | None:
     """Format 1 left the weights of the cost in its claims."""
-    region = certificate.uncertainty
-    choices = link_choices(Topology.fixed("all"), region.layout)
+    plant_set = certificate.uncertainty
+    choices = link_choices(Topology.fixed("all"), plant_set.layout)
     constraints = [claim.constraint for claim in certificate.claims]
     lowerable = tuple(item for item in constraints if isinstance(item, Constraint))
-    if (weights := Task(region, choices, lowerable, True).weights()) is None:
+    if (weights := Task(plant_set, choices, lowerable, True).weights()) is None:
         return None
-    return weights[:, : region.layout.size], weights[:, region.layout.size :]
+    return weights[:, : plant_set.layout.size], weights[:, plant_set.layout.size :]

@@ -29,15 +29,15 @@ _FAINTEST = 0.01
 def plot_links(
     layout: Layout,
     delta: np.ndarray,
-    region: UncertaintySet | None,
+    plant_set: UncertaintySet | None,
     cost: float | None,
     positions: Mapping[Any, Any] | None,
     ax: Axes | None,
 ) -> Axes:
     """Draw agents as discs, links as arrows, and couplings as bands that widen with strength."""
     n = layout.agents
-    noisy = region is not None and (region.multipliers > 0 or region.plausible is not None)
-    strength = np.zeros((n, n)) if region is None else _strength(layout, region.centre)
+    noisy = plant_set is not None and (plant_set.multipliers > 0 or plant_set.plausible is not None)
+    strength = np.zeros((n, n)) if plant_set is None else _strength(layout, plant_set.centre)
     points = _place(strength, noisy) if positions is None else _given(layout, positions)
     arcs = [
         sorted(pair, key=lambda k: points[k, 0]) for pair in np.argwhere(np.triu(delta | delta.T))

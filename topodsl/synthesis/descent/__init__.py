@@ -21,7 +21,7 @@ from topodsl.synthesis.descent.refinement import (
     with_measures,
 )
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import RunResult
+from topodsl.synthesis.result import Result
 from topodsl.synthesis.settings import Settings
 
 __all__ = [
@@ -37,7 +37,7 @@ __all__ = [
 ]
 
 
-def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> list[RunResult]:
+def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> list[Result]:
     """The best certified design found for each task. The tasks differ only in their link costs.
 
     A large and sparse plant is designed patch by patch, and any other as a whole.

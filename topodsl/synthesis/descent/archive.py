@@ -81,7 +81,7 @@ class Archive:
             choices,
             report,
         )
-        self.layout = objective.region.layout
+        self.layout = objective.plant_set.layout
         self.large = objective.large
         self.nodes: dict[bytes, Candidate] = {}
         self.top: Candidate | None = None

@@ -33,7 +33,7 @@ def centralized(
     that leads to no feasible point, or misses the general constraints, ``way_in`` is asked for
     another gain to start from.
     """
-    layout = objective.region.layout
+    layout = objective.plant_set.layout
     space = Pattern(layout, np.ones((layout.agents,) * 2, dtype=bool))
     if objective.plain and layout.fully_available:
         found = _regulator(objective, objective.dynamics, objective.guide)
@@ -103,15 +103,15 @@ def nominal_gain(objective: Objective) -> np.ndarray:
     hardest = max((loop.dynamics for loop in objective.loops), key=lambda M: float(np.vdot(M, M)))
     found = _regulator(objective, hardest, weights)
     K = np.zeros((len(objective.u), len(objective.xi))) if found is None else found.K
-    K[:, objective.region.layout.visible :] = 0
+    K[:, objective.plant_set.layout.visible :] = 0
     return K
 
 
 def first_logs(objective: Objective) -> np.ndarray:
     """The multipliers' logarithms to start from, with a row for each Lyapunov matrix."""
-    width, rows = max(member.region.multipliers for member in objective.members), []
+    width, rows = max(member.plant_set.multipliers for member in objective.members), []
     for member in objective.members:
-        logs = np.log(first_multipliers(member.region, member.E))
+        logs = np.log(first_multipliers(member.plant_set, member.E))
         rows += [np.pad(logs, (0, width - len(logs)))] * len(member.loops)
     return np.array(rows)
 
@@ -135,7 +135,7 @@ def lower_bound(objective: Objective, point: Point | None) -> float:
             found = _regulator(objective, objective.dynamics + worst @ T, weights, K)
             if not (found and found.optimal):
                 continue
-            if multiplier_prices(objective.region, worst, objective.E, found.P)[0].min() >= 0:
+            if multiplier_prices(objective.plant_set, worst, objective.E, found.P)[0].min() >= 0:
                 return _cost(objective, found.P)
     if (found := _regulator(objective, objective.dynamics, weights, K)) and found.optimal:
         return _cost(objective, found.P)

@@ -55,9 +55,9 @@ def certify(
         )
     if not point.kept or (free is not None and K[~free].any()):
         return None
-    seen, loops = objective.region.layout.visible, []
+    seen, loops = objective.plant_set.layout.visible, []
     for member, part in zip(objective.members, point.parts or (point,), strict=True):
-        gain = member.region.layout.padded(K[:, :seen])
+        gain = member.plant_set.layout.padded(K[:, :seen])
         certificate = _tightest(member, part, gain, delta)
         if certificate is None or not (
             certificate := measured(member.goals.task, certificate, gain, delta)
@@ -82,7 +82,9 @@ def measured(
 ) -> Certificate | None:
     """Add a claim for each measured constraint that has none. Return ``None`` if one fails."""
     claimed = {claim.name for claim in certificate.claims}
-    if not (lacking := [reading for reading in task.measured if reading.name not in claimed]):
+    if not (
+        lacking := [reading for reading in task.held_by_measure if reading.name not in claimed]
+    ):
         return certificate
     claims = measured_claims(lacking, ClosedLoop(certificate.uncertainty, K, delta))
     added = tuple(claim for own in claims.values() for claim in own)
@@ -139,7 +141,7 @@ def _certificate(
         claim for item in objective.goals.task.readings for claim in claims.get(item.name, ())
     )
     return Certificate(
-        objective.region, least[0][0] if X is None else X, ordered, objective.goals.basis
+        objective.plant_set, least[0][0] if X is None else X, ordered, objective.goals.basis
     )
 
 
@@ -188,7 +190,7 @@ def _claims(
     spare: float,
 ) -> tuple[Claim, ...]:
     """Give each variable of a closed form its least value, and evaluate what it must meet."""
-    form, region, n = reading.form, goals.task.uncertainty, K.shape[1]
+    form, plant_set, n = reading.form, goals.task.uncertainty, K.shape[1]
     assert form is not None
     found = {"X": least[0][0], **form.fixed}
     matrices, multipliers = [], {}
@@ -196,15 +198,15 @@ def _claims(
     def closed(matrix: np.ndarray) -> np.ndarray:
         return matrix[:, :n] + product(matrix[:, n:], K)
 
-    for loop in form.loops:
+    for loop in form.contractions:
         home, factor = goals.homes[reading.name, loop.lyapunov]
         X, tau, level = factor * least[home][0], factor * least[home][1], least[home][2]
         found |= {loop.lyapunov: X, loop.level or "": np.full((1, 1), level)}
         multipliers[loop.name] = loop.tau_scale * tau
         room = linalg.block_diag(X - loop.noise, level * np.eye(len(loop.outputs)))
-        F = closed(loop.gain * np.hstack(region.dynamics[:2]) + loop.shift)
+        F = closed(loop.gain * np.hstack(plant_set.dynamics[:2]) + loop.shift)
         F = np.vstack([F, closed(loop.outputs)])
-        margin = contraction_margin(region, K, F, X, room, tau, loop.gain)[0]
+        margin = contraction_margin(plant_set, K, F, X, room, tau, loop.gain)[0]
         matrices += [X, (margin + margin.T) / 2]
     for bound in form.quadratics:
         C, X = closed(bound.root), found[bound.lyapunov]

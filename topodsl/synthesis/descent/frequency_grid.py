@@ -104,7 +104,7 @@ class GridObjective(Objective):
 
 def on_frequency_grid(objective: Objective, root: Point) -> GridObjective | None:
     """The objective about the gain of ``root``, if a grid is quicker and agrees there."""
-    layout, n = objective.region.layout, len(objective.xi)
+    layout, n = objective.plant_set.layout, len(objective.xi)
     suited = type(objective) is Objective and objective.plain and objective.discount == 1
     if not suited or layout.hidden < FEWEST_HIDDEN or not root.costs.sum():
         return None

@@ -19,7 +19,7 @@ from topodsl.analysis.certificate import Claim
 from topodsl.lmi.claims import claims_at
 from topodsl.lmi.context import Context, SharedVariables
 from topodsl.lmi.lowered import Inequality, LoweredConstraint
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.protocols import call
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.switches import zero_cells
@@ -44,7 +44,7 @@ FLOOR = 1e-3
 class Inner:
     """The SDP at one gain. ``value`` is its ``cost`` plus barrier and penalty, with ``slope`` in K.
 
-    ``z`` is its point in the `Master`, which meets every LMI and row if ``kept``.
+    ``z`` is its point in the `Misdp`, which meets every LMI and row if ``kept``.
     """
 
     value: float
@@ -81,7 +81,7 @@ class GeneralConstraints:
         return {key: getattr(self, key) for key in ("task", "readings", "solves")}
 
     @cached_property
-    def master(self) -> Master:
+    def misdp(self) -> Misdp:
         task, parts = self.task, []
         shared = SharedVariables(task.layout, task.uncertainty, task.choices, True, local=True)
         for reading in self.readings:
@@ -96,24 +96,24 @@ class GeneralConstraints:
                 part.implications = [item for item in part.implications if item.matrix is not L]
                 part.rows += [s * e for e in part.equalities if L in e.variables for s in (1, -1)]
                 part.equalities = [e for e in part.equalities if L not in e.variables]
-        return Master(shared, parts)
+        return Misdp(shared, parts)
 
     @cached_property
     def typical_cost(self) -> float:
-        return float(np.abs(self.master.cost).sum())
+        return float(np.abs(self.misdp.cost).sum())
 
     @cached_property
     def work(self) -> int:
         """About the floating-point operations of one iteration."""
-        count = self.master.size
-        return sum(count * lmi.shape[0] * (count + 4 * _side(lmi)) for lmi in self.master.lmis)
+        count = self.misdp.size
+        return sum(count * lmi.shape[0] * (count + 4 * _side(lmi)) for lmi in self.misdp.lmis)
 
     @cached_property
     def _products(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each L: its columns of z, the map from its entries to them, and that from z to G."""
-        master, found = self.master, []
-        for G, L in (part.slack for part in master.parts if part.slack):
-            of_G, of_L = (master.switches.coordinates.of(item) @ master.T for item in (G, L))
+        misdp, found = self.misdp, []
+        for G, L in (part.slack for part in misdp.parts if part.slack):
+            of_G, of_L = (misdp.switches.coordinates.of(item) @ misdp.T for item in (G, L))
             columns = np.unique(of_L.nonzero()[1])
             found.append((columns, np.linalg.inv(of_L[:, columns].toarray()), of_G.toarray()))
         return found
@@ -121,7 +121,7 @@ class GeneralConstraints:
     @cached_property
     def _whole(self) -> sparse.csr_array:
         """The map from z to the entries of every LMI, and then to the rows."""
-        return sparse.csr_array(sparse.vstack([*self.master.lmis, self.master.rows]))
+        return sparse.csr_array(sparse.vstack([*self.misdp.lmis, self.misdp.rows]))
 
     def at(
         self, K: np.ndarray, setting: Setting, near: Inner | None, ceiling: float
@@ -131,13 +131,13 @@ class GeneralConstraints:
             return None
         self.solves += 1
         delta, barrier, scale, datum, deadline = setting
-        master, lift = self.master, self._lift(K, delta)
-        order = sum(map(_side, master.lmis)) + master.rows.shape[0] + 1
+        misdp, lift = self.misdp, self._lift(K, delta)
+        order = sum(map(_side, misdp.lmis)) + misdp.rows.shape[0] + 1
         mu = barrier * min(0.2, 15 / order)
         price = STEEPNESS * max(scale, 0.1 * self.typical_cost)
         allowed = 10 * mu / price
         pencils = self._pencils(self._whole @ lift, allowed, max(20 * barrier / scale, 1e-4))
-        priced = master.cost @ lift
+        priced = misdp.cost @ lift
         cost = np.append(priced[:-1], price)
         ridge = np.append(np.full(len(cost) - 1, mu / RADIUS**2), 0)
         cold = [np.broadcast_to(np.eye(p.constant.shape[1]), p.constant.shape) for p in pencils]
@@ -158,24 +158,24 @@ class GeneralConstraints:
         value = cost @ v + priced[-1] + ridge @ v**2 / 2
         if datum is not None:  # The value stays above zero, even where the objective does not.
             value += mu * (order + datum.room - room) + 3 * max(-datum.cost, 0)
-        on_z = master.cost - np.concatenate([M.ravel() for M in Z])[:-1] @ self._whole
+        on_z = misdp.cost - np.concatenate([M.ravel() for M in Z])[:-1] @ self._whole
         slope, (m, n) = np.zeros(K.shape), K.shape
         for columns, to_z, of_G in self._products:
             slope += (on_z[columns] @ to_z).reshape(n, m).T @ (of_G @ z).reshape(n, n)
-        return Inner(value, float(master.cost @ z), room, slope, bool(v[-1] < allowed), z, waypoint)
+        return Inner(value, float(misdp.cost @ z), room, slope, bool(v[-1] < allowed), z, waypoint)
 
     def claims(
         self, inner: Inner, K: np.ndarray, delta: np.ndarray
     ) -> tuple[dict[str, tuple[Claim, ...]], np.ndarray | None]:
         """The claims by constraint, and the shared X if it is among the variables."""
-        master, x = self.master, self.master.T @ inner.z
-        claims = {part.name: claims_at(master, part, x, K, delta) for part in master.parts}
-        X = master.shared.variables.get("X")
-        return claims, None if X is None else master.switches.coordinates.value(X, x)
+        misdp, x = self.misdp, self.misdp.T @ inner.z
+        claims = {part.name: claims_at(misdp, part, x, K, delta) for part in misdp.parts}
+        X = misdp.shared.variables.get("X")
+        return claims, None if X is None else misdp.switches.coordinates.value(X, x)
 
     def _lift(self, K: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """The map to z from the variables that are left, and 1."""
-        switches, n = self.master.switches, K.shape[1]
+        switches, n = self.misdp.switches, K.shape[1]
         chosen = switches.choices.per_option(delta * 1.0) > 0
         left = switches.kept(zero_cells(switches.cells, mask_of(chosen), mask_of(~chosen)))
         for columns, _, _ in self._products:
@@ -193,14 +193,14 @@ class GeneralConstraints:
         The Lyapunov matrix of a constraint that has no scale is kept from shrinking away. Its
         LMIs get only a ``share`` of t, so that they harden as the barrier fades.
         """
-        master, pencils = self.master, []
+        misdp, pencils = self.misdp, []
         kinds = [
             (reading.scale_free, inequality.name == POSITIVE)
-            for reading, part in zip(self.readings, master.parts, strict=True)
+            for reading, part in zip(self.readings, misdp.parts, strict=True)
             for inequality in part.inequalities
         ]
         entries = np.vstack([entries, np.zeros(entries.shape[1])])  # for t ≥ 0
-        parts = np.split(entries, np.cumsum([lmi.shape[0] for lmi in master.lmis], dtype=int))
+        parts = np.split(entries, np.cumsum([lmi.shape[0] for lmi in misdp.lmis], dtype=int))
         for kind, part in zip([*kinds, None], parts, strict=True):
             side, give, margin = 1, 1.0, 0.0
             if kind is not None:

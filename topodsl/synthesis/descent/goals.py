@@ -44,8 +44,8 @@ class Goals:
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self.measured = task, task.measured
-        readings = [item for item in task.readings if not item.measured]
+        self.task, self.held_by_measure = task, task.held_by_measure
+        readings = [item for item in task.readings if not item.held_by_measure]
         # Once the SDP has a say in X, that is no longer the least one.
         shared = any(item.form is None and item.needs_X for item in readings)
         self.rest = [item for item in readings if item.form is None or (shared and item.needs_X)]
@@ -66,7 +66,7 @@ class Goals:
         form, name = reading.form, reading.name
         assert form is not None
         self.homes[name, "X"] = 0, 1.0
-        for loop in form.loops:
+        for loop in form.contractions:
             if loop.lyapunov == "X":
                 continue
             if noise_level := loop.noise_level(self.task.uncertainty.noise):
@@ -92,7 +92,7 @@ class Goals:
         own = any(symbol != "X" for _, symbol in self.homes)
         zeros = any(item.gain_zeros for item in self.closed)
         fixed = any(item.offset or "delta" in item.slopes for item in self.closed)
-        others = self.rest or self.measured or self.task.scenarios
+        others = self.rest or self.held_by_measure or self.task.scenarios
         return bool(self.demands[0].costs) and not (own or zeros or fixed or others)
 
     def link_rows(self, choices: Choices) -> sparse.csr_array:
@@ -126,11 +126,11 @@ class Goals:
         return [
             item
             for item in self.task.readings[1:]
-            if item.measured
+            if item.held_by_measure
             or item.form is None
             or item.form.caps
             or item.gain_zeros
-            or item.form.loops
+            or item.form.contractions
         ]
 
 

@@ -56,35 +56,35 @@ def signal_scales(task: Task) -> tuple[np.ndarray, np.ndarray]:
 
     The open loop's scales cost no Riccati equation, and serve unless slow modes put them far off.
     """
-    region, layout, n = task.uncertainty, task.layout, task.layout.size
-    signal = open_loop_scales(layout, region.centre, region.disturbance)
+    plant_set, layout, n = task.uncertainty, task.layout, task.layout.size
+    signal = open_loop_scales(layout, plant_set.centre, plant_set.disturbance)
     both = np.append(signal[layout.channel], signal[: layout.m])
     if n >= LARGE and not layout.plant_states:
         return both, np.ones(n)
-    loop = typical_loop(region, task.weights(), task.start)
+    loop = typical_loop(plant_set, task.weights(), task.start)
     deviations = np.append(np.sqrt(np.diag(loop.X)), loop.u)
     if np.abs(np.log10(deviations / both)).max() > 3:
         both = deviations
     return both, 1 / np.maximum(np.diag(loop.prices) * both[:n] ** 2, 1)
 
 
-def set_point_noise(region: UncertaintySet) -> np.ndarray:
+def set_point_noise(plant_set: UncertaintySet) -> np.ndarray:
     """For a long fit, a white noise on each integrator, as large as its output's innovation.
 
     It stands for changes of the set point, which no recorded noise resembles. Without it, a short
     memory tempts descent to use the integrators as a filter, with integral gains of the wrong sign.
     Like the regularisation, it only steers: the promised cost comes from the drawn plants.
     """
-    layout = region.layout
+    layout = plant_set.layout
     sums = np.flatnonzero((layout.kind == Kind.INTEGRATOR) & (layout.depth == 0))
-    if region.plausible is None or region.disturbance is None or not layout.plant_states:
+    if plant_set.plausible is None or plant_set.disturbance is None or not layout.plant_states:
         return np.zeros((layout.size, 0))
-    sizes = np.linalg.norm(region.disturbance[layout.signal[sums]], axis=1)
+    sizes = np.linalg.norm(plant_set.disturbance[layout.signal[sums]], axis=1)
     return np.eye(layout.size)[:, sums] * sizes * SET_POINT
 
 
 def scaled_loop(
-    region: UncertaintySet,
+    plant_set: UncertaintySet,
     demands: Demands,
     both: np.ndarray,
     disturbance: np.ndarray,
@@ -95,8 +95,8 @@ def scaled_loop(
     The ``disturbance`` is already scaled. If the objective has ``several`` costs, a limit on one of
     them becomes a cap.
     """
-    n, given = region.layout.size, demands.contraction
-    xi, dynamics, outputs = both[:n], np.hstack(region.dynamics[:2]), region.whitener
+    n, given = plant_set.layout.size, demands.contraction
+    xi, dynamics, outputs = both[:n], np.hstack(plant_set.dynamics[:2]), plant_set.whitener
     noise = disturbance @ disturbance.T
     if given is not None:
         dynamics = given.gain * dynamics + given.shift

@@ -81,26 +81,26 @@ class Objective:
     @classmethod
     def of(cls, goals: Goals, deadline: Deadline, beside: Objective | None = None) -> Objective:
         """For the task's first loop. A scenario takes K's scales from the loop ``beside`` it."""
-        task, region, layout = goals.task, goals.task.uncertainty, goals.task.layout
+        task, plant_set, layout = goals.task, goals.task.uncertainty, goals.task.layout
         both, noise_floor = signal_scales(task)
         if beside is not None:
             both[: layout.visible], both[layout.size :] = beside.xi[: layout.visible], beside.u
         xi, u = both[: layout.size], both[layout.size :]
         several = len(goals.limits) > 1 or beside is not None or bool(task.scenarios)
-        noise = np.hstack([region.noise, set_point_noise(region)]) / xi[:, None]
-        loops = tuple(scaled_loop(region, item, both, noise, several) for item in goals.demands)
-        errors = [loop.outputs[len(region.whitener) :] * loop.price**0.5 for loop in loops]
+        noise = np.hstack([plant_set.noise, set_point_noise(plant_set)]) / xi[:, None]
+        loops = tuple(scaled_loop(plant_set, item, both, noise, several) for item in goals.demands)
+        errors = [loop.outputs[len(plant_set.whitener) :] * loop.price**0.5 for loop in loops]
         guide = np.sum([loop.total for loop in loops] + [C.T @ C for C in errors], axis=0)
         if goals.rest and (root := task.weights()) is not None:
             guide = (root * both).T @ (root * both)
         guide = guide if guide.any() else np.eye(len(both))
         diagonal = np.diag(guide)
         unit = diagonal[: len(xi)][layout.channel >= layout.m].max() or diagonal[diagonal > 0].min()
-        E = region.dynamics[2] / xi[:, None]
+        E = plant_set.dynamics[2] / xi[:, None]
         general = GeneralConstraints(task, goals.rest) if goals.rest else None
         effort, delta = Effort(deadline), task.choices.candidates
         parts = goals, xi, u, E, noise, loops, general, guide, unit, noise_floor, effort, delta
-        return cls(*parts, measures=tuple(goals.measured))
+        return cls(*parts, measures=tuple(goals.held_by_measure))
 
     @property
     def members(self) -> tuple[Objective, ...]:
@@ -116,10 +116,10 @@ class Objective:
 
     def closed_loop(self, K: np.ndarray) -> ClosedLoop:
         """The closed loop in the plant's units, under the scaled gain K."""
-        return ClosedLoop(self.region, self.unscaled(K), self.delta)
+        return ClosedLoop(self.plant_set, self.unscaled(K), self.delta)
 
     @property
-    def region(self) -> UncertaintySet:
+    def plant_set(self) -> UncertaintySet:
         return self.goals.task.uncertainty
 
     @property
@@ -142,7 +142,7 @@ class Objective:
     @property
     def plain(self) -> bool:
         """Whether it is `bare`, the plant is known, and only missing links put zeros in K."""
-        return self.bare and not self.region.multipliers and self._free is None
+        return self.bare and not self.plant_set.multipliers and self._free is None
 
     @property
     def cheap(self) -> bool:
@@ -157,13 +157,13 @@ class Objective:
         if self.large:
             return 12
         # With hidden states, an H∞ norm can fall for ever as the gain grows ill conditioned.
-        creeping = self.region.layout.plant_states and any(loop.price for loop in self.loops)
+        creeping = self.plant_set.layout.plant_states and any(loop.price for loop in self.loops)
         return 60 if self.general or self.measures or creeping or len(self.xi) >= LARGE else 300
 
     @property
     def large(self) -> bool:
         """Whether K is so large that a gain is settled in few steps."""
-        return self.region.layout.visible >= LARGE
+        return self.plant_set.layout.visible >= LARGE
 
     @property
     def resolution(self) -> float:
@@ -213,12 +213,12 @@ class Objective:
         self, loop: Loop, K: np.ndarray, logs: np.ndarray, level: float, margin: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """What `worst_covariance` takes for a loop's least X, with ``margin`` to spare."""
-        n, rows = len(self.xi), len(self.region.whitener)
+        n, rows = len(self.xi), len(self.plant_set.whitener)
         F, W = (self.discount * (M[:, :n] + M[:, n:] @ K) for M in (loop.dynamics, loop.outputs))
         V, N, Q = np.zeros((n, len(W))), level * np.eye(len(W)), loop.noise.copy()
         if len(logs):
             spread, V[:, :rows], N[:rows, :rows] = multiplier_blocks(
-                self.region, np.exp(logs), self.E
+                self.plant_set, np.exp(logs), self.E
             )
             Q += spread
         if self.input_noise is not None and loop is self.loops[0]:
@@ -329,7 +329,7 @@ class Objective:
 
         For an H∞ norm it is the entropy −log det(I − CXCᵀ/t), and otherwise log(1 + trace X).
         """
-        n, root = len(X), self.discount * loop.outputs[len(self.region.whitener) :]
+        n, root = len(X), self.discount * loop.outputs[len(self.plant_set.whitener) :]
         if not len(root):
             size = 1 + max(np.trace(X), 0)
             return math.log(size), np.diag(np.arange(root.shape[1]) < n) / size, 0.0
@@ -395,7 +395,7 @@ class Objective:
         barrier's slope is nearly linear in t, and the secant method brings it to 1. What is left of
         that ratio corrects the gradient.
         """
-        rows = len(self.region.whitener)
+        rows = len(self.plant_set.whitener)
         level = level or float(np.sum(loop.outputs[rows:] ** 2))
         low, high, rise = 0.0, math.inf, 0.01
         best: tuple[Covariance | None, float, float] = None, level, 1.0
@@ -432,7 +432,7 @@ class Objective:
         self, K: np.ndarray, loop: Loop, found: Covariance, weights: np.ndarray, logs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The gradient in K, H, and the gradient and curvature in the logarithms."""
-        n, rows = len(self.xi), len(self.region.whitener)
+        n, rows = len(self.xi), len(self.plant_set.whitener)
         P = gramian(found.powers, closed(weights, K), transposed=True)
         worst = loop.dynamics + found.worst @ loop.outputs if len(loop.outputs) else loop.dynamics
         worst = worst * self.discount
@@ -440,7 +440,7 @@ class Objective:
         slope = 2 * (ahead[:, :n] + ahead[:, n:] @ K) @ found.X
         if not len(logs):
             return slope, ahead[:, n:], logs, logs
-        price, size = multiplier_prices(self.region, found.worst[:, :rows], self.E, P)
+        price, size = multiplier_prices(self.plant_set, found.worst[:, :rows], self.E, P)
         return slope, ahead[:, n:], price * np.exp(logs), size * np.exp(logs)
 
 

@@ -31,7 +31,7 @@ ABOUT_THE_SAME = 0.005
 def polish(objective: Objective, space: Space, point: Point, steps: int) -> Point:
     """The local minimum below ``point``, or a less fragile gain of about the same cost."""
     point = to_full_accuracy(objective, space, point, steps)
-    if objective.region.layout.fully_available or not point.kept or not len(objective.weights):
+    if objective.plant_set.layout.fully_available or not point.kept or not len(objective.weights):
         return point
     for share in INPUT_NOISE, INPUT_NOISE / 30:
         if objective.effort.stopped or not fragility(point) > FRAGILE:
@@ -66,7 +66,7 @@ def _input_variances(objective: Objective, point: Point) -> np.ndarray:
 
     With several loops, a point's X is the covariance only up to a factor, which is restored here.
     """
-    seen = objective.region.layout.visible
+    seen = objective.plant_set.layout.visible
     factor = point.variances[0][:seen].sum() / np.diag(point.X)[:seen].sum()
     return factor * np.abs(np.sum(point.K @ point.X * point.K, axis=1))
 

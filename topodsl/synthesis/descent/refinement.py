@@ -164,7 +164,7 @@ def best_from(
         ):
             return found
     space = (
-        Pattern(objective.region.layout, delta)
+        Pattern(objective.plant_set.layout, delta)
         if basis is None
         else Subspace(objective.scaled(basis))
     )
@@ -199,7 +199,7 @@ def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray)
     """
     effort, rng, steps = objective.effort, np.random.default_rng(0), objective.steps
     best = objective.at(K, logs)
-    if best is None and not objective.region.layout.fully_available:
+    if best is None and not objective.plant_set.layout.fully_available:
         best = objective.at(0 * K, logs)
     if best := best or enter(objective, space, K, logs, 30):
         objective, best = settled(objective, space, best, 1e-6, steps)
@@ -240,7 +240,7 @@ def _logs(objective: Objective, certificate: Certificate) -> np.ndarray:
     for reading in goals.closed:
         assert reading.form is not None
         named, symbols = values.get(reading.name, {}), {s: n for n, s in reading.names.items()}
-        for loop in reading.form.loops:
+        for loop in reading.form.contractions:
             tau, home = named.get(loop.name), goals.homes[reading.name, loop.lyapunov][0]
             if tau is None or not tau.any() or (not home and loop.lyapunov != "X"):
                 continue

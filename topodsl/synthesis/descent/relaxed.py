@@ -23,18 +23,18 @@ def relaxed_design(task: Task, delta: np.ndarray, settings: Settings) -> Solutio
     """The SDP's own gain on these links, under `gross` if no constraint keeps K zero off them."""
     structure = () if any(item.zeros for item in task.readings) else (Structure(),)
     choices = Choices(delta, delta, task.choices.cost)
-    master = replace(task, choices=choices, constraints=(*task.constraints, *structure)).master()
-    node = master.restrict(0)
+    misdp = replace(task, choices=choices, constraints=(*task.constraints, *structure)).misdp()
+    node = misdp.restrict(0)
     outcome = sdp.solve(node.program, settings.solver, deadline=settings.deadline)
     if outcome.x is None:
         return None
-    K, certificate = extract(master, node.point(outcome.x), delta)
+    K, certificate = extract(misdp, node.point(outcome.x), delta)
     return Solution(delta, K, certificate) if certificate.check(K, delta) else None
 
 
 def relaxed_bound(task: Task, readings: Sequence[Reading], settings: Settings) -> float:
     """A lower bound on the cost of these constraints, from letting each have its own gain."""
-    master = GeneralConstraints(task, readings).master
-    node = master.restrict(0, prices=np.zeros(master.count) if master.coupled else None)
+    misdp = GeneralConstraints(task, readings).misdp
+    node = misdp.restrict(0, prices=np.zeros(misdp.count) if misdp.coupled else None)
     outcome = sdp.solve(node.program, settings.solver, deadline=settings.deadline)
     return node.unit * outcome.bound + node.offset if math.isfinite(outcome.bound) else -math.inf

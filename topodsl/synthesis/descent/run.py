@@ -30,7 +30,7 @@ from topodsl.synthesis.descent.relaxed import relaxed_bound, relaxed_design
 from topodsl.synthesis.descent.scenarios import affordable, objective_of
 from topodsl.synthesis.descent.tighten import closest
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import RunResult, Solution
+from topodsl.synthesis.result import Result, Solution
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ SMALL = 32
 """The longest ξ for which an SDP is worth its time as a bound, or as a further start."""
 
 
-def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> list[RunResult]:
+def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> list[Result]:
     """The best certified design found for each task. The tasks differ only in their link costs."""
     run = _Run(tasks, settings, progress)
     with np.errstate(all="ignore"):
@@ -80,7 +80,7 @@ class _Run:
         self.solutions: list[tuple[np.ndarray, Solution]] = []
         self.modes = [
             f"In scenario {k}: {cause.sentence}" if k else cause.sentence
-            for k, loop in enumerate(self.task.loops)
+            for k, loop in enumerate(self.task.operating_points)
             for cause in proved_classic_modes(
                 loop.uncertainty, self.task.choices.candidates, settings.deadline
             )
@@ -110,7 +110,7 @@ class _Run:
         share = 0.3 if self.objective.measures else 1.0
         search_links(self.archive, possible, executor, self._turn_to, restarts, share)
         if self.objective.measures and self.archive.nodes:
-            logger.info("Meeting %s on the best links.", names(self.goals.measured))
+            logger.info("Meeting %s on the best links.", names(self.goals.held_by_measure))
             first, self.archive = self.archive, None
             typical = next(iter(first.ranked(possible[0]) or first.nodes.values())).point
             self.objective = self.objective.with_barrier(BARRIER, typical)
@@ -179,14 +179,14 @@ class _Run:
                 if any(chosen is node.chosen for chosen, _ in self.solutions):
                     break
 
-    def found(self, pricing: LinkPrices) -> RunResult:
+    def found(self, pricing: LinkPrices) -> Result:
         solves = self.solves + self.whole.sdp_solves
         if reason := self._proof_of_infeasibility(pricing):
-            return RunResult("infeasible", lower_bound=math.inf, sdp_solves=solves, reason=reason)
+            return Result("infeasible", lower_bound=math.inf, sdp_solves=solves, reason=reason)
         total, solution = self._best(pricing)
         if solution is None:
-            return RunResult("unknown", None, math.inf, self.bound, solves, self._excuse(pricing))
-        return RunResult("feasible", solution, total, min(self.bound, total), solves)
+            return Result("unknown", None, math.inf, self.bound, solves, self._excuse(pricing))
+        return Result("feasible", solution, total, min(self.bound, total), solves)
 
     def _proof_of_infeasibility(self, pricing: LinkPrices) -> str:
         if pricing in self.impossible:

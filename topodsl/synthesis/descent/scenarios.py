@@ -44,7 +44,7 @@ def affordable(objective: Objective) -> Objective:
     """
     if objective.cheap:
         return objective
-    task = objective.goals.task.keeping(lambda reading: reading.form or reading.measured)
+    task = objective.goals.task.keeping(lambda reading: reading.form or reading.held_by_measure)
     if not len(Goals(task).limits):
         return objective
     return replace(objective_of(task, objective.effort.deadline), effort=objective.effort)
@@ -101,11 +101,11 @@ class MeanObjective(Objective):
         near: Point | None = None,
         ceiling: float = math.inf,
     ) -> Point | None:
-        seen, count, parts = self.region.layout.visible, len(self.each), list[Point]()
+        seen, count, parts = self.plant_set.layout.visible, len(self.each), list[Point]()
         in_logs, curvature, row, total = np.zeros(logs.shape), np.ones(logs.shape), 0, 0.0
         for k, member in enumerate(self.members):
-            own = slice(row, row + len(member.loops)), slice(member.region.multipliers)
-            gain, row = member.region.layout.padded(K[:, :seen]), own[0].stop
+            own = slice(row, row + len(member.loops)), slice(member.plant_set.multipliers)
+            gain, row = member.plant_set.layout.padded(K[:, :seen]), own[0].stop
             part = member.at(
                 gain, logs[own], near.parts[k] if near else None, count * ceiling - total
             )
@@ -116,7 +116,7 @@ class MeanObjective(Objective):
             total += part.value
             parts.append(part)
 
-        padded, X = self.region.layout.padded, parts[0].X.copy()
+        padded, X = self.plant_set.layout.padded, parts[0].X.copy()
         H, X[:seen, :seen] = one_product(
             [part.H / count for part in parts], [part.X[:seen, :seen] for part in parts]
         )

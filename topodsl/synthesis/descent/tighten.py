@@ -97,7 +97,7 @@ def _descended(objective: Objective, space: Space, point: Point, steps: int) -> 
 
 def _local(objective: Objective, point: Point) -> list[Point]:
     """A rough design with no links, from K = 0, if one is found."""
-    plain, layout = objective.without_measures(), objective.region.layout
+    plain, layout = objective.without_measures(), objective.plant_set.layout
     alone = Pattern(layout, np.zeros((layout.agents,) * 2, dtype=bool))
     start = None if objective.effort.stopped else enter(plain, alone, 0 * point.K, point.logs, 30)
     return [] if start is None else [minimise(plain, alone, start, tolerance=1e-3, steps=20)]

@@ -6,27 +6,25 @@ from dataclasses import replace
 
 from topodsl.errors import BigMWarning, warn
 from topodsl.lmi.task import Task
-from topodsl.synthesis.result import RunResult
+from topodsl.synthesis.result import Result
 from topodsl.synthesis.search.pool import Pool, Record
 from topodsl.synthesis.search.run import search
 from topodsl.synthesis.search.state import SearchState
 from topodsl.synthesis.settings import Settings
 
 
-def warn_of_big_m(
-    task: Task, search_state: SearchState, found: RunResult, settings: Settings
-) -> int:
+def warn_of_big_m(task: Task, search_state: SearchState, found: Result, settings: Settings) -> int:
     """Issue each warning that applies, and return the number of SDPs that this took."""
-    master, best = search_state.master, search_state.incumbent
-    if master.big_m is None or not master.limits.shape[0]:
+    misdp, best = search_state.misdp, search_state.incumbent
+    if misdp.big_m is None or not misdp.limits.shape[0]:
         return 0
 
     def complain(problem: str) -> None:
         advice = "Raise it, or leave big_m out to use exact zeros."
-        warn(f"big_m={master.big_m:g} {problem}. {advice}", BigMWarning)
+        warn(f"big_m={misdp.big_m:g} {problem}. {advice}", BigMWarning)
 
     def within(record: Record | None) -> bool:
-        return record is not None and record.point is not None and not master.binds(record.point)
+        return record is not None and record.point is not None and not misdp.binds(record.point)
 
     if found.status == "infeasible":
         complain("may be what makes this problem infeasible")
@@ -41,7 +39,7 @@ def warn_of_big_m(
     own = search_state.pool.records.get(search_state.key(0))
     if found.status != "optimal" or not could_win or within(own) or search_state.deadline.passed:
         return 0
-    exact = replace(task, choices=replace(choices, candidates=choices.required)).master()
+    exact = replace(task, choices=replace(choices, candidates=choices.required)).misdp()
     fewest = search(
         SearchState(exact, 0 * choices.cost, search_state.control, search_state.gap, Pool(0)),
         Settings(settings.solver, settings.deadline, progress=False),

@@ -17,7 +17,7 @@ import numpy as np
 from topodsl.data.json_files import Envelope
 from topodsl.errors import FileError, warn
 from topodsl.lmi.balance import cost_weights
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.synthesis.search.format1 import format1_scales
 from topodsl.synthesis.search.pool import Key, Record
 from topodsl.synthesis.search.state import SearchState
@@ -60,7 +60,7 @@ class Checkpoint:
         if os.path.exists(path) and (os.path.isdir(path) or os.path.getsize(path)):
             self._resume()
         else:
-            self._describe(search_state.master.units)
+            self._describe(search_state.misdp.units)
         self.save(self.bound)
         self._due = 0.0
 
@@ -82,16 +82,16 @@ class Checkpoint:
             content["incumbent"] = {
                 "choices": hex(best.chosen),
                 "record": _written(best.record),
-                "point": (search_state.master.basis @ best.record.point).tolist(),
+                "point": (search_state.misdp.basis @ best.record.point).tolist(),
             }
         CHECKPOINT.write(self._path, content)
         self._saved, self._due = search_state.solves, start + 20 * (time.monotonic() - start)
 
-    def _describe(self, units: np.ndarray) -> Master:
+    def _describe(self, units: np.ndarray) -> Misdp:
         """Describe the problem in these ``units`` of [ξ; u], and return its master in them."""
-        search_state, ours = self._search_state, self._search_state.master
-        master = Master(ours.shared, ours.parts, ours.big_m, units)
-        structure, sums = master.signature()
+        search_state, ours = self._search_state, self._search_state.misdp
+        misdp = Misdp(ours.shared, ours.parts, ours.big_m, units)
+        structure, sums = misdp.signature()
         links = [search_state.choices.option.tolist(), search_state.choices.required.tolist()]
         self._problem: dict[str, Any] = {
             "method": self._method,
@@ -102,11 +102,11 @@ class Checkpoint:
         }
         if (delays := self._delays()) is not None:
             self._problem["delays"] = delays
-        return master
+        return misdp
 
     def _delays(self) -> list[list[int]] | None:
         """The delay of each candidate link, indexed [receiver, sender], if any link is late."""
-        shared = self._search_state.master.shared
+        shared = self._search_state.misdp.shared
         delays = shared.layout.delays
         return None if delays is None else (delays * shared.choices.candidates).tolist()
 
@@ -118,9 +118,9 @@ class Checkpoint:
             if stored.get("delays") != self._delays():
                 self._refuse("its link delays differ")
             units = self._format1_units() if version == 1 else np.array(stored["units"], float)
-            if units.shape != search_state.master.units.shape:
+            if units.shape != search_state.misdp.units.shape:
                 self._refuse(_OTHER_SHAPE)
-            master = self._describe(units)
+            misdp = self._describe(units)
             if version == 1 and self._differs_in_plants_alone(stored):
                 self.hint = best and int(best["choices"], 16) & search_state.logic.all_choices
                 self._set_aside()
@@ -130,9 +130,9 @@ class Checkpoint:
             records = [_read(item) for item in content["records"]]
             self.bound = float(content["bound"])
             if best is not None:
-                point = master.basis @ best["point"] if version == 1 else np.array(best["point"])
+                point = misdp.basis @ best["point"] if version == 1 else np.array(best["point"])
                 records.append(
-                    replace(_read(best["record"]), point=search_state.master.scaled(point))
+                    replace(_read(best["record"]), point=search_state.misdp.scaled(point))
                 )
                 chosen = int(best["choices"], 16)
         except FileError:
@@ -146,12 +146,12 @@ class Checkpoint:
             search_state.offer(records[-1], chosen)
 
     def _format1_units(self) -> np.ndarray:
-        master = self._search_state.master
-        layout, region = master.shared.layout, master.shared.uncertainty
-        assert region is not None
+        misdp = self._search_state.misdp
+        layout, plant_set = misdp.shared.layout, misdp.shared.uncertainty
+        assert plant_set is not None
         if layout.size > layout.recorded or layout.q:
             self._refuse(_OTHER_SHAPE)
-        signals = format1_scales(region, cost_weights(master.parts))
+        signals = format1_scales(plant_set, cost_weights(misdp.parts))
         return np.append(signals[layout.channel], signals[: layout.m])
 
     def _difference(self, stored: dict[str, Any]) -> str:
@@ -170,7 +170,7 @@ class Checkpoint:
 
     def _differs_in_plants_alone(self, stored: dict[str, Any]) -> bool:
         """Whether the mismatch may be that format 1 built another set of plants from noisy data."""
-        noisy, ours = self._search_state.master.shared.uncertainty.multipliers, self._problem
+        noisy, ours = self._search_state.misdp.shared.uncertainty.multipliers, self._problem
         alike = stored["method"] == ours["method"] and len(stored["prices"]) == len(ours["prices"])
         # The prices of a control-aware design follow the fit.
         alike = alike and (self._method == "control_aware" or self._same_prices(stored))

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from topodsl.lmi.misdp import Master
+from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.switches import FREE, ZERO, state_groups
 from topodsl.numerics.bitsets import bits_of
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
@@ -38,15 +38,15 @@ class CostEstimate:
     cell.
     """
 
-    def __init__(self, master: Master) -> None:
-        layout, self._cells = master.shared.layout, len(master.switches.cells)
+    def __init__(self, misdp: Misdp) -> None:
+        layout, self._cells = misdp.shared.layout, len(misdp.switches.cells)
         # A block lies between two groups of states, or between an agent's inputs and a group.
         group = state_groups(layout)
         labels, first = np.unique(group[: layout.visible], return_index=True)
         states = group[:, None] == labels
         inputs = layout.input_owner[:, None] == np.arange(layout.agents)
         owns = np.arange(layout.agents)[:, None] == layout.owner[first]
-        of_G, of_L = master.switches.cells_of_entries()
+        of_G, of_L = misdp.switches.cells_of_entries()
         of_G, of_L = of_G[np.ix_(first, first)], of_L[np.ix_(inputs.argmax(axis=0), first)]
         of_L = np.where(np.any(inputs, axis=0)[:, None], of_L, FREE)
         paired = np.triu((of_G != FREE) & (of_G.T != FREE) & ((of_G >= 0) | (of_G.T >= 0)))
@@ -57,7 +57,7 @@ class CostEstimate:
             return np.bincount(blocks[blocks >= 0], weights[blocks >= 0], size)
 
         groups = []
-        for weights in _couplings(master, states):
+        for weights in _couplings(misdp, states):
             both = np.append(np.zeros(self._cells), (weights + weights.T)[paired])
             parts = on_cells(of_G, weights), both, on_cells(of_L, owns @ weights)
             groups += [share / 3 * part for share, part in zip(_SHARES, parts, strict=True)]
@@ -134,13 +134,13 @@ class CostEstimate:
         return np.vstack([zeros.T, padded[self._pairs[0]] & padded[self._pairs[1]]]).T
 
 
-def _couplings(master: Master, states: np.ndarray) -> list[np.ndarray]:
+def _couplings(misdp: Misdp, states: np.ndarray) -> list[np.ndarray]:
     """Three measures of how much two groups of ``states`` matter to each other. Each sums to 1.
 
     The first two are what one group's state costs through the other's dynamics, in each direction.
     The third is what their correlation costs.
     """
-    A, X, P = master.shared.uncertainty.dynamics[0], master.loop.X, master.loop.prices
+    A, X, P = misdp.shared.uncertainty.dynamics[0], misdp.loop.X, misdp.loop.prices
     own, apart = states @ states.T, 1 - np.eye(states.shape[1])
     found = []
     for terms in (P * own) @ A * (A @ (X * own)), P * X:

@@ -14,10 +14,10 @@ from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.scales import impulse_scales
 
 
-def format1_scales(region: UncertaintySet, weights: np.ndarray | None) -> np.ndarray:
+def format1_scales(plant_set: UncertaintySet, weights: np.ndarray | None) -> np.ndarray:
     """For each of [u; y]: its deviation under the centralized LQR for ``weights`` = [Ce De]."""
-    layout, m, size = region.layout, region.layout.m, region.layout.size
-    guess = impulse_scales(layout, region.centre)
+    layout, m, size = plant_set.layout, plant_set.layout.m, plant_set.layout.size
+    guess = impulse_scales(layout, plant_set.centre)
     xi, u = guess[layout.channel], guess[:m]
     cost = np.eye(size + m)
     if weights is not None and weights.any():
@@ -30,7 +30,7 @@ def format1_scales(region: UncertaintySet, weights: np.ndarray | None) -> np.nda
         u, xi = u / dear, xi / np.append(dear, np.ones(len(guess) - m))[layout.channel]
         shrink = np.concatenate([xi, u]) / np.concatenate([guess[layout.channel], guess[:m]])
         cost, guess = cost * np.outer(shrink, shrink), np.append(u, guess[m:])
-    A, B, E = region.dynamics
+    A, B, E = plant_set.dynamics
     A, B, E = A * xi / xi[:, None], B * u / xi[:, None], E / xi[:, None]
     Q, S, R = cost[:size, :size], cost[:size, size:], cost[size:, size:]
     try:

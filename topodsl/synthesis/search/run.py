@@ -9,7 +9,7 @@ from topodsl.errors import FileError, warn
 from topodsl.numerics.sdp import Outcome
 from topodsl.numerics.workers import Workers
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import RunResult, relative_gap
+from topodsl.synthesis.result import Result, relative_gap
 from topodsl.synthesis.search.checkpoint import Checkpoint
 from topodsl.synthesis.search.logic import State
 from topodsl.synthesis.search.pool import Query
@@ -22,14 +22,12 @@ INTERRUPTED = "The search was interrupted."
 _log = logging.getLogger(__name__)
 
 
-def search(
-    search_state: SearchState, settings: Settings, file: Checkpoint | None = None
-) -> RunResult:
+def search(search_state: SearchState, settings: Settings, file: Checkpoint | None = None) -> Result:
     """Return the best solution and a proved bound, even after the deadline or an interrupt."""
     _log.info(
         "Branch and bound over %d choices of link, on SDPs of up to %d variables.",
         search_state.logic.count,
-        search_state.master.size,
+        search_state.misdp.size,
     )
     search_state.deadline = settings.deadline
     earlier = -math.inf if file is None else file.bound
@@ -53,7 +51,7 @@ def search(
             _log.info("Lower bound %.6g after %d SDPs.", bound, search_state.solves)
         save(final=False)
 
-    reason, synthesised = "", search_state.control or not search_state.master.has_objective
+    reason, synthesised = "", search_state.control or not search_state.misdp.has_objective
     try:
         if file is not None and file.hint is not None:
             tree.complete(_tried(search_state, file.hint))
@@ -86,11 +84,11 @@ def search(
         reason = "The time limit was reached." if late else _unsettled(search_state)
     if best is None:
         if bound == math.inf:
-            return RunResult("infeasible", lower_bound=bound, sdp_solves=search_state.solves)
-        return RunResult("unknown", None, math.inf, bound, search_state.solves, reason)
+            return Result("infeasible", lower_bound=bound, sdp_solves=search_state.solves)
+        return Result("unknown", None, math.inf, bound, search_state.solves, reason)
     if synthesised and relative_gap(best.objective, bound) <= search_state.gap:
-        return RunResult("optimal", best.solution, best.objective, bound, search_state.solves)
-    return RunResult("feasible", best.solution, best.objective, bound, search_state.solves, reason)
+        return Result("optimal", best.solution, best.objective, bound, search_state.solves)
+    return Result("feasible", best.solution, best.objective, bound, search_state.solves, reason)
 
 
 def _tried(search_state: SearchState, chosen: int) -> Visit:

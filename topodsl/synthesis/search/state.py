@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.lmi.extract import extract
-from topodsl.lmi.misdp import Master, Restriction
+from topodsl.lmi.misdp import Misdp, Restriction
 from topodsl.numerics.bitsets import bits_of
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.sdp import Outcome
@@ -53,16 +53,16 @@ class SearchState:
 
     def __init__(
         self,
-        master: Master,
+        misdp: Misdp,
         prices: np.ndarray,
         control: bool,
         gap: float,
         pool: Pool,
         screen: Callable[[np.ndarray], bool] = lambda _: False,
     ) -> None:
-        self.master, self.control, self.gap, self.pool = master, control, gap, pool
-        self.choices, self.prices, self._screen = master.shared.choices, prices, screen
-        self.logic = Logic(master.switches.cells, master.link_rows, self.choices.per_option(prices))
+        self.misdp, self.control, self.gap, self.pool = misdp, control, gap, pool
+        self.choices, self.prices, self._screen = misdp.shared.choices, prices, screen
+        self.logic = Logic(misdp.switches.cells, misdp.link_rows, self.choices.per_option(prices))
         self.fixed_price = float(prices[self.choices.required].sum())
         self.incumbent: Incumbent | None = None
         self.floor = math.inf
@@ -84,7 +84,7 @@ class SearchState:
 
     @cached_property
     def _estimate(self) -> CostEstimate:
-        return CostEstimate(self.master)
+        return CostEstimate(self.misdp)
 
     @property
     def objective(self) -> float:
@@ -114,7 +114,7 @@ class SearchState:
     def key(self, chosen: int) -> Key:
         """The SDP of a whole topology."""
         zeros, rest = self.logic.pattern(chosen), self.logic.all_choices & ~chosen
-        return Key(zeros, chosen, rest) if self.master.coupled else Key(zeros)
+        return Key(zeros, chosen, rest) if self.misdp.coupled else Key(zeros)
 
     def is_open(self, chosen: int) -> bool:
         """Whether a whole topology is allowed, and may be better than the incumbent."""
@@ -160,8 +160,8 @@ class SearchState:
             K, certificate = record.solution.K, record.solution.certificate
         elif record.point is not None:
             point = record.point.copy()
-            point[self.master.size : -1] = bits_of(chosen, self.logic.count)
-            K, certificate = extract(self.master, point, delta)
+            point[self.misdp.size : -1] = bits_of(chosen, self.logic.count)
+            K, certificate = extract(self.misdp, point, delta)
         else:
             return
         if certificate.check(K, delta):
@@ -178,13 +178,13 @@ class SearchState:
 
     def start(self, query: Query) -> np.ndarray | None:
         """The warm start for an SDP, if there is one."""
-        if self.master.coupled or not self.logic.conditions:
+        if self.misdp.coupled or not self.logic.conditions:
             return self.pool.start(query.key.zeros)
         return self.pool.start(query.key.zeros, self.estimate.cell_weights())
 
     def restriction(self, query: Query) -> Restriction:
         prices = self.logic.prices if query.relaxed else None
-        return self.master.restrict(*query.key, prices, self.control or not query.relaxed)
+        return self.misdp.restrict(*query.key, prices, self.control or not query.relaxed)
 
     def enter(self, query: Query, sdp: Restriction, outcome: Outcome) -> Record:
         """Record an outcome. An SDP that the deadline cut short may be asked for again."""
@@ -202,7 +202,7 @@ class SearchState:
             point = sdp.point(outcome.x)
             value = sdp.unit * float(sdp.program.cost @ outcome.x) + sdp.offset
             if query.relaxed:
-                record = replace(record, value=value, guide=point[self.master.size : -1])
+                record = replace(record, value=value, guide=point[self.misdp.size : -1])
             else:
                 record = replace(record, value=value, point=point)
         self.pool.add(record, outcome.waypoint)

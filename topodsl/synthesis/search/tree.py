@@ -30,7 +30,7 @@ class Tree:
 
     def __init__(self, search_state: SearchState, workers: Workers[Outcome], solver: str) -> None:
         self.search_state, self._workers = search_state, workers
-        self._solver, coupled = choose_solver(solver), search_state.master.coupled
+        self._solver, coupled = choose_solver(solver), search_state.misdp.coupled
         self.nodes = self.failures = 0
         self._strategy = RelaxedLinks(search_state) if coupled else ExactZeros(search_state)
         self._order = itertools.count()

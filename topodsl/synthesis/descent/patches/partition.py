@@ -57,15 +57,15 @@ def neighbours(task: Task, weights: np.ndarray) -> np.ndarray:
     Each signal is measured against its typical size, and inputs are compared only with inputs. So
     the answer is the same in any units.
     """
-    region, layout, agents = task.uncertainty, task.layout, task.layout.agents
-    signal = open_loop_scales(layout, region.centre, region.disturbance)
+    plant_set, layout, agents = task.uncertainty, task.layout, task.layout.agents
+    signal = open_loop_scales(layout, plant_set.centre, plant_set.disturbance)
     channel = np.append(layout.channel, np.arange(layout.m))
     # Each agent has two groups of signals in [ξ; u]: its inputs, and all the others.
     group = 2 * np.append(layout.owner, layout.input_owner) + (channel < layout.m)
     members = compressed(group[:, None] == np.arange(2 * agents))
 
     predicted = np.append(layout.output_owner, layout.measured_owner)
-    psi = region.centre * signal[channel] / signal[layout.m :][: len(predicted), None]
+    psi = plant_set.centre * signal[channel] / signal[layout.m :][: len(predicted), None]
     receivers = compressed(np.arange(agents)[:, None] == predicted)
     effect = np.sqrt(receivers @ (psi**2 @ members)).reshape(agents, agents, 2)
     # An agent's own past is no measure of its couplings, which fast sampling makes small.

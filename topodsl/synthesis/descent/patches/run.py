@@ -36,12 +36,12 @@ from topodsl.synthesis.descent.patches.subproblem import (
     restricts_to_patches,
 )
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import RunResult, Solution
+from topodsl.synthesis.result import Result, Solution
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-Descend = Callable[[Sequence[Task], Settings, Progress], list[RunResult]]
+Descend = Callable[[Sequence[Task], Settings, Progress], list[Result]]
 
 SMALLEST = 640
 """The shortest ξ that is cut into patches. A shorter one takes seconds as a whole."""
@@ -61,7 +61,7 @@ AFFORDABLE = 2000
 
 def descend_in_patches(
     tasks: Sequence[Task], settings: Settings, progress: Progress, descend: Descend
-) -> list[RunResult] | None:
+) -> list[Result] | None:
     """The best certified design for each task, or ``None`` if patches do not suit the problem.
 
     Parameters
@@ -96,7 +96,7 @@ def descend_in_patches(
 def _separable(tasks: Sequence[Task]) -> bool:
     """Whether the objective is H2 terms, and no constraint, rule or budget ties the patches."""
     task, choices = tasks[0], tasks[0].choices
-    if task.layout.hidden or task.scenarios or task.measured:
+    if task.layout.hidden or task.scenarios or task.held_by_measure:
         return False
     if choices.budget is not None or not restricts_to_patches(task.uncertainty):
         return False
@@ -141,7 +141,7 @@ class _Run:
         self.designed: dict[int, list[Rows | None]] = {}
         """For each core that is done, its rows for each task."""
         self.checked: dict[tuple[Rows, ...], Solution | None] = {}
-        self.whole: dict[int, RunResult] = {}
+        self.whole: dict[int, Result] = {}
 
     @property
     def stopped(self) -> bool:
@@ -179,17 +179,17 @@ class _Run:
             self._draft(self.settings.deadline)
             self._certified(self._rows(0))
 
-    def found(self, k: int) -> RunResult:
+    def found(self, k: int) -> Result:
         whole, (total, solution) = self.whole.get(k), self._best(k)
         if whole and (solution is None or whole.objective <= total):
             return whole
         bound = whole.lower_bound if whole else 0.0
         if solution is not None:
-            found = RunResult("feasible", solution, total, min(bound, total))
+            found = Result("feasible", solution, total, min(bound, total))
             return replace(found, interrupted=self.interrupted)
         cause = "Interrupted" if self.interrupted else "The time limit passed"
         reason = f"{cause} before any gain was certified."
-        return RunResult("unknown", lower_bound=bound, reason=reason, interrupted=self.interrupted)
+        return Result("unknown", lower_bound=bound, reason=reason, interrupted=self.interrupted)
 
     def _patches(self, parts: list[np.ndarray], reach: int) -> list[Patch]:
         """The patch of each core, or none if they are too large or would cut a required link."""

@@ -31,7 +31,7 @@ def stitched(task: Task, parts: Sequence[Rows], settings: Settings) -> Solution 
     The loop of a known plant is sparse, so its covariance comes from steps of the loop. If those
     would be too many, or the plant is uncertain, the gain is certified as any given gain is.
     """
-    layout, choices, region = task.layout, task.choices, task.uncertainty
+    layout, choices, plant_set = task.layout, task.choices, task.uncertainty
     K, delta = np.zeros((layout.m, layout.size)), choices.required.copy()
     variances = np.zeros(layout.size)
     for part in parts:
@@ -40,8 +40,8 @@ def stitched(task: Task, parts: Sequence[Rows], settings: Settings) -> Solution 
         variances[np.isin(layout.owner, part.patch.core)] = part.variances
     delta = delta | delta.T if choices.bidirectional else delta
     logger.info("Certifying the stitched gain, with %d links.", np.count_nonzero(delta))
-    if not region.multipliers and variances.all():
-        (A, B, _), noise = region.dynamics, region.noise
+    if not plant_set.multipliers and variances.all():
+        (A, B, _), noise = plant_set.dynamics, plant_set.noise
         with np.errstate(all="ignore"):
             X = covariance_bound(A + product(B, K), product(noise, noise.T), ROOM * variances)
         if X is not None and (certificate := certificate_from(Goals(task), X, K, delta)):

@@ -45,15 +45,15 @@ class Subproblem:
     """A patch's plant and ``weights``, and where its ξ and its u stand in the whole plant's."""
 
     patch: Patch
-    region: UncertaintySet
+    plant_set: UncertaintySet
     weights: np.ndarray
     entries: np.ndarray
     inputs: np.ndarray
 
     @classmethod
-    def of(cls, patch: Patch, region: UncertaintySet, weights: np.ndarray) -> Subproblem:
+    def of(cls, patch: Patch, plant_set: UncertaintySet, weights: np.ndarray) -> Subproblem:
         """From the whole plant's set, and its cost ``weights`` on [ξ; u]."""
-        layout, agents = region.layout, patch.agents
+        layout, agents = plant_set.layout, patch.agents
         entries, inputs, rows = (
             np.flatnonzero(np.isin(owner, agents))
             for owner in (
@@ -63,22 +63,22 @@ class Subproblem:
             )
         )
         columns = np.append(entries, layout.size + inputs)
-        noise = None if region.disturbance is None else _root(region.disturbance[rows].T).T
+        noise = None if plant_set.disturbance is None else _root(plant_set.disturbance[rows].T).T
         own = UncertaintySet.point(
-            _table(layout, agents), region.centre[np.ix_(rows, columns)], disturbance=noise
+            _table(layout, agents), plant_set.centre[np.ix_(rows, columns)], disturbance=noise
         )
-        if region.multipliers:
-            own = _uncertain(own, region, rows, columns)
+        if plant_set.multipliers:
+            own = _uncertain(own, plant_set, rows, columns)
         return cls(patch, own, _root(weights[:, columns]), entries, inputs)
 
     def tasks(self, choices: Sequence[Choices]) -> list[Task]:
         """A task for each of the ``choices``, which are of the patch's own agents."""
         Ce, De = np.hsplit(self.weights, [len(self.entries)])
-        first = Task(self.region, choices[0], (Stabilize(), H2Bound(Ce, De)), True)
+        first = Task(self.plant_set, choices[0], (Stabilize(), H2Bound(Ce, De)), True)
         return [replace(first, choices=each) for each in choices]
 
     def rows(self, solution: Solution) -> Rows:
-        layout, in_core, K = self.region.layout, self.patch.hops == 0, solution.K
+        layout, in_core, K = self.plant_set.layout, self.patch.hops == 0, solution.K
         own = in_core[layout.input_owner]
         frame, X = np.vstack([np.eye(layout.size), K]), solution.certificate.X
         spread = frame @ X @ (self.weights @ frame).T
@@ -112,9 +112,9 @@ def neighbours_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choi
     return Choices(links, links, np.zeros(links.shape))
 
 
-def restricts_to_patches(region: UncertaintySet) -> bool:
+def restricts_to_patches(plant_set: UncertaintySet) -> bool:
     """Whether a patch has a set of its own: the plant is known, or an ellipsoid holds the set."""
-    return not region.multipliers or bool(_ellipsoids(region))
+    return not plant_set.multipliers or bool(_ellipsoids(plant_set))
 
 
 def _table(layout: Layout, agents: np.ndarray) -> Layout:
@@ -144,12 +144,12 @@ def _table(layout: Layout, agents: np.ndarray) -> Layout:
     )
 
 
-def _ellipsoids(region: UncertaintySet) -> list[tuple[float, np.ndarray]]:
+def _ellipsoids(plant_set: UncertaintySet) -> list[tuple[float, np.ndarray]]:
     """The pairs (c, S) of the set's bounds that read cΘΘᵀ ⪯ S."""
-    r = len(region.whitener)
+    r = len(plant_set.whitener)
     return [
         (-form[0, 0], form[r:, r:])
-        for form in region.forms
+        for form in plant_set.forms
         if form[0, 0] < 0 and np.array_equal(form[:r], form[0, 0] * np.eye(r, len(form)))
     ]
 
