@@ -240,5 +240,13 @@ class Structure:
             _limit_late_samples(ctx)
 
     def __repr__(self) -> str:
-        plain = type(self.relaxation).__repr__ is object.__repr__
-        return f"Structure({name_of(self.relaxation) if plain else repr(self.relaxation)})"
+        return f"Structure({relaxation_name(self)})"
+
+
+def relaxation_name(constraint: object) -> str:
+    """How messages name the relaxation of a `Structure`. Any other constraint gives its repr."""
+    if not isinstance(constraint, Structure):
+        return repr(constraint)
+    relaxation = constraint.relaxation
+    has_default_repr = type(relaxation).__repr__ is object.__repr__
+    return name_of(relaxation) if has_default_repr else repr(relaxation)
