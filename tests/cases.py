@@ -110,4 +110,4 @@ def zones(seed=0, samples=600, noise=None):
 
 def task_of(problem):
     """The resolved problem that the methods work on, for the tests of their parts."""
-    return problem._task
+    return problem._declared.task

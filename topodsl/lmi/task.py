@@ -22,22 +22,24 @@ from topodsl.plant.topology import Choices
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A list of loops that share one gain K, and the links that K may use.
+    """The operating points that share one gain K, and the links that K may use.
 
-    The first loop is the task's own: the plants of ``uncertainty`` under the ``constraints``. Those
-    open with the one `Stabilize`, whose form is ``extended``. Each of the ``scenarios`` is one more
-    loop, with plants and constraints of its own. The objective is the mean cost of all loops.
-
-    Where ξ has hidden entries, the Riccati solution is out of reach of any gain. ``lqg`` then gives
-    a floor, and ``start`` is a good gain with all links.
+    The task's own fields describe the main operating point: the plants of ``uncertainty`` under the
+    ``constraints``. Each of the ``scenarios`` is one more, with plants and constraints of its own.
+    The objective is the mean cost of them all.
     """
 
     uncertainty: UncertaintySet
     choices: Choices
     constraints: tuple[Constraint, ...]
+    """They open with the one `Stabilize`, whose form is ``extended``."""
     extended: bool
+    regularisation: Constraint | None = None
+    """Under `Posterior`, the H2 term that prices the fit's error. It is part of the objective."""
     start: np.ndarray | None = None
+    """A good gain with all links, where hidden states put the Riccati gain out of reach."""
     lqg: Lqg | None = None
+    """The LQG controller of a plant with hidden states, whose cost is a lower bound."""
     scenarios: tuple[Task, ...] = ()
     reader: Reader = field(default_factory=Reader, repr=False)
     """Shared by the tasks that `dataclasses.replace` makes of this one."""
@@ -46,32 +48,42 @@ class Task:
     def layout(self) -> Layout:
         return self.uncertainty.layout
 
+    @property
+    def terms(self) -> tuple[Constraint, ...]:
+        """All that a method must lower or read: the constraints, and then any regularisation."""
+        if self.regularisation is None:
+            return self.constraints
+        return (*self.constraints, self.regularisation)
+
     @cached_property
     def readings(self) -> list[Reading]:
-        """What each constraint asks for. It needs no PICOS problem, so it is quick at any size."""
-        return self.reader(self.uncertainty, self.choices, self.constraints)
+        """What each of the `terms` asks for. It needs no PICOS problem, so it is always quick."""
+        return self.reader(self.uncertainty, self.choices, self.terms)
 
     @cached_property
     def operating_points(self) -> tuple[Task, ...]:
-        """Each loop as a task of its own, the main plant's first."""
-        return (replace(self, scenarios=()), *self.scenarios) if self.scenarios else (self,)
+        """Each operating point as a task of its own, the main plant first."""
+        if not self.scenarios:
+            return (self,)
+        return (replace(self, scenarios=()), *self.scenarios)
 
-    def with_operating_points(self, loops: Sequence[Task]) -> Task:
-        """The task of other ``loops`` on the same candidate links."""
-        return replace(loops[0], choices=self.choices, scenarios=tuple(loops[1:]))
+    def with_operating_points(self, points: Sequence[Task]) -> Task:
+        """The task of other operating ``points`` on the same candidate links."""
+        main, *scenarios = points
+        return replace(main, choices=self.choices, scenarios=tuple(scenarios))
 
     def keeping(self, wanted: Callable[[Reading], object]) -> Task:
-        """With only those constraints, in each loop, whose reading is ``wanted``."""
-        return self.with_operating_points(
-            [
-                replace(loop, constraints=tuple(r.constraint for r in loop.readings if wanted(r)))
-                for loop in self.operating_points
-            ]
-        )
+        """The task with only the ``wanted`` constraints in each point. Its regularisation stays."""
+        points = []
+        for point in self.operating_points:
+            readings = point.readings[: len(point.constraints)]
+            kept = tuple(reading.constraint for reading in readings if wanted(reading))
+            points.append(replace(point, constraints=kept))
+        return self.with_operating_points(points)
 
     @property
     def held_by_measure(self) -> list[Reading]:
-        """The constraints that a local method holds by their exact measure."""
+        """The constraints that descent holds by their exact measure."""
         return [reading for reading in self.readings if reading.held_by_measure]
 
     @property
@@ -85,23 +97,30 @@ class Task:
     def other_cost(self, certificate: Certificate) -> float:
         """The certified cost of the constraints that have no part in the `weights`."""
         noise = self.uncertainty.noise
-        others = {item.name for item in self.readings if h2_weights([item], noise) is None}
-        return sum(claim.cost for claim in certificate.claims if claim.name in others)
+        not_h2 = {reading.name for reading in self.readings if h2_weights([reading], noise) is None}
+        return sum(claim.cost for claim in certificate.claims if claim.name in not_h2)
+
+    def without_regularisation(self, certificate: Certificate) -> Certificate:
+        """A certificate of this task, with only the claims that the user's constraints make."""
+        claims = tuple(
+            claim for claim in certificate.claims if claim.constraint is not self.regularisation
+        )
+        return replace(certificate, claims=claims)
 
     def lower(self) -> tuple[SharedVariables, list[LoweredConstraint]]:
-        """Lower every constraint, and return the shared variables and each constraint's part.
+        """Lower each of the `terms`, and return the shared variables and each term's part.
 
         The disturbance in the stability LMI normally sets the scale of G. If another constraint has
         a disturbance of its own, and no other depends on X, that disturbance sets the scale
         instead.
         """
-        shared, others = (
-            SharedVariables(self.layout, self.uncertainty, self.choices, self.extended),
-            self.readings[1:],
-        )
-        if self.extended and not any(reading.needs_X for reading in others):
-            shared.noise_level = max((reading.noise_level for reading in others), default=0) or None
-        return shared, lower_all(shared, self.constraints)
+        shared = SharedVariables(self.layout, self.uncertainty, self.choices, self.extended)
+        besides_stability = self.readings[1:]
+        if self.extended and not any(reading.needs_X for reading in besides_stability):
+            noise_level = max((reading.noise_level for reading in besides_stability), default=0)
+            shared.noise_level = noise_level if noise_level else None
+        return shared, lower_all(shared, self.terms)
 
     def misdp(self, big_m: float | None = None) -> Misdp:
-        return Misdp(*self.lower(), big_m)
+        shared, parts = self.lower()
+        return Misdp(shared, parts, big_m)

@@ -13,7 +13,7 @@ from topodsl.plant.exact_loop import model_loop
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.synthesis.result import Status
+from topodsl.synthesis.finish import Status
 
 LOOP_MATRICES = 10
 """About so many matrices over a loop's states are held at once to verify it or to find its cost."""

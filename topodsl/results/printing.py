@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from topodsl.data.data import Data
 from topodsl.errors import TopodslError
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.protocols import OptionalMembers, labels
-from topodsl.lmi.task import Task
-from topodsl.plant.plant import Plant
-from topodsl.plant.topology import Choices
+from topodsl.synthesis.declared import MATRICES_TO_RESOLVE, Declared
+from topodsl.synthesis.written_misdp import first_task_searched
 
 LARGEST = 120
 """The longest ξ that is lowered merely to be printed. No SDP reaches that size."""
@@ -65,24 +63,23 @@ class Summary:
     sections: list[Section] = field(default_factory=list)
 
 
-def summarise(
-    plant: Plant,
-    data: Data | None,
-    choices: Choices,
-    constraints: Sequence[object],
-    resolve: Callable[[], tuple[Task, Task]],
-) -> Summary:
+def summarise(problem: Declared) -> Summary:
     """Collect what a printed problem shows.
 
-    ``resolve`` gives the declared task, and the part of it that the MISDP holds. A problem that
-    cannot be lowered shows its declarations and the reason, and raises no error.
+    A problem that cannot be lowered shows its declarations and the reason, and raises no error.
     """
+    problem.check_room(MATRICES_TO_RESOLVE, "This problem")
+    plant = problem.main.plant
+    data = problem.main.data
+    choices = problem.choices
+    constraints = problem.constraints
     agents = ", ".join(plant.names) if plant.names else ""
     source = "from a model" if data is None else f"from {data!r}"
     summary = Summary([f"Problem: {len(plant.inputs)} agents{agents and f' ({agents})'}, {source}"])
     try:
         with _warnings_never_raised():
-            declared, task = resolve()
+            declared = problem.task
+            task = declared if problem.layout.size > LARGEST else first_task_searched(problem)
         layout = task.layout
         kind = "state feedback" if layout.lags is None else f"lag {layout.lag}"
         summary.header.append(f"u = Kξ with K = L inv(G), {layout.m} × {layout.size}, {kind}")

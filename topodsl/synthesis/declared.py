@@ -1,134 +1,202 @@
-"""From the declarations of a problem to its task: one loop for the plant and one a scenario."""
+"""From the declarations of a problem to its `Task`.
+
+1. The controller keeps the samples that the plant's lag or memory asks for. If neither settles
+   that, `controller_memory` chooses.
+2. Late links add older samples to ξ, and `Integral` adds integrators.
+3. Each operating point gives its set of plants beside that controller, and takes the constraints
+   that hold for it.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from topodsl.checks import settle
 from topodsl.constraints.stability import led_by_stability
 from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
-from topodsl.lmi.protocols import Constraint, OptionalMembers
+from topodsl.lmi.protocols import Constraint, OptionalMembers, check_protocol
 from topodsl.lmi.task import Task
-from topodsl.plant.exact_loop import model_loop
+from topodsl.numerics.memory import check_matrices, check_room
 from topodsl.plant.layout import Layout
-from topodsl.plant.plant import Plant, check_length, numeric_model
+from topodsl.plant.plant import Plant, check_length, layout_at
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices
-from topodsl.synthesis.memory import choose_memory, with_lqg
+from topodsl.plant.topology import Choices, Topology, link_choices, link_delays
+from topodsl.synthesis.controller_memory import choose_memory, with_lqg
 from topodsl.synthesis.operating_points import OperatingPoint
+from topodsl.synthesis.scenarios import naming_scenario, scenario_plants, scenario_points
 from topodsl.synthesis.settings import Settings
+
+MATRICES_TO_DECLARE = 6
+"""The fewest square matrices over the agents that listing the links holds at once."""
+
+MATRICES_TO_RESOLVE = 3
+"""The fewest square matrices over the loop's states that building a task holds at once. A higher
+count would refuse problems that fit in memory."""
+
+RESOLVING_SHARE = 0.5
+"""The share of a time limit in which the lag and the memory must be chosen."""
 
 
 @dataclass(frozen=True, eq=False)
 class Declared:
-    """A problem's plants, the main one first, with its links and its constraints."""
+    """A problem's operating points, the main plant first, with its links and its constraints."""
 
-    sources: tuple[OperatingPoint, ...]
+    operating_points: tuple[OperatingPoint, ...]
     choices: Choices
     delays: np.ndarray
+    """The samples that each link's messages take, indexed [receiver, sender]."""
     constraints: tuple[Constraint, ...]
 
-    def layout(self, samples: Layout, late: bool = True) -> Layout:
-        """A controller that keeps these ``samples``, with integrators and room for late links."""
-        hooks = filter(None, (OptionalMembers(item).integrated for item in self.constraints))
-        outputs = tuple(sorted({int(output) for hook in hooks for output in hook(samples)}))
-        if unheard := [j for j in outputs if samples.lags is not None and not samples.lags[j]]:
-            raise DeclarationError(
-                f"Output {unheard[0]} has lag 0, so ξ holds no sample of it to integrate. Leave it "
-                "out of Integral(outputs=...), or give it a lag."
-            )
-        if late and (longest := int(self.delays.max())):
-            signals = samples.m + samples.p + samples.q + len(outputs)
-            check_length(samples.size + longest * signals, "delay")
-            samples = samples.with_delays(self.delays)
-        return samples.with_integrators(outputs) if outputs else samples
+    @classmethod
+    def checked(
+        cls, plant: Plant, data: Data | None, topology: Topology, constraints: Any, scenarios: Any
+    ) -> Declared:
+        """Check that the arguments of `Problem` fit together. Nothing is fitted yet."""
+        count = len(plant.inputs)
+        work = f"Listing the links of {count:,} agents"
+        check_room(MATRICES_TO_DECLARE * count**2, work, "Use fewer.")
+        main = OperatingPoint.of(plant, data)
+        agents = layout_at(plant, None)
+        operating_points = (main, *scenario_points(main, scenarios))
+        constraints = tuple(constraints)
+        for constraint in constraints:
+            check_protocol(constraint, "constraint", "lower")
+        choices = link_choices(topology, agents)
+        delays = link_delays(topology, agents)
+        led_by_stability(constraints)  # It refuses two Stabilize that disagree.
+        return cls(operating_points, choices, delays, constraints)
 
-    def task(self, settings: Settings) -> Task:
+    @property
+    def main(self) -> OperatingPoint:
+        return self.operating_points[0]
+
+    @cached_property
+    def task(self) -> Task:
+        self.check_room(MATRICES_TO_RESOLVE, "This problem")
+        return self._build_task(Settings("native"))
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The controller's ξ. Unless its memory must be chosen, this needs no task."""
+        if self.main.chooses_memory:
+            return self.task.layout.controller
+        return self.complete_layout(self.main.layout())
+
+    @cached_property
+    def plant_set(self) -> UncertaintySet:
+        """The plants of the main operating point, beside the controller."""
+        if self.main.chooses_memory:
+            return self.task.uncertainty
+        self.check_room(MATRICES_TO_RESOLVE, "The uncertainty set")
+        return self.main.plant_set(self.layout)
+
+    def resolved_within(self, settings: Settings) -> Declared:
+        """This problem, with its lag and memory chosen within a share of the time limit.
+
+        If the limit cuts a choice short, the result is a copy, so that later solves choose anew.
+        With a checkpoint no choice is cut short, because a resumed search must meet the same task.
+        """
+        if "task" in vars(self) or not settings.deadline.is_set or settings.checkpoint:
+            return self
+        settings = settings.within(RESOLVING_SHARE)
+        points = tuple(point.with_lag_chosen(settings.deadline) for point in self.operating_points)
+        resolved = replace(self, operating_points=points)
+        task = resolved._build_task(settings)
+        if points == self.operating_points and not settings.deadline.passed:
+            resolved = self
+        settle(resolved, task=task)
+        return resolved
+
+    def complete_layout(self, samples: Layout, with_delays: bool = True) -> Layout:
+        """A controller that keeps these ``samples``, with integrators and room for late links."""
+        integrated = self._integrated_outputs(samples)
+        layout = samples
+        longest_delay = int(self.delays.max())
+        if with_delays and longest_delay:
+            signals = samples.m + samples.p + samples.q + len(integrated)
+            check_length(samples.size + longest_delay * signals, "delay")
+            layout = layout.with_delays(self.delays)
+        return layout.with_integrators(integrated) if integrated else layout
+
+    def check_room(self, matrices: int, work: str) -> None:
+        """Refuse ``work`` if so many matrices over the smallest possible loop would not fit."""
+        check_matrices(matrices, self._fewest_states(), work)
+
+    def _fewest_states(self) -> int:
+        """The size of the loop, before any fit. A lag that is still to be chosen counts as 1."""
+        plant = self.main.plant
+        delay = int(self.delays.max())
+        inputs = sum(plant.inputs) + sum(plant.feedforward or ())
+        outputs = sum(plant.outputs)
+        if plant.lag is None:
+            return (1 + delay) * outputs
+        declared_lag = 1 if isinstance(plant.lag, str) else plant.lag
+        lag = plant.memory or declared_lag
+        input_lag = plant.memory or plant.input_lag or int(np.max(lag))
+        past_inputs = (input_lag + delay) * inputs
+        past_outputs = int(np.broadcast_to(lag, outputs).sum()) + delay * outputs
+        hidden_states = 0
+        for point in self.operating_points:
+            model = point.plant.model
+            if point.fit is None and model is not None and model.has_noise:
+                hidden_states = max(hidden_states, len(model.A) + outputs)
+        return past_inputs + past_outputs + hidden_states
+
+    def _integrated_outputs(self, samples: Layout) -> tuple[int, ...]:
+        """The positions in y of the outputs that some constraint wants integrated."""
+        wanted: set[int] = set()
+        for constraint in self.constraints:
+            integrated = OptionalMembers(constraint).integrated
+            if integrated is not None:
+                wanted.update(int(output) for output in integrated(samples))
+        outputs = tuple(sorted(wanted))
+        for output in outputs:
+            if samples.lags is not None and not samples.lags[output]:
+                raise DeclarationError(
+                    f"Output {output} has lag 0, so ξ holds no sample of it to integrate. Leave it "
+                    "out of Integral(outputs=...), or give it a lag."
+                )
+        return outputs
+
+    def _build_task(self, settings: Settings) -> Task:
         """Build the task. The deadline of ``settings`` can cut the choice of the memory short."""
-        main, *others = self.sources
-        if not main.chooses_memory:
-            task = with_lqg(self._loop(main.loop(self.layout(main.layout()))))
-        else:
+        if self.main.chooses_memory:
             # A delay lengthens whatever memory is chosen, so the choice is made without it.
-            task = choose_memory(
-                lambda memory: self._loop(main.loop(self.layout(main.layout(memory), late=False))),
-                settings,
-            )
+            task = choose_memory(lambda memory: self._main_task(memory, False), settings)
             if self.delays.any():
-                task = with_lqg(self._loop(main.loop(self.layout(main.layout(task.layout.lag)))))
-        kept = [item for item in task.constraints if OptionalMembers(item).every_scenario]
+                task = with_lqg(self._main_task(task.layout.lag, with_delays=True))
+        else:
+            task = with_lqg(self._main_task(None, with_delays=True))
+
+        in_every_scenario = [
+            constraint
+            for constraint in task.constraints
+            if OptionalMembers(constraint).every_scenario
+        ]
         scenarios = []
-        for number, source in enumerate(others, 1):
-            try:
-                plant_set = _scenario(source, main, task.uncertainty)
-            except DeclarationError as error:
-                raise type(error)(f"In scenario {number}: {error}") from None
-            scenarios.append(with_lqg(self._loop(plant_set, kept)))
+        for number, point in enumerate(self.operating_points[1:], 1):
+            with naming_scenario(number):
+                plant_set = scenario_plants(point, self.main, task.uncertainty)
+            scenarios.append(with_lqg(self._task_on(plant_set, in_every_scenario)))
         return replace(task, scenarios=tuple(scenarios)) if scenarios else task
 
-    def _loop(self, plant_set: UncertaintySet, constraints: Sequence[Constraint] = ()) -> Task:
-        task = Task(plant_set, self.choices, *led_by_stability(constraints or self.constraints))
-        return _with_scope(task) if plant_set.multipliers else task
+    def _main_task(self, memory: int | None, with_delays: bool) -> Task:
+        layout = self.complete_layout(self.main.layout(memory), with_delays)
+        return self._task_on(self.main.plant_set(layout), self.constraints)
 
-
-def scenario_sources(main: OperatingPoint, scenarios: Any) -> tuple[OperatingPoint, ...]:
-    """Each scenario as a source with the agents and the controller of the ``main`` one."""
-    if not isinstance(scenarios, Sequence) or isinstance(scenarios, str):
-        raise DeclarationError(
-            f"`scenarios` must be a list, each entry a Plant with a model or a Data; got a "
-            f"{type(scenarios).__name__}."
-        )
-    sources = []
-    for number, given in enumerate(scenarios, 1):
-        try:
-            sources.append(source := _scenario_source(main.plant, given))
-            if source.dt and main.dt and not math.isclose(source.dt, main.dt, rel_tol=0.05):
-                raise DeclarationError(
-                    f"It is sampled every {source.dt:g} s, and the main plant every {main.dt:g} s. "
-                    "One gain needs one sampling time."
-                )
-        except DeclarationError as error:
-            raise type(error)(f"In scenario {number}: {error}") from None
-    return tuple(sources)
-
-
-def _scenario_source(main: Plant, given: Any) -> OperatingPoint:
-    if isinstance(given, Data):
-        lag = "auto" if main.model is not None and main.lag is not None else main.lag
-        return OperatingPoint.of(
-            replace(main, lag=lag, model=None, dt=None) if lag else main, given
-        )
-    if not isinstance(given, Plant) or given.model is None:
-        what = "plant with only sizes" if isinstance(given, Plant) else type(given).__name__
-        raise DeclarationError(f"It must be a Plant with a model, or a Data; got a {what}.")
-    if (given.inputs, given.outputs) != (main.inputs, main.outputs):
-        raise DeclarationError(
-            f"Its agents have {list(given.inputs)} inputs and {list(given.outputs)} outputs, and "
-            f"the main plant's have {list(main.inputs)} and {list(main.outputs)}. Match them."
-        )
-    if main.lag is None and not given.model.measures_state:
-        raise DeclarationError("The main plant feeds back its state, so leave `C` out here too.")
-    return OperatingPoint.of(given, None)
-
-
-def _scenario(source: OperatingPoint, main: OperatingPoint, like: UncertaintySet) -> UncertaintySet:
-    """The plants of one scenario. A model that declares no noise takes the main plant's."""
-    if source.fit is not None:
-        return source.loop(like.layout.controller)
-    model = numeric_model(source.plant, "A scenario")
-    if not model.has_noise and main.model is not None and main.model.process_cov is None:
-        model = replace(model, load_cov=main.model.load_cov, sensor_cov=main.model.sensor_cov)
-    return model_loop(model, like.layout.controller, like, any_order=True)
-
-
-def _with_scope(task: Task) -> Task:
-    """Say which constraints hold for one plant of a worst-case set, and not for all."""
-    if not (names := [reading.name for reading in task.held_by_measure]):
-        return task
-    claim = f"{', '.join(names)} is checked on the centre of the set alone, not on all its plants."
-    return replace(task, uncertainty=task.uncertainty.assuming(claim))
+    def _task_on(self, plant_set: UncertaintySet, constraints: Sequence[Constraint]) -> Task:
+        """The task of one operating point."""
+        constraints, extended = led_by_stability(constraints)
+        task = Task(plant_set, self.choices, constraints, extended)
+        if not plant_set.multipliers or not task.held_by_measure:
+            return task
+        # A measure sees one plant, so on a worst-case set the design must say what it covers.
+        names = ", ".join(reading.name for reading in task.held_by_measure)
+        scope = f"{names} is checked on the centre of the set alone, not on all its plants."
+        return replace(task, uncertainty=plant_set.assuming(scope))

@@ -9,77 +9,78 @@ it needs a noise: unit white noise on each input and each measurement stands in.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from topodsl.errors import warn
+from topodsl.lmi.task import Task
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.numerics.products import product
 from topodsl.plant.exact_loop import exact_loop
 from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model
 from topodsl.synthesis import descent
-from topodsl.synthesis.memory import h2_alone, with_lqg
-from topodsl.synthesis.methods import Run
-from topodsl.synthesis.reduction import Reduction, Solve
-from topodsl.synthesis.result import Result, Status
+from topodsl.synthesis.controller_memory import h2_alone, with_lqg
+from topodsl.synthesis.result import Result
+from topodsl.synthesis.run import Run
 
-STAND_IN = (
+UNIT_NOISE = (
     "At this sampling rate the model's predictor is too ill conditioned to design on. So the cost "
     "and every bound are for unit white noise on each input and each measurement, on the exact "
     "loop. Declare `process_cov` and `sensor_cov` to design for the plant's own noise."
 )
 
 
-class ModelAsPredictor(Reduction):
-    """Check the gains on the model itself, and design again if rounding spoilt the predictor.
+def task_on_exact_loop(run: Run, results: list[Result]) -> Task | None:
+    """The task to solve instead, if the ``results`` show that rounding spoilt the predictor."""
+    task = run.tasks[0]
+    model = run.declared.main.model
+    if model is None or model.has_noise or not task.layout.lags:
+        return None
+    gains = [result.solution.K for result in results if result.solution is not None]
+    if not gains and (run.settings.deadline.passed or results[0].interrupted):
+        return None
+    layout = task.layout.controller
+    noisy_model = replace(model, process_cov=model.B @ model.B.T, sensor_cov=np.eye(len(model.C)))
+    gains_are_sound = all(_stabilises(noisy_model, layout, K) for K in gains)
+    if gains_are_sound and (gains or _predictor_serves(run)):
+        return None
 
-    ``solve_anew`` solves a run by a chain of its own.
-    """
-
-    def __init__(self, model: Model, solve_anew: Callable[[Run], list[Result]]) -> None:
-        self._solve_anew = solve_anew
-        self._noisy = replace(
-            model, process_cov=model.B @ model.B.T, sensor_cov=np.eye(len(model.C))
-        )
-
-    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
-        first, gains = run.tasks[0], [found.solution.K for found in results if found.solution]
-        if not gains and (run.settings.deadline.passed or results[0].interrupted):
-            return results
-        layout = first.layout.controller
-        unstable = not all(_stabilises(self._noisy, layout, K) for K in gains)
-        if not unstable and (gains or _serves(run)):
-            return results
-        loop = exact_loop(self._noisy, layout)
-        loop = replace(loop, assumptions=(loop.assumptions[0], STAND_IN))
-        task = with_lqg(replace(first, uncertainty=loop))
-        if task.start is None and not unstable:
-            return results  # Not even LQG stabilises this plant, so the predictor is not to blame.
-        warn(STAND_IN)
-        again = replace(run.of(task), settings=replace(run.settings, checkpoint=None))
-        return [_unproved(found) for found in self._solve_anew(again)]
+    plant_set = exact_loop(noisy_model, layout)
+    plant_set = replace(plant_set, assumptions=(plant_set.assumptions[0], UNIT_NOISE))
+    exact_task = with_lqg(replace(task, uncertainty=plant_set))
+    if exact_task.start is None and gains_are_sound:
+        return None  # Not even LQG stabilises this plant, so the predictor is not at fault.
+    return exact_task
 
 
-def _unproved(found: Result) -> Result:
+def without_proofs(result: Result) -> Result:
     """What is proved for another noise is not proved for the declared problem."""
-    status: Status = "unknown" if found.solution is None else "feasible"
-    return replace(found, status=status, lower_bound=-math.inf, reason=found.reason or STAND_IN)
+    return replace(
+        result, lower_bound=-math.inf, proved_infeasible=False, reason=result.reason or UNIT_NOISE
+    )
 
 
 def _stabilises(model: Model, layout: Layout, K: np.ndarray) -> bool:
-    """Whether the loop of ξ and the model's own state is stable."""
-    model = model if layout.compute_delay else model.one_sample_ahead()
-    (A, B, E), K = layout.shift, K[:, : layout.size]
+    """Whether the closed loop of ξ and the model's own state is stable."""
+    if not layout.compute_delay:
+        model = model.one_sample_ahead()
+    K = K[:, : layout.size]
+    A, B, E = layout.shift
     sensed = product(E[:, : layout.p], np.hstack([model.C, model.D]))
-    on_state, on_input = np.hsplit(sensed, [len(model.A)])
-    F = np.block([[A + product(B + on_input, K), on_state], [product(model.B, K), model.A]])
-    return math.isfinite(stationary_cost(F, np.zeros((len(F), 1)), np.zeros((1, len(F)))))
+    from_state, from_input = np.hsplit(sensed, [len(model.A)])
+    F = np.block(
+        [
+            [A + product(B + from_input, K), from_state],
+            [product(model.B, K), model.A],
+        ]
+    )
+    no_noise = np.zeros((len(F), 1))
+    return math.isfinite(stationary_cost(F, no_noise, no_noise.T))
 
 
-def _serves(run: Run) -> bool:
+def _predictor_serves(run: Run) -> bool:
     """Whether a gain with all links is certified on the predictor, or time ran out before that."""
-    found, _ = descent.centralized_design(h2_alone(run.tasks[0].operating_points[0]), run.settings)
-    return found is not None or run.settings.deadline.passed
+    main = run.tasks[0].operating_points[0]
+    solution, _ = descent.centralized_design(h2_alone(main), run.settings)
+    return solution is not None or run.settings.deadline.passed

@@ -1,206 +1,386 @@
-"""Finish a method's results on the whole task.
+"""Finish what a method has found, and decide its status.
 
-A gain that was found for a simpler problem is tuned on the declared one, on the same links. If that
-fails, descent starts afresh. The gain is then refined if the user asked for that. Last, it is
-compared with K = 0 on the cheapest links.
+A method returns its best solution and a lower bound. `finish` takes each through these steps, of
+which descent needs only the last:
+
+1. Raise the bound to the price of the cheapest links plus the centralized gain's cost.
+2. If the search has fallen short, offer the centralized gain. Under Big-M, warn where M mattered.
+3. If no gain exists, find the cause.
+4. If the MISDP held a simpler task than the declared one, tune the gain on the declared task. If
+   that fails, descent starts afresh.
+5. Refine the gain, if the user asked for that.
+6. Offer K = 0 on the cheapest links.
+
+No step sets a status. Each changes only the solution, the bound and the reason, and `status_of`
+reads the status off those. After Ctrl-C the remaining steps run with no time left.
 """
 
 from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 
-from topodsl.errors import DeclarationError
-from topodsl.lmi.link_program import cheapest_choices
-from topodsl.lmi.link_rules import rules_on_choices
+from topodsl.errors import TopodslError
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import PAST_DEADLINE
-from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.synthesis import descent
-from topodsl.synthesis.baselines import NEAR, OUTSIDE
-from topodsl.synthesis.methods import Run
-from topodsl.synthesis.reduction import Reduction, Solve
-from topodsl.synthesis.result import Result, Solution, relative_gap
+from topodsl.synthesis.baselines import cheapest_links, open_loop_cost
+from topodsl.synthesis.infeasibility import Diagnosis
+from topodsl.synthesis.methods import Searches, descend
+from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution, relative_gap
+from topodsl.synthesis.run import Run
+from topodsl.synthesis.search.big_m_warnings import warn_of_big_m
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-METHOD_SHARE = 0.8
-"""The share of a time limit that a method gets if its gains are still to be refined."""
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+
+NEGLIGIBLE_SAVING = 0.01
+"""The links and gain of a search stand unless others may lower the objective by this share. The
+user asked for the optimum of the MISDP, and gives that up only for a real saving."""
+
+_OUTSIDE_MISDP = "It meets every constraint, but is no point of the MISDP."
+_OUT_OF_RANGE = "The SDPs found no certificate within their range."
+_TOO_FINE = (
+    "A gain with every link meets the constraints, but any certificate of that is too ill "
+    "conditioned to check in floating point. Loosen the tightest bound."
+)
 
 
-class Completion(Reduction):
-    """The step that turns results for a simpler problem into results for the task it was given.
+def status_of(result: Result, gap: float) -> Status:
+    """The status that a result has earned, where a relative ``gap`` counts as optimal."""
+    if result.solution is None:
+        return "infeasible" if result.proved_infeasible else "unknown"
+    if result.may_be_optimal and relative_gap(result.objective, result.lower_bound) <= gap:
+        return "optimal"
+    return "feasible"
 
-    ``exact_below`` says that every later reduction in the chain is exact.
-    """
 
-    def __init__(self, exact_below: bool) -> None:
-        self._exact_below = exact_below
+def reason_of(result: Result, status: Status, task: Task) -> str:
+    """The ``reason`` that a design of this status shows."""
+    if status == "unknown" and task.uncertainty.multipliers:
+        advice = "A worst-case design is hard near the most noise that it can bear: try Posterior."
+        return f"{result.reason} {advice}"
+    return result.reason
 
-    def apply(self, run: Run) -> Run:
-        if run.method == "descent" or (self._exact_below and not run.refine):
-            return run
-        return replace(run, settings=run.settings.within(METHOD_SHARE))
 
-    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
-        finisher, finished = _Finisher(run), []
-        stopped = any(found.interrupted for found in results)
-        for done, (task, found) in enumerate(zip(run.tasks, results, strict=True)):
-            settings = run.settings.within(1 / (len(results) - done))
+def finish(run: Run, results: list[Result], searches: Searches | None = None) -> list[Result]:
+    """Finish the ``results`` of the run's tasks, which come from ``searches`` or from descent."""
+    shared = _SharedFacts(run)
+    interrupted = any(result.interrupted for result in results)
+    finished = []
+    for index, result in enumerate(results):
+        steps = _Steps(run, index, shared, run.settings.within(1 / (len(results) - index)))
+        for step in steps.after(searches):
+            if interrupted:
+                steps.stop_the_clock()
             try:
-                found = finisher.finish(task, found, _expired(settings) if stopped else settings)
+                result = step(result)
             except KeyboardInterrupt:
-                stopped = True
-                if found.stand_in:
-                    found = Result("unknown", reason="Interrupted before any gain was certified.")
-            finished.append(replace(found, interrupted=stopped))
-        return finished
+                result = replace(result, interrupted=True)
+            interrupted = interrupted or result.interrupted
+            if steps.is_optimal(result):
+                result = replace(result, reason="")
+        finished.append(replace(result, interrupted=interrupted))
+    return finished
 
 
-def check_refinable(run: Run) -> None:
-    if run.refine and run.method != "descent" and not run.tasks[0].has_objective:
-        raise DeclarationError(
-            "refine=True lowers the control cost, and there is none: add an H2Bound."
-        )
-
-
-class _Finisher:
-    """Holds what the tasks of one run share, since they differ in link cost alone."""
+class _SharedFacts:
+    """What is the same for every task of a run, since they differ in link cost alone."""
 
     def __init__(self, run: Run) -> None:
-        self.run = run
+        self._task = run.tasks[0]
+        self._settings = run.settings
+        self.cause_of_infeasibility = ""
 
-    def finish(self, task: Task, found: Result, settings: Settings) -> Result:
-        if found.stand_in:
-            found = self._on_whole_task(task, found, settings)
-        if self.run.refine and self.run.method != "descent":
-            found = self._refined(task, found, settings)
-        return self._or_no_control(task, found, settings)
+    @cached_property
+    def least_cost(self) -> float:
+        """A control cost that no gain beats on the declared task."""
+        if not self._task.has_objective:
+            return -math.inf
+        return descent.control_floor(self._task, self._settings)
 
-    def _on_whole_task(self, task: Task, found: Result, settings: Settings) -> Result:
-        """Keep the links chosen for the simpler problem, and tune the gain on the task itself."""
-        why = f"The search on {found.stand_in} gave no gain"
-        if (first := found.solution) is not None:
-            logger.info("Tuning the gain of %s on the whole problem.", found.stand_in)
-            K = task.layout.padded(first.K[:, : task.layout.visible])
-            tuned, solves = descent.refine_gain(task, K, first.delta, settings, restarts=False)
-            # The stand-in may overrate a link, so the cheapest links get their chance too.
-            cheapest = self._cheapest(task) if tuned and self.run.minimises_control_cost else None
-            if tuned and cheapest is not None and not settings.deadline.passed:
-                prices = self.run.prices(task)
-                saved = prices[tuned.delta].sum() - prices[cheapest].sum()
-                if saved > NEAR * self._total(task, tuned):
-                    other, more = descent.refine_gain(
-                        task, tuned.K, cheapest, settings, restarts=False
-                    )
-                    offers, solves = filter(None, [tuned, other]), solves + more
-                    tuned = min(offers, key=lambda item: self._total(task, item))
-            found = replace(found, sdp_solves=found.sdp_solves + solves)
-            if tuned is not None:
-                reason = (
-                    f"The links were chosen for {found.stand_in}, which proves nothing of the "
-                    "declared problem. The gain was then tuned on that."
+    @cached_property
+    def open_loop_cost(self) -> float:
+        return open_loop_cost(self._task)
+
+
+class _Steps:
+    """The steps of the module's docstring, for the task at one ``index`` of a run."""
+
+    def __init__(self, run: Run, index: int, shared: _SharedFacts, settings: Settings) -> None:
+        self._run = run
+        self._method = run.method
+        self._index = index
+        self._task = run.tasks[index]
+        self._shared = shared
+        self._settings = settings
+        self._clock_is_stopped = False
+
+    def after(self, searches: Searches | None) -> list[Callable[[Result], Result]]:
+        """The steps that follow these ``searches``, or with ``None`` those that follow descent."""
+        if searches is None:
+            return [self._or_no_control]
+        return [
+            partial(self._with_centralized_bound, searches),
+            partial(self._or_centralized_gain, searches),
+            partial(self._with_big_m_warnings, searches),
+            partial(self._with_cause, searches),
+            partial(self._on_declared_task, searches),
+            self._refined,
+            self._or_no_control,
+        ]
+
+    def stop_the_clock(self) -> None:
+        self._clock_is_stopped = True
+        self._settings = replace(self._settings, deadline=PAST_DEADLINE)
+
+    def is_optimal(self, result: Result) -> bool:
+        return status_of(result, self._method.gap) == "optimal"
+
+    def _with_centralized_bound(self, searches: Searches, result: Result) -> Result:
+        if not self._method.minimises_control_cost:
+            return result
+        if self.is_optimal(result) or result.proved_infeasible:
+            return result
+        bound = max(result.lower_bound, self._centralized_bound(searches))
+        return replace(result, lower_bound=min(bound, result.objective))
+
+    def _or_centralized_gain(self, searches: Searches, result: Result) -> Result:
+        """The gain with every candidate link, where the SDP solver failed or missed a point."""
+        if self._method.big_m is not None or self.is_optimal(result):
+            return result
+        cut_short = self._clock_is_stopped or searches.ran_out_of_time[self._index]
+        if cut_short and not result.proved_infeasible:
+            return result
+        gap = relative_gap(result.objective, result.lower_bound)
+        if result.solution is not None and gap < NEGLIGIBLE_SAVING:
+            return result
+        delta = searches.all_links
+        gain_is_free = searches.all_links_leave_gain_free
+        # A relaxation that forces zeros is one of the user's constraints, so its proof stands.
+        if delta is None or (result.proved_infeasible and not gain_is_free):
+            return result
+
+        centralized = searches.centralized
+        offer = centralized.on_links(delta, gain_is_free)
+        if offer is not None:
+            solution, description = offer
+            objective = self._run.objective_of(self._task, solution)
+            if objective < result.objective:
+                cost_gap = relative_gap(solution.certificate.cost, centralized.least_cost)
+                return Result(
+                    solution=solution,
+                    objective=objective,
+                    lower_bound=self._centralized_bound(searches),
+                    may_be_optimal=cost_gap <= self._method.gap,
+                    reason=f"{_shortfall(result)} The gain returned is {description}. "
+                    f"{_OUTSIDE_MISDP}",
+                    sdp_solves=result.sdp_solves,
                 )
-                return self._stated(task, tuned, found, reason)
-            why = f"The links that were chosen for {found.stand_in} failed on the whole problem"
-        if not task.has_objective:
+        if result.proved_infeasible and centralized.meets_constraints():
+            bound = self._centralized_bound(searches)
+            return Result(lower_bound=bound, reason=_TOO_FINE, sdp_solves=result.sdp_solves)
+        return result
+
+    def _with_big_m_warnings(self, searches: Searches, result: Result) -> Result:
+        if self._method.big_m is None:
+            return result
+        # A sweep takes no big_m, so the latest search is this task's.
+        assert searches.latest_state is not None
+        sdp_solves = warn_of_big_m(
+            searches.run.tasks[self._index],
+            searches.latest_state,
+            status_of(result, self._method.gap),
+            searches.run.settings,
+        )
+        return replace(result, sdp_solves=result.sdp_solves + sdp_solves)
+
+    def _with_cause(self, searches: Searches, result: Result) -> Result:
+        if not result.proved_infeasible:
+            return result
+        if self._shared.cause_of_infeasibility:
+            return replace(result, reason=self._shared.cause_of_infeasibility)
+        deadline = PAST_DEADLINE if self._clock_is_stopped else searches.run.settings.deadline
+        diagnosis = Diagnosis(
+            searches.run.tasks[self._index], self._run.declared, self._settings.solver, deadline
+        )
+        try:
+            cause = diagnosis.reason(searches.misdp)
+        except TopodslError as error:  # Infeasibility stays a status, and never becomes an error.
+            cause = f"{result.reason} The cause could not be looked into: {error}"
+        self._shared.cause_of_infeasibility = cause
+        return replace(result, reason=cause, sdp_solves=result.sdp_solves + diagnosis.solves)
+
+    def _on_declared_task(self, searches: Searches, result: Result) -> Result:
+        """Turn the result for the MISDP's task into one for the declared task."""
+        held = searches.held
+        try:
+            if held.stand_in:
+                return self._from_stand_in(result, held.stand_in)
+            if not held.omits_measures or result.solution is None:
+                return result
+            solution = descent.with_measures(self._task, result.solution)
+            if solution is None:
+                return self._from_stand_in(result, "the problem's LMIs alone")
+            return replace(result, solution=solution, unrefined=None)
+        except KeyboardInterrupt:
+            # The gain in hand is certified for the simpler task alone.
+            return Result(reason=INTERRUPTED_WITHOUT_GAIN, interrupted=True)
+
+    def _from_stand_in(self, result: Result, stand_in: str) -> Result:
+        """Keep the links that were chosen for a simpler problem, and tune the gain."""
+        if result.solution is None:
+            return self._by_descent(result, f"The search on {stand_in} gave no gain")
+        logger.info("Tuning the gain of %s on the whole problem.", stand_in)
+        tuned, sdp_solves = self._tuned(result.solution)
+        result = replace(result, sdp_solves=result.sdp_solves + sdp_solves)
+        if tuned is None:
+            failure = f"The links that were chosen for {stand_in} failed on the whole problem"
+            return self._by_descent(result, failure)
+        reason = (
+            f"The links were chosen for {stand_in}, which proves nothing of the declared problem. "
+            "The gain was then tuned on that."
+        )
+        return self._result_of(tuned, reason, result.sdp_solves)
+
+    def _tuned(self, start: Solution) -> tuple[Solution | None, int]:
+        """The local optimum below a stand-in's gain, and the number of SDPs that it took."""
+        run = self._run
+        task = self._task
+        settings = self._settings
+        K = task.layout.padded(start.K[:, : task.layout.visible])
+        tuned, sdp_solves = descent.refine_gain(task, K, start.delta, settings, restarts=False)
+        if tuned is None or not self._method.minimises_control_cost:
+            return tuned, sdp_solves
+
+        # The stand-in may overrate a link, so the cheapest links get their chance too.
+        cheapest = self._cheapest_links
+        if cheapest is None or settings.deadline.passed:
+            return tuned, sdp_solves
+        objective = run.objective_of(task, tuned)
+        saving = run.price_of(task, tuned.delta) - run.price_of(task, cheapest)
+        if saving <= NEGLIGIBLE_SAVING * objective:
+            return tuned, sdp_solves
+        sparser, more_solves = descent.refine_gain(
+            task, tuned.K, cheapest, settings, restarts=False
+        )
+        if sparser is not None and run.objective_of(task, sparser) < objective:
+            tuned = sparser
+        return tuned, sdp_solves + more_solves
+
+    def _by_descent(self, searched: Result, failure: str) -> Result:
+        """What descent finds, after the search on a stand-in has ended in this ``failure``."""
+        if not self._task.has_objective:
             advice = 'which proves nothing of the plant. Add an H2Bound, and use method="descent".'
-            reason = f"{why}, {advice} {found.reason}".strip()
-            return Result("unknown", sdp_solves=found.sdp_solves, reason=reason)
-        logger.info("%s, so descent takes over.", why)
-        fresh = replace(settings, checkpoint=None)
-        (again,) = replace(self.run, tasks=[task], method="descent", settings=fresh).results()
-        reason = f"{why}, so descent took over. {again.reason}".strip()
-        again = replace(again, reason=reason, sdp_solves=again.sdp_solves + found.sdp_solves)
-        if again.solution is None:
-            keeps = self.run.minimises_control_cost or again.status == "infeasible"
-            return again if keeps else replace(again, lower_bound=-math.inf)
-        return self._stated(task, again.solution, again, reason)
+            reason = f"{failure}, {advice} {searched.reason}".strip()
+            return Result(reason=reason, sdp_solves=searched.sdp_solves)
+        logger.info("%s, so descent takes over.", failure)
+        settings = self._settings.without_checkpoint()
+        (descended,) = descend(replace(self._run, tasks=[self._task], settings=settings))
+        reason = f"{failure}, so descent took over. {descended.reason}".strip()
+        sdp_solves = descended.sdp_solves + searched.sdp_solves
+        if descended.solution is not None:
+            return self._result_of(descended.solution, reason, sdp_solves)
+        result = replace(descended, reason=reason, sdp_solves=sdp_solves)
+        if self._method.minimises_control_cost or result.proved_infeasible:
+            return result
+        # Descent's bound is on the control cost, which is no part of this method's objective.
+        return replace(result, lower_bound=-math.inf)
 
-    def _refined(self, task: Task, found: Result, settings: Settings) -> Result:
-        if found.solution is None or found.unrefined is not None or settings.deadline.passed:
-            return found
-        logger.info("Refining the gain on its %d links.", found.solution.delta.sum())
-        better, solves = descent.refine(task, found.solution, settings)
-        solves += found.sdp_solves
-        return replace(found, solution=better, unrefined=found.solution, sdp_solves=solves)
+    def _refined(self, result: Result) -> Result:
+        if not self._method.refine or result.solution is None or result.unrefined is not None:
+            return result
+        if self._settings.deadline.passed:
+            return result
+        logger.info("Refining the gain on its %d links.", result.solution.delta.sum())
+        refined, sdp_solves = descent.refine(self._task, result.solution, self._settings)
+        return replace(
+            result,
+            solution=refined,
+            unrefined=result.solution,
+            sdp_solves=result.sdp_solves + sdp_solves,
+        )
 
-    def _or_no_control(self, task: Task, found: Result, settings: Settings) -> Result:
-        """K = 0 on the cheapest links, if that meets the constraints and beats what was found."""
-        run, best = self.run, math.inf
-        searched = run.method != "descent"
-        if (
-            run.big_m is not None
-            or found.interrupted
-            or (found.status == "infeasible" and not searched)
-        ):
-            return found
-        if found.status == "optimal" and not task.choices.count:
-            return found  # With no link to save, the optimum of the declared relaxation stands.
-        if found.solution is not None:
-            best = self._total(task, found.solution)
-            best -= abs(best) * (NEAR if searched else 0)
-        idle = self._open_loop_cost if run.minimises_control_cost else 0.0
-        if math.isinf(self._open_loop_cost) or (delta := self._cheapest(task)) is None:
-            return found
-        if idle + run.prices(task)[delta].sum() >= best:
-            return found
+    def _or_no_control(self, result: Result) -> Result:
+        """K = 0 on the cheapest links, if that meets the constraints and beats the result."""
+        method = self._method
+        if method.big_m is not None or result.interrupted:
+            return result
+        if result.proved_infeasible and not method.searches:
+            return result
+        if self.is_optimal(result) and not self._task.choices.count:
+            return result  # With no link to save, the optimum of the declared relaxation stands.
+        to_beat = math.inf
+        if result.solution is not None:
+            to_beat = self._run.objective_of(self._task, result.solution)
+            if method.searches:
+                to_beat -= abs(to_beat) * NEGLIGIBLE_SAVING
+        solution = self._zero_gain_below(to_beat)
+        if solution is None:
+            return result
+
+        reason = f"{_shortfall(result)} The gain returned is K = 0."
+        if method.searches:
+            reason += f" {_OUTSIDE_MISDP}"
+        cost_gap = relative_gap(solution.certificate.cost, self._shared.least_cost)
+        return replace(
+            self._result_of(solution, reason.strip(), result.sdp_solves),
+            may_be_optimal=method.searches and cost_gap <= method.gap,
+            unrefined=solution if method.refines else None,
+        )
+
+    def _zero_gain_below(self, to_beat: float) -> Solution | None:
+        """K = 0 with its certificate, if it has one and its objective is below ``to_beat``."""
+        task = self._task
+        if math.isinf(self._shared.open_loop_cost):
+            return None
+        delta = self._cheapest_links
+        if delta is None:
+            return None
+        price = self._run.price_of(task, delta)
+        if self._method.objective(price, self._shared.open_loop_cost) >= to_beat:
+            return None
         K = np.zeros((task.layout.m, task.layout.size))
-        solution = descent.certified(task, K, delta, settings)
-        if solution is None or self._total(task, solution) >= best:
-            return found
-        cause = found.reason
-        if found.status == "infeasible":
-            cause = "The SDPs found no certificate within their range."
-        reason = f"{cause} The gain returned is K = 0. {OUTSIDE if searched else ''}".strip()
-        stated = self._stated(task, solution, found, reason)
-        if relative_gap(solution.certificate.cost, self._floor) > run.gap or not searched:
-            stated = replace(stated, status="feasible", reason=reason)
-        return replace(stated, unrefined=solution) if run.refine and searched else stated
+        solution = descent.certified(task, K, delta, self._settings)
+        if solution is None or self._run.objective_of(task, solution) >= to_beat:
+            return None
+        return solution
 
-    def _stated(self, task: Task, solution: Solution, found: Result, reason: str) -> Result:
-        """The result of ``solution`` on ``task``, with a lower bound that rests on no search."""
-        total, bound = self._total(task, solution), -math.inf
-        if (delta := self._cheapest(task)) is not None:
-            bound = float(self.run.prices(task)[delta].sum())
-            bound += self._floor if self.run.minimises_control_cost else 0.0
-        if relative_gap(total, bound) <= self.run.gap:
-            return Result("optimal", solution, total, min(bound, total), found.sdp_solves)
-        return Result("feasible", solution, total, bound, found.sdp_solves, reason)
+    def _result_of(self, solution: Solution, reason: str, sdp_solves: int) -> Result:
+        """The result of a solution of the declared task, with a bound that rests on no search."""
+        objective = self._run.objective_of(self._task, solution)
+        bound = -math.inf
+        if self._cheapest_links is not None:
+            bound = self._run.price_of(self._task, self._cheapest_links)
+            if self._method.minimises_control_cost:
+                bound += self._shared.least_cost
+        return Result(
+            solution=solution,
+            objective=objective,
+            lower_bound=min(bound, objective),
+            may_be_optimal=True,
+            reason=reason,
+            sdp_solves=sdp_solves,
+        )
 
-    def _total(self, task: Task, solution: Solution) -> float:
-        control = solution.certificate.cost if self.run.minimises_control_cost else 0.0
-        return float(self.run.prices(task)[solution.delta].sum()) + control
-
-    def _cheapest(self, task: Task) -> np.ndarray | None:
-        """The allowed links of the least price."""
-        choices = task.choices
-        rules = rules_on_choices(task.layout, choices, task.readings).toarray()
-        chosen = cheapest_choices(choices.per_option(self.run.prices(task)), rules).chosen
-        return None if chosen is None else choices.delta(chosen)
+    def _centralized_bound(self, searches: Searches) -> float:
+        """The MISDP's objective if the cheapest links did as well as all links."""
+        least_price = searches.least_price(self._index)
+        return self._method.objective(least_price, searches.centralized.least_cost)
 
     @cached_property
-    def _floor(self) -> float:
-        task = self.run.tasks[0]
-        return descent.control_floor(task, self.run.settings) if task.has_objective else -math.inf
-
-    @cached_property
-    def _open_loop_cost(self) -> float:
-        """The mean H2 cost with no control, on the centre of each set."""
-        costs = []
-        for loop in self.run.tasks[0].operating_points:
-            if loop.layout.integrators:
-                return math.inf
-            A, weights = loop.uncertainty.dynamics[0], loop.weights()
-            C = np.zeros((1, len(A))) if weights is None else weights[:, : len(A)]
-            costs.append(stationary_cost(A, loop.uncertainty.noise, C))
-        return float(np.mean(costs))
+    def _cheapest_links(self) -> np.ndarray | None:
+        return cheapest_links(self._task, self._run.prices(self._task))
 
 
-def _expired(settings: Settings) -> Settings:
-    return replace(settings, deadline=PAST_DEADLINE)
+def _shortfall(result: Result) -> str:
+    """Why the method's own result gave way to a baseline gain."""
+    return _OUT_OF_RANGE if result.proved_infeasible else result.reason

@@ -1,9 +1,19 @@
-"""Find out why a problem is infeasible, and say so in a sentence or two."""
+"""Find out why the MISDP is infeasible, and say so in a sentence or two.
+
+The suspects are tried in this order, and the first that accounts for it is named:
+
+1. The budget and the rules on the links contradict each other.
+2. The plant has a fixed mode on the candidate links.
+3. The SDP with the fewest zeros is feasible, so a limit on the links or the relaxation is at fault.
+4. Stability alone can be certified, so some bound is too tight.
+5. It can with no delay on the links.
+6. It can on the centre of the set, so there is too much noise.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +26,10 @@ from topodsl.lmi.task import Task
 from topodsl.numerics import sdp
 from topodsl.numerics.deadline import Deadline
 from topodsl.plant.plant_set import UncertaintySet
+from topodsl.synthesis.declared import Declared
+from topodsl.synthesis.fixed_modes import fixed_modes_of
 
-POSTERIOR = (
+TRY_POSTERIOR = (
     "To design for most plausible plants in place of the worst one, declare noise=Posterior(0.95)."
 )
 
@@ -27,149 +39,195 @@ class _OutOfTime(Exception):
 
 
 class Diagnosis:
-    """Relax the problem one way at a time, until an SDP with every candidate link is feasible."""
+    """Relaxes the MISDP's ``task`` one way at a time, until an SDP with all links is feasible."""
 
-    def __init__(
-        self, task: Task, modes: Callable[[np.ndarray], FixedModes], solver: str, deadline: Deadline
-    ) -> None:
-        self._task, self._modes, self._solver, self._deadline = task, modes, solver, deadline
+    def __init__(self, task: Task, declared: Declared, solver: str, deadline: Deadline) -> None:
+        self._task = task
+        self._declared = declared
+        self._solver = solver
+        self._deadline = deadline
+        self._where = "even with every candidate link" if task.choices.count else "on these links"
+        self._has_late_links = task.layout.delays is not None
+        self._is_worst_case = bool(task.uncertainty.multipliers)
         self.solves = 0
 
     def reason(self, misdp: Misdp) -> str:
         """The cause in words. No cause is named on the word of an SDP that ran out of time."""
         try:
-            return self._cause(misdp)
+            return self._cause_in_links(misdp) or self._cause_in_lmis()
         except _OutOfTime:
             return "The time limit left no time to find the cause."
 
-    def _cause(self, misdp: Misdp) -> str:
-        task, choices = self._task, self._task.choices
-        late = task.layout.delays is not None
-        rules = [] if choices.budget is None else [f"the budget of {choices.budget:g}"]
-        rules += [r.name for r in task.readings if r.link_rows.shape[0] or "delta" in r.symbols]
+    def _cause_in_links(self, misdp: Misdp) -> str:
+        """Suspects 1 to 3, or "" if none of them accounts for it."""
+        choices = self._task.choices
+        rules = self._rules_on_links()
+        no_prices = np.zeros(choices.count)
         rows = misdp.link_rows.toarray()
-        if cheapest_choices(np.zeros(choices.count), rows, deadline=self._deadline).impossible:
+        if cheapest_choices(no_prices, rows, deadline=self._deadline).impossible:
             return (
                 f"No choice of links meets {' and '.join(rules)}. The required links alone cost "
                 f"{choices.cost[choices.required].sum():g}."
             )
-        where = "even with every candidate link" if choices.count else "on these links"
-        self._check_time()
-        report = self._modes(choices.candidates)
-        if report.classic or (report.obstructed and not choices.count):
-            return f"There is a fixed mode {where}. {report}"
-        if (choices.count or misdp.big_m) and self._least(task) < math.inf:
-            limits = rules + ([f"big_m={misdp.big_m:g}"] if misdp.big_m else [])
-            self._check_time()
-            report = self._modes(choices.required)
-            example = f" With the fewest links there is a fixed mode. {report}"
-            example = example if report.obstructed else ""
-            if task.uncertainty.multipliers and not report.obstructed:
-                example = f" {POSTERIOR}"
-            cause, advice = " and ".join(limits) or "the relaxation", "try loosening that"
-            if not limits:
-                faster = "faster links, " if late else ""
-                advice = f'try {faster}another relaxation, or method="descent", which needs none'
-            return f"No topology is feasible under {cause}: {advice}.{example}"
-        core = [task.readings[0], *(reading for reading in task.readings[1:] if reading.zeros)]
-        # A cost restricts nothing, but on late links the relaxation depends on its weights.
-        kept = core + [r for r in task.readings if late and r not in core and _only_costs(r)]
+        modes = self._fixed_modes(choices.candidates)
+        if modes.classic or (modes.obstructed and not choices.count):
+            return f"There is a fixed mode {self._where}. {modes}"
+        if (choices.count or misdp.big_m) and self._is_feasible(self._task):
+            if misdp.big_m:
+                rules.append(f"big_m={misdp.big_m:g}")
+            return self._no_topology(rules)
+        return ""
+
+    def _cause_in_lmis(self) -> str:
+        """Suspects 4 to 6, or else the relaxation."""
+        task = self._task
+        stability, *others = task.readings
+        essential = [stability, *(reading for reading in others if reading.zeros)]
+        kept = list(essential)
+        if self._has_late_links:
+            # A cost restricts nothing, but on late links the relaxation depends on its weights.
+            costs = filter(_is_cost_without_limit, task.readings)
+            kept += [reading for reading in costs if reading not in essential]
         stabilising = self._only(kept)
-        if len(kept) < len(task.constraints) and self._least(stabilising) < math.inf:
-            return self._too_tight(core, where)
-        if late:
-            instant = replace(task.uncertainty, layout=replace(task.layout, delays=None))
-            if self._least(replace(stabilising, uncertainty=instant)) < math.inf:
+        if len(kept) < len(task.readings) and self._is_feasible(stabilising):
+            return self._too_tight(essential)
+        if self._has_late_links:
+            no_delay = replace(task.uncertainty, layout=replace(task.layout, delays=None))
+            if self._is_feasible(replace(stabilising, uncertainty=no_delay)):
                 return (
-                    f"The links are too slow for the relaxation: stability cannot be certified "
-                    f'{where}, though it can with no delay. Try faster links, or method="descent".'
+                    "The links are too slow for the relaxation: stability cannot be certified "
+                    f"{self._where}, though it can with no delay. Try faster links, or "
+                    'method="descent".'
                 )
-        if task.uncertainty.multipliers:
+        if self._is_worst_case:
             centre = UncertaintySet.point(task.layout, task.uncertainty.centre)
-            if self._least(replace(stabilising, uncertainty=centre)) < math.inf:
-                return self._too_noisy(stabilising, where)
+            if self._is_feasible(replace(stabilising, uncertainty=centre)):
+                return self._too_noisy(stabilising)
         return (
-            f"No gain meets the LMIs {where}, though no fixed mode was found. The relaxation may "
-            'be too conservative: try other links, Stabilize(extended=True), or method="descent".'
+            f"No gain meets the LMIs {self._where}, though no fixed mode was found. The relaxation "
+            "may be too conservative: try other links, Stabilize(extended=True), or "
+            'method="descent".'
         )
 
-    def _too_noisy(self, task: Task, where: str) -> str:
+    def _rules_on_links(self) -> list[str]:
+        """The names of the budget and of every constraint that involves δ."""
+        budget = self._task.choices.budget
+        rules = [] if budget is None else [f"the budget of {budget:g}"]
+        for reading in self._task.readings:
+            if reading.link_rows.shape[0] or "delta" in reading.symbols:
+                rules.append(reading.name)
+        return rules
+
+    def _no_topology(self, limits: Sequence[str]) -> str:
+        if limits:
+            cause = " and ".join(limits)
+            advice = "try loosening that"
+        else:
+            cause = "the relaxation"
+            faster = "faster links, " if self._has_late_links else ""
+            advice = f'try {faster}another relaxation, or method="descent", which needs none'
+        reason = f"No topology is feasible under {cause}: {advice}."
+        modes = self._fixed_modes(self._task.choices.required)
+        if modes.obstructed:
+            return f"{reason} With the fewest links there is a fixed mode. {modes}"
+        return f"{reason} {TRY_POSTERIOR}" if self._is_worst_case else reason
+
+    def _too_tight(self, essential: Sequence[Reading]) -> str:
+        """Name the bounds that are infeasible beside the ``essential`` constraints alone."""
+        bounds = [
+            reading
+            for reading in self._task.readings
+            if reading not in essential and not _is_cost_without_limit(reading)
+        ]
+        too_tight = []
+        for reading in bounds:
+            alone = self._only([*essential, reading])
+            if len(bounds) > 1 and self._feasible_cost(alone) != math.inf:
+                continue
+            shown = repr(reading.constraint)
+            text = reading.name if "object at" in shown else shown
+            if _is_cost(reading):
+                least_cost = self._feasible_cost(alone, without_limit=True)
+                if 0 < least_cost < math.inf:
+                    text += f", which needs gamma above {least_cost**0.5:.5g}"
+            too_tight.append(text)
+        if too_tight:
+            subject = "; ".join(too_tight)
+        else:
+            subject = " and ".join(reading.name for reading in bounds) + " together"
+        reason = (
+            f"A bound is too tight, {self._where}: {subject}. Stability alone can be certified."
+        )
+        return f"{reason} {TRY_POSTERIOR}" if self._is_worst_case else reason
+
+    def _too_noisy(self, stabilising: Task) -> str:
         advice = (
             "Record more or richer data, or use a smaller bound or Confidence. Problem.report() "
-            "gives the largest bound that can be certified with all links. " + POSTERIOR
+            f"gives the largest bound that can be certified with all links. {TRY_POSTERIOR}"
         )
-        free = replace(task, constraints=task.constraints[:1])
-        if len(task.constraints) > 1 and self._least(free) < math.inf:
+        stability, *structures = stabilising.constraints
+        if structures and self._is_feasible(replace(stabilising, constraints=(stability,))):
             return (
-                f"Too much noise for {task.constraints[1]!r} {where}: it can stabilise the "
+                f"Too much noise for {structures[0]!r} {self._where}: it can stabilise the "
                 "best-fitting plant, but not every plant that the noise bound admits. An "
                 f'unstructured gain can, so try more links, or method="descent". {advice}'
             )
         return (
             "Too much noise: the best-fitting plant can be stabilised, but no one gain is "
-            f"certified for every plant that the noise bound admits, {where}. {advice}"
+            f"certified for every plant that the noise bound admits, {self._where}. {advice}"
         )
 
-    def _too_tight(self, core: Sequence[Reading], where: str) -> str:
-        culprits = []
-        extras = [r for r in self._task.readings if r not in core and not _only_costs(r)]
-        for reading in extras:
-            alone = self._only([*core, reading])
-            if len(extras) > 1 and self._least(alone) != math.inf:
-                continue
-            shown = repr(reading.constraint)
-            text = reading.name if "object at" in shown else shown
-            if _only_costs(reading, limited=True):
-                least = self._least(alone, unlimited=True)
-                if 0 < least < math.inf:
-                    text += f", which needs gamma above {least**0.5:.5g}"
-            culprits.append(text)
-        subject = "; ".join(culprits) or f"{' and '.join(r.name for r in extras)} together"
-        reason = f"A bound is too tight, {where}: {subject}. Stability alone can be certified."
-        return f"{reason} {POSTERIOR}" if self._task.uncertainty.multipliers else reason
-
-    def _check_time(self) -> None:
+    def _fixed_modes(self, delta: np.ndarray) -> FixedModes:
         if self._deadline.passed:
             raise _OutOfTime
+        return fixed_modes_of(self._declared, delta, self._deadline)
 
     def _only(self, readings: Sequence[Reading]) -> Task:
-        return replace(self._task, constraints=tuple(reading.constraint for reading in readings))
+        """The task with nothing but the constraints of these ``readings``, in their order."""
+        constraints = tuple(reading.constraint for reading in readings)
+        return replace(self._task, constraints=constraints, regularisation=None)
 
-    def _least(self, task: Task, unlimited: bool = False) -> float:
+    def _is_feasible(self, task: Task) -> bool:
+        return self._feasible_cost(task) < math.inf
+
+    def _feasible_cost(self, task: Task, without_limit: bool = False) -> float:
         """The cost of a feasible point of the SDP that has the fewest zeros.
 
         It is infinite if that SDP is infeasible, and NaN if the solver cannot tell. With
-        ``unlimited``, the last constraint's limits on its cost are dropped, and the cost is the
+        ``without_limit``, the last constraint's limit on its cost is dropped, and the cost is the
         least one.
         """
-        self._check_time()
+        if self._deadline.passed:
+            raise _OutOfTime
         shared, parts = task.lower()
-        if unlimited:
-            parts[-1].rows = []
-            parts[-1].inequalities = [i for i in parts[-1].inequalities if len(i.matrix) > 1]
+        if without_limit:
+            # A limit is a linear row, or an LMI of size 1.
+            last = parts[-1]
+            last.rows = []
+            last.inequalities = [lmi for lmi in last.inequalities if len(lmi.matrix) > 1]
         misdp = Misdp(shared, parts)
         prices = np.zeros(misdp.count) if misdp.coupled else None
         node = misdp.restrict(0, prices=prices)
         outcome = sdp.solve(
-            node.program, self._solver, any_point=not unlimited, deadline=self._deadline
+            node.program, self._solver, any_point=not without_limit, deadline=self._deadline
         )
         self.solves += 1
-        if outcome.status == "failed":
-            self._check_time()
+        if outcome.status == "failed" and self._deadline.passed:
+            raise _OutOfTime
         if outcome.x is None:
             return math.inf if outcome.status == "infeasible" else math.nan
         return node.unit * outcome.value + node.offset
 
 
-def _only_costs(reading: Reading, limited: bool = False) -> bool:
-    """Whether it asks for nothing but variances in the objective, which may be ``limited``."""
+def _is_cost(reading: Reading) -> bool:
+    """Whether a constraint asks for nothing but variances in the objective, limited or not."""
     form = reading.form
-    if (
-        form is None
-        or not form.costs
-        or form.contractions
-        or form.caps
-        or reading.link_rows.shape[0]
-    ):
+    if form is None or reading.link_rows.shape[0]:
         return False
-    return limited or all(cost.limit == math.inf for cost in form.costs)
+    return bool(form.costs) and not form.contractions and not form.caps
+
+
+def _is_cost_without_limit(reading: Reading) -> bool:
+    if reading.form is None or not _is_cost(reading):
+        return False
+    return all(cost.limit == math.inf for cost in reading.form.costs)

@@ -1,158 +1,175 @@
-"""Run one of the four methods on tasks that it can solve as they are."""
+"""Run one of the four methods on each task of a run. `finish` completes what they return."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from topodsl.analysis.fixed_modes import FixedModes, Screen
-from topodsl.errors import TooLargeError, TopodslError
+from topodsl.analysis.fixed_modes import Screen
+from topodsl.errors import TooLargeError
 from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.task import Task
-from topodsl.numerics.deadline import PAST_DEADLINE, Deadline
+from topodsl.numerics.deadline import PAST_DEADLINE
 from topodsl.numerics.memory import check_memory
 from topodsl.synthesis import descent
-from topodsl.synthesis.baselines import BaselineGains
-from topodsl.synthesis.infeasibility import Diagnosis
-from topodsl.synthesis.objectives import check_parts, link_prices
+from topodsl.synthesis.baselines import CentralizedGain, leaves_gain_free
+from topodsl.synthesis.misdp_task import misdp_task
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import Result, Solution
-from topodsl.synthesis.search.big_m_warnings import warn_of_big_m
+from topodsl.synthesis.run import Run, check_needs_of
 from topodsl.synthesis.search.checkpoint import Checkpoint
+from topodsl.synthesis.search.logic import Logic, State
 from topodsl.synthesis.search.pool import Pool
-from topodsl.synthesis.search.run import INTERRUPTED, search
+from topodsl.synthesis.search.run import search
 from topodsl.synthesis.search.state import SearchState
 from topodsl.synthesis.settings import Settings
 
+SEARCH_SHARE = 0.8
+"""The share of a time limit that the searches get if their gains are still to be tuned or refined.
+"""
 
-def _check_size(task: Task, solver: str) -> None:
-    """Refuse an SDP that cannot fit in memory, before the LMIs are lowered."""
-    layout, n = task.layout, task.layout.size
-    variables = n * (n + 1) // 2 + task.uncertainty.multipliers
+
+def descend(run: Run) -> list[Result]:
+    """What descent finds for each task."""
+    progress = Progress(run.settings.progress)
     try:
-        check_memory(variables + (n * n if task.extended else 0), [2 * n], solver)
-    except TooLargeError:
-        # It may still fit once the zeros of G are left out.
-        check_memory(variables, [2 * n], solver)
-        zeroing = [item.constraint for item in task.readings if item.zeros]
-        left = ForcedZeros(layout, task.choices, zeroing, task.extended).switches.size
-        check_memory(variables + left, [2 * n], solver)
+        return descent.descend(run.tasks, run.settings, progress)
+    finally:
+        progress.close()
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
-    """One call of `Problem.solve` or `Problem.sweep`. Its ``tasks`` differ in link cost alone."""
+class Searches:
+    """Branch and bound for each task of a run, on one MISDP and one pool of solved SDPs.
 
-    tasks: Sequence[Task]
-    method: str
-    settings: Settings
-    refine: bool
-    gap: float
-    big_m: float | None
-    coupling: Callable[[], np.ndarray]
-    modes: Callable[[np.ndarray], FixedModes]
+    ``run`` is on the task that the MISDP holds, and ``held`` says how that differs from the
+    declared one. The other members tell `finish` what the searches have learnt.
+    """
 
-    def of(self, task: Task) -> Run:
-        """The same run on another ``task``, at each of the link costs."""
-        return replace(self, tasks=[replace(task, choices=own.choices) for own in self.tasks])
-
-    def prices(self, task: Task) -> np.ndarray:
-        """The coefficient of each link in the method's objective."""
-        return link_prices(self.method, task.choices, self.coupling)
-
-    @property
-    def minimises_control_cost(self) -> bool:
-        """Whether the control cost is part of the objective, beside the links."""
-        return self.method in ("codesign", "descent")
+    def __init__(self, run: Run) -> None:
+        self.held = misdp_task(run.tasks[0])
+        if run.method.refine or not self.held.is_whole:
+            run = run.within(SEARCH_SHARE)
+        self.run = run.on(self.held.task)
+        self.centralized = CentralizedGain(self.run.tasks[0], run.settings, run.method.gap)
+        self.ran_out_of_time: list[bool] = []
+        """For each task, whether its search used all of its share of the time."""
+        self.latest_state: SearchState | None = None
+        self._logics: list[Logic] = []
 
     def results(self) -> list[Result]:
-        """What the method finds for each task."""
-        if self.method != "descent":
-            return self._searched()
-        progress = Progress(self.settings.progress)
-        try:
-            return descent.descend(self.tasks, self.settings, progress)
-        finally:
-            progress.close()
+        """Search each task in turn, with an equal share of the time that is left."""
+        run = self.run
+        settings = run.settings
+        has_time = not settings.deadline.passed
+        has_checkpoint = settings.checkpoint is not None
+        if has_time and run.method.big_m is None and not has_checkpoint:
+            optimum = self.centralized.as_optimum()
+            if optimum is not None:
+                return [self._without_search(task, *optimum) for task in run.tasks]
 
-    def _searched(self) -> list[Result]:
-        baselines = BaselineGains(self.tasks[0], self.settings, self.gap)
-        deadline, resumable = self.settings.deadline, self.settings.checkpoint is not None
-        timely = not self.settings.deadline.passed
-        if timely and self.big_m is None and not resumable and (known := baselines.outright()):
-            return [self._outright(task, *known) for task in self.tasks]
-        misdp, results, explained = self._misdp(), [], ""
+        misdp = self.misdp
         pool = Pool(len(misdp.switches.cells))
-        screen = Screen(self.tasks[0].uncertainty, misdp.switches.forced_zeros, deadline)
-        if (timely or resumable) and (root := baselines.root(misdp)):
-            pool.add(root)
-        for done, task in enumerate(self.tasks):
-            settings = replace(self.settings, deadline=deadline).within(
-                1 / (len(self.tasks) - done)
-            )
-            pool = Pool(len(misdp.switches.cells)) if misdp.coupled else pool
-            control = self.minimises_control_cost
-            search_state = SearchState(misdp, self.prices(task), control, self.gap, pool, screen)
-            path = settings.checkpoint
-            file = None if path is None else Checkpoint(path, search_state, self.method)
-            found = search(search_state, settings, file)
-            if found.reason == INTERRUPTED:
-                deadline = PAST_DEADLINE
-            try:
-                found = self._completed(task, search_state, baselines, found, settings)
-                if found.status == "infeasible":
-                    found = replace(found, reason=explained or "No gain meets the LMIs.")
-                    if not explained:
-                        found = self._explained(task, misdp, found, deadline)
-                    explained = found.reason
-            except KeyboardInterrupt:
-                deadline = PAST_DEADLINE
-            results.append(replace(found, interrupted=deadline < self.settings.deadline))
+        screen = Screen(run.tasks[0].uncertainty, misdp.switches.forced_zeros, settings.deadline)
+        if has_time or has_checkpoint:
+            root = self.centralized.as_root(misdp)
+            if root is not None:
+                pool.add(root)
+
+        results = []
+        interrupted = False
+        for done, task in enumerate(run.tasks):
+            if misdp.coupled:
+                # The link prices are then part of each SDP, so no task can reuse another's.
+                pool = Pool(len(misdp.switches.cells))
+            result = self._search(task, pool, screen, settings.within(1 / (len(run.tasks) - done)))
+            if result.interrupted:
+                interrupted = True
+                settings = replace(settings, deadline=PAST_DEADLINE)
+            results.append(replace(result, interrupted=interrupted))
         return results
 
-    def _outright(self, task: Task, solution: Solution, bound: float) -> Result:
-        """The result that needs no search. Refining it would change nothing."""
-        price, cost = float(self.prices(task)[solution.delta].sum()), solution.certificate.cost
-        found = Result("optimal", solution, price, price)
-        if self.minimises_control_cost:
-            found = replace(found, objective=price + cost, lower_bound=price + min(bound, cost))
-        return replace(found, unrefined=solution) if self.refine else found
-
-    def _misdp(self) -> Misdp:
-        task, solver = self.tasks[0], self.settings.solver
-        _check_size(task, solver)
+    @cached_property
+    def misdp(self) -> Misdp:
+        task = self.run.tasks[0]
+        solver = self.run.settings.solver
+        _check_size_before_lowering(task, solver)
         shared, parts = task.lower()
-        check_parts(task, parts, self.method)
-        misdp = Misdp(shared, parts, self.big_m)
-        check_memory(misdp.size, [math.isqrt(lmi.shape[0]) for lmi in misdp.lmis], solver)
+        check_needs_of(self.run.method.name, task, parts)
+        misdp = Misdp(shared, parts, self.run.method.big_m)
+        lmi_sizes = [math.isqrt(lmi.shape[0]) for lmi in misdp.lmis]
+        check_memory(misdp.size, lmi_sizes, solver)
         return misdp
 
-    def _completed(
-        self,
-        task: Task,
-        search_state: SearchState,
-        baselines: BaselineGains,
-        found: Result,
-        settings: Settings,
-    ) -> Result:
-        """The result of a search, with what the gains that need no search add to it."""
-        found = baselines.bounded(search_state, found)
-        if self.big_m is not None:
-            solves = warn_of_big_m(task, search_state, found, settings)
-            return replace(found, sdp_solves=found.sdp_solves + solves)
-        stopped = found.reason == INTERRUPTED or settings.deadline.passed
-        if found.status == "optimal" or (stopped and found.status != "infeasible"):
-            return found
-        return baselines.mended(search_state, found)
+    def least_price(self, index: int) -> float:
+        """The price of the cheapest links that the rules allow, for the task at this ``index``."""
+        task = self.run.tasks[index]
+        logic = self._logics[index]
+        cheapest = logic.cheapest(State())
+        if cheapest is None:
+            return math.inf
+        return self.run.price_of(task, task.choices.required) + logic.price(cheapest)
 
-    def _explained(self, task: Task, misdp: Misdp, found: Result, deadline: Deadline) -> Result:
-        diagnosis = Diagnosis(task, self.modes, self.settings.solver, deadline)
-        try:
-            reason = diagnosis.reason(misdp)
-        except TopodslError as error:  # infeasibility stays a status
-            reason = f"{found.reason} The cause could not be looked into: {error}"
-        return replace(found, reason=reason, sdp_solves=found.sdp_solves + diagnosis.solves)
+    @property
+    def all_links(self) -> np.ndarray | None:
+        """δ with every candidate link, or ``None`` if the budget or a rule forbids that."""
+        logic = self._logics[0]
+        if not logic.allows(logic.all_choices):
+            return None
+        choices = self.run.tasks[0].choices
+        return choices.delta(np.ones(choices.count, dtype=bool))
+
+    @property
+    def all_links_leave_gain_free(self) -> bool:
+        """Whether every candidate link may be built, and that leaves G and L with no zero."""
+        logic = self._logics[0]
+        if not logic.allows(logic.all_choices) or logic.pattern(logic.all_choices):
+            return False
+        return leaves_gain_free(self.misdp.switches, self.misdp.parts)
+
+    def _search(self, task: Task, pool: Pool, screen: Screen, settings: Settings) -> Result:
+        method = self.run.method
+        prices = self.run.prices(task)
+        state = SearchState(
+            self.misdp, prices, method.minimises_control_cost, method.gap, pool, screen
+        )
+        checkpoint = None
+        if settings.checkpoint is not None:
+            checkpoint = Checkpoint(settings.checkpoint, state, method.name)
+        result = search(state, settings, checkpoint)
+        self.ran_out_of_time.append(settings.deadline.passed)
+        self.latest_state = state
+        self._logics.append(state.logic)
+        return result
+
+    def _without_search(self, task: Task, solution: Solution, cost_bound: float) -> Result:
+        """The result of a solution that is known to be optimal. Refining would not change it."""
+        method = self.run.method
+        price = self.run.price_of(task, solution.delta)
+        cost = solution.certificate.cost
+        return Result(
+            solution=solution,
+            objective=method.objective(price, cost),
+            lower_bound=method.objective(price, min(cost_bound, cost)),
+            may_be_optimal=True,
+            unrefined=solution if method.refine else None,
+        )
+
+
+def _check_size_before_lowering(task: Task, solver: str) -> None:
+    """Refuse an SDP that cannot fit in memory, judged by X, G and the LMI of stability."""
+    n = task.layout.size
+    lmi_sizes = [2 * n]
+    without_G = n * (n + 1) // 2 + task.uncertainty.multipliers
+    entries_of_G = n * n if task.extended else 0
+    try:
+        check_memory(without_G + entries_of_G, lmi_sizes, solver)
+    except TooLargeError:
+        # It may still fit once the zeros of G are left out.
+        check_memory(without_G, lmi_sizes, solver)
+        structures = [reading.constraint for reading in task.readings if reading.zeros]
+        zeros = ForcedZeros(task.layout, task.choices, structures, task.extended)
+        check_memory(without_G + zeros.switches.size, lmi_sizes, solver)

@@ -1,82 +1,73 @@
-"""What the MISDP cannot hold is left out of it, and is met afterwards by refinement."""
+"""The task that the MISDP holds, which may be simpler than the declared one.
+
+The MISDP has LMIs for one operating point, whose every state the controller knows. So:
+
+1. A constraint that has a measure and no LMI, such as a disk margin, is left out. That only
+   enlarges the set of gains. A proof of infeasibility still stands, and so does an optimum that
+   happens to meet the constraint.
+2. A constraint that has both, such as `Damping`, is held by its LMI, which asks more.
+3. The scenarios are left out.
+4. A plant with hidden states is replaced by its best predictor from the controller's samples.
+
+After step 2, 3 or 4 the MISDP is a *stand-in*: its status, objective and bound say nothing of the
+declared problem. `finish` then keeps its links, and tunes the gain on the declared task.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from topodsl.lmi.task import Task
 from topodsl.plant.exact_loop import best_predictor
-from topodsl.synthesis import descent
-from topodsl.synthesis.methods import Run
-from topodsl.synthesis.reduction import Reduction, Solve
-from topodsl.synthesis.result import Result
 
 
-def misdp_reductions(task: Task) -> list[Reduction]:
-    """The reductions that leave of ``task`` what an MISDP can hold."""
-    needed = (
-        (WithoutMeasures(), not all(reading.in_misdp for reading in task.readings)),
-        (InnerLmis(), any(reading.in_misdp for reading in task.held_by_measure)),
-        (MainPlantAlone(), task.scenarios),
-        (OnPredictor(task), task.layout.plant_states),
-    )
-    return [reduction for reduction, wanted in needed if wanted]
+@dataclass(frozen=True, eq=False)
+class MisdpTask:
+    """The ``task`` that the MISDP holds, and how it differs from the declared one."""
 
-
-class WithoutMeasures(Reduction):
-    """Leave out the constraints that have a measure and no LMI, such as a disk margin.
-
-    That only enlarges the set of gains. So a proof of infeasibility stands, and so does an optimum
-    that happens to meet those constraints.
+    task: Task
+    omits_measures: bool
+    """Whether a constraint that has only a measure was left out."""
+    stand_in: str
+    """What the MISDP solves in place of the declared problem, in words, or "" if it is no stand-in.
     """
 
-    stand_in = "the problem's LMIs alone"
-
-    def apply(self, run: Run) -> Run:
-        return run.of(run.tasks[0].keeping(lambda reading: reading.in_misdp))
-
-    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
-        inverted = []
-        for task, found in zip(run.tasks, results, strict=True):
-            if found.solution is not None and not found.stand_in:
-                if solution := descent.with_measures(task, found.solution):
-                    found = replace(found, solution=solution, unrefined=None)
-                else:
-                    found = replace(found, stand_in=self.stand_in)
-            inverted.append(found)
-        return inverted
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is the declared task itself."""
+        return not self.omits_measures and not self.stand_in
 
 
-class InnerLmis(Reduction):
-    """Hold a constraint by LMIs that ask more than its exact measure, such as Damping's disc."""
+def misdp_task(declared: Task) -> MisdpTask:
+    """Leave of a task what the MISDP can hold."""
+    task = declared
+    stand_in = ""
+    omits_measures = not all(reading.in_misdp for reading in declared.readings)
+    if omits_measures:
+        task = task.keeping(lambda reading: reading.in_misdp)
+    if any(reading.in_misdp for reading in declared.held_by_measure):
+        stand_in = "the problem's stricter LMIs"
+    if declared.scenarios:
+        task = task.operating_points[0]
+        stand_in = "the main plant alone"
+    if declared.layout.plant_states:
+        task = _on_predictor(task)
+        stand_in = f"the best predictor of lag {declared.layout.lag}"
+    return MisdpTask(task, omits_measures, stand_in)
 
-    stand_in = "the problem's stricter LMIs"
 
-
-class MainPlantAlone(Reduction):
-    """Leave out the scenarios."""
-
-    stand_in = "the main plant alone"
-
-    def apply(self, run: Run) -> Run:
-        return run.of(run.tasks[0].operating_points[0])
-
-
-class OnPredictor(Reduction):
-    """Replace a plant with hidden states by its best predictor from the controller's samples."""
-
-    def __init__(self, task: Task) -> None:
-        self.stand_in = f"the best predictor of lag {task.layout.lag}"
-
-    def apply(self, run: Run) -> Run:
-        task = run.tasks[0]
-        loop, layout = task.uncertainty, task.layout
-        if loop.plausible is not None:
-            plant_set = loop.shortened()
+def _on_predictor(task: Task) -> Task:
+    """The task on the best predictor of the outputs from the samples that the controller keeps."""
+    layout = task.layout
+    if task.uncertainty.plausible is not None:
+        predictor = task.uncertainty.shortened()
+    else:
+        if task.lqg is None:
+            spread = np.eye(layout.hidden - layout.p)
         else:
-            states = slice(layout.visible, layout.size - layout.p)
-            spread = task.lqg.spread(states) if task.lqg else np.eye(layout.hidden - layout.p)
-            plant_set = best_predictor(loop, spread)
-        return run.of(replace(task, uncertainty=plant_set, start=None, lqg=None))
+            model_states = slice(layout.visible, layout.size - layout.p)
+            spread = task.lqg.spread(model_states)
+        predictor = best_predictor(task.uncertainty, spread)
+    return replace(task, uncertainty=predictor, start=None, lqg=None)

@@ -1,4 +1,4 @@
-"""From a declared plant, with its model or its recording, to the generalized plant of a loop."""
+"""One operating point: a declared plant, with its model or the fit to its recording."""
 
 from __future__ import annotations
 
@@ -40,40 +40,50 @@ class OperatingPoint:
                 "This plant has only sizes, so its dynamics must come from data: pass "
                 "data=Data(u, y), or make the plant with Plant.from_state_space."
             )
-        read = sum(plant.feedforward or ())
-        if read > (recorded := 0 if data is None else data.measured[0].shape[1]):
+        wanted_signals = sum(plant.feedforward or ())
+        recorded_signals = 0 if data is None else data.measured[0].shape[1]
+        if wanted_signals > recorded_signals:
             raise DataError(
-                f"`feedforward` adds up to {read}, but the data has {recorded} measured "
-                "signal(s). Pass them as Data(u, y, measured=w)."
+                f"`feedforward` adds up to {wanted_signals}, but the data has {recorded_signals} "
+                "measured signal(s). Pass them as Data(u, y, measured=w)."
             )
-        if data is not None:
-            check_columns(sum(plant.inputs), sum(plant.outputs), data)
-        return cls(plant, data, None if data is None else _identification(plant, data))
+        if data is None:
+            return cls(plant, data=None, fit=None)
+        check_columns(sum(plant.inputs), sum(plant.outputs), data)
+        return cls(plant, data, _identification(plant, data))
 
-    def by(self, deadline: Deadline) -> OperatingPoint:
-        """This source with the fit's lag chosen, or a copy if the ``deadline`` cut that short."""
-        fit = self.fit and self.fit.choose_lag(deadline)
+    def with_lag_chosen(self, deadline: Deadline) -> OperatingPoint:
+        """This point with its fit's lag chosen, or a copy if the ``deadline`` cut that short."""
+        if self.fit is None:
+            return self
+        fit = self.fit.choose_lag(deadline)
         return self if fit is self.fit else replace(self, fit=fit)
 
     @cached_property
     def model(self) -> Model | None:
         """The model that a design rests on. Data overrules it."""
-        if self.fit is not None or (model := self.plant.model) is None:
+        model = self.plant.model
+        if model is None or self.fit is not None:
             return None
         return model if self.plant.lag is None else model.seen_part
 
     @cached_property
     def dt(self) -> float | None:
         """The declared sampling time, or else the recording's."""
-        sampling = None if self.data is None else self.data.sampling
-        return self.plant.dt or (None if sampling is None else sampling.seconds)
+        if self.plant.dt:
+            return self.plant.dt
+        if self.data is None or self.data.sampling is None:
+            return None
+        return self.data.sampling.seconds
 
     @property
     def chooses_memory(self) -> bool:
         """Whether the memory is left open, so that it is chosen by the cost that it reaches."""
         if self.plant.lag != "auto" or self.plant.memory is not None:
             return False
-        return self.has_hidden_states if self.fit is None else self.fit.long_plant_set is not None
+        if self.fit is None:
+            return self.has_hidden_states
+        return self.fit.long_plant_set is not None
 
     @property
     def has_hidden_states(self) -> bool:
@@ -82,36 +92,40 @@ class OperatingPoint:
 
     def layout(self, memory: int | None = None) -> Layout:
         """The samples that the controller keeps: ``memory`` of them, or else as declared."""
-        plant, memory = self.plant, memory or self.plant.memory
-        layout = self._predicting() if memory is None else layout_with_memory(plant, memory)
-        return replace(layout, dt=self.dt)
+        if memory is None:
+            memory = self.plant.memory
+        if memory is None:
+            return replace(self._predictor_layout(), dt=self.dt)
+        return replace(layout_with_memory(self.plant, memory), dt=self.dt)
 
-    def loop(self, layout: Layout) -> UncertaintySet:
+    def layout_of_whole_fit(self) -> Layout:
+        """The samples of a controller whose memory is as long as the fit, with none hidden."""
+        if self.fit is None or self.fit.long_plant_set is None:
+            return self._predictor_layout()
+        return self._at_lags_of(self.fit.long_plant_set.layout)
+
+    def plant_set(self, layout: Layout) -> UncertaintySet:
         """The plants that agree with everything declared, beside a controller of that layout."""
         if self.fit is not None:
             return (self.fit.long_plant_set or self.fit.plant_set).beside(layout)
-        plant, whole = self.plant, numeric_model(self.plant, "A design without data")
+        declared_model = numeric_model(self.plant, "A design without data")
         assert self.model is not None
-        if not whole.has_noise:
-            plant_set = self._predictor.beside(layout)
-        elif plant.disturbance_cov is None:
+        if not declared_model.has_noise:
+            plant_set = self._exact_predictor.beside(layout)
+        elif self.plant.disturbance_cov is None:
             plant_set = exact_loop(self.model, layout)
         else:
             raise DeclarationError(
                 "The model has its own noise, so the cost is for that: leave `disturbance_cov` "
                 "out, or leave out `process_cov`, `sensor_cov` and `load_cov`."
             )
-        if not (unseen := len(whole.A) - len(self.model.A)):
+        unseen_modes = len(declared_model.A) - len(self.model.A)
+        if not unseen_modes:
             return plant_set
         return plant_set.assuming(
-            f"The model has {unseen} mode(s) on the unit circle that no output sees, such as a "
-            "grid's common angle. They are left out, and nothing keeps them from drifting."
+            f"The model has {unseen_modes} mode(s) on the unit circle that no output sees, such as "
+            "a grid's common angle. They are left out, and nothing keeps them from drifting."
         )
-
-    def whole_fit(self) -> Layout:
-        """The samples of a controller whose memory is as long as the fit, with none hidden."""
-        longer = self.fit and self.fit.long_plant_set
-        return self._holding(longer.layout) if longer else self._predicting()
 
     def shifted_model(self) -> Model | None:
         """The model whose output is the newest sample that the next input may use."""
@@ -120,23 +134,25 @@ class OperatingPoint:
         return self.model.one_sample_ahead()
 
     @cached_property
-    def _predictor(self) -> UncertaintySet:
+    def _exact_predictor(self) -> UncertaintySet:
         """A model with no noise of its own, as its exact predictor."""
-        return uncertainty_set(self.plant, self._predicting())
+        return uncertainty_set(self.plant, self._predictor_layout())
 
-    def _predicting(self) -> Layout:
+    def _predictor_layout(self) -> Layout:
         """The samples that predict the outputs, at the declared lag or the one that is chosen."""
-        plant = self.plant
-        if not isinstance(plant.lag, str):
-            return layout_at(plant, plant.lag)
-        if (model := self.shifted_model()) is not None:
-            return layout_at(plant, model.shortest_lags())
+        if not isinstance(self.plant.lag, str):
+            return layout_at(self.plant, self.plant.lag)
+        model = self.shifted_model()
+        if model is not None:
+            return layout_at(self.plant, model.shortest_lags())
         assert self.fit is not None
-        return self._holding(self.fit.layout)
+        return self._at_lags_of(self.fit.layout)
 
-    def _holding(self, fitted: Layout) -> Layout:
+    def _at_lags_of(self, fitted: Layout) -> Layout:
+        """The declared agents at the lags of a fit, which may have one more agent."""
         assert fitted.lags is not None
-        return layout_at(self.plant, fitted.lags[: sum(self.plant.outputs)], fitted.lag)
+        output_lags = fitted.lags[: sum(self.plant.outputs)]
+        return layout_at(self.plant, output_lags, fitted.lag)
 
 
 def _identification(plant: Plant, data: Data) -> Identification:
@@ -145,43 +161,68 @@ def _identification(plant: Plant, data: Data) -> Identification:
     With compute_delay=0, the outputs are moved one sample earlier. The signals for feedforward
     become the outputs of one more agent, which has no input and on which nothing acts.
     """
-    shift, q = int(not plant.compute_delay and plant.lag is not None), sum(plant.feedforward or ())
-    if not shift and not q:
+    shifted = not plant.compute_delay and plant.lag is not None
+    q = sum(plant.feedforward or ())
+    if not shifted and not q:
         return Identification(replace(plant, memory=None) if plant.memory else plant, data)
-    clean, episodes = data.screened, []
-    if len(still := np.flatnonzero(np.ptp(np.vstack(clean.measured)[:, :q], axis=0) == 0)):
+
+    rewritten = _rewritten(data, int(shifted), q)
+    changes: dict[str, Any] = {
+        "memory": None,
+        "feedforward": None,
+        "model": None,
+        "compute_delay": 1,
+    }
+    if shifted:
+        changes["feedthrough"] = True
+    if q:
+        changes |= _with_extra_agent(plant, q)
+    p = sum(plant.outputs)
+    exogenous_outputs = tuple(range(p, p + q))
+    return Identification(replace(plant, **changes), rewritten, exogenous_outputs, shifted)
+
+
+def _rewritten(data: Data, shift: int, q: int) -> Data:
+    """The recording with its first ``q`` measured signals as outputs, ``shift`` samples early."""
+    screened = data.screened
+    ranges = np.ptp(np.vstack(screened.measured)[:, :q], axis=0)
+    constant_signals = np.flatnonzero(ranges == 0)
+    if len(constant_signals):
         raise DataError(
-            f"Measured signal {still[0]} never moves in the log, so its effect cannot be learnt "
-            "for `feedforward`. Record while it varies, or leave it out."
+            f"Measured signal {constant_signals[0]} never moves in the log, so its effect cannot "
+            "be learnt for `feedforward`. Record while it varies, or leave it out."
         )
-    for (u, y), w in zip(clean.episodes, clean.measured, strict=True):
-        episodes.append((u[: len(u) - shift], np.hstack([y, w[:, :q]])[shift:], w[shift:, q:]))
-    (u0, y0), w0 = data.offset, data.measured_offset
-    moved = with_episodes(clean, episodes, (u0, np.append(y0, w0[:q])), w0[q:])
-    changes: dict[str, Any] = dict.fromkeys(["memory", "feedforward", "model"])
-    changes["compute_delay"] = 1
-    changes |= {"feedthrough": True} if shift else {}
-    changes |= _with_extra_agent(plant, q) if q else {}
-    return Identification(
-        replace(plant, **changes), moved, tuple(range(len(y0), len(y0) + q)), bool(shift)
-    )
+    episodes = []
+    for (u, y), w in zip(screened.episodes, screened.measured, strict=True):
+        outputs = np.hstack([y, w[:, :q]])
+        episodes.append((u[: len(u) - shift], outputs[shift:], w[shift:, q:]))
+    u0, y0 = data.offset
+    w0 = data.measured_offset
+    return with_episodes(screened, episodes, (u0, np.append(y0, w0[:q])), w0[q:])
 
 
-def _with_extra_agent(plant: Plant, q: int) -> dict[str, object]:
+def _with_extra_agent(plant: Plant, q: int) -> dict[str, Any]:
     """The fields of a plant with one more agent, whose ``q`` outputs are read for feedforward."""
-    agents, cov, lag = len(plant.inputs), plant.disturbance_cov, plant.lag
-    priors, to_all = list(plant.prior), [(agents, i) for i in range(agents)]
-    for k, prior in enumerate(priors):
+    extra_agent = len(plant.inputs)
+    priors = []
+    for prior in plant.prior:
         if isinstance(prior, Neighbours):
-            graph = physical_graph(prior, layout_at(plant, None))
-            priors[k] = Neighbours([(int(j), int(i)) for i, j in np.argwhere(graph)] + to_all)
-    if isinstance(cov, np.ndarray):
-        cov = np.pad(cov, (0, q))  # The fit puts in the innovation of those signals.
-    return {
+            acts_on = physical_graph(prior, layout_at(plant, None))
+            edges = [(int(j), int(i)) for i, j in np.argwhere(acts_on)]
+            edges += [(extra_agent, agent) for agent in range(extra_agent)]
+            prior = Neighbours(edges)
+        priors.append(prior)
+
+    fields: dict[str, Any] = {
         "inputs": (*plant.inputs, 0),
         "outputs": (*plant.outputs, q),
-        "lag": (*lag, *[max(lag)] * q) if isinstance(lag, tuple) else lag,
-        "names": plant.names and (*plant.names, "feedforward of " + ", ".join(plant.names)),
         "prior": priors,
-        "disturbance_cov": cov,
     }
+    if isinstance(plant.lag, tuple):
+        fields["lag"] = plant.lag + (max(plant.lag),) * q
+    if plant.names:
+        fields["names"] = (*plant.names, "feedforward of " + ", ".join(plant.names))
+    if isinstance(plant.disturbance_cov, np.ndarray):
+        # The fit puts in the innovation of those signals.
+        fields["disturbance_cov"] = np.pad(plant.disturbance_cov, (0, q))
+    return fields

@@ -1,15 +1,20 @@
 """Design under `Posterior`: on the fitted plant, with a price on what the data left uncertain.
 
-A method solves the task with one more H2 term, the regularisation weight κ times the expected loss
-from the fit's error. κ is chosen on one set of drawn plants, and the gain is then checked on
-another. The status, objective and bound are those of the fit with that term, as documented.
+1. Each operating point that has a posterior gets one more H2 term, its *regularisation*. That is a
+   weight κ times the loss that the fit's error is expected to cause.
+2. κ is first chosen for the Riccati gain, on one set of drawn plants.
+3. `solve` runs the method, and runs it again with a larger κ if too many of those plants are
+   unstable under its gain.
+4. The gain is checked on another set of drawn plants, which gives the promised cost.
+
+The status, objective and bound are those of the fit with its regularisation.
 """
 
 from __future__ import annotations
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,125 +22,159 @@ from topodsl.analysis import promise
 from topodsl.analysis.certificate import Certificate
 from topodsl.constraints.performance import H2Bound
 from topodsl.identification.regularisation import SCHEDULE, Regularisation, Score
-from topodsl.lmi.protocols import labels
 from topodsl.lmi.task import Task
-from topodsl.numerics.deadline import NO_DEADLINE, Deadline
-from topodsl.synthesis.methods import Run
-from topodsl.synthesis.reduction import Reduction, Solve
+from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.synthesis.result import Result, Solution
+from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-RETRIES = 2
-"""How often a method runs again, with a larger κ, when its gain fails on the drawn plants."""
+CHOICE_SHARE = 0.3
+"""The share of a time limit in which the first κ must be chosen."""
 
-METHOD_SHARE = 0.8
-"""The share of a time limit that the rest of the chain gets. What is left is for the draws."""
+STEPS_PER_RETRY = 2
+"""How far along `SCHEDULE` each retry goes. Retries are few, so each takes a long stride."""
 
 
-class Regularised(Reduction):
-    """Adds the regularisation to each loop that has a posterior, and finds what it can promise."""
+@dataclass(frozen=True, eq=False)
+class RegularisedTask:
+    """A ``task`` with the regularisation whose weight κ is at this ``step`` of `SCHEDULE`."""
 
-    def __init__(self, run: Run) -> None:
-        self._task, settings = run.tasks[0], run.settings
+    task: Task
+    step: int
+
+    @property
+    def weight(self) -> float:
+        return SCHEDULE[self.step]
+
+
+def has_posterior(task: Task) -> bool:
+    return any(point.uncertainty.plausible is not None for point in task.operating_points)
+
+
+class PosteriorDraws:
+    """The plausible plants of each operating point of a ``task`` that has a posterior."""
+
+    def __init__(self, task: Task, settings: Settings) -> None:
+        self._task = task
+        self._settings = settings
         self._draws: dict[int, Regularisation] = {}
-        for k, loop in enumerate(self._task.operating_points):
-            if loop.uncertainty.plausible is not None:
-                weights = loop.weights()
-                weights = np.hstack(H2Bound().weights(loop.layout)) if weights is None else weights
-                P = None if loop.lqg is None else loop.lqg.P
-                self._draws[k] = Regularisation(loop.uncertainty, weights, settings.executor, P)
-        # A checkpoint is of one κ, which must not depend on the time that a call has.
-        deadline = settings.within(0.3).deadline if settings.checkpoint is None else NO_DEADLINE
-        self._step = max(draws.first_step(deadline) for draws in self._draws.values())
+        """By the position of the operating point."""
+        for k, point in enumerate(task.operating_points):
+            if point.uncertainty.plausible is None:
+                continue
+            weights = point.weights()
+            if weights is None:
+                weights = np.hstack(H2Bound().weights(point.layout))
+            cost_to_go = None if point.lqg is None else point.lqg.P
+            self._draws[k] = Regularisation(
+                point.uncertainty, weights, settings.executor, cost_to_go
+            )
 
-    def apply(self, run: Run) -> Run:
-        logger.info("Designing on the fit with the regularisation weight %g.", SCHEDULE[self._step])
-        loops = list(self._task.operating_points)
-        for k, draws in self._draws.items():
-            loss = math.sqrt(SCHEDULE[self._step]) * draws.loss
-            term = H2Bound(loss[:, : loops[k].layout.visible], loss[:, loops[k].layout.size :])
-            loops[k] = replace(loops[k], constraints=(*loops[k].constraints, term))
-        regularised = run.of(self._task.with_operating_points(loops))
-        return replace(regularised, settings=run.settings.within(METHOD_SHARE))
+    def first_task(self) -> RegularisedTask:
+        """The task with the κ that the Riccati gain calls for."""
+        deadline = self._settings.deadline.share(CHOICE_SHARE)
+        if self._settings.checkpoint is not None:
+            # A checkpoint is of one κ, which must not depend on the time that a call has.
+            deadline = NO_DEADLINE
+        return self._regularised(max(draws.first_step(deadline) for draws in self._draws.values()))
 
-    def invert(self, run: Run, results: list[Result], solve: Solve) -> list[Result]:
-        weights, deadline = [SCHEDULE[self._step]] * len(results), run.settings.deadline
-        for _ in range(RETRIES):
-            scores = [self._score(found, deadline) for found in results]
-            failing = [k for k, score in enumerate(scores) if 0 < score.excess < math.inf]
-            stopped = run.settings.deadline.passed or any(found.interrupted for found in results)
-            if not failing or self._step == len(SCHEDULE) - 1 or stopped:
-                break
-            self._step = min(self._step + 2, len(SCHEDULE) - 1)
-            tasks, fresh = [run.tasks[k] for k in failing], replace(run.settings, checkpoint=None)
-            again = solve(self.apply(replace(run, tasks=tasks, settings=fresh)))
-            for k, found in zip(failing, again, strict=True):
-                if self._score(found, deadline) < scores[k]:
-                    results[k], weights[k] = found, SCHEDULE[self._step]
-        return [self._promised(*pair) for pair in zip(results, weights, strict=True)]
+    def more_cautious_than(self, tried: RegularisedTask) -> RegularisedTask | None:
+        """The task with a larger κ, or ``None`` at the end of the schedule."""
+        last_step = len(SCHEDULE) - 1
+        if tried.step == last_step:
+            return None
+        return self._regularised(min(tried.step + STEPS_PER_RETRY, last_step))
 
-    def _score(self, found: Result, deadline: Deadline) -> Score:
-        """The worst share of unstable draws among the loops, and the sum of their costs."""
-        if found.solution is None:
-            return Score(math.inf, math.inf)
-        K = found.solution.K[:, : self._task.layout.visible]
+    def score(self, result: Result) -> Score:
+        """The worst share of unstable draws among the operating points, and their summed cost."""
+        if result.solution is None:
+            return Score(excess=math.inf, cost=math.inf)
+        K = result.solution.K[:, : self._task.layout.visible]
         scores = [
-            item.score(item.plant_set.layout.padded(K), deadline) for item in self._draws.values()
+            draws.score(draws.plant_set.layout.padded(K), self._settings.deadline)
+            for draws in self._draws.values()
         ]
-        return Score(max(score.excess for score in scores), sum(score.cost for score in scores))
+        return Score(
+            excess=max(score.excess for score in scores), cost=sum(score.cost for score in scores)
+        )
 
-    def _promised(self, found: Result, weight: float) -> Result:
+    def with_promise(self, result: Result, solved: RegularisedTask) -> Result:
         """Add the promised cost from fresh draws, or withhold the gain if too few are stable.
 
-        If there is both a refined and an unrefined gain, each is checked at half the risk.
+        If there is both a refined and an unrefined gain, each is checked at half the risk, and the
+        one that promises less is kept.
         """
-        if found.solution is None:
-            return found
-        competing = [found.solution, *filter(None, [found.unrefined])]
-        checked = [self._checked(item, weight, promise.RISK / len(competing)) for item in competing]
-        best = min(checked, key=lambda item: sum(item.certificate.operating_point_costs))
-        for loop in best.certificate.operating_points:
-            if loop.promise is not None and loop.promised_cost == math.inf:
-                assert loop.uncertainty.plausible is not None
-                return found.without_gain(
-                    f"The best gain found was stable on {loop.promise.stable:.1%} of "
-                    f"{loop.promise.draws} plausible plants, too few to promise "
-                    f"{loop.uncertainty.plausible.level:g} with {1 - promise.RISK:.0%} confidence. "
-                    "Record more or richer data, allow more links, or lower the level."
+        if result.solution is None:
+            return result
+        if result.unrefined is None:
+            unrefined = None
+            best = self._checked(result.solution, solved, promise.RISK)
+        else:
+            refined = self._checked(result.solution, solved, promise.RISK / 2)
+            unrefined = self._checked(result.unrefined, solved, promise.RISK / 2)
+            best = min(refined, unrefined, key=_promised_cost)
+        for certificate in best.certificate.operating_points:
+            if certificate.promised_cost == math.inf:
+                return Result(
+                    lower_bound=result.lower_bound,
+                    reason=_too_few_stable(certificate),
+                    sdp_solves=result.sdp_solves,
                 )
-        return replace(found, solution=best, unrefined=found.unrefined and checked[-1])
+        return replace(result, solution=best, unrefined=unrefined)
 
-    def _checked(self, solution: Solution, weight: float, risk: float) -> Solution:
-        loops, K = (
-            list(solution.certificate.operating_points),
-            solution.K[:, : self._task.layout.visible],
-        )
+    def _regularised(self, step: int) -> RegularisedTask:
+        logger.info("Designing on the fit with the regularisation weight %g.", SCHEDULE[step])
+        points = list(self._task.operating_points)
         for k, draws in self._draws.items():
-            loops[k] = _with_promise(
-                self._task.operating_points[k], loops[k], draws, K, weight, risk
-            )
-        return replace(solution, certificate=replace(loops[0], scenarios=tuple(loops[1:])))
+            layout = points[k].layout
+            loss = math.sqrt(SCHEDULE[step]) * draws.loss
+            term = H2Bound(Ce=loss[:, : layout.visible], De=loss[:, layout.size :])
+            points[k] = replace(points[k], regularisation=term)
+        return RegularisedTask(self._task.with_operating_points(points), step)
+
+    def _checked(self, solution: Solution, solved: RegularisedTask, risk: float) -> Solution:
+        """The solution, with a promise in the certificate of each point that has a posterior."""
+        K = solution.K[:, : self._task.layout.visible]
+        certificates = list(solution.certificate.operating_points)
+        for k in self._draws:
+            # The regularisation steers the choice, and is no claim about the plant.
+            certificate = solved.task.operating_points[k].without_regularisation(certificates[k])
+            certificates[k] = self._promised(k, certificate, K, solved.weight, risk)
+        main, *scenarios = certificates
+        return replace(solution, certificate=replace(main, scenarios=tuple(scenarios)))
+
+    def _promised(
+        self, k: int, certificate: Certificate, K: np.ndarray, weight: float, risk: float
+    ) -> Certificate:
+        """The certificate of operating point ``k``, with what K costs on fresh draws."""
+        point = self._task.operating_points[k]
+        draws = self._draws[k]
+        count = max(draws.affordable, promise.fewest_draws(draws.level, risk))
+        logger.info("Checking the gain on %d plausible plants.", count)
+        costs = draws.costs(point.layout.padded(K), promise.CHECKING, count)
+        h2_cost = promise.quantile_bound(costs, draws.level, risk)
+        if point.weights() is None and math.isfinite(h2_cost):
+            h2_cost = 0.0  # With no H2 term declared, the draws test stability alone.
+        other_cost = point.other_cost(certificate)
+        stable_share = float(np.isfinite(costs).mean())
+        return replace(
+            certificate,
+            promise=promise.Promise(count, stable_share, weight, other_cost),
+            promised_cost=h2_cost * (1 + promise.ROUNDING) + other_cost,
+        )
 
 
-def _with_promise(
-    task: Task,
-    certificate: Certificate,
-    draws: Regularisation,
-    K: np.ndarray,
-    weight: float,
-    risk: float,
-) -> Certificate:
-    # The regularisation steers the choice, and is no claim about the plant.
-    name = labels([*task.constraints, H2Bound()])[-1]
-    certificate = replace(
-        certificate, claims=tuple(c for c in certificate.claims if c.name != name)
+def _promised_cost(solution: Solution) -> float:
+    return sum(solution.certificate.operating_point_costs)
+
+
+def _too_few_stable(certificate: Certificate) -> str:
+    checked = certificate.promise
+    posterior = certificate.uncertainty.plausible
+    assert checked is not None and posterior is not None
+    return (
+        f"The best gain found was stable on {checked.stable:.1%} of {checked.draws} plausible "
+        f"plants, too few to promise {posterior.level:g} with {1 - promise.RISK:.0%} confidence. "
+        "Record more or richer data, allow more links, or lower the level."
     )
-    count = max(draws.affordable, promise.fewest_draws(draws.level, risk))
-    logger.info("Checking the gain on %d plausible plants.", count)
-    costs = draws.costs(task.layout.padded(K), promise.CHECKING, count)
-    bound, other = promise.quantile_bound(costs, draws.level, risk), task.other_cost(certificate)
-    if task.weights() is None and math.isfinite(bound):
-        bound = 0.0
-    made = promise.Promise(count, float(np.isfinite(costs).mean()), weight, other)
-    return replace(certificate, promise=made, promised_cost=bound * (1 + promise.ROUNDING) + other)

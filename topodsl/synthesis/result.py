@@ -1,16 +1,15 @@
-"""The result that a method returns, before it becomes a `Design`."""
+"""What a method has found and proved. `finish.status_of` says which status that earns."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from topodsl.analysis.certificate import Certificate
 
-Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+INTERRUPTED_WITHOUT_GAIN = "Interrupted before any gain was certified."
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,33 +21,43 @@ class Solution:
     certificate: Certificate
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """The best solution if there is one, its objective, and a proved bound on the optimum.
+    """The best solution if there is one, its objective, and a proved bound on the optimum."""
 
-    While the result is of a simpler problem than the declared one, ``stand_in`` names that
-    problem. ``unrefined`` is the solution as it was before ``refine=True`` improved it.
-    """
-
-    status: Status
     solution: Solution | None = None
     objective: float = math.inf
     lower_bound: float = -math.inf
-    sdp_solves: int = 0
-    reason: str = ""
-    interrupted: bool = False
-    stand_in: str = ""
-    unrefined: Solution | None = None
 
-    def without_gain(self, reason: str) -> Result:
-        """This result with its gain taken out, because the gain failed a later check."""
-        bound = self.lower_bound if self.lower_bound < math.inf else -math.inf
-        return Result("unknown", None, math.inf, bound, self.sdp_solves, reason)
+    proved_infeasible: bool = False
+    may_be_optimal: bool = False
+    """Whether a small gap to the lower bound proves the solution optimal.
+
+    It does not for descent, which claims no optimum, or where the objective counts links alone and
+    the best gain on those links is still to be found.
+    """
+
+    reason: str = ""
+    """Why no gain exists, or why the method ended where it did."""
+    interrupted: bool = False
+    """Whether Ctrl-C ended the work."""
+    sdp_solves: int = 0
+    unrefined: Solution | None = None
+    """The solution as it was before ``refine=True`` improved it."""
+
+    @classmethod
+    def infeasible(cls, reason: str, sdp_solves: int = 0) -> Result:
+        """The result of a proof that no gain meets the constraints."""
+        return cls(
+            lower_bound=math.inf, proved_infeasible=True, reason=reason, sdp_solves=sdp_solves
+        )
 
 
 def relative_gap(objective: float, bound: float) -> float:
+    """The share of the ``objective`` by which it exceeds the lower ``bound``."""
     if bound >= objective:
         return 0.0
     if math.isinf(objective - bound):
         return math.inf
-    return (objective - bound) / (abs(objective) or abs(bound))
+    size = abs(objective) if objective else abs(bound)
+    return (objective - bound) / size

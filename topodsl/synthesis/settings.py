@@ -16,7 +16,7 @@ from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of one run."""
+    """The options of `Problem.solve` that do not change which problem is solved."""
 
     solver: str
     deadline: Deadline = NO_DEADLINE
@@ -26,27 +26,35 @@ class Settings:
     restarts: bool = True
     """Whether descent restarts its search over links after improving on its first design."""
 
-    def within(self, share: float) -> Settings:
-        """The same settings, with only that ``share`` of the time that is left."""
-        return replace(self, deadline=self.deadline.share(share))
-
     @classmethod
     def checked(
         cls, time_limit: Any, solver: Any, executor: Any, checkpoint: Any, progress: Any
     ) -> Settings:
-        """Check the options of `Problem.solve`, and start the clock of its time limit."""
-        unlimited = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
-        seconds = math.inf if unlimited else real_number("time_limit", time_limit, zero=True)
-        deadline = Deadline.after(seconds)
+        """Check the options that a user passed, and start the clock of the time limit."""
+        deadline = _deadline(time_limit)
         if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
             raise DeclarationError(f"`checkpoint` must be the path of a file; got {checkpoint!r}.")
         return cls(
-            sdp.choose_solver(solver),
-            deadline,
-            None if executor is None else _executor(executor),
-            checkpoint,
-            None if progress is None else flag("progress", progress),
+            solver=sdp.choose_solver(solver),
+            deadline=deadline,
+            executor=None if executor is None else _executor(executor),
+            checkpoint=checkpoint,
+            progress=None if progress is None else flag("progress", progress),
         )
+
+    def within(self, share: float) -> Settings:
+        """The same settings, with only that ``share`` of the time that is left."""
+        return replace(self, deadline=self.deadline.share(share))
+
+    def without_checkpoint(self) -> Settings:
+        """The settings for a retry. A checkpoint belongs to the first problem that was searched."""
+        return replace(self, checkpoint=None)
+
+
+def _deadline(time_limit: Any) -> Deadline:
+    if time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf):
+        return NO_DEADLINE
+    return Deadline.after(real_number("time_limit", time_limit, zero=True))
 
 
 def _executor(given: Any) -> Executor:
@@ -57,7 +65,8 @@ def _executor(given: Any) -> Executor:
             "`executor` must be a concurrent.futures.Executor, such as ProcessPoolExecutor(2); "
             f"got {given!r}."
         )
-    if getattr(getattr(executor, "_client", None), "status", None) in ("closing", "closed"):
+    dask_client = getattr(executor, "_client", None)
+    if getattr(dask_client, "status", None) in ("closing", "closed"):
         raise DeclarationError(
             "`executor` is a dask client that has been closed. Open a new client, or leave "
             "`executor` out to solve in this process."

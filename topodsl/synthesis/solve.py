@@ -1,4 +1,12 @@
-"""The chain of reductions for a run, and the designs that its results make."""
+"""A whole solve, from a declared problem to a finished result for each link cost.
+
+One *attempt* runs the method and finishes what it returns. There are two reasons to make another:
+
+- Under `Posterior`, the gain fails on too many drawn plants. The next attempt is more cautious.
+- On a model with no noise, rounding has spoilt the predictor. The next one is on the exact loop.
+
+Both change the problem that is solved, and the design says so.
+"""
 
 from __future__ import annotations
 
@@ -6,126 +14,115 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-
-import numpy as np
 
 from topodsl.analysis.fixed_modes.obstacles import obstacle
-from topodsl.identification.cross_checks import warn_of_alarms
-from topodsl.lmi.task import Task
-from topodsl.results.design import Design
-from topodsl.results.robustness import warn_of_thin_margin
-from topodsl.synthesis.fast_sampling import ModelAsPredictor
-from topodsl.synthesis.finish import Completion, check_refinable
-from topodsl.synthesis.methods import Run
-from topodsl.synthesis.misdp_task import misdp_reductions
-from topodsl.synthesis.operating_points import OperatingPoint
-from topodsl.synthesis.posterior import Regularised
-from topodsl.synthesis.reduction import Reduction
+from topodsl.errors import DeclarationError, warn
+from topodsl.plant.topology import Choices
+from topodsl.synthesis.coupling import coupling_of
+from topodsl.synthesis.declared import Declared
+from topodsl.synthesis.fast_sampling import UNIT_NOISE, task_on_exact_loop, without_proofs
+from topodsl.synthesis.finish import finish
+from topodsl.synthesis.methods import Searches, descend
+from topodsl.synthesis.posterior import PosteriorDraws, has_posterior
 from topodsl.synthesis.result import Result
+from topodsl.synthesis.run import Method, Run
+from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
 
+MATRICES_TO_SOLVE = 10
+"""The fewest square matrices over the loop's states that a solve holds at once. A higher count
+would refuse problems that fit in memory."""
 
-def designs(sources: Sequence[OperatingPoint], run: Run) -> list[Design]:
-    """A design for each task of ``run``, whose loops come from the ``sources``."""
-    check_refinable(run)
-    if reason := _obstacle(sources, run.tasks[0]):
-        results = [Result("infeasible", lower_bound=math.inf, reason=reason)] * len(run.tasks)
-    else:
-        logger.info("Solving by %s, with %d entries in ξ.", run.method, run.tasks[0].layout.size)
-        results = _solved(run, sources[0])
-    finished = [_design(sources[0], run, *pair) for pair in zip(run.tasks, results, strict=True)]
-    warn_of_alarms([check for design in finished for check in design.cross_checks])
-    for design in finished:
-        warn_of_thin_margin(design)
-    return finished
+POSTERIOR_RETRIES = 2
+"""How often a method runs again, with a larger κ, when its gain fails on the drawn plants."""
+
+POSTERIOR_SHARE = 0.8
+"""The share of a time limit that an attempt gets under `Posterior`. The rest is for the draws."""
 
 
-def misdp_task(run: Run) -> Task:
-    """The task that an SDP method is given at the end of the chain."""
-    for reduction in _chain(run, None):
-        run = reduction.apply(run)
-    return run.tasks[0]
+def prepare(
+    declared: Declared, priced: Sequence[Choices], method: Method, settings: Settings
+) -> Run:
+    """The run of a method on a problem, with one task for each of the ``priced`` topologies."""
+    declared.check_room(MATRICES_TO_SOLVE, "Solving this problem")
+    declared = declared.resolved_within(settings)
+    if method.refines and not declared.task.has_objective:
+        raise DeclarationError(
+            "refine=True lowers the control cost, and there is none: add an H2Bound."
+        )
+    tasks = [replace(declared.task, choices=choices) for choices in priced]
+    return Run(declared, tasks, method, settings)
 
 
-def _chain(run: Run, source: OperatingPoint | None) -> list[Reduction]:
-    """The reductions from the declared problem down to the method."""
-    task, chain = run.tasks[0], list[Reduction]()
+def solve(run: Run) -> list[Result]:
+    """A finished result for each task of the run."""
+    task = run.tasks[0]
+    reason = _obstacle(run.declared)
+    if reason:
+        return [Result.infeasible(reason)] * len(run.tasks)
+    logger.info("Solving by %s, with %d entries in ξ.", run.method.name, task.layout.size)
+    if run.method.name == "control_aware":
+        run = replace(run, coupling=coupling_of(run.declared))
     # The regularisation is no objective of the user's, so it must not hide that one is missing.
-    lacking = run.minimises_control_cost and not task.has_objective
-    if not lacking and any(loop.uncertainty.plausible for loop in task.operating_points):
-        chain.append(Regularised(run))
-    if source and source.model and not source.model.has_noise and task.layout.lags:
-        chain.append(ModelAsPredictor(source.model, _solved))
-    below = [] if run.method == "descent" else misdp_reductions(task)
-    return [*chain, Completion(all(reduction.exact for reduction in below)), *below]
+    lacks_objective = run.method.minimises_control_cost and not task.has_objective
+    if has_posterior(task) and not lacks_objective:
+        return _solve_under_posterior(run)
+    return _solve_despite_rounding(run)
 
 
-def _solved(run: Run, source: OperatingPoint | None = None) -> list[Result]:
-    return _through(_chain(run, source), run)
+def _solve_under_posterior(run: Run) -> list[Result]:
+    draws = PosteriorDraws(run.tasks[0], run.settings)
+    regularised = draws.first_task()
+    results = _solve_despite_rounding(run.on(regularised.task).within(POSTERIOR_SHARE))
+    solved = [regularised] * len(results)
+
+    for _ in range(POSTERIOR_RETRIES):
+        scores = [draws.score(result) for result in results]
+        failing = [k for k, score in enumerate(scores) if 0 < score.excess < math.inf]
+        interrupted = any(result.interrupted for result in results)
+        if not failing or interrupted or run.settings.deadline.passed:
+            break
+        more_cautious = draws.more_cautious_than(regularised)
+        if more_cautious is None:
+            break
+        regularised = more_cautious
+        retry = replace(
+            run, tasks=[run.tasks[k] for k in failing], settings=run.settings.without_checkpoint()
+        )
+        retried = _solve_despite_rounding(retry.on(regularised.task).within(POSTERIOR_SHARE))
+        for k, result in zip(failing, retried, strict=True):
+            if draws.score(result) < scores[k]:
+                results[k] = result
+                solved[k] = regularised
+
+    return [draws.with_promise(result, task) for result, task in zip(results, solved, strict=True)]
 
 
-def _through(chain: Sequence[Reduction], run: Run) -> list[Result]:
-    if not chain:
-        return run.results()
-    solve = partial(_through, chain[1:])
-    return chain[0].invert(run, solve(chain[0].apply(run)), solve)
+def _solve_despite_rounding(run: Run) -> list[Result]:
+    results = _attempt(run)
+    exact_task = task_on_exact_loop(run, results)
+    if exact_task is None:
+        return results
+    warn(UNIT_NOISE)
+    retry = replace(run.on(exact_task), settings=run.settings.without_checkpoint())
+    return [without_proofs(result) for result in _attempt(retry)]
 
 
-def _obstacle(sources: Sequence[OperatingPoint], task: Task) -> str:
+def _attempt(run: Run) -> list[Result]:
+    if not run.method.searches:
+        return finish(run, descend(run))
+    searches = Searches(run)
+    return finish(run, searches.results(), searches)
+
+
+def _obstacle(declared: Declared) -> str:
     """The reason why no controller can exist, if a quick test finds one, or else ""."""
-    for number, (source, loop) in enumerate(zip(sources, task.operating_points, strict=True)):
-        reason = obstacle(source.model, loop.uncertainty)
-        if not reason and source.fit is not None and loop.uncertainty.multipliers:
-            reason = source.fit.too_noisy()
+    pairs = zip(declared.operating_points, declared.task.operating_points, strict=True)
+    for number, (point, task) in enumerate(pairs):
+        reason = obstacle(point.model, task.uncertainty)
+        if not reason and point.fit is not None and task.uncertainty.multipliers:
+            reason = point.fit.too_noisy()
         if reason:
             return f"In scenario {number}: {reason}" if number else reason
     return ""
-
-
-def _design(source: OperatingPoint, run: Run, task: Task, found: Result) -> Design:
-    layout, data, reason = task.layout.controller, source.data, found.reason
-    if found.status == "unknown" and task.uncertainty.multipliers:
-        reason += (
-            " A worst-case design is hard near the most noise that it can bear: try Posterior."
-        )
-    design = Design(
-        status=found.status,
-        method=run.method,
-        layout=layout,
-        delta=np.zeros_like(task.choices.required),
-        objective=float(found.objective),
-        lower_bound=float(found.lower_bound),
-        sdp_solves=found.sdp_solves,
-        reason=reason,
-        offset=None if data is None else data.offset,
-        measured_offset=data.measured_offset[: layout.q] if data and layout.q else None,
-    )
-    if (solution := found.solution) is None:
-        return design
-    certificate, unrefined = solution.certificate, found.unrefined
-    if certificate.uncertainty.layout != task.layout:
-        task = replace(task, uncertainty=certificate.uncertainty)
-    costs, weights = certificate.operating_point_costs if task.has_objective else (), task.weights()
-    design = replace(
-        design,
-        delta=solution.delta,
-        gain=solution.K[:, : layout.size],
-        certificate=certificate,
-        control_cost=float(np.mean(costs)) if costs else None,
-        scenario_costs=costs,
-        unrefined_cost=None
-        if unrefined is None
-        else float(np.mean(unrefined.certificate.operating_point_costs)),
-        link_cost=float(task.choices.cost[solution.delta].sum()),
-        cost_weights=None
-        if weights is None
-        else (weights[:, : -layout.m], weights[:, -layout.m :]),
-        promise=certificate.promise,
-    )
-    if source.fit is None:
-        return design
-    weights = np.hstack(design.weights())
-    checks = source.fit.cross_checks(layout, design.K, weights, run.settings.deadline)
-    return replace(design, cross_checks=checks)

@@ -16,6 +16,7 @@ from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.sdp.check import Referee
 from topodsl.numerics.sdp.schur import Schur
 from topodsl.plant.topology import link_matrix
+from topodsl.synthesis.finish import status_of
 from topodsl.synthesis.infeasibility import Diagnosis
 from topodsl.synthesis.search.pool import Pool
 from topodsl.synthesis.search.run import search
@@ -81,11 +82,11 @@ def test_a_search_claims_only_what_it_proved_by_the_deadline(control, budget, bi
         return search(state, Settings("native", DEADLINE, progress=False))
 
     whole, cut = runs(work, 17 if big_m else 1)  # Big-M takes many more iterations
-    assert whole.status == "optimal"
-    assert {found.status for found in cut} == {"unknown", "feasible", "optimal"}
+    assert status_of(whole, 1e-4) == "optimal"
+    assert {status_of(found, 1e-4) for found in cut} == {"unknown", "feasible", "optimal"}
     for found in cut:
         assert found.lower_bound <= whole.objective and found.objective >= whole.lower_bound
-        if found.status == "optimal":
+        if status_of(found, 1e-4) == "optimal":
             assert found.objective == pytest.approx(whole.objective, rel=2e-4)
         else:
             assert "time limit" in found.reason
@@ -128,10 +129,10 @@ def test_fixed_modes_that_run_out_of_time_offer_no_untested_remedy(clock, runs):
 def test_a_diagnosis_gives_the_true_cause_or_says_that_time_ran_out(runs):
     problem = Problem(random_plant(2, (1, 1), (1, 1)), topology=Topology.fixed([]))
     problem = problem.add(Structure(gross), DecayRate(0.999), H2Bound(gamma=0.01))
-    task, report = task_of(problem), problem.fixed_modes()
+    task = task_of(problem)
     misdp = task.misdp()
     whole, cut = runs(
-        lambda: Diagnosis(task, lambda _: report, "native", DEADLINE).reason(misdp), 7
+        lambda: Diagnosis(task, problem._declared, "native", DEADLINE).reason(misdp), 7
     )
     assert "needs gamma above" in whole and "DecayRate" not in whole
     assert set(cut) == {whole, "The time limit left no time to find the cause."}

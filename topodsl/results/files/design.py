@@ -11,7 +11,7 @@ from topodsl.identification.cross_checks import CrossCheck
 from topodsl.results.files.certificate import packed_certificate, read_certificate, read_promise
 from topodsl.results.files.layout import packed_layout, packed_links, read_layout, read_links
 from topodsl.results.files.upgrades import upgrade_from_1, upgrade_from_2, weights_of_claims
-from topodsl.synthesis.result import Status
+from topodsl.synthesis.finish import Status
 
 DESIGN = Envelope(
     "topodsl design",

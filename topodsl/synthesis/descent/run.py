@@ -30,7 +30,7 @@ from topodsl.synthesis.descent.relaxed import relaxed_bound, relaxed_design
 from topodsl.synthesis.descent.scenarios import affordable, objective_of
 from topodsl.synthesis.descent.tighten import closest
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import Result, Solution
+from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -182,11 +182,16 @@ class _Run:
     def found(self, pricing: LinkPrices) -> Result:
         solves = self.solves + self.whole.sdp_solves
         if reason := self._proof_of_infeasibility(pricing):
-            return Result("infeasible", lower_bound=math.inf, sdp_solves=solves, reason=reason)
+            return Result.infeasible(reason, solves)
         total, solution = self._best(pricing)
         if solution is None:
-            return Result("unknown", None, math.inf, self.bound, solves, self._excuse(pricing))
-        return Result("feasible", solution, total, min(self.bound, total), solves)
+            return Result(lower_bound=self.bound, reason=self._excuse(pricing), sdp_solves=solves)
+        return Result(
+            solution=solution,
+            objective=total,
+            lower_bound=min(self.bound, total),
+            sdp_solves=solves,
+        )
 
     def _proof_of_infeasibility(self, pricing: LinkPrices) -> str:
         if pricing in self.impossible:
@@ -269,7 +274,7 @@ class _Run:
             wanted += f" and meets {names(restrictions)}"
         ranked = archive.ranked(pricing) if archive else []
         if self.objective.effort.interrupted:
-            return "Interrupted before any gain was certified."
+            return INTERRUPTED_WITHOUT_GAIN
         if self.objective.effort.stopped:
             missed = self._missed(ranked)
             reached = f" The best one so far reached {missed}." if missed else ""

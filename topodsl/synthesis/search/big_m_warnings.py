@@ -6,14 +6,13 @@ from dataclasses import replace
 
 from topodsl.errors import BigMWarning, warn
 from topodsl.lmi.task import Task
-from topodsl.synthesis.result import Result
 from topodsl.synthesis.search.pool import Pool, Record
 from topodsl.synthesis.search.run import search
 from topodsl.synthesis.search.state import SearchState
 from topodsl.synthesis.settings import Settings
 
 
-def warn_of_big_m(task: Task, search_state: SearchState, found: Result, settings: Settings) -> int:
+def warn_of_big_m(task: Task, search_state: SearchState, status: str, settings: Settings) -> int:
     """Issue each warning that applies, and return the number of SDPs that this took."""
     misdp, best = search_state.misdp, search_state.incumbent
     if misdp.big_m is None or not misdp.limits.shape[0]:
@@ -26,7 +25,7 @@ def warn_of_big_m(task: Task, search_state: SearchState, found: Result, settings
     def within(record: Record | None) -> bool:
         return record is not None and record.point is not None and not misdp.binds(record.point)
 
-    if found.status == "infeasible":
+    if status == "infeasible":
         complain("may be what makes this problem infeasible")
     if best is None:
         return 0
@@ -37,7 +36,7 @@ def warn_of_big_m(task: Task, search_state: SearchState, found: Result, settings
     choices, price = task.choices, search_state.price(0)
     could_win = best.chosen and search_state.logic.allows(0) and price < search_state.threshold
     own = search_state.pool.records.get(search_state.key(0))
-    if found.status != "optimal" or not could_win or within(own) or search_state.deadline.passed:
+    if status != "optimal" or not could_win or within(own) or search_state.deadline.passed:
         return 0
     exact = replace(task, choices=replace(choices, candidates=choices.required)).misdp()
     fewest = search(

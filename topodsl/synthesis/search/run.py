@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import logging
 import math
+from dataclasses import replace
 
 from topodsl.errors import FileError, warn
 from topodsl.numerics.sdp import Outcome
 from topodsl.numerics.workers import Workers
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import Result, relative_gap
+from topodsl.synthesis.result import Result
 from topodsl.synthesis.search.checkpoint import Checkpoint
 from topodsl.synthesis.search.logic import State
 from topodsl.synthesis.search.pool import Query
 from topodsl.synthesis.search.state import SearchState, Visit
 from topodsl.synthesis.search.tree import Tree
 from topodsl.synthesis.settings import Settings
-
-INTERRUPTED = "The search was interrupted."
 
 _log = logging.getLogger(__name__)
 
@@ -51,7 +50,7 @@ def search(search_state: SearchState, settings: Settings, file: Checkpoint | Non
             _log.info("Lower bound %.6g after %d SDPs.", bound, search_state.solves)
         save(final=False)
 
-    reason, synthesised = "", search_state.control or not search_state.misdp.has_objective
+    interrupted, synthesised = False, search_state.control or not search_state.misdp.has_objective
     try:
         if file is not None and file.hint is not None:
             tree.complete(_tried(search_state, file.hint))
@@ -64,7 +63,7 @@ def search(search_state: SearchState, settings: Settings, file: Checkpoint | Non
             record = search_state.pool.records.get(search_state.key(search_state.incumbent.chosen))
             synthesised = record is not None and record.status == "optimal"
     except KeyboardInterrupt:
-        reason = INTERRUPTED
+        interrupted = True
     finally:
         workers.close()
         progress.update(tree.nodes, search_state.objective, max(tree.bound, earlier))
@@ -79,16 +78,24 @@ def search(search_state: SearchState, settings: Settings, file: Checkpoint | Non
         tree.nodes,
         search_state.solves,
     )
-    if not reason:
-        late = search_state.deadline.passed
-        reason = "The time limit was reached." if late else _unsettled(search_state)
-    if best is None:
-        if bound == math.inf:
-            return Result("infeasible", lower_bound=bound, sdp_solves=search_state.solves)
-        return Result("unknown", None, math.inf, bound, search_state.solves, reason)
-    if synthesised and relative_gap(best.objective, bound) <= search_state.gap:
-        return Result("optimal", best.solution, best.objective, bound, search_state.solves)
-    return Result("feasible", best.solution, best.objective, bound, search_state.solves, reason)
+    if interrupted:
+        reason = "The search was interrupted."
+    elif search_state.deadline.passed:
+        reason = "The time limit was reached."
+    else:
+        reason = _unsettled(search_state)
+    if best is None and bound == math.inf:
+        result = Result.infeasible("No gain meets the LMIs.", search_state.solves)
+        return replace(result, interrupted=interrupted)
+    return Result(
+        solution=None if best is None else best.solution,
+        objective=search_state.objective,
+        lower_bound=bound,
+        may_be_optimal=synthesised,
+        reason=reason,
+        interrupted=interrupted,
+        sdp_solves=search_state.solves,
+    )
 
 
 def _tried(search_state: SearchState, chosen: int) -> Visit:

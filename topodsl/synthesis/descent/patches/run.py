@@ -185,11 +185,11 @@ class _Run:
             return whole
         bound = whole.lower_bound if whole else 0.0
         if solution is not None:
-            found = Result("feasible", solution, total, min(bound, total))
+            found = Result(solution=solution, objective=total, lower_bound=min(bound, total))
             return replace(found, interrupted=self.interrupted)
         cause = "Interrupted" if self.interrupted else "The time limit passed"
         reason = f"{cause} before any gain was certified."
-        return Result("unknown", lower_bound=bound, reason=reason, interrupted=self.interrupted)
+        return Result(lower_bound=bound, reason=reason, interrupted=self.interrupted)
 
     def _patches(self, parts: list[np.ndarray], reach: int) -> list[Patch]:
         """The patch of each core, or none if they are too large or would cut a required link."""

@@ -1,0 +1,92 @@
+"""Turn the finished results of a run into the designs that a user receives."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from topodsl.identification.cross_checks import warn_of_alarms
+from topodsl.lmi.task import Task
+from topodsl.results.design import Design
+from topodsl.results.robustness import warn_of_thin_margin
+from topodsl.synthesis.finish import reason_of, status_of
+from topodsl.synthesis.result import Result, Solution
+from topodsl.synthesis.run import Run
+
+
+def designs_of(run: Run, results: list[Result]) -> list[Design]:
+    """A design for each task of the run. It warns of failed cross-checks and thin margins."""
+    designs = []
+    for task, result in zip(run.tasks, results, strict=True):
+        design = _without_gain(run, task, result)
+        if result.solution is not None:
+            design = _with_gain(design, task, result.solution, result.unrefined)
+            design = _cross_checked(design, run)
+        designs.append(design)
+    warn_of_alarms([check for design in designs for check in design.cross_checks])
+    for design in designs:
+        warn_of_thin_margin(design)
+    return designs
+
+
+def _without_gain(run: Run, task: Task, result: Result) -> Design:
+    """The fields that every design has."""
+    layout = task.layout.controller
+    data = run.declared.main.data
+    status = status_of(result, run.method.gap)
+    measured_offset = None
+    if data is not None and layout.q:
+        measured_offset = data.measured_offset[: layout.q]
+    return Design(
+        status=status,
+        method=run.method.name,
+        layout=layout,
+        delta=np.zeros_like(task.choices.required),
+        objective=float(result.objective),
+        lower_bound=float(result.lower_bound),
+        sdp_solves=result.sdp_solves,
+        reason=reason_of(result, status, task),
+        offset=None if data is None else data.offset,
+        measured_offset=measured_offset,
+    )
+
+
+def _with_gain(
+    design: Design, task: Task, solution: Solution, unrefined: Solution | None
+) -> Design:
+    layout = design.layout
+    certificate = solution.certificate
+    if certificate.uncertainty.layout != task.layout:
+        # Under fast sampling the gain may be certified on the exact loop, which has more states.
+        task = replace(task, uncertainty=certificate.uncertainty)
+    costs = certificate.operating_point_costs if task.has_objective else ()
+    weights = task.weights()
+    cost_weights = None
+    if weights is not None:
+        cost_weights = (weights[:, : -layout.m], weights[:, -layout.m :])
+    unrefined_cost = None
+    if unrefined is not None:
+        unrefined_cost = float(np.mean(unrefined.certificate.operating_point_costs))
+    return replace(
+        design,
+        delta=solution.delta,
+        gain=solution.K[:, : layout.size],
+        certificate=certificate,
+        control_cost=float(np.mean(costs)) if costs else None,
+        scenario_costs=costs,
+        unrefined_cost=unrefined_cost,
+        link_cost=float(task.choices.cost[solution.delta].sum()),
+        cost_weights=cost_weights,
+        promise=certificate.promise,
+    )
+
+
+def _cross_checked(design: Design, run: Run) -> Design:
+    """A design from data, with what its gain does on other fits to the same recording."""
+    fit = run.declared.main.fit
+    if fit is None:
+        return design
+    weights = np.hstack(design.weights())
+    checks = fit.cross_checks(design.layout, design.K, weights, run.settings.deadline)
+    return replace(design, cross_checks=checks)

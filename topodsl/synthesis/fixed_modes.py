@@ -1,0 +1,71 @@
+"""Give the fixed-mode test what it needs of a declared problem: a plant, and the forced zeros."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from topodsl.analysis.fixed_modes import FixedModes, fixed_modes
+from topodsl.constraints.stability import led_by_stability
+from topodsl.constraints.structure import relaxation_name
+from topodsl.lmi.link_rules import ForcedZeros
+from topodsl.lmi.recognise.reading import read_without_dynamics
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
+from topodsl.plant.layout import Layout
+from topodsl.plant.model import Model
+from topodsl.plant.plant import layout_at
+from topodsl.plant.plant_set import UncertaintySet
+from topodsl.plant.topology import Choices
+from topodsl.synthesis.declared import Declared
+
+
+def fixed_modes_of(
+    declared: Declared, delta: np.ndarray, deadline: Deadline = NO_DEADLINE
+) -> FixedModes:
+    """The modes of the main plant that no gain on the links δ can move."""
+    model = declared.main.shifted_model()
+    layout, plant_set = _layout_and_plants(declared, model)
+    choices = declared.choices
+    every_link = ~np.eye(layout.agents, dtype=bool)
+
+    readings = read_without_dynamics(layout, declared.constraints)
+    structures = [reading for reading in readings if reading.zeros]
+    constraints = [reading.constraint for reading in structures]
+    if any(reading.basis is not None for reading in structures):
+        # A gain subspace is declared for one topology, so its zeros are known on δ alone.
+        topologies = Choices(candidates=delta, required=delta, cost=choices.cost)
+    else:
+        no_link = np.zeros_like(every_link)
+        topologies = Choices(candidates=every_link, required=no_link, cost=choices.cost)
+    _, extended = led_by_stability(declared.constraints)
+    relaxation = " and ".join(relaxation_name(constraint) for constraint in constraints)
+
+    return fixed_modes(
+        layout,
+        delta,
+        model=model,
+        uncertainty=plant_set,
+        zeros=ForcedZeros(layout, topologies, constraints, extended) if constraints else None,
+        relaxation=relaxation if extended else f"{relaxation} with extended=False",
+        candidates=choices.candidates if choices.count else every_link,
+        bidirectional=choices.bidirectional,
+        deadline=deadline,
+    )
+
+
+def _layout_and_plants(
+    declared: Declared, model: Model | None
+) -> tuple[Layout, UncertaintySet | None]:
+    """A layout with no hidden states, and the set of plants on it if there is a recording.
+
+    No mode depends on the noise, nor a classic one on the controller's memory. So where the
+    declared controller leaves states hidden, one with a long enough memory is tested instead.
+    """
+    main = declared.main
+    if main.fit is None:
+        if model is not None and main.has_hidden_states:
+            return declared.complete_layout(layout_at(main.plant, model.shortest_lags())), None
+        return declared.layout, None
+    if declared.plant_set.layout.hidden:
+        layout = declared.complete_layout(main.layout_of_whole_fit())
+        return layout, main.plant_set(layout)
+    return declared.layout, declared.plant_set
