@@ -6,6 +6,9 @@ Every row runs alone in a new process on one thread, after a small warm-up solve
 time from the recording to the checked design; work of under two seconds is repeated, and the
 median is shown. Its memory is the peak of that whole process. "x" is the time of the row that it
 is indented under, over its own, and "%" is how far its objective lies above that row's.
+
+With --baseline, each row is followed by the same work at that git revision. An "x" above 1 on that
+line means that the revision was faster than this tree.
 """
 
 import argparse
@@ -71,42 +74,55 @@ def measure(tree, job, arguments, options):
     return Row(*row) if Path(source).is_relative_to(tree) else f"it imported {source}"
 
 
+def show(label, row, against=None):
+    """Print a row, with its speed and its objective relative to the row ``against``."""
+    ratio = f"{against.seconds / row.seconds:.3g} x" if against else ""
+    value = "" if math.isnan(row.value) else f"{row.value:.6g}"
+    above = ""
+    if against and 0 < against.value < math.inf and math.isfinite(row.value):
+        above = f"{row.value / against.value - 1:+.2%}"
+    print(
+        f"{label:<52}{row.seconds:8.2f} s {ratio:>8} {row.count:6} SDPs {row.megabytes:5.0f} MB"
+        f" {value:>9} {above:>8}  {row.note}",
+        flush=True,
+    )
+
+
 class Table:
     """``baseline`` is the folder that ``revision`` was exported to."""
 
     def __init__(self, full, revision, baseline):
-        self.full, self.revision, self.baseline = full, revision, baseline
+        self.full = full
+        self.revision = revision
+        self.baseline = baseline
         self.grid = "ieee 14" if full else "chain 5"
         self.side = 20 if full else 15
-        self.failed, self._known = False, {}
+        self.failed = False
+        self._measured = {}
 
-    def row(self, label, job, *arguments, against=None, tree=ROOT, **options):
-        """Print one measurement, which is taken only once, and return it if it ran."""
-        key = tree, job, arguments, tuple(sorted(options.items()))
-        if key not in self._known:
-            self._known[key] = measure(tree, job, arguments, options)
-        if isinstance(row := self._known[key], str):
-            self.failed |= tree != self.baseline
+    def row(self, label, job, *arguments, against=None, **options):
+        """Print one measurement, and under it the revision's. It returns the first, if it ran."""
+        row = self._once(ROOT, job, arguments, options)
+        if isinstance(row, str):
+            self.failed = True
             print(f"{label:<52} cannot run: {row}", flush=True)
             return None
-        ratio = f"{against.seconds / row.seconds:.3g} x" if against else ""
-        value = "" if math.isnan(row.value) else f"{row.value:.6g}"
-        above = ""
-        if against and 0 < against.value < math.inf and math.isfinite(row.value):
-            above = f"{row.value / against.value - 1:+.2%}"
-        print(
-            f"{label:<52}{row.seconds:8.2f} s {ratio:>8} {row.count:6} SDPs {row.megabytes:5.0f} MB"
-            f" {value:>9} {above:>8}  {row.note}",
-            flush=True,
-        )
+        show(label, row, against)
+        if self.revision is not None and job != "plain":  # A plain SDP is no work of ours.
+            old_label = f"      at {self.revision}"
+            old = self._once(self.baseline, job, arguments, options)
+            if isinstance(old, str):
+                print(f"{old_label:<52} cannot run: {old}", flush=True)
+            else:
+                show(old_label, old, row)
         return row
 
-    def compared(self, label, job, *arguments, **options):
-        """A row under that of the baseline revision, if there is one."""
-        if self.revision is None:
-            return self.row(label, job, *arguments, **options)
-        old = self.row(f"{label}: {self.revision}", job, *arguments, tree=self.baseline, **options)
-        return self.row("  this tree", job, *arguments, against=old, **options)
+    def _once(self, tree, job, arguments, options):
+        """A measurement, which several sections may share."""
+        key = tree, job, arguments, tuple(sorted(options.items()))
+        if key not in self._measured:
+            self._measured[key] = measure(tree, job, arguments, options)
+        return self._measured[key]
 
     def plain(self, name, noisy=False):
         label = f"{name}, noisy" if noisy else name
@@ -136,7 +152,7 @@ class Table:
     def proofs(self):
         """Proving co-design optimal at link cost 20, within five minutes."""
         for name in ("chain 5", "chain 6") if self.full else ("chain 4",):
-            self.compared(name, "solve", name, "all", 20, time_limit=300)
+            self.row(name, "solve", name, "all", 20, time_limit=300)
 
     def chain7(self):
         """The chain of 7 at link cost 20, within ten minutes."""
@@ -147,7 +163,7 @@ class Table:
         unit = self.plain_seconds()
         for cost, share in (20, 0.1), (20, 2), (200, 2):
             label = f"link cost {cost}, within {share * unit:.3g} s"
-            self.compared(label, "solve", self.grid, "all", cost, time_limit=share * unit)
+            self.row(label, "solve", self.grid, "all", cost, time_limit=share * unit)
         other = "ieee 14 3" if self.full else "chain 5 1"
         self.row(
             f"{other}, within {unit / 10:.3g} s", "solve", other, "all", 20, time_limit=unit / 10
@@ -155,7 +171,8 @@ class Table:
 
     def aware(self):
         """Control-aware design at link cost 0.01, and under noise within five plain SDPs."""
-        problem, limit = ("solve", self.grid, "all", 0.01), 5 * self.plain_seconds()
+        problem = "solve", self.grid, "all", 0.01
+        limit = 5 * self.plain_seconds()
         self.row("noise-free", *problem, method="control_aware")
         label = f"noisy, within {limit:.3g} s"
         self.row(label, *problem, noisy=True, method="control_aware", time_limit=limit)
@@ -163,23 +180,21 @@ class Table:
     def masses(self):
         """Descent on 50 masses, with every link a candidate."""
         for budget in (98, 194) if self.full else (98,):
-            self.compared(f"budget {budget}", "masses", budget)
+            self.row(f"budget {budget}", "masses", budget)
         points = 50 if self.full else 5
         self.row(f"a sweep of {points} link costs", "masses_sweep", points)
 
     def grids(self):
         """Descent at link cost 20, with candidates within two hops."""
         for name in ("ieee 57", "ieee 57 2", "ieee 118") if self.full else ("ieee 14",):
-            self.compared(name, "solve", name, "two hops", 20, method="descent")
+            self.row(name, "solve", name, "two hops", 20, method="descent")
 
     def local(self):
         """Refinement and descent, with every link a candidate."""
-        self.compared(
-            f"{self.grid}: refine along the lines", "solve", self.grid, "lines", refine=True
-        )
+        self.row(f"{self.grid}: refine along the lines", "solve", self.grid, "lines", refine=True)
         for cost, noisy in (2, False), (20, False), (200, False), (20, True):
             label = f"descent, link cost {cost}{', noisy' if noisy else ''}"
-            self.compared(label, "solve", self.grid, "all", cost, noisy, method="descent")
+            self.row(label, "solve", self.grid, "all", cost, noisy, method="descent")
 
     def margins(self):
         """Descent at link cost 20 for a disk margin, and over late links, against plain descent."""
@@ -191,7 +206,7 @@ class Table:
 
     def mesh(self):
         """Descent on a swing mesh, which is designed patch by patch."""
-        self.compared(f"{self.side**2} agents", "mesh", self.side)
+        self.row(f"{self.side**2} agents", "mesh", self.side)
 
     def mesh1024(self):
         """A larger mesh, against our own time on the smaller one."""
@@ -211,12 +226,12 @@ class Table:
     def posterior(self):
         """Descent under Posterior and Neighbours, from 500 noisy samples."""
         for agents in (14, 118) if self.full else (14,):
-            self.compared(f"{agents} buses", "posterior", agents, 50, POSTERIOR_COST)
+            self.row(f"{agents} buses", "posterior", agents, 50, POSTERIOR_COST)
 
     def agents(self):
         """The same on a small world."""
         agents = 300 if self.full else 40
-        self.compared(f"{agents} agents", "posterior", agents, 50, POSTERIOR_COST)
+        self.row(f"{agents} agents", "posterior", agents, 50, POSTERIOR_COST)
 
     def extension(self):
         """A user's copy of DecayRate against the built-in, on the chain of 4."""
@@ -240,7 +255,7 @@ class Table:
         """One long recording of 3 inputs and 3 outputs, and a tenth of it."""
         many = 400_000 if self.full else 40_000
         for samples in many // 10, many:
-            self.compared(f"{samples} samples", "long_log", samples)
+            self.row(f"{samples} samples", "long_log", samples)
 
 
 def main():
