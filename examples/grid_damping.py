@@ -33,7 +33,8 @@ def grid(tie_lines, angle):
     synchronising = Y[:4, :4] - Y[:4, 4:] @ np.linalg.solve(Y[4:, 4:], Y[4:, :4])
 
     # The states are the angles in radians, the speeds in Hz and the stabilisers' powers.
-    per_power, A = np.diag(50 / (2 * INERTIA)), np.zeros((10, 10))
+    per_power = np.diag(50 / (2 * INERTIA))
+    A = np.zeros((10, 10))
     A[:4, 4:8] = 2 * np.pi * np.eye(4)
     A[4:8] = per_power @ np.hstack([-synchronising, -0.04 * np.eye(4), np.eye(4)[:, [0, 2]]])
     A[8:, 8:] = -np.eye(2) / FIELD
@@ -52,7 +53,8 @@ def grid(tie_lines, angle):
 
 POINTS = {"normal": grid(2, 20), "heavy export": grid(2, 50), "one tie line out": grid(1, 50)}
 normal, *others = POINTS.values()
-cost, band = H2Bound.lqr(Q=1e4, R=1e3), (0.1, 2.0)
+cost = H2Bound.lqr(Q=1e4, R=1e3)
+band = (0.1, 2.0)
 
 # The naive design takes every link to be instant. In truth, a message between the areas takes
 # two samples.
@@ -70,7 +72,8 @@ print(f"verified: {bool(robust.verify())}")
 for title, design in ("Designed for the normal point alone", naive), ("With margins", robust):
     print(f"\n{title:36}  cost  least damping  disk margin  links that must not fail")
     for name, plant in POINTS.items():
-        margins, least = design.margins(plant), design.poles(plant).damping[0]
+        margins = design.margins(plant)
+        least = design.poles(plant).damping[0]
         needed = ", ".join(f"{sender} to {receiver}" for sender, receiver in margins.outages)
         print(
             f"  {name:34}{design.true_cost(plant):6.2f}{least:15.1%}{margins.disk:13.2f}  "

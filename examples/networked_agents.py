@@ -16,8 +16,11 @@ from topodsl import H2Bound, Integral, Plant, Problem, Topology
 
 A = np.array([[0.92, 0.03, 0], [0.03, 0.89, 0.03], [0, 0.03, 0.92]])
 B = 0.1 * np.eye(3)
-ROOM, SETPOINT = 20.0, np.array([60.0, 70, 65])
-STEPS, LOSS, OUTAGE = 300, 0.2, range(15, 80)
+ROOM = 20.0
+SETPOINT = np.array([60.0, 70, 65])
+STEPS = 300
+LOSS = 0.2
+OUTAGE = range(15, 80)
 PATIENCE = 60
 """The seconds that a process waits for another before it gives up."""
 
@@ -72,7 +75,9 @@ def run_agent(agent, receivers, wiring, loss, outage):
 def run_oven(design, loss=LOSS, outage=OUTAGE):
     """Heat the oven from cold. Return its temperatures, its inputs, and each agent's ``down``."""
     agents = design.controllers(limits=(0, 100), rate=5, on_missing="hold")
-    wires, processes, rows = [], [], []
+    wires = []
+    processes = []
+    rows = []
     try:
         for name, agent in agents.items():
             ours, theirs = multiprocessing.Pipe()
@@ -85,13 +90,15 @@ def run_oven(design, loss=LOSS, outage=OUTAGE):
         for wire in wires:
             wire.send(addresses)
 
-        y, u = np.full(3, ROOM), np.zeros(3)
+        y = np.full(3, ROOM)
+        u = np.zeros(3)
         for _ in range(STEPS):
             for wire, agent in zip(wires, agents.values(), strict=True):
                 wire.send(y[agent.outputs])
             inputs, down = zip(*map(wait_for, wires), strict=True)
             rows.append((y, np.concatenate(inputs), down))
-            y, u = ROOM + A @ (y - ROOM) + B @ u, np.concatenate(inputs)
+            y = ROOM + A @ (y - ROOM) + B @ u
+            u = np.concatenate(inputs)
     finally:
         for process in processes:
             process.join(1)

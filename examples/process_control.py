@@ -40,7 +40,8 @@ def design_from(u, y, measured=None, *, feedforward=None, delay=0):
     problem = Problem(plant, data, Topology.fixed([(0, 1), (1, 0)], delay=delay))
 
     # Dividing by each signal's variance in the log takes the units out of the weights.
-    per_y, per_u = 1 / y.var(axis=0), 1 / u.var(axis=0)
+    per_y = 1 / y.var(axis=0)
+    per_u = 1 / u.var(axis=0)
     problem = problem.add(H2Bound.lqr(np.diag(per_y), np.diag(per_u)))
 
     # More integral action is faster and less robust. Raise it until the margin is used up.
@@ -63,7 +64,8 @@ def law_of(design, plant, rate=None):
 
 def late_law_of(design, plant):
     """The two agents, each of which takes a message that is LATE samples old for a new one."""
-    agents, on_the_way = design.controllers(limits=plant.limits), deque(maxlen=LATE + 1)
+    agents = design.controllers(limits=plant.limits)
+    on_the_way = deque(maxlen=LATE + 1)
     for i, agent in agents.items():
         agent.reset(u=plant.u0[i], y=plant.y0[i])
 
@@ -82,10 +84,14 @@ def true_margins(design, plant):
 def compare(name, seed):
     """A row of the table. PI's figures are in brackets."""
     case = CASES[name]
-    plant, (u, y, _) = case.plant(), case.record(seed)
-    design, for_late_links = design_from(u, y), design_from(u, y, delay=LATE)
-    ours, pi = case.score(law_of(design, plant)), case.score(case.pi.law(plant))
-    margins, run_late = true_margins(design, plant), "unstable"
+    plant = case.plant()
+    u, y, _ = case.record(seed)
+    design = design_from(u, y)
+    for_late_links = design_from(u, y, delay=LATE)
+    ours = case.score(law_of(design, plant))
+    pi = case.score(case.pi.law(plant))
+    margins = true_margins(design, plant)
+    run_late = "unstable"
     if margins.link_delay >= LATE:
         run_late = f"{case.score(late_law_of(design, plant)).iae:.3g}"
     return (
@@ -112,5 +118,6 @@ if __name__ == "__main__":
         print(ROW.format(f"log {seed}", *head))
         for name in CASES:
             print(ROW.format(*compare(name, seed)), flush=True)
-        without, read = feed_step_iae(seed, None), feed_step_iae(seed, [1, 0])
+        without = feed_step_iae(seed, None)
+        read = feed_step_iae(seed, [1, 0])
         print(f"Wood-Berry's feed step: IAE {without:.3g}, and {read:.3g} with feedforward\n")

@@ -18,23 +18,33 @@ from scipy.linalg import block_diag, expm
 SAMPLES = 2000
 """The length of a log."""
 
-INPUT_HOLD, LOAD_HOLD = 10, 50
+INPUT_HOLD = 10
+LOAD_HOLD = 50
 """The samples after which each input, and the load, draws a new level in a log."""
 
 
 class Tank:
     """The nonlinear quadruple tank, in volts and seconds. The load is cm³/s into the first tank."""
 
-    AREA, HOLE = np.array([28, 32, 28, 32.0]), np.array([0.071, 0.057, 0.071, 0.057])
-    GRAVITY, VOLTS_PER_CM = 981, 0.5
+    AREA = np.array([28, 32, 28, 32.0])
+    HOLE = np.array([0.071, 0.057, 0.071, 0.057])
+    GRAVITY = 981
+    VOLTS_PER_CM = 0.5
     DRAINS = np.eye(4, k=2) - np.eye(4)
-    limits, noise = (0, 10), 0.01
+    limits = (0, 10)
+    noise = 0.01
 
     def __init__(self, minimum_phase=True):
         if minimum_phase:
-            pumps, lower, volts, self.dt = (3.33, 3.35), np.array([0.70, 0.60]), 3.0, 3
+            pumps = (3.33, 3.35)
+            lower = np.array([0.70, 0.60])
+            volts = 3.0
+            self.dt = 3
         else:
-            pumps, lower, volts, self.dt = (3.14, 3.29), np.array([0.43, 0.34]), 3.15, 10
+            pumps = (3.14, 3.29)
+            lower = np.array([0.43, 0.34])
+            volts = 3.15
+            self.dt = 10
         self.feeds = np.vstack([np.diag(lower), np.diag(1 - lower)[::-1]]) * pumps
         self.u0 = np.full(2, volts)
         outflow = np.linalg.solve(-self.DRAINS, self.feeds @ self.u0)
@@ -45,7 +55,8 @@ class Tank:
         return self.level[:2] * self.VOLTS_PER_CM
 
     def step(self, u, d=0.0):
-        inflow, parts = self.feeds @ u + [d, 0, 0, 0], int(np.ceil(self.dt / 3))
+        inflow = self.feeds @ u + [d, 0, 0, 0]
+        parts = int(np.ceil(self.dt / 3))
 
         def rise(level):
             outflow = self.HOLE * np.sqrt(2 * self.GRAVITY * np.maximum(level, 0))
@@ -69,11 +80,14 @@ class Lags:
 
     def __init__(self, gain, tau, dead, noise, limits):
         gain, tau, dead = np.broadcast_arrays(gain, tau, dead)
-        self.noise, self.limits = noise, limits
+        self.noise = noise
+        self.limits = limits
         # The states are one for each lag, and then the past samples of each input.
-        pole, depth = np.exp(-self.dt / tau), dead.max(axis=0)
+        pole = np.exp(-self.dt / tau)
+        depth = dead.max(axis=0)
         self.A = block_diag(np.diag(pole.ravel()), *(np.eye(n, k=-1) for n in depth))
-        self.B, self.C = np.zeros((len(self.A), 3)), np.zeros((2, len(self.A)))
+        self.B = np.zeros((len(self.A), 3))
+        self.C = np.zeros((2, len(self.A)))
         newest = gain.size + np.cumsum(depth) - depth
         for state, (i, j) in enumerate(np.ndindex(gain.shape)):
             self.A[state, newest[j] + dead[i, j] - 1] = gain[i, j] * (1 - pole[i, j])
@@ -110,12 +124,14 @@ class PI(NamedTuple):
     pairing: tuple = (0, 1)
 
     def law(self, plant):
-        u, last = plant.u0.copy(), np.zeros(2)
+        u = plant.u0.copy()
+        last = np.zeros(2)
 
         def law(y, r, d):
             error = (r - y)[list(self.pairing)]
             move = self.gain * (error - last + plant.dt * error / self.integral_time)
-            u[:], last[:] = np.clip(u + move, *plant.limits), error
+            u[:] = np.clip(u + move, *plant.limits)
+            last[:] = error
             return u.copy()
 
         return law
@@ -125,7 +141,8 @@ class PI(NamedTuple):
 
         It is 1 / max μ(S − I/2). For two loops, μ is the norm once the off-diagonal is balanced.
         """
-        (A, B, C), pick = plant.linear(), np.eye(2)[list(self.pairing)]
+        A, B, C = plant.linear()
+        pick = np.eye(2)[list(self.pairing)]
         z = np.exp(1j * np.geomspace(1e-4, np.pi, 2000))[:, None, None]
         response = C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None])
         controller = self.gain * (1 + plant.dt * z / (z - 1) / self.integral_time) * np.eye(2)
@@ -164,12 +181,14 @@ class Case:
 
         Beside the sensors' noise, a white load of a tenth of the swing adds to the inputs unseen.
         """
-        plant, rng = self.plant(), np.random.default_rng(seed)
+        plant = self.plant()
+        rng = np.random.default_rng(seed)
 
         def sides(hold, count):
             return rng.choice([-1.0, 1.0], (SAMPLES // hold, count)).repeat(hold, axis=0)
 
-        u, y = plant.u0 + self.swing * sides(INPUT_HOLD, 2), []
+        u = plant.u0 + self.swing * sides(INPUT_HOLD, 2)
+        y = []
         d = load_swing * sides(LOAD_HOLD, 1)[:, 0]
         for k in range(SAMPLES):
             y.append(plant.read() + plant.noise * rng.standard_normal(2))
@@ -178,10 +197,14 @@ class Case:
 
     def score(self, law, seed=1):
         """Run a step of the first set point, then of the second, and then of the load."""
-        plant, rng, n = self.plant(), np.random.default_rng(seed), self.phase
-        errors, inputs = [], [plant.u0]
+        plant = self.plant()
+        rng = np.random.default_rng(seed)
+        n = self.phase
+        errors = []
+        inputs = [plant.u0]
         for k in range(3 * n):
-            y, d = plant.read(), self.load * (k >= 2 * n)
+            y = plant.read()
+            d = self.load * (k >= 2 * n)
             r = plant.y0 + [self.steps[0], self.steps[1] * (k >= n)]
             inputs.append(law(y + plant.noise * rng.standard_normal(2), r, d))
             errors.append(plant.dt * np.abs(r - y).sum())

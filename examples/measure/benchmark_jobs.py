@@ -99,10 +99,8 @@ def mesh(side, workers=1):
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side))
     inertia = np.random.default_rng(0).uniform(0.5, 2, len(graph))
     topology = topology_of(graph, "two hops", 20)
-    log, logger = (
-        logging.handlers.BufferingHandler(10_000),
-        logging.getLogger("topodsl"),
-    )
+    log = logging.handlers.BufferingHandler(10_000)
+    logger = logging.getLogger("topodsl")
     logger.addHandler(log)
     logger.setLevel(logging.INFO)
     solve = solving(
@@ -199,7 +197,8 @@ def plain(name, noisy=False):
     Zero blocks are left out and the set is whitened, as in topodsl, so only the solver differs.
     """
     graph, plant, data = case(name, noisy)
-    region, layout = grids.paper_problem(plant, Topology(), data).uncertainty, plant.layout
+    region = grids.paper_problem(plant, Topology(), data).uncertainty
+    layout = plant.layout
     hears = nx.to_numpy_array(graph, range(len(graph)), weight=None) + np.eye(len(graph)) > 0
     free = ~(hears[:, :, None] & ~hears[:, None, :]).any(axis=0)
 
@@ -217,11 +216,15 @@ def plain(name, noisy=False):
         Gamma = picos.SymmetricVariable("Gamma", Ce.shape[0])
         G = patterned("G", free[np.ix_(layout.owner, layout.owner)])
         L = patterned("L", layout.pattern(hears))
-        chi, AG, CG = G + G.T - X, A * G + B * L, Ce * G + De * L
+        chi = G + G.T - X
+        AG = A * G + B * L
+        CG = Ce * G + De * L
         blocks = [[X - E * E.T, AG], [AG.T, chi]]
         if noisy:
-            r, tau = len(region.whitener), picos.RealVariable("tau", lower=0)
-            V, form = picos.Constant(region.whitener) * (G // L), region.forms[0]
+            r = len(region.whitener)
+            tau = picos.RealVariable("tau", lower=0)
+            V = picos.Constant(region.whitener) * (G // L)
+            form = region.forms[0]
             blocks[0][0] -= tau * (E * picos.Constant(form[r:, r:]) * E.T)
             blocks = [
                 [*blocks[0], 0],
@@ -290,7 +293,8 @@ def measured(job, arguments, options):
         plain("chain 2", **options)()
     if options.get("solver") == "qics":
         solve("chain 2", "all", 1, **options)()
-    work, times = globals()[job](*arguments, **options), []
+    work = globals()[job](*arguments, **options)
+    times = []
     while len(times) < 7 and sum(times) < 2:
         start = time.perf_counter()
         value, count, note, *rest = work()

@@ -40,7 +40,8 @@ def riccati(A, B, Q, R):
 
 
 def lqg_cost(A, B, C, W, V):
-    P, error = riccati(A, B, C.T @ C, np.eye(B.shape[1])), riccati(A.T, C.T, W, V)
+    P = riccati(A, B, C.T @ C, np.eye(B.shape[1]))
+    error = riccati(A.T, C.T, W, V)
     return np.trace(P @ W) + np.trace((A.T @ P @ A + C.T @ C - P) @ error)
 
 
@@ -67,7 +68,9 @@ def main():
     options = parser.parse_intermixed_args()
     warnings.simplefilter("ignore", MarginWarning)  # LQG itself has no margin to speak of.
     plants = json.loads(options.file.read_text())
-    ratios, times, harmful = [], [], 0
+    ratios = []
+    times = []
+    harmful = 0
     for name in options.names or plants:
         A, B, C, W, V = model = sampled(plants[name], options.step, options.noise)
         sizes = {"inputs": [B.shape[1]], "outputs": [len(C)]}

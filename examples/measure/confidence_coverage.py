@@ -25,13 +25,17 @@ class Shares(NamedTuple):
 
 def one_output() -> Plant:
     """A damped oscillator with poles at 0.8 ± 0.3i."""
-    A, B, C = [[0.8, 0.3], [-0.3, 0.8]], [[0.0], [0.3]], [[1.0, 0.0]]
+    A = [[0.8, 0.3], [-0.3, 0.8]]
+    B = [[0.0], [0.3]]
+    C = [[1.0, 0.0]]
     return Plant.from_state_space(A, B, C, inputs=[1], outputs=[1])
 
 
 def measure(plant: Plant, episodes: int, sensor: bool, trials: int) -> Shares:
     """The noise has deviation 0.01, in the equation for y(k) or else on its ``sensor``."""
-    rng, truth, counts = np.random.default_rng(0), plant.model.predictor(plant.layout), []
+    rng = np.random.default_rng(0)
+    truth = plant.model.predictor(plant.layout)
+    counts = []
     for _ in range(trials):
         runs = white_error(plant, episodes, EPISODE, rng, 0 if sensor else 0.01)
         if sensor:

@@ -23,8 +23,10 @@ FAULTS = "interpolated", "held", "dropout", "spike", "stuck", "clipped"
 def dynamics(rng, kind, size):
     """A and B of a plant whose outputs are its first ``size`` states."""
     if kind == "oscillating":
-        radius, angle = rng.uniform(0.7, 0.995, size), rng.uniform(0.05, 2.5, size)
-        cos, sin = np.diag(radius * np.cos(angle)), np.diag(radius * np.sin(angle))
+        radius = rng.uniform(0.7, 0.995, size)
+        angle = rng.uniform(0.05, 2.5, size)
+        cos = np.diag(radius * np.cos(angle))
+        sin = np.diag(radius * np.sin(angle))
         return np.block([[cos, sin], [-sin, cos]]), rng.normal(size=(2 * size, size))
     low, high = {
         "fast": (-0.3, 0.4),
@@ -40,7 +42,8 @@ def dynamics(rng, kind, size):
 
 def experiment(rng, kind, samples, size):
     """The inputs, or under feedback the signal that is added to them."""
-    hold, time = rng.choice([2, 5, 10, 30]), np.arange(samples)[:, None]
+    hold = rng.choice([2, 5, 10, 30])
+    time = np.arange(samples)[:, None]
     held = np.repeat(rng.uniform(-1, 1, (samples, size)), hold, axis=0)[:samples]
     white = rng.uniform(-1, 1, (samples, size))
     if kind == "steps":
@@ -60,16 +63,21 @@ def clean_log(seed, plants=PLANTS, inputs=INPUTS, sensors=SENSORS, lengths=(40, 
     """Episodes (u, y), and the kinds of plant, inputs and sensor that were drawn."""
     rng = np.random.default_rng(seed)
     plant, drive, sensor = (str(rng.choice(kinds)) for kinds in (plants, inputs, sensors))
-    size, samples, count = rng.integers(1, 4), rng.choice(lengths), 1
+    size = rng.integers(1, 4)
+    samples = rng.choice(lengths)
+    count = 1
     if plant == "unstable" or (samples < 500 and rng.random() < 0.4):
-        samples, count = rng.choice([5, 12, 30]), rng.integers(1, 30)
+        samples = rng.choice([5, 12, 30])
+        count = rng.integers(1, 30)
     A, B = dynamics(rng, plant, size)
     noisy = "noisy" in sensor or sensor == "heavy-tailed"
-    load, start = noisy * rng.choice([0, 0.03, 0.3]), rng.choice([0, 0, 1, 10])
+    load = noisy * rng.choice([0, 0.03, 0.3])
+    start = rng.choice([0, 0, 1, 10])
     dead = rng.choice([0, 0, 1, 7])
     gain = (drive == "feedback" and not dead) * 0.5 * np.linalg.pinv(B) @ A
     u = np.array([experiment(rng, drive, samples, size) for _ in range(count)], dtype=float)
-    y, x = np.zeros_like(u), start * rng.normal(size=(count, len(A)))
+    y = np.zeros_like(u)
+    x = start * rng.normal(size=(count, len(A)))
     loads = load * rng.normal(size=u.shape)
     for k in range(samples):
         y[:, k] = x[:, :size]
@@ -90,7 +98,8 @@ def clean_log(seed, plants=PLANTS, inputs=INPUTS, sensors=SENSORS, lengths=(40, 
 def spoilt(x, fault, rng):
     """A copy of the signal ``x`` with the fault in it."""
     x, time, n = x.copy(), np.arange(len(x)), rng.choice([2, 3, 5, 12])
-    rows, first = rng.choice(len(x), 6, replace=False), rng.integers(len(x) // 2)
+    rows = rng.choice(len(x), 6, replace=False)
+    first = rng.integers(len(x) // 2)
     if fault == "interpolated":
         return np.interp(time, time[first % n :: n], x[first % n :: n])
     if fault == "held":

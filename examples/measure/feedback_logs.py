@@ -18,7 +18,8 @@ OUTCOMES = "refused", "no controller", "stable", "unstable, warned", "unstable, 
 
 def logged(added: float, integral: float, seed: int, samples: int = 2000):
     """Under u(k) = −3·y(k) − integral·Σy + added·r(k), with r standard normal."""
-    rng, total = np.random.default_rng(seed), np.zeros(2)
+    rng = np.random.default_rng(seed)
+    total = np.zeros(2)
 
     def law(y):
         total[:] += y

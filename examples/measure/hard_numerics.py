@@ -39,7 +39,8 @@ class Case:
 
 
 def dynamics(kind, n, rng):
-    A, B = rng.standard_normal((n, n)), rng.standard_normal((n, 2))
+    A = rng.standard_normal((n, n))
+    B = rng.standard_normal((n, 2))
     if kind == "fast":
         step = 10 ** rng.uniform(-3, -1.5)
         both = linalg.expm(step * np.block([[A - np.eye(n), B], [np.zeros((2, n + 2))]]))
@@ -54,7 +55,9 @@ def dynamics(kind, n, rng):
 
 def error_costs(plant, Q, R):
     """The least cost of a unit error on each output equation, or on each state's."""
-    A, B, C = plant.model.A, plant.model.B, plant.model.C
+    A = plant.model.A
+    B = plant.model.B
+    C = plant.model.C
     if plant.layout.lags is None:
         return np.diag(linalg.solve_discrete_are(A, B, Q, R))
     # The error reaches the state through the deadbeat observer.
@@ -66,19 +69,23 @@ def error_costs(plant, Q, R):
 
 def case(seed):
     rng = np.random.default_rng(seed)
-    kind, feedback = KINDS[seed % 5], ("state", "output")[seed // 5 % 2]
-    own_noise, n = seed // 10 % 2 == 1, int(rng.choice([2, 4]))
+    kind = KINDS[seed % 5]
+    feedback = ("state", "output")[seed // 5 % 2]
+    own_noise = seed // 10 % 2 == 1
+    n = int(rng.choice([2, 4]))
     p = 2 if feedback == "output" and not own_noise else n
     A, B = dynamics(kind, n, rng)
     C = np.eye(p, n) + (p < n) * 0.3 * rng.standard_normal((p, n))
-    of_y, of_u = 10 ** rng.uniform(-4, 4, p), 10 ** rng.uniform(-4, 4, 2)
+    of_y = 10 ** rng.uniform(-4, 4, p)
+    of_u = 10 ** rng.uniform(-4, 4, 2)
     Q, R = (np.diag(10 ** rng.uniform(-4, 5, size)) for size in (p, 2))
     sizes = {"inputs": [1, 1], "outputs": [p // 2] * 2}
     natural = Plant.from_state_space(A, B, None if feedback == "state" else C, **sizes)
 
     if own_noise:  # of any rank and size; an output is seen a step late
         noise = rng.standard_normal((n, rng.integers(1, n + 1))) * 10 ** rng.uniform(-5, 3)
-        W, P = noise @ noise.T, linalg.solve_discrete_are(A, B, Q, R)
+        W = noise @ noise.T
+        P = linalg.solve_discrete_are(A, B, Q, R)
         riccati = np.vdot(P, W) if feedback == "state" else np.vdot(Q + A.T @ P @ A, W)
         sizes["process_cov"] = W * np.outer(of_y, of_y)
     else:  # a unit error on each output equation, in the awkward units
@@ -127,7 +134,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("seeds", type=int, nargs="?", default=2000)
     parser.add_argument("--first", type=int, default=0)
-    options, counts = parser.parse_args(), Counter()
+    options = parser.parse_args()
+    counts = Counter()
     for seed in range(options.first, options.first + options.seeds):
         given = case(seed)
         for method, links in TRIALS:

@@ -24,7 +24,9 @@ def report(name, A, B, Q, R, inputs, states, budget, step):
     plant = Plant.from_state_space(Ad, Bd, inputs=inputs, outputs=states, process_cov=Bd @ Bd.T)
     problem = Problem(plant, topology=Topology("all", 1, budget=budget)).add(H2Bound.lqr(Q, R))
     design = problem.solve("descent")
-    K, sampled, continuous = design.K, np.inf, np.inf
+    K = design.K
+    sampled = np.inf
+    continuous = np.inf
     if design.verify():
         ours = linalg.solve_discrete_lyapunov((Ad + Bd @ K).T, Q + K.T @ R @ K)
         sampled = loss(Bd, ours, linalg.solve_discrete_are(Ad, Bd, Q, R))

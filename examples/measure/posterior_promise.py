@@ -19,7 +19,8 @@ R = 0.1
 def thermal() -> Plant:
     """Two ovens side by side. Each heats its element, and measures its air."""
     A = [[0.7, 0.1, 0, 0], [0.1, 0.83, 0, 0.05], [0, 0, 0.7, 0.1], [0, 0.05, 0.1, 0.83]]
-    B, C = 0.3 * np.eye(4)[:, ::2], np.eye(4)[1::2]
+    B = 0.3 * np.eye(4)[:, ::2]
+    C = np.eye(4)[1::2]
     noise = {"process_cov": 0.02**2, "sensor_cov": 0.02**2}
     return Plant.from_state_space(A, B, C, inputs=[1, 1], outputs=[1, 1], **noise)
 
@@ -40,14 +41,14 @@ def structure(seed: int, modes: int = 10) -> Plant:
     cause, so the best predictor has a long memory.
     """
     rng = np.random.default_rng([1, seed])
-    turns, damping = (
-        np.geomspace(0.1, 2, modes) * rng.uniform(0.9, 1.1),
-        rng.uniform(0.01, 0.05, modes),
-    )
+    turns = np.geomspace(0.1, 2, modes) * rng.uniform(0.9, 1.1)
+    damping = rng.uniform(0.01, 0.05, modes)
     blocks = [[[0, w], [-w, -2 * zeta * w]] for w, zeta in zip(turns, damping, strict=True)]
-    A, shapes = linalg.expm(linalg.block_diag(*blocks)), rng.standard_normal((modes, 2))
+    A = linalg.expm(linalg.block_diag(*blocks))
+    shapes = rng.standard_normal((modes, 2))
     B = np.kron(shapes * np.sqrt(damping * turns)[:, None], [[0], [1]])
-    C, W = np.kron(shapes, [[0], [1]]).T / modes, 0.3**2 * B @ B.T
+    C = np.kron(shapes, [[0], [1]]).T / modes
+    W = 0.3**2 * B @ B.T
     motion = np.mean(np.diag(C @ linalg.solve_discrete_lyapunov(A, W) @ C.T))
     noise = {"process_cov": W, "sensor_cov": motion}
     return Plant.from_state_space(A, B, C, inputs=[1, 1], outputs=[1, 1], **noise)
@@ -55,11 +56,14 @@ def structure(seed: int, modes: int = 10) -> Plant:
 
 def coupled(seed: int) -> Plant:
     """Two or three agents of a random stable plant, in which each input moves every output."""
-    rng, agents = np.random.default_rng([2, seed]), 2 + seed % 2
-    states, ones = agents * (1 + seed // 2 % 2), [1] * agents
+    rng = np.random.default_rng([2, seed])
+    agents = 2 + seed % 2
+    states = agents * (1 + seed // 2 % 2)
+    ones = [1] * agents
     A = rng.standard_normal((states, states))
     A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
-    B, C = rng.standard_normal((states, agents)), rng.standard_normal((agents, states))
+    B = rng.standard_normal((states, agents))
+    C = rng.standard_normal((agents, states))
     noise = {"process_cov": 0.2**2 * B @ B.T, "sensor_cov": 0.1**2}
     return Plant.from_state_space(A, B, C, inputs=ones, outputs=ones, **noise)
 
@@ -67,7 +71,11 @@ def coupled(seed: int) -> Plant:
 def lqg(plant: Plant) -> float:
     """The least mean of ‖y‖² + R‖u‖² on the measured outputs, with u(k) from y up to k − 1."""
     model = plant.model
-    A, B, C, W, V = model.A, model.B, model.C, model.process_cov, model.sensor_cov
+    A = model.A
+    B = model.B
+    C = model.C
+    W = model.process_cov
+    V = model.sensor_cov
     weight = R * np.eye(B.shape[1])
     P = linalg.solve_discrete_are(A, B, C.T @ C, weight)
     error = linalg.solve_discrete_are(A.T, C.T, W, V)
@@ -95,7 +103,8 @@ def trial(plant: Plant, samples: int, seed: int, lag="auto") -> tuple[float, flo
 
 def outage(seed: int, *more) -> tuple[bool, float]:
     """Whether the true plant survives the loss of any one link, and its cost with all of them."""
-    rng, plant = np.random.default_rng(seed), coupled(seed)
+    rng = np.random.default_rng(seed)
+    plant = coupled(seed)
     log = run(plant, rng.uniform(-1, 1, (1000, len(plant.inputs))), rng)
     design, _ = designed(plant, [log], more=more)
     if design.gain is None:
@@ -106,13 +115,15 @@ def outage(seed: int, *more) -> tuple[bool, float]:
 
 def dead_band(seed: int, band: float = 0.3) -> tuple[float, bool]:
     """Heaters that ignore commands within ±``band``: the simulated cost over the promised one."""
-    rng, plant = np.random.default_rng(seed), zones(process_cov=0.02**2)
+    rng = np.random.default_rng(seed)
+    plant = zones(process_cov=0.02**2)
 
     def valve(u):
         return np.where(np.abs(u) > band, u, 0)
 
     design, warned = designed(plant, [run(plant, rng.uniform(-1, 1, (2000, 2)), rng, valve=valve)])
-    controller, waiting = design.controller(), [np.zeros(2)]
+    controller = design.controller()
+    waiting = [np.zeros(2)]
 
     def law(y):
         waiting.append(controller.step(y))
@@ -131,7 +142,8 @@ def grid(buses: int, seed: int, length: int = 20) -> tuple[float, bool]:
         return np.inf, False
     A, B, E = design.layout.dynamics(truth.model.predictor(design.layout))
     best = linalg.solve_discrete_are(A, B, E @ E.T, R * np.eye(buses))
-    loop, stage = A + B @ design.K, E @ E.T + R * design.K.T @ design.K
+    loop = A + B @ design.K
+    stage = E @ E.T + R * design.K.T @ design.K
     if np.abs(np.linalg.eigvals(loop)).max() >= 1:
         return np.inf, bool(design.verify())
     reached = linalg.solve_discrete_lyapunov(loop.T, stage)

@@ -33,7 +33,11 @@ from topodsl import (
     Topology,
 )
 
-STEP, SENSOR, LOADS, R, BAND = 0.05, 1e-5, 0.01, 1e-4, (0.1, 2.5)
+STEP = 0.05
+SENSOR = 1e-5
+LOADS = 0.01
+R = 1e-4
+BAND = (0.1, 2.5)
 COST = H2Bound.lqr(1, R)
 
 
@@ -42,7 +46,9 @@ def operating_points(path: Path, lag: int | None = None) -> tuple[list[Plant], n
 
     The common angle is left out, so that SciPy can score the loop.
     """
-    case, plants, entering = json.loads(path.read_text()), [], []
+    case = json.loads(path.read_text())
+    plants = []
+    entering = []
     for point in case["points"]:
         A, B, C, loads = (np.array(point[key]) for key in ("A", "B", "C", "Bd"))
         poles, modes = np.linalg.eig(A)
@@ -62,7 +68,8 @@ def closed(law: control.StateSpace, plant: Plant) -> np.ndarray:
 
 
 def cost(law: control.StateSpace, plant: Plant) -> float:
-    model, F = plant.model, closed(law, plant)
+    model = plant.model
+    F = closed(law, plant)
     if np.abs(np.linalg.eigvals(F)).max() >= 1:
         return np.inf
     noise = linalg.block_diag(model.process_cov, SENSOR**2 * law.B @ law.B.T)
@@ -86,7 +93,8 @@ def disk_margin(law: control.StateSpace, plant: Plant) -> float:
 def scores(design, plants: list[Plant]) -> list[str]:
     if design.gain is None:
         return [design.reason]
-    law, fatal = design.to_control(STEP), 0
+    law = design.to_control(STEP)
+    fatal = 0
     for sender, receiver in design.links:
         down = np.outer(design.layout.input_owner == receiver, design.layout.owner == sender)
         broken = replace(design, gain=design.K * ~down).to_control(STEP)
@@ -103,7 +111,8 @@ def scores(design, plants: list[Plant]) -> list[str]:
 
 def log(plant: Plant, E: np.ndarray, samples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Under white probing of deviation 0.01, after 500 samples in which the grid settles."""
-    model, rng = plant.model, np.random.default_rng(seed)
+    model = plant.model
+    rng = np.random.default_rng(seed)
     u = 0.01 * rng.standard_normal((samples + 500, model.B.shape[1]))
     v, w = np.hsplit(rng.standard_normal((len(u), len(model.C) + E.shape[1])), [len(model.C)])
     grid = control.ss(model.A, np.hstack([model.B, E]), model.C, 0, STEP)
@@ -114,7 +123,8 @@ def log(plant: Plant, E: np.ndarray, samples: int, seed: int) -> tuple[np.ndarra
 def log_rows(plant: Plant, E: np.ndarray, samples: int, seeds: int):
     """A design with all links from each log."""
     for seed in range(seeds):
-        (u, y), start = log(plant, E, samples, seed), time.process_time()
+        u, y = log(plant, E, samples, seed)
+        start = time.process_time()
         data = Data(u, y, Posterior(0.95))
         design = (
             Problem(Plant(plant.inputs, plant.outputs, "auto"), data).add(COST).solve("descent")
@@ -143,7 +153,8 @@ def main() -> None:
         return table("seed | memory | promised | true | seconds", rows)
     if given.case == "local":
         plants, _ = operating_points(given.folder / "ieee39.json", lag=3)
-        topology, demands = Topology.fixed([]), [DiskMargin(0.45), Damping(0.08, band=BAND)]
+        topology = Topology.fixed([])
+        demands = [DiskMargin(0.45), Damping(0.08, band=BAND)]
     else:
         plants, _ = operating_points(given.folder / "kundur_weak.json", lag=4)
         topology = (Topology.fixed if given.case == "robust" else Topology)("all", delay=2)

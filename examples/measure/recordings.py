@@ -82,7 +82,8 @@ def declare(path: Path) -> Problem:
 
 def over_lqr(design: Design) -> float:
     """The cost on the fit, over that of SciPy's LQR on the fit."""
-    fit, (Ce, De) = design.certificate.uncertainty, design.cost_weights
+    fit = design.certificate.uncertainty
+    Ce, De = design.cost_weights
     A, B, _ = fit.dynamics
     P = linalg.solve_discrete_are(A, B, Ce.T @ Ce, De.T @ De)
     return design.nominal_cost / np.trace(fit.noise.T @ P @ fit.noise)
@@ -100,7 +101,8 @@ def choose_links(problem: Problem, full: Design, method: str) -> Design:
 def row(path: Path, method: str = "descent") -> list[str]:
     problem = declare(path)
     full = problem.solve("descent")
-    layout, older = full.layout, problem.uncertainty.layout.hidden // full.layout.p
+    layout = full.layout
+    older = problem.uncertainty.layout.hidden // full.layout.p
     cells = [f"`{path.name}`", f"{layout.lag + older}, {layout.lag}"]
     design = full if full.gain is None else choose_links(problem, full, method)
     if design.gain is None:
@@ -123,7 +125,8 @@ def row(path: Path, method: str = "descent") -> list[str]:
 def margin_row(path: Path) -> list[str]:
     """With all links: the disk margin as it comes, and what a margin of 0.5 costs."""
     problem = declare(path)
-    free, held = problem.solve("descent"), problem.add(DiskMargin(0.5)).solve("descent")
+    free = problem.solve("descent")
+    held = problem.add(DiskMargin(0.5)).solve("descent")
     cells = [f"`{path.name}`", f"{free.margins().disk:.2f}"]
     if held.gain is None:
         return [*cells, held.reason]

@@ -10,7 +10,8 @@ from topodsl import DataWarning, Plant
 
 def zones(direct: float = 0.0, **noise) -> Plant:
     """Two coupled zones, each with a heater and a thermometer."""
-    A, unit = [[0.9, 0.05], [0.05, 0.9]], np.eye(2)
+    A = [[0.9, 0.05], [0.05, 0.9]]
+    unit = np.eye(2)
     return Plant.from_state_space(
         A, 0.1 * unit, unit, direct * unit, inputs=[1, 1], outputs=[1, 1], **noise
     )
@@ -34,7 +35,8 @@ def run(plant: Plant, drive: np.ndarray, rng, law: Callable | None = None, valve
 
     ``law`` adds feedback from Cx(k) + v(k) to the ``drive``, and ``valve`` is what the plant gets.
     """
-    model, u = plant.model, np.array(drive, dtype=float)
+    model = plant.model
+    u = np.array(drive, dtype=float)
     w, y = (
         np.zeros((len(u), size))
         if cov is None

@@ -33,7 +33,8 @@ def compare(plant: Plant, data: Data, quick: bool, path: Path) -> None:
     by_count = defaultdict(list)
     for links in subgraphs(pairs):
         by_count[2 * links.number_of_edges()].append(fixed(links))
-    rows, scores = [], {}
+    rows = []
+    scores = {}
     for count, designs in by_count.items():
         feasible = [design for design in designs if design.gain is not None]
         scores[count] = some = [score(design, truth) for design in feasible]

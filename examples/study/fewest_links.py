@@ -49,7 +49,8 @@ def main() -> None:
     )
 
     for (ax,) in figure(options.out / "fewest-links.png", [1], (6.0, 3.0)):
-        limit, end = reports[0].largest_energy, 1.04 * max(designs)
+        limit = reports[0].largest_energy
+        end = 1.04 * max(designs)
         for name, found, style in (
             ("proved under gross", counts, STYLES["co-design"]),
             ("found by descent", local, STYLES["descent"]),

@@ -34,10 +34,13 @@ POSITIONS = {
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    plant, counts, costs = ieee(14), LINKS, COSTS
+    plant = ieee(14)
+    counts = LINKS
+    costs = COSTS
     if options.quick:  # The first five buses and their seven lines.
         plant = swing_plant(ieee_graph(14).subgraph(range(5)), seed=REFERENCE_SEED)
-        counts, costs = [0, 14], [PICTURED_COST, 10000]
+        counts = [0, 14]
+        costs = [PICTURED_COST, 10000]
     data = record(plant, 850)
     problem = paper_problem(plant, Topology("all"), data)
     levels = [level for count, level in enumerate(thresholds(problem)) if count in counts]

@@ -26,7 +26,8 @@ def main() -> None:
     lengths = options.lengths or ([2, 3] if options.quick else [4, 7, 9, 14])
     paper_problem(chain(2), Topology("all")).solve()  # Loading the solver is not timed.
 
-    rows, seconds = [], {name: [] for name in METHODS}
+    rows = []
+    seconds = {name: [] for name in METHODS}
     for n in lengths:
         plant = chain(n)
         # A light machine makes a drawn chain grow up to tenfold a step, so the runs are short.

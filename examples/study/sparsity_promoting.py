@@ -32,7 +32,8 @@ class H2Cost:
     def __init__(self, plant: Plant) -> None:
         layout = plant.layout
         self.A, self.B, self.E = layout.dynamics(plant.model.predictor(layout))
-        self.Q, self.R = np.diag(layout.is_output * 1.0), np.eye(layout.m)
+        self.Q = np.diag(layout.is_output * 1.0)
+        self.R = np.eye(layout.m)
 
     def centralized(self) -> np.ndarray:
         P = linalg.solve_discrete_are(self.A, self.B, self.Q, self.R)
@@ -49,7 +50,8 @@ class H2Cost:
 
         P = self._cost_to_go(K)
         X = linalg.solve_discrete_lyapunov(self.A + self.B @ K, self.E @ self.E.T)
-        (left, U), (right, V) = np.linalg.eigh(self.R + self.B.T @ P @ self.B), np.linalg.eigh(X)
+        left, U = np.linalg.eigh(self.R + self.B.T @ P @ self.B)
+        right, V = np.linalg.eigh(X)
         pull = RHO * target - 2 * self.B.T @ P @ self.A @ X
         step = U @ (U.T @ pull @ V / (2 * np.outer(left, right) + RHO)) @ V.T - K
         for halvings in range(20):
@@ -65,7 +67,8 @@ class H2Cost:
 
 def sparse_topologies(plant: Plant, gammas: Iterable[float]) -> Iterator[list[Link]]:
     """The (sender, receiver) links for each of the rising ``gammas``. Each agent has one input."""
-    cost, owner = H2Cost(plant), plant.layout.owner
+    cost = H2Cost(plant)
+    owner = plant.layout.owner
     owned = owner[:, None] == np.arange(plant.layout.agents)
     between = 1 - np.eye(plant.layout.agents)
 
@@ -77,7 +80,8 @@ def sparse_topologies(plant: Plant, gammas: Iterable[float]) -> Iterator[list[Li
     for gamma in gammas:
         levels = gamma / RHO * between / (norms(sparse) + EPSILON)
         for _ in range(100):
-            K, before = cost.proximal(K, sparse - multiplier), sparse
+            K = cost.proximal(K, sparse - multiplier)
+            before = sparse
             shrinkage = 1 - levels / np.maximum(norms(K + multiplier), 1e-300)
             sparse = (K + multiplier) * shrinkage.clip(0)[:, owner]
             multiplier = multiplier + K - sparse
@@ -88,7 +92,8 @@ def sparse_topologies(plant: Plant, gammas: Iterable[float]) -> Iterator[list[Li
 
 def main(quick: bool) -> None:
     truth = chain(4)
-    unknown, data = Plant(inputs=[1] * 4, outputs=[1] * 4, lag=2), record(truth, 100)
+    unknown = Plant(inputs=[1] * 4, outputs=[1] * 4, lag=2)
+    data = record(truth, 100)
     gammas = [1, 3, 6, 20, 1000] if quick else np.geomspace(1e-3, 1e3, 49)
     promoted = {len(links): links for links in sparse_topologies(truth, gammas)}
     problem = paper_problem(unknown, Topology("all"), data)
