@@ -94,7 +94,8 @@ def test_a_closed_dask_client_is_refused():
     }
     with distributed.Client(**local) as client:
         executor = Settings.checked(None, "native", client, None, None).executor
-        assert run_all(max, [1, 2], executor) == [math.inf] * 2
+        moments = run_all(lambda _, deadline: deadline.moment, [1, 2], executor)
+        assert moments == [math.inf] * 2
     for closed in client, executor:
         with pytest.raises(DeclarationError, match="has been closed"):
             Settings.checked(None, "native", closed, None, None)
