@@ -51,7 +51,7 @@ with pytest.raises(RuntimeError, match="cannot cache"):
 outcome = solve(HYPERBOLA, "qics")
 assert outcome.detail.startswith("qics") and ";" not in outcome.detail, outcome.detail
 assert abs(outcome.value - 2) < 1e-5
-from topodsl.numerics.sdp.products import product_with
+from topodsl.numerics.sdp.kernels import product_with
 assert list(product_with(HYPERBOLA.blocks[0].coefficients)(outcome.x)[::3]) == list(outcome.x)
 """
     run(script)

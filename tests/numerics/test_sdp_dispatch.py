@@ -13,9 +13,10 @@ from topodsl import Topology
 from topodsl.errors import DeclarationError, SolverError, TopodslWarning
 from topodsl.numerics import machine
 from topodsl.numerics.deadline import Deadline
-from topodsl.numerics.machine import available_memory, memory_needed, single_threaded
+from topodsl.numerics.machine import available_memory, single_threaded
+from topodsl.numerics.memory import memory_needed
 from topodsl.numerics.sdp import choose_solver, mosek_backend, native, qics_backend, solve
-from topodsl.numerics.sdp.feasibility import MarginReferee
+from topodsl.numerics.sdp.check import MarginReferee
 
 # Minimise x₀ + x₁ subject to x₀ x₁ > 1. The optimum is 2, and the dual is [1 −1; −1 1].
 HYPERBOLA = program([1, 1], [lambda x: np.array([[x[0], 1], [1, x[1]]])])
@@ -201,7 +202,7 @@ def test_no_set_up_or_fallback_starts_that_the_time_limit_cannot_hold(clock, mon
 
         return work
 
-    monkeypatch.setattr(native, "discover", taking(11, None))
+    monkeypatch.setattr(native, "find_sparsity", taking(11, None))
     assert (
         solve(HYPERBOLA, deadline=Deadline.after(10)).detail == "native: 0 iterations; out of time"
     )

@@ -9,9 +9,8 @@ from scipy import linalg, sparse
 from numerics.test_sdp_programs import h2_program, program, symmetric
 from topodsl.numerics.sdp import Block, Program, solve
 from topodsl.numerics.sdp.program import Conic
-from topodsl.numerics.sdp.rounded import RoundedCholesky
-from topodsl.numerics.sdp.schur import Schur
-from topodsl.numerics.sdp.sparsity import discover
+from topodsl.numerics.sdp.schur import Schur, SinglePrecisionCholesky
+from topodsl.numerics.sdp.sparsity import find_sparsity
 
 
 def synthesis(seed, multipliers=0, extended=True, n=4, m=2):
@@ -84,7 +83,7 @@ def test_the_schur_solve_inverts_the_plain_formula(family):
     A = conic.matrix.toarray()
     H = A.T @ inner @ A
     b = H @ rng.normal(size=len(H))
-    schur = Schur(discover(conic))
+    schur = Schur(find_sparsity(conic))
     schur.factor(roots, weights)
     assert np.linalg.norm(H @ schur.solve(b) - b) < 1e-9 * np.linalg.norm(b)
 
@@ -92,9 +91,9 @@ def test_the_schur_solve_inverts_the_plain_formula(family):
 def test_structure_is_found_in_any_units():
     problem = synthesis(0, 90)
     for version in (problem, rescaled(problem, 1)):
-        structure = discover(Conic.stack(version))
+        structure = find_sparsity(Conic.stack(version))
         stability, performance = structure.blocks
-        assert len(stability.words) <= 14 + 4 + 2  # unit vectors, and the columns of A and B
+        assert len(stability.vectors) <= 14 + 4 + 2  # unit vectors, and the columns of A and B
         assert stability.terms.number.max() == 2
         assert len(stability.dense.variables) == 90
         assert len(performance.corner.variables) == 21
@@ -143,7 +142,7 @@ def factorisations(monkeypatch):
 
     def watched(schur, *scaling):
         factor(schur, *scaling)
-        seen.append(schur.rounded is not None)
+        seen.append(schur.single_precision is not None)
 
     monkeypatch.setattr(Schur, "factor", watched)
     return seen
@@ -153,7 +152,7 @@ def factorisations(monkeypatch):
 def test_single_precision_changes_no_answer(family, monkeypatch):
     problems = [FAMILIES[family](seed) for seed in (0, 1, 2, 3, 8, 164)]
     doubles, rounded = list(map(solve, problems)), factorisations(monkeypatch)
-    monkeypatch.setattr("topodsl.numerics.sdp.schur.ROUNDED_FROM", 1)
+    monkeypatch.setattr("topodsl.numerics.sdp.schur.SINGLE_PRECISION_FROM", 1)
     for problem, double in zip(problems, doubles, strict=True):
         single = solve(problem)
         assert single.status == double.status and "qics" not in single.detail
@@ -168,7 +167,7 @@ def test_single_precision_knows_when_it_is_off():
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
     for least, serves in (1e-2, True), (1e-9, False), (0, False), (-1, False):
         H = basis * np.r_[least, np.ones(59)] @ basis.T
-        factors = RoundedCholesky(np.triu(H))
+        factors = SinglePrecisionCholesky(np.triu(H))
         assert (factors.error < 0.1) == serves
         if serves:
             assert factors.solve(H @ np.ones(60)) == pytest.approx(1, abs=1e-3)
@@ -182,7 +181,7 @@ def test_the_last_iterate_is_repaired_without_being_factored(monkeypatch):
 def test_a_ray_along_the_step_proves_infeasibility_sooner(monkeypatch):
     problem = capped(synthesis(0), 0.9 * solve(synthesis(0)).value)
     along = solve(problem)
-    monkeypatch.setattr("topodsl.numerics.sdp.native.RAY", np.inf)
+    monkeypatch.setattr("topodsl.numerics.sdp.native.RAY_SEARCH_RADIUS", np.inf)
     on_the_path = solve(problem)
     assert along.status == on_the_path.status == "infeasible"
     assert int(along.detail.split()[1]) < int(on_the_path.detail.split()[1])

@@ -72,7 +72,7 @@ def test_the_pool_starts_from_the_tightest_relaxation_and_drops_idle_waypoints(m
 def test_the_correctors_for_large_programs_reach_the_same_optimum(family, monkeypatch):
     problem = FAMILIES[family](1)
     small = solve(problem)
-    monkeypatch.setattr(native, "LARGE", 0)
+    monkeypatch.setattr(native, "MORE_CORRECTORS_FROM", 0)
     large = solve(problem)
     assert large.status == small.status and "qics" not in large.detail
     assert large.value == pytest.approx(small.value, rel=1e-5, abs=1e-5)
@@ -85,4 +85,4 @@ def test_the_rough_reach_is_near_the_least_eigenvalue(seed):
     for block in conic.blocks(step):
         block[:] = block + block.T
     least = min(np.linalg.eigvalsh(block)[0] for block in conic.blocks(step))
-    assert Scaling(conic).rough_reach(step, 1.0) == pytest.approx(-1 / least, rel=0.02)
+    assert Scaling(conic).estimated_max_step(step, 1.0) == pytest.approx(-1 / least, rel=0.02)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from topodsl.errors import TooLargeError, out_of_memory
-from topodsl.numerics.machine import available_memory, memory_needed
+from topodsl.numerics.machine import available_memory
 
 _UNCHECKED = 2**22
 """Room for so few numbers is taken for granted, because asking would cost more than the work."""
@@ -20,9 +20,13 @@ def check_room(
     Linux grants an allocation that it cannot back, and kills the process when the memory is used.
     So it is not enough to catch `MemoryError`.
     """
-    if numbers > _UNCHECKED and 8 * numbers > (free := available_memory()):
+    if not numbers > _UNCHECKED:
+        return
+    free = available_memory()
+    if 8 * numbers > free:
+        gigabytes = 8e-9 * min(numbers, 1e300)  # A Python integer can be too large for a float.
         raise error(
-            f"{work} needs about {8e-9 * min(numbers, 1e300):.3g} GB of memory, and "
+            f"{work} needs about {gigabytes:.3g} GB of memory, and "
             f"{free / 1e9:.3g} GB is available. {advice}"
         )
 
@@ -37,6 +41,16 @@ def check_matrices(count: float, states: int, work: str) -> None:
         f"{work}, with {states:,} states in the loop,",
         "Use fewer agents or a shorter lag, memory or delay, or allow the process more memory.",
     )
+
+
+def memory_needed(variables: int, block_sizes: Sequence[int], solver: str) -> int:
+    """An estimate of the peak bytes of one SDP's solve, most of them for the Schur complement."""
+    block_entries = sum(n * n for n in block_sizes)
+    if solver.lower() == "qics":  # It also keeps dense copies of the denser coefficients.
+        numbers = 5 * variables**2 + variables * block_entries + 60 * block_entries
+    else:
+        numbers = 2 * variables**2 + 24 * variables * sum(block_sizes) + 60 * block_entries
+    return 8 * numbers
 
 
 def check_memory(variables: int, blocks: Sequence[int], solver: str) -> None:

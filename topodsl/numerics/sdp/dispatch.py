@@ -1,9 +1,15 @@
 """Solve one SDP: run a backend under the NumPy check, and try others if it settles nothing.
 
-The chosen backend goes first, then the native solver, then QICS. If there is still no feasible
-point, the last two try the program of `margin`, which always has a solution.
+`solve` takes these steps:
 
-Which solver a run uses, and what happens when MOSEK fails during the run.
+1. Answer at once if the program is not finite, or if an entry without variables rules it out.
+2. Drop the variables that no constraint holds.
+3. Run the chosen backend, then the native solver, then QICS, until the check is satisfied.
+4. If there is still no feasible point, give the last two the program of `MarginReferee`, which
+   always has a solution.
+
+`choose_solver` picks the first backend for a whole run. Its `Solver` also decides what happens when
+MOSEK fails during that run.
 """
 
 from __future__ import annotations
@@ -18,11 +24,17 @@ import numpy as np
 
 from topodsl.errors import DeclarationError, SolverError, warn
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
-from topodsl.numerics.machine import available_memory, memory_needed
+from topodsl.numerics.machine import available_memory
+from topodsl.numerics.memory import memory_needed
 from topodsl.numerics.sdp import mosek_backend
-from topodsl.numerics.sdp.check import MARGIN, SLACK, Referee
-from topodsl.numerics.sdp.feasibility import MarginReferee
+from topodsl.numerics.sdp.check import MARGIN, ROW_SLACK, MarginReferee, Referee
 from topodsl.numerics.sdp.program import Conic, Outcome, Program
+
+BACKENDS = {"native": "native", "qics": "qics_backend", "mosek": "mosek_backend"}
+"""The module of each solver. Each has ``run(referee) -> str``, and is imported on first use."""
+
+FALLBACKS = ("native", "qics")
+"""The backends that take over, in this order. Neither needs a licence."""
 
 
 def solve(
@@ -63,12 +75,13 @@ def solve(
     """
     solver = choose_solver(solver)
     whole = Conic.stack(program)
-    if not all(np.isfinite(part).all() for part in (whole.cost, whole.constant, whole.matrix.data)):
+    if not _is_finite(whole):
         return Outcome("failed", detail="the program holds NaN or infinity")
     if _constant_entry_fails(whole):
         return Outcome("infeasible", bound=np.inf, detail="a constant row or diagonal entry fails")
 
     used = np.bincount(whole.matrix.indices, minlength=len(whole.cost)) > 0
+    # If an unused variable has a cost, the only question left is whether there is a point.
     unbounded = bool(whole.cost[~used].any())
     conic = whole
     if not used.all():
@@ -84,82 +97,109 @@ def solve(
         start=start,
     )
     if used.any():
-        detail, failure = _run_in_turn(referee, solver.first)
-        outcome = replace(referee.outcome(detail), mosek_failure=failure)
-        solver.note_failure(failure)
+        outcome = _run_in_turn(referee, solver.first)
+        solver.note_failure(outcome.mosek_failure)
     else:
-        referee.offer(np.zeros(0))
-        referee.infeasible = referee.x is None
-        outcome = referee.outcome("no variables")
+        outcome = _check_constant_program(referee)
 
     if outcome.x is not None:
         x = np.zeros(len(used))
         x[used] = outcome.x
         outcome = replace(outcome, x=x, value=float(whole.cost @ x))
     if unbounded and outcome.status != "infeasible":
-        found = any_point and outcome.x is not None
-        detail = "unbounded if feasible: a variable has a cost and no constraint"
+        got_wanted_point = any_point and outcome.x is not None
         outcome = replace(
-            outcome, status="stopped" if found else "failed", bound=-np.inf, detail=detail
+            outcome,
+            status="stopped" if got_wanted_point else "failed",
+            bound=-np.inf,
+            detail="unbounded if feasible: a variable has a cost and no constraint",
         )
     return outcome
 
 
+def _is_finite(conic: Conic) -> bool:
+    arrays = (conic.cost, conic.constant, conic.matrix.data)
+    return all(np.isfinite(array).all() for array in arrays)
+
+
 def _constant_entry_fails(conic: Conic) -> bool:
     """Whether a row or a diagonal entry that holds no variable rules out every point."""
-    least = np.full(len(conic.constant), -np.inf)
-    least[conic.diagonal], least[conic.rows] = MARGIN / 2, -SLACK
-    return bool(((conic.constant < least) & (np.diff(conic.matrix.indptr) == 0)).any())
+    least_allowed = np.full(len(conic.constant), -np.inf)
+    least_allowed[conic.diagonal] = MARGIN / 2
+    least_allowed[conic.rows] = -ROW_SLACK
+    is_constant = np.diff(conic.matrix.indptr) == 0
+    return bool((is_constant & (conic.constant < least_allowed)).any())
+
+
+def _check_constant_program(referee: Referee) -> Outcome:
+    """Settle a program with no variables. Its one point is feasible, or nothing is."""
+    referee.offer(np.zeros(0))
+    referee.infeasible = referee.x is None
+    return referee.outcome("no variables")
 
 
 def _backend(name: str) -> ModuleType:
     return import_module(f"topodsl.numerics.sdp.{BACKENDS[name]}")
 
 
-def _run_in_turn(referee: Referee, solver: str) -> tuple[str, str]:
-    """Try the backends in turn. Return what each said, and how MOSEK failed if it did.
-
-    MOSEK has failed if it raised an error, or if another backend settled what it could not.
-    """
+def _run_in_turn(referee: Referee, first: str) -> Outcome:
+    """Try the backends in turn. The outcome's detail holds a note from each that had a turn."""
+    backends = [first] + [name for name in FALLBACKS if name != first]
+    attempts = [(name, False) for name in backends] + [(name, True) for name in FALLBACKS]
     notes: list[str] = []
     crashed = set()
-    backends = list(dict.fromkeys([solver, "native", "qics"]))
-    attempts = [(name, False) for name in backends] + [("native", True), ("qics", True)]
     if not referee.deadline.passed:
-        _backend(solver)  # if the one that was asked for does not load, say so
-    start = time.monotonic()
-    for name, margin in attempts:
-        if referee.status(stalled=True) or (margin and referee.x is not None):
+        _backend(first)  # If the one that was asked for does not load, the caller gets the error.
+    started_at = time.monotonic()
+    for name, on_margin in attempts:
+        if referee.status(stalled=True) or (on_margin and referee.x is not None):
             break
         if referee.deadline.passed:
             break
-        size = len(referee.conic.cost), referee.conic.sizes
-        if notes and memory_needed(*size, name) > available_memory():
-            notes.append(f"{name}: too large")
-            continue
-        # One iteration of QICS, with its set-up, can take as long as a whole native solve.
-        if notes and name == "qics" and referee.deadline.seconds_left < time.monotonic() - start:
-            notes.append(f"{name}: too little time")
-            continue
+        is_fallback = bool(notes)
+        if is_fallback:
+            reason = _reason_to_skip(name, referee, started_at)
+            if reason is not None:
+                notes.append(f"{name}: {reason}")
+                continue
         try:
             with np.errstate(all="ignore"):
-                note = _backend(name).run(MarginReferee(referee) if margin else referee)
-        except Exception as error:  # a crash proves nothing, and the next backend may do better
+                note = _backend(name).run(MarginReferee(referee) if on_margin else referee)
+        except Exception as error:  # A crash proves nothing, and the next backend may do better.
             note = f"{type(error).__name__}: {error}"
             crashed.add(name)
-        notes.append(f"{name}{' on the margin' if margin else ''}: {note}")
-    failure = ""
-    if "mosek" in crashed:
-        failure = notes[0].removeprefix("mosek: ")
-    elif solver == "mosek" and len(notes) > 1 and referee.status(stalled=True):
-        failure = f"its answer, {notes[0].removeprefix('mosek: ')}, did not pass the check"
+        label = f"{name} on the margin" if on_margin else name
+        notes.append(f"{label}: {note}")
+
+    mosek_failure = ""
+    if first == "mosek":
+        mosek_failure = _mosek_failure(referee, notes, crashed="mosek" in crashed)
     if referee.deadline.passed and not referee.status():
         notes.append("out of time")
-    return "; ".join(notes), failure
+    return replace(referee.outcome("; ".join(notes)), mosek_failure=mosek_failure)
 
 
-BACKENDS = {"native": "native", "qics": "qics_backend", "mosek": "mosek_backend"}
-"""The module of each solver. Each has ``run(referee) -> str``, and is imported on first use."""
+def _reason_to_skip(name: str, referee: Referee, started_at: float) -> str | None:
+    """Why a backend should not take over, if there is a reason."""
+    conic = referee.conic
+    if memory_needed(len(conic.cost), conic.sizes, name) > available_memory():
+        return "too large"
+    # One iteration of QICS, with its set-up, can take as long as a whole native solve.
+    if name == "qics" and referee.deadline.seconds_left < time.monotonic() - started_at:
+        return "too little time"
+    return None
+
+
+def _mosek_failure(referee: Referee, notes: list[str], crashed: bool) -> str:
+    """How MOSEK failed, or "" if it did not. It had the first turn, so the first note is its own.
+
+    MOSEK has failed if it raised an error, or if another backend settled what it could not.
+    """
+    if crashed:
+        return notes[0].removeprefix("mosek: ")
+    if len(notes) > 1 and referee.status(stalled=True):
+        return f"its answer, {notes[0].removeprefix('mosek: ')}, did not pass the check"
+    return ""
 
 
 class Solver(str):
@@ -184,16 +224,16 @@ class Solver(str):
         if not failure or self.failed:
             return
         self.failed = True
-        if not self._silent:
-            sequel = (
-                "The native solver takes over each SDP that it fails on."
-                if self.by_name
-                else "It was the default because it is licensed. The native solver does the rest."
-            )
-            warn(
-                f"MOSEK failed on an SDP ({failure}). {sequel} The result is checked as always. "
-                'Pass solver="native" to leave MOSEK out.'
-            )
+        if self._silent:
+            return
+        if self.by_name:
+            remedy = "The native solver takes over each SDP that it fails on."
+        else:
+            remedy = "It was the default because it is licensed. The native solver does the rest."
+        warn(
+            f"MOSEK failed on an SDP ({failure}). {remedy} The result is checked as always. "
+            'Pass solver="native" to leave MOSEK out.'
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy on a worker stays silent, since the run warns when the outcome comes back."""
@@ -211,7 +251,8 @@ def choose_solver(name: str | None) -> Solver:
     if not isinstance(name, str) or name.lower() not in BACKENDS:
         names = ", ".join(map(repr, BACKENDS))
         raise DeclarationError(f"Unknown solver {name!r}: choose one of {names}, or leave it out.")
-    if name.lower() == "mosek" and (obstacle := mosek_backend.obstacle()):
+    obstacle = mosek_backend.obstacle() if name.lower() == "mosek" else None
+    if obstacle:
         raise SolverError(
             f"MOSEK cannot run: {obstacle}. Get a licence at https://www.mosek.com/license/request/"
             ' and save it as ~/mosek/mosek.lic, or pass solver="qics", or leave `solver` out for '

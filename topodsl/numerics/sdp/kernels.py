@@ -1,22 +1,160 @@
-"""The compiled loops of the native solver. He(M) stands for M + Mᵀ."""
+"""The compiled inner steps of the native solver.
+
+They are here because a call to NumPy or SciPy would cost more than their arithmetic. Each is one
+function, with its steps written out, since a call between compiled functions has a cost too.
+
+A sparse matrix is passed as SciPy's three arrays ``indptr``, ``indices`` and ``data``. A vector of
+the cone is passed with the ``sizes`` of its blocks. He(M) stands for M + Mᵀ.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numba
 import numpy as np
+from scipy import sparse
 
-MAX_TERMS = 4  # a coefficient that needs more terms is treated as dense
-TILE = 96  # columns of the Schur complement whose gathered factors stay in cache
+MAX_TERMS = 4
+"""A coefficient that needs more terms is treated as dense. The work of `add_terms` grows with the
+square of the number of terms."""
+
+SAME_VECTOR = 2e-15
+"""Two vectors count as one if every entry agrees to this share, which allows for rounding only."""
+
+SAME_CHECKSUM = 1e-13
+"""Two vectors are compared entry by entry only if their checksums agree to this share."""
+
+TILE = 96
+"""`add_terms` works on this many columns at a time, whose gathered factors stay in the cache."""
+
+LANCZOS_STEPS = 12
+"""The most steps for one block. More would estimate its least eigenvalue better, at more cost."""
+
+LANCZOS_BREAKDOWN = 1e-8
+"""Lanczos's method ends early if a new direction is shorter than this share of the block's norm."""
+
+EIGENVALUE_PRECISION = 1e-3
+"""The least eigenvalue is bisected to this share, which is enough for the length of a step."""
+
+FLUSH_TO_ZERO = 1e-12
+"""In single precision a smaller entry becomes zero, since subnormal products of it are slow."""
 
 
 def compiled(function: Callable) -> Callable:
+    """Compile a function with numba on its first call, and cache it on disk if that is possible."""
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)  # type: ignore[call-overload]
-    except RuntimeError:  # there is nowhere to write the cache
+    except RuntimeError:  # There is nowhere to write the cache.
         return numba.njit(**options)(function)  # type: ignore[call-overload]
+
+
+# Products with vectors of the cone.
+
+
+def product_with(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    """The function x ↦ matrix @ x."""
+    rows = matrix.tocsr()
+    indptr = rows.indptr.astype(np.uintp)
+    indices = rows.indices.astype(np.uint32)
+    return partial(_product, indptr, indices, rows.data)
+
+
+@compiled
+def _product(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    result = np.empty(len(indptr) - 1)
+    for i in range(len(result)):
+        total = 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            total += data[at] * x[indices[at]]
+        result[i] = total
+    return result
+
+
+@compiled
+def congruence(
+    sizes: np.ndarray, left: np.ndarray, vector: np.ndarray, right: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The symmetric part of left · M · right in each block M, and the rows times ``weights``.
+
+    ``left`` and ``right`` hold one flattened matrix for each block, as ``vector`` does.
+    """
+    result = np.empty(len(vector))
+    start = 0
+    for n in sizes:
+        end = start + n * n
+        left_product = np.dot(left[start:end].reshape(n, n), vector[start:end].reshape(n, n))
+        product = np.dot(left_product, right[start:end].reshape(n, n))
+        out = result[start:end].reshape(n, n)
+        for i in range(n):
+            for j in range(n):
+                out[i, j] = (product[i, j] + product[j, i]) / 2
+        start = end
+    for i in range(len(weights)):
+        result[start + i] = weights[i] * vector[start + i]
+    return result
+
+
+@compiled
+def lanczos_least(sizes: np.ndarray, vector: np.ndarray, least: float) -> float:
+    """The least of ``least``, the rows, and each block's least eigenvalue estimated from above."""
+    alpha = np.zeros(LANCZOS_STEPS)
+    beta = np.zeros(LANCZOS_STEPS + 1)
+    start = 0
+    for n in sizes:
+        block = vector[start : start + n * n].reshape(n, n)
+        start += n * n
+
+        # Reduce the block to a tridiagonal matrix, with alpha on its diagonal and beta beside it.
+        q = np.empty(n)
+        previous_q = np.zeros(n)
+        for i in range(n):
+            q[i] = (-1.0 if i * i % 7 < 2 else 1.0) / np.sqrt(n)  # any irregular unit vector
+        steps = 0
+        norm_bound = 0.0
+        while steps < min(n, LANCZOS_STEPS):
+            image = np.dot(block, q)
+            along_q = 0.0
+            squared_length = 0.0
+            for i in range(n):
+                along_q += image[i] * q[i]
+            for i in range(n):
+                image[i] -= along_q * q[i] + beta[steps] * previous_q[i]
+                squared_length += image[i] * image[i]
+            alpha[steps] = along_q
+            beta[steps + 1] = np.sqrt(squared_length)
+            steps += 1
+            norm_bound = max(norm_bound, abs(along_q) + beta[steps - 1] + beta[steps])
+            if not beta[steps] > LANCZOS_BREAKDOWN * norm_bound:
+                break
+            for i in range(n):
+                previous_q[i] = q[i]
+                q[i] = image[i] / beta[steps]
+
+        # Bisect for the largest shift that leaves the tridiagonal matrix positive definite. The
+        # first shift is the least so far, so a block that does not lower it takes one test.
+        floor = -norm_bound
+        shift = least
+        while least - floor > EIGENVALUE_PRECISION * abs(least) and np.isfinite(floor):
+            pivot = 1.0
+            for i in range(steps):
+                if pivot > 0:
+                    pivot = alpha[i] - shift - beta[i] * beta[i] / pivot
+            if pivot > 0:
+                floor = shift
+            else:
+                least = shift
+            shift = (floor + least) / 2
+    for i in range(start, len(vector)):
+        least = min(least, vector[i])
+    return least
+
+
+# The Schur complement.
 
 
 @compiled
@@ -25,135 +163,183 @@ def find_terms(
     indices: np.ndarray,
     data: np.ndarray,
     start: int,
-    words: np.ndarray,
-    count: np.ndarray,
-    word: np.ndarray,
+    vectors: np.ndarray,
+    number: np.ndarray,
+    vector: np.ndarray,
     unit: np.ndarray,
     weight: np.ndarray,
 ) -> int:
-    """Write each coefficient of a block as Σₛ weight[s] · He(words[word[s]] e_unit[s]ᵀ).
+    """Write each variable's coefficient in one block as a short sum of terms weight · He(v eᵀ).
 
-    The units are a greedy vertex cover of the coefficient's nonzeros. The dictionary ``words``
-    arrives holding the unit vectors, and gains each vector that is no multiple of an earlier one.
-    ``count`` gets the number of terms, or −1 for a dense coefficient. Returns the words in use.
+    The sparse matrix has a row for each variable, in which the block begins at column ``start``.
+    The last four arguments are the fields of a `Terms` to fill in. The table ``vectors`` arrives
+    holding the unit vectors, and gains each v that is no multiple of an earlier one. The result is
+    the number of its rows that are in use.
+
+    Each term takes the row and the column that hold the most of the remaining nonzeros. So the
+    unit vectors e are a greedy vertex cover of the nonzeros.
     """
-    room, n = words.shape
-    known = n
-    keys = np.zeros(room)
+    capacity, n = vectors.shape
+    in_use = n
+    checksums = np.zeros(capacity)
     degree = np.zeros(n)
-    vector = np.zeros(n)
-    row, column = np.zeros(2 * MAX_TERMS * n, np.int64), np.zeros(2 * MAX_TERMS * n, np.int64)
-    value = np.zeros(2 * MAX_TERMS * n)
-    for i in range(len(count)):
-        left = 0
+    v = np.zeros(n)
+    most_nonzeros = 2 * MAX_TERMS * n
+    row = np.zeros(most_nonzeros, np.int64)
+    column = np.zeros(most_nonzeros, np.int64)
+    value = np.zeros(most_nonzeros)
+    for i in range(len(number)):
+        # List the nonzeros of this variable's coefficient.
+        remaining = 0
         for at in range(indptr[i], indptr[i + 1]):
             place = indices[at] - start
             if 0 <= place < n * n:
-                if left == len(value):
-                    count[i] = -1
+                if remaining == len(value):
+                    number[i] = -1
                     break
-                row[left], column[left], value[left] = place // n, place % n, data[at]
-                left += 1
-        known_before = known
-        while left and count[i] >= 0:
-            if count[i] == MAX_TERMS or known == room:
-                count[i], known = -1, known_before
-                break
-            for j in range(n):
-                degree[j] = vector[j] = 0.0
-            hub = row[0]
-            for e in range(left):
-                degree[row[e]] += 1
-                if degree[row[e]] >= degree[hub]:
-                    hub = row[e]
-            rest = 0
-            for e in range(left):
-                if row[e] == hub:
-                    vector[column[e]] = value[e] / 2 if column[e] == hub else value[e]
-                elif column[e] != hub:
-                    row[rest], column[rest], value[rest] = row[e], column[e], value[e]
-                    rest += 1
-            left = rest
+                row[remaining] = place // n
+                column[remaining] = place % n
+                value[remaining] = data[at]
+                remaining += 1
 
-            found, scale, key, nonzeros = 0, 0.0, 0.0, 0
+        in_use_before = in_use
+        while remaining and number[i] >= 0:
+            if number[i] == MAX_TERMS or in_use == capacity:
+                number[i] = -1
+                in_use = in_use_before
+                break
+
+            # Find the row with the most nonzeros.
             for j in range(n):
-                if vector[j] != 0:
+                degree[j] = 0.0
+                v[j] = 0.0
+            fullest = row[0]
+            for k in range(remaining):
+                degree[row[k]] += 1
+                if degree[row[k]] >= degree[fullest]:
+                    fullest = row[k]
+
+            # Move that row into v, and strike it and its column from the list.
+            kept = 0
+            for k in range(remaining):
+                if row[k] == fullest:
+                    # He counts the diagonal twice.
+                    v[column[k]] = value[k] / 2 if column[k] == fullest else value[k]
+                elif column[k] != fullest:
+                    row[kept] = row[k]
+                    column[kept] = column[k]
+                    value[kept] = value[k]
+                    kept += 1
+            remaining = kept
+
+            # Make the first nonzero of v one. If it is the only one, v is that unit vector.
+            index = 0
+            scale = 0.0
+            checksum = 0.0
+            nonzeros = 0
+            for j in range(n):
+                if v[j] != 0:
                     if not nonzeros:
-                        found, scale = j, vector[j]
+                        index = j
+                        scale = v[j]
                     nonzeros += 1
-                    vector[j] /= scale
-                    key += abs(vector[j]) * (j + 1)
+                    v[j] /= scale
+                    checksum += abs(v[j]) * (j + 1)
+
+            # Look any other v up in the table, and add it if it is new.
             if nonzeros > 1:
-                found = known
-                for w in range(n, known):
-                    if abs(keys[w] - key) <= 1e-13 * key:
+                index = in_use
+                for w in range(n, in_use):
+                    if abs(checksums[w] - checksum) <= SAME_CHECKSUM * checksum:
                         same = True
                         for j in range(n):
-                            same &= abs(words[w, j] - vector[j]) <= 2e-15 * abs(vector[j])
+                            same &= abs(vectors[w, j] - v[j]) <= SAME_VECTOR * abs(v[j])
                         if same:
-                            found = w
+                            index = w
                             break
-                if found == known:
-                    keys[known] = key
+                if index == in_use:
+                    checksums[in_use] = checksum
                     for j in range(n):
-                        words[known, j] = vector[j]
-                    known += 1
-            word[i, count[i]], unit[i, count[i]], weight[i, count[i]] = found, hub, scale
-            count[i] += 1
-    return known
+                        vectors[in_use, j] = v[j]
+                    in_use += 1
+
+            term = number[i]
+            vector[i, term] = index
+            unit[i, term] = fullest
+            weight[i, term] = scale
+            number[i] += 1
+    return in_use
 
 
 @compiled
 def add_terms(
-    schur: np.ndarray,
+    H: np.ndarray,
     P: np.ndarray,
     Q: np.ndarray,
     factor: float,
-    count: np.ndarray,
-    word: np.ndarray,
+    number: np.ndarray,
+    vector: np.ndarray,
     unit: np.ndarray,
     weight: np.ndarray,
 ) -> None:
     """Add factor · (P[v, v′] Q[e, e′] + P[e, v′] Q[v, e′]) for each two terms He(v eᵀ), He(v′ e′ᵀ).
 
-    With P = Q the Gram matrix of the words under W, and factor 2, that is tr(Fᵢ W Fⱼ W). Only the
-    upper triangle is valid. Gathering a tile of columns first makes the inner loop contiguous.
+    The last four arguments are the fields of a `Terms`, whose weights multiply each addition. With
+    P = Q the Gram matrix of the vectors under W, and factor 2, the sum is tr(Fᵢ W Fⱼ W). Only the
+    upper triangle of H is valid afterwards.
     """
-    first, second = np.zeros((len(P), TILE)), np.zeros((len(P), TILE))
-    for low in range(0, len(count), TILE):
-        width = min(TILE, len(count) - low)
-        for layer in range(MAX_TERMS):
-            begin, end = width, 0
+    P_tile = np.zeros((len(P), TILE))
+    Q_tile = np.zeros((len(P), TILE))
+    for tile_start in range(0, len(number), TILE):
+        width = min(TILE, len(number) - tile_start)
+        for column_term in range(MAX_TERMS):
+            # Find the stretch of the tile whose variables have so many terms.
+            begin = width
+            end = 0
             for j in range(width):
-                if count[low + j] > layer:
-                    begin, end = min(begin, j), j + 1
+                if number[tile_start + j] > column_term:
+                    begin = min(begin, j)
+                    end = j + 1
             if not end:
                 break
-            offset, length = low + begin, end - begin
+            first_column = tile_start + begin
+            length = end - begin
+
+            # Gather P[v′, :] and Q[e′, :] for them, which makes the innermost loop contiguous.
             for j in range(length):
-                t = offset + j
-                v, e = word[t, layer], unit[t, layer]
-                scale = factor * weight[t, layer]
+                variable = first_column + j
+                v = vector[variable, column_term]
+                e = unit[variable, column_term]
+                scale = factor * weight[variable, column_term]
                 for w in range(len(P)):
-                    first[w, j], second[w, j] = P[v, w], scale * Q[e, w]
-            for i in range(low + end):
-                out = schur[i, offset : offset + length]
-                for s in range(count[i]):
-                    v, e, scale = word[i, s], unit[i, s], weight[i, s]
+                    P_tile[w, j] = P[v, w]
+                    Q_tile[w, j] = scale * Q[e, w]
+
+            for i in range(tile_start + end):
+                out = H[i, first_column : first_column + length]
+                for row_term in range(number[i]):
+                    v = vector[i, row_term]
+                    e = unit[i, row_term]
+                    scale = weight[i, row_term]
                     for j in range(length):
-                        out[j] += scale * (first[v, j] * second[e, j] + first[e, j] * second[v, j])
+                        out[j] += scale * (
+                            P_tile[v, j] * Q_tile[e, j] + P_tile[e, j] * Q_tile[v, j]
+                        )
 
 
 @compiled
 def add_rows(
-    schur: np.ndarray,
+    H: np.ndarray,
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
     position: np.ndarray,
 ) -> None:
-    """Add Σᵣ weights[r] aᵣ aᵣᵀ, leaving out the variables whose position is negative."""
+    """Add Σᵣ weights[r] aᵣ aᵣᵀ, over the rows aᵣ of a sparse matrix, to the upper triangle of H.
+
+    ``position`` gives each variable's place in H, and is negative for those that H leaves out.
+    """
     for r in range(len(weights)):
         for a in range(indptr[r], indptr[r + 1]):
             i = position[indices[a]]
@@ -161,4 +347,17 @@ def add_rows(
                 for b in range(indptr[r], indptr[r + 1]):
                     j = position[indices[b]]
                     if j >= i:
-                        schur[i, j] += weights[r] * data[a] * data[b]
+                        H[i, j] += weights[r] * data[a] * data[b]
+
+
+@compiled
+def scale_to_single(H: np.ndarray, D: np.ndarray, out: np.ndarray) -> None:
+    """Write the upper triangle of diag(D) H diag(D) into ``out``, which has single precision."""
+    for i in range(len(H)):
+        row = H[i, i:]
+        column_scales = D[i:]
+        out_row = out[i, i:]
+        row_scale = D[i]
+        for j in range(len(row)):
+            entry = row[j] * row_scale * column_scales[j]
+            out_row[j] = 0.0 if abs(entry) < FLUSH_TO_ZERO else entry

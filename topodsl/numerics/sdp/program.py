@@ -1,6 +1,7 @@
 """A semidefinite program as plain numbers, and what a solver may say about it.
 
-A program stacked into the one form that every backend and the check read.
+A caller states a `Program`, whose LMIs are `Block`s, and gets an `Outcome`. In between, the program
+is stacked into a `Conic`, the one form that every backend and the check read.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ class Block:
         return len(self.constant)
 
     def at(self, x: np.ndarray) -> np.ndarray:
+        """The LMI's matrix at the point x."""
         return self.constant + (self.coefficients @ x).reshape(self.constant.shape)
 
 
@@ -95,14 +97,19 @@ class Conic:
 
     @classmethod
     def stack(cls, program: Program) -> Conic:
+        """The conic form of a program, without its empty blocks."""
         blocks = [block for block in program.blocks if block.size]
-        parts = [block.coefficients.tocsr() for block in blocks] + [program.rows.tocsr()]
-        matrix = sparse.csr_array(sparse.vstack(parts, format="csr"), dtype=float)
+        coefficients = [block.coefficients.tocsr() for block in blocks] + [program.rows.tocsr()]
+        matrix = sparse.csr_array(sparse.vstack(coefficients, format="csr"), dtype=float)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         constant = np.concatenate([block.constant.ravel() for block in blocks] + [program.offsets])
-        cost = np.asarray(program.cost, dtype=float)
-        return cls(cost, matrix, constant.astype(float), tuple(block.size for block in blocks))
+        return cls(
+            cost=np.asarray(program.cost, dtype=float),
+            matrix=matrix,
+            constant=constant.astype(float),
+            sizes=tuple(block.size for block in blocks),
+        )
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -124,23 +131,28 @@ class Conic:
 
     @cached_property
     def adjoint(self) -> sparse.csr_array:
+        """The transpose of ``matrix``, with one row for each variable."""
         return self.matrix.T.tocsr()
 
     @cached_property
     def lone_bounds(self) -> np.ndarray:
         """Where the rows lie that are the only bound on one variable, such as τ ≥ 0."""
         indptr = self.matrix.indptr
-        single = self.rows.start + np.flatnonzero(np.diff(indptr[self.rows.start :]) == 1)
-        bounded = self.matrix.indices[indptr[single]]
-        return single[np.bincount(bounded)[bounded] == 1]
+        variables_in_row = np.diff(indptr[self.rows.start :])
+        bounds = self.rows.start + np.flatnonzero(variables_in_row == 1)
+        bounded_variables = self.matrix.indices[indptr[bounds]]
+        bounds_on_variable = np.bincount(bounded_variables)
+        return bounds[bounds_on_variable[bounded_variables] == 1]
 
     def clip(self, x: np.ndarray) -> np.ndarray:
         """A copy of x, moved onto the lone bounds that it violates."""
         entries = self.matrix.indptr[self.lone_bounds]
-        variables, slopes = self.matrix.indices[entries], self.matrix.data[entries]
-        edges = -self.constant[self.lone_bounds] / slopes
+        variables = self.matrix.indices[entries]
+        slopes = self.matrix.data[entries]
+        limits = -self.constant[self.lone_bounds] / slopes
+        violated = slopes * (x[variables] - limits) < 0
         x = x.copy()
-        x[variables] = np.where(slopes * (x[variables] - edges) < 0, edges, x[variables])
+        x[variables] = np.where(violated, limits, x[variables])
         return x
 
     def blocks(self, vector: np.ndarray) -> list[np.ndarray]:

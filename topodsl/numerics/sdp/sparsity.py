@@ -1,18 +1,20 @@
 """Find, from the coefficients alone, what makes a program's Schur complement cheap.
 
-Most of an iteration goes into the Schur complement Hᵢⱼ = Σ tr(Fᵢ W Fⱼ W). Three structures reduce
-that work, and a user's LMIs gain from them as the built-in ones do.
+Most of an iteration goes into the Schur complement Hᵢⱼ = Σ tr(Fᵢ W Fⱼ W), where Fᵢ is the
+coefficient of variable i in a block. Three structures reduce that work, and a user's LMIs gain from
+them as the built-in ones do.
 
-- A matrix variable such as X, G or L gives coefficients Fᵢ that are short sums of terms
-  v eᵀ + e vᵀ. Here e is a unit vector, and v is one of a few vectors, called *words*, such as the
+- `Terms`. A matrix variable such as X, G or L gives coefficients Fᵢ that are short sums of terms
+  He(v eᵀ) = v eᵀ + e vᵀ. Here e is a unit vector, and v is one of a few vectors, such as the
   columns of A and B. An entry of H is then a few products of entries of one Gram matrix.
-- Variables that fill a symmetric corner of one LMI and appear nowhere else, as Γ does unless
-  ``gamma`` bounds its trace, are eliminated in closed form.
-- Bounded scalars with dense coefficients on s rows of one LMI, such as the multipliers of
+- `Corner`. Variables that fill a symmetric corner of one LMI and appear nowhere else, as Γ does
+  unless ``gamma`` bounds its trace, are eliminated in closed form.
+- `Dense`. Bounded scalars with dense coefficients on s rows of one LMI, such as the multipliers of
   `SampleBound`, are eliminated by Woodbury's identity once there are more than s(s + 1)/2. An
   iteration is then linear in their number.
 
-Any other coefficient takes dense products on the rows that it touches.
+Any other coefficient takes dense products on the rows that it touches. The variables that are never
+eliminated are the *main* variables. `schur` holds the equations that use all this.
 """
 
 from __future__ import annotations
@@ -24,21 +26,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from topodsl.numerics.sdp.kernels import MAX_TERMS, find_terms
-from topodsl.numerics.sdp.products import product_with
+from topodsl.numerics.sdp.kernels import MAX_TERMS, find_terms, product_with
 from topodsl.numerics.sdp.program import Conic
 
 
 class Terms(NamedTuple):
-    """Variable i has the coefficient Σ weight[i, s] · He(v eᵀ) over s < count[i].
+    """Variable i has the coefficient Σ weight[i, s] · He(v eᵀ) over s < number[i].
 
-    v is the word ``word[i, s]`` and e the unit vector ``unit[i, s]``. A count of −1 means dense.
+    v and e are the rows ``vector[i, s]`` and ``unit[i, s]`` of the block's table of vectors. A
+    ``number`` of −1 marks a dense coefficient.
     """
 
     number: np.ndarray
-    word: np.ndarray
+    vector: np.ndarray
     unit: np.ndarray
     weight: np.ndarray
+
+    @property
+    def is_dense(self) -> np.ndarray:
+        """For each variable, whether its coefficient is no short sum of terms."""
+        return self.number < 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +69,15 @@ class Dense:
     variables: np.ndarray
     support: np.ndarray  # the rows of the block that they touch
     coefficients: np.ndarray  # one matrix on the support for each variable
-    loose: np.ndarray  # which of them may be eliminated: they have a bound, and no other use
-    others: sparse.csr_array  # the coefficients of the main variables that are not dense here
+    eliminable: np.ndarray  # which of them may be eliminated: they have a bound, and no other use
+    main_coefficients: sparse.csr_array  # a row for each main variable, zero if it is dense here
 
 
 @dataclass(frozen=True, eq=False)
 class BlockSparsity:
-    words: np.ndarray  # one in each row, the unit vectors first
+    """The structure of one LMI. It has a corner only if it has no dense coefficient."""
+
+    vectors: np.ndarray  # the table of vectors, one in each row, with the unit vectors first
     terms: Terms  # of the main variables
     corner: Corner | None
     dense: Dense | None
@@ -76,87 +85,165 @@ class BlockSparsity:
 
 @dataclass(frozen=True, eq=False)
 class Sparsity:
+    """The structure of a whole program."""
+
     main: np.ndarray  # the variables that are always in the factored matrix
     blocks: list[BlockSparsity]
-    rows: sparse.csr_array
+    rows: sparse.csr_array  # the coefficients of the nonnegative rows
 
 
-def discover(conic: Conic) -> Sparsity:
+class _BlockTerms(NamedTuple):
+    """A block with the terms of all the variables, before the main ones are known."""
+
+    span: slice
+    size: int
+    vectors: np.ndarray
+    terms: Terms
+
+
+def find_sparsity(conic: Conic) -> Sparsity:
+    """Split every coefficient into terms, and choose the variables that can be eliminated."""
     k = len(conic.cost)
-    found = [_terms(conic, span.start, n) for span, n in zip(conic.spans, conic.sizes, strict=True)]
+    blocks = [
+        _split_into_terms(conic, span, n) for span, n in zip(conic.spans, conic.sizes, strict=True)
+    ]
     rows = conic.matrix[conic.rows]
-    lengths = np.diff(rows.indptr)
-    in_rows = np.bincount(rows.indices, minlength=k) > 0
-    coupled = np.bincount(rows.indices[np.repeat(lengths > 1, lengths)], minlength=k) > 0
-    in_one_block = sum((terms.number != 0 for _, terms in found), np.zeros(k, dtype=int)) == 1
+    may_fill_corner, only_bounded = _elimination_candidates(blocks, rows)
 
     is_main = np.ones(k, dtype=bool)
-    corners, supports = [], []
-    for (_, terms), span, n in zip(found, conic.spans, conic.sizes, strict=True):
-        dense = terms.number < 0
-        corner = None if dense.any() else _corner(conic, span, terms, in_one_block & ~in_rows, n)
-        if corner:
-            is_main[corner.variables] = False
+    corners = []
+    supports = []
+    for block in blocks:
+        corner = None
         support = np.zeros(0, dtype=int)
-        if dense.any():
-            touched = abs(conic.matrix[span]) @ dense.astype(float)
-            support = np.flatnonzero(touched.reshape(n, n).any(axis=0))
-            loose = dense & in_one_block & in_rows & ~coupled
-            if loose.sum() > len(support) * (len(support) + 1) / 2:  # they outnumber their span
-                is_main[loose] = False
+        is_dense = block.terms.is_dense
+        if is_dense.any():
+            support = _dense_support(conic, block)
+            eliminable = is_dense & only_bounded
+            dimension = len(support) * (len(support) + 1) / 2  # of the symmetric matrices on it
+            if eliminable.sum() > dimension:
+                is_main[eliminable] = False
+        else:
+            corner = _corner(conic, block, may_fill_corner)
+            if corner is not None:
+                is_main[corner.variables] = False
         corners.append(corner)
         supports.append(support)
 
     main = np.flatnonzero(is_main)
-    blocks = []
-    for (words, terms), span, corner, support in zip(
-        found, conic.spans, corners, supports, strict=True
-    ):
-        dense = terms.number < 0
-        group = _dense(conic.matrix[span], dense, support, is_main) if len(support) else None
-        kept = Terms(*(field[main] for field in terms))
-        blocks.append(BlockSparsity(words, kept, corner, group))
-    return Sparsity(main, blocks, rows)
+    structures = [
+        BlockSparsity(
+            vectors=block.vectors,
+            terms=Terms(*(field[main] for field in block.terms)),
+            corner=corner,
+            dense=_dense(conic, block, support, is_main) if len(support) else None,
+        )
+        for block, corner, support in zip(blocks, corners, supports, strict=True)
+    ]
+    return Sparsity(main=main, blocks=structures, rows=rows)
 
 
-def _terms(conic: Conic, start: int, n: int) -> tuple[np.ndarray, Terms]:
-    k, adjoint = len(conic.cost), conic.adjoint
-    words = np.eye(8 * n + 64, n)  # beyond this many words, the dense path is no slower
-    shape = (k, MAX_TERMS)
-    terms = Terms(np.zeros(k, int), np.zeros(shape, int), np.zeros(shape, int), np.zeros(shape))
-    arrays = adjoint.indptr.astype(int), adjoint.indices.astype(int, copy=False), adjoint.data
-    known = find_terms(*arrays, start, words, *terms)
-    dense = terms.number < 0
-    terms.word[dense] = terms.weight[dense] = 0  # what was found before giving up
-    return words[:known], terms
+def _split_into_terms(conic: Conic, span: slice, n: int) -> _BlockTerms:
+    """The terms of every variable in the n × n block that lies at ``span``."""
+    k = len(conic.cost)
+    capacity = 8 * n + 64  # Beyond this many vectors, the dense path is no slower.
+    vectors = np.eye(capacity, n)
+    terms = Terms(
+        number=np.zeros(k, int),
+        vector=np.zeros((k, MAX_TERMS), int),
+        unit=np.zeros((k, MAX_TERMS), int),
+        weight=np.zeros((k, MAX_TERMS)),
+    )
+    indptr = conic.adjoint.indptr.astype(int)
+    indices = conic.adjoint.indices.astype(int, copy=False)
+    in_use = find_terms(indptr, indices, conic.adjoint.data, span.start, vectors, *terms)
+    # Clear the terms that were written before a coefficient turned out to be dense.
+    is_dense = terms.is_dense
+    terms.vector[is_dense] = 0
+    terms.weight[is_dense] = 0
+    return _BlockTerms(span=span, size=n, vectors=vectors[:in_use], terms=terms)
 
 
-def _corner(conic: Conic, span: slice, terms: Terms, private: np.ndarray, n: int) -> Corner | None:
-    variables = np.flatnonzero(private & (terms.number == 1) & (terms.word[:, 0] < n))
-    row, column = terms.word[variables, 0], terms.unit[variables, 0]
+def _elimination_candidates(
+    blocks: list[_BlockTerms], rows: sparse.csr_array
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two masks of the variables that are in just one block.
+
+    Those of the first are in no row. Those of the second are in rows, but only in bounds, which
+    are the rows that hold no other variable.
+    """
+    k = rows.shape[1]
+    block_counts = np.zeros(k, dtype=int)
+    for block in blocks:
+        block_counts += block.terms.number != 0
+    in_one_block = block_counts == 1
+
+    row_lengths = np.diff(rows.indptr)
+    entries_of_shared_rows = np.repeat(row_lengths > 1, row_lengths)
+    in_a_row = np.bincount(rows.indices, minlength=k) > 0
+    shares_a_row = np.bincount(rows.indices[entries_of_shared_rows], minlength=k) > 0
+    return in_one_block & ~in_a_row, in_one_block & in_a_row & ~shares_a_row
+
+
+def _corner(conic: Conic, block: _BlockTerms, candidates: np.ndarray) -> Corner | None:
+    """The corner that some of the ``candidates`` fill, one to each entry, if there is one."""
+    terms = block.terms
+    # A single term of two unit vectors is one entry of the block and its mirror image.
+    is_one_entry = (terms.number == 1) & (terms.vector[:, 0] < block.size)
+    variables = np.flatnonzero(candidates & is_one_entry)
+    row = terms.vector[variables, 0]
+    column = terms.unit[variables, 0]
+
+    # Those on the diagonal mark out the corner. From here on, rows and columns count within it.
     indices = np.unique(row[row == column])
-    local = np.full(n, -1)
-    local[indices] = np.arange(size := len(indices))
-    inside = (local[row] >= 0) & (local[column] >= 0)
-    variables, row, column = variables[inside], local[row[inside]], local[column[inside]]
+    size = len(indices)
+    index_in_corner = np.full(block.size, -1)
+    index_in_corner[indices] = np.arange(size)
+    inside = (index_in_corner[row] >= 0) & (index_in_corner[column] >= 0)
+    variables = variables[inside]
+    row = index_in_corner[row[inside]]
+    column = index_in_corner[column[inside]]
+
     entry = np.full((size, size), -1)
-    entry[row, column] = entry[column, row] = np.arange(len(variables))
+    entry[row, column] = np.arange(len(variables))
+    entry[column, row] = np.arange(len(variables))
     if size < 2 or len(variables) != size * (size + 1) // 2 or (entry < 0).any():
         return None
+
     weight = 2 * terms.weight[variables, 0]
-    value = np.where(row == column, weight, weight / 2)
-    matrix = conic.matrix[span]
-    maps = product_with(matrix), product_with(matrix.T)
-    return Corner(indices, variables, entry, row * size + column, value, weight, *maps)
+    matrix = conic.matrix[block.span]
+    return Corner(
+        indices=indices,
+        variables=variables,
+        entry=entry,
+        place=row * size + column,
+        value=np.where(row == column, weight, weight / 2),
+        weight=weight,
+        apply=product_with(matrix),
+        adjoint=product_with(matrix.T),
+    )
 
 
-def _dense(
-    matrix: sparse.csr_array, dense: np.ndarray, support: np.ndarray, is_main: np.ndarray
-) -> Dense:
-    n, size = round(matrix.shape[0] ** 0.5), len(support)
-    variables = np.flatnonzero(dense)
-    entries = matrix[(support[:, None] * n + support).ravel()][:, variables]
-    coefficients = entries.T.toarray(order="C").reshape(-1, size, size)
+def _dense_support(conic: Conic, block: _BlockTerms) -> np.ndarray:
+    """The rows of a block that its dense coefficients touch."""
+    touched = abs(conic.matrix[block.span]) @ block.terms.is_dense.astype(float)
+    return np.flatnonzero(touched.reshape(block.size, block.size).any(axis=0))
+
+
+def _dense(conic: Conic, block: _BlockTerms, support: np.ndarray, is_main: np.ndarray) -> Dense:
+    """The dense coefficients of a block, cut down to their ``support``."""
+    matrix = conic.matrix[block.span]
+    is_dense = block.terms.is_dense
+    variables = np.flatnonzero(is_dense)
+    places = (support[:, None] * block.size + support).ravel()
+    entries = matrix[places][:, variables]
+    coefficients = entries.T.toarray(order="C").reshape(-1, len(support), len(support))
     main = np.flatnonzero(is_main)
-    others = sparse.diags_array(1.0 - dense[main]) @ matrix[:, main].T
-    return Dense(variables, support, coefficients, ~is_main[variables], others.tocsr())
+    main_coefficients = sparse.diags_array(1.0 - is_dense[main]) @ matrix[:, main].T
+    return Dense(
+        variables=variables,
+        support=support,
+        coefficients=coefficients,
+        eliminable=~is_main[variables],
+        main_coefficients=main_coefficients.tocsr(),
+    )
