@@ -10,7 +10,12 @@ from topodsl.errors import DeclarationError, MissingExtraError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, ORANGE, GREY, INK = "#1f5fa8", "#d9730d", "#b4b4b4", "#222222"
+BLUE = "#1f5fa8"
+ORANGE = "#d9730d"
+GREY = "#b4b4b4"
+INK = "#222222"
+GRID_GREY = "#e8e8e8"
+
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords that keep matplotlib from reading a name as TeX."""
 
@@ -26,7 +31,8 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
-        return pyplot.subplots(figsize=size, layout="constrained")[1]
+        _, new_axes = pyplot.subplots(figsize=size, layout="constrained")
+        return new_axes
     if not isinstance(ax, Axes):
         raise DeclarationError(
             f"`ax` must be one matplotlib Axes, as in `fig, ax = plt.subplots()`; got "
@@ -48,9 +54,14 @@ def chart(ax: Axes, title: str, x: str, y: str) -> None:
     ax.set_xlabel(x, **PLAIN)
     ax.set_ylabel(y, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.grid(color="#e8e8e8")
+    ax.grid(color=GRID_GREY)
     ax.set_axisbelow(True)
 
 
 def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count or 'no'} {noun}s"
+    """A count in words: "no links", "1 link" or "2 links"."""
+    if count == 0:
+        return f"no {noun}s"
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count} {noun}s"

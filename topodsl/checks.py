@@ -1,6 +1,8 @@
-"""Checked, read-only copies of the numbers that users pass in.
+"""Checks of what users pass in, with errors that say what is wrong and what to do.
 
-The wrapper on public functions that turns a bad call into an error that says what to do.
+Most functions here take the ``name`` of an argument and its value, and return the value in a
+checked form. An array comes back as a read-only copy, so that a declaration cannot change after it
+was checked. `keywords_checked` checks the call itself, and wraps every public entry point.
 """
 
 from __future__ import annotations
@@ -18,8 +20,20 @@ from scipy import sparse
 
 from topodsl.errors import DeclarationError, KeywordError, TooLargeError, out_of_memory
 
+Target = TypeVar("Target", bound=Callable[..., Any])
+
 LONGEST = 20_000
 """The most entries of ξ. One matrix over so many takes 3 GB, and every method holds dozens."""
+
+SEMIDEFINITE_TOLERANCE = 1e-9
+"""With its diagonal scaled to one, a matrix may be this far from symmetric and from semidefinite.
+That lets the rounding in a user's own products through."""
+
+RANK_TOLERANCE = 1e-14
+"""With the diagonal scaled to one, `root` takes an eigenvalue up to this for a rounded zero."""
+
+MOST_CHOICES_SHOWN = 20
+"""An error lists at most this many of the words to choose from, so that it stays readable."""
 
 
 def check_count(count: int, what: str) -> None:
@@ -38,7 +52,10 @@ def settle(declaration: object, **checked: Any) -> None:
 
 
 def shape_of(array: np.ndarray) -> str:
-    return " × ".join(map(str, array.shape)) or "a number"
+    """The shape as an error message gives it, such as "3 × 4"."""
+    if not array.shape:
+        return "a number"
+    return " × ".join(map(str, array.shape))
 
 
 def real_array(
@@ -52,8 +69,11 @@ def real_array(
         )
     try:
         raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
-        if raw.dtype.kind in "cMm" or value is None:
-            raise TypeError(f"got {raw.dtype if value is not None else None}")
+        # NumPy would convert None, complex numbers, dates and durations to floats.
+        if value is None:
+            raise TypeError("got None")
+        if raw.dtype.kind in "cMm":
+            raise TypeError(f"got {raw.dtype}")
         array = np.array(raw, dtype=float, order="C")
     except (TypeError, ValueError) as cause:
         raise error(f"`{name}` must be a rectangular array of real numbers: {cause}.") from None
@@ -61,15 +81,22 @@ def real_array(
     if np.ma.is_masked(value):
         bad |= np.ma.getmaskarray(value)
     if bad.any():
-        first = tuple(int(i) for i in np.argwhere(bad)[0])
-        place = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), first, strict=False))
-        kind = "infinity" if np.isinf(array[first]) else "NaN"
         raise error(
-            f"`{name}` holds {kind}{' at ' + place if place else ''} ({int(bad.sum())} of its "
+            f"`{name}` holds {_first_bad_entry(array, bad)} ({int(bad.sum())} of its "
             f"{array.size} entries are not finite). Every entry must be a finite number."
         )
     array.flags.writeable = False
     return array
+
+
+def _first_bad_entry(array: np.ndarray, bad: np.ndarray) -> str:
+    """What the first ``bad`` entry is and where it lies, such as "NaN at row 2, column 0"."""
+    index = tuple(int(i) for i in np.argwhere(bad)[0])
+    kind = "infinity" if np.isinf(array[index]) else "NaN"
+    if not index:
+        return kind
+    place = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), index, strict=False))
+    return f"{kind} at {place}"
 
 
 def real_matrix(name: str, value: Any) -> np.ndarray:
@@ -93,10 +120,12 @@ def real_number(name: str, value: Any, *, zero: bool = False) -> float:
 
 
 def is_whole(value: Any) -> bool:
+    """Whether ``value`` is an integer. True and False do not count."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def flag(name: str, value: Any) -> bool:
+    """True or False. Other values are refused, even if Python gives them a truth value."""
     if not isinstance(value, bool | np.bool_):
         raise DeclarationError(f"`{name}` must be True or False; got {value!r}.")
     return bool(value)
@@ -109,10 +138,10 @@ def semidefinite(name: str, value: Any) -> np.ndarray:
         raise DeclarationError(f"`{name}` must be square, but it is {shape_of(matrix)}.")
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1
-    unit = matrix / np.outer(scale, scale)
-    if not np.allclose(unit, unit.T, rtol=0, atol=1e-9):
+    scaled = matrix / np.outer(scale, scale)
+    if not np.allclose(scaled, scaled.T, rtol=0, atol=SEMIDEFINITE_TOLERANCE):
         raise DeclarationError(f"`{name}` must be symmetric: pass ({name} + {name}.T) / 2.")
-    if unit.size and np.linalg.eigvalsh(unit)[0] < -1e-9:
+    if scaled.size and np.linalg.eigvalsh(scaled)[0] < -SEMIDEFINITE_TOLERANCE:
         raise DeclarationError(
             f"`{name}` must be positive semidefinite, but it has the negative eigenvalue "
             f"{np.linalg.eigvalsh(matrix)[0]:.4g}."
@@ -126,12 +155,14 @@ def covariance(name: str, value: Any, size: int, what: str) -> np.ndarray:
     A number stands for that multiple of the identity.
     """
     matrix = real_array(name, value)
-    if matrix.shape not in ((), (size, size)) and not matrix.size == size == 1:
+    is_number = matrix.ndim == 0
+    is_single_variance = size == 1 and matrix.size == 1
+    if not (is_number or is_single_variance or matrix.shape == (size, size)):
         raise DeclarationError(
             f"`{name}` is {shape_of(matrix)} and the plant has {size} {what}: it must be "
             f"{size} × {size}, or a number. For variances, pass np.diag(variances)."
         )
-    return semidefinite(name, matrix * np.eye(size) if matrix.ndim == 0 else matrix)
+    return semidefinite(name, matrix * np.eye(size) if is_number else matrix)
 
 
 def root(matrix: np.ndarray) -> np.ndarray:
@@ -140,21 +171,21 @@ def root(matrix: np.ndarray) -> np.ndarray:
     The diagonal is first scaled to one, so that a signal in small units is not taken for zero.
     """
     scale = np.sqrt(np.abs(np.diag(matrix)))
-    safe = np.where(scale > 0, scale, 1)
-    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
-    keep = values > 1e-14
+    divisor = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(matrix / np.outer(divisor, divisor))
+    keep = values > RANK_TOLERANCE
     return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
-
-
-Target = TypeVar("Target", bound=Callable[..., Any])
 
 
 def choose_from(word: object, known: Iterable[object]) -> str:
     """The end of an error message, which suggests the nearest known word and lists them all."""
-    words = [str(item) for item in known]
-    near = difflib.get_close_matches(str(word), words, n=1)
-    hint = f"Did you mean {near[0]!r}? " if near else ""
-    return f"{hint}Choose from: {', '.join(words[:20])}{', …' if len(words) > 20 else ''}."
+    choices = [str(choice) for choice in known]
+    nearest = difflib.get_close_matches(str(word), choices, n=1)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    listing = ", ".join(choices[:MOST_CHOICES_SHOWN])
+    if len(choices) > MOST_CHOICES_SHOWN:
+        listing += ", …"
+    return f"{hint}Choose from: {listing}."
 
 
 def keywords_checked(target: Target) -> Target:
@@ -165,21 +196,14 @@ def keywords_checked(target: Target) -> Target:
     """
     function: Any = vars(target)["__init__"] if inspect.isclass(target) else target
     signature = inspect.signature(function)
-    known = [name for name in signature.parameters if name not in ("self", "cls")]
-    open_ended = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
         try:
             signature.bind(*args, **kwargs)
         except TypeError as error:
-            unknown = [] if open_ended else [word for word in kwargs if word not in known]
-            problem = (
-                f"has no keyword {unknown[0]!r}. {choose_from(unknown[0], known)}"
-                if unknown
-                else f"cannot be called so: {error}. It takes {', '.join(known)}."
-            )
-            raise KeywordError(f"{target.__qualname__} {problem}") from None
+            fault = _fault_of_call(signature, kwargs, error)
+            raise KeywordError(f"{target.__qualname__} {fault}") from None
         try:
             return function(*args, **kwargs)
         except TooLargeError:
@@ -191,3 +215,14 @@ def keywords_checked(target: Target) -> Target:
         cast(Any, target).__init__ = checked
         return target
     return cast(Target, checked)
+
+
+def _fault_of_call(signature: inspect.Signature, keywords: Iterable[str], error: TypeError) -> str:
+    """Why a call does not fit the ``signature``, as the words that follow the function's name."""
+    parameters = signature.parameters
+    known = [name for name in parameters if name not in ("self", "cls")]
+    takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    unknown = [keyword for keyword in keywords if keyword not in known]
+    if unknown and not takes_any_keyword:
+        return f"has no keyword {unknown[0]!r}. {choose_from(unknown[0], known)}"
+    return f"cannot be called so: {error}. It takes {', '.join(known)}."

@@ -6,15 +6,46 @@ import re
 import sys
 import unicodedata
 
-_PLAIN = {
-    **dict(zip("−–·×⊗′≻≺⟨⟩", "--*xx'><<>", strict=True)),
-    **{"ᵀ": "'", "²": "^2", "³": "^3", "⁻": "^-", "⁺": "+", "½": "1/2", "…": "...", "‖": "||"},
-    **{"≤": "<=", "≥": ">=", "⪯": "<=", "⪰": ">=", "≠": "!=", "≈": "~", "±": "+/-", "∞": "inf"},
-    **{"→": "->", "←": "<-", "↔": "<->", "√": "sqrt ", "∑": "sum", "∈": "in", "λ": "lambda"},
-    **{"Λ": "Lambda", "°": "deg"},
+_ASCII_SPELLINGS = {
+    "−": "-",
+    "–": "-",
+    "·": "*",
+    "×": "x",
+    "⊗": "x",
+    "′": "'",
+    "≻": ">",
+    "≺": "<",
+    "⟨": "<",
+    "⟩": ">",
+    "ᵀ": "'",
+    "²": "^2",
+    "³": "^3",
+    "⁻": "^-",
+    "⁺": "+",
+    "½": "1/2",
+    "…": "...",
+    "‖": "||",
+    "≤": "<=",
+    "≥": ">=",
+    "⪯": "<=",
+    "⪰": ">=",
+    "≠": "!=",
+    "≈": "~",
+    "±": "+/-",
+    "∞": "inf",
+    "→": "->",
+    "←": "<-",
+    "↔": "<->",
+    "√": "sqrt ",
+    "∑": "sum",
+    "∈": "in",
+    "λ": "lambda",
+    "Λ": "Lambda",
+    "°": "deg",
 }
+"""The signs whose spelling `_in_ascii` cannot work out from their Unicode name or form."""
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def printable(text: str, encoding: str | None = None) -> str:
@@ -23,8 +54,9 @@ def printable(text: str, encoding: str | None = None) -> str:
     The encoding is by default that of standard output. Control characters other than tabs and line
     feeds are escaped, since text from a file could otherwise send commands to the terminal.
     """
-    encoding = encoding or getattr(sys.stdout, "encoding", None) or "utf-8"
-    text = _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+    if not encoding:
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    text = _CONTROL_CHARACTER.sub(lambda match: f"\\x{ord(match[0]):02x}", text)
     if _fits(text, encoding):
         return text
     return "".join(sign if _fits(sign, encoding) else _in_ascii(sign) for sign in text)
@@ -39,10 +71,14 @@ def _fits(text: str, encoding: str) -> bool:
 
 
 def _in_ascii(sign: str) -> str:
-    if sign in _PLAIN:
-        return _PLAIN[sign]
+    """A sign's listed spelling, its Greek name, its form without accents, or else its escape."""
+    if sign in _ASCII_SPELLINGS:
+        return _ASCII_SPELLINGS[sign]
     match unicodedata.name(sign, "").split():
         case ["GREEK", case, "LETTER", name]:
             return name.lower() if case == "SMALL" else name.title()
-    bare = "".join(c for c in unicodedata.normalize("NFKD", sign) if not unicodedata.combining(c))
-    return bare if bare.isascii() else sign.encode("ascii", "backslashreplace").decode()
+    decomposed = unicodedata.normalize("NFKD", sign)
+    unaccented = "".join(c for c in decomposed if not unicodedata.combining(c))
+    if unaccented.isascii():
+        return unaccented
+    return sign.encode("ascii", "backslashreplace").decode()

@@ -71,8 +71,9 @@ class MarginWarning(TopodslWarning):
 
 def out_of_memory(error: MemoryError) -> TooLargeError:
     """The error to raise for a failed allocation that no estimate foresaw."""
+    cause = str(error) or "an allocation failed"
     return TooLargeError(
-        f"This problem ran out of memory ({str(error) or 'an allocation failed'}). Use a "
+        f"This problem ran out of memory ({cause}). Use a "
         'shorter lag, fewer samples or method="descent", or allow the process more memory.'
     )
 
@@ -81,8 +82,9 @@ def warn(message: str, category: type[TopodslWarning] = TopodslWarning) -> None:
     """Give a warning that points at the user's line, the one that called into the package."""
     stack = traceback.walk_stack(inspect.currentframe())
     modules = [frame.f_globals.get("__name__", "") for frame, _ in stack]
-    ours = [depth for depth, name in enumerate(modules) if name.startswith("topodsl.")]
-    depth = ours[-1] + 1
-    while modules[depth : depth + 1] in (["contextlib"], ["functools"]):  # Our decorators' frames.
-        depth += 1
-    warnings.warn(message, category, stacklevel=depth + 1)
+    package_depths = [depth for depth, name in enumerate(modules) if name.startswith("topodsl.")]
+    user_depth = package_depths[-1] + 1
+    # The package's decorators put frames of these two modules between it and the user.
+    while user_depth < len(modules) and modules[user_depth] in ("contextlib", "functools"):
+        user_depth += 1
+    warnings.warn(message, category, stacklevel=user_depth + 1)

@@ -10,8 +10,8 @@ from topodsl.plant.past_outputs import Span, unit_rows
 
 @pytest.fixture(autouse=True)
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(products, "LARGE", 50)
-    monkeypatch.setattr(products, "COMPILED", 0)
+    monkeypatch.setattr(products, "MIN_SPARSE_SIZE", 50)
+    monkeypatch.setattr(products, "MIN_COMPILED_WORK", 0)
 
 
 def scattered(rng, rows, columns):

@@ -1,4 +1,4 @@
-"""Bisection of a test that holds on one side of an edge."""
+"""Bisection, to find the threshold between the values that pass a test and those that fail."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ def bisect(
     """
     while abs(good - bad) > (width * min(good, bad) if geometric else width):
         middle = math.sqrt(good) * math.sqrt(bad) if geometric else (good + bad) / 2
-        if middle in (good, bad):
+        if middle in (good, bad):  # No floating-point number is left between the ends.
             break
-        good, bad = (middle, bad) if holds(middle) else (good, middle)
+        if holds(middle):
+            good = middle
+        else:
+            bad = middle
     return good, bad

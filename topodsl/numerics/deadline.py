@@ -41,6 +41,7 @@ class Deadline:
         return min(Deadline(now + share * (self.moment - now)), self)
 
     def earlier_by(self, seconds: float) -> Deadline:
+        """The deadline of a step that must leave this many ``seconds`` for what follows it."""
         return Deadline(self.moment - seconds)
 
 

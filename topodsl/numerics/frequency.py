@@ -1,9 +1,16 @@
-"""The frequency response (zI − A)⁻¹B at many points, from one Schur form.
+"""Frequency responses: how to evaluate one at many points, and which points to choose.
 
-Where to sample a frequency response, in radians a sample from 0 to π.
+`Resolvent` evaluates (zI − A)⁻¹B from one Schur form of A.
 
-A response can change no faster than its distance from the nearest pole allows, so that distance
-sets how finely it is sampled.
+A frequency is an angle in radians a sample, from 0 to π. A response can change no faster than its
+distance from the nearest pole allows, so that distance sets how finely it is sampled:
+
+1. `fixed_angles` is a grid that does not depend on the poles.
+2. `resonant_angles` adds points around each pole that the grid is too coarse for.
+3. `dividing_angles` divides the intervals that a caller wants to see more closely.
+
+Steps 2 and 3 add what the poles call for. So the constants of the fixed grid only trade the work
+that is kept for a plant against the work that is done for each gain.
 """
 
 from __future__ import annotations
@@ -16,76 +23,106 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+GRID_START = 1e-2
+"""The fixed grid rises geometrically from this angle."""
 
-class Resolvent:
-    """(zI − A)⁻¹B = ``basis`` · Y(z), where each Y(z) takes one triangular solve.
+GRID_RATIO = 1.4
+"""Each angle of the geometric part is this multiple of the one before."""
 
-    A is balanced first, so the units of its states do not matter.
-    """
+WIDEST_GRID_STEP = 0.25
+"""No step of the fixed grid is wider. From where one would be, the grid is evenly spaced."""
 
-    def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
-        balanced, (scale, order) = linalg.matrix_balance(A, separate=True)
-        triangular, Z = linalg.schur(balanced, output="complex", check_finite=False)
-        self.basis = np.empty_like(Z)
-        self.basis[order] = scale[:, None] * Z
-        self.poles = np.diag(triangular).copy()
-        self._negated = np.asfortranarray(-triangular)
-        self._input = np.asfortranarray(Z.conj().T @ (B[order] / scale[:, None]))
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Y(z) for each z of ``points``. It is NaN where z is exactly a pole."""
-        shifted = self._negated.copy(order="F")
-        diagonal = np.einsum("ii->i", shifted)
-        found = np.empty((len(points), *self._input.shape), dtype=complex)
-        for k, gaps in enumerate(points[:, None] - self.poles):
-            diagonal[:] = gaps
-            Y, singular = lapack.ztrtrs(shifted, self._input)
-            found[k] = np.nan if singular else Y
-        return found
-
-
-LOWEST, RATIO, WIDEST = 1e-2, 1.4, 0.25
-"""The fixed frequencies rise from the first by the second as a factor, in steps of at most the
-third. Others are added where the poles call for them, so these only trade the work that is kept
-for a plant against the work for each gain."""
-
-SLOW = LOWEST / 3.0 ** np.arange(4, 0, -1)
+SLOW_ANGLES = GRID_START / 3.0 ** np.arange(4, 0, -1)
 """A few lower frequencies, which keep the peaks of very slow poles in separate bands."""
+
+LEAST_POLE_DISTANCE = 1e-12
+"""A pole counts as at least this far from the unit circle, which limits the angles that it adds."""
+
+LEAST_SEPARATION = 0.4
+"""An angle beside a pole is added only if its neighbours are further off than this share of its
+distance from the pole. A nearer one would cost an evaluation and show little that is new."""
+
+LONGEST_REACH = 0.5
+"""The cap on `reach`, which keeps steps short even where no pole is near."""
 
 MOST_PARTS = 16
 """The most parts that one interval is divided into."""
 
 
+class Resolvent:
+    """(zI − A)⁻¹B = ``basis`` · Y(z), where each Y(z) takes one triangular solve.
+
+    With the Schur form A = ``basis`` · T · ``basis``⁻¹, Y(z) solves (zI − T) Y = ``basis``⁻¹B.
+    A is balanced first, so the units of its states do not matter.
+    """
+
+    def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
+        balanced, (scale, order) = linalg.matrix_balance(A, separate=True)
+        T, Z = linalg.schur(balanced, output="complex", check_finite=False)
+        self.basis = np.empty_like(Z)
+        self.basis[order] = scale[:, None] * Z
+        self.poles = np.diag(T).copy()
+        self._minus_T = np.asfortranarray(-T)
+        self._input = np.asfortranarray(Z.conj().T @ (B[order] / scale[:, None]))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Y(z) for each z of ``points``. It is NaN where z is exactly a pole."""
+        shifted = self._minus_T.copy(order="F")  # zI − T, once its diagonal is set
+        diagonal = np.einsum("ii->i", shifted)  # a view that can be written to
+        responses = np.empty((len(points), *self._input.shape), dtype=complex)
+        for k, z_minus_poles in enumerate(points[:, None] - self.poles):
+            diagonal[:] = z_minus_poles
+            Y, singular = lapack.ztrtrs(shifted, self._input)
+            responses[k] = np.nan if singular else Y
+        return responses
+
+
 @cache
 def fixed_angles(lag: int) -> np.ndarray:
     """A grid that suits any loop with well damped poles and ``lag`` stored samples."""
-    widest, angles = min(WIDEST, 1 / max(lag, 1)), [LOWEST]
-    while (RATIO - 1) * angles[-1] < widest:
-        angles.append(RATIO * angles[-1])
-    steps = math.ceil((math.pi - angles[-1]) / widest)
-    return np.append([0.0, *SLOW, *angles[:-1]], np.linspace(angles[-1], np.pi, steps + 1))
+    widest_step = min(WIDEST_GRID_STEP, 1 / max(lag, 1))
+    geometric = [GRID_START]
+    while (GRID_RATIO - 1) * geometric[-1] < widest_step:
+        geometric.append(GRID_RATIO * geometric[-1])
+    even_start = geometric.pop()
+    even_steps = math.ceil((math.pi - even_start) / widest_step)
+    even = np.linspace(even_start, np.pi, even_steps + 1)
+    return np.append([0.0, *SLOW_ANGLES, *geometric], even)
 
 
 def resonant_angles(grid: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Angles at and beside each pole that is closer to the unit circle than the grid is fine."""
-    angles, gaps = np.abs(np.angle(poles)), np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
-    spacing = (grid[1:] - grid[:-1])[np.searchsorted(grid[1:-1], angles)]
-    sharp, known, added = gaps < spacing, grid.tolist(), []
-    for gap, angle, room in sorted(np.array([gaps, angles, spacing]).T[sharp].tolist()):
-        offsets = [gap * 2**k for k in range(math.ceil(math.log2(room / gap)))]
-        for offset in (0.0, *offsets, *(-offset for offset in offsets)):
-            place = bisect_left(known, point := angle + offset)
-            if 0 < place < len(known) and (
-                min(point - known[place - 1], known[place] - point) > 0.4 * max(gap, abs(offset))
-            ):
-                known.insert(place, point)
-                added.append(point)
+    """Angles at and beside each pole that is closer to the unit circle than the grid is fine.
+
+    A pole at a distance d from the circle gets its own angle, and those at ±d, ±2d, ±4d, … from it,
+    up to the grid's spacing. The poles that are nearest to the circle go first.
+    """
+    pole_angles = np.abs(np.angle(poles))
+    distances = np.maximum(np.abs(1 - np.abs(poles)), LEAST_POLE_DISTANCE)
+    intervals = np.searchsorted(grid[1:-1], pole_angles)
+    spacings = (grid[1:] - grid[:-1])[intervals]
+    resonances = np.array([distances, pole_angles, spacings]).T[distances < spacings]
+
+    sampled = grid.tolist()
+    added = []
+    for distance, pole_angle, spacing in sorted(resonances.tolist()):
+        octaves = math.ceil(math.log2(spacing / distance))
+        above = [distance * 2**k for k in range(octaves)]
+        below = [-offset for offset in above]
+        for offset in (0.0, *above, *below):
+            angle = pole_angle + offset
+            place = bisect_left(sampled, angle)
+            if not 0 < place < len(sampled):
+                continue
+            separation = min(angle - sampled[place - 1], sampled[place] - angle)
+            if separation > LEAST_SEPARATION * max(distance, abs(offset)):
+                sampled.insert(place, angle)
+                added.append(angle)
     return np.array(added)
 
 
 def reach(angles: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """The distance from each frequency to the nearest pole, and at most 0.5."""
-    return np.abs(np.exp(1j * angles)[:, None] - poles).min(axis=1, initial=0.5)
+    """The distance from each frequency to the nearest pole, and at most `LONGEST_REACH`."""
+    return np.abs(np.exp(1j * angles)[:, None] - poles).min(axis=1, initial=LONGEST_REACH)
 
 
 def dividing_angles(
@@ -93,6 +130,7 @@ def dividing_angles(
 ) -> np.ndarray:
     """The angles that divide each interval into steps of at most ``share`` of its `reach`."""
     width = high - low
-    parts = np.minimum(np.ceil(width / (share * reach(low + width / 2, poles))), MOST_PARTS)
-    interval, step = np.nonzero(np.arange(1, MOST_PARTS) < parts[:, None])
-    return low[interval] + (step + 1) * (width / parts)[interval]
+    longest_step = share * reach(low + width / 2, poles)
+    parts = np.minimum(np.ceil(width / longest_step), MOST_PARTS)
+    interval, cut = np.nonzero(np.arange(1, MOST_PARTS) < parts[:, None])
+    return low[interval] + (cut + 1) * (width / parts)[interval]

@@ -1,13 +1,29 @@
-"""Lyapunov equations by doubling, which takes matrix products and little else.
+"""The Lyapunov equation X = FXFᵀ + Q of a closed loop x⁺ = Fx + d, where d has the covariance Q.
 
-`stationary_covariance` and `stationary_cost` take any loop in any units. `squares` and `gramian`
-are the quick halves of the same method, for signals that are scaled already. The squares of a
-sparse loop fill in, so a large and sparse loop is instead followed one step at a time.
+If F is stable, the solution is the sum X = Q + FQFᵀ + F²Q(F²)ᵀ + ⋯. *Doubling* adds it up with
+matrix products and little else. From X = Q, it repeats
+
+    X ← X + FXFᵀ,    F ← F²,
+
+so that after k rounds X holds 2ᵏ terms. It ends when F has vanished. If F does not vanish, the loop
+is unstable, even if Q does not reach the mode at fault.
+
+The method comes in three forms:
+
+- `stationary_covariance`, `stationary_cost` and `stationary_costs` take any loop in any units.
+  Where squaring F would cancel too many digits, they double its triangular Schur form instead.
+- `squares` and `gramian` are the two halves of doubling, with fewer safeguards. They are for
+  signals that are scaled already, and let several equations share the powers of one F.
+- The squares of a sparse F fill in, so a large and sparse loop is followed one step at a time.
+  `covariance_bound` repeats X ← FXFᵀ + Q. `stationary_cost` adds up the energies ‖CFᵏE‖² of the
+  impulse responses from the noise matrix E, and estimates the remainder as a geometric series.
+  Both first follow one random state, which shows whether F is stable and how many steps it needs.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,66 +31,57 @@ from scipy.sparse.linalg import splu
 
 from topodsl.numerics.products import compressed, congruence, product
 
-DOUBLINGS = 30
+# Doubling in scaled signals.
+
+MOST_SQUARES = 30
 """In `squares`, a loop that has not settled in 2³⁰ steps counts as unstable."""
 
-CANCELLATION = 1e4
+DIVERGED_SQUARED_NORM = 1e24
+"""In `squares`, a loop counts as unstable once a power of F has this squared norm."""
+
+# Doubling in any units.
+
+MOST_DOUBLINGS = 40
+"""A loop that has not settled in 2⁴⁰ steps counts as unstable."""
+
+VANISHED_ENTRY = 1e-16
+"""A power of F has vanished once every entry is below this. A change of units moves this test,
+which has room for units that are 10¹⁰ apart."""
+
+DIVERGED_ENTRY = 1e100
+"""A loop counts as unstable once a power of F has so large an entry, before a square overflows."""
+
+MOST_CANCELLATION = 1e4
 """Beyond this Σ|Fᵢⱼ Fⱼᵢ| a row, squaring loses the eigenvalues unless F is triangular."""
 
-LONG = 250
-"""From so many states on, a sparse loop is quicker to step than to square."""
+# Following a sparse loop step by step.
 
-TAIL = 5e-11
-"""An impulse response is followed until this share of its energy is left, which is estimated."""
+MIN_STATES_TO_STEP = 250
+"""From so many states on, a sparse loop is quicker to step than to square."""
 
 DOUBLING_WORK = 10
 """A certificate by doubling takes as long as about this many times n³ sparse multiplications."""
 
+STEPS_BETWEEN_TESTS = 8
+"""`covariance_bound` tests for convergence this seldom, since a test is a pass over all of X."""
 
-def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
-    """F, F², F⁴, … until the next has a squared norm below ``tail``. ``None`` if F is unstable."""
-    powers: list[np.ndarray] = []
-    for _ in range(DOUBLINGS):
-        size = np.vdot(F, F)
-        if size < tail:
-            return powers
-        if not size < 1e24:
-            return None
-        powers.append(F)
-        if size * size < tail:
-            return powers
-        F = F @ F
-    return None
+FEWEST_RESPONSE_STEPS = 100
+"""If doubling costs less than this many steps of an impulse response, no steps are tried."""
 
+MOST_RESPONSE_STEPS = 20_000
+"""A loop that takes longer than this to settle is left to doubling, whatever its size."""
 
-def gramian(powers: list[np.ndarray], Q: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """X = FXFᵀ + Q, or X = FᵀXF + Q, from the `squares` of F."""
-    X = Q.copy()
-    for F in powers:
-        X += F.T @ X @ F if transposed else F @ X @ F.T
-    return (X + X.T) / 2
+SETTLED_STATE = 1e-12
+"""For an impulse response, a state of unit entries has settled once they are all below this."""
 
+DIVERGED_STATE = 1e40
+"""A loop counts as unstable once a state of unit entries has grown to this."""
 
-def covariance_bound(F: np.ndarray, Q: np.ndarray, room: np.ndarray) -> np.ndarray | None:
-    """An X for which X − FXFᵀ − Q is within half of diag(``room``), by steps of a sparse F.
+TAIL_SHARE = 5e-11
+"""An impulse response is followed until this share of its energy is left, which is estimated."""
 
-    It is ``None`` if F is unstable, or so dense or slow that doubling would be quicker.
-    """
-    n, size = len(F), np.sqrt(room)
-    step = compressed(F * size / size[:, None])
-    Q = Q / size / size[:, None]
-    Q.flat[:: n + 1] += 1
-    small = (n * Q.diagonal().max()) ** -0.5
-    steps = _settling_time(step, small, DOUBLING_WORK * n**2 // (step.nnz + 10 * n))
-    if steps is None or math.isinf(steps):
-        return None
-    X = Q
-    for k in range(2 * int(steps) + 9):
-        last, X = X, congruence(step, X)
-        X += Q
-        if k % 8 == 0 and np.linalg.norm(X - last) < 0.5:
-            return (X + X.T) / 2 * size * size[:, None]
-    return None
+POLE_AT_ONE_GAIN = 1e12
+"""If (I − F)⁻¹ magnifies a vector by more than this, F counts as having a pole at 1."""
 
 
 def stationary_covariance(F: np.ndarray, Q: np.ndarray) -> np.ndarray | None:
@@ -85,89 +92,188 @@ def stationary_covariance(F: np.ndarray, Q: np.ndarray) -> np.ndarray | None:
 
 def stationary_cost(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float:
     """The mean of ‖Cx‖² where x⁺ = Fx + ``noise``·d and d is white. Infinite if F is unstable."""
-    if len(F) >= LONG and (cost := _sparse_cost(F, noise, C)) is not None:
-        return cost
+    if len(F) >= MIN_STATES_TO_STEP:
+        cost = _sparse_cost(F, noise, C)
+        if cost is not None:
+            return cost
     return float(_dense_costs(F[None], noise[None], C[None])[0])
 
 
 def stationary_costs(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> np.ndarray:
     """`stationary_cost` of each loop in a stack. ``noise`` and C are stacks, or are shared."""
-    noise, C = (np.broadcast_to(M, (len(F), *M.shape[-2:])) for M in (noise, C))
-    if F.shape[-1] < LONG:
+    noise = np.broadcast_to(noise, (len(F), *noise.shape[-2:]))
+    C = np.broadcast_to(C, (len(F), *C.shape[-2:]))
+    if F.shape[-1] < MIN_STATES_TO_STEP:
         return _dense_costs(F, noise, C)
     return np.array([stationary_cost(*loop) for loop in zip(F, noise, C, strict=True)])
 
 
+def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
+    """F, F², F⁴, … until the next has a squared norm below ``tail``. ``None`` if F is unstable."""
+    powers: list[np.ndarray] = []
+    for _ in range(MOST_SQUARES):
+        squared_norm = np.vdot(F, F)
+        if squared_norm < tail:
+            return powers
+        if not squared_norm < DIVERGED_SQUARED_NORM:
+            return None
+        powers.append(F)
+        if squared_norm * squared_norm < tail:  # ‖F²‖ ≤ ‖F‖², so F² need not be formed.
+            return powers
+        F = F @ F
+    return None
+
+
+def gramian(powers: list[np.ndarray], Q: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """X = FXFᵀ + Q, or if ``transposed`` X = FᵀXF + Q, from the `squares` of F."""
+    X = Q.copy()
+    for F in powers:
+        X += F.T @ X @ F if transposed else F @ X @ F.T
+    return (X + X.T) / 2
+
+
+def covariance_bound(F: np.ndarray, Q: np.ndarray, room: np.ndarray) -> np.ndarray | None:
+    """An X for which X − FXFᵀ − Q is diag(``room``), give or take half, by steps of a sparse F.
+
+    It is ``None`` if F is unstable, or so dense or slow that doubling would be quicker.
+    """
+    # In units that make diag(room) the identity, the equation to solve is X = FXFᵀ + Q + I.
+    n = len(F)
+    scale = np.sqrt(room)
+    sparse_F = compressed(F * scale / scale[:, None])
+    Q = Q / scale / scale[:, None]
+    Q.flat[:: n + 1] += 1
+
+    settled_state = (n * Q.diagonal().max()) ** -0.5
+    affordable_steps = DOUBLING_WORK * n**2 // (sparse_F.nnz + 10 * n)
+    settling_steps = _settling_time(sparse_F, settled_state, affordable_steps)
+    if settling_steps is None or math.isinf(settling_steps):
+        return None
+
+    X = Q
+    for k in range(2 * int(settling_steps) + STEPS_BETWEEN_TESTS + 1):
+        previous = X
+        X = congruence(sparse_F, previous)
+        X += Q
+        if k % STEPS_BETWEEN_TESTS == 0 and np.linalg.norm(X - previous) < 0.5:
+            return (X + X.T) / 2 * scale * scale[:, None]
+    return None
+
+
 def _dense_costs(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """tr(CXCᵀ) for each loop of a stack, or infinity where the loop is unstable."""
     X, stable = _covariances(F, noise @ noise.mT)
-    return np.where(stable, np.maximum(np.einsum("kij,kij->k", C @ X, C), 0), math.inf)
+    costs = np.einsum("kij,kij->k", C @ X, C)
+    return np.where(stable, np.maximum(costs, 0), math.inf)
 
 
 def _covariances(F: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """X for each loop of a stack, and whether the loop is stable."""
-    X, stable, cancels = _doubled(F * 1.0, Q * 1.0, CANCELLATION * F.shape[-1])
+    # Multiplying by 1.0 turns integers into floats.
+    X, stable, cancels = _doubled(F * 1.0, Q * 1.0, MOST_CANCELLATION * F.shape[-1])
     for k in np.flatnonzero(cancels):
-        balanced, (scale, _) = linalg.matrix_balance(F[k], permute=False, separate=True)
-        triangular, Z = linalg.schur(balanced, output="complex")
-        into, back = Z.conj().T / scale, scale[:, None] * Z
-        turned, settled, _ = _doubled(
-            triangular[None], (into @ Q[k] @ into.conj().T)[None], math.inf
-        )
-        X[k], stable[k] = (back @ turned[0] @ back.conj().T).real, settled[0]
+        X[k], stable[k] = _covariance_by_schur_form(F[k], Q[k])
     return (X + X.mT) / 2, stable
 
 
-def _doubled(
-    F: np.ndarray, X: np.ndarray, cancellation: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For a stack: the sums, which of them settled, and which met a square that cancels too much.
+def _covariance_by_schur_form(F: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, bool]:
+    """X and whether F is stable, in a basis where F is triangular and its squares cannot cancel."""
+    balanced, (scale, _) = linalg.matrix_balance(F, permute=False, separate=True)
+    triangular, Z = linalg.schur(balanced, output="complex")
+    to_schur = Z.conj().T / scale
+    from_schur = scale[:, None] * Z
+    sums = _doubled(triangular[None], (to_schur @ Q @ to_schur.conj().T)[None], math.inf)
+    return (from_schur @ sums.X[0] @ from_schur.conj().T).real, sums.stable[0]
 
-    A change of units moves no test but the last power's smallness, which has room for 10¹⁰.
+
+class _Sums(NamedTuple):
+    """What doubling found for each loop of a stack."""
+
+    X: np.ndarray  # zero where the loop did not settle
+    stable: np.ndarray  # whether the powers of F vanished
+    cancels: np.ndarray  # whether doubling stopped at a square that would cancel too much
+
+
+def _doubled(F: np.ndarray, X: np.ndarray, most_cancellation: float) -> _Sums:
+    """Double a stack of loops, from X = Q. A loop leaves the stack as soon as it is decided.
+
+    The tests of the trace and of cancellation do not depend on the units of the states.
     """
-    sums, left, n = np.zeros_like(X), np.arange(len(F)), F.shape[-1]
-    stable, cancels = np.zeros((2, len(F)), dtype=bool)
+    n = F.shape[-1]
+    sums = np.zeros_like(X)
+    stable = np.zeros(len(F), dtype=bool)
+    cancels = np.zeros(len(F), dtype=bool)
+    undecided = np.arange(len(F))
     with np.errstate(all="ignore"):
-        for _ in range(DOUBLINGS + 10):
-            size = np.abs(F)
-            largest = size.max(axis=(1, 2), initial=0)
-            settled = largest < 1e-16
-            going = ~settled & (largest < 1e100) & (np.abs(np.einsum("kii->k", F)) <= 2 * n)
-            cancels[left] = going & (np.einsum("kij,kji->k", size, size) > cancellation)
-            if not (going := going & ~cancels[left]).all():
-                sums[left[settled]], stable[left[settled]] = X[settled], True
-                left, F, X = left[going], F[going], X[going]
-            if not len(left):
+        for _ in range(MOST_DOUBLINGS):
+            magnitudes = np.abs(F)
+            largest = magnitudes.max(axis=(1, 2), initial=0)
+            settled = largest < VANISHED_ENTRY
+            # The trace of a stable F is below n, so a much larger one shows instability early.
+            may_be_stable = (largest < DIVERGED_ENTRY) & (np.abs(np.einsum("kii->k", F)) <= 2 * n)
+            goes_on = ~settled & may_be_stable
+            cancellation = np.einsum("kij,kji->k", magnitudes, magnitudes)
+            cancels[undecided] = goes_on & (cancellation > most_cancellation)
+            goes_on &= ~cancels[undecided]
+            if not goes_on.all():
+                sums[undecided[settled]] = X[settled]
+                stable[undecided[settled]] = True
+                undecided = undecided[goes_on]
+                F = F[goes_on]
+                X = X[goes_on]
+            if not len(undecided):
                 break
-            X, F = X + F @ X @ F.conj().mT, F @ F
-    return sums, stable, cancels
+            X = X + F @ X @ F.conj().mT
+            F = F @ F
+    return _Sums(X=sums, stable=stable, cancels=cancels)
 
 
 def _sparse_cost(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float | None:
     """The energy of the impulse responses, step by step. ``None`` if doubling would be quicker."""
-    n, entries = len(F), np.count_nonzero(F != 0) + np.count_nonzero(C != 0)
-    affordable = min(int(8 * n**3 / (entries * (noise.shape[1] + 8) + 1)), 20_000)
-    if affordable < 100:
+    nonzeros = np.count_nonzero(F != 0) + np.count_nonzero(C != 0)
+    work_of_doubling = 8 * len(F) ** 3
+    work_of_step = nonzeros * (noise.shape[1] + 8) + 1
+    affordable_steps = min(int(work_of_doubling / work_of_step), MOST_RESPONSE_STEPS)
+    if affordable_steps < FEWEST_RESPONSE_STEPS:
         return None
-    step, seen = compressed(F), compressed(C)
-    steps = _settling_time(step, 1e-12, affordable)
-    if steps is None:
-        return math.inf if _has_pole_at_one(step) else None
-    if math.isinf(steps):
+    sparse_F = compressed(F)
+    sparse_C = compressed(C)
+    settling_steps = _settling_time(sparse_F, SETTLED_STATE, affordable_steps)
+    if settling_steps is None:
+        return math.inf if _has_pole_at_one(sparse_F) else None
+    if math.isinf(settling_steps):
         return math.inf
-    window, total, tail = max(int(steps) // 20, 4), 0.0, 0.0
-    response, energies = np.ascontiguousarray(noise), []
-    for k in range(2 * int(steps) + 1):
-        output = product(seen, response)
+    return _impulse_energy(sparse_F, noise, sparse_C, int(settling_steps))
+
+
+def _impulse_energy(
+    F: sparse.csr_array, noise: np.ndarray, C: sparse.csr_array, settling_steps: int
+) -> float:
+    """Σ ‖C Fᵏ ``noise``‖² for a stable F, over at most twice its ``settling_steps``.
+
+    The energy that is still to come falls off like a geometric series. If the last two windows of
+    steps held the energies a and then b, the remainder is b² / (a − b).
+    """
+    window = max(settling_steps // 20, 4)
+    response = np.ascontiguousarray(noise)
+    energies = []
+    total = 0.0
+    remainder = 0.0
+    for k in range(2 * settling_steps + 1):
+        output = product(C, response)
         energies.append(float(np.vdot(output, output)))
         total += energies[-1]
-        if 4 * k > steps and k > 2 * window:
-            # The energy that is still to come falls off like a geometric series.
-            last, before = sum(energies[-window:]), sum(energies[-2 * window : -window])
-            if last < before and last * max(last / (before - last), 0.1) < TAIL * total:
-                tail = last * last / (before - last)
-                break
-        response = product(step, response)
-    return math.fsum(energies) + tail
+        if 4 * k > settling_steps and k > 2 * window:
+            earlier = sum(energies[-2 * window : -window])
+            latest = sum(energies[-window:])
+            if latest < earlier:
+                # However steep the fall, the test expects a tenth of the last window to remain.
+                windows_to_come = max(latest / (earlier - latest), 0.1)
+                if latest * windows_to_come < TAIL_SHARE * total:
+                    remainder = latest * latest / (earlier - latest)
+                    break
+        response = product(F, response)
+    return math.fsum(energies) + remainder
 
 
 def _has_pole_at_one(F: sparse.csr_array) -> bool:
@@ -176,26 +282,27 @@ def _has_pole_at_one(F: sparse.csr_array) -> bool:
     A network with no anchor has one, and doubling would take its longest to give up on it.
     """
     try:
-        solve = splu(sparse.csc_array(sparse.eye_array(F.shape[0]) - F)).solve
-    except RuntimeError:  # It is exactly singular.
+        factors = splu(sparse.csc_array(sparse.eye_array(F.shape[0]) - F))
+    except RuntimeError:  # I − F is exactly singular.
         return True
     x = np.random.RandomState(0).standard_normal(F.shape[0])
     for _ in range(3):
-        x = solve(x / np.abs(x).max())
-    return bool(np.abs(x).max() > 1e12)
+        x = factors.solve(x / np.abs(x).max())
+    return bool(np.abs(x).max() > POLE_AT_ONE_GAIN)
 
 
-def _settling_time(F: sparse.csr_array, small: float, most: int) -> float | None:
-    """After how many steps F has made a state of unit entries ``small``, if within the ``most``.
+def _settling_time(F: sparse.csr_array, settled_state: float, most_steps: int) -> float | None:
+    """After how many steps F has brought a state of unit entries below ``settled_state``.
 
-    It is infinite if the state grows without bound. The state that is tried is random, so it holds
-    some of every mode.
+    It is infinite if the state grows without bound, and ``None`` if ``most_steps`` decide nothing.
+    The state that is tried is random, so it holds some of every mode.
     """
-    probe = np.random.RandomState(0).standard_normal(F.shape[0])
-    for steps in range(0, most + 1, 4):
-        if (size := np.abs(probe).max()) < small:
+    state = np.random.RandomState(0).standard_normal(F.shape[0])
+    for steps in range(0, most_steps + 1, 4):
+        largest = np.abs(state).max()
+        if largest < settled_state:
             return steps
-        if not size < 1e40:
+        if not largest < DIVERGED_STATE:
             return math.inf
-        probe = F @ (F @ (F @ (F @ probe)))
+        state = F @ (F @ (F @ (F @ state)))
     return None

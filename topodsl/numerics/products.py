@@ -1,4 +1,8 @@
-"""Matrix products that skip the zeros of a large and sparse factor."""
+"""Matrix products that skip the zeros of a large and sparse factor.
+
+`product` and `congruence` take the factor F in either form, and choose the quicker way. A caller
+that uses one F many times passes it through `thinned` first, so that its zeros are found once.
+"""
 
 from __future__ import annotations
 
@@ -7,16 +11,16 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-LARGE = 500
+MIN_SPARSE_SIZE = 500
 """With fewer rows or columns than this, a dense product is quicker than finding the zeros."""
 
-DENSITY = 0.04
+MAX_SPARSE_DENSITY = 0.04
 """Above this share of nonzero entries, a dense product is quicker."""
 
-COMPILED = 500_000
+MIN_COMPILED_WORK = 500_000
 """From this many multiplications on, a product is worth loading the compiled kernel for."""
 
-STRIP = 64
+STRIP_ROWS = 64
 """`congruence` works on this many rows at a time, which stay in the processor's cache."""
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
@@ -26,21 +30,23 @@ def compressed(M: np.ndarray) -> sparse.csr_array:
     """M in compressed rows. SciPy's own conversion takes several times as long."""
     places = np.flatnonzero(M != 0)
     rows, columns = np.divmod(places, M.shape[1])
-    starts = np.searchsorted(rows, np.arange(len(M) + 1))
-    return sparse.csr_array((M[rows, columns].astype(float), columns, starts), shape=M.shape)
+    row_starts = np.searchsorted(rows, np.arange(len(M) + 1))
+    return sparse.csr_array((M[rows, columns].astype(float), columns, row_starts), shape=M.shape)
 
 
 def thinned(M: Matrix) -> Matrix:
     """M in compressed rows if that makes products with it quicker, and else M as it is."""
-    if not isinstance(M, np.ndarray) or min(M.shape) < LARGE:
+    if not isinstance(M, np.ndarray) or min(M.shape) < MIN_SPARSE_SIZE:
         return M
-    return compressed(M) if np.count_nonzero(M != 0) < DENSITY * M.size else M
+    if np.count_nonzero(M != 0) < MAX_SPARSE_DENSITY * M.size:
+        return compressed(M)
+    return M
 
 
 def product(F: Matrix, X: np.ndarray) -> np.ndarray:
     """F X."""
     F = thinned(F)
-    if isinstance(F, np.ndarray) or F.nnz * X.shape[1] < COMPILED:
+    if isinstance(F, np.ndarray) or F.nnz * X.shape[1] < MIN_COMPILED_WORK:
         return F @ X
     return _rows_times(F, 0, F.shape[0], X)
 
@@ -50,16 +56,19 @@ def congruence(F: Matrix, X: np.ndarray) -> np.ndarray:
     F = thinned(F)
     if isinstance(F, np.ndarray):
         return F @ X @ F.T
-    rows, X = F.shape[0], np.ascontiguousarray(X, dtype=float)
+    rows = F.shape[0]
+    X = np.ascontiguousarray(X, dtype=float)
     result = np.empty((rows, rows))
-    for first in range(0, rows, STRIP):
-        strip = _rows_times(F, first, min(first + STRIP, rows), X)
-        result[first : first + STRIP] = _rows_times(F, 0, rows, strip.T).T
+    for first in range(0, rows, STRIP_ROWS):
+        # A strip of F X Fᵀ is (F (strip of F X)ᵀ)ᵀ, so the sparse factor is always on the left.
+        strip = _rows_times(F, first, min(first + STRIP_ROWS, rows), X)
+        result[first : first + STRIP_ROWS] = _rows_times(F, 0, rows, strip.T).T
     return result
 
 
 def _rows_times(F: sparse.csr_array, first: int, end: int, X: np.ndarray) -> np.ndarray:
-    from topodsl.numerics.sparse_kernel import rows_times
+    """F[first:end] X, by the compiled kernel."""
+    from topodsl.numerics.sparse_kernel import rows_times  # Importing numba is slow.
 
     if F.shape[1] != len(X):
         raise ValueError(f"A matrix of {F.shape[1]} columns cannot multiply one of {len(X)} rows.")

@@ -15,27 +15,44 @@ import numpy as np
 def rows_times(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, X: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write the product of compressed sparse rows and X into ``out``, four terms at a time."""
+    """Write the product of compressed sparse rows and X into ``out``.
+
+    Each row of the product is a weighted sum of rows of X. Its terms are added four at a time,
+    which takes a quarter of the passes over the row. The terms that are left over go first.
+    """
     width = X.shape[1]
     for i in range(len(starts) - 1):
-        row, first, end = out[i], starts[i], starts[i + 1]
-        odd = first + (end - first) % 4
-        if odd == first:
+        row = out[i]
+        first = starts[i]
+        end = starts[i + 1]
+        first_of_fours = first + (end - first) % 4
+
+        # The first term that is left over overwrites the row, which saves clearing it.
+        if first_of_fours == first:
             for j in range(width):
                 row[j] = 0.0
         else:
-            a, p = values[first], X[columns[first]]
+            a0 = values[first]
+            x0 = X[columns[first]]
             for j in range(width):
-                row[j] = a * p[j]
-        for k in range(first + 1, odd):
-            a, p = values[k], X[columns[k]]
+                row[j] = a0 * x0[j]
+        for k in range(first + 1, first_of_fours):
+            a0 = values[k]
+            x0 = X[columns[k]]
             for j in range(width):
-                row[j] += a * p[j]
-        for k in range(odd, end, 4):
-            a, b, c, d = values[k], values[k + 1], values[k + 2], values[k + 3]
-            p, q, r, s = X[columns[k]], X[columns[k + 1]], X[columns[k + 2]], X[columns[k + 3]]
+                row[j] += a0 * x0[j]
+
+        for k in range(first_of_fours, end, 4):
+            a0 = values[k]
+            a1 = values[k + 1]
+            a2 = values[k + 2]
+            a3 = values[k + 3]
+            x0 = X[columns[k]]
+            x1 = X[columns[k + 1]]
+            x2 = X[columns[k + 2]]
+            x3 = X[columns[k + 3]]
             for j in range(width):
-                row[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]
+                row[j] += a0 * x0[j] + a1 * x1[j] + a2 * x2[j] + a3 * x3[j]
 
 
 with contextlib.suppress(RuntimeError):  # There may be nowhere to write the cache.

@@ -1,4 +1,9 @@
-"""Run jobs in this process or on an executor. A job that a worker loses is run here instead."""
+"""Run jobs in this process or on an executor. A job that a worker loses is run here instead.
+
+`run_all` serves a list of jobs that is known in advance. `Workers` serves a search, which chooses
+each job from the answers so far. Every job runs with BLAS on one thread, so that the place where it
+runs changes no rounding.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,11 @@ Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
 _PATIENCE = 600.0
-"""An executor is given up if it is silent for this many seconds plus ten times its longest job."""
+"""An executor is given up if it is silent for this many seconds, plus an allowance for its jobs."""
+
+_PATIENCE_IN_JOBS = 10
+"""That allowance is this many times the longest job so far, so that slow jobs are not given up."""
+
 _GRACE = 2.0
 """For this many seconds past the deadline, a job of `run_all` may hand back its best so far."""
 
@@ -63,9 +72,11 @@ def _solve(program: Program, solver: str, options: dict[str, Any], deadline: Dea
 
 
 class _Submission(NamedTuple):
+    """A job that is yet to be collected."""
+
     job: Callable[[Deadline], Any]
-    future: futures.Future | None
-    start: float
+    future: futures.Future | None  # None if the job is to run in this process
+    submitted_at: float
 
 
 class Workers(Generic[Answer]):
@@ -78,10 +89,13 @@ class Workers(Generic[Answer]):
     def __init__(
         self, executor: futures.Executor | None, deadline: Deadline, grace: float = 0.0
     ) -> None:
-        self._executor, self._deadline, self._grace = executor, deadline, grace
+        self._executor = executor
+        self._deadline = deadline
+        self._grace = grace
         self.width = 1 if executor is None else _width(executor)
         self._open: dict[Any, _Submission] = {}
-        self._longest, self._warned = 0.0, False
+        self._longest_job_seconds = 0.0
+        self._warned = False
 
     @property
     def busy(self) -> bool:
@@ -94,26 +108,23 @@ class Workers(Generic[Answer]):
         return len(self._open) < self.width
 
     def submit(self, ticket: Any, job: Callable[[Deadline], Answer]) -> None:
+        """Send a job to the executor. If there is none, the job runs when it is collected."""
         future = None
         if self._executor is not None:
-            left = self._deadline.seconds_left
+            seconds_left = self._deadline.seconds_left
             try:
-                future = self._executor.submit(_run_there, job, left, platform.node(), time.time())
+                future = self._executor.submit(
+                    _run_on_worker, job, seconds_left, platform.node(), time.time()
+                )
             except Exception as error:
                 self._give_up(error)
-        self._open[ticket] = _Submission(job, future, time.monotonic())
+        self._open[ticket] = _Submission(job=job, future=future, submitted_at=time.monotonic())
 
     def collect(self) -> tuple[Any, Answer | None]:
         """Wait for the next job to finish. Return its ticket, and its answer or None if late."""
-        remote = [entry.future for entry in self._open.values() if entry.future is not None]
-        if self._executor is not None and len(remote) == len(self._open):
-            left = max(self._deadline.seconds_left + self._grace, 0)
-            futures.wait(remote, min(_PATIENCE + 10 * self._longest, left), futures.FIRST_COMPLETED)
-        ready = (
-            key for key, entry in self._open.items() if not entry.future or entry.future.done()
-        )
-        ticket = next(ready, next(iter(self._open)))
-        job, future, start = self._open.pop(ticket)
+        self._wait_for_executor()
+        ticket = self._next_ticket()
+        job, future, submitted_at = self._open.pop(ticket)
         if future is None:
             answer = _run(job, self._deadline)
         elif future.done():
@@ -124,17 +135,34 @@ class Workers(Generic[Answer]):
                 return ticket, None
             self._give_up(TimeoutError("no answer came"))
             answer = _run(job, self._deadline)
-        self._longest = max(self._longest, time.monotonic() - start)
+        self._longest_job_seconds = max(self._longest_job_seconds, time.monotonic() - submitted_at)
         return ticket, answer
 
     def close(self) -> None:
         """Drop the jobs that are not collected."""
-        for entry in self._open.values():
-            if entry.future is not None:
-                entry.future.cancel()
+        for submission in self._open.values():
+            if submission.future is not None:
+                submission.future.cancel()
         self._open.clear()
 
+    def _wait_for_executor(self) -> None:
+        """Wait until a worker answers or time runs out, unless a job is waiting to run here."""
+        remote = [sent.future for sent in self._open.values() if sent.future is not None]
+        if self._executor is None or len(remote) < len(self._open):
+            return
+        seconds_left = max(self._deadline.seconds_left + self._grace, 0)
+        longest_silence = _PATIENCE + _PATIENCE_IN_JOBS * self._longest_job_seconds
+        futures.wait(remote, min(longest_silence, seconds_left), futures.FIRST_COMPLETED)
+
+    def _next_ticket(self) -> Any:
+        """The oldest job that is done or that runs here. If there is none, the oldest of all."""
+        for ticket, submission in self._open.items():
+            if submission.future is None or submission.future.done():
+                return ticket
+        return next(iter(self._open))
+
     def _answer(self, job: Callable[[Deadline], Answer], future: futures.Future) -> Answer:
+        """The answer of a finished future. If it failed, the job is run again in this process."""
         try:
             return future.result()
         except Exception as error:
@@ -144,7 +172,9 @@ class Workers(Generic[Answer]):
         return answer
 
     def _give_up(self, error: Exception) -> None:
-        self._executor, self.width = None, 1
+        """Do without the executor for all later jobs."""
+        self._executor = None
+        self.width = 1
         self._warn(error)
 
     def _warn(self, error: Exception) -> None:
@@ -158,15 +188,21 @@ def _run(job: Callable[[Deadline], Answer], deadline: Deadline) -> Answer:
         return job(deadline)
 
 
-def _run_there(job: Callable[[Deadline], Answer], left: float, host: str, sent: float) -> Answer:
+def _run_on_worker(
+    job: Callable[[Deadline], Answer], seconds_left: float, sender: str, sent_at: float
+) -> Answer:
     """Run a job on a worker. Its time in transit counts if the worker shares the sender's clock."""
-    if host == platform.node():
-        left -= max(time.time() - sent, 0)
-    return _run(job, Deadline.after(left))
+    if sender == platform.node():
+        seconds_left -= max(time.time() - sent_at, 0)
+    return _run(job, Deadline.after(seconds_left))
 
 
 def _width(executor: futures.Executor) -> int:
     """How many jobs it runs at once. The Executor interface has no way to ask."""
-    if (client := getattr(executor, "_client", None)) is not None:
-        return max(sum(client.nthreads().values()), 1)
-    return int(getattr(executor, "_max_workers", None) or os.cpu_count() or 2)
+    dask_client = getattr(executor, "_client", None)
+    if dask_client is not None:
+        return max(sum(dask_client.nthreads().values()), 1)
+    pool_size = getattr(executor, "_max_workers", None)
+    if pool_size:
+        return int(pool_size)
+    return os.cpu_count() or 2
