@@ -1,4 +1,8 @@
-"""Plants and recordings to experiment with."""
+"""Plants and recordings to experiment with.
+
+A seed must keep giving the same plant and the same recording. So the draws are made in a fixed
+order, and a default is drawn even where a value is given in its place.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,7 @@ from topodsl.checks import (
 from topodsl.data.data import Data, Noises
 from topodsl.errors import DataError, DeclarationError
 from topodsl.numerics.memory import check_room
+from topodsl.plant.model import Model
 from topodsl.plant.plant import Plant, Priors, numeric_model
 
 Values = float | Sequence[float] | np.ndarray | None
@@ -28,8 +33,14 @@ Values = float | Sequence[float] | np.ndarray | None
 _MODEL_COPIES = 16
 """Making a plant holds about so many matrices of the size of A at once, as `tracemalloc` shows."""
 
-_RECORDING_COPIES, _NUMBERS_PER_EPISODE = 5, 200
-"""Likewise the copies of each signal while a recording is made, and the overhead of an episode."""
+_RECORDING_COPIES = 5
+"""Making a recording holds about so many copies of each signal at once, as `tracemalloc` shows."""
+
+_NUMBERS_PER_EPISODE = 200
+"""An episode takes the memory of about so many numbers beside its samples."""
+
+_LARGEST_OUTPUT = 1e150
+"""A larger output counts as an overflow. The square of a smaller one is still a finite float."""
 
 
 @keywords_checked
@@ -80,34 +91,64 @@ def swing_plant(
     """
     if not isinstance(graph, nx.Graph) or not len(graph):
         raise DeclarationError(f"`graph` must be a networkx graph with nodes; got {graph!r}.")
-    n, dt, rng = len(graph), real_number("dt", dt), np.random.default_rng(seed)
+    n = len(graph)
+    dt = real_number("dt", dt)
+    rng = np.random.default_rng(seed)
     check_count(4 * n, "entries in ξ, which is four for each machine")
     check_room(_MODEL_COPIES * (2 * n) ** 2, f"A model of {n:,} machines", "Use a smaller graph.")
     nodes = list(range(n)) if set(graph) == set(range(n)) else list(graph)
-    position = {node: i for i, node in enumerate(nodes)}
     if isinstance(coupling, str):
-        name, coupling = coupling, [value for *_, value in graph.edges(data=coupling)]
-        if None in coupling:
-            raise DeclarationError(f"Not every edge of `graph` has the attribute {name!r}.")
-    h = _values("inertia", inertia, rng.uniform(0.01, 2, n))
-    d = _values("damping", damping, rng.uniform(0.5, 1, n))
-    k = _values("coupling", coupling, rng.uniform(1, 1.5, graph.number_of_edges()))
+        coupling = _edge_attribute(graph, coupling)
+    h = _given_or_drawn("inertia", inertia, rng.uniform(0.01, 2, n))
+    d = _given_or_drawn("damping", damping, rng.uniform(0.5, 1, n))
+    k = _given_or_drawn("coupling", coupling, rng.uniform(1, 1.5, graph.number_of_edges()))
     if h.min() <= 0:
         raise DeclarationError(f"`inertia` must be positive, but its least is {h.min():g}.")
-    lines = np.zeros((n, n))
-    for (sender, receiver), strength in zip(graph.edges(), k, strict=True):
-        lines[position[receiver], position[sender]] += strength
-    if not graph.is_directed():
-        lines += lines.T
-    A, B = np.eye(2 * n), np.zeros((2 * n, n))
-    A[::2, 1::2] = dt * np.eye(n)
-    A[1::2, ::2] = dt * (lines - np.diag(lines.sum(axis=1))) / h[:, None]
-    A[1::2, 1::2] -= np.diag(dt * d / h)
-    B[1::2] = np.diag(dt / h)
+    lines = _coupling_matrix(graph, nodes, k)
+
+    # One Euler step of the swing equations, on the state [θ₀, θ̇₀, θ₁, θ̇₁, …].
+    angles = slice(0, None, 2)
+    speeds = slice(1, None, 2)
+    A = np.eye(2 * n)
+    A[angles, speeds] = dt * np.eye(n)
+    A[speeds, angles] = dt * (lines - np.diag(lines.sum(axis=1))) / h[:, None]
+    A[speeds, speeds] -= np.diag(dt * d / h)
+    B = np.zeros((2 * n, n))
+    B[speeds] = np.diag(dt / h)
+    C = np.eye(2 * n)[angles]
+
     names = [str(node) for node in nodes] if all(isinstance(node, str) for node in nodes) else None
     return Plant.from_state_space(
-        A, B, np.eye(2 * n)[::2], inputs=[1] * n, outputs=[1] * n, prior=prior, names=names, dt=dt
+        A, B, C, inputs=[1] * n, outputs=[1] * n, prior=prior, names=names, dt=dt
     )
+
+
+def _edge_attribute(graph: nx.Graph, name: str) -> list[Any]:
+    values = [value for *_, value in graph.edges(data=name)]
+    if None in values:
+        raise DeclarationError(f"Not every edge of `graph` has the attribute {name!r}.")
+    return values
+
+
+def _given_or_drawn(name: str, given: Any, drawn: np.ndarray) -> np.ndarray:
+    """The argument ``name`` with an entry for each of ``drawn``, which is its default."""
+    values = drawn if given is None else real_array(name, given)
+    if values.shape not in ((), drawn.shape):
+        raise DeclarationError(
+            f"`{name}` has shape {shape_of(values)}: pass one number, or {len(drawn)} of them."
+        )
+    return np.broadcast_to(values, drawn.shape)
+
+
+def _coupling_matrix(graph: nx.Graph, nodes: list[Any], strengths: np.ndarray) -> np.ndarray:
+    """The matrix of kᵢⱼ in the order of ``nodes``, from the strength of each edge."""
+    position = {node: i for i, node in enumerate(nodes)}
+    lines = np.zeros((len(nodes), len(nodes)))
+    for (source, target), strength in zip(graph.edges(), strengths, strict=True):
+        lines[position[target], position[source]] += strength
+    if not graph.is_directed():
+        lines += lines.T
+    return lines
 
 
 @keywords_checked
@@ -163,37 +204,39 @@ def record(
     """
     if not isinstance(plant, Plant):
         raise DeclarationError(f"`plant` must be a Plant; got {plant!r}.")
-    model, rng = numeric_model(plant, "record"), np.random.default_rng(seed)
+    model = numeric_model(plant, "record")
+    rng = np.random.default_rng(seed)
     for name, count in ("samples", samples), ("episodes", episodes):
         if not isinstance(count, Integral) or count < 1:
             raise DeclarationError(f"`{name}` must be a whole number from 1 up; got {count!r}.")
 
-    def uniform(name: str, size: float, *shape: int) -> np.ndarray:
-        return real_number(name, size, zero=True) * rng.uniform(-1, 1, shape)
+    def uniform(name: str, bound: float, *shape: int) -> np.ndarray:
+        return real_number(name, bound, zero=True) * rng.uniform(-1, 1, shape)
 
-    (n, m), p = model.B.shape, len(model.C)
-    each_sample = _RECORDING_COPIES * (m + p) + (0 if model.process_cov is None else 2 * n)
-    check_room(
-        int(episodes) * (int(samples) * each_sample + 4 * n + _NUMBERS_PER_EPISODE),
-        f"Recording {episodes:,} episode(s) of {samples:,} samples",
-        "Record fewer samples or episodes.",
-    )
+    n, m = model.B.shape
+    p = len(model.C)
+    _check_room_to_record(model, samples, episodes)
+
+    # Each signal is indexed [episode, sample, entry].
     u = rng.uniform(-1, 1, (episodes, samples, m))
     if flag("repeat_input", repeat_input):
         u[:] = u[0]
-    drive = u + uniform("process_noise", process_noise, *u.shape)
+    loaded_u = u + uniform("process_noise", process_noise, *u.shape)
     y = u @ model.D.T + uniform("sensor_noise", sensor_noise, episodes, samples, p)
     x = uniform("initial_state", initial_state, episodes, n)
     y += _gaussian(rng, model.sensor_cov, y.shape)
     w = _gaussian(rng, model.process_cov, (episodes, samples, n))
     if model.load_cov is not None:
         load = _gaussian(rng, model.load_cov, u.shape)
-        drive, y = drive + load, y + load @ model.D.T
+        loaded_u = loaded_u + load
+        y = y + load @ model.D.T
+
+    # So far y holds the feedthrough and the noise. The simulation adds the state's part, Cx.
     with np.errstate(over="ignore", invalid="ignore"):
         for step in range(samples):
             y[:, step] += x @ model.C.T
-            x = x @ model.A.T + drive[:, step] @ model.B.T + w[:, step]
-    if not np.all(np.abs(y) < 1e150):
+            x = x @ model.A.T + loaded_u[:, step] @ model.B.T + w[:, step]
+    if not np.all(np.abs(y) < _LARGEST_OUTPUT):
         raise DataError(
             f"The plant is unstable and overflows within {samples} samples: record more "
             "`episodes` of fewer `samples`."
@@ -201,19 +244,24 @@ def record(
     return Data.from_episodes(list(zip(u, y, strict=True)), noise=noise)
 
 
+def _check_room_to_record(model: Model, samples: int, episodes: int) -> None:
+    n, m = model.B.shape
+    per_sample = _RECORDING_COPIES * (m + len(model.C))
+    if model.process_cov is not None:
+        per_sample += 2 * n
+    per_episode = int(samples) * per_sample + 4 * n + _NUMBERS_PER_EPISODE
+    check_room(
+        int(episodes) * per_episode,
+        f"Recording {episodes:,} episode(s) of {samples:,} samples",
+        "Record fewer samples or episodes.",
+    )
+
+
 def _gaussian(
     rng: np.random.Generator, cov: np.ndarray | None, shape: tuple[int, ...]
 ) -> np.ndarray:
+    """Zero-mean noise of covariance ``cov`` along the last axis, or zeros that take no memory."""
     if cov is None:
         return np.broadcast_to(0.0, shape)
     factor = root(cov)
     return rng.standard_normal((*shape[:-1], factor.shape[1])) @ factor.T
-
-
-def _values(name: str, given: Any, drawn: np.ndarray) -> np.ndarray:
-    values = drawn if given is None else real_array(name, given)
-    if values.shape not in ((), drawn.shape):
-        raise DeclarationError(
-            f"`{name}` has shape {shape_of(values)}: pass one number, or {len(drawn)} of them."
-        )
-    return np.broadcast_to(values, drawn.shape)

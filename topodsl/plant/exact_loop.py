@@ -1,8 +1,19 @@
 """A known model as the generalized plant of a controller.
 
 If a model has its own noise and only its outputs are fed back, no predictor of finite lag is exact,
-and the predictor of the shortest lag differentiates the outputs. So the plant's state joins ξ as
-hidden entries, on which no gain acts. The result is called the exact loop.
+and the predictor of the shortest lag differentiates the outputs. So the plant's state x joins ξ as
+hidden entries, on which no gain acts. With the process noise w, the sensor noise v and a load l,
+the rows of Ψ and of its disturbance are
+
+    the sensed outputs        y = Cx + Du + Dl + v
+    the measured signals      0, because a model has none
+    the next state            Ax + Bu + Bl + w
+    the true outputs          Cx + Du + Dl, which the costs are for.
+
+With no compute delay the outputs are those of the next state, so w and l reach them through C.
+
+`exact_loop` builds that generalized plant. `model_loop` also takes a model with no noise.
+`best_predictor` goes back to a predictor on past samples alone, which a MISDP can hold.
 """
 
 from __future__ import annotations
@@ -17,35 +28,49 @@ from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.model import Model
 from topodsl.plant.plant_set import UncertaintySet
 
+_MODEL_IS_EXACT = "The model is exact."
+
+_PAST_RANK_CUTOFF = 1e-10
+"""In fitting the best predictor, a singular value below this share of the largest is zero."""
+
 
 def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
     """The plant of ``model`` beside the ξ of ``layout``, driven by the model's noise."""
-    n, claim = len(model.A), "The model is exact."
+    n = len(model.A)
+    # Each noise matrix below acts on white sources of unit covariance, in the order [v; w; l].
     sensor, process, load = model.noise_roots()
-    on_state = np.hstack([np.zeros((n, sensor.shape[1])), process, model.B @ load])
+    state_noise = np.hstack([np.zeros((n, sensor.shape[1])), process, model.B @ load])
     if layout.lags is None:
-        noise = "The cost is the mean under the model's white process noise."
         return UncertaintySet.point(
-            layout, model.predictor(layout), claim, noise, disturbance=on_state
+            layout,
+            model.predictor(layout),
+            _MODEL_IS_EXACT,
+            "The cost is the mean under the model's white process noise.",
+            disturbance=state_noise,
         )
-    on_output = np.pad(model.D @ load, ((0, 0), (on_state.shape[1] - load.shape[1], 0)))
-    if not layout.compute_delay:
-        on_output, model = model.C @ on_state, model.one_sample_ahead()
-    on_sensor = on_output + np.pad(sensor, ((0, 0), (0, on_state.shape[1] - sensor.shape[1])))
+    sources = state_noise.shape[1]
+    if layout.compute_delay:
+        true_output_noise = np.pad(model.D @ load, ((0, 0), (sources - load.shape[1], 0)))
+    else:
+        true_output_noise = model.C @ state_noise
+        model = model.one_sample_ahead()
+    sensed_noise = true_output_noise + np.pad(sensor, ((0, 0), (0, sources - sensor.shape[1])))
 
-    def rows(sensed: np.ndarray, state: np.ndarray, true: np.ndarray) -> np.ndarray:
-        return np.vstack([np.pad(sensed, ((0, layout.q), (0, 0))), state, true])
+    def rows(sensed: np.ndarray, state: np.ndarray, true_output: np.ndarray) -> np.ndarray:
+        return np.vstack([np.pad(sensed, ((0, layout.q), (0, 0))), state, true_output])
 
-    loop = layout.with_hidden(n, true_outputs=True)
-    psi = np.zeros((loop.rows, loop.size + loop.m))
-    psi[:, loop.visible : loop.visible + n] = rows(model.C, model.A, model.C)
-    psi[:, loop.size :] = rows(model.D, model.B, model.D)
-    noise = (
+    extended = layout.with_hidden(n, true_outputs=True)
+    psi = np.zeros((extended.rows, extended.size + extended.m))
+    psi[:, extended.visible : extended.visible + n] = rows(model.C, model.A, model.C)
+    psi[:, extended.size :] = rows(model.D, model.B, model.D)
+    return UncertaintySet.point(
+        extended,
+        psi,
+        _MODEL_IS_EXACT,
         "The cost is the mean under the model's white process and sensor noise, on the exact loop "
-        "of plant and controller."
+        "of plant and controller.",
+        disturbance=rows(sensed_noise, state_noise, true_output_noise),
     )
-    disturbance = rows(on_sensor, on_state, on_output)
-    return UncertaintySet.point(loop, psi, claim, noise, disturbance=disturbance)
 
 
 def model_loop(
@@ -55,67 +80,117 @@ def model_loop(
 
     With ``any_order``, a model with no noise may need more samples than the controller keeps.
     """
-    model = model if layout.lags is None else model.seen_part
+    if layout.lags is not None:
+        model = model.seen_part
     if model.has_noise:
         return exact_loop(model, layout)
-    disturbance, sensed = None if like is None else like.disturbance, layout.p + layout.q
     if like is not None and Kind.TRUE_OUTPUT in like.layout.kind:
-        if (loop := exact_loop(model, layout)).layout.hidden != like.layout.hidden:
-            raise DeclarationError(
-                f"The design is for noise on {like.layout.hidden - layout.p} states, and this "
-                f"plant has {len(model.A)}: declare its own `process_cov` or `sensor_cov`."
-            )
-        return replace(loop, disturbance=disturbance)
-    disturbance, own = None if disturbance is None else disturbance[:sensed], layout
+        return _under_noise_of_model(model, layout, like)
+
+    disturbance = None
+    if like is not None and like.disturbance is not None:
+        disturbance = like.disturbance[: layout.p + layout.q]
+    # A controller whose memory is shorter than its fit is not tied to a plant of one order.
+    if like is not None and like.layout.hidden:
+        any_order = True
+
+    predictor_layout = layout
     try:
-        psi = model.predictor(own)
+        psi = model.predictor(layout)
     except DeclarationError:
-        # A controller whose memory is shorter than its fit was never tied to one order.
-        if layout.lags is None or not (any_order or (like is not None and like.layout.hidden)):
+        if layout.lags is None or not any_order:
             raise
-        shifted = model if layout.compute_delay else model.one_sample_ahead()
-        own = Layout(layout.inputs, layout.outputs, shifted.shortest_lags())
-        own = own.with_compute_delay(layout.compute_delay)
-        own = own.with_measured(
-            np.bincount(layout.measured_owner, minlength=layout.agents).tolist(), 1
+        predictor_layout = _shortest_layout(model, layout)
+        psi = model.predictor(predictor_layout)
+    plant = UncertaintySet.point(predictor_layout, psi, _MODEL_IS_EXACT, disturbance=disturbance)
+    return plant.beside(layout)
+
+
+def _under_noise_of_model(model: Model, layout: Layout, like: UncertaintySet) -> UncertaintySet:
+    """``model`` under the noise of ``like``, which `exact_loop` made from another model."""
+    plant = exact_loop(model, layout)
+    if plant.layout.hidden != like.layout.hidden:
+        raise DeclarationError(
+            f"The design is for noise on {like.layout.hidden - layout.p} states, and this "
+            f"plant has {len(model.A)}: declare its own `process_cov` or `sensor_cov`."
         )
-        psi = model.predictor(own)
-    claim = "The model is exact."
-    return UncertaintySet.point(own, psi, claim, disturbance=disturbance).beside(layout)
+    return replace(plant, disturbance=like.disturbance)
 
 
-def best_predictor(loop: UncertaintySet, spread: np.ndarray) -> UncertaintySet:
-    """The best predictor of y(k) from [ξ(k); u(k)] for an exact loop, driven by its innovation.
+def _shortest_layout(model: Model, controller: Layout) -> Layout:
+    """A table of the ``controller``'s signals, with the shortest lags that predict the model."""
+    if not controller.compute_delay:
+        model = model.one_sample_ahead()
+    layout = Layout(controller.inputs, controller.outputs, model.shortest_lags())
+    layout = layout.with_compute_delay(controller.compute_delay)
+    measured_counts = np.bincount(controller.measured_owner, minlength=controller.agents)
+    return layout.with_measured(measured_counts.tolist(), lag=1)
 
-    ``spread`` is a root of the covariance of x(k − ℓ), which the inputs are taken not to depend on.
+
+def best_predictor(plant: UncertaintySet, spread: np.ndarray) -> UncertaintySet:
+    """The best predictor of y(k) from [ξ(k); u(k)], driven by its innovation.
+
+    ``plant`` comes from `exact_loop`. ``spread`` is a square root of the covariance of x(k − ℓ),
+    which the inputs are taken not to depend on. Every output of the window is then linear in the
+    inputs and in white sources that are unknown. Least squares on the sources gives the weights on
+    the past outputs, and the weights on the inputs make up the difference.
     """
-    layout = loop.layout.controller
-    plain = Layout(layout.inputs, layout.outputs, layout.lags, input_lag=layout.lag)
-    p, m, lag, n = layout.p, layout.m, layout.lag, len(spread)
-    on_state = loop.centre[: p + n, layout.size : layout.size + n]
-    (C, A), (D, B) = np.vsplit(on_state, [p]), np.vsplit(loop.centre[: p + n, -m:], [p])
-    assert loop.disturbance is not None
-    (sensor, process), width = np.vsplit(loop.disturbance[: p + n], [p]), loop.disturbance.shape[1]
-    # x and y as maps from [u(k − ℓ); …; u(k)], and from the white sources that are unknown.
-    forced, free = np.zeros((n, m * (lag + 1))), np.pad(spread, ((0, 0), (0, width * (lag + 1))))
-    on_inputs, on_sources = np.zeros((lag + 1, p, forced.shape[1])), []
-    for step in range(lag + 1):
-        now = slice(m * step, m * (step + 1))
-        fresh = slice(spread.shape[1] + width * step, spread.shape[1] + width * (step + 1))
-        on_inputs[step] = C @ forced
-        on_inputs[step, :, now] = D
-        on_sources.append(C @ free)
-        on_sources[-1][:, fresh] = sensor
-        forced, free = A @ forced, A @ free
-        forced[:, now], free[:, fresh] = B, process
-    past = lag - plain.age[plain.is_output], plain.signal[plain.is_output]
-    seen = np.array(on_sources)[past]
-    size = np.linalg.norm(seen, axis=1)
-    size[size == 0] = 1
-    on_y = np.linalg.lstsq(seen.T / size, on_sources[-1].T, rcond=1e-10)[0].T / size
-    on_u, missed = on_inputs[-1] - on_y @ on_inputs[past], on_sources[-1] - on_y @ seen
-    psi = np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
-    claim = f"The plant is its best predictor of lag {lag}."
-    return UncertaintySet.point(plain, psi, claim, disturbance=root(missed @ missed.T)).beside(
-        layout
+    layout = plant.layout.controller
+    lag = layout.lag
+    samples_only = Layout(layout.inputs, layout.outputs, layout.lags, input_lag=lag)
+    on_inputs, on_sources = _window_maps(plant, spread)
+    is_output = samples_only.is_output
+    kept = lag - samples_only.age[is_output], samples_only.signal[is_output]
+
+    past = np.array(on_sources)[kept]
+    sizes = np.linalg.norm(past, axis=1)
+    sizes[sizes == 0] = 1
+    on_y = np.linalg.lstsq(past.T / sizes, on_sources[-1].T, rcond=_PAST_RANK_CUTOFF)[0].T / sizes
+    on_u = on_inputs[-1] - on_y @ on_inputs[kept]
+    innovation = on_sources[-1] - on_y @ past
+
+    past_inputs = layout.m * lag
+    predictor = UncertaintySet.point(
+        samples_only,
+        np.hstack([on_u[:, :past_inputs], on_y, on_u[:, past_inputs:]]),
+        f"The plant is its best predictor of lag {lag}.",
+        disturbance=root(innovation @ innovation.T),
     )
+    return predictor.beside(layout)
+
+
+def _window_maps(plant: UncertaintySet, spread: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each of y(k − ℓ), …, y(k) as a map from [u(k − ℓ); …; u(k)], and as one from the sources.
+
+    The sources are those of x(k − ℓ), and then those of the noise in each sample.
+    """
+    assert plant.disturbance is not None
+    layout = plant.layout.controller
+    p = layout.p
+    m = layout.m
+    n, initial_sources = spread.shape
+    steps = layout.lag + 1
+    C, A = np.vsplit(plant.centre[: p + n, layout.size : layout.size + n], [p])
+    D, B = np.vsplit(plant.centre[: p + n, -m:], [p])
+    sensor, process = np.vsplit(plant.disturbance[: p + n], [p])
+    sources_per_step = plant.disturbance.shape[1]
+
+    x_on_inputs = np.zeros((n, m * steps))
+    x_on_sources = np.pad(spread, ((0, 0), (0, sources_per_step * steps)))
+    y_on_inputs = np.zeros((steps, p, m * steps))
+    y_on_sources = []
+    for step in range(steps):
+        new_inputs = slice(m * step, m * (step + 1))
+        first_source = initial_sources + sources_per_step * step
+        new_sources = slice(first_source, first_source + sources_per_step)
+
+        y_on_inputs[step] = C @ x_on_inputs
+        y_on_inputs[step, :, new_inputs] = D
+        y_on_sources.append(C @ x_on_sources)
+        y_on_sources[step][:, new_sources] = sensor
+
+        x_on_inputs = A @ x_on_inputs
+        x_on_inputs[:, new_inputs] = B
+        x_on_sources = A @ x_on_sources
+        x_on_sources[:, new_sources] = process
+    return y_on_inputs, y_on_sources

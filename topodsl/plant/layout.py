@@ -1,4 +1,44 @@
-"""The state table: what each entry of the extended state ξ holds, and who may use it."""
+"""The state table: what each entry of the extended state ξ holds, and who may use it.
+
+The table has one row, a `State`, for each entry of ξ. The rows come in this order:
+
+    kind          holds                                  its newest entry follows
+    ------------  -------------------------------------  -------------------------------------
+    INPUT         past inputs u                          u(k)
+    OUTPUT        past outputs y                         a row of Ψ
+    MEASURED      past measured signals w                a row of Ψ
+    INTEGRATOR    the sum z of an output                 z(k+1) = z(k) + the output's newest entry
+    ------------  -------------------------------------  -------------------------------------
+    INPUT, OUTPUT, MEASURED: older samples that the plant needs and no controller keeps
+    HIDDEN        a state of the plant                   a row of Ψ
+    TRUE_OUTPUT   an output without its sensor's noise   a row of Ψ
+
+The entries above the middle line are *visible*: an agent holds them, and the gain may act on them.
+Those below it are *hidden*: they belong to the plant alone.
+
+Three words locate an entry.
+
+- Its *channel* numbers its signal among all signals, [u; y; w; integrators; plant states].
+- Its *age* is how many samples old it is when an input is computed from it.
+- Its *depth* is its age less that of the newest entry of its kind, so the newest has depth 0.
+
+The entries of one channel form a shift register: in each sample, the entry of depth i moves to
+depth i + 1. With the last column of the table, that gives
+
+    ξ(k+1) = A′ξ(k) + B′u(k) + E (Ψ [ξ(k); u(k)] + d(k)).
+
+A′ and B′ hold all the dynamics that are known whatever the plant is. E puts each row of the
+predictor Ψ into the entry that follows it. `Layout.shift` builds the three.
+
+What differs from one kind to another is said in these places:
+
+- `Kind`, `is_sample` and `is_plant_state`: its place in ξ, and its group;
+- `Layout._sort_key`: the order of its entries;
+- `Layout._newest_age` and `Layout.channel`: its depths and its channels;
+- `Layout.shift`: its dynamics.
+
+`controller/law.py` says how a running controller keeps each visible kind.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +51,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from topodsl.checks import choose_from
+from topodsl.checks import choose_from, settle
 from topodsl.errors import DeclarationError
 
 Agent = int | str
@@ -19,31 +59,54 @@ Link = tuple[Agent, Agent]
 
 
 class Kind(IntEnum):
-    """What an entry of ξ holds."""
+    """What an entry of ξ holds.
+
+    The numbers sort the table, and they group the kinds: samples of signals come before
+    ``INTEGRATOR``, and states of the plant come after it.
+    """
 
     INPUT = 0
+    """A sample of an input."""
     OUTPUT = 1
+    """A sample of an output, or under state feedback of a state."""
     MEASURED = 2
     """A sample of a measured signal that an agent reads for feedforward."""
     INTEGRATOR = 3
+    """The sum of an output's samples."""
     HIDDEN = 4
     """A state of the plant."""
     TRUE_OUTPUT = 5
     """The newest sample of an output, without its sensor's noise."""
 
 
-class State(NamedTuple):
-    """One row of the state table.
+def is_sample(kinds: np.ndarray) -> np.ndarray:
+    """Which of these kinds are samples of u, y or w."""
+    return kinds < Kind.INTEGRATOR
 
-    ``signal`` is a position in u, y or w. An integrator has that of the output that it sums.
-    ``age`` counts samples back from the input that is being computed. A state that no controller
-    holds has the ``owner`` after the last agent.
-    """
+
+def is_plant_state(kinds: np.ndarray) -> np.ndarray:
+    """Which of these kinds are states of the plant. Each such entry has its own row of Ψ."""
+    return kinds >= Kind.HIDDEN
+
+
+class State(NamedTuple):
+    """One row of the state table."""
 
     kind: Kind
     signal: int
+    """Its position in u, y or w, or among the plant's states. An integrator has its output's."""
     age: int
+    """The samples back from the input that is being computed."""
     owner: int
+    """The agent that holds it. A hidden entry has the number after the last agent's."""
+
+
+class Dynamics(NamedTuple):
+    """The matrices of ξ(k+1) = Aξ(k) + Bu(k) + Ed(k). E has a column for each row of Ψ."""
+
+    A: np.ndarray
+    B: np.ndarray
+    E: np.ndarray
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -93,23 +156,43 @@ class Layout:
         delays: np.ndarray | None = None,
         dt: float | None = None,
     ) -> None:
-        vars(self).update(inputs=tuple(inputs), outputs=tuple(outputs), delays=delays, dt=dt)
-        vars(self).update(names=None if names is None else tuple(names))
-        on_u, on_y = self.input_owner.tolist(), self.output_owner.tolist()
+        settle(
+            self,
+            inputs=tuple(inputs),
+            outputs=tuple(outputs),
+            delays=delays,
+            dt=dt,
+            names=None if names is None else tuple(names),
+        )
+        input_owners = self.input_owner.tolist()
+        output_owners = self.output_owner.tolist()
         if states is not None:
             table = list(states)
         elif lags is None:
-            table = [State(Kind.OUTPUT, j, 0, owner) for j, owner in enumerate(on_y)]
+            table = [
+                State(Kind.OUTPUT, signal=j, age=0, owner=owner)
+                for j, owner in enumerate(output_owners)
+            ]
         else:
-            table = _samples(Kind.INPUT, on_u, [max(*lags, input_lag)] * len(on_u))
-            table += _samples(Kind.OUTPUT, on_y, lags)
-        table += [State(Kind.INTEGRATOR, int(j), 0, on_y[j]) for j in integrators]
-        vars(self).update(states=tuple(sorted(table, key=self._place)))
+            input_lags = [max(*lags, input_lag)] * len(input_owners)
+            table = _samples(Kind.INPUT, input_owners, input_lags)
+            table += _samples(Kind.OUTPUT, output_owners, lags)
+        table += [
+            State(Kind.INTEGRATOR, signal=int(j), age=0, owner=output_owners[j])
+            for j in integrators
+        ]
+        settle(self, states=tuple(sorted(table, key=self._sort_key)))
 
-    def _place(self, s: State) -> tuple[int, ...]:
-        """The table's sort key. Samples go from old to new, and integrators the other way."""
-        order = (s.age, 0) if s.kind == Kind.INTEGRATOR else (-s.age, s.signal)
-        return s.owner == self.agents, s.kind, *order
+    def _sort_key(self, state: State) -> tuple[int, ...]:
+        """Hidden entries go last. Visible and hidden ones are each sorted by kind.
+
+        Samples go from old to new, and by signal within one age. Integrators go from new to old,
+        and within one age they keep the order in which they were given.
+        """
+        is_hidden = state.owner == self.agents
+        if state.kind == Kind.INTEGRATOR:
+            return is_hidden, state.kind, state.age, 0
+        return is_hidden, state.kind, -state.age, state.signal
 
     # Other tables, made from this one.
 
@@ -118,56 +201,83 @@ class Layout:
 
         If links are late, it also keeps each integrator's past values, back to the longest delay.
         """
-        ages, owner = range(self.longest_delay + 1), self.output_owner.tolist()
-        sums = [State(Kind.INTEGRATOR, int(j), age, owner[j]) for age in ages for j in outputs]
-        return self._with([s for s in self.states if s.kind != Kind.INTEGRATOR] + sums)
+        owners = self.output_owner.tolist()
+        others = [state for state in self.states if state.kind != Kind.INTEGRATOR]
+        integrators = [
+            State(Kind.INTEGRATOR, signal=int(j), age=age, owner=owners[j])
+            for age in range(self.longest_delay + 1)
+            for j in outputs
+        ]
+        return self._with(others + integrators)
 
     def with_hidden(self, count: int, true_outputs: bool = False) -> Layout:
         """A table with ``count`` hidden states of the plant.
 
         With ``true_outputs``, the newest outputs without their sensor noise follow those.
         """
-        hidden = [State(Kind.HIDDEN, k, 0, self.agents) for k in range(count)]
+        hidden = [State(Kind.HIDDEN, signal=j, age=0, owner=self.agents) for j in range(count)]
         if true_outputs:
-            hidden += [State(Kind.TRUE_OUTPUT, j, 0, self.agents) for j in range(self.p)]
+            hidden += [
+                State(Kind.TRUE_OUTPUT, signal=j, age=0, owner=self.agents) for j in range(self.p)
+            ]
         return self._with([*self.states, *hidden])
 
     def with_measured(self, counts: Sequence[int], lag: int) -> Layout:
         """A table with ``lag`` samples of each measured signal. Agent i reads ``counts[i]``."""
         owners = np.repeat(np.arange(self.agents), counts).tolist()
-        samples = _samples(Kind.MEASURED, owners, [lag] * len(owners), self.compute_delay)
+        samples = _samples(
+            Kind.MEASURED, owners, [lag] * len(owners), newest_age=self.compute_delay
+        )
         return self._with([*self.states, *samples])
 
     def with_compute_delay(self, delay: int) -> Layout:
         """A table whose newest outputs and measured signals are ``delay`` samples old."""
-        change, sensed = delay - self.compute_delay, (Kind.OUTPUT, Kind.MEASURED)
-        return self._with(s._replace(age=s.age + change * (s.kind in sensed)) for s in self.states)
+        change = delay - self.compute_delay
+        table = []
+        for state in self.states:
+            if state.kind in (Kind.OUTPUT, Kind.MEASURED):
+                state = state._replace(age=state.age + change)
+            table.append(state)
+        return self._with(table)
 
     def with_delays(self, delays: np.ndarray) -> Layout:
         """A table for late links, in which every signal is kept longer by the longest delay.
 
         A receiver then has as many samples of a sender's signal as it had with no delay.
         """
-        more = int(delays.max()) - self.longest_delay
-        held = (s for s in self.states if s.owner < self.agents)
-        oldest = {(s.kind, s.signal): s for s in sorted(held, key=lambda s: s.age)}
-        older = [s._replace(age=s.age + k) for s in oldest.values() for k in range(1, more + 1)]
+        added_delay = int(delays.max()) - self.longest_delay
+        oldest_of_signal = {}
+        for state in sorted(self.states[: self.visible], key=lambda state: state.age):
+            oldest_of_signal[state.kind, state.signal] = state
+        older = [
+            oldest._replace(age=oldest.age + step)
+            for oldest in oldest_of_signal.values()
+            for step in range(1, added_delay + 1)
+        ]
         return self._with([*self.states, *older], delays=delays.copy() if delays.any() else None)
 
     def with_memory(self, memory: int) -> Layout:
         """A table with at most ``memory`` samples of each signal."""
-        kept = (self.depth < memory) | (self.kind >= Kind.INTEGRATOR)
-        return self._with(s for s, keep in zip(self.states, kept, strict=True) if keep)
+        kept = (self.depth < memory) | ~is_sample(self.kind)
+        return self._with(state for state, keep in zip(self.states, kept, strict=True) if keep)
 
     def with_samples_of(self, longer: Layout) -> Layout:
         """A table that also has the further samples of a ``longer`` one, as hidden states."""
-        lacking, more = longer.places(self) < 0, []
+        lacking = longer.places(self) < 0
+        further = []
         for channel, depth in zip(longer.channel[lacking], longer.depth[lacking], strict=True):
-            kind = Kind(np.searchsorted([self.m, self.m + self.p], channel, side="right"))
-            signal = channel - (0, self.m, self.m + self.p)[kind]
-            age = depth + (1 if kind == Kind.INPUT else self.compute_delay)
-            more.append(State(kind, int(signal), int(age), self.agents))
-        return self._with([*self.states, *more])
+            kind, signal = self._signal_in(int(channel))
+            age = self._newest_age[kind] + int(depth)
+            further.append(State(kind, signal=signal, age=age, owner=self.agents))
+        return self._with([*self.states, *further])
+
+    def _signal_in(self, channel: int) -> tuple[Kind, int]:
+        """The kind of a channel of [u; y; w], and its position in u, y or w."""
+        if channel < self.m:
+            return Kind.INPUT, channel
+        if channel < self.m + self.p:
+            return Kind.OUTPUT, channel - self.m
+        return Kind.MEASURED, channel - self.m - self.p
 
     @cached_property
     def controller(self) -> Layout:
@@ -181,6 +291,7 @@ class Layout:
 
     @property
     def agents(self) -> int:
+        """The number of agents."""
         return len(self.inputs)
 
     @cached_property
@@ -216,7 +327,7 @@ class Layout:
     @cached_property
     def recorded(self) -> int:
         """How many entries of ξ are samples that the controller holds. They come first."""
-        return int(np.count_nonzero(self.kind[: self.visible] < Kind.INTEGRATOR))
+        return int(np.count_nonzero(is_sample(self.kind[: self.visible])))
 
     @property
     def rows(self) -> int:
@@ -226,27 +337,31 @@ class Layout:
     @cached_property
     def plant_states(self) -> int:
         """How many hidden entries are not past samples of a signal. A MISDP cannot hold those."""
-        return int(np.count_nonzero(self.kind >= Kind.HIDDEN))
+        return int(np.count_nonzero(is_plant_state(self.kind)))
 
     @cached_property
     def lags(self) -> tuple[int, ...] | None:
         """How many samples of each output the controller holds; ``None`` under state feedback."""
-        return tuple(self._counts(Kind.OUTPUT, self.p).tolist()) if self.lag else None
+        if not self.lag:
+            return None
+        return tuple(self._samples_held(Kind.OUTPUT, self.p).tolist())
 
     @cached_property
     def lag(self) -> int:
         """ℓ, how many samples of each input the controller holds. It is 0 under state feedback."""
-        return int(self._counts(Kind.INPUT, self.m).max(initial=0))
+        return int(self._samples_held(Kind.INPUT, self.m).max(initial=0))
 
     @property
     def input_lag(self) -> int:
         """ℓ if the inputs reach further back than every output, and else 0."""
-        return self.lag if self.lag > max(self.lags or (0,)) else 0
+        longest_output_lag = max(self.lags) if self.lags else 0
+        return self.lag if self.lag > longest_output_lag else 0
 
     @cached_property
     def integrators(self) -> tuple[int, ...]:
         """The outputs whose newest sample is summed, so that z(k+1) = z(k) + that sample."""
-        return tuple(self.signal[(self.kind == Kind.INTEGRATOR) & (self.age == 0)].tolist())
+        is_newest_sum = (self.kind == Kind.INTEGRATOR) & (self.age == 0)
+        return tuple(self.signal[is_newest_sum].tolist())
 
     @cached_property
     def compute_delay(self) -> int:
@@ -255,24 +370,29 @@ class Layout:
 
     @property
     def longest_delay(self) -> int:
+        """The most samples that a message takes."""
         return 0 if self.delays is None else int(self.delays.max())
 
-    def _counts(self, kind: Kind, signals: int) -> np.ndarray:
-        held = slice(self.visible)
-        return np.bincount(self.signal[held][self.kind[held] == kind], minlength=signals)
+    def _samples_held(self, kind: Kind, signals: int) -> np.ndarray:
+        """How many samples the controller holds of each of the ``signals`` of one kind."""
+        visible = slice(self.visible)
+        of_kind = self.kind[visible] == kind
+        return np.bincount(self.signal[visible][of_kind], minlength=signals)
 
     # The columns of the table, each with an entry for each entry of ξ.
 
     @cached_property
     def _columns(self) -> np.ndarray:
-        return np.array(self.states, dtype=int).reshape(-1, 4).T.copy()
+        return np.array(self.states, dtype=int).reshape(-1, len(State._fields)).T.copy()
 
     @property
     def kind(self) -> np.ndarray:
+        """For each entry of ξ, its `Kind`."""
         return self._columns[0]
 
     @property
     def signal(self) -> np.ndarray:
+        """For each entry of ξ, its signal's position among the signals of its kind."""
         return self._columns[1]
 
     @property
@@ -288,47 +408,87 @@ class Layout:
     @cached_property
     def depth(self) -> np.ndarray:
         """For each entry of ξ, how many newer samples of its signal there are."""
-        return self.age - np.array([1, *[self.compute_delay] * 2, 0, 0, 0])[self.kind]
+        newest_ages = np.array([self._newest_age[kind] for kind in Kind])
+        return self.age - newest_ages[self.kind]
+
+    @cached_property
+    def _newest_age(self) -> dict[Kind, int]:
+        """For each kind, the age of its newest entries."""
+        return {
+            Kind.INPUT: 1,
+            Kind.OUTPUT: self.compute_delay,
+            Kind.MEASURED: self.compute_delay,
+            Kind.INTEGRATOR: 0,
+            Kind.HIDDEN: 0,
+            Kind.TRUE_OUTPUT: 0,
+        }
 
     @cached_property
     def channel(self) -> np.ndarray:
         """For each entry of ξ, its signal's position in [u; y; w; integrators; plant states]."""
-        states = np.count_nonzero(self.kind == Kind.HIDDEN)
-        starts = np.cumsum([0, self.m, self.p, self.q, len(self.integrators), states])
-        place, sums = self.signal.copy(), self.kind == Kind.INTEGRATOR
-        place[sums] = [self.integrators.index(j) for j in self.signal[sums]]
-        return starts[self.kind] + place
+        signals_of_kind = {
+            Kind.INPUT: self.m,
+            Kind.OUTPUT: self.p,
+            Kind.MEASURED: self.q,
+            Kind.INTEGRATOR: len(self.integrators),
+            Kind.HIDDEN: np.count_nonzero(self.kind == Kind.HIDDEN),
+            Kind.TRUE_OUTPUT: np.count_nonzero(self.kind == Kind.TRUE_OUTPUT),
+        }
+        first_channel = np.cumsum([0] + [signals_of_kind[kind] for kind in Kind])
+        # An integrator's `signal` is its output's position, and only some outputs have one.
+        within_kind = self.signal.copy()
+        is_sum = self.kind == Kind.INTEGRATOR
+        within_kind[is_sum] = [self.integrators.index(j) for j in self.signal[is_sum]]
+        return first_channel[self.kind] + within_kind
 
     @property
     def is_output(self) -> np.ndarray:
         """For each entry of ξ, whether it is a sample of an output."""
         return self.kind == Kind.OUTPUT
 
+    # The agent of each signal.
+
     @cached_property
     def input_owner(self) -> np.ndarray:
+        """For each input, its agent."""
         return np.repeat(np.arange(self.agents), self.inputs)
 
     @cached_property
     def output_owner(self) -> np.ndarray:
+        """For each output, its agent."""
         return np.repeat(np.arange(self.agents), self.outputs)
 
     @cached_property
     def measured_owner(self) -> np.ndarray:
+        """For each measured signal, the agent that reads it."""
         return self.owner[(self.kind == Kind.MEASURED) & (self.depth == 0)]
 
-    # Matrices that follow from the table.
+    # The dynamics that follow from the table.
 
     @cached_property
-    def shift(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def shift(self) -> Dynamics:
         """The known A′, B′ and E in ξ(k+1) = A′ξ(k) + B′u(k) + E (Ψ [ξ(k); u(k)] + d(k))."""
-        channel, depth, m = self.channel, self.depth, self.m
-        A = (channel[:, None] == channel) & (depth[:, None] == depth + 1)
-        driven = np.append(np.arange(m + self.p + self.q), channel[self.kind >= Kind.HIDDEN])
-        newest = (channel[:, None] == driven) & (depth == 0)[:, None]
-        sums = np.flatnonzero((self.kind == Kind.INTEGRATOR) & (depth == 0))
-        A[sums] = newest[:, m + self.signal[sums]].T
+        # In every channel, an entry takes the value of the one that is a sample newer.
+        A = (self.channel[:, None] == self.channel) & (self.depth[:, None] == self.depth + 1)
+
+        # The newest entry of an input takes u(k).
+        B = self._newest_entries(np.arange(self.m))
+
+        # The newest entry of an output, a measured signal or a plant state takes its row of Ψ.
+        sensed_channels = self.m + np.arange(self.p + self.q)
+        plant_channels = self.channel[is_plant_state(self.kind)]
+        E = self._newest_entries(np.append(sensed_channels, plant_channels))
+
+        # The newest entry of an integrator keeps its value, and adds its output's newest entry.
+        sums = np.flatnonzero((self.kind == Kind.INTEGRATOR) & (self.depth == 0))
+        A[sums] = self._newest_entries(self.m + self.signal[sums]).T
         A[sums, sums] = True
-        return A * 1.0, newest[:, :m] * 1.0, newest[:, m:] * 1.0
+
+        return Dynamics(A=A.astype(float), B=B.astype(float), E=E.astype(float))
+
+    def _newest_entries(self, channels: np.ndarray) -> np.ndarray:
+        """Whether an entry of ξ is the newest of one of ``channels``, indexed [entry, channel]."""
+        return (self.channel[:, None] == channels) & (self.depth == 0)[:, None]
 
     @property
     def newest(self) -> np.ndarray:
@@ -338,48 +498,19 @@ class Layout:
         row of zeros.
         """
         kind = Kind.TRUE_OUTPUT if Kind.TRUE_OUTPUT in self.kind else Kind.OUTPUT
-        fresh = (self.kind == kind) & (self.depth == 0)
-        return ((np.arange(self.p)[:, None] == self.signal) & fresh) * 1.0
+        is_newest = (self.kind == kind) & (self.depth == 0)
+        of_output = np.arange(self.p)[:, None] == self.signal
+        return (of_output & is_newest).astype(float)
 
-    def dynamics(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A, B and E of ξ(k+1) = Aξ + Bu + Ed for the predictor Ψ."""
-        A, B, E = self.shift
-        A, B, (entries, rows) = A.copy(), B.copy(), np.nonzero(E)
+    def dynamics(self, psi: np.ndarray) -> Dynamics:
+        """A, B and E of ξ(k+1) = Aξ + Bu + Ed for the predictor Ψ: [A B] = [A′ B′] + EΨ."""
+        known = self.shift
+        A = known.A.copy()
+        B = known.B.copy()
+        entries, rows = np.nonzero(known.E)
         A[entries] += psi[rows, : self.size]
         B[entries] += psi[rows, self.size :]
-        return A, B, E
-
-    def padded(self, matrix: np.ndarray) -> np.ndarray:
-        """A matrix, or a stack of them, with a zero column added for each hidden entry."""
-        return np.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [(0, self.hidden)])
-
-    def places(self, other: Layout) -> np.ndarray:
-        """For each entry of this ξ, its position in that of another table, or −1 if it has none."""
-        there = {key: k for k, key in enumerate(other._keys)}
-        return np.array([there.get(key, -1) for key in self._keys], dtype=int)
-
-    def within(self, longer: Layout) -> np.ndarray:
-        """The matrix that picks this ξ from that of another table, with zeros for what it lacks."""
-        return self.moved(np.eye(self.size), longer)
-
-    def moved(self, matrix: np.ndarray, other: Layout) -> np.ndarray:
-        """A matrix on this ξ, or on [ξ; u], with its columns moved to the ξ of another table."""
-        places, extra = self.places(other), matrix.shape[-1] - self.size
-        places = np.append(places, other.size + np.arange(extra))
-        wide = np.zeros((*matrix.shape[:-1], other.size + extra))
-        wide[..., places[places >= 0]] = matrix[..., places >= 0]
-        return wide
-
-    @cached_property
-    def _keys(self) -> list[tuple[int, int, int]]:
-        """For each entry of ξ, the key by which it is found in another table.
-
-        A sample's key is its channel and not its kind, because a fit holds a measured signal as one
-        more output.
-        """
-        sample = self.kind < Kind.INTEGRATOR
-        columns = self.kind * ~sample, np.where(sample, self.channel, self.signal), self.depth
-        return list(zip(*(column.tolist() for column in columns), strict=True))
+        return Dynamics(A=A, B=B, E=known.E)
 
     def regressors(self, u: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One episode's rows [ξ(k), u(k)], and the rows y(k), or x(k+1), that they predict."""
@@ -388,16 +519,56 @@ class Layout:
         xi = np.hstack([u, y])[steps[:, None] - self.age, self.channel]
         return np.hstack([xi, u[steps]]), y[steps + ahead]
 
+    # Matrices on this ξ, and on the ξ of another table.
+
+    def padded(self, matrix: np.ndarray) -> np.ndarray:
+        """A matrix, or a stack of them, with a zero column added for each hidden entry."""
+        return np.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [(0, self.hidden)])
+
+    def places(self, other: Layout) -> np.ndarray:
+        """For each entry of this ξ, its position in that of another table, or −1 if it has none."""
+        place_in_other = {key: place for place, key in enumerate(other._keys)}
+        return np.array([place_in_other.get(key, -1) for key in self._keys], dtype=int)
+
+    def within(self, longer: Layout) -> np.ndarray:
+        """The matrix that picks this ξ from that of another table, with zeros for what it lacks."""
+        return self.moved(np.eye(self.size), longer)
+
+    def moved(self, matrix: np.ndarray, other: Layout) -> np.ndarray:
+        """A matrix on this ξ, or on [ξ; u], with its columns moved to the ξ of another table."""
+        input_columns = matrix.shape[-1] - self.size
+        places = np.append(self.places(other), other.size + np.arange(input_columns))
+        has_place = places >= 0
+        moved = np.zeros((*matrix.shape[:-1], other.size + input_columns))
+        moved[..., places[has_place]] = matrix[..., has_place]
+        return moved
+
+    @cached_property
+    def _keys(self) -> list[tuple[int, int, int]]:
+        """For each entry of ξ, the key by which it is found in another table.
+
+        A sample's key is its channel and not its kind, because a fit holds a measured signal as one
+        more output.
+        """
+        sample = is_sample(self.kind)
+        kinds = np.where(sample, 0, self.kind).tolist()
+        signals = np.where(sample, self.channel, self.signal).tolist()
+        return list(zip(kinds, signals, self.depth.tolist(), strict=True))
+
+    # What the gain may act on.
+
     @cached_property
     def unavailable(self) -> np.ndarray:
         """Which entries of ξ an agent cannot use even over a link, indexed [agent, entry].
 
         They are the hidden ones, and a sender's samples that are newer than its link's delay.
         """
-        late = np.zeros((self.agents,) * 2, dtype=int) if self.delays is None else self.delays
-        return (self.depth < np.pad(late, ((0, 0), (0, 1)))[:, self.owner]) | (
-            self.owner == self.agents
-        )
+        delays = self.delays
+        if delays is None:
+            delays = np.zeros((self.agents, self.agents), dtype=int)
+        too_new = self.depth < _with_hidden_sender(delays)[:, self.owner]
+        is_hidden = self.owner == self.agents
+        return too_new | is_hidden
 
     @property
     def fully_available(self) -> bool:
@@ -407,13 +578,16 @@ class Layout:
     def pattern(self, delta: np.ndarray) -> np.ndarray:
         """Which entries of K may be nonzero under δ, indexed [receiver, sender]."""
         hears = np.asarray(delta, dtype=bool) | np.eye(self.agents, dtype=bool)
-        free = np.pad(hears, ((0, 0), (0, 1)))[np.ix_(self.input_owner, self.owner)]
-        return free if self.delays is None else free & ~self.unavailable[self.input_owner]
+        free = _with_hidden_sender(hears)[np.ix_(self.input_owner, self.owner)]
+        if self.delays is None:
+            return free
+        return free & ~self.unavailable[self.input_owner]
 
     # Agents and links by name.
 
     def index(self, agent: object) -> int:
         """The position of an agent given by position or by name."""
+        # The usual case comes first, because a test against `Integral` is slow.
         if type(agent) is int and 0 <= agent < len(self.inputs):
             return agent
         if isinstance(agent, Integral) and not isinstance(agent, bool):
@@ -431,10 +605,17 @@ class Layout:
 
     def links(self, delta: np.ndarray) -> list[Link]:
         """The (sender, receiver) pairs of δ, in agent order."""
-        return [(self.label(j), self.label(i)) for j, i in np.argwhere(delta.T) if i != j]
+        return [
+            (self.label(sender), self.label(receiver))
+            for sender, receiver in np.argwhere(delta.T)
+            if sender != receiver
+        ]
+
+    # Comparing and printing.
 
     @property
     def _value(self) -> tuple[Any, ...]:
+        """What two equal tables share. The sampling time is no part of it."""
         delays = None if self.delays is None else self.delays.tolist()
         return self.inputs, self.outputs, self.names, self.states, delays
 
@@ -451,23 +632,31 @@ class Layout:
         )
 
 
+def mixing_pattern(layout: Layout) -> np.ndarray:
+    """Which entries of S may be nonzero, where late links give the LMIs G·S and L·S.
+
+    Beside its diagonal, S mixes each entry that a late link can withhold, a column, with the older
+    entries of the same agent, the rows. `lmi/innovations.py` says why.
+    """
+    depth = layout.depth
+    can_be_late = (depth < layout.longest_delay) & (layout.owner < layout.agents)
+    same_agent = layout.owner[:, None] == layout.owner
+    is_older = depth[:, None] > depth
+    return (same_agent & is_older & can_be_late) | np.eye(layout.size, dtype=bool)
+
+
 def _samples(
-    kind: Kind, owners: Sequence[int], counts: Sequence[int], newest: int = 1
+    kind: Kind, owners: Sequence[int], counts: Sequence[int], newest_age: int = 1
 ) -> list[State]:
     """``counts[j]`` samples of each signal j, the oldest first."""
-    return [
-        State(kind, j, newest + depth, owner)
-        for depth in reversed(range(max(counts, default=0)))
-        for j, owner in enumerate(owners)
-        if depth < counts[j]
-    ]
+    states = []
+    for depth in reversed(range(max(counts, default=0))):
+        for j, owner in enumerate(owners):
+            if depth < counts[j]:
+                states.append(State(kind, signal=j, age=newest_age + depth, owner=owner))
+    return states
 
 
-def mixing_pattern(layout: Layout) -> np.ndarray:
-    """Which entries of S may be nonzero, where late links give the LMIs G·S and L·S."""
-    depth, late = (
-        layout.depth,
-        (layout.depth < layout.longest_delay) & (layout.owner < layout.agents),
-    )
-    older = (layout.owner[:, None] == layout.owner) & (depth[:, None] > depth)
-    return older & late | np.eye(layout.size, dtype=bool)
+def _with_hidden_sender(links: np.ndarray) -> np.ndarray:
+    """A [receiver, sender] matrix with one more column, of zeros, for the hidden entries' owner."""
+    return np.pad(links, ((0, 0), (0, 1)))

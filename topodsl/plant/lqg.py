@@ -1,8 +1,17 @@
-"""The LQG controller of a plant with hidden states, which gives a lower bound and a first gain."""
+"""The LQG controller of a plant with hidden states, which gives a lower bound and a first gain.
+
+1. The regulator u = Kξ is the LQR on all of ξ. With its cost to go P and the noise matrix N, it
+   costs trace(NᵀPN).
+2. If noise drives the hidden states h, a Kalman predictor estimates them. With K_h the columns of
+   K on h, and Σ the covariance of the error h − ĥ, that adds trace(K_hᵀ(DeᵀDe + BᵀPB)K_h Σ).
+3. The gain that mimics this controller is the least-squares fit of its u to the visible entries of
+   ξ, under the stationary covariance of its closed loop.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +19,9 @@ from topodsl.checks import root
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.riccati import lqr
 from topodsl.plant.plant_set import UncertaintySet
+
+_RIDGE = 1e-12
+"""Added to the diagonal of the visible entries' correlation, which may be singular."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,36 +43,87 @@ class Lqg:
         return root(self.X[states, states])
 
 
+class _Loop(NamedTuple):
+    """The closed loop s(k+1) = F s(k) + ``noise``·d(k), with u = K s. The state s starts with ξ."""
+
+    F: np.ndarray
+    noise: np.ndarray
+    K: np.ndarray
+
+
+class _Observer(NamedTuple):
+    """The error e = h − ĥ of a Kalman predictor: e(k+1) = F e(k) + ``noise``·d(k)."""
+
+    F: np.ndarray
+    noise: np.ndarray
+    covariance: np.ndarray
+    optimal: bool
+
+
 def lqg(plant_set: UncertaintySet, weights: np.ndarray) -> Lqg | None:
     """The LQG controller for the cost ``weights`` = [Ce De].
 
     The result is ``None`` if a Riccati equation has no stabilising solution.
     """
-    layout, noise, (A, B, _) = plant_set.layout, plant_set.noise, plant_set.dynamics
-    n, seen, stage = layout.size, layout.visible, weights.T @ weights
-    if (regulator := lqr(A, B, stage)) is None:
+    layout = plant_set.layout
+    n = layout.size
+    noise = plant_set.noise
+    A, B, _ = plant_set.dynamics
+    stage_cost = weights.T @ weights
+    regulator = lqr(A, B, stage_cost)
+    if regulator is None:
         return None
-    u, loop, driven, optimal = regulator.K, A + B @ regulator.K, noise, regulator.optimal
     cost = np.vdot(noise, regulator.P @ noise)
+    optimal = regulator.optimal
+
     # The hidden states of a fit follow from past samples, so only a model's need an observer.
-    if noise[seen:].any():
-        # They follow h⁺ = A_h h + B_h u + w, and y = C_h h + Du + v measures them.
-        assert plant_set.disturbance is not None
-        C_h, A_h = np.vsplit(plant_set.centre[:, seen:n], [layout.p + layout.q])
-        v, w = np.vsplit(plant_set.disturbance, [len(C_h)])
-        if (observer := lqr(A_h.T, C_h.T, np.vstack([w, v]) @ np.vstack([w, v]).T)) is None:
+    if noise[layout.visible :].any():
+        observer = _kalman_predictor(plant_set)
+        if observer is None:
             return None
-        on_hidden, correction, optimal = u[:, seen:], -observer.K.T, optimal and observer.optimal
-        H = stage[n:, n:] + B.T @ regulator.P @ B
-        cost += np.vdot(H @ on_hidden, on_hidden @ observer.P)
-        # The loop of [ξ; h; h − ĥ], and u as a map from it.
-        u, driven = np.hstack([u, -on_hidden]), np.vstack([noise, w - correction @ v])
-        loop = np.pad(A, (0, layout.hidden)) + np.pad(B, ((0, layout.hidden), (0, 0))) @ u
-        loop[n:, n:] = A_h - correction @ C_h
-    if (X := stationary_covariance(loop, driven @ driven.T)) is None:
+        K_h = regulator.K[:, layout.visible :]
+        H = stage_cost[n:, n:] + B.T @ regulator.P @ B
+        cost += np.vdot(H @ K_h, K_h @ observer.covariance)
+        optimal = optimal and observer.optimal
+        loop = _loop_with_observer(plant_set, regulator.K, observer)
+    else:
+        loop = _Loop(F=A + B @ regulator.K, noise=noise, K=regulator.K)
+
+    X = stationary_covariance(loop.F, loop.noise @ loop.noise.T)
+    if X is None:
         return None
-    size = np.sqrt(np.diag(X)[:seen].clip(0))
-    size[size == 0] = 1
-    correlation = X[:seen, :seen] / size / size[:, None] + 1e-12 * np.eye(seen)
-    gain = np.linalg.solve(correlation, (u @ X[:, :seen] / size).T).T / size
-    return Lqg(float(cost), optimal, layout.padded(gain), regulator.P, X[:n, :n])
+    gain = layout.padded(_fitted_gain(loop.K, X, layout.visible))
+    return Lqg(cost=float(cost), optimal=optimal, gain=gain, P=regulator.P, X=X[:n, :n])
+
+
+def _kalman_predictor(plant_set: UncertaintySet) -> _Observer | None:
+    """The observer of h(k+1) = A_h h + B_h u + w from y = C_h h + Du + v, if it has one."""
+    assert plant_set.disturbance is not None
+    layout = plant_set.layout
+    sensed = layout.p + layout.q
+    C_h, A_h = np.vsplit(plant_set.centre[:, layout.visible : layout.size], [sensed])
+    v, w = np.vsplit(plant_set.disturbance, [sensed])
+    dual = lqr(A_h.T, C_h.T, np.vstack([w, v]) @ np.vstack([w, v]).T)
+    if dual is None:
+        return None
+    L = -dual.K.T
+    return _Observer(F=A_h - L @ C_h, noise=w - L @ v, covariance=dual.P, optimal=dual.optimal)
+
+
+def _loop_with_observer(plant_set: UncertaintySet, K: np.ndarray, observer: _Observer) -> _Loop:
+    """The closed loop of [ξ; h − ĥ], in which the regulator K acts on ĥ in place of h."""
+    layout = plant_set.layout
+    A, B, _ = plant_set.dynamics
+    K = np.hstack([K, -K[:, layout.visible :]])
+    F = np.pad(A, (0, layout.hidden)) + np.pad(B, ((0, layout.hidden), (0, 0))) @ K
+    F[layout.size :, layout.size :] = observer.F
+    return _Loop(F=F, noise=np.vstack([plant_set.noise, observer.noise]), K=K)
+
+
+def _fitted_gain(K: np.ndarray, X: np.ndarray, visible: int) -> np.ndarray:
+    """The least-squares fit of u = Ks to the first entries of s, whose covariance is X."""
+    sizes = np.sqrt(np.diag(X)[:visible].clip(0))
+    sizes[sizes == 0] = 1
+    correlation = X[:visible, :visible] / sizes / sizes[:, None] + _RIDGE * np.eye(visible)
+    cross_covariance = K @ X[:, :visible] / sizes
+    return np.linalg.solve(correlation, cross_covariance.T).T / sizes

@@ -1,10 +1,24 @@
-"""A known state-space model, and the predictor Ψ that it implies for the extended state."""
+"""A known state-space model, and the predictor Ψ that it implies for the extended state.
+
+Over a window of ℓ samples, each output is linear in the window's first state and in its inputs:
+
+    y(k − a) = Fₐ x(k − ℓ) + Gₐ [u(k − ℓ); …; u(k)],    with Fₐ = C A^(ℓ − a).
+
+Gₐ holds the Markov parameters D, CB, CAB, … Let F and G stack the rows of the past outputs that ξ
+keeps. Those outputs determine y(k) if F₀ = Ψ_y F has a solution Ψ_y. The state then drops out:
+
+    y(k) = Ψ_y [past outputs] + (G₀ − Ψ_y G) [u(k − ℓ); …; u(k)].
+
+`Model.predictor` solves for that Ψ, and `Model.shortest_lags` finds the fewest past outputs for
+which it exists. Both set a coefficient that is only rounding to exactly zero, so that Ψ has the
+zeros of the model. `read_model` makes a `Model` from what a user passes.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,12 +29,42 @@ from topodsl.numerics.products import product
 from topodsl.plant.layout import Layout
 from topodsl.plant.past_outputs import Span, exact_lags, unit_rows
 
-MARGINAL = 1e-6
+_MARGINAL_DISTANCE = 1e-6
 """A pole this close to the unit circle is on it. A model that was linearised numerically puts its
 common angle about so far off."""
 
-UNSEEN = 1e-8
+_UNSEEN_OUTPUT = 1e-8
 """A motion of unit size that moves the scaled outputs by less than this is not seen."""
+
+_CLEARLY_SEEN = 1e-6
+"""Every state is clearly seen if the observability Gramian's eigenvalues exceed this share of its
+diagonal. A larger share sends more models through the slower test of their poles."""
+
+_GROWTH_STEPS = 2**18
+"""A marginal motion is followed for so many steps, to see whether it grows."""
+
+_BOUNDED_GROWTH = 100
+"""A marginal motion that grows by less than this factor in those steps is bounded."""
+
+_RANK_CUTOFF = 1e-12
+"""In solving for Ψ, a singular value below this share of the largest counts as zero."""
+
+_PREDICTION_ERROR = 1e-7
+"""Past outputs determine y(k) if they miss at most this share of its dependence on the state."""
+
+_COEFFICIENT_ROUNDING = 1e-13
+"""A coefficient of Ψ below this share of the terms beside it is rounding, and is set to zero."""
+
+_PRODUCT_ROUNDING = 1e-14
+"""A sum below this share of its terms' magnitudes has cancelled, and is set to zero."""
+
+
+class NoiseRoots(NamedTuple):
+    """Square roots of a model's covariances. That of an undeclared noise has no columns."""
+
+    sensor: np.ndarray
+    process: np.ndarray
+    load: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +90,33 @@ class Model:
 
     @property
     def has_noise(self) -> bool:
+        """Whether any covariance was declared."""
         return any(cov is not None for cov in (self.process_cov, self.sensor_cov, self.load_cov))
 
-    def noise_roots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Roots of the covariances of v, w and the load. One that is absent has no columns."""
-        covs = self.sensor_cov, self.process_cov, self.load_cov
-        v, w, load = (
-            np.zeros((size, 0)) if cov is None else root(cov)
-            for cov, size in zip(covs, (*self.C.shape, self.B.shape[1]), strict=True)
+    @property
+    def measures_state(self) -> bool:
+        """Whether y = x."""
+        return np.array_equal(self.C, np.eye(len(self.A))) and not self.D.any()
+
+    @property
+    def symbolic(self) -> bool:
+        """Whether the model has symbols, so that its numbers are only a generic draw."""
+        return self.exact is not None and any(matrix.free_symbols for matrix in self.exact)
+
+    def noise_roots(self) -> NoiseRoots:
+        """Square roots of the covariances of v, w and the load."""
+        n, m = self.B.shape
+        return NoiseRoots(
+            sensor=_noise_root(self.sensor_cov, len(self.C)),
+            process=_noise_root(self.process_cov, n),
+            load=_noise_root(self.load_cov, m),
         )
-        return v, w, load
 
     def one_sample_ahead(self) -> Model:
-        """With the output y(k+1) = CAx + CBu. Then u(k+1) may use what is really y(k+1)."""
+        """The same plant with the output y(k+1) = CAx + CBu, for a controller with no delay.
+
+        An input that is computed from this model's previous output then uses the present one.
+        """
         if self.ahead:
             return self
         if self.D.any():
@@ -68,47 +126,59 @@ class Model:
             )
         exact = self.exact
         if exact is not None:
-            exact = (*exact[:2], exact[2] * exact[0], exact[2] * exact[1])
-        C, D = _product(self.C, self.A), _product(self.C, self.B)
-        return replace(self, C=C, D=D, exact=exact, ahead=True)
+            A, B, C, _ = exact
+            exact = (A, B, C * A, C * B)
+        return replace(
+            self,
+            C=_product_with_zeros(self.C, self.A),
+            D=_product_with_zeros(self.C, self.B),
+            exact=exact,
+            ahead=True,
+        )
 
     @cached_property
     def seen_part(self) -> Model:
-        """Without the modes on the unit circle that no output sees, such as a grid's common angle.
+        """The model without the modes on the unit circle that no output sees.
 
-        They move no output, so they matter neither to a controller nor to its cost.
+        A grid's common angle is one. They matter neither to a controller nor to its cost.
         """
         if self.symbolic or self.measures_state:
             return self
-        A, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
-        unseen = _unseen_marginal_states(A, unit_rows(self.C * scale))
-        if not 0 < unseen.shape[1] < len(A):
+        n = len(self.A)
+        balanced_A, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
+        unseen = _unseen_marginal_states(balanced_A, unit_rows(self.C * scale))
+        unseen_count = unseen.shape[1]
+        if not 0 < unseen_count < n:
             return self
-        # The states that are kept keep their meaning, but are measured from the unseen motion.
-        dropped = linalg.qr(unseen.T, mode="r", pivoting=True)[1][: unseen.shape[1]]
-        kept, unseen = np.setdiff1d(np.arange(len(A)), dropped), scale[:, None] * unseen
-        T = np.eye(len(A))[kept]
+
+        # For each unseen motion, drop a state that takes a large part in it.
+        _, pivots = linalg.qr(unseen.T, mode="r", pivoting=True)
+        dropped = pivots[:unseen_count]
+        kept = np.setdiff1d(np.arange(n), dropped)
+
+        # The new state is Tx. The kept states keep their meaning, but are counted from the unseen
+        # motion, as angles are from that of a reference machine.
+        unseen = scale[:, None] * unseen
+        T = np.eye(n)[kept]
         T[:, dropped] = -unseen[kept] @ np.linalg.inv(unseen[dropped])
-        W = None if self.process_cov is None else T @ self.process_cov @ T.T
-        A, B, C = T @ self.A[:, kept], T @ self.B, self.C[:, kept]
-        return replace(self, A=A, B=B, C=C, exact=None, process_cov=W)
-
-    @property
-    def measures_state(self) -> bool:
-        return np.array_equal(self.C, np.eye(len(self.A))) and not self.D.any()
-
-    @property
-    def symbolic(self) -> bool:
-        return self.exact is not None and any(matrix.free_symbols for matrix in self.exact)
+        return replace(
+            self,
+            A=T @ self.A[:, kept],
+            B=T @ self.B,
+            C=self.C[:, kept],
+            exact=None,
+            process_cov=None if self.process_cov is None else T @ self.process_cov @ T.T,
+        )
 
     def unseen_modes(self, radius: float = 1 - 1e-9) -> np.ndarray:
         """The eigenvalues of magnitude ``radius`` or more that no output sees."""
-        A, _, C = self._balanced()
-        seen = _observed(A, C).basis
+        balanced = self._balanced()
+        A = balanced.A
+        seen = _observable_span(A, balanced.C).basis
         if len(seen) == len(A):
             return np.zeros(0)
-        rest = linalg.null_space(seen) if len(seen) else np.eye(len(A))
-        modes = np.linalg.eigvals(rest.T @ A @ rest)
+        unseen = linalg.null_space(seen) if len(seen) else np.eye(len(A))
+        modes = np.linalg.eigvals(unseen.T @ A @ unseen)
         return modes[np.abs(modes) >= radius]
 
     def shortest_lags(self) -> tuple[int, ...]:
@@ -117,25 +187,21 @@ class Model:
 
     @cached_property
     def _shortest_lags(self) -> tuple[int, ...]:
-        A, _, C = self._balanced()
+        balanced = self._balanced()
+        A = balanced.A
+        C = balanced.C
         if not C.any():
             raise DeclarationError("`C` is zero: the outputs see none of the states. Add a sensor.")
-        powers, seen = [C], Span(len(A))
-        while seen.extend(unit_rows(powers[-1])).any():
-            powers.append(_product(powers[-1], A))
+        # Try ℓ = 1, 2, … The window holds Fₐ for each age a from 0 to ℓ.
         window = [C]
         for _ in range(len(A) + 1):
-            window.insert(0, _product(window[0], A))
+            window.insert(0, _product_with_zeros(window[0], A))
             sizes = np.linalg.norm(window, axis=2)
-            if (exact := exact_lags(unit_rows(np.array(window)), sizes)) is not None:
-                return exact
+            lags = exact_lags(unit_rows(np.array(window)), sizes)
+            if lags is not None:
+                return lags
         # Delays can leave no independent choice. A model, unlike data, can do without one.
-        lags, seen = [0] * len(C), Span(len(A))
-        for age, rows in enumerate(reversed(powers[:-1]), start=1):
-            for output, row in enumerate(unit_rows(rows)):
-                if seen.add(row):
-                    lags[output] = age
-        return tuple(lags)
+        return _spanning_lags(A, C)
 
     def predictor(self, layout: Layout) -> np.ndarray:
         """Ψ with y(k) = Ψ [ξ(k); u(k)], or [A B] under state feedback.
@@ -143,65 +209,121 @@ class Model:
         Where a long lag leaves a choice, it is the least in norm. It leaves out the samples that
         only late links call for, and a measured signal has a row of zeros.
         """
-        lags = layout.lags and [max(lag - layout.longest_delay, 0) for lag in layout.lags]
-        reach = layout.lag - layout.longest_delay
-        plain = Layout(layout.inputs, layout.outputs, lags, input_lag=reach)
-        model = self.one_sample_ahead() if lags and not layout.compute_delay else self
-        return np.pad(plain.moved(model._predictor(plain), layout), ((0, layout.q), (0, 0)))
+        lags = None
+        if layout.lags is not None:
+            lags = [max(lag - layout.longest_delay, 0) for lag in layout.lags]
+        input_lag = layout.lag - layout.longest_delay
+        samples_only = Layout(layout.inputs, layout.outputs, lags, input_lag=input_lag)
+        model = self
+        if lags is not None and not layout.compute_delay:
+            model = self.one_sample_ahead()
+        psi = samples_only.moved(model._predictor(samples_only), layout)
+        return np.pad(psi, ((0, layout.q), (0, 0)))
 
     def _predictor(self, layout: Layout) -> np.ndarray:
+        """Ψ for a table that holds past inputs and past outputs, and nothing else."""
         if layout.lags is None:
             if not self.measures_state:
                 raise DeclarationError("State feedback needs a model of y = x: leave `C` out.")
             return np.hstack([self.A, self.B])
-        A, B, C = self._balanced()
-        m, lag = layout.m, layout.lag
-        # y(k − age) = free[age] x(k − ℓ) + forced[age] [u(k − ℓ); …; u(k)]
-        free, forced = np.zeros((lag + 1, *C.shape)), np.zeros((lag + 1, len(C), m * (lag + 1)))
-        rows, markov = C, [self.D]
-        for age in range(lag, -1, -1):
-            free[age] = rows
-            forced[age, :, : m * len(markov)] = np.hstack(markov[::-1])
-            markov.append(_product(rows, B))
-            rows = _product(rows, A)
-        past = (layout.age[m * lag :], layout.channel[m * lag :] - m)
-        norms = np.linalg.norm(free[past], axis=1)
-        norms[norms == 0] = 1
-        on_y = np.linalg.lstsq(free[past].T / norms, free[0].T, rcond=1e-12)[0].T / norms
-        miss = np.linalg.norm(on_y @ free[past] - free[0], axis=1)
-        if np.any(miss > 1e-7 * np.linalg.norm(free[0], axis=1)):
-            raise DeclarationError(
-                f"The lags {list(layout.lags)} are too short for this model of {len(A)} states: "
-                f"those past samples do not determine y(k). It needs {list(self.shortest_lags())}."
-            )
-        share = np.abs(on_y) * norms
-        on_y[share < 1e-13 * share.max(axis=1, keepdims=True)] = 0
-        on_u = forced[0] - on_y @ forced[past]
-        on_u[abs(on_u) < 1e-13 * (abs(forced[0]) + abs(on_y) @ abs(forced[past]))] = 0
-        return np.hstack([on_u[:, : m * lag], on_y, on_u[:, m * lag :]])
+        F, G = self._balanced()._window_maps(layout.lag)
+        past_inputs = layout.m * layout.lag
+        kept = layout.age[past_inputs:], layout.channel[past_inputs:] - layout.m
 
-    def _balanced(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A, B and C in states of comparable units, so that rank decisions are fair."""
+        # Solve F₀ = Ψ_y F, with the rows of F at unit size.
+        sizes = np.linalg.norm(F[kept], axis=1)
+        sizes[sizes == 0] = 1
+        on_y = np.linalg.lstsq(F[kept].T / sizes, F[0].T, rcond=_RANK_CUTOFF)[0].T / sizes
+        missed = np.linalg.norm(on_y @ F[kept] - F[0], axis=1)
+        if np.any(missed > _PREDICTION_ERROR * np.linalg.norm(F[0], axis=1)):
+            raise DeclarationError(
+                f"The lags {list(layout.lags)} are too short for this model of {len(self.A)} "
+                "states: those past samples do not determine y(k). It needs "
+                f"{list(self.shortest_lags())}."
+            )
+        contribution = np.abs(on_y) * sizes
+        on_y[contribution < _COEFFICIENT_ROUNDING * contribution.max(axis=1, keepdims=True)] = 0
+
+        on_u = G[0] - on_y @ G[kept]
+        on_u[abs(on_u) < _COEFFICIENT_ROUNDING * (abs(G[0]) + abs(on_y) @ abs(G[kept]))] = 0
+        return np.hstack([on_u[:, :past_inputs], on_y, on_u[:, past_inputs:]])
+
+    def _window_maps(self, lag: int) -> tuple[np.ndarray, np.ndarray]:
+        """F and G in y(k − age) = F[age] x(k − ℓ) + G[age] [u(k − ℓ); …; u(k)]."""
+        m = self.B.shape[1]
+        F = np.zeros((lag + 1, *self.C.shape))
+        G = np.zeros((lag + 1, len(self.C), m * (lag + 1)))
+        on_state = self.C
+        markov = [self.D]
+        for age in range(lag, -1, -1):
+            F[age] = on_state
+            G[age, :, : m * len(markov)] = np.hstack(markov[::-1])
+            markov.append(_product_with_zeros(on_state, self.B))
+            on_state = _product_with_zeros(on_state, self.A)
+        return F, G
+
+    def _balanced(self) -> Model:
+        """The dynamics in states of comparable units, so that rank decisions are fair."""
         A, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
-        return A, self.B / scale[:, None], self.C * scale
+        return Model(A=A, B=self.B / scale[:, None], C=self.C * scale, D=self.D)
+
+
+# Reading a model.
 
 
 def read_model(
-    A: Any, B: Any, C: Any, D: Any, W: Any = None, V: Any = None, load: Any = None
+    A: Any,
+    B: Any,
+    C: Any,
+    D: Any,
+    process_cov: Any = None,
+    sensor_cov: Any = None,
+    load_cov: Any = None,
 ) -> Model:
-    """Check the shapes of a model given as numbers, sympy entries or Boolean patterns."""
+    """Check a model given as numbers, sympy entries or Boolean patterns."""
     if C is None and D is not None:
         raise DeclarationError("`D` needs `C`. Without `C` the controller feeds back the state.")
-    given = {k: v for k, v in zip("ABCD", (A, B, C, D), strict=True) if v is not None or k in "AB"}
-    exact = _exact(given)
-    if exact is not None:
-        given = _generic(exact)
+    given = {"A": A, "B": B}
+    if C is not None:
+        given["C"] = C
+    if D is not None:
+        given["D"] = D
+    exact = _sympy_matrices(given)
+    model = _checked_matrices(given if exact is None else _generic_draw(exact))
+
+    n, m = model.B.shape
+    p = len(model.C)
+    if process_cov is not None:
+        process_cov = covariance("process_cov", process_cov, n, "states")
+    if sensor_cov is not None:
+        sensor_cov = covariance("sensor_cov", sensor_cov, p, "outputs")
+    if load_cov is not None:
+        load_cov = covariance("load_cov", load_cov, m, "inputs")
+    declared = [cov for cov in (process_cov, sensor_cov, load_cov) if cov is not None]
+    if declared and not any(cov.any() for cov in declared):
+        raise DeclarationError(
+            "`process_cov`, `sensor_cov` and `load_cov` declare no noise at all, so every gain "
+            "would cost nothing. Give one of them a positive entry, or leave them out."
+        )
+    return replace(
+        model,
+        exact=None if exact is None else _with_default_C_and_D(exact, model),
+        process_cov=process_cov,
+        sensor_cov=sensor_cov,
+        load_cov=load_cov,
+    )
+
+
+def _checked_matrices(given: dict[str, Any]) -> Model:
+    """The ``given`` matrices as floats whose shapes agree. By default C = I and D = 0."""
     A = real_matrix("A", given["A"])
     B = real_array("B", given["B"])
     B = real_matrix("B", B[:, None] if B.ndim == 1 else B)
     C = real_matrix("C", given.get("C", np.eye(len(A))))
     D = real_array("D", given.get("D", 0))
-    n, m, p = len(A), B.shape[1], len(C)
+    n = len(A)
+    m = B.shape[1]
+    p = len(C)
     D = real_matrix("D", np.zeros((p, m)) if D.ndim == 0 and D == 0 else D)
     for name, matrix, shape in (
         ("A", A, (n, n)),
@@ -215,103 +337,149 @@ def read_model(
                 f"`{name}` is {shape_of(matrix)}, but with {n} states it must be "
                 f"{shape[0]} × {shape[1]}.{hint}"
             )
-    W = None if W is None else covariance("process_cov", W, n, "states")
-    V = None if V is None else covariance("sensor_cov", V, p, "outputs")
-    load = None if load is None else covariance("load_cov", load, m, "inputs")
-    if (declared := [cov.any() for cov in (W, V, load) if cov is not None]) and not any(declared):
-        raise DeclarationError(
-            "`process_cov`, `sensor_cov` and `load_cov` declare no noise at all, so every gain "
-            "would cost nothing. Give one of them a positive entry, or leave them out."
-        )
-    if exact is None:
-        return Model(A, B, C, D, None, W, V, load)
-    import sympy
-
-    exact.setdefault("C", sympy.ImmutableMatrix(sympy.eye(n)))
-    if "D" not in exact or exact["D"].shape != (p, m):
-        exact["D"] = sympy.ImmutableMatrix(sympy.zeros(p, m))
-    return Model(A, B, C, D, tuple(exact[name] for name in "ABCD"), W, V, load)
+    return Model(A=A, B=B, C=C, D=D)
 
 
-def _exact(given: dict[str, Any]) -> dict[str, Any] | None:
-    """Sympy matrices, with a fresh symbol for each True of a pattern; None if all are floats."""
+def _sympy_matrices(given: dict[str, Any]) -> dict[str, Any] | None:
+    """The ``given`` matrices in sympy, if any is a Boolean pattern or has a sympy entry.
+
+    Otherwise the result is ``None``, also for what is no matrix, which `_checked_matrices` refuses.
+    """
     try:
         arrays = {name: np.asarray(value) for name, value in given.items()}
     except ValueError:
         return None
     if any(array.ndim > 2 or array.dtype.kind not in "biufO" for array in arrays.values()):
         return None
-    if not any(
-        array.dtype == bool or (array.dtype == object and any(map(_is_sympy, array.flat)))
-        for array in arrays.values()
-    ):
+    if not any(array.dtype == bool or _has_sympy_entry(array) for array in arrays.values()):
         return None
+    return {name: _sympy_matrix(name, array) for name, array in arrays.items()}
+
+
+def _has_sympy_entry(array: np.ndarray) -> bool:
+    return array.dtype == object and any(hasattr(entry, "free_symbols") for entry in array.flat)
+
+
+def _sympy_matrix(name: str, array: np.ndarray) -> Any:
+    """The matrix ``name`` in sympy, with a fresh symbol for each True of a pattern."""
     import sympy
 
-    exact = {}
-    for name, array in arrays.items():
-        array = array[:, None] if name == "B" and array.ndim == 1 else np.atleast_2d(array)
-        entries = array.astype(object)
-        if array.dtype == bool:
-            for (i, j), present in np.ndenumerate(array):
-                entries[i, j] = sympy.Symbol(f"{name.lower()}_{i}_{j}") if present else 0
-        try:
-            exact[name] = sympy.ImmutableMatrix(
-                *entries.shape, [sympy.sympify(entry, strict=True) for entry in entries.flat]
-            )
-        except sympy.SympifyError as cause:
-            raise DeclarationError(f"`{name}` takes numbers and sympy entries: {cause}") from None
-    return exact
+    array = array[:, None] if name == "B" and array.ndim == 1 else np.atleast_2d(array)
+    entries = array.astype(object)
+    if array.dtype == bool:
+        for (i, j), present in np.ndenumerate(array):
+            entries[i, j] = sympy.Symbol(f"{name.lower()}_{i}_{j}") if present else 0
+    try:
+        return sympy.ImmutableMatrix(
+            *entries.shape, [sympy.sympify(entry, strict=True) for entry in entries.flat]
+        )
+    except sympy.SympifyError as cause:
+        raise DeclarationError(f"`{name}` takes numbers and sympy entries: {cause}") from None
 
 
-def _is_sympy(entry: object) -> bool:
-    return hasattr(entry, "free_symbols")
+def _generic_draw(exact: dict[str, Any]) -> dict[str, Any]:
+    """The sympy matrices with a seeded random number near 1 for each symbol."""
+    symbols: set[Any] = set()
+    for matrix in exact.values():
+        symbols |= matrix.free_symbols
+    numbers = np.random.default_rng(0).uniform(0.5, 1.5, len(symbols))
+    values = dict(zip(sorted(symbols, key=str), numbers, strict=True))
+    return {name: matrix.xreplace(values).tolist() for name, matrix in exact.items()}
 
 
-def _generic(exact: dict[str, Any]) -> dict[str, Any]:
-    symbols = sorted(set().union(*(matrix.free_symbols for matrix in exact.values())), key=str)
-    draw = dict(zip(symbols, np.random.default_rng(0).uniform(0.5, 1.5, len(symbols)), strict=True))
-    return {name: matrix.xreplace(draw).tolist() for name, matrix in exact.items()}
+def _with_default_C_and_D(exact: dict[str, Any], model: Model) -> tuple[Any, ...]:
+    """(A, B, C, D) in sympy, with C = I if it is missing, and D = 0 if it is missing or one 0."""
+    import sympy
+
+    C = exact.get("C")
+    if C is None:
+        C = sympy.ImmutableMatrix(sympy.eye(len(model.A)))
+    D = exact.get("D")
+    if D is None or D.shape != model.D.shape:
+        D = sympy.ImmutableMatrix(sympy.zeros(*model.D.shape))
+    return exact["A"], exact["B"], C, D
+
+
+def _noise_root(cov: np.ndarray | None, size: int) -> np.ndarray:
+    return np.zeros((size, 0)) if cov is None else root(cov)
+
+
+# What the outputs see.
+
+
+def _spanning_lags(A: np.ndarray, C: np.ndarray) -> tuple[int, ...]:
+    """For each output, the age of its oldest sample that adds rank, with the newest taken first."""
+    powers = [C]
+    seen = Span(len(A))
+    while seen.extend(unit_rows(powers[-1])).any():
+        powers.append(_product_with_zeros(powers[-1], A))
+    powers.pop()  # The last power added no rank.
+
+    lags = [0] * len(C)
+    seen = Span(len(A))
+    for age, rows in enumerate(reversed(powers), start=1):
+        for output, row in enumerate(unit_rows(rows)):
+            if seen.add(row):
+                lags[output] = age
+    return tuple(lags)
 
 
 def _unseen_marginal_states(A: np.ndarray, C: np.ndarray) -> np.ndarray:
     """An orthonormal basis of the motions that neither decay, nor grow, nor show in y."""
-    if _plainly_observable(A, C) or np.all(np.abs(np.abs(np.linalg.eigvals(A)) - 1) >= MARGINAL):
-        return np.zeros((len(A), 0))
-    F, Z, count = linalg.schur(A, sort=lambda real, imag: abs(np.hypot(real, imag) - 1) < MARGINAL)
-    F, Z = F[:count, :count], Z[:, :count]
-    shown = np.vstack([C @ Z @ np.linalg.matrix_power(F, k) for k in range(count + 1)])
-    _, sizes, directions = np.linalg.svd(shown)
-    unseen = directions[np.count_nonzero(sizes > UNSEEN) :].T
+    no_motions = np.zeros((len(A), 0))
+    if _clearly_observable(A, C):
+        return no_motions
+    distance_to_circle = np.abs(np.abs(np.linalg.eigvals(A)) - 1)
+    if np.all(distance_to_circle >= _MARGINAL_DISTANCE):
+        return no_motions
+
+    def is_marginal(real: float, imag: float) -> bool:
+        return abs(np.hypot(real, imag) - 1) < _MARGINAL_DISTANCE
+
+    # Z spans the marginal motions, and F is A on that span.
+    F, Z, count = linalg.schur(A, sort=is_marginal)
+    F = F[:count, :count]
+    Z = Z[:, :count]
+    observability = np.vstack([C @ Z @ np.linalg.matrix_power(F, k) for k in range(count + 1)])
+    _, sizes, directions = np.linalg.svd(observability)
+    seen_count = np.count_nonzero(sizes > _UNSEEN_OUTPUT)
+    unseen = directions[seen_count:].T
+
     # A repeated mode can grow without bound, as a double integrator does. That is an instability.
-    bounded = np.abs(np.linalg.matrix_power(unseen.T @ F @ unseen, 2**18)).max(initial=0) < 100
-    return Z @ unseen[:, : None if bounded else 0]
+    growth = np.abs(np.linalg.matrix_power(unseen.T @ F @ unseen, _GROWTH_STEPS)).max(initial=0)
+    return Z @ unseen if growth < _BOUNDED_GROWTH else no_motions
 
 
-def _plainly_observable(A: np.ndarray, C: np.ndarray) -> bool:
+def _clearly_observable(A: np.ndarray, C: np.ndarray) -> bool:
     """Whether every state shows clearly within three samples. It spares a large plant its poles."""
-    shown = np.vstack([C, step := product(C, A), product(step, A)])
-    gramian = product(shown.T, shown)
-    gramian.flat[:: len(A) + 1] -= 1e-6 * max(gramian.diagonal().max(), 1)
-    return not linalg.lapack.dpotrf(gramian)[1]
+    CA = product(C, A)
+    observability = np.vstack([C, CA, product(CA, A)])
+    gramian = product(observability.T, observability)
+    gramian.flat[:: len(A) + 1] -= _CLEARLY_SEEN * max(gramian.diagonal().max(), 1)
+    _, cholesky_failed = linalg.lapack.dpotrf(gramian)
+    return not cholesky_failed
 
 
-def _observed(A: np.ndarray, C: np.ndarray) -> Span:
+def _observable_span(A: np.ndarray, C: np.ndarray) -> Span:
     """The span of C, CA, CA², …
 
     Each new direction is made orthogonal before A acts on it, and A is taken less its mean
     eigenvalue, so that fast sampling, with A near I, hides no state.
     """
-    moved = A - np.trace(A) / len(A) * np.eye(len(A))
-    seen, fresh = Span(len(A)), unit_rows(C)
-    while len(fresh):
-        before = seen.rank
-        seen.extend(fresh)
-        fresh = product(seen.basis[before:], moved) / (np.abs(moved).max() or 1)
+    shifted = A - np.trace(A) / len(A) * np.eye(len(A))
+    size = np.abs(shifted).max()
+    if size == 0:
+        size = 1
+    seen = Span(len(A))
+    new_rows = unit_rows(C)
+    while len(new_rows):
+        old_rank = seen.rank
+        seen.extend(new_rows)
+        new_rows = product(seen.basis[old_rank:], shifted) / size
     return seen
 
 
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _product_with_zeros(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """A matrix product in which sums that cancel to rounding are exactly zero."""
-    found = product(left, right)
-    return np.where(abs(found) > 1e-14 * product(abs(left), abs(right)), found, 0)
+    sums = product(left, right)
+    return np.where(abs(sums) > _PRODUCT_ROUNDING * product(abs(left), abs(right)), sums, 0)

@@ -1,4 +1,8 @@
-"""What is known of the disturbance d in y(k) = Ψ [ξ(k); u(k)] + d(k), and of Ψ itself."""
+"""What is known of the disturbance d in y(k) = Ψ [ξ(k); u(k)] + d(k), and of Ψ itself.
+
+A noise model speaks of d and is given to `Data`. A prior speaks of Ψ and is given to `Plant`. These
+classes only hold what was declared, and `identification/` makes a set of plants from them.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +12,13 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from topodsl.checks import keywords_checked, real_number, semidefinite
+from topodsl.checks import keywords_checked, real_number, semidefinite, settle
 from topodsl.errors import DeclarationError
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.topology import Links, link_matrix, link_pairs
+
+_HIGHEST_POSTERIOR_LEVEL = 0.9999
+"""The draws that check a `Posterior` level grow as 1 / (1 − level), so this bounds their number."""
 
 
 @keywords_checked
@@ -38,9 +45,10 @@ class EnergyBound:
     d: float | np.ndarray
 
     def __post_init__(self) -> None:
-        matrix = isinstance(self.d, list | tuple) or np.ndim(self.d) > 0
-        d = semidefinite("d", self.d) if matrix else real_number("d", self.d, zero=True)
-        object.__setattr__(self, "d", d)
+        if isinstance(self.d, list | tuple) or np.ndim(self.d) > 0:
+            settle(self, d=semidefinite("d", self.d))
+        else:
+            settle(self, d=real_number("d", self.d, zero=True))
 
 
 @keywords_checked
@@ -66,7 +74,7 @@ class SampleBound:
     d: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "d", real_number("d", self.d, zero=True))
+        settle(self, d=real_number("d", self.d, zero=True))
 
 
 @keywords_checked
@@ -93,7 +101,7 @@ class Confidence:
     level: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "level", _probability(self.level))
+        settle(self, level=_probability(self.level))
 
 
 @keywords_checked
@@ -121,11 +129,12 @@ class Posterior:
     level: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "level", _probability(self.level))
-        if self.level > 0.9999:
+        settle(self, level=_probability(self.level))
+        if self.level > _HIGHEST_POSTERIOR_LEVEL:
             raise DeclarationError(
                 f"A `level` of {self.level:g} takes over {4 / (1 - self.level):,.0f} draws to "
-                "check. Use 0.9999 at most, or Confidence for a worst-case guarantee."
+                f"check. Use {_HIGHEST_POSTERIOR_LEVEL} at most, or Confidence for a worst-case "
+                "guarantee."
             )
 
 
@@ -149,7 +158,7 @@ class NormBound:
     psi: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "psi", real_number("psi", self.psi))
+        settle(self, psi=real_number("psi", self.psi))
 
 
 @keywords_checked
@@ -173,12 +182,20 @@ class Neighbours:
     graph: Links
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "graph", _with_nodes(self.graph))
+        settle(self, graph=_with_nodes(self.graph))
 
     def __repr__(self) -> str:
         pairs: Any = self.graph
-        count = "all" if pairs == "all" else sum(j != i for j, i in pairs)
+        count = "all" if pairs == "all" else sum(source != target for source, target in pairs)
         return f"Neighbours({count} directed edges)"
+
+
+def physical_graph(prior: Neighbours, layout: Layout) -> np.ndarray:
+    """Whether agent j acts on agent i, indexed [i, j], with a True diagonal."""
+    try:
+        return link_matrix(prior.graph, layout) | np.eye(layout.agents, dtype=bool)
+    except DeclarationError as error:
+        raise DeclarationError(f"In the graph of Neighbours: {error}") from None
 
 
 Noise = EnergyBound | SampleBound | Confidence | Posterior
@@ -187,7 +204,7 @@ Prior = NormBound | Neighbours
 
 def noise_models(noise: Any) -> tuple[Noise, ...]:
     """``None``, one model or several, as a tuple."""
-    models = _several(noise)
+    models = _as_tuple(noise)
     for model in models:
         if not isinstance(model, Noise):
             hint = " It is a prior: pass Plant(prior=...)." if isinstance(model, Prior) else ""
@@ -206,7 +223,7 @@ def noise_models(noise: Any) -> tuple[Noise, ...]:
 
 def priors(prior: Any) -> tuple[Prior, ...]:
     """``None``, one prior or several, as a tuple."""
-    models = _several(prior)
+    models = _as_tuple(prior)
     for model in models:
         if not isinstance(model, Prior):
             hint = " It describes noise: pass Data(noise=...)." if isinstance(model, Noise) else ""
@@ -217,7 +234,8 @@ def priors(prior: Any) -> tuple[Prior, ...]:
 
 
 def _probability(level: Any) -> float:
-    if (number := real_number("level", level)) >= 1:
+    number = real_number("level", level)
+    if number >= 1:
         raise DeclarationError(
             f"`level` is a probability between 0 and 1, such as 0.95; got {number:g}."
         )
@@ -225,22 +243,14 @@ def _probability(level: Any) -> float:
 
 
 def _with_nodes(graph: Links) -> str | tuple[Link, ...]:
-    """The edges, and a loop at each node, so that a lone node of a wrong name is noticed too."""
+    """The edges, and one from each node to itself, so that a misnamed lone node is noticed."""
     pairs = link_pairs("graph", graph)
     if isinstance(pairs, str) or not isinstance(graph, nx.Graph):
         return pairs
-    return (*pairs, *((node, node) for node in graph))
+    return pairs + tuple((node, node) for node in graph)
 
 
-def _several(value: Any) -> tuple[Any, ...]:
+def _as_tuple(value: Any) -> tuple[Any, ...]:
     if value is None:
         return ()
     return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-def physical_graph(prior: Neighbours, layout: Layout) -> np.ndarray:
-    """Whether agent j acts on agent i, indexed [i, j], with a True diagonal."""
-    try:
-        return link_matrix(prior.graph, layout) | np.eye(layout.agents, dtype=bool)
-    except DeclarationError as error:
-        raise DeclarationError(f"In the graph of Neighbours: {error}") from None

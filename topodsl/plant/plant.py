@@ -1,4 +1,7 @@
-"""The plant: its agents, and a model if one is known."""
+"""The plant as a user declares it: its agents, their lags, and a model if one is known.
+
+`Plant` checks its arguments when it is made. `layout_at` turns it into a state table.
+"""
 
 from __future__ import annotations
 
@@ -106,23 +109,23 @@ class Plant:
         check_count(sum(inputs) + sum(outputs), "inputs and outputs")
         if not isinstance(self.model, Model | None):
             raise DeclarationError("Leave `model` out, and use Plant.from_state_space.")
-        static = self.lag is None and self.model is not None and self.model.measures_state
+        state_feedback = self.lag is None and self.model is not None and self.model.measures_state
         settle(
             self,
             inputs=inputs,
             outputs=outputs,
-            lag=None if static else _lag(self.lag, sum(outputs)),
+            lag=None if state_feedback else _checked_lag(self.lag, sum(outputs)),
             prior=priors(self.prior),
-            names=_names(self.names, len(inputs)),
+            names=_checked_names(self.names, len(inputs)),
             feedthrough=None if self.feedthrough is None else flag("feedthrough", self.feedthrough),
-            disturbance_cov=_disturbance(self.disturbance_cov, sum(outputs)),
+            disturbance_cov=_checked_disturbance(self.disturbance_cov, sum(outputs)),
             dt=None if self.dt is None else real_number("dt", self.dt),
         )
         self._check_lags()
         self._check_controller()
         for prior in self.prior:
             if isinstance(prior, Neighbours):
-                physical_graph(prior, layout_at(self, None))
+                physical_graph(prior, layout_at(self, None))  # It refuses an unknown agent.
         if self.model is not None:
             self._check_model(self.model)
 
@@ -182,26 +185,25 @@ class Plant:
         """
         check_count(max(getattr(A, "shape", ()), default=0), "states")
         model = read_model(A, B, C, D, process_cov, sensor_cov, load_cov)
-        inferred = lag is None or (isinstance(lag, str) and lag == "auto")
-        if C is None and not inferred:
+        choose_lag = lag is None or _is_auto(lag)
+        if C is None and not choose_lag:
             raise DeclarationError(
                 "State feedback has no lag. Leave `lag` out, or pass C=np.eye(n) to feed back "
                 "past samples of the state."
             )
         if C is None:
             lag = None
-        elif inferred and model.has_noise:
+        elif choose_lag and model.has_noise:
             lag = "auto"
-        elif inferred:
-            _check_sizes(model, inputs, outputs, static=False)
-            shortest = (model if compute_delay else model.one_sample_ahead()).shortest_lags()
-            lag = shortest[0] if len(set(shortest)) == 1 else shortest
+        elif choose_lag:
+            _check_sizes(model, inputs, outputs, state_feedback=False)
+            lag = _shortest_lag(model, compute_delay)
         return cls(
-            inputs,
-            outputs,
-            lag,
-            prior,
-            names,
+            inputs=inputs,
+            outputs=outputs,
+            lag=lag,
+            prior=prior,
+            names=names,
             feedthrough=feedthrough,
             disturbance_cov=disturbance_cov,
             dt=dt,
@@ -255,8 +257,11 @@ class Plant:
         >>> Plant.from_control(lag, inputs=[1], outputs=[1], dt=0.5, load_cov=1, sensor_cov=0.01).dt
         0.5
         """
+        matrices = matrices_of(sys, dt, needs_states=process_cov is not None)
+        if sys.dt and sys.dt is not True:  # The system is discrete, with a sampling time.
+            dt = sys.dt
         return cls.from_state_space(
-            *matrices_of(sys, dt, own_states=process_cov is not None),
+            *matrices,
             inputs=inputs,
             outputs=outputs,
             lag=lag,
@@ -267,7 +272,7 @@ class Plant:
             feedthrough=feedthrough,
             disturbance_cov=disturbance_cov,
             load_cov=load_cov,
-            dt=dt if sys.dt is True or not sys.dt else sys.dt,
+            dt=dt,
             compute_delay=compute_delay,
         )
 
@@ -278,11 +283,9 @@ class Plant:
             raise DeclarationError(
                 'With lag="auto" the problem sets the layout: see Problem.layout.'
             )
-        return (
-            layout_at(self, self.lag)
-            if self.memory is None
-            else layout_with_memory(self, self.memory)
-        )
+        if self.memory is None:
+            return layout_at(self, self.lag)
+        return layout_with_memory(self, self.memory)
 
     def __repr__(self) -> str:
         parts = [f"inputs={list(self.inputs)}", f"outputs={list(self.outputs)}"]
@@ -291,7 +294,8 @@ class Plant:
         if self.names:
             parts.append(f"names={list(self.names)}")
         for name in "input_lag", "feedthrough", "memory", "dt", "feedforward":
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 parts.append(f"{name}={value}")
         if not self.compute_delay:
             parts.append("compute_delay=0")
@@ -301,6 +305,7 @@ class Plant:
         return printable(f"Plant({', '.join(parts)})")
 
     def _check_lags(self) -> None:
+        """Check ``input_lag`` against ``lag``, and the length of the ξ that they give."""
         if self.lag is None and (self.input_lag is not None or self.feedthrough):
             raise DeclarationError(
                 "State feedback has no past inputs and no feedthrough: leave `input_lag` and "
@@ -314,8 +319,10 @@ class Plant:
                     f"least as far back as outputs; got {self.input_lag!r}."
                 )
             settle(self, input_lag=int(self.input_lag))
-        past = sum(self.lag) if isinstance(self.lag, tuple) else longest * sum(self.outputs)
-        check_length((self.input_lag or longest) * sum(self.inputs) + past, "lag")
+        input_lag = longest if self.input_lag is None else self.input_lag
+        past_inputs = input_lag * sum(self.inputs)
+        past_outputs = sum(self.lag) if isinstance(self.lag, tuple) else longest * sum(self.outputs)
+        check_length(past_inputs + past_outputs, "lag")
 
     def _check_controller(self) -> None:
         """Check ``memory``, ``compute_delay`` and ``feedforward``."""
@@ -351,7 +358,8 @@ class Plant:
                 )
 
     def _check_model(self, model: Model) -> None:
-        _check_sizes(model, self.inputs, self.outputs, static=self.lag is None)
+        """Check that the model agrees with the agents, ``feedthrough`` and ``lag``."""
+        _check_sizes(model, self.inputs, self.outputs, state_feedback=self.lag is None)
         if model.sensor_cov is not None and self.lag is None:
             raise DeclarationError(
                 "State feedback measures x exactly, so it has no `sensor_cov`. To measure x with "
@@ -363,8 +371,10 @@ class Plant:
             model = model.one_sample_ahead()
         if model.has_noise or self.lag is None or isinstance(self.lag, str):
             return
-        lags, shortest = (layout := layout_at(self, self.lag)).lags or (), model.shortest_lags()
-        model.predictor(layout)
+        layout = layout_at(self, self.lag)
+        lags = layout.lags or ()
+        shortest = model.shortest_lags()
+        model.predictor(layout)  # It refuses lags that are too short.
         if sum(lags) > sum(shortest):
             raise DeclarationError(
                 f"lag={self.lag} is too long: it keeps {sum(lags)} past outputs, and the model "
@@ -373,104 +383,30 @@ class Plant:
             )
 
 
-def check_length(size: int, cause: str) -> None:
-    """Refuse a ξ of ``size`` entries if no matrix over it would fit, and name the ``cause``."""
-    if size > LONGEST:
-        raise TooLargeError(
-            f"At this {cause} ξ has {size:,} entries, and one matrix over them takes "
-            f"{8e-9 * min(size**2, 1e300):.3g} GB. Shorten the {cause}, or sample more slowly."
-        )
-
-
-def _check_sizes(model: Model, inputs: Any, outputs: Any, static: bool) -> None:
-    for name, counts, found, where in (
-        ("inputs", inputs, model.B.shape[1], "`B` has {} columns"),
-        ("outputs", outputs, len(model.C), "`A` has {} states" if static else "`C` has {} rows"),
-    ):
-        if (total := sum(_counts(name, counts, "agent"))) != found:
-            raise DeclarationError(
-                f"`{name}` adds up to {total}, but {where.format(found)}. Match them."
-            )
-
-
-def _disturbance(given: Any, outputs: int) -> np.ndarray | str | None:
-    if isinstance(given, str) and given != "residual":
-        raise DeclarationError(
-            f'`disturbance_cov` takes a number, a matrix or "residual"; got {given!r}.'
-        )
-    if given is None or isinstance(given, str):
-        return given
-    if not (matrix := covariance("disturbance_cov", given, outputs, "outputs")).any():
-        raise DeclarationError("`disturbance_cov` is zero, so every gain would cost nothing.")
-    return matrix
-
-
-def _counts(name: str, values: Any, each: str) -> tuple[int, ...]:
-    counts = list(values) if np.iterable(values) else []
-    if not all(is_whole(count) and count >= 0 for count in counts) or not any(counts):
-        raise DeclarationError(
-            f"`{name}` must list a whole number for each {each}, none negative and not all 0, "
-            f"such as [1, 2, 1]; got {values!r}."
-        )
-    return tuple(int(count) for count in counts)
-
-
-def _lag(lag: Any, outputs: int) -> int | tuple[int, ...] | str:
-    if isinstance(lag, str) and lag == "auto":
-        return lag
-    if is_whole(lag) and lag >= 1:
-        return int(lag)
-    if isinstance(lag, str) or not isinstance(lag, Iterable):
-        raise DeclarationError(
-            f'`lag` must be a whole number from 1 up, one for each output, or "auto"; got {lag!r}.'
-        )
-    lags = _counts("lag", lag, "output")
-    if len(lags) != outputs:
-        raise DeclarationError(
-            f"`lag` lists {len(lags)} lags and the plant has {outputs} outputs: give one for each."
-        )
-    return lags
-
-
-def _names(names: Any, agents: int) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    given = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else []
-    if (
-        not all(isinstance(name, str) for name in given)
-        or not len(set(given)) == len(given) == agents
-    ):
-        raise DeclarationError(
-            f"`names` must list {agents} different strings, one for each agent; got {names!r}."
-        )
-    for name in given:
-        if any(category(sign) in ("Cc", "Cs") or sign in "\ufffe\uffff" for sign in name):
-            raise DeclarationError(
-                f"The name {name!a} holds a control character, which would pass into the terminal "
-                "and into exported files. Use printable characters."
-            )
-    return tuple(str(name) for name in given)
-
-
-def layout_with_memory(plant: Plant, memory: int) -> Layout:
-    """The layout of a controller that keeps ``memory`` samples."""
-    return layout_at(plant, memory).with_memory(memory)
-
-
 def layout_at(plant: Plant, lag: int | Sequence[int] | None, input_lag: int = 0) -> Layout:
-    """The layout of these agents at another ``lag``.
+    """The state table of a plant's agents at any ``lag``, where ``None`` is state feedback.
 
-    The inputs reach back to ``input_lag`` if that is further.
+    The inputs reach back to ``input_lag``, or to the plant's own, if that is further.
     """
-    names = None if plant.names is None else tuple(plant.names)
-    sizes = tuple(plant.inputs), tuple(plant.outputs)
     if lag is None:
-        return Layout(*sizes, None, names, dt=plant.dt)
+        return Layout(plant.inputs, plant.outputs, names=plant.names, dt=plant.dt)
     lags = (lag,) * sum(plant.outputs) if isinstance(lag, int) else tuple(lag)
-    layout = Layout(*sizes, lags, names, max(input_lag, plant.input_lag or 0), dt=plant.dt)
+    layout = Layout(
+        plant.inputs,
+        plant.outputs,
+        lags=lags,
+        names=plant.names,
+        input_lag=max(input_lag, plant.input_lag or 0),
+        dt=plant.dt,
+    )
     if plant.feedforward is not None:
         layout = layout.with_measured(plant.feedforward, layout.lag)
     return layout if plant.compute_delay else layout.with_compute_delay(0)
+
+
+def layout_with_memory(plant: Plant, memory: int) -> Layout:
+    """The state table of a controller that keeps ``memory`` samples."""
+    return layout_at(plant, memory).with_memory(memory)
 
 
 def numeric_model(plant: Plant, purpose: str) -> Model:
@@ -486,3 +422,104 @@ def numeric_model(plant: Plant, purpose: str) -> Model:
             "serves Problem.fixed_modes only: substitute values, or add data."
         )
     return plant.model
+
+
+def check_length(size: int, cause: str) -> None:
+    """Refuse a ξ of ``size`` entries if no matrix over it would fit, and name the ``cause``."""
+    if size > LONGEST:
+        gigabytes = 8e-9 * min(size**2, 1e300)  # A larger integer would overflow a float.
+        raise TooLargeError(
+            f"At this {cause} ξ has {size:,} entries, and one matrix over them takes "
+            f"{gigabytes:.3g} GB. Shorten the {cause}, or sample more slowly."
+        )
+
+
+def _check_sizes(model: Model, inputs: Any, outputs: Any, state_feedback: bool) -> None:
+    """Check that the agents' inputs and outputs add up to the model's."""
+    m = model.B.shape[1]
+    p = len(model.C)
+    _check_total("inputs", inputs, m, f"`B` has {m} columns")
+    reason = f"`A` has {p} states" if state_feedback else f"`C` has {p} rows"
+    _check_total("outputs", outputs, p, reason)
+
+
+def _check_total(name: str, counts: Any, expected: int, reason: str) -> None:
+    total = sum(_counts(name, counts, "agent"))
+    if total != expected:
+        raise DeclarationError(f"`{name}` adds up to {total}, but {reason}. Match them.")
+
+
+def _shortest_lag(model: Model, compute_delay: int) -> int | tuple[int, ...]:
+    """The shortest lag that predicts y exactly: one number, if it is the same for all outputs."""
+    if not compute_delay:
+        model = model.one_sample_ahead()
+    lags = model.shortest_lags()
+    return lags[0] if len(set(lags)) == 1 else lags
+
+
+def _is_auto(lag: Any) -> bool:
+    return isinstance(lag, str) and lag == "auto"
+
+
+def _checked_disturbance(given: Any, outputs: int) -> np.ndarray | str | None:
+    if isinstance(given, str) and given != "residual":
+        raise DeclarationError(
+            f'`disturbance_cov` takes a number, a matrix or "residual"; got {given!r}.'
+        )
+    if given is None or isinstance(given, str):
+        return given
+    matrix = covariance("disturbance_cov", given, outputs, "outputs")
+    if not matrix.any():
+        raise DeclarationError("`disturbance_cov` is zero, so every gain would cost nothing.")
+    return matrix
+
+
+def _counts(name: str, values: Any, counted_for: str) -> tuple[int, ...]:
+    """The argument ``name`` as whole numbers, one for each agent or for each output."""
+    counts = list(values) if np.iterable(values) else []
+    if not all(is_whole(count) and count >= 0 for count in counts) or not any(counts):
+        raise DeclarationError(
+            f"`{name}` must list a whole number for each {counted_for}, none negative and not all "
+            f"0, such as [1, 2, 1]; got {values!r}."
+        )
+    return tuple(int(count) for count in counts)
+
+
+def _checked_lag(lag: Any, outputs: int) -> int | tuple[int, ...] | str:
+    if _is_auto(lag):
+        return lag
+    if is_whole(lag) and lag >= 1:
+        return int(lag)
+    if isinstance(lag, str) or not isinstance(lag, Iterable):
+        raise DeclarationError(
+            f'`lag` must be a whole number from 1 up, one for each output, or "auto"; got {lag!r}.'
+        )
+    lags = _counts("lag", lag, "output")
+    if len(lags) != outputs:
+        raise DeclarationError(
+            f"`lag` lists {len(lags)} lags and the plant has {outputs} outputs: give one for each."
+        )
+    return lags
+
+
+def _checked_names(names: Any, agents: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    given = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else []
+    all_strings = all(isinstance(name, str) for name in given)
+    if not all_strings or len(given) != agents or len(set(given)) != agents:
+        raise DeclarationError(
+            f"`names` must list {agents} different strings, one for each agent; got {names!r}."
+        )
+    for name in given:
+        if any(_is_unprintable(character) for character in name):
+            raise DeclarationError(
+                f"The name {name!a} holds a control character, which would pass into the terminal "
+                "and into exported files. Use printable characters."
+            )
+    return tuple(str(name) for name in given)
+
+
+def _is_unprintable(character: str) -> bool:
+    """Whether it is a control character, a lone surrogate, or the noncharacter FFFE or FFFF."""
+    return category(character) in ("Cc", "Cs") or character in "\ufffe\uffff"

@@ -1,4 +1,17 @@
-"""The plants that a recording makes plausible: the posterior of the least-squares fit."""
+"""The plants that a recording makes plausible: the posterior of the least-squares fit.
+
+Take a fit Ψ̂ on the regressors Z, with the residual R and ν degrees of freedom, so that its noise
+covariance is Σ̂ = RRᵀ / ν. Let TᵀT = (ZZᵀ)⁻¹. A plant is drawn in two steps:
+
+1. Its noise covariance Σ is inverse-Wishart, with ν degrees of freedom and the scale RRᵀ. With
+   CCᵀ = RRᵀ, and the triangular factor B of Bartlett's decomposition, Σ^½ = CB⁻ᵀ.
+2. Its predictor is Ψ = Ψ̂ + Σ^½ΘT, where the entries of Θ are standard normal.
+
+Rows of Ψ that have different regressors are fitted apart, and are drawn independently.
+
+A saved design is verified on seeded draws. So the order and the arithmetic of the draws belong to
+the file format, and they use `RandomState`, whose stream NumPy does not change.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +21,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from topodsl.checks import root
+from topodsl.checks import root, settle
+
+_CHOLESKY_RIDGE = 1e-14
+"""Added to the diagonal of the residuals' correlation, so that rounding leaves it definite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +46,7 @@ class RowFit:
 
     def __post_init__(self) -> None:
         if self.offsets is None:
-            object.__setattr__(self, "offsets", np.zeros(len(self.columns), dtype=int))
+            settle(self, offsets=np.zeros(len(self.columns), dtype=int))
 
     @property
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -38,59 +54,66 @@ class RowFit:
         return self.rows[:, None] + self.offsets, self.columns
 
     @cached_property
-    def _factor(self) -> np.ndarray:
-        """The triangular R with RᵀR = ZZᵀ, with the terms that the controller holds first."""
-        order = np.argsort(self.offsets > 0, kind="stable")
-        size = np.linalg.norm(self.whitener, axis=0)
-        return np.asarray(
-            np.linalg.qr((np.linalg.pinv(self.whitener / size).T / size)[:, order], "r")
-        )
+    def _regressor_factor(self) -> np.ndarray:
+        """The triangular U with UᵀU = ZZᵀ, with the terms that the controller holds first."""
+        held_first = np.argsort(self.offsets > 0, kind="stable")
+        # T⁺ᵀ is a square root of ZZᵀ. The columns of T are brought to unit size to invert it.
+        sizes = np.linalg.norm(self.whitener, axis=0)
+        square_root = (np.linalg.pinv(self.whitener / sizes).T / sizes)[:, held_first]
+        return np.asarray(np.linalg.qr(square_root, mode="r"))
 
     @cached_property
     def short_whitener(self) -> np.ndarray:
         """The whitener of the terms that the controller holds, scaled up to stand for all terms."""
-        if (count := int(np.count_nonzero(self.offsets == 0))) == len(self.offsets):
+        held = int(np.count_nonzero(self.offsets == 0))
+        if held == len(self.offsets):
             return self.whitener
-        inverse = linalg.solve_triangular(self._factor[:count, :count], np.eye(count), trans="T")
-        return np.sqrt(len(self.offsets) / count) * inverse
+        U = self._regressor_factor
+        inverse = linalg.solve_triangular(U[:held, :held], np.eye(held), trans="T")
+        return np.sqrt(len(self.offsets) / held) * inverse
 
     def shortened(self, psi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fit on the terms that the controller holds, and the variance that it leaves over."""
-        short, R = self.offsets == 0, self._factor
-        count, older = np.count_nonzero(short), psi[:, ~short].T
-        moved = linalg.solve_triangular(R[:count, :count], R[:count, count:] @ older)
-        missed = np.sum((R[count:, count:] @ older) ** 2, axis=0) / self.freedom
-        return psi[:, short] + moved.T, missed
+        U = self._regressor_factor
+        is_held = self.offsets == 0
+        held = np.count_nonzero(is_held)
+        older = psi[:, ~is_held].T
+        # The held terms take over what they can predict of the older ones. The remainder is noise.
+        taken_over = linalg.solve_triangular(U[:held, :held], U[:held, held:] @ older)
+        added_variance = np.sum((U[held:, held:] @ older) ** 2, axis=0) / self.freedom
+        return psi[:, is_held] + taken_over.T, added_variance
 
     @cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+    def _scatter_root(self) -> tuple[np.ndarray, np.ndarray]:
         """C with CCᵀ = RRᵀ, and a left inverse of it.
 
         C is triangular where it can be. It is then unique, so a seed gives the same plants with any
         linear algebra library.
         """
-        size = np.sqrt(np.diag(self.scatter))
-        size = np.where(size > 0, size, 1)[:, None]
-        unit = self.scatter / size / size.T
-        C = root(unit)
+        sizes = np.sqrt(np.diag(self.scatter))
+        sizes = np.where(sizes > 0, sizes, 1)[:, None]
+        correlation = self.scatter / sizes / sizes.T
+        C = root(correlation)
         if C.shape[1] == len(C):
-            C = np.linalg.cholesky(unit + 1e-14 * np.eye(len(C)))
-        return size * C, np.linalg.pinv(C) / size.T
+            C = np.linalg.cholesky(correlation + _CHOLESKY_RIDGE * np.eye(len(C)))
+        return sizes * C, np.linalg.pinv(C) / sizes.T
 
     def draw(self, rng: np.random.RandomState, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draw ``count`` errors of the coefficients, and as many factors on the noise.
 
-        Each draw takes Σ from the inverse-Wishart distribution with ``freedom`` degrees of freedom
-        and the scale RRᵀ. The error is Σ^½ΘT for a standard normal Θ, and the factor is S with
-        Σ = S Σ̂ Sᵀ.
+        The error is Σ^½ΘT, and the factor is S with Σ = S Σ̂ Sᵀ.
         """
-        C, inverse = self._factors
-        rank = np.arange(C.shape[1])
-        bartlett = np.tril(rng.standard_normal((count, len(rank), len(rank))), -1)
-        bartlett[:, rank, rank] = np.sqrt(rng.chisquare(self.freedom - rank, (count, len(rank))))
-        spread = C @ np.linalg.inv(bartlett).mT
-        theta = rng.standard_normal((count, len(rank), len(self.whitener)))
-        return spread @ theta @ self.whitener, np.sqrt(self.freedom) * spread @ inverse
+        C, C_inverse = self._scatter_root
+        rank = C.shape[1]
+        diagonal = np.arange(rank)
+        bartlett = np.tril(rng.standard_normal((count, rank, rank)), -1)
+        chi_squared = rng.chisquare(self.freedom - diagonal, (count, rank))
+        bartlett[:, diagonal, diagonal] = np.sqrt(chi_squared)
+        noise_root = C @ np.linalg.inv(bartlett).mT
+        theta = rng.standard_normal((count, rank, len(self.whitener)))
+        error = noise_root @ theta @ self.whitener
+        noise_factor = np.sqrt(self.freedom) * noise_root @ C_inverse
+        return error, noise_factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,16 +132,17 @@ class Plausible:
         self, centre: np.ndarray, disturbance: np.ndarray, rng: np.random.RandomState, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw ``count`` predictors Ψ, each with a square root of its disturbance's covariance."""
-        psi, roots = (np.tile(matrix, (count, 1, 1)) for matrix in (centre, disturbance))
+        psi = np.tile(centre, (count, 1, 1))
+        roots = np.tile(disturbance, (count, 1, 1))
         for fit in self.fits:
-            error, stretch = fit.draw(rng, count)
+            error, noise_factor = fit.draw(rng, count)
             psi[:, *fit.entries] += error
             if self.own_disturbance:
-                roots[:, fit.rows] = stretch @ disturbance[fit.rows]
+                roots[:, fit.rows] = noise_factor @ disturbance[fit.rows]
         return psi, roots
 
     def placed(self, places: np.ndarray, offsets: np.ndarray) -> Plausible:
-        """With each column of Ψ moved to one of the ``places``, and down by its offset."""
+        """The same distribution, with each column of Ψ at its place and down by its offset."""
         fits = (
             replace(fit, columns=places[fit.columns], offsets=offsets[fit.columns])
             for fit in self.fits
@@ -128,13 +152,12 @@ class Plausible:
     def expected_loss(self, value: np.ndarray, width: int) -> np.ndarray:
         """F such that ‖F [ξ; u]‖² is the mean of eᵀ·``value``·e for the error e = (Ψ − Ψ̂)[ξ; u].
 
-        That is Σᵢ trace(valueᵢᵢ Σ̂ᵢ) TᵢᵀTᵢ over the fits. ``width`` is the length of [ξ; u].
+        FᵀF is the sum of trace(valueᵢᵢ Σ̂ᵢ) TᵢᵀTᵢ over the fits. ``width`` is the length of [ξ; u].
         """
-        stack = []
+        blocks = []
         for fit in self.fits:
             weight = np.vdot(value[np.ix_(fit.rows, fit.rows)], fit.scatter) / fit.freedom
-            stack.append(np.zeros((len(fit.short_whitener), width)))
-            stack[-1][:, fit.columns[fit.offsets == 0]] = (
-                np.sqrt(max(weight, 0)) * fit.short_whitener
-            )
-        return np.asarray(np.linalg.qr(np.vstack(stack), mode="r"))
+            block = np.zeros((len(fit.short_whitener), width))
+            block[:, fit.columns[fit.offsets == 0]] = np.sqrt(max(weight, 0)) * fit.short_whitener
+            blocks.append(block)
+        return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))

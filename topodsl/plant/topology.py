@@ -1,4 +1,9 @@
-"""Which links may be built, and what they cost."""
+"""Which links may be built, what they cost, and how late they are.
+
+A `Topology` is declared before the agents are known, so it names links by (sender, receiver) pairs.
+Given a layout, `link_choices` and `link_delays` turn it into matrices. Like δ, the matrix of the
+links that are built, these are indexed [receiver, sender].
+"""
 
 from __future__ import annotations
 
@@ -89,8 +94,10 @@ class Topology:
         -------
         Topology
         """
-        pairs, late = link_pairs("links", links), _per_link("delay", delay, links)
-        return cls(pairs, _per_link("cost", cost, links), required=pairs, delay=late)
+        pairs = link_pairs("links", links)
+        delay = _per_link("delay", delay, links)
+        cost = _per_link("cost", cost, links)
+        return cls(links=pairs, cost=cost, required=pairs, delay=delay)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +113,11 @@ class Choices:
     @cached_property
     def option(self) -> np.ndarray:
         """For each link, the number of the yes-or-no choice that builds it, or −1 if none does."""
-        free = self.candidates & ~self.required
-        first = np.tril(free) if self.bidirectional else free
-        option = np.where(first, np.cumsum(first).reshape(first.shape) - 1, -1)
+        numbered = self.candidates & ~self.required
+        if self.bidirectional:
+            numbered = np.tril(numbered)  # The other direction takes the same number.
+        numbers = np.cumsum(numbered).reshape(numbered.shape) - 1
+        option = np.where(numbered, numbers, -1)
         return np.maximum(option, option.T) if self.bidirectional else option
 
     @cached_property
@@ -118,21 +127,53 @@ class Choices:
 
     def delta(self, chosen: np.ndarray) -> np.ndarray:
         """The links that a Boolean vector of choices builds, required ones included."""
-        return self.required | np.append(chosen, False).astype(bool)[self.option]
+        # A link that no choice builds has the option −1, which picks the False at the end.
+        built = np.append(chosen, False).astype(bool)[self.option]
+        return self.required | built
 
     def per_option(self, matrix: np.ndarray) -> np.ndarray:
         """A value for each link, summed over the links of each choice."""
-        option = self.option
-        return np.bincount(option[option >= 0], matrix[option >= 0], self.count).astype(float)
+        free = self.option >= 0
+        sums = np.bincount(self.option[free], weights=matrix[free], minlength=self.count)
+        return sums.astype(float)
+
+
+def link_choices(topology: Topology, layout: Layout) -> Choices:
+    """A topology as matrices over the agents of ``layout``."""
+    required = link_matrix(topology.required, layout)
+    candidates = link_matrix(topology.links, layout) | required
+    if topology.bidirectional:
+        required = required | required.T
+        candidates = candidates | candidates.T
+    return Choices(
+        candidates=candidates,
+        required=required,
+        cost=_value_matrix(topology, "cost", layout, candidates),
+        bidirectional=topology.bidirectional,
+        budget=topology.budget,
+    )
+
+
+def link_delays(topology: Topology, layout: Layout) -> np.ndarray:
+    """The samples that a message takes, indexed [receiver, sender].
+
+    A delay that is given as one number holds for every link, also for one that is no candidate.
+    """
+    if isinstance(topology.delay, float):
+        links = ~np.eye(layout.agents, dtype=bool)
+    else:
+        links = link_choices(topology, layout).candidates
+    return _value_matrix(topology, "delay", layout, links).astype(int)
 
 
 def link_matrix(links: Links, layout: Layout) -> np.ndarray:
     """δ for ``"all"``, pairs or a graph. The diagonal is False: hearing oneself takes no link."""
     pairs = link_pairs("links", links)
-    delta = np.full((layout.agents, layout.agents), isinstance(pairs, str))
-    if not isinstance(pairs, str):
-        for sender, receiver in pairs:
-            delta[layout.index(receiver), layout.index(sender)] = True
+    if isinstance(pairs, str):
+        return ~np.eye(layout.agents, dtype=bool)
+    delta = np.zeros((layout.agents, layout.agents), dtype=bool)
+    for sender, receiver in pairs:
+        delta[layout.index(receiver), layout.index(sender)] = True
     np.fill_diagonal(delta, False)
     return delta
 
@@ -155,23 +196,41 @@ def link_pairs(name: str, links: Any) -> str | tuple[Link, ...]:
     return tuple(pairs)
 
 
+def _value_matrix(
+    topology: Topology, name: str, layout: Layout, candidates: np.ndarray
+) -> np.ndarray:
+    """The topology's ``"cost"`` or ``"delay"`` for each of the ``candidates``, and else zero."""
+    given = getattr(topology, name)
+    if not isinstance(given, dict):
+        if np.ndim(given) and given.shape != candidates.shape:
+            raise DeclarationError(
+                f"`{name}` is {shape_of(given)}, but the plant has {layout.agents} agents: "
+                f"it must be {shape_of(candidates)}, indexed [receiver, sender]."
+            )
+        return np.where(candidates, given, 0.0)
+    matrix = np.full(candidates.shape, np.nan)
+    for (sender, receiver), value in given.items():
+        matrix[layout.index(receiver), layout.index(sender)] = value
+    if topology.bidirectional:  # A direction that has no value takes that of the other.
+        matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+    missing = layout.links(candidates & np.isnan(matrix))
+    if missing:
+        raise DeclarationError(
+            f"`{name}` has no entry for {len(missing)} candidate link(s), such as "
+            f"{missing[0]}. Give every candidate one, or list fewer in `links`."
+        )
+    return np.where(candidates, matrix, 0.0)
+
+
 def _per_link(name: str, given: Any, links: Any) -> float | np.ndarray | dict[Link, float]:
     """Check a value for each link: a number, a matrix or a dict, none of it negative.
 
     The name of an edge attribute of ``links`` becomes a dict.
     """
     if isinstance(given, str):
-        if not isinstance(links, nx.Graph):
-            raise DeclarationError(
-                f"{name}={given!r} names an edge attribute, so `links` must be a networkx graph."
-            )
-        edges = list(links.to_directed(as_view=True).edges(data=given))
-        for sender, receiver, value in edges:
-            if value is None:
-                raise DeclarationError(f"The edge {(sender, receiver)} has no attribute {given!r}.")
-        given = {(sender, receiver): value for sender, receiver, value in edges}
+        given = _edge_values(name, given, links)
     if isinstance(given, Mapping):
-        link_pairs(name, given)
+        link_pairs(name, given)  # It refuses a key that is no pair.
         return {
             link: real_number(f"{name}[{link}]", value, zero=True) for link, value in given.items()
         }
@@ -187,12 +246,28 @@ def _per_link(name: str, given: Any, links: Any) -> float | np.ndarray | dict[Li
     return matrix
 
 
-def _whole_samples(delay: Any) -> Any:
-    values = np.ravel(list(delay.values()) if isinstance(delay, dict) else delay)
-    if len(broken := values[values % 1 != 0]):
+def _edge_values(name: str, attribute: str, links: Any) -> dict[Link, Any]:
+    """The ``attribute`` of each directed edge of the graph ``links``, for the argument ``name``."""
+    if not isinstance(links, nx.Graph):
         raise DeclarationError(
-            f"`delay` counts whole samples, and {broken[0]:g} is none. Divide the seconds by the "
-            "sampling time, and round up."
+            f"{name}={attribute!r} names an edge attribute, so `links` must be a networkx graph."
+        )
+    values = {}
+    for sender, receiver, value in links.to_directed(as_view=True).edges(data=attribute):
+        if value is None:
+            raise DeclarationError(f"The edge {(sender, receiver)} has no attribute {attribute!r}.")
+        values[sender, receiver] = value
+    return values
+
+
+def _whole_samples(delay: Any) -> Any:
+    """``delay`` as it is, after a check that its values are whole and not too long."""
+    values = np.ravel(list(delay.values()) if isinstance(delay, dict) else delay)
+    fractional = values[values % 1 != 0]
+    if len(fractional):
+        raise DeclarationError(
+            f"`delay` counts whole samples, and {fractional[0]:g} is none. Divide the seconds by "
+            "the sampling time, and round up."
         )
     if values.max(initial=0) > LONGEST:
         raise TooLargeError(
@@ -200,47 +275,3 @@ def _whole_samples(delay: Any) -> Any:
             "Shorten the delay, or sample more slowly."
         )
     return delay
-
-
-def link_choices(topology: Topology, layout: Layout) -> Choices:
-    """This topology as matrices over the agents of ``layout``."""
-    required = link_matrix(topology.required, layout)
-    candidates = link_matrix(topology.links, layout) | required
-    if topology.bidirectional:
-        required, candidates = required | required.T, candidates | candidates.T
-    cost = _matrix(topology, "cost", layout, candidates)
-    return Choices(candidates, required, cost, topology.bidirectional, topology.budget)
-
-
-def link_delays(topology: Topology, layout: Layout) -> np.ndarray:
-    """The samples that a message takes, indexed [receiver, sender].
-
-    One number holds for links that are no candidates too.
-    """
-    links = ~np.eye(layout.agents, dtype=bool)
-    if not isinstance(topology.delay, float):
-        links = link_choices(topology, layout).candidates
-    return _matrix(topology, "delay", layout, links).astype(int)
-
-
-def _matrix(topology: Topology, name: str, layout: Layout, candidates: np.ndarray) -> np.ndarray:
-    """The field ``name`` for each of the ``candidates``, and zero elsewhere."""
-    given = getattr(topology, name)
-    if not isinstance(given, dict):
-        if np.ndim(given) and given.shape != candidates.shape:
-            raise DeclarationError(
-                f"`{name}` is {shape_of(given)}, but the plant has {layout.agents} agents: "
-                f"it must be {shape_of(candidates)}, indexed [receiver, sender]."
-            )
-        return np.where(candidates, given, 0.0)
-    matrix = np.full(candidates.shape, np.nan)
-    for (sender, receiver), value in given.items():
-        matrix[layout.index(receiver), layout.index(sender)] = value
-    if topology.bidirectional:
-        matrix = np.where(np.isnan(matrix), matrix.T, matrix)
-    if missing := layout.links(candidates & np.isnan(matrix)):
-        raise DeclarationError(
-            f"`{name}` has no entry for {len(missing)} candidate link(s), such as "
-            f"{missing[0]}. Give every candidate one, or list fewer in `links`."
-        )
-    return np.where(candidates, matrix, 0.0)
