@@ -12,6 +12,12 @@ what the gain asks for, and how that part grows depends on what the applied inpu
 With integral action, what is withheld stays, like an offset of the integrators. Without, it fades.
 An input with no integral action is also taken to be limited whenever that is a possible reading,
 and at the start. Otherwise an actuator that rounds would pass for one in manual, and stall it.
+
+So each step reads the `Mode` of the applied input, updates what is withheld, and returns
+
+    demand = the gain's result − withheld,
+
+limited first to within the rate of the applied input, and then to the range.
 """
 
 from __future__ import annotations
@@ -27,7 +33,7 @@ from topodsl.errors import DeclarationError
 
 Limits = tuple[Any, Any] | None
 
-_ROUNDING = 0.01
+_SLACK_SHARE = 0.01
 """An applied input within this share of its range from the command has followed it.
 
 More allows a coarser read-back, and a larger bump on leaving manual.
@@ -41,6 +47,9 @@ FADING = 0.95
 
 Less returns it to the gain sooner after manual, and less smoothly.
 """
+
+_LEVEL_ROUNDING = 1e-12
+"""An operating point may lie this share of its value outside the limits, which is rounding."""
 
 
 class Mode(IntEnum):
@@ -67,6 +76,7 @@ class Command:
     demand: np.ndarray
     """The inputs before the limits and rates."""
     u: np.ndarray
+    """The inputs that were returned."""
     push: np.ndarray
     """What the integrators added to the demand in this step."""
     withheld: np.ndarray
@@ -74,6 +84,7 @@ class Command:
     applied: np.ndarray
     """Where the actuators stood when this command was made."""
     mode: np.ndarray
+    """Each input's `Mode`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +99,13 @@ class Actuators:
     @property
     def slack(self) -> np.ndarray:
         """How far from its command an input may be read back, and still count as following."""
-        return np.nan_to_num(_ROUNDING * (self.high - self.low), posinf=0)
+        return np.nan_to_num(_SLACK_SHARE * (self.high - self.low), posinf=0)
 
     def at_rest(self, u: np.ndarray) -> Command:
         """The command of actuators that have been resting at ``u``."""
         nothing = np.zeros(len(u))
         mode = np.where(self.integrating, Mode.FOLLOWING, Mode.LIMITED)
-        return Command(u, u, nothing, nothing, u, mode)
+        return Command(demand=u, u=u, push=nothing, withheld=nothing, applied=u, mode=mode)
 
     def command(
         self,
@@ -106,24 +117,36 @@ class Actuators:
     ) -> Command:
         """The inputs for the gain's result ``linear``, given what was ``applied`` of the ``last``.
 
-        ``jump`` is the part of ``linear`` that comes from signals returning after a long gap.
+        ``push`` is what the integrators have added to ``linear`` since the last step. ``jump`` is
+        the part of ``linear`` that comes from signals returning after a long gap.
         """
         slack = self.slack
         mode, astray = self._mode(last, applied, slack)
-        excess = last.demand - applied - np.clip(last.u - applied, -slack, slack)
-        blocked = np.clip(excess, np.minimum(last.push, 0), np.maximum(last.push, 0))
-        tracked = astray & (mode == Mode.MANUAL)
-        withheld = last.withheld + np.where(tracked, last.demand - applied, blocked)
+
+        # Anti-windup withholds as much of the last push as went past what was applied. A difference
+        # within the slack is overlooked.
+        overlooked = np.clip(last.u - applied, -slack, slack)
+        excess = last.demand - applied - overlooked
+        blocked_push = np.clip(excess, np.minimum(last.push, 0), np.maximum(last.push, 0))
+        # Tracking withholds all the excess, so that the command starts from the applied value.
+        tracking = astray & (mode == Mode.MANUAL)
+        withheld = last.withheld + np.where(tracking, last.demand - applied, blocked_push)
         withheld = np.where(self.integrating, withheld + jump, FADING * withheld)
+
         demand = linear - withheld
-        u = np.clip(np.clip(demand, applied - self.rate, applied + self.rate), self.low, self.high)
-        return Command(demand, u, push, withheld, applied.copy(), mode)
+        within_rate = np.clip(demand, applied - self.rate, applied + self.rate)
+        u = np.clip(within_rate, self.low, self.high)
+        return Command(
+            demand=demand, u=u, push=push, withheld=withheld, applied=applied.copy(), mode=mode
+        )
 
     def _mode(
         self, last: Command, applied: np.ndarray, slack: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each input's new `Mode`, and whether it is further from its command than its slack."""
-        was, gap, tiny = last.mode, np.abs(last.u - applied), PRECISION * np.abs(applied)
+        was = last.mode
+        gap = np.abs(last.u - applied)
+        tiny = PRECISION * np.abs(applied)
         astray = gap > np.maximum(slack, tiny)
         still = np.abs(applied - last.applied) <= tiny
         closer = gap < np.abs(last.u - last.applied)
@@ -140,13 +163,14 @@ class Actuators:
             (was == Mode.MANUAL, Mode.MANUAL),
         ]
         conditions, modes = zip(*rules, strict=True)
-        return np.select(conditions, modes, Mode.OVERRIDDEN), astray
+        return np.select(conditions, modes, default=Mode.OVERRIDDEN), astray
 
 
 def rates(rate: Any, count: int) -> np.ndarray:
     """The most that each of ``count`` inputs may move in a sample."""
     most = _per_input("`rate`", rate, np.inf, count)
-    for at in np.flatnonzero(most <= 0):
+    at = _first(most <= 0)
+    if at is not None:
         raise DeclarationError(
             f"The `rate` of input {at} is {most[at]:g}, and it must be positive: it is the most "
             "that the input may move in a sample, up or down. Pass None for no limit."
@@ -164,13 +188,15 @@ def bounds(limits: Limits, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         )
     low = _per_input("The low side of `limits`", pair[0], -np.inf, len(rest))
     high = _per_input("The high side of `limits`", pair[1], np.inf, len(rest))
-    for at in np.flatnonzero(low > high):
+    at = _first(low > high)
+    if at is not None:
         raise DeclarationError(
             f"The `limits` of input {at} are crossed: low is {low[at]:g} and high is "
             f"{high[at]:g}. Pass (low, high), each with an entry for each input or one for all."
         )
-    rounding = 1e-12 * np.abs(rest)
-    for at in np.flatnonzero((rest + rounding < low) | (rest - rounding > high)):
+    rounding = _LEVEL_ROUNDING * np.abs(rest)
+    at = _first((rest + rounding < low) | (rest - rounding > high))
+    if at is not None:
         raise DeclarationError(
             f"The `limits` of input {at}, {low[at]:g} to {high[at]:g}, exclude its operating point "
             f"{rest[at]:g}. Limits are in the recording's units if it has an `offset`, and "
@@ -179,13 +205,19 @@ def bounds(limits: Limits, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
+def _first(is_faulty: np.ndarray) -> int | None:
+    """The position of the first input that is at fault, if any is."""
+    return int(np.argmax(is_faulty)) if is_faulty.any() else None
+
+
 def _per_input(name: str, given: Any, default: float, count: int) -> np.ndarray:
+    """One number, or one for each input, as a vector. ``None`` stands for the ``default``."""
     cells = np.array(given, dtype=object)
     try:
-        side = np.array([default if cell is None else cell for cell in cells.flat], dtype=float)
+        values = np.array([default if cell is None else cell for cell in cells.flat], dtype=float)
     except (TypeError, ValueError):
-        side = np.array([np.nan])
-    if np.isnan(side).any():
+        values = np.array([np.nan])
+    if np.isnan(values).any():
         raise DeclarationError(
             f"{name} must hold numbers, with None or infinity where it is "
             f"open, and no NaN; got {given!r}."
@@ -195,4 +227,4 @@ def _per_input(name: str, given: Any, default: float, count: int) -> np.ndarray:
             f"{name} has the shape {shape_of(cells)}, and the plant has "
             f"{count} inputs: pass one number, or one for each input of the whole plant."
         )
-    return np.broadcast_to(side, count)
+    return np.broadcast_to(values, count)

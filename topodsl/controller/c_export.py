@@ -9,10 +9,10 @@ from __future__ import annotations
 import re
 import textwrap
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,31 +32,33 @@ _STANDARD_HEADERS = {"float", "stdbool", "stddef", "stdint"}
 _CHECKSUM = "$checksum"
 """Stands for the checksum until all the text that it sums is known."""
 
+_COMMENT_WIDTH = 96
+"""The header's summary is wrapped at this width, so that with its " * " it fits in 100 columns."""
+
+
+class _Row(NamedTuple):
+    """One entry of a C table, and the comment beside it."""
+
+    initialiser: str
+    comment: str
+
 
 def export_c(
     folder: Any, name: Any, layout: Layout, whole: Law, agents: Sequence[Law]
 ) -> list[Path]:
     """Write the shared header, and a header and a source for each law. Return their paths."""
     _check_name(name)
-    place = Path(file_name(folder))
-    longest = max(sum(law.own.counts.values()) for law in agents)
-    shared = {"name": name, "NAME": name.upper(), "checksum": _CHECKSUM, "values": max(longest, 1)}
-    texts = {f"{name}_common.h": _fill(COMMON, None, shared)}
-    for agent, law in [(None, whole), *enumerate(agents)]:
-        unit = name if agent is None else f"{name}_agent{agent}"
-        fields = shared | {"unit": unit, "UNIT": unit.upper(), "agent": agent}
-        fields |= _sizes(law) | _description(law, layout, agent) | _tables(law, layout)
-        texts[f"{unit}.h"] = _fill(HEADER, agent, fields)
-        texts[f"{unit}.c"] = _fill(SOURCE, agent, fields)
-    checksum = f"0x{zlib.crc32(''.join(texts.values()).encode()):08X}u"
+    directory = Path(file_name(folder))
+    texts = _texts(name, layout, whole, agents)
+    checksum = zlib.crc32("".join(texts.values()).encode())
     try:
-        place.mkdir(parents=True, exist_ok=True)
+        directory.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise FileError(f"Cannot make the folder {place}: {reason}.") from error
+        raise FileError(f"Cannot make the folder {directory}: {reason}.") from error
     for file, text in texts.items():
-        write_atomically(place / file, text.replace(_CHECKSUM, checksum))
-    return [place / file for file in texts]
+        write_atomically(directory / file, text.replace(_CHECKSUM, f"0x{checksum:08X}u"))
+    return [directory / file for file in texts]
 
 
 def _check_name(name: Any) -> None:
@@ -73,13 +75,41 @@ def _check_name(name: Any) -> None:
     )
 
 
+def _texts(name: str, layout: Layout, whole: Law, agents: Sequence[Law]) -> dict[str, str]:
+    """The text of each file by its name, with `_CHECKSUM` in place of the checksum."""
+    longest_message = max(sum(law.own.counts.values()) for law in agents)
+    shared = {
+        "name": name,
+        "NAME": name.upper(),
+        "checksum": _CHECKSUM,
+        "values": max(longest_message, 1),
+    }
+    texts = {f"{name}_common.h": _fill(COMMON, None, shared)}
+    for agent, law in [(None, whole), *enumerate(agents)]:
+        unit = name if agent is None else f"{name}_agent{agent}"
+        fields = shared | {"unit": unit, "UNIT": unit.upper(), "agent": agent}
+        fields |= _constants(law)
+        fields |= _description(law, layout, agent)
+        fields |= _tables(law, layout)
+        texts[f"{unit}.h"] = _fill(HEADER, agent, fields)
+        texts[f"{unit}.c"] = _fill(SOURCE, agent, fields)
+    return texts
+
+
 def _fill(template: str, agent: int | None, fields: dict[str, Any]) -> str:
-    kept, dropped = ("?whole", "?agent") if agent is None else ("?agent", "?whole")
-    lines = [line for line in template.splitlines(keepends=True) if not line.startswith(dropped)]
-    return Template("".join(line.removeprefix(kept) for line in lines)).substitute(fields)
+    """The template's lines for an agent or for the whole controller, with the ``fields`` put in."""
+    kept_mark = "?whole" if agent is None else "?agent"
+    dropped_mark = "?agent" if agent is None else "?whole"
+    lines = [
+        line.removeprefix(kept_mark)
+        for line in template.splitlines(keepends=True)
+        if not line.startswith(dropped_mark)
+    ]
+    return Template("".join(lines)).substitute(fields)
 
 
-def _sizes(law: Law) -> dict[str, Any]:
+def _constants(law: Law) -> dict[str, Any]:
+    """The sizes of the C arrays, and the constants that the C shares with the Python."""
     delays = [source.delay for source in law.senders.values()]
     return {
         "inputs": law.own.counts["u"],
@@ -101,83 +131,120 @@ def _sizes(law: Law) -> dict[str, Any]:
 
 def _description(law: Law, layout: Layout, agent: int | None) -> dict[str, Any]:
     """The comment that says what a controller reads and drives, and when."""
-    whose = "the whole plant" if agent is None else _agent(layout, agent)
+    whose = "the whole plant" if agent is None else _agent_text(layout, agent)
     sample = "y(k-1)" if law.compute_delay else "y(k)"
     lines = [f"A step takes {sample} and gives u(k)."]
     if layout.dt is not None:
         lines[0] += f" A sample takes {layout.dt:g} s."
-    for letter, what in ("u", "Inputs"), ("y", "Outputs"), ("w", "Measured signals"):
-        own = [str(Signal(letter, k)) for k in law.positions(letter)]
-        lines.append(f"{what}, by their place in the plant: {', '.join(own) or 'none'}.")
+    for letter, noun in ("u", "Inputs"), ("y", "Outputs"), ("w", "Measured signals"):
+        signals = [str(Signal(letter, position)) for position in law.positions(letter)]
+        listing = ", ".join(signals) if signals else "none"
+        lines.append(f"{noun}, by their place in the plant: {listing}.")
     for k, (sender, source) in enumerate(law.senders.items()):
-        lines.append(f"link[{k}] is from {_agent(layout, sender)}, with delay {source.delay}.")
-    wrapped = [part for line in lines for part in textwrap.wrap(line, 96, subsequent_indent="  ")]
+        lines.append(f"link[{k}] is from {_agent_text(layout, sender)}, with delay {source.delay}.")
+    wrapped = []
+    for line in lines:
+        wrapped += textwrap.wrap(line, _COMMENT_WIDTH, subsequent_indent="  ")
     return {
         "title": f"The controller of {whose}.",
         "summary": "\n".join(f" * {line}" for line in wrapped),
     }
 
 
-def _tables(law: Law, layout: Layout) -> dict[str, Any]:
-    u0, y0, w0 = law.operating_point(law.own)
-    a = law.actuators
-    actuators = []
-    for i, k in enumerate(law.positions("u")):
-        values = {"level": u0, "low": a.low, "high": a.high, "rate": a.rate, "slack": a.slack}
-        fields = ", ".join(f".{field} = {_number(value[i])}" for field, value in values.items())
-        integrating = str(bool(a.integrating[i])).lower()
-        actuators.append((f"{{{fields},\n     .integrating = {integrating}}}", f"u[{k}]"))
-
-    signals: list[tuple[str, str]] = []
-    for source in law.own, *law.senders.values():
-        theirs = law.signals[source.rows]
-        places = {letter: [k for kind, k in theirs if kind == letter] for letter in source.counts}
-        for letter, k in theirs:
-            place = places[letter if letter in "uw" else "y"].index(k)
-            owner = _agent(layout, law.owner[len(signals)])
-            remark = f"{len(signals)}: {letter}[{k}] of {owner}"
-            signals.append((f"{{KIND_{letter.upper()}, {place}}}", remark))
-
-    links = [
-        (
-            f"{{.sender = {j}u, .delay = {source.delay}u, .first = {source.rows.start}, "
-            f".count = {source.rows.stop - source.rows.start}}}",
-            _agent(layout, j),
-        )
-        for j, source in law.senders.items()
-    ]
-
-    def levels(letter: str, values: np.ndarray) -> list[tuple[str, str]]:
-        return [(_number(values[i]), f"{letter}[{k}]") for i, k in enumerate(law.positions(letter))]
-
+def _tables(law: Law, layout: Layout) -> dict[str, str]:
+    """The initialiser of each constant table of the source."""
+    level = law.operating_point(law.own)
     return {
-        "actuator_rows": _rows(actuators, "{.level = 0.0}"),
-        "output_rows": _rows(levels("y", y0), "0.0"),
-        "measured_rows": _rows(levels("w", w0), "0.0"),
-        "signal_rows": _rows(signals, "{KIND_R, 0}"),
-        "link_rows": _rows(links, "{.count = 0}"),
-        "term_rows": _rows(_terms(law), "{.gain = 0.0}"),
+        "actuator_rows": _table(_actuator_rows(law, level.u), filler="{.level = 0.0}"),
+        "output_rows": _table(_level_rows(law, "y", level.y), filler="0.0"),
+        "measured_rows": _table(_level_rows(law, "w", level.measured), filler="0.0"),
+        "signal_rows": _table(_signal_rows(law, layout), filler="{KIND_R, 0}"),
+        "link_rows": _table(_link_rows(law, layout), filler="{.count = 0}"),
+        "term_rows": _table(_term_rows(law), filler="{.gain = 0.0}"),
     }
 
 
-def _terms(law: Law) -> Iterable[tuple[str, str]]:
+def _actuator_rows(law: Law, levels: np.ndarray) -> list[_Row]:
+    """For each own input, its operating point and its bounds."""
+    actuators = law.actuators
+    columns = {
+        "level": levels,
+        "low": actuators.low,
+        "high": actuators.high,
+        "rate": actuators.rate,
+        "slack": actuators.slack,
+    }
+    rows = []
+    for i, position in enumerate(law.positions("u")):
+        fields = ", ".join(f".{field} = {_number(values[i])}" for field, values in columns.items())
+        integrating = "true" if actuators.integrating[i] else "false"
+        rows.append(_Row(f"{{{fields},\n     .integrating = {integrating}}}", f"u[{position}]"))
+    return rows
+
+
+def _level_rows(law: Law, letter: str, levels: np.ndarray) -> list[_Row]:
+    """For each own signal of this letter, its operating point."""
+    return [
+        _Row(_number(level), f"{letter}[{position}]")
+        for level, position in zip(levels, law.positions(letter), strict=True)
+    ]
+
+
+def _signal_rows(law: Law, layout: Layout) -> list[_Row]:
+    """For each signal, its kind and its place among its source's u, y or w."""
+    rows: list[_Row] = []
+    for source in law.own, *law.senders.values():
+        signals = law.signals[source.rows]
+        positions: dict[str, list[int]] = {letter: [] for letter in source.counts}
+        for letter, position in signals:
+            positions[letter].append(position)
+        for row, signal in enumerate(signals, start=source.rows.start):
+            # An integrator or a set point has the place of its output.
+            among = "y" if signal.letter in "zr" else signal.letter
+            place = positions[among].index(signal.position)
+            comment = f"{row}: {signal} of {_agent_text(layout, law.owner[row])}"
+            rows.append(_Row(f"{{KIND_{signal.letter.upper()}, {place}}}", comment))
+    return rows
+
+
+def _link_rows(law: Law, layout: Layout) -> list[_Row]:
+    """For each sender, its delay and its rows among the signals."""
+    rows = []
+    for sender, source in law.senders.items():
+        first = source.rows.start
+        count = source.rows.stop - first
+        fields = f".sender = {sender}u, .delay = {source.delay}u, "
+        fields += f".first = {first}, .count = {count}"
+        rows.append(_Row(f"{{{fields}}}", _agent_text(layout, sender)))
+    return rows
+
+
+def _term_rows(law: Law) -> list[_Row]:
     """Each entry of the gain that is not zero, with the sample that it multiplies."""
-    newest = {"u": 1, "y": law.compute_delay, "w": law.compute_delay, "z": 0, "r": 1}
+    newest_age = {"u": 1, "y": law.compute_delay, "w": law.compute_delay, "z": 0, "r": 1}
     inputs = law.positions("u")
+    rows = []
     for i, column in np.argwhere(law.gain):
-        row, slot = law.row[column], law.slot[column]
-        signal, source = law.signals[row], law.senders.get(law.owner[row], law.own)
-        age = newest[signal.letter] + source.delay + slot
-        entry = f"{{{i}, {row}, {slot}, {_number(law.gain[i, column])}}}"
-        yield entry, f"u[{inputs[i]}](k) from {signal}(k{f'-{age}' if age else ''})"
+        row = law.row[column]
+        slot = law.slot[column]
+        signal = law.signals[row]
+        source = law.senders.get(law.owner[row], law.own)
+        age = newest_age[signal.letter] + source.delay + slot
+        time = f"k-{age}" if age else "k"
+        initialiser = f"{{{i}, {row}, {slot}, {_number(law.gain[i, column])}}}"
+        rows.append(_Row(initialiser, f"u[{inputs[i]}](k) from {signal}({time})"))
+    return rows
 
 
-def _rows(rows: Iterable[tuple[str, str]], filler: str) -> str:
-    """The lines of a table's initialiser, each with its comment. An empty table gets a filler."""
-    entries = [(f"    {entry},", remark) for entry, remark in rows]
-    entries = entries or [(f"    {filler}", "There are none, and this entry is never read.")]
-    width = max(len(entry.rpartition("\n")[2]) for entry, _ in entries)
-    return "\n".join(f"{entry:<{width}} /* {remark} */" for entry, remark in entries)
+def _table(rows: list[_Row], filler: str) -> str:
+    """The lines of a table, with their comments aligned. C has no empty array, hence a filler."""
+    if not rows:
+        return f"    {filler} /* There are none, and this entry is never read. */"
+    entries = [f"    {row.initialiser}," for row in rows]
+    width = max(len(entry.splitlines()[-1]) for entry in entries)
+    return "\n".join(
+        f"{entry:<{width}} /* {row.comment} */" for entry, row in zip(entries, rows, strict=True)
+    )
 
 
 def _number(value: float) -> str:
@@ -187,11 +254,12 @@ def _number(value: float) -> str:
     return repr(float(value))
 
 
-def _agent(layout: Layout, agent: int) -> str:
+def _agent_text(layout: Layout, agent: int) -> str:
     """An agent's position and name, as text that cannot end a comment or a line."""
     if layout.names is None:
         return f"agent {agent}"
     name = layout.names[agent]
-    name = name if len(name) <= _LONGEST_NAME else name[:_LONGEST_NAME] + "..."
-    harmless = re.sub(r"[^A-Za-z0-9 _.,()+-]", lambda found: f"<U+{ord(found[0]):04X}>", name)
+    if len(name) > _LONGEST_NAME:
+        name = name[:_LONGEST_NAME] + "..."
+    harmless = re.sub(r"[^A-Za-z0-9 _.,()+-]", lambda match: f"<U+{ord(match[0]):04X}>", name)
     return f'agent {agent} "{harmless}"'

@@ -2,6 +2,17 @@
 
 ``$name`` and the like are filled in by `c_export`. A line that starts with ``?agent`` or
 ``?whole`` is kept only for that kind of controller.
+
+The C functions repeat this Python:
+
+    own_signal                      `Register.own_signals` and `FullMessage.deviations`
+    remember, apply_gain            steps 1 and 2 of `Register.advance`
+    classify_move, next_command     `Actuators.command`, which is step 3
+    integrate                       step 4
+    take_messages, <unit>_receive   `Inbox.delivery`
+
+An export's checksum sums this text, comments included. So after any change to it, agents from a new
+export refuse the messages of agents from an old one.
 """
 
 COMMON = """\

@@ -1,4 +1,8 @@
-"""The gain as something that runs: one controller for the whole plant, or one for each agent."""
+"""The gain as something that runs: one controller for the whole plant, or one for each agent.
+
+These classes check what a user passes in, and collect the messages that are due. The arithmetic of
+a step is in `register`.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +15,24 @@ from numpy.typing import ArrayLike
 from topodsl.checks import choose_from, keywords_checked
 from topodsl.console import printable
 from topodsl.controller.law import Law
-from topodsl.controller.messages import FullMessage, Inbox, Message, TrackingMessage, sample
-from topodsl.controller.register import Register, Rest
+from topodsl.controller.messages import FullMessage, Inbox, Message, TrackingMessage, checked_sample
+from topodsl.controller.register import Register
 from topodsl.controller.state_space import to_control
 from topodsl.errors import DataError, DeclarationError, warn
 from topodsl.plant.layout import Agent, Layout
 
 _POLICIES = "raise", "hold"
+"""What ``on_missing`` may ask for when a reading or a message is missing."""
+
 _NOUNS = {"u": "inputs", "y": "outputs", "w": "measured signals"}
+"""What errors call the signals of each letter."""
 
 
 class _Running:
-    """What the whole controller and an agent's have in common."""
+    """What the whole controller and an agent's have in common.
+
+    ``whose`` is what errors call it: "the plant", or "agent 2".
+    """
 
     down: tuple[Agent, ...]
     """The agents whose message or reading was missing in the last step, so that it was held."""
@@ -32,7 +42,9 @@ class _Running:
             raise DeclarationError(
                 f"Unknown `on_missing` {on_missing!r}. {choose_from(on_missing, _POLICIES)}"
             )
-        self._law, self._hold, self._whose = law, on_missing == "hold", whose
+        self._law = law
+        self._hold = on_missing == "hold"
+        self._whose = whose
         self._labels = {j: layout.label(j) for j in [*law.owner.tolist(), *law.senders]}
         self.reset()
 
@@ -68,21 +80,24 @@ class _Running:
             The measured signals at rest. By default they are the first that are read if ``u`` or
             ``y`` is given, and otherwise their level in the recording.
         """
-        u0, y0, w0 = self._law.operating_point(self._law.own)
+        rest = self._law.operating_point(self._law.own)
         if u is not None or y is not None:
-            w0 = np.full(len(w0), np.nan)
-        rest = Rest(
-            u0 if u is None else self._sample("u", u, "u"),
-            y0 if y is None else self._sample("y", y, "y"),
-            w0 if measured is None else self._sample("measured", measured, "w"),
-        )
-        self._register, self.down = Register(self._law, rest), ()
+            # The register replaces each NaN by the first good reading.
+            rest = rest._replace(measured=np.full(len(rest.measured), np.nan))
+        if u is not None:
+            rest = rest._replace(u=self._checked("u", u, letter="u"))
+        if y is not None:
+            rest = rest._replace(y=self._checked("y", y, letter="y"))
+        if measured is not None:
+            rest = rest._replace(measured=self._checked("measured", measured, letter="w"))
+        self._register = Register(self._law, rest)
+        self.down = ()
         self._inboxes = [
-            Inbox(self._law, source, self._labels[j], self._hold)
-            for j, source in self._law.senders.items()
+            Inbox(self._law, source, self._labels[sender], self._hold)
+            for sender, source in self._law.senders.items()
         ]
-        self._told: FullMessage | None = None
-        """The agent's own signals, as a message of this step gave them."""
+        self._sent: FullMessage | None = None
+        """The agent's own signals as its message of this step gave them, if it has made one."""
 
     @keywords_checked
     def to_control(self, dt: float | bool = True) -> Any:
@@ -107,65 +122,83 @@ class _Running:
         """
         return to_control(self._law, dt)
 
-    def _sample(self, name: str, value: Any, letter: str, gaps: bool = False) -> np.ndarray:
+    def _checked(self, name: str, value: Any, letter: str, gaps: bool = False) -> np.ndarray:
+        """The argument ``name`` as one sample of the own signals of this ``letter``."""
         what = f"{_NOUNS[letter]} of {self._whose}"
-        return sample(name, value, self._law.own.counts[letter], what, gaps)
+        return checked_sample(name, value, self._law.own.counts[letter], what, gaps)
 
-    def _own(self, y: Any, applied: Any, measured: Any) -> FullMessage:
+    def _assumed_input(self) -> np.ndarray:
+        """The last input as others know it: from this step's message, or else as commanded."""
+        return self._register.command.u if self._sent is None else self._sent.u
+
+    def _own_signals(self, y: Any, applied: Any, measured: Any) -> FullMessage:
         """The own signals of this step. What is left out is taken from this step's message."""
-        told, count = self._told, self._law.own.counts["w"]
-        u = self._register.command.u if told is None else told.u
-        if applied is not None:
-            read = self._sample("applied", applied, "u", self._hold)
-            u = np.where(np.isnan(read), self._register.command.u, read)
-        y = self._sample("y", y, "y", self._hold)
+        if applied is None:
+            u = self._assumed_input()
+        else:
+            read_back = self._checked("applied", applied, letter="u", gaps=self._hold)
+            u = np.where(np.isnan(read_back), self._register.command.u, read_back)
+        y = self._checked("y", y, letter="y", gaps=self._hold)
+        measured_count = self._law.own.counts["w"]
         if measured is not None:
-            w = self._sample("measured", measured, "w", self._hold)
-        elif told is not None or not count:
-            w = np.zeros(0) if told is None else told.measured
+            w = self._checked("measured", measured, letter="w", gaps=self._hold)
+        elif self._sent is not None:
+            w = self._sent.measured
+        elif measured_count == 0:
+            w = np.zeros(0)
         else:
             raise DataError(
-                f"The design feeds forward {count} measured signal(s) of {self._whose}: pass "
-                "their latest sample as `measured`."
+                f"The design feeds forward {measured_count} measured signal(s) of {self._whose}: "
+                "pass their latest sample as `measured`."
             )
-        return self._register.own(u.copy(), y, w)
+        return self._register.own_signals(u.copy(), y, w)
 
-    def _aim(self, setpoint: ArrayLike | None) -> np.ndarray:
-        """The set point from now on. It warns when one leaves rest and has no integrator."""
+    def _next_setpoint(self, given: ArrayLike | None) -> np.ndarray:
+        """The set point from this step on. It warns when one leaves rest and has no integrator."""
         register = self._register
-        if setpoint is None:
+        if given is None:
             return register.setpoint
-        aim = self._sample("setpoint", setpoint, "y")
-        leaving = (register.setpoint == register.rest.y) & (aim != register.setpoint)
-        leaving[self._law.summed] = False
-        if leaving.any():
+        setpoint = self._checked("setpoint", given, letter="y")
+        leaving_rest = (register.setpoint == register.rest.y) & (setpoint != register.setpoint)
+        leaving_rest[self._law.integrated] = False
+        if leaving_rest.any():
+            outputs = self._law.positions("y")[leaving_rest].tolist()
             warn(
-                f"The outputs {self._law.positions('y')[leaving].tolist()} have a set point and no "
-                "integrator, so they will settle off it, unless the plant itself integrates. Add "
-                "Integral() to the problem to hold it."
+                f"The outputs {outputs} have a set point and no integrator, so they will settle "
+                "off it, unless the plant itself integrates. Add Integral() to the problem to hold "
+                "it."
             )
-        return aim
+        return setpoint
 
     def _advance(self, own: FullMessage, messages: Mapping[Any, Any], setpoint: Any) -> np.ndarray:
         """One step on the own signals and the messages that are due. An error changes nothing."""
-        law, register, inboxes = self._law, self._register, self._inboxes
-        mail = [inbox.sort(messages.get(inbox.sender), register.steps) for inbox in inboxes]
-        absent = [j for j, (due, _) in zip(law.senders, mail, strict=True) if due is None]
+        register = self._register
+        deliveries = []
+        heard = []
+        absent = []
+        for sender, inbox in zip(self._law.senders, self._inboxes, strict=True):
+            delivery = inbox.delivery(messages.get(inbox.sender), register.steps)
+            deliveries.append(delivery)
+            if delivery.due is None:
+                absent.append(sender)
+                heard.append(np.full(inbox.size, np.nan))
+            else:
+                heard.append(delivery.due)
         if absent and not self._hold:
+            subject = self._whose[0].upper() + self._whose[1:]
             raise DataError(
-                f"{self._whose.replace('a', 'A', 1)} hears {[box.sender for box in inboxes]}, but "
-                f"it lacks a message from {[self._labels[j] for j in absent]}. Pass "
+                f"{subject} hears {[inbox.sender for inbox in self._inboxes]}, but it lacks a "
+                f"message from {[self._labels[sender] for sender in absent]}. Pass "
                 '{sender: message} for each of its `senders`, or on_missing="hold" to run on.'
             )
-        heard = [
-            np.full(inbox.size, np.nan) if due is None else due
-            for inbox, (due, _) in zip(inboxes, mail, strict=True)
-        ]
-        u = register.advance(own, heard, self._aim(setpoint))
-        for inbox, (_, kept) in zip(inboxes, mail, strict=True):
-            inbox.waiting = kept
-        held = {*absent, *law.owner[register.missed > 0].tolist()}
-        self.down, self._told = tuple(self._labels[j] for j in sorted(held)), None
+        u = register.advance(own, heard, self._next_setpoint(setpoint))
+
+        # The step has succeeded, so the inboxes may change.
+        for inbox, delivery in zip(self._inboxes, deliveries, strict=True):
+            inbox.waiting = delivery.waiting
+        down = {*absent, *self._law.owner[register.missed > 0].tolist()}
+        self.down = tuple(self._labels[agent] for agent in sorted(down))
+        self._sent = None
         return u
 
 
@@ -181,7 +214,7 @@ class Controller(_Running):
     """
 
     def __init__(self, law: Law, layout: Layout, on_missing: str) -> None:
-        super().__init__(law, layout, on_missing, "the plant")
+        super().__init__(law, layout, on_missing, whose="the plant")
 
     @keywords_checked
     def step(
@@ -214,7 +247,8 @@ class Controller(_Running):
         ndarray
             The input u(k).
         """
-        return self._advance(self._own(y, applied, measured), {}, setpoint)
+        own = self._own_signals(y, applied, measured)
+        return self._advance(own, messages={}, setpoint=setpoint)
 
     def __repr__(self) -> str:
         return printable(f"Controller({len(self.setpoint)} outputs → {len(self.K)} inputs)")
@@ -242,13 +276,13 @@ class AgentController(_Running):
     def __init__(self, law: Law, layout: Layout, on_missing: str, agent: int) -> None:
         self.agent = layout.label(agent)
         self.senders = tuple(layout.label(j) for j in law.senders)
-        self.inputs, self.outputs, self.measured = (
-            slice(*np.searchsorted(owner, [agent, agent + 1]).tolist())
-            for owner in (layout.input_owner, layout.output_owner, layout.measured_owner)
-        )
+        self.inputs = _slice_of(agent, layout.input_owner)
+        self.outputs = _slice_of(agent, layout.output_owner)
+        self.measured = _slice_of(agent, layout.measured_owner)
         sends_input = law.uses_inputs and layout.inputs[agent] > 0
-        self._stamped = sends_input or layout.delays is not None or on_missing == "hold"
-        super().__init__(law, layout, on_missing, f"agent {self.agent!r}")
+        self._sends_step = sends_input or layout.delays is not None or on_missing == "hold"
+        """Whether the age of its messages can matter, so that even a short one names its step."""
+        super().__init__(law, layout, on_missing, whose=f"agent {self.agent!r}")
 
     @keywords_checked
     def message(
@@ -276,14 +310,17 @@ class AgentController(_Running):
             ``integrals``, ``measured`` and ``rest`` as the receivers need. Its ``to_json()`` gives
             it as text.
         """
-        own = self._own(y, applied, measured)
-        self._told = own._replace(u=own.u.copy(), measured=own.measured.copy())
+        own = self._own_signals(y, applied, measured)
+        self._sent = own._replace(u=own.u.copy(), measured=own.measured.copy())
+        # The message takes the shortest form from which a receiver can fill in the other fields.
         u0, y0, _ = self._law.operating_point(self._law.own)
         if len(own.measured) or np.any(own.rest != np.append(u0, y0)):
             return own
         if len(own.integrals) or np.any(own.setpoint != y0):
-            return TrackingMessage(*own[:5])
-        return Message(own.u, own.y, own.step if self._stamped else None)
+            return TrackingMessage(
+                u=own.u, y=own.y, step=own.step, setpoint=own.setpoint, integrals=own.integrals
+            )
+        return Message(u=own.u, y=own.y, step=own.step if self._sends_step else None)
 
     @keywords_checked
     def step(
@@ -316,27 +353,37 @@ class AgentController(_Running):
         ndarray
             The agent's own inputs.
         """
-        own = self._own(y, applied, measured)
-        sent = self._register.command.u if self._told is None else self._told.u
-        messages = self._from_senders({} if messages is None else messages)
-        if self._law.is_heard and self._law.uses_inputs and np.any(own.u != sent):
+        own = self._own_signals(y, applied, measured)
+        messages = {} if messages is None else messages
+        self._check_senders(messages)
+        others_use_input = self._law.is_heard and self._law.uses_inputs
+        if others_use_input and np.any(own.u != self._assumed_input()):
             warn(
                 f"Agent {self.agent!r} was given an `applied` input that its message did not "
                 "carry, so those who hear it take another. Pass it to message(y, applied=...)."
             )
         return self._advance(own, messages, setpoint)
 
-    def _from_senders(self, messages: Any) -> Mapping[Any, Any]:
-        if not isinstance(messages, Mapping):
-            fault = f"`messages` is a {type(messages).__name__}, not a dict"
-        elif strangers := [sender for sender in messages if sender not in self.senders]:
-            fault = f"it has no link from {strangers}"
+    def _check_senders(self, messages: Any) -> None:
+        """Refuse ``messages`` unless it is a dict whose keys are all senders."""
+        if isinstance(messages, Mapping):
+            unlinked = [sender for sender in messages if sender not in self.senders]
+            if not unlinked:
+                return
+            fault = f"it has no link from {unlinked}"
         else:
-            return messages
+            fault = f"`messages` is a {type(messages).__name__}, not a dict"
+        senders = list(self.senders) if self.senders else "no other agent"
         raise DataError(
-            f"Agent {self.agent!r} hears {list(self.senders) or 'no other agent'}, but {fault}. "
+            f"Agent {self.agent!r} hears {senders}, but {fault}. "
             "Pass {sender: message} for exactly its `senders`."
         )
 
     def __repr__(self) -> str:
         return printable(f"AgentController({self.agent!r}, senders={list(self.senders)})")
+
+
+def _slice_of(agent: int, owners: np.ndarray) -> slice:
+    """Where an agent's signals sit among signals whose ``owners`` are in agent order."""
+    start, stop = np.searchsorted(owners, [agent, agent + 1]).tolist()
+    return slice(start, stop)

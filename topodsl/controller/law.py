@@ -1,7 +1,29 @@
 """The one description of a controller, from which its Python, python-control and C forms are made.
 
 A controller keeps the recent samples of some signals, each as a deviation from its value at rest.
-Its inputs are their values at rest plus a gain on those samples.
+A signal is named by a letter and by its position in the plant:
+
+    letter   signal              its newest sample comes from            at rest it is
+    ------   -----------------   -------------------------------------   --------------------
+    u        an input            what was applied in the last step       the input at rest
+    y        an output           the reading that the step is given      the output at rest
+    w        a measured signal   the reading that the step is given      its value at rest
+    z        an integrator       its owner, who adds y − r each step     0
+    r        a set point         the last one that was given             the output at rest
+
+The letters u, y, w and z are the visible kinds of the state table. The set points are no part of
+ξ. A controller has its own signals, and those of each sender from the sender's messages.
+
+The samples form the array ``past``, with a row for each signal and the newest in slot 0. Before
+limits and anti-windup, the inputs are
+
+    u = u at rest + Σ gain[:, c] · past[row[c], slot[c]],
+
+summed over the columns c of the gain. `Law` turns the columns of K into those.
+
+The integrators are the only states with dynamics of their own. Their update is written three times:
+in `Register.advance`, in `state_space`, and in ``integrate`` in `c_templates`. A message carries
+their values, so that only the owner updates them.
 """
 
 from __future__ import annotations
@@ -38,7 +60,15 @@ class Signal(NamedTuple):
         return f"{self.letter}[{self.position}]"
 
 
-class OperatingPoint(NamedTuple):
+class Levels(NamedTuple):
+    """Steady values of some inputs, outputs and measured signals."""
+
+    u: np.ndarray
+    y: np.ndarray
+    measured: np.ndarray
+
+
+class Source(NamedTuple):
     """Where some of a controller's signals come from: the controller itself, or one sender."""
 
     rows: slice
@@ -69,18 +99,35 @@ class Law:
 
     Attributes
     ----------
+    compute_delay : int
+        The age of the newest outputs when an input is computed from them.
+    uses_inputs : bool
+        Whether ξ holds past inputs. It does not under state feedback.
+    is_heard : bool
+        Whether another agent needs this one's messages.
     signals : list of Signal
         The controller's own signals, and then those of each sender.
+    own : Source
+        Where its own signals are among them.
+    senders : dict of Source
+        Where each sender's are, by the sender's position.
     owner, level : ndarray
-        For each signal, its agent and its operating point.
+        For each signal, its agent and its value at the operating point.
+    integrated : ndarray
+        For each of its own integrators, the place of its output among its own outputs.
     K : ndarray
         The rows and columns of the design's gain that the controller holds.
     states : list of (Signal, int)
         For each column of ``K``, its signal and its age.
     gain : ndarray
-        The gain that is applied, with a column for each sample that it uses.
+        The gain that is applied, with a column for each sample that it uses. Unlike ``K``, it has
+        columns for set points, and no column of zeros.
     row, slot : ndarray
         For each column of ``gain``, its signal, and how many samples have arrived since its own.
+    on_integrator : ndarray
+        For each column of ``gain``, whether its signal is an integrator.
+    actuators : Actuators
+        The bounds of its inputs.
     """
 
     def __init__(
@@ -92,83 +139,135 @@ class Law:
         bounds: Sequence[np.ndarray],
         agent: int | None,
     ) -> None:
-        driven = list(range(layout.agents)) if agent is None else [agent]
-        senders = [] if agent is None else np.flatnonzero(delta[agent]).tolist()
-        senders = [j for j in senders if j != agent]
-        late = np.zeros(delta.shape, int) if layout.delays is None else layout.delays
-        self.compute_delay, self.uses_inputs = layout.compute_delay, layout.lags is not None
-        self.is_heard = agent is not None and bool(np.delete(delta[:, agent], agent).any())
-        """Whether another agent needs this one's messages."""
+        self.compute_delay = layout.compute_delay
+        self.uses_inputs = layout.lags is not None
+        delays = np.zeros(delta.shape, int) if layout.delays is None else layout.delays
+        if agent is None:
+            own_agents = list(range(layout.agents))
+            senders = []
+            self.is_heard = False
+        else:
+            own_agents = [agent]
+            senders = [j for j in np.flatnonzero(delta[agent]).tolist() if j != agent]
+            self.is_heard = bool(np.delete(delta[:, agent], agent).any())
 
+        # The signals that it keeps.
         self.signals: list[Signal] = []
-        self.own = self._add_source(layout, driven, 0)
-        self.senders = {j: self._add_source(layout, [j], int(late[agent, j])) for j in senders}
-        u0, y0, w0 = levels
-        level = {"u": u0, "y": y0, "w": w0, "z": 0 * y0, "r": y0}
-        owner = _owners(layout)
-        self.level = np.array([level[letter][k] for letter, k in self.signals], float)
-        self.owner = np.array([owner[letter][k] for letter, k in self.signals], int)
-        self.summed = np.searchsorted(self.positions("y"), self.positions("z"))
-        """For each of its own integrators, the place of its output among the own outputs."""
+        self.own = self._add_source(layout, own_agents, delay=0)
+        self.senders: dict[int, Source] = {}
+        for sender in senders:
+            self.senders[sender] = self._add_source(layout, [sender], int(delays[agent, sender]))
+        self.level = self._for_each_signal(_levels_by_letter(*levels), float)
+        self.owner = self._for_each_signal(_owners_by_letter(layout), int)
+        self.integrated = np.searchsorted(self.positions("y"), self.positions("z"))
 
+        # Its block of K: its own inputs, on the entries of ξ that it or a sender owns.
         inputs = self.positions("u")
-        held = np.flatnonzero(np.isin(layout.owner, driven + senders))
-        self.K = K[np.ix_(inputs, held)]
+        entries = np.flatnonzero(np.isin(layout.owner, own_agents + senders))
+        self.K = K[np.ix_(inputs, entries)]
         self.K.flags.writeable = False
-        table = [layout.states[k] for k in held]
-        self.states = [(Signal(LETTERS[s.kind], s.signal), s.age) for s in table]
-        self._place_gain(layout, layout.depth[held], late[layout.input_owner[inputs]])
-        self.on_integrator = np.array([self.signals[k].letter == "z" for k in self.row], bool)
-        """For each column of ``gain``, whether its signal is an integrator."""
-        low, high, rate = (bound[inputs] for bound in bounds)
-        integrating = np.abs(self.gain) @ self.on_integrator > 0
-        self.actuators = Actuators(low, high, rate, integrating)
+        self.states: list[tuple[Signal, int]] = []
+        for entry in entries:
+            state = layout.states[entry]
+            self.states.append((Signal(LETTERS[state.kind], state.signal), state.age))
+
+        # That block as a gain on the signals' samples.
+        input_delays = delays[layout.input_owner[inputs]]
+        self._place_gain(self._gain_columns(layout, layout.depth[entries], input_delays))
+        self.on_integrator = np.array([self.signals[row].letter == "z" for row in self.row], bool)
+
+        low, high, rate = bounds
+        self.actuators = Actuators(
+            low=low[inputs],
+            high=high[inputs],
+            rate=rate[inputs],
+            integrating=np.abs(self.gain) @ self.on_integrator > 0,
+        )
 
     def positions(self, letter: str) -> np.ndarray:
         """Where the controller's own signals of this letter sit in the plant's u, y or w."""
-        own = self.signals[self.own.rows]
-        return np.array([signal.position for signal in own if signal.letter == letter], int)
+        own_signals = self.signals[self.own.rows]
+        return np.array([signal.position for signal in own_signals if signal.letter == letter], int)
 
-    def operating_point(self, source: OperatingPoint) -> list[np.ndarray]:
+    def operating_point(self, source: Source) -> Levels:
         """The u, y and w of a source at the design's operating point."""
         ends = np.cumsum([source.counts[letter] for letter in "uyw"])
-        return np.split(self.level[source.rows], ends)[:3]
+        u, y, measured, _ = np.split(self.level[source.rows], ends)
+        return Levels(u=u, y=y, measured=measured)
 
     @property
     def slots(self) -> int:
         """How many samples of each signal are kept: one more than the gain uses, to see changes."""
-        return int(self.slot.max(initial=0)) + 2
+        slots_used = int(self.slot.max(initial=0)) + 1
+        return slots_used + 1
 
-    def _add_source(self, layout: Layout, agents: list[int], delay: int) -> OperatingPoint:
-        first, counts = len(self.signals), {}
-        for letter, owner in _owners(layout).items():
-            among = np.array(layout.integrators, int) if letter == "z" else np.arange(len(owner))
-            theirs = among[np.isin(owner[among], agents)].tolist()
-            self.signals += [Signal(letter, k) for k in theirs]
+    def _add_source(self, layout: Layout, agents: list[int], delay: int) -> Source:
+        """Append the signals of these ``agents`` to ``signals``, and say where they are."""
+        first_row = len(self.signals)
+        counts = {}
+        for letter, owners in _owners_by_letter(layout).items():
+            # Only some outputs have an integrator. Every other signal exists at each position.
+            positions = np.arange(len(owners))
+            if letter == "z":
+                positions = np.array(layout.integrators, int)
+            theirs = positions[np.isin(owners[positions], agents)].tolist()
+            self.signals += [Signal(letter, position) for position in theirs]
             counts[letter] = len(theirs)
-        return OperatingPoint(slice(first, len(self.signals)), delay, counts)
+        return Source(rows=slice(first_row, len(self.signals)), delay=delay, counts=counts)
 
-    def _place_gain(self, layout: Layout, depths: np.ndarray, late: np.ndarray) -> None:
-        """Set ``gain``, ``row`` and ``slot``. ``late`` holds the delays by [input, sender]."""
-        row_of = {signal: k for k, signal in enumerate(self.signals)}
+    def _for_each_signal(self, by_letter: dict[str, np.ndarray], dtype: type) -> np.ndarray:
+        return np.array([by_letter[letter][position] for letter, position in self.signals], dtype)
+
+    def _gain_columns(
+        self, layout: Layout, depths: np.ndarray, input_delays: np.ndarray
+    ) -> dict[tuple[int, int], np.ndarray]:
+        """The columns of ``K`` and those for the set points, by their signal's row and their depth.
+
+        ``depths`` has an entry for each column of ``K``. ``input_delays`` is by [input, sender].
+        """
+        row_of = {signal: row for row, signal in enumerate(self.signals)}
         columns: dict[tuple[int, int], np.ndarray] = {}
         for (signal, _), depth, column in zip(self.states, depths, self.K.T, strict=True):
             columns[row_of[signal], depth] = column
-            if signal.letter == "y" and signal.position not in layout.integrators:
-                aim = row_of[Signal("r", signal.position)]
-                delays = late[:, self.owner[aim]]
-                for delay in np.unique(delays):
-                    columns[aim, delay] = columns.get((aim, delay), 0) - column * (delays == delay)
-        travel = np.zeros(len(self.signals), int)
+            if signal.letter != "y" or signal.position in layout.integrators:
+                continue
+            # The gain acts on y − r. Each input uses the newest set point that its link delivers.
+            setpoint_row = row_of[Signal("r", signal.position)]
+            delays = input_delays[:, self.owner[setpoint_row]]
+            for delay in np.unique(delays):
+                key = setpoint_row, delay
+                columns[key] = columns.get(key, 0) - column * (delays == delay)
+        return columns
+
+    def _place_gain(self, columns: dict[tuple[int, int], np.ndarray]) -> None:
+        """Set ``gain``, ``row`` and ``slot`` from the ``columns`` that are not zero.
+
+        A sample that arrives over a link of delay d has depth d, so its slot is its depth less d.
+        """
+        delay_of_row = np.zeros(len(self.signals), int)
         for source in self.senders.values():
-            travel[source.rows] = source.delay
-        used = [(k, n) for k, n in sorted(columns) if n >= travel[k] and columns[k, n].any()]
+            delay_of_row[source.rows] = source.delay
+        used = [
+            (row, depth)
+            for row, depth in sorted(columns)
+            if depth >= delay_of_row[row] and columns[row, depth].any()
+        ]
         self.gain = np.array([columns[key] for key in used]).reshape(len(used), len(self.K)).T
-        self.row, depth = np.array(used, int).reshape(-1, 2).T
-        self.slot = depth - travel[self.row]
+        self.row, depths = np.array(used, int).reshape(-1, 2).T
+        self.slot = depths - delay_of_row[self.row]
 
 
-def _owners(layout: Layout) -> dict[str, np.ndarray]:
-    """For each letter, the agent of each position."""
-    on_y = layout.output_owner
-    return {"u": layout.input_owner, "y": on_y, "w": layout.measured_owner, "z": on_y, "r": on_y}
+def _owners_by_letter(layout: Layout) -> dict[str, np.ndarray]:
+    """For each letter, the agent of each position. A source's signals come in this order."""
+    return {
+        "u": layout.input_owner,
+        "y": layout.output_owner,
+        "w": layout.measured_owner,
+        "z": layout.output_owner,
+        "r": layout.output_owner,
+    }
+
+
+def _levels_by_letter(u0: np.ndarray, y0: np.ndarray, w0: np.ndarray) -> dict[str, np.ndarray]:
+    """For each letter, the value of each position at the operating point."""
+    return {"u": u0, "y": y0, "w": w0, "z": 0 * y0, "r": y0}

@@ -1,4 +1,9 @@
-"""What crosses a link, and the inbox in which it waits until it has its link's age."""
+"""What crosses a link, and the inbox in which it waits until it has its link's age.
+
+A message is a tuple with the first 2, 3, 5 or all 7 fields of `FullMessage`. An agent sends the
+shortest form that tells its receivers what they need. A receiver fills in the other fields from the
+design's operating point, and keeps the message as the sender's deviations from rest.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from topodsl.checks import real_array, shape_of
-from topodsl.controller.law import MOST_EARLY, Law, OperatingPoint
+from topodsl.controller.law import MOST_EARLY, Law, Source
 from topodsl.errors import DataError
 from topodsl.plant.layout import Agent
+
+_MESSAGE_LENGTHS = (2, 3, 5, 7)
+"""The fields of a plain pair (u, y), a `Message`, a `TrackingMessage` and a `FullMessage`."""
 
 
 def _to_json(message: tuple[Any, ...]) -> str:
@@ -22,10 +30,11 @@ def _to_json(message: tuple[Any, ...]) -> str:
     str
         The text to send. The receiver's ``step`` takes what ``json.loads`` makes of it.
     """
-    fields = [
-        np.where(np.isnan(field), np.array(None), field).tolist() if np.ndim(field) else field
-        for field in message
-    ]
+    fields = []
+    for field in message:
+        if np.ndim(field):
+            field = np.where(np.isnan(field), np.array(None), field).tolist()
+        fields.append(field)
     return json.dumps(fields, allow_nan=False)
 
 
@@ -80,13 +89,23 @@ class FullMessage(NamedTuple):
 
     def deviations(self) -> np.ndarray:
         """Its u, y, w, z and r less their values at rest, as a controller keeps them."""
-        aim = self.setpoint - self.rest[len(self.u) : len(self.u) + len(self.y)]
+        setpoint = self.setpoint - self.rest[len(self.u) : len(self.u) + len(self.y)]
         readings = np.concatenate([self.u, self.y, self.measured]) - self.rest
-        return np.concatenate([readings, self.integrals, aim])
+        return np.concatenate([readings, self.integrals, setpoint])
 
 
+# `help` shows the same text for the `to_json` of each form.
 for _form in Message, TrackingMessage, FullMessage:
     _form.to_json.__doc__ = _to_json.__doc__
+
+
+class Delivery(NamedTuple):
+    """What an inbox has for one step. Each message is held as its sender's deviations."""
+
+    due: np.ndarray | None
+    """The message that this step uses, or ``None`` if it is missing."""
+    waiting: dict[int, np.ndarray]
+    """The messages to keep for later steps, by the sender's step."""
 
 
 class Inbox:
@@ -96,53 +115,40 @@ class Inbox:
     gives NaN, and otherwise it is an error.
     """
 
-    def __init__(self, law: Law, source: OperatingPoint, sender: Agent, hold: bool) -> None:
-        self.sender, self.source, self.hold = sender, source, hold
+    def __init__(self, law: Law, source: Source, sender: Agent, hold: bool) -> None:
+        self.sender = sender
+        self.source = source
+        self.hold = hold
         self.level = law.operating_point(source)
         self.size = sum(source.counts.values())
         self.waiting = {step: np.zeros(self.size) for step in range(-source.delay, 0)}
 
-    def sort(self, given: Any, steps: int) -> tuple[np.ndarray | None, dict[int, np.ndarray]]:
-        """The deviations that are due after ``steps`` steps, if any, and the messages to keep.
+    def delivery(self, given: Any, steps: int) -> Delivery:
+        """What is due after the receiver's ``steps`` steps, and what waits. It changes nothing.
 
         ``given`` is what has arrived: a message, a list of messages, or ``None``.
         """
-        due = steps - self.source.delay
-        arrived = dict(self._read(message, steps) for message in _listed(given))
+        due_step = steps - self.source.delay
+        last_step_kept = steps + MOST_EARLY
+        arrived = dict(self._read(message, steps) for message in _as_list(given))
         known = self.waiting | arrived
-        early = [step for step in arrived if step > steps + MOST_EARLY]
-        if not self.hold and (early or (arrived and due not in known)):
-            raise DataError(
-                f"The message from agent {self.sender!r} was made after {max(arrived)} steps, and "
-                f"its receiver has taken {steps} and needs that of step {due}. In each sample, "
-                "make every message before any agent steps, and reset the agents together. "
-                'To run on without a message, pass on_missing="hold".'
-            )
-        kept = {step: known[step] for step in known if due < step <= steps + MOST_EARLY}
-        return known.get(due), kept
+        if arrived and not self.hold:
+            newest_step = max(arrived)
+            if newest_step > last_step_kept or due_step not in known:
+                raise DataError(
+                    f"The message from agent {self.sender!r} was made after {newest_step} steps, "
+                    f"and its receiver has taken {steps} and needs that of step {due_step}. In "
+                    "each sample, make every message before any agent steps, and reset the agents "
+                    'together. To run on without a message, pass on_missing="hold".'
+                )
+        waiting = {step: known[step] for step in known if due_step < step <= last_step_kept}
+        return Delivery(due=known.get(due_step), waiting=waiting)
 
     def _read(self, message: Any, steps: int) -> tuple[int, np.ndarray]:
         """The step of a message, which is the present one if it names none, and its deviations."""
-        sender, counts = self.sender, self.source.counts
-        if not isinstance(message, tuple | list) or len(message) not in (2, 3, 5, 7):
-            raise DataError(
-                f"The message from agent {sender!r} is {message!r}: pass what its message(y) "
-                "returned, or a pair (u, y) of its last input and its latest measurement."
-            )
-        for letter, length, what in ("z", 5, "integrators"), ("w", 7, "measured signals"):
-            if counts[letter] and len(message) < length:
-                raise DataError(
-                    f"The message from agent {sender!r} lacks the values of its {what}: pass all "
-                    "that its message(y) returned."
-                )
-        usual = None, self.level[1], (), (), np.concatenate(self.level)
-        full = FullMessage(*message, *usual[len(message) - 2 :])  # type: ignore[arg-type]
-        step = steps if full.step is None else np.array(full.step, object).squeeze()[()]
-        if not isinstance(step, Real) or step < 0 or not step < np.inf or step % 1:
-            raise DataError(
-                f"The message from agent {sender!r} has the step {full.step!r}, and a step is a "
-                "whole number from 0 up: pass what its message(y) returned."
-            )
+        fields = self._all_fields(message)
+        step = steps if fields["step"] is None else self._checked_step(fields["step"])
+        counts = self.source.counts
         expected = {
             "u": (counts["u"], "inputs"),
             "y": (counts["y"], "outputs"),
@@ -151,55 +157,92 @@ class Inbox:
             "measured": (counts["w"], "measured signals"),
             "rest": (sum(map(len, self.level)), "inputs, outputs and measured signals"),
         }
-        checked = {
-            field: sample(
-                f"messages[{sender!r}].{field}",
-                getattr(full, field),
+        for field, (count, noun) in expected.items():
+            fields[field] = checked_sample(
+                f"messages[{self.sender!r}].{field}",
+                fields[field],
                 count,
-                f"{what} of agent {sender!r}",
-                self.hold,
+                f"{noun} of agent {self.sender!r}",
+                gaps=self.hold,
             )
-            for field, (count, what) in expected.items()
+        return step, FullMessage(**fields).deviations()
+
+    def _all_fields(self, message: Any) -> dict[str, Any]:
+        """The fields of a `FullMessage`, unchecked. Those that a shorter form lacks are at rest."""
+        if not isinstance(message, tuple | list) or len(message) not in _MESSAGE_LENGTHS:
+            raise DataError(
+                f"The message from agent {self.sender!r} is {message!r}: pass what its message(y) "
+                "returned, or a pair (u, y) of its last input and its latest measurement."
+            )
+        given = dict(zip(FullMessage._fields, message, strict=False))
+        for letter, field, noun in (
+            ("z", "integrals", "integrators"),
+            ("w", "measured", "measured signals"),
+        ):
+            if self.source.counts[letter] and field not in given:
+                raise DataError(
+                    f"The message from agent {self.sender!r} lacks the values of its {noun}: pass "
+                    "all that its message(y) returned."
+                )
+        defaults = {
+            "step": None,
+            "setpoint": self.level.y,
+            "integrals": (),
+            "measured": (),
+            "rest": np.concatenate(self.level),
         }
-        return int(step), FullMessage(step=steps, **checked).deviations()  # type: ignore
+        return defaults | given
+
+    def _checked_step(self, given: Any) -> int:
+        step = np.array(given, object).squeeze()[()]  # It may come as an array of one entry.
+        if not isinstance(step, Real) or step < 0 or not step < np.inf or step % 1:
+            raise DataError(
+                f"The message from agent {self.sender!r} has the step {given!r}, and a step is a "
+                "whole number from 0 up: pass what its message(y) returned."
+            )
+        return int(step)  # type: ignore[call-overload]
 
 
-def _listed(given: Any) -> list[Any]:
+def _as_list(given: Any) -> list[Any]:
     """The messages in what a user gave for one sender. Only messages with a step can be listed."""
-
-    def is_message(item: Any) -> bool:
-        if not isinstance(item, tuple | list) or len(item) < 3:
-            return False
-        has_step = item[2] is None or isinstance(item[2], Real)
-        return has_step and isinstance(item[0], tuple | list | np.ndarray)
-
     if given is None:
         return []
-    several = isinstance(given, tuple | list) and (not given or is_message(given[0]))
-    return list(given) if several else [given]
+    if isinstance(given, tuple | list) and (not given or _is_message_with_step(given[0])):
+        return list(given)
+    return [given]
 
 
-def sample(name: str, value: Any, count: int, what: str, gaps: bool = False) -> np.ndarray:
-    """One sample of ``count`` signals, given as a vector, a row or a column.
+def _is_message_with_step(candidate: Any) -> bool:
+    """Whether it starts as (u, y, step) does. That tells it from the u of a single message."""
+    if not isinstance(candidate, tuple | list) or len(candidate) < len(Message._fields):
+        return False
+    u, _, step = candidate[:3]
+    return isinstance(u, tuple | list | np.ndarray) and (step is None or isinstance(step, Real))
 
-    With ``gaps``, an entry that is NaN, infinite, masked or ``None`` comes back as NaN.
+
+def checked_sample(name: str, value: Any, count: int, what: str, gaps: bool = False) -> np.ndarray:
+    """The argument ``name`` as one sample of ``count`` signals, from a vector, a row or a column.
+
+    ``what`` describes the signals in an error. With ``gaps``, an entry that is NaN, infinite,
+    masked or ``None`` comes back as NaN.
     """
-    array = real_array(name, value, DataError) if not gaps else _with_gaps(name, value)
+    array = _with_gaps(name, value) if gaps else real_array(name, value, DataError)
     if array.size != count or np.squeeze(array).ndim > 1:
-        found = f"has length {array.size}" if array.ndim == 1 else f"is {shape_of(array)}"
+        shape = f"has length {array.size}" if array.ndim == 1 else f"is {shape_of(array)}"
         raise DataError(
-            f"`{name}` {found}: pass one sample, a vector with an entry for each of the {count} "
+            f"`{name}` {shape}: pass one sample, a vector with an entry for each of the {count} "
             f"{what}."
         )
     return array.ravel()
 
 
 def _with_gaps(name: str, value: Any) -> np.ndarray:
+    """``value`` as floats, with NaN for each bad reading."""
     try:
         raw = np.asarray(value)
         numbers = raw.astype(float) if raw.dtype.kind in "fO" else None
     except (TypeError, ValueError):
         numbers = None
-    if numbers is None:
+    if numbers is None:  # It is either whole numbers, or something that `real_array` refuses.
         return real_array(name, value, DataError)
     return np.where(np.isfinite(numbers) & ~np.ma.getmask(value), numbers, np.nan)
