@@ -1,14 +1,30 @@
-"""PICOS expressions as sparse matrices, and the removal of linear equalities."""
+"""PICOS expressions as sparse matrices, and the removal of linear equalities.
+
+All variables are laid side by side in one vector x, whose last entry is 1. An affine expression is
+then a sparse matrix M with vec(expression) = Mx, where vec stacks the columns. An LMI of n × n is
+such a matrix with n² rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from topodsl.errors import ExtensionError
+
+_CANCELLATION = 1e-11
+"""A sum below this share of its last term counts as zero. A smaller share would keep rounding
+errors as coefficients, and a larger one would drop true coefficients."""
+_LEAST_PIVOT = 1e-3
+"""A pivot is at least this share of its row's largest coefficient. A larger share gives less
+rounding, and less freedom to choose which variable goes."""
+
+_Row = dict[int, float]
+"""The nonzero coefficients of a linear form, by column."""
 
 
 class Coordinates:
@@ -20,90 +36,124 @@ class Coordinates:
         for variable in variables:
             self.start[variable] = self.size
             self.size += variable.dim
-        self._known: dict[int, tuple[Any, sparse.csr_array]] = {}
+        # Each expression is kept beside its matrix, so that no other object can take its id.
+        self._cache: dict[int, tuple[Any, sparse.csr_array]] = {}
 
     def of(self, expression: Any, owner: str = "a constraint") -> sparse.csr_array:
-        """The map from that vector to the expression's entries, stacked by columns."""
-        if id(expression) not in self._known:
-            if strays := [v.name for v in expression.variables if v not in self.start]:
-                raise ExtensionError(
-                    f"{owner}.lower uses the variable {strays[0]!r}, which its context did not "
-                    "make. Create variables with ctx.variable."
-                )
-            linear, offset = expression.scipy_sparse_matrix_form(self.start, dense_b=True)
-            linear = sparse.csr_array(linear)
-            linear.resize((len(expression), self.size))
-            whole = sparse.hstack([linear, sparse.csr_array(np.reshape(offset, (-1, 1)))], "csr")
-            if whole.dtype.kind == "c" or not np.all(np.isfinite(whole.data)):
-                raise ExtensionError(
-                    f"{owner}.lower made an expression that is not real and finite."
-                )
-            whole.eliminate_zeros()
-            self._known[id(expression)] = expression, whole
-        return self._known[id(expression)][1]
+        """The map from that vector to the expression's entries, stacked by columns.
+
+        Errors name ``owner`` as the constraint that wrote the expression.
+        """
+        if id(expression) not in self._cache:
+            self._cache[id(expression)] = (expression, self._matrix_of(expression, owner))
+        _, matrix = self._cache[id(expression)]
+        return matrix
 
     def stack(self, expressions: Iterable[Any], owner: str) -> sparse.csr_array:
-        return stacked([self.of(item, owner) for item in expressions], self.size + 1)
+        """The maps of several expressions, one below the other."""
+        return stacked([self.of(expression, owner) for expression in expressions], self.size + 1)
 
     def value(self, expression: Any, x: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray((self.of(expression) @ x).reshape(expression.shape, order="F"))
+        """The expression's value at the vector ``x``."""
+        entries = self.of(expression) @ x
+        return np.ascontiguousarray(entries.reshape(expression.shape, order="F"))
 
     def span(self, variable: Any) -> slice:
+        """Where a variable lies in the vector."""
         return slice(self.start[variable], self.start[variable] + variable.dim)
+
+    def _matrix_of(self, expression: Any, owner: str) -> sparse.csr_array:
+        unknown = [variable.name for variable in expression.variables if variable not in self.start]
+        if unknown:
+            raise ExtensionError(
+                f"{owner}.lower uses the variable {unknown[0]!r}, which its context did not "
+                "make. Create variables with ctx.variable."
+            )
+        linear, offset = expression.scipy_sparse_matrix_form(self.start, dense_b=True)
+        linear = sparse.csr_array(linear)
+        linear.resize((len(expression), self.size))
+        constant = sparse.csr_array(np.reshape(offset, (-1, 1)))
+        matrix = sparse.hstack([linear, constant], "csr")
+        if matrix.dtype.kind == "c" or not np.all(np.isfinite(matrix.data)):
+            raise ExtensionError(f"{owner}.lower made an expression that is not real and finite.")
+        matrix.eliminate_zeros()
+        return matrix
 
 
 def stacked(matrices: Iterable[Any], width: int) -> sparse.csr_array:
+    """The matrices one below the other. If there are none, it has no rows and ``width`` columns."""
     return sparse.csr_array(sparse.vstack([sparse.csr_array((0, width)), *matrices], "csr"))
+
+
+def side_of(lmi: sparse.sparray) -> int:
+    """The n of an n × n expression, from the map to its entries."""
+    return round(lmi.shape[0] ** 0.5)
+
+
+def transposed(lmi: sparse.csr_array) -> sparse.csr_array:
+    """The map to the entries of a square expression's transpose."""
+    n = side_of(lmi)
+    return lmi[np.arange(n * n).reshape(n, n).T.ravel()]
 
 
 def eliminate(equalities: sparse.csr_array, free: int) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Solve ``equalities @ x = 0`` for as many of the first ``free`` entries of x as it fixes.
 
     The result is T with x = Ty, where y is what is left of x, and the equalities that bind the
-    other entries alone, in terms of y. The latest variable of a row goes first, so that auxiliary
-    variables give way to G and L.
+    other entries alone, in terms of y.
+
+    This is Gaussian elimination, one row at a time. The latest variable of a row goes first, so
+    that auxiliary variables give way to G and L.
     """
     width = equalities.shape[1]
+    # Most rows say that one variable is zero. Those are solved all at once.
     lengths = np.diff(equalities.indptr)
-    alone = equalities.indices[equalities.indptr[:-1][lengths == 1]]
-    solved: dict[int, dict[int, float]] = {k: {} for k in alone[alone < free].tolist()}
-    leftover = []
+    zero_variables = equalities.indices[equalities.indptr[:-1][lengths == 1]]
+    solved: dict[int, _Row] = {k: {} for k in zero_variables[zero_variables < free].tolist()}
+    unsolved: list[_Row] = []
 
-    def resolved(row: dict[int, float]) -> dict[int, float]:
-        while pivots := [k for k in row if k in solved]:
-            for pivot in pivots:
-                factor = row.pop(pivot, 0.0)
-                if not factor:
-                    continue
-                for k, value in solved[pivot].items():
-                    total = row.pop(k, 0.0) + factor * value
-                    if abs(total) > 1e-11 * abs(factor * value):
-                        row[k] = total
-        return row
-
-    ends, indices, data = (
-        a.tolist() for a in (equalities.indptr, equalities.indices, equalities.data)
-    )
-    for start, end in zip(ends, ends[1:], strict=False):
-        if end - start == 1 and solved.get(indices[start]) == {}:
+    columns = equalities.indices.tolist()
+    coefficients = equalities.data.tolist()
+    for start, end in pairwise(equalities.indptr.tolist()):
+        if end - start == 1 and solved.get(columns[start]) == {}:
             continue
-        row = resolved(dict(zip(indices[start:end], data[start:end], strict=True)))
+        row = dict(zip(columns[start:end], coefficients[start:end], strict=True))
+        row = _substituted(row, solved)
         sizes = {k: abs(value) for k, value in row.items() if k < free}
         if sizes:
-            least = 1e-3 * max(sizes.values())
+            least = _LEAST_PIVOT * max(sizes.values())
             pivot = max(k for k, size in sizes.items() if size >= least)
-            factor = -row.pop(pivot)
-            solved[pivot] = {k: value / factor for k, value in row.items()}
+            divisor = -row.pop(pivot)
+            solved[pivot] = {k: value / divisor for k, value in row.items()}
         elif row:
-            leftover.append(row)
+            unsolved.append(row)
 
+    # A row may hold variables that later rows solved for, so substitute back from the last one.
     kept = np.setdiff1d(np.arange(width), list(solved))
-    rows = {k: resolved(solved[k]) for k in reversed(solved) if solved[k]}
-    T = _matrix(rows, (width, width)) + sparse.eye_array(width)
-    rest = _matrix({i: resolved(row) for i, row in enumerate(leftover)}, (len(leftover), width))
-    return sparse.csr_array(T[:, kept]), sparse.csr_array(rest[:, kept])
+    solutions = {k: _substituted(solved[k], solved) for k in reversed(solved) if solved[k]}
+    T = _matrix(solutions, (width, width)) + sparse.eye_array(width)
+    remaining_rows = {i: _substituted(row, solved) for i, row in enumerate(unsolved)}
+    remaining = _matrix(remaining_rows, (len(unsolved), width))
+    return sparse.csr_array(T[:, kept]), sparse.csr_array(remaining[:, kept])
 
 
-def _matrix(rows: dict[int, dict[int, float]], shape: tuple[int, int]) -> sparse.csr_array:
-    triples = np.reshape([(i, k, v) for i, row in rows.items() for k, v in row.items()], (-1, 3))
-    return sparse.csr_array((triples[:, 2], tuple(triples[:, :2].T.astype(int))), shape)
+def _substituted(row: _Row, solved: dict[int, _Row]) -> _Row:
+    """Replace each solved variable of ``row`` by its solution, in place, and return the row."""
+    while pivots := [k for k in row if k in solved]:
+        for pivot in pivots:
+            factor = row.pop(pivot, 0.0)
+            if not factor:
+                continue
+            for k, value in solved[pivot].items():
+                total = row.pop(k, 0.0) + factor * value
+                if abs(total) > _CANCELLATION * abs(factor * value):
+                    row[k] = total
+    return row
+
+
+def _matrix(rows: dict[int, _Row], shape: tuple[int, int]) -> sparse.csr_array:
+    triples = np.reshape(
+        [(i, k, value) for i, row in rows.items() for k, value in row.items()], (-1, 3)
+    )
+    positions = tuple(triples[:, :2].T.astype(int))
+    return sparse.csr_array((triples[:, 2], positions), shape)

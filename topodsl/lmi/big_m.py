@@ -1,10 +1,23 @@
-"""Implications as Big-M rows, and the paper's whole MISDP as a PICOS problem."""
+"""Implications as Big-M rows, and the paper's whole MISDP as a PICOS problem.
+
+An implication says that some entries of a matrix are zero under a condition on the links. Its
+*reach* counts the links that contradict the condition, which is an affine function of δ. The rows
+
+    −M · reach(δ) ≤ entries ≤ M · reach(δ)
+
+then force the zeros exactly where the condition holds. For the paper's two implications they are
+
+    δᵢⱼ = 0             ⟹  Lᵢⱼ = 0        |Lᵢⱼ| ≤ M δᵢⱼ
+    δᵢⱼ = 0 ∧ δᵢz = 1   ⟹  G_zj = 0       |G_zj| ≤ M (δᵢⱼ − δᵢz + 1)
+
+A search needs these rows only if the user passes ``big_m``. Otherwise it uses `switches` alone.
+"""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import picos
@@ -14,47 +27,75 @@ from topodsl.errors import DeclarationError
 from topodsl.lmi.balance import cost_weights
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.innovations import mixing, uses_innovations
-from topodsl.lmi.lowered import Inequality, LoweredConstraint
+from topodsl.lmi.lowered import Implication, Inequality, LoweredConstraint
 from topodsl.plant.scales import typical_loop
 from topodsl.plant.topology import Choices
 
+_MAX_SOLVER_ITERATIONS = 200
+"""The limit that the PICOS problem carries. PICOS's million never ends on an infeasible SDP."""
 
-def big_m_rows(
-    part: LoweredConstraint, agents: int
-) -> Iterator[tuple[Any, np.ndarray, sparse.csr_array]]:
-    """For each matrix, its ``entries`` and the ``reach`` in |entries| ≤ M · reach @ [vec δ; 1].
+_Reach = tuple[tuple[int, int], ...]
+"""The nonzero terms of a reach, each as its position in [vec δ; 1] and its coefficient."""
 
-    The reach of an implication counts the links that contradict its condition, so that of
-    δᵢⱼ = 0 ∧ δᵢz = 1 is δᵢⱼ − δᵢz + 1. As in the paper, a block that is never zero stays within M.
-    Repeated rows are dropped, and so are rows that never reach zero beside one that does.
+
+class BigMRows(NamedTuple):
+    """The rows |vec(``matrix``)[``entries``]| ≤ M · ``reach`` @ [vec δ; 1]."""
+
+    matrix: Any
+    entries: np.ndarray
+    reach: sparse.csr_array
+
+
+def big_m_rows(part: LoweredConstraint, agents: int) -> Iterator[BigMRows]:
+    """The rows of one constraint's implications, for each matrix that they set to zero.
+
+    As in the paper, a block that is never zero stays within M. Repeated rows are dropped, and so
+    are rows that never reach zero beside one that does.
     """
-    one = agents**2
-    blocks: dict[tuple[int, bytes], dict[tuple[tuple[int, int], ...], bool]] = defaultdict(dict)
-    matrices = {}
-    for implication in part.implications:
+    matrices = {id(implication.matrix): implication.matrix for implication in part.implications}
+    blocks_of = _reaches_by_block(part.implications, agents)
+    for matrix_id, matrix in matrices.items():
+        blocks = []
+        reaches = []
+        for packed_entries, can_be_zero in blocks_of[matrix_id].items():
+            needed = [reach for reach in can_be_zero if can_be_zero[reach]]
+            if not needed:
+                needed = [min(can_be_zero, key=len)]
+            for reach in needed:
+                blocks.append(np.frombuffer(packed_entries, dtype=int))
+                reaches.append(reach)
+        block_of_entry = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
+        yield BigMRows(
+            matrix=matrix,
+            entries=np.concatenate(blocks),
+            reach=_reach_matrix(reaches, agents)[block_of_entry],
+        )
+
+
+def _reaches_by_block(
+    implications: Sequence[Implication], agents: int
+) -> dict[int, dict[bytes, dict[_Reach, bool]]]:
+    """By a matrix's id and the bytes of a block's entries: each reach, and whether it can be 0."""
+    one = agents**2  # the position of the 1 in [vec δ; 1]
+    blocks_of: dict[int, dict[bytes, dict[_Reach, bool]]] = defaultdict(lambda: defaultdict(dict))
+    for implication in implications:
+        # A link that should be absent adds δ, and one that should be present adds 1 − δ.
         terms = Counter({one: len(implication.present)})
         for sign, links in (1, implication.absent), (-1, implication.present):
             for sender, receiver in links:
-                terms[one if sender == receiver else receiver + agents * sender] += sign
-        matrices[id(implication.matrix)] = implication.matrix
+                position = one if sender == receiver else receiver + agents * sender
+                terms[position] += sign
         least = terms[one] + sum(min(value, 0) for k, value in terms.items() if k != one)
         reach = tuple(sorted((k, value) for k, value in terms.items() if value))
-        blocks[id(implication.matrix), implication.entries.tobytes()][reach] = least <= 0
-    for key, matrix in matrices.items():
-        entries, reaches = [], []
-        for (owner, packed), bounds in blocks.items():
-            if owner == key:
-                for reach in [r for r, binds in bounds.items() if binds] or [min(bounds, key=len)]:
-                    entries.append(np.frombuffer(packed, dtype=int))
-                    reaches.append(reach)
-        triples = np.array(
-            [(i, k, v) for i, r in enumerate(reaches) for k, v in r], dtype=int
-        ).reshape(-1, 3)
-        table = sparse.csr_array(
-            (triples[:, 2] * 1.0, tuple(triples[:, :2].T)), (len(reaches), one + 1)
-        )
-        repeats = np.repeat(np.arange(len(entries)), [len(block) for block in entries])
-        yield matrix, np.concatenate(entries), table[repeats]
+        blocks_of[id(implication.matrix)][implication.entries.tobytes()][reach] = least <= 0
+    return blocks_of
+
+
+def _reach_matrix(reaches: Sequence[_Reach], agents: int) -> sparse.csr_array:
+    """A row on [vec δ; 1] for each reach."""
+    terms = [(i, k, value) for i, reach in enumerate(reaches) for k, value in reach]
+    rows, columns, values = np.array(terms, dtype=int).reshape(-1, 3).T
+    return sparse.csr_array((values * 1.0, (rows, columns)), (len(reaches), agents**2 + 1))
 
 
 def big_m_problem(
@@ -65,45 +106,75 @@ def big_m_problem(
     control: bool,
 ) -> picos.Problem:
     """Minimise Σ prices·δ, plus the control cost if ``control`` is set."""
-    choices, agents = shared.choices, shared.layout.agents
+    choices = shared.choices
     if big_m is None and choices.count and any(part.implications for part in parts):
         raise DeclarationError(
             "A choice of links lowers to Big-M rows, and no M is safe for every problem. Pass "
             "big_m=, above every entry of the best G and L, or fix the topology."
         )
-    problem, delta = picos.Problem(), shared.get("delta")
-    problem.options["max_iterations"] = 200  # PICOS's million never ends on an infeasible SDP
-    fixed, mixed = _add_topology(problem, delta, choices), _mixer(shared, parts)
+    problem = picos.Problem()
+    problem.options["max_iterations"] = _MAX_SOLVER_ITERATIONS
+    delta = shared.get("delta")
+    fixed_links = _add_topology(problem, delta, choices)
+    mixed = _mixer(shared, parts)
     for part in parts:
         for inequality in part.inequalities:
-            matrix = mixed(_whole(inequality)).renamed(f"{part.name}: {inequality.name}")
+            matrix = mixed(_with_multipliers(inequality)).renamed(f"{part.name}: {inequality.name}")
             problem.add_constraint(matrix >> 0 if len(matrix) > 1 else matrix >= 0)
         problem.add_list_of_constraints([mixed(row) >= 0 for row in part.rows])
         problem.add_list_of_constraints([row == 0 for row in part.equalities])
-        for matrix, entries, reach in big_m_rows(part, agents):
-            name = f"{part.name}: entries of {matrix.string}"
+        for rows in big_m_rows(part, shared.layout.agents):
+            name = f"{part.name}: entries of {rows.matrix.string}"
             if big_m is None:
-                zero = np.unique(entries[reach @ np.append(fixed.ravel(order="F"), 1) == 0])
-                if zero.size:
-                    problem.add_constraint(_pick(matrix, zero).renamed(name) == 0)
-                continue
-            always = (
-                np.diff(reach.indptr) == 0
-            )  # zero on any links, as a late link's newest samples
-            if always.any():
-                zero = _pick(matrix, np.unique(entries[always]))
-                problem.add_constraint(zero.renamed(f"{name} that no link frees") == 0)
-            switched = np.flatnonzero(~np.isin(entries, entries[always]))
-            if not len(switched):
-                continue
-            entries, reach = entries[switched], reach[switched]
-            picked = _pick(matrix, entries).renamed(name)
-            limit = _sparse(big_m * reach[:, :-1]) * delta.vec + _sparse(big_m * reach[:, -1:])
-            problem.add_constraint(picked <= limit.renamed("M·reach(δ)"))
-            problem.add_constraint(picked >= -limit.renamed("M·reach(δ)"))
-    terms = [mixed(term) for part in parts for term in part.objective] if control else []
-    problem.minimize = picos.sum([*terms, picos.Constant("c", prices) | delta])
+                _add_fixed_zeros(problem, name, rows, fixed_links)
+            else:
+                _add_big_m_rows(problem, name, rows, big_m, delta)
+    control_costs = [mixed(term) for part in parts for term in part.objective] if control else []
+    link_cost = picos.Constant("c", prices) | delta
+    problem.minimize = picos.sum([*control_costs, link_cost])
     return problem
+
+
+def _add_topology(problem: picos.Problem, delta: Any, choices: Choices) -> np.ndarray:
+    """Tie δ to the topology, and return its fixed part."""
+    fixed_links = choices.required | np.eye(len(choices.required), dtype=bool)
+    settled = np.flatnonzero(choices.option.ravel(order="F") < 0)
+    values = picos.Constant("fixed", fixed_links.ravel(order="F")[settled] * 1.0)
+    problem.add_constraint(_pick(delta, settled).renamed("settled δ") == values)
+    if choices.bidirectional and choices.count:
+        pairs = np.flatnonzero(np.tril(choices.option >= 0).ravel(order="F"))
+        problem.add_constraint(_pick(delta - delta.T, pairs).renamed("δ - δᵀ") == 0)
+    if choices.budget is not None:
+        problem.add_constraint((picos.Constant("c", choices.cost) | delta) <= choices.budget)
+    return fixed_links
+
+
+def _add_fixed_zeros(
+    problem: picos.Problem, name: str, rows: BigMRows, fixed_links: np.ndarray
+) -> None:
+    """On a fixed topology the reach is a number, so the entries with no reach are set to zero."""
+    reach = rows.reach @ np.append(fixed_links.ravel(order="F"), 1)
+    zero_entries = np.unique(rows.entries[reach == 0])
+    if zero_entries.size:
+        problem.add_constraint(_pick(rows.matrix, zero_entries).renamed(name) == 0)
+
+
+def _add_big_m_rows(
+    problem: picos.Problem, name: str, rows: BigMRows, big_m: float, delta: Any
+) -> None:
+    # Some entries are zero on any links, as those for a late link's newest samples are.
+    always_zero = rows.entries[np.diff(rows.reach.indptr) == 0]
+    if always_zero.size:
+        zeros = _pick(rows.matrix, np.unique(always_zero))
+        problem.add_constraint(zeros.renamed(f"{name} that no link frees") == 0)
+    switched = np.flatnonzero(~np.isin(rows.entries, always_zero))
+    if not len(switched):
+        return
+    entries = _pick(rows.matrix, rows.entries[switched]).renamed(name)
+    reach = rows.reach[switched]
+    limit = _sparse(big_m * reach[:, :-1]) * delta.vec + _sparse(big_m * reach[:, -1:])
+    problem.add_constraint(entries <= limit.renamed("M·reach(δ)"))
+    problem.add_constraint(entries >= -limit.renamed("M·reach(δ)"))
 
 
 def _mixer(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> Callable[[Any], Any]:
@@ -112,30 +183,19 @@ def _mixer(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> Calla
         return lambda expression: expression
     loop = typical_loop(shared.uncertainty, cost_weights(parts))
     S = picos.Constant("S", mixing(shared.layout, loop.X))
-    products = {variable: variable * S for variable in map(shared.get, "GL")}
+    G = shared.get("G")
+    L = shared.get("L")
+    products = {G: G * S, L: L * S}
 
     def mixed(expression: Any) -> Any:
-        used = {key: value for key, value in products.items() if key in expression.variables}
+        used = {old: new for old, new in products.items() if old in expression.variables}
         return expression.replace_mutables(used) if used else expression
 
     return mixed
 
 
-def _add_topology(problem: picos.Problem, delta: Any, choices: Choices) -> np.ndarray:
-    """Tie δ to the topology, and return its fixed part."""
-    fixed = choices.required | np.eye(len(choices.required), dtype=bool)
-    settled = np.flatnonzero(choices.option.ravel(order="F") < 0)
-    values = picos.Constant("fixed", fixed.ravel(order="F")[settled] * 1.0)
-    problem.add_constraint(_pick(delta, settled).renamed("settled δ") == values)
-    if choices.bidirectional and choices.count:
-        pairs = np.flatnonzero(np.tril(choices.option >= 0).ravel(order="F"))
-        problem.add_constraint(_pick(delta - delta.T, pairs).renamed("δ - δᵀ") == 0)
-    if choices.budget is not None:
-        problem.add_constraint((picos.Constant("c", choices.cost) | delta) <= choices.budget)
-    return fixed
-
-
-def _whole(inequality: Inequality) -> Any:
+def _with_multipliers(inequality: Inequality) -> Any:
+    """The whole matrix of an LMI, with the terms in τ that a robust one keeps out of PICOS."""
     if inequality.terms is None:
         return inequality.matrix
     terms = _sparse(inequality.terms) * inequality.multipliers
@@ -143,6 +203,7 @@ def _whole(inequality: Inequality) -> Any:
 
 
 def _pick(matrix: Any, entries: np.ndarray) -> Any:
+    """The vector vec(matrix)[entries]."""
     return _sparse(sparse.eye_array(len(matrix), format="csr")[entries]) * matrix.vec
 
 

@@ -1,4 +1,9 @@
-"""Turn a point of the MISDP into a certificate, with one claim for each constraint."""
+"""Turn a point of the MISDP into a certificate, with one claim for each constraint.
+
+A claim holds the values of a constraint's variables, for its ``verify`` method to check. It also
+holds a snapshot of the constraint's LMIs and rows as numbers, which is all that can be checked of a
+constraint that has no such method.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,12 @@ from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.protocols import OptionalMembers
 
+_ENLARGEMENT = 4
+"""The factor by which X grows in each step until it allows for the disturbance. A larger factor
+takes fewer checks and leaves a looser bound on the covariance."""
+_MAX_ENLARGEMENTS = 80
+"""The most such steps. They end by this count only if no multiple of X passes the check."""
+
 
 def certificate_at(misdp: Misdp, x: np.ndarray, K: np.ndarray, delta: np.ndarray) -> Certificate:
     """The certificate at the point ``x`` of the PICOS variables, with L = KG. It is unchecked."""
@@ -20,15 +31,25 @@ def certificate_at(misdp: Misdp, x: np.ndarray, K: np.ndarray, delta: np.ndarray
     X = misdp.switches.coordinates.value(shared.get("X"), x)
     claims = [claim for part in misdp.parts for claim in claims_at(misdp, part, x, K, delta)]
     if shared.noise_level is not None:
-        # Stability was lowered with no disturbance, so X is scaled up until it allows for one.
-        first = Certificate(shared.uncertainty, X, (claims[0],))
-        for _ in range(80):
-            if claims[0].name not in first.check(K, delta).failed:
-                break
-            values = {name: 4 * value for name, value in first.claims[0].values.items()}
-            first = replace(first, X=4 * first.X, claims=(replace(claims[0], values=values),))
-        X, claims[0] = first.X, first.claims[0]
+        stability = Certificate(shared.uncertainty, X, (claims[0],))
+        stability = _enlarged_for_disturbance(stability, K, delta)
+        X = stability.X
+        claims[0] = stability.claims[0]
     return Certificate(shared.uncertainty, X, tuple(claims), shared.basis)
+
+
+def _enlarged_for_disturbance(
+    stability: Certificate, K: np.ndarray, delta: np.ndarray
+) -> Certificate:
+    """Scale up a certificate of stability with no disturbance, until it allows for one."""
+    for _ in range(_MAX_ENLARGEMENTS):
+        (claim,) = stability.claims
+        if claim.name not in stability.check(K, delta).failed:
+            break
+        values = {name: _ENLARGEMENT * value for name, value in claim.values.items()}
+        claim = replace(claim, values=values)
+        stability = replace(stability, X=_ENLARGEMENT * stability.X, claims=(claim,))
+    return stability
 
 
 def claims_at(
@@ -39,17 +60,14 @@ def claims_at(
     values = {name: coordinates.value(variable, x) for name, variable in part.variables.items()}
     matrices = []
     for inequality in part.inequalities:
-        matrices.append((misdp.entries(part, inequality) @ x).reshape(inequality.matrix.shape))
+        entries = misdp.entries(part, inequality) @ x
+        matrices.append(entries.reshape(inequality.matrix.shape))
         if inequality.multipliers is not None:
+            # A solver may leave a multiplier slightly below zero, where it proves nothing.
             values[inequality.name] = np.maximum(values[inequality.name].ravel(), 0)
-    rows = coordinates.stack(part.rows, part.name)
-    sizes = abs(rows) @ np.maximum(np.abs(x), abs(misdp.T).sum(axis=1))
-    slacks = (rows @ x) / np.where(sizes > 0, sizes, 1)
-    written = [*part.rows, *part.equalities, *part.objective]
-    written += [inequality.matrix for inequality in part.inequalities]
-    links = misdp.shared.variables.get("delta")
-    on_links = any(links in expression.variables for expression in written)
-    snapshot = Snapshot(K.copy(), tuple(matrices), slacks, delta.copy() if on_links else None)
+    slacks = _relative_slacks(misdp, part, x)
+    links = delta.copy() if _depends_on_links(misdp, part) else None
+    snapshot = Snapshot(K.copy(), tuple(matrices), slacks, links)
     cost = float(np.sum(coordinates.stack(part.objective, part.name) @ x))
     return claims_of(part.name, part.constraint, values, cost, snapshot)
 
@@ -63,3 +81,19 @@ def claims_of(
     if snapshot.matrices or snapshot.slacks.size or snapshot.delta is not None or cost:
         return (Claim(name, snapshot, cost=cost),)
     return ()
+
+
+def _relative_slacks(misdp: Misdp, part: LoweredConstraint, x: np.ndarray) -> np.ndarray:
+    """Each row's value over the size of its terms. A variable counts with at least its scale."""
+    rows = misdp.switches.coordinates.stack(part.rows, part.name)
+    variable_sizes = np.maximum(np.abs(x), abs(misdp.T).sum(axis=1))
+    row_sizes = abs(rows) @ variable_sizes
+    return (rows @ x) / np.where(row_sizes > 0, row_sizes, 1)
+
+
+def _depends_on_links(misdp: Misdp, part: LoweredConstraint) -> bool:
+    """Whether δ appears in the constraint's rows, equalities, objective or LMIs."""
+    expressions = [*part.rows, *part.equalities, *part.objective]
+    expressions += [inequality.matrix for inequality in part.inequalities]
+    delta = misdp.shared.variables.get("delta")
+    return any(delta in expression.variables for expression in expressions)

@@ -1,4 +1,11 @@
-"""The `Context` into which a constraint or a relaxation writes its part of the MISDP."""
+"""The `Context` into which a constraint or a relaxation writes its part of the MISDP.
+
+Each constraint gets a context of its own, which records what it writes in a `LoweredConstraint`.
+The contexts of one problem share the paper's variables X, G, L and δ through `SharedVariables`.
+
+A variable is made when it is first used, and that order is the order of the MISDP's columns.
+Checkpoints depend on it, so a constraint must keep the order in which it asks for its variables.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +20,15 @@ from numpy.typing import ArrayLike
 from topodsl.checks import real_array, real_matrix, shape_of
 from topodsl.errors import DeclarationError, ExtensionError
 from topodsl.lmi.lowered import Implication, Inequality, LoweredConstraint
-from topodsl.lmi.robust import Grid, Relation, Uncertain, constant, expression, read_grid, robustify
+from topodsl.lmi.robust import (
+    BlockMatrix,
+    Relation,
+    Uncertain,
+    complete_blocks,
+    constant,
+    expression,
+    robustify,
+)
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.topology import Choices
@@ -34,31 +49,47 @@ class SharedVariables:
         extended: bool,
         local: bool = False,
     ) -> None:
-        self.layout, self.uncertainty, self.choices = layout, uncertainty, choices
-        self.extended, self.local = extended, local
+        self.layout = layout
+        self.uncertainty = uncertainty
+        self.choices = choices
+        self.extended = extended
+        self.local = local
         self.noise_level: float | None = None
         """The size, beside E, of the disturbance that sets G's scale, if `Stabilize` does not."""
         self.variables: dict[str, Any] = {}
+        """Those of X, G, L and delta that have been made, by name."""
         self.kinds: dict[Any, str] = {}
-        """Every variable in order of creation, with what sets its scale."""
+        """Every variable in order of creation, with the kind that sets its scale.
+
+        The kinds are "state" (shaped like X), "gain" (shaped like L), "links" (δ), "multiplier"
+        (the τ of a robust LMI) and "free" (a constraint's own).
+        """
         self.basis: np.ndarray | None = None
+        """The matrices that span K, if a constraint has called `Context.gain_subspace`."""
 
     def make(self, name: str, kind: str, shape: Any, symmetric: bool = False) -> Any:
-        real = picos.SymmetricVariable if symmetric else picos.RealVariable
-        variable = (picos.BinaryVariable if kind == "links" else real)(name, shape)
+        """Make a new variable of one of the ``kinds``."""
+        if kind == "links":
+            variable = picos.BinaryVariable(name, shape)
+        elif symmetric:
+            variable = picos.SymmetricVariable(name, shape)
+        else:
+            variable = picos.RealVariable(name, shape)
         self.kinds[variable] = kind
         return variable
 
     def get(self, name: str) -> Any:
+        """The shared variable "X", "G", "L" or "delta"."""
         if name not in self.variables:
-            n, m, agents = self.layout.size, self.layout.m, self.layout.agents
+            n = self.layout.size
+            agents = self.layout.agents
             kind, shape = {
                 "X": ("state", (n, n)),
                 "G": ("state", (n, n)),
-                "L": ("gain", (m, n)),
+                "L": ("gain", (self.layout.m, n)),
                 "delta": ("links", (agents, agents)),
             }[name]
-            self.variables[name] = self.make(name, kind, shape, name == "X")
+            self.variables[name] = self.make(name, kind, shape, symmetric=name == "X")
         return self.variables[name]
 
 
@@ -87,8 +118,12 @@ class Context:
     def __init__(
         self, shared: SharedVariables, part: LoweredConstraint, undisturbed: bool = False
     ) -> None:
-        self._shared, self._part, self._undisturbed = shared, part, undisturbed
+        self._shared = shared
+        self._part = part
+        self._undisturbed = undisturbed
         self._uncertainty = shared.uncertainty
+        # The entries of each block that `zero` has seen. A relaxation names one block many times.
+        # The matrix is kept beside them, so that no other object can take its id.
         self._blocks: dict[tuple[Any, ...], tuple[Any, np.ndarray]] = {}
 
     @property
@@ -114,8 +149,10 @@ class Context:
         ndarray
             Positions in ξ: the sender's states, less those that are newer than the link's delay.
         """
-        own = self.states[sender]
-        return own if self.layout.delays is None else own[~self.layout.unavailable[receiver, own]]
+        sent = self.states[sender]
+        if self.layout.delays is None:
+            return sent
+        return sent[~self.layout.unavailable[receiver, sent]]
 
     @cached_property
     def inputs(self) -> list[np.ndarray]:
@@ -126,7 +163,9 @@ class Context:
     def fixed_links(self) -> np.ndarray | None:
         """δ as a Boolean array, with its diagonal, if the topology leaves no choice."""
         choices = self._shared.choices
-        return None if choices.count else choices.required | np.eye(self.layout.agents, dtype=bool)
+        if choices.count:
+            return None
+        return choices.required | np.eye(self.layout.agents, dtype=bool)
 
     @property
     def delta(self) -> Any:
@@ -151,7 +190,7 @@ class Context:
         if not self.local:
             return self._shared.get("L")
         L = self._shared.make(f"L_{self._part.name}", "gain", (self.layout.m, self.layout.size))
-        self._part.slack = self.G, L
+        self._part.slack = (self.G, L)
         return L
 
     @property
@@ -168,7 +207,7 @@ class Context:
     def AG(self) -> Uncertain:
         """AG + BL. An LMI that has it as a block holds for every plant of the uncertainty set."""
         A, B, E = self._uncertainty.dynamics
-        return Uncertain(constant("A", A) * self.G + constant("B", B) * self.L, E)
+        return Uncertain(constant("A", A) * self.G + constant("B", B) * self.L, left=E)
 
     def output(self, Ce: ArrayLike, De: ArrayLike) -> Any:
         """The block that stands for a signal e = Ce·ξ + De·u in an LMI.
@@ -195,12 +234,14 @@ class Context:
         PICOS expression
             A symmetric variable of its own in the extended form, and else the shared X.
         """
-        shared, part = self._shared, self._part
+        part = self._part
         if "X" not in part.variables:
-            shape = (self.layout.size,) * 2
-            part.variables["X"] = (
-                shared.make(f"X_{part.name}", "state", shape, True) if shared.extended else self.X
-            )
+            if self._shared.extended:
+                n = self.layout.size
+                X = self._shared.make(f"X_{part.name}", "state", (n, n), symmetric=True)
+            else:
+                X = self.X
+            part.variables["X"] = X
         return part.variables["X"]
 
     def variable(self, name: str, shape: Any = (1, 1), *, symmetric: bool = False) -> Any:
@@ -239,20 +280,13 @@ class Context:
             The blocks, row by row. ``None`` stands for the transpose of the facing block, or for
             zero if that is ``None`` too.
         """
-        grid, part = read_grid(blocks), self._part
-        self._symmetric_if_alone(grid)
-        if not grid.entering or not self._uncertainty.multipliers:
-            part.inequalities.append(Inequality(name, picos.block(grid.blocks), grid.text))
-            return
-        if name in part.variables:
-            raise ExtensionError(f"the name {name!r} is taken: each robust LMI needs its own")
-        T, n = self._uncertainty.whitener, self.layout.size
-        V = constant("T", T[:, :n]) * self.G + constant("T", T[:, n:]) * self.L
-        matrix, terms = robustify(grid, self._uncertainty, V)
-        tau = self._shared.make(f"τ_{part.name}_{name}", "multiplier", (terms.shape[1], 1))
-        part.variables[name] = tau
-        part.rows.append(tau)
-        part.inequalities.append(Inequality(name, matrix, grid.text, tau, terms))
+        written = complete_blocks(blocks)
+        self._require_symmetric_G_if_lyapunov(written)
+        if written.uncertain_columns and self._uncertainty.multipliers:
+            inequality = self._robust_inequality(name, written)
+        else:
+            inequality = Inequality(name, picos.block(written.blocks), written.text)
+        self._part.inequalities.append(inequality)
 
     def require(self, constraint: Any) -> None:
         """Add a PICOS constraint.
@@ -270,8 +304,15 @@ class Context:
         elif isinstance(constraint, kinds.LMIConstraint):
             self.lmi("LMI", [[constraint.greater - constraint.smaller]])
         elif isinstance(constraint, kinds.SOCConstraint):
-            bound, vector = constraint.ub, constraint.ne.vec
-            self.lmi("norm", [[bound * picos.I(len(vector)), vector], [None, bound]])
+            bound = constraint.ub
+            vector = constraint.ne.vec
+            self.lmi(
+                "norm",
+                [
+                    [bound * picos.I(len(vector)), vector],
+                    [None, bound],
+                ],
+            )
         elif isinstance(constraint, kinds.AbsoluteValueConstraint):
             self.require(constraint.signedScalar <= constraint.upperBound)
             self.require(constraint.signedScalar >= -constraint.upperBound)
@@ -326,18 +367,18 @@ class Context:
         """
         if not isinstance(matrix, picos.expressions.AffineExpression):
             raise ExtensionError(f"ctx.zero takes a variable, such as ctx.G; got {matrix!r}")
-        down, across = np.asarray(rows), np.asarray(columns)
-        key = id(matrix), down.dtype, down.tobytes(), across.dtype, across.tobytes()
+        rows = np.asarray(rows)
+        columns = np.asarray(columns)
+        key = (id(matrix), rows.dtype, rows.tobytes(), columns.dtype, columns.tobytes())
         if key not in self._blocks:
-            height, width = matrix.shape
-            down = np.arange(height)[down].ravel() if down.size else np.zeros(0, dtype=int)
-            across = np.arange(width)[across].ravel() if across.size else np.zeros(0, dtype=int)
-            self._blocks[key] = matrix, (down[:, None] + height * across).ravel()
-        if (entries := self._blocks[key][1]).size:
-            index = self.layout.index
-            off = [(index(sender), index(receiver)) for sender, receiver in absent]
-            on = [(index(sender), index(receiver)) for sender, receiver in present]
-            self._part.implications.append(Implication(matrix, entries, off, on))
+            self._blocks[key] = (matrix, _block_entries(matrix.shape, rows, columns))
+        _, entries = self._blocks[key]
+        if not entries.size:
+            return
+        index = self.layout.index
+        off = [(index(sender), index(receiver)) for sender, receiver in absent]
+        on = [(index(sender), index(receiver)) for sender, receiver in present]
+        self._part.implications.append(Implication(matrix, entries, absent=off, present=on))
 
     def gain_subspace(self, basis: ArrayLike) -> None:
         """State that the constraints keep K in a subspace, so that K is rounded onto it.
@@ -347,38 +388,67 @@ class Context:
         basis : list of matrices
             Matrices shaped like K that span the subspace.
         """
-        matrices, (m, n) = real_array("basis", basis), (self.layout.m, self.layout.visible)
+        matrices = real_array("basis", basis)
+        m = self.layout.m
+        n = self.layout.visible
         if matrices.shape[1:] != (m, n):
             raise ExtensionError(
                 f"ctx.gain_subspace takes a list of matrices of {m} × {n}, as K is"
             )
         self._shared.basis = self.layout.padded(matrices)
 
-    def _symmetric_if_alone(self, grid: Grid) -> None:
-        """With AG on its diagonal and no other Lyapunov matrix, an LMI holds G to be one."""
-        starts, kinds = np.cumsum([0, *grid.sizes]), self._shared.kinds
-        if self.local or not any(
-            U[starts[b] : starts[b + 1]].any() for b, U in grid.entering.items()
-        ):
+    def _robust_inequality(self, name: str, written: BlockMatrix) -> Inequality:
+        """The LMI of `robustify`. Its multipliers τ ≥ 0 join the constraint's variables."""
+        part = self._part
+        if name in part.variables:
+            raise ExtensionError(f"the name {name!r} is taken: each robust LMI needs its own")
+        T = self._uncertainty.whitener
+        n = self.layout.size
+        V = constant("T", T[:, :n]) * self.G + constant("T", T[:, n:]) * self.L
+        matrix, terms = robustify(written, self._uncertainty, V)
+        tau = self._shared.make(f"τ_{part.name}_{name}", "multiplier", (terms.shape[1], 1))
+        part.variables[name] = tau
+        part.rows.append(tau)
+        return Inequality(name, matrix, written.text, multipliers=tau, terms=terms)
+
+    def _require_symmetric_G_if_lyapunov(self, written: BlockMatrix) -> None:
+        """Require G = Gᵀ if the LMI uses G as its Lyapunov matrix.
+
+        It does so if it has AG on its diagonal, and no other variable that is shaped like X.
+        """
+        if self.local or not written.uncertain_on_diagonal:
             return
-        used = {v for row in grid.blocks for block in row for v in block.variables}
-        if not any(v.shape == self.G.shape and kinds.get(v) != "gain" for v in used - {self.G}):
+        used = {variable for row in written.blocks for block in row for variable in block.variables}
+        has_other_lyapunov = any(
+            variable.shape == self.G.shape and self._shared.kinds.get(variable) != "gain"
+            for variable in used - {self.G}
+        )
+        if not has_other_lyapunov:
             self.require(self.G == self.G.T)
+
+
+def _block_entries(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The positions of a block in the vec of a matrix. Any index that NumPy takes will do."""
+    height, width = shape
+    nothing = np.zeros(0, dtype=int)  # an empty list is an array of floats, which is no index
+    rows = np.arange(height)[rows].ravel() if rows.size else nothing
+    columns = np.arange(width)[columns].ravel() if columns.size else nothing
+    return (rows[:, None] + height * columns).ravel()
 
 
 def checked_output(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:
     """Ce and De as matrices that fit ξ and u. Ce may leave out integrators and hidden entries."""
-    C, D = real_matrix("Ce", Ce), real_matrix("De", De)
+    C = real_matrix("Ce", Ce)
+    D = real_matrix("De", De)
     if C.shape[1] in (layout.recorded, layout.visible):
         C = np.pad(C, ((0, 0), (0, layout.size - C.shape[1])))
-    for name, matrix, width, what in ("Ce", C, layout.size, "ξ"), ("De", D, layout.m, "u"):
-        if matrix.shape != (len(C), width):
-            hint = (
-                "" if layout.lags is None else " ξ stacks the past inputs, then the past outputs."
-            )
-            raise DeclarationError(
-                f"`{name}` is {shape_of(matrix)}, but it must be {len(C)} × {width}: a row for "
-                f"each entry of e and a column for each of the {width} entries of {what}.{hint} "
-                "H2Bound.lqr(Q, R) builds both from weights."
-            )
+    for name, matrix, width, signal in ("Ce", C, layout.size, "ξ"), ("De", D, layout.m, "u"):
+        if matrix.shape == (len(C), width):
+            continue
+        hint = "" if layout.lags is None else " ξ stacks the past inputs, then the past outputs."
+        raise DeclarationError(
+            f"`{name}` is {shape_of(matrix)}, but it must be {len(C)} × {width}: a row for "
+            f"each entry of e and a column for each of the {width} entries of {signal}.{hint} "
+            "H2Bound.lqr(Q, R) builds both from weights."
+        )
     return C, D

@@ -32,10 +32,16 @@ def uses_innovations(shared: SharedVariables, parts: Sequence[LoweredConstraint]
     """
     if shared.layout.delays is None or shared.local or not shared.extended:
         return False
-    both = {shared.variables.get("G"), shared.variables.get("L")}
-    others = (part for part in parts if part.inequalities or not part.implications)
-    tied = any(both & set(row.variables) for part in others for row in part.equalities)
-    return None not in both and not tied and any(part.implications for part in parts)
+    G_and_L = {shared.variables.get("G"), shared.variables.get("L")}
+    if None in G_and_L:
+        return False
+    for part in parts:
+        # The equalities of a constraint with zeros and no LMI are a relaxation's. They only shape
+        # the zeros, so they may stay on G and L.
+        only_shapes_zeros = bool(part.implications) and not part.inequalities
+        if not only_shapes_zeros and any(G_and_L & set(row.variables) for row in part.equalities):
+            return False
+    return any(part.implications for part in parts)
 
 
 def mixing(layout: Layout, covariance: np.ndarray) -> np.ndarray:
@@ -44,15 +50,17 @@ def mixing(layout: Layout, covariance: np.ndarray) -> np.ndarray:
     Each prediction reaches back as far as the controller's memory would with no delay. So a link's
     value does not depend on how late the other candidates are.
     """
-    memory = np.bincount(layout.channel, _held(layout))[layout.channel] - layout.longest_delay
-    sizes, pattern = np.sqrt(np.diag(covariance)), mixing_pattern(layout)
-    correlation, T = covariance / np.outer(sizes, sizes), np.eye(layout.size)
+    held_by_agent = layout.owner < layout.agents
+    samples_of_signal = np.bincount(layout.channel, held_by_agent)
+    memory = samples_of_signal[layout.channel] - layout.longest_delay
+    pattern = mixing_pattern(layout)
+    deviations = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(deviations, deviations)
+    T = np.eye(layout.size)
     for state in np.flatnonzero(pattern.sum(axis=0) > 1):
-        behind = layout.depth - layout.depth[state]
-        past = pattern[:, state] & (behind > 0) & (behind <= memory)
-        T[state, past] = -np.linalg.lstsq(correlation[past][:, past], correlation[past, state])[0]
-    return np.linalg.inv(T).T * pattern * sizes / sizes[:, None]
-
-
-def _held(layout: Layout) -> np.ndarray:
-    return layout.owner < layout.agents
+        older_by = layout.depth - layout.depth[state]
+        past = pattern[:, state] & (older_by > 0) & (older_by <= memory)
+        predictor = np.linalg.lstsq(correlation[past][:, past], correlation[past, state])[0]
+        T[state, past] = -predictor
+    # T is in units of the deviations, and S is in the plant's.
+    return np.linalg.inv(T).T * pattern * deviations / deviations[:, None]

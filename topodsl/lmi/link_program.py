@@ -12,6 +12,17 @@ from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 
 SLACK = 1e-9
 """By how much a row, whose largest coefficient is 1, may be missed."""
+_SOLVER_SCALE = 1e3
+"""The factor on the prices and rows that brings the solver's absolute tolerances down to the rows'
+own."""
+_QUICK_GAP = 1e-3
+"""The share by which the price may exceed the least, where a quick answer will do."""
+_QUICK_NODES = 2000
+"""The most nodes for a quick answer. More would take longer, and may find cheaper choices."""
+
+# Two statuses of scipy.optimize.milp.
+_OPTIMAL = 0
+_INFEASIBLE = 2
 
 
 class Cheapest(NamedTuple):
@@ -22,6 +33,7 @@ class Cheapest(NamedTuple):
 
 
 def meets(rows: np.ndarray, chosen: np.ndarray) -> bool:
+    """Whether the choices meet every row."""
     return bool(np.all(rows[:, :-1] @ chosen + rows[:, -1] >= -SLACK))
 
 
@@ -39,24 +51,33 @@ def cheapest_choices(
     Unless ``exact``, the effort is limited and the price may be a little above the least. The
     integer program is given up at the ``deadline``.
     """
-    low, high = np.broadcast_to(on, prices.shape), ~np.broadcast_to(off, prices.shape)
-    if meets(rows, greedy := low | (prices < 0) & high):
-        return Cheapest(greedy)
+    low = np.broadcast_to(on, prices.shape)
+    high = ~np.broadcast_to(off, prices.shape)
+    cheapest_without_rows = low | ((prices < 0) & high)
+    if meets(rows, cheapest_without_rows):
+        return Cheapest(cheapest_without_rows)
     if np.array_equal(low, high):
         return Cheapest(None, impossible=True)
     seconds_left = deadline.seconds_left
     if seconds_left <= 0:
         return Cheapest(None)
-    effort = {"mip_rel_gap": 0} if exact else {"mip_rel_gap": 1e-3, "node_limit": 2000}
-    # The factor 1e3 brings the solver's absolute tolerances down to the rows' own.
+
+    quick = {"mip_rel_gap": _QUICK_GAP, "node_limit": _QUICK_NODES}
+    effort = {"mip_rel_gap": 0} if exact else quick
+    largest_price = np.abs(prices).max()
+    price_unit = largest_price if largest_price else 1
     result = optimize.milp(
-        prices / (np.abs(prices).max() or 1) * 1e3,
+        prices / price_unit * _SOLVER_SCALE,
         integrality=np.ones(len(prices)),
         bounds=optimize.Bounds(low, high),
-        constraints=optimize.LinearConstraint(1e3 * rows[:, :-1], -1e3 * rows[:, -1]),
+        constraints=optimize.LinearConstraint(
+            _SOLVER_SCALE * rows[:, :-1], -_SOLVER_SCALE * rows[:, -1]
+        ),
         options={**effort, "time_limit": seconds_left},
     )
-    finished = result.status == 0 or not exact
-    if finished and result.x is not None and meets(rows, result.x > 0.5):
-        return Cheapest(result.x > 0.5)
-    return Cheapest(None, impossible=result.status == 2)
+    good_enough = result.status == _OPTIMAL or not exact
+    if good_enough and result.x is not None:
+        chosen = result.x > 0.5
+        if meets(rows, chosen):
+            return Cheapest(chosen)
+    return Cheapest(None, impossible=result.status == _INFEASIBLE)

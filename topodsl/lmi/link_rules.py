@@ -28,6 +28,7 @@ class ForcedZeros:
         self, layout: Layout, choices: Choices, structures: Sequence[Constraint], extended: bool
     ) -> None:
         shared = SharedVariables(layout, blank_set(layout), choices, extended)
+        # G and L must exist before `Switches` lays out the variables, even if nothing uses them.
         shared.get("G" if extended else "X")
         shared.get("L")
         self.switches = Switches(shared, lower_all(shared, structures))
@@ -47,10 +48,11 @@ def rules_on_choices(
     layout: Layout, choices: Choices, readings: Sequence[Reading]
 ) -> sparse.csr_array:
     """R with R @ [b; 1] ≥ 0 for the budget and every constraint's rows on δ alone."""
-    shared = SharedVariables(layout, blank_set(layout), choices, True)
-    rows = stacked([item.link_rows for item in readings], layout.agents**2 + 1)
+    shared = SharedVariables(layout, blank_set(layout), choices, extended=True)
+    rows = stacked([reading.link_rows for reading in readings], layout.agents**2 + 1)
     if not rows.shape[0]:
         return link_rows(Switches(shared, []), stacked([], choices.count + 1))
+    # With δ as the only variable, T takes [b; 1] to [vec δ; 1].
     shared.get("delta")
     switches = Switches(shared, [])
     return link_rows(switches, sparse.csr_array(rows @ switches.T))

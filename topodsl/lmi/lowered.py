@@ -11,7 +11,11 @@ from scipy import sparse
 
 @dataclass(frozen=True, eq=False)
 class Inequality:
-    """The LMI ``matrix + mat(terms @ multipliers) ≻ 0``. ``text`` holds its blocks for printing."""
+    """The LMI ``matrix + mat(terms @ multipliers) ≻ 0``, where mat undoes vec.
+
+    Only an LMI that holds for a set of plants has ``multipliers``, which are the τ of `robustify`.
+    ``text`` holds the blocks as the constraint wrote them, for printing.
+    """
 
     name: str
     matrix: Any
@@ -35,7 +39,10 @@ class Implication(NamedTuple):
 
 @dataclass(eq=False)
 class LoweredConstraint:
-    """One constraint's variables, LMIs, rows (≥ 0), equalities (= 0), zeros and objective terms."""
+    """One constraint's variables, LMIs, rows (≥ 0), equalities (= 0), zeros and objective terms.
+
+    It is that constraint's *part* of the problem, and code that holds one calls it ``part``.
+    """
 
     name: str
     constraint: Any

@@ -1,7 +1,22 @@
 """The MISDP as plain numbers. Each node of a search is a subset of its columns.
 
-Variables and LMIs are scaled by each signal's deviation under the centralized LQR, which follows
-any change of units, weights or disturbance. So the plant's units never reach a solver.
+Three vectors of variables appear here and in the modules that this one calls.
+
+- x holds all PICOS variables in the plant's units, and then a 1.
+- [y; b; 1] is what the equalities leave of x. y is continuous, and b holds the yes-or-no choices of
+  link.
+- z is [y; b; 1] after a change of coordinates and a scaling of y. A solver sees only z.
+
+`Misdp` is built in these steps.
+
+1. `Switches` removes the equalities, and finds which entries of y each choice of links zeroes.
+2. Each LMI, row and cost becomes a sparse matrix on x. If links are late, G·S and L·S take the
+   place of G and L (`innovations`).
+3. The coordinates of ξ change where its samples are nearly equal (`decorrelate`).
+4. Variables and LMIs are scaled (`balance`) by each signal's deviation under the centralized LQR,
+   which follows any change of units, weights or disturbance. So the plant's units never reach a
+   solver.
+5. Big-M rows are added if M is given, and the rows that bind b alone are set apart.
 """
 
 from __future__ import annotations
@@ -16,11 +31,12 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from topodsl.errors import ExtensionError
-from topodsl.lmi.affine import stacked
+from topodsl.lmi.affine import side_of, stacked, transposed
 from topodsl.lmi.balance import balance, cost_weights, known_scales, unit_rows
 from topodsl.lmi.big_m import big_m_rows
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.decorrelate import (
+    StateCoordinates,
     changed_lmis,
     coordinates_of,
     innovation_coordinates,
@@ -32,6 +48,18 @@ from topodsl.lmi.switches import Switches, state_groups
 from topodsl.numerics.bitsets import bits_of
 from topodsl.numerics.sdp import Block, Program
 from topodsl.plant.scales import TypicalLoop, typical_loop
+
+_ASYMMETRY_OF_ENTRY = 1e-9
+"""Facing coefficients of an LMI may differ by this share of their sizes, which is rounding. A
+larger share would let a mistake in a user's LMI be averaged away."""
+_ASYMMETRY_OF_LARGEST = 1e-14
+"""They may also differ by this share of the LMI's largest coefficient, for those that cancel."""
+_ROW_TOLERANCE = 1e-9
+"""A row with largest coefficient 1 that is missed by no more than this counts as met."""
+_BUDGET_ROUNDING = 1e-12
+"""The share by which the budget is widened, so that links whose costs add up to it still fit."""
+_BINDING_SHARE = 0.999
+"""An entry at this share of its Big-M limit binds. A solver stops a little short of a limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +76,7 @@ class Restriction:
     offset: float
 
     def point(self, x: np.ndarray) -> np.ndarray:
+        """The whole z for a point ``x`` of the SDP."""
         z = self.base.copy()
         z[self.columns] = x
         return z
@@ -56,12 +85,20 @@ class Restriction:
 class Misdp:
     """The LMIs, the rows (≥ 0) and the control cost, all linear in the scaled z = [y; b; 1].
 
-    y holds the continuous variables, and b the yes-or-no choices of link.
-
     Attributes
     ----------
+    size, count : int
+        The lengths of y and of b.
+    lmis : list of sparse arrays
+        The map from z to the entries of each LMI. Their ``names`` are in the same order.
+    rows : sparse array
+        The rows that hold a continuous variable.
     link_rows : sparse array
         The rows that bind [b; 1] alone.
+    cost : ndarray
+        The control cost, as a row on z.
+    limited, limits : sparse array
+        The Big-M rows are |``limited`` @ z| ≤ ``limits`` @ z. They are also among the ``rows``.
     coupled : bool
         Whether b also appears beside the continuous variables, as it does in Big-M rows.
     basis, T : sparse array
@@ -77,91 +114,58 @@ class Misdp:
         big_m: float | None = None,
         units: np.ndarray | None = None,
     ) -> None:
-        self.shared, self.parts, self.big_m = shared, parts, big_m
+        self.shared = shared
+        self.parts = parts
+        self.big_m = big_m
         if big_m is not None:
-            shared.get("delta")
-        self.switches = switches = Switches(shared, parts)
+            shared.get("delta")  # Big-M rows need δ, even if no constraint has used it
+        self.switches = Switches(shared, parts)
         if big_m is None:
-            switches.require_exact()
-        coordinates, T = switches.coordinates, switches.T
-        self.size, self.count, width = switches.size, shared.choices.count, T.shape[0]
+            self.switches.require_exact()
+        self.size = self.switches.size
+        self.count = shared.choices.count
 
-        named = [(part, inequality) for part in parts for inequality in part.inequalities]
-        self.names = [f"{part.name}: {inequality.name}" for part, inequality in named]
-        entries = [self.entries(*pair) for pair in named]
-        if switches.mixed:
-            substitution = self._substitution()
-            entries, T = [lmi @ substitution for lmi in entries], substitution @ T
+        # The LMIs and the objective on x, and the rows on [y; b; 1].
+        self.names: list[str] = []
+        lmis = []
+        for part in parts:
+            for inequality in part.inequalities:
+                self.names.append(f"{part.name}: {inequality.name}")
+                lmis.append(self.entries(part, inequality))
+        T = self.switches.T
+        if self.switches.mixed:
+            substitution = self._innovation_substitution()
+            lmis = [lmi @ substitution for lmi in lmis]
+            T = substitution @ T
+        coordinates = self.switches.coordinates
+        width = coordinates.size + 1
         rows = stacked([coordinates.stack(part.rows, part.name) for part in parts], width) @ T
-        objective = stacked([coordinates.stack(p.objective, p.name) for p in parts], width)
+        objective = stacked([coordinates.stack(part.objective, part.name) for part in parts], width)
         self.has_objective = bool(objective.shape[0])
 
-        lmis, change, known = self._conditioned(entries, units)
-        lmis, scales = balance(lmis, sparse.csr_array(rows @ change), known)
-        self.basis = columns = sparse.csr_array(change @ sparse.diags_array(scales))
-        self.T = sparse.csr_array(T @ columns)
+        # The same on z.
+        states, scales = self._choose_units(units)
+        lmis, change = self._in_coordinates(lmis, states)
+        lmis, scales = balance(lmis, sparse.csr_array(rows @ change), scales)
+        self.basis = sparse.csr_array(change @ sparse.diags_array(scales))
+        self.T = sparse.csr_array(T @ self.basis)
         self.lmis = [sparse.csc_array(lmi) for lmi in lmis]
         self.cost = objective.sum(axis=0) @ self.T
-        self.limited, self.limits = (part @ (switches.T @ columns) for part in self._big_m(width))
-        rows = stacked(
-            [rows @ columns, self.limits - self.limited, self.limits + self.limited], len(scales)
-        )
-        rows = unit_rows(rows)
-        continuous = np.diff(rows[:, : self.size].indptr) > 0
-        self.link_rows = link_rows(switches, rows[~continuous][:, self.size :])
-        self.rows = sparse.csc_array(rows[continuous])
-        links = slice(self.size, -1)
-        self.coupled = bool(
-            self.cost[links].any() or any(part[:, links].nnz for part in [self.rows, *self.lmis])
-        )
-
-    def _substitution(self) -> sparse.csr_array:
-        """The map on all variables that takes G and L to G·S and L·S."""
-        shared, S = self.shared, sparse.csr_array(mixing(self.shared.layout, self.loop.X))
-        blocks = [
-            sparse.kron(S.T, sparse.eye_array(variable.shape[0]))
-            if variable is shared.get("G") or variable is shared.get("L")
-            else sparse.eye_array(variable.dim)
-            for variable in self.switches.coordinates.start
-        ]
-        return sparse.csr_array(sparse.block_diag([*blocks, sparse.eye_array(1)]))
-
-    def _conditioned(
-        self, entries: Sequence[sparse.csr_array], units: np.ndarray | None
-    ) -> tuple[list[sparse.csr_array], sparse.csr_array, np.ndarray]:
-        """The LMIs after a change of variables, that change, and the new variables' sizes."""
-        shared, switches, n = self.shared, self.switches, self.shared.layout.size
-        U = columns = np.eye(n)
-        tau = 1.0
-        if units is None:
-            loop = self.loop
-            if switches.mixed:
-                U, columns, xi = innovation_coordinates(loop, shared.layout)
-            else:
-                U, xi = coordinates_of(loop, state_groups(shared.layout))
-                columns = U
-            factor = shared.noise_level or 1.0
-            units, tau = factor * np.append(xi, loop.u), factor**2 * loop.noise_level
-        self.units = units
-        known = known_scales(shared, switches, units[:n], units[n:], tau)
-        if np.count_nonzero(U) == n:
-            lmis = [sparse.csr_array(lmi @ switches.T) for lmi in entries]
-            return lmis, sparse.eye_array(len(known), format="csr"), known
-        change = variable_change(shared, switches, U, columns)
-        return changed_lmis(shared, switches, entries, U, change), change, known
+        self.limited, self.limits = self._big_m_sides()
+        self.rows, self.link_rows = self._continuous_and_link_rows(rows @ self.basis)
+        self.coupled = self._is_coupled()
 
     @cached_property
     def loop(self) -> TypicalLoop:
+        """The closed loop under the centralized LQR, which gives the signals' typical sizes."""
         return typical_loop(self.shared.uncertainty, cost_weights(self.parts))
 
     def entries(self, part: LoweredConstraint, inequality: Inequality) -> sparse.csr_array:
         """The map from the PICOS variables to an LMI's entries."""
-        coordinates, n = self.switches.coordinates, inequality.matrix.shape[0]
+        coordinates = self.switches.coordinates
         entries = coordinates.of(inequality.matrix, part.name)
-        mirror = entries[np.arange(n * n).reshape(n, n).T.ravel()]
-        if (abs(entries - mirror) - 1e-9 * (abs(entries) + abs(mirror))).max() > 1e-14 * abs(
-            entries
-        ).max():
+        mirror = transposed(entries)
+        if _differ(entries, mirror):
             raise ExtensionError(
                 f"In {part.name}.lower: the LMI {inequality.name!r} is not symmetric. Write None "
                 "below the diagonal, and G + G.T on it."
@@ -179,78 +183,173 @@ class Misdp:
         prices: np.ndarray | None = None,
         control: bool = True,
     ) -> Restriction:
-        """The SDP without the cells ``zeros``.
+        """The SDP without the cells ``zeros``, with the choices ``on`` at 1 and ``off`` at 0.
 
-        Choices outside ``on`` and ``off`` are relaxed to [0, 1] if ``prices`` gives their cost.
+        All three are bit masks. The other choices are relaxed to [0, 1] if ``prices`` gives their
+        cost, and are 0 otherwise. The control cost counts only if ``control`` is set.
         """
-        relaxed = ~bits_of(on | off, self.count) & (prices is not None)
-        columns = np.flatnonzero(np.append(self.switches.kept(zeros), relaxed))
         base = np.concatenate([np.zeros(self.size), bits_of(on, self.count), [1.0]])
         cost = self.cost.copy() if control else np.zeros(len(base))
-        rows = self.rows
+        relaxed = np.zeros(self.count, dtype=bool)
         if prices is not None:
+            relaxed = ~bits_of(on | off, self.count)
             cost[self.size : -1] += prices
-        if relaxed.any():
-            box = sparse.eye_array(len(base), format="csr")[self.size + np.flatnonzero(relaxed)]
-            one = sparse.eye_array(len(base), format="csr")[[-1] * box.shape[0]]
-            padding = sparse.csr_array((self.link_rows.shape[0], self.size))
-            extra = [box, one - box, sparse.hstack([padding, self.link_rows])]
-            rows = sparse.csc_array(stacked([rows, *extra], len(base)))
-        offsets, rows = rows @ base, sparse.csr_array(rows[:, columns])
-        needed = (np.diff(rows.indptr) > 0) | (offsets < -1e-9)
+        columns = np.flatnonzero(np.append(self.switches.kept(zeros), relaxed))
+
+        rows = self._rows_with_relaxed(relaxed) if relaxed.any() else self.rows
+        offsets = rows @ base
+        rows = sparse.csr_array(rows[:, columns])
+        # A row with no variable left stays only if it is violated, to make the SDP infeasible.
+        needed = (np.diff(rows.indptr) > 0) | (offsets < -_ROW_TOLERANCE)
         blocks = tuple(
-            Block(name, (lmi @ base).reshape(round(lmi.shape[0] ** 0.5), -1), lmi[:, columns])
+            Block(name, (lmi @ base).reshape(side_of(lmi), -1), lmi[:, columns])
             for name, lmi in zip(self.names, self.lmis, strict=True)
         )
-        sizes = np.abs(cost[columns])
-        unit = float(sizes.max(initial=0)) or 1.0
-        program = Program(cost[columns] / unit, blocks, rows[needed], offsets[needed])
-        return Restriction(program, columns, base, unit, float(cost @ base))
+        largest_cost = float(np.abs(cost[columns]).max(initial=0))
+        unit = largest_cost if largest_cost else 1.0
+        return Restriction(
+            program=Program(cost[columns] / unit, blocks, rows[needed], offsets[needed]),
+            columns=columns,
+            base=base,
+            unit=unit,
+            offset=float(cost @ base),
+        )
 
     def scaled(self, y: np.ndarray) -> np.ndarray:
         """The z of a point [y; b; 1] in the plant's units."""
-        sizes = self.basis.diagonal()
-        unit = sparse.csc_array(self.basis / sizes[:, None])
-        return spsolve(unit, y / sizes, permc_spec="NATURAL")
+        scales = self.basis.diagonal()
+        unit_basis = sparse.csc_array(self.basis / scales[:, None])
+        return spsolve(unit_basis, y / scales, permc_spec="NATURAL")
 
     def binds(self, z: np.ndarray) -> bool:
         """Whether an entry comes within 0.1 % of a Big-M limit."""
         limits = self.limits @ z
-        return bool(np.any((limits > 0) & (np.abs(self.limited @ z) >= 0.999 * limits)))
+        at_limit = np.abs(self.limited @ z) >= _BINDING_SHARE * limits
+        return bool(np.any((limits > 0) & at_limit))
 
     def signature(self) -> tuple[str, np.ndarray]:
-        """A hash of the structure, and sums that tell problems apart but forgive rounding."""
+        """A hash of the structure, and sums that tell problems apart but forgive rounding.
+
+        Checkpoints store both, so neither may change.
+        """
         matrices = [*self.lmis, self.rows, self.link_rows, sparse.csr_array(self.cost[None])]
         cells = [(cell.conditions, cell.variables.tolist()) for cell in self.switches.cells]
-        shape = repr((self.names, [matrix.shape for matrix in matrices], cells))
+        structure = repr((self.names, [matrix.shape for matrix in matrices], cells))
         rng = np.random.RandomState(0)  # the legacy stream is frozen across NumPy versions
         sums = []
         for matrix in matrices:
-            left, right = (rng.uniform(1, 2, size) for size in matrix.shape)
-            sums += [left @ (matrix @ right), left @ (abs(matrix) @ right)]
-        return hashlib.sha256(shape.encode()).hexdigest(), np.array(sums)
+            left = rng.uniform(1, 2, matrix.shape[0])
+            right = rng.uniform(1, 2, matrix.shape[1])
+            sums.append(left @ (matrix @ right))
+            sums.append(left @ (abs(matrix) @ right))
+        return hashlib.sha256(structure.encode()).hexdigest(), np.array(sums)
 
-    def _big_m(self, width: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The entries that Big-M rows limit, and their limits."""
-        coordinates, limited, limits = self.switches.coordinates, [], []
-        if self.big_m is None:
-            return stacked([], width), stacked([], width)
-        for part in self.parts:
+    def _innovation_substitution(self) -> sparse.csr_array:
+        """The map on all variables that takes G and L to G·S and L·S."""
+        shared = self.shared
+        S = sparse.csr_array(mixing(shared.layout, self.loop.X))
+        blocks = []
+        for variable in self.switches.coordinates.start:
+            if variable is shared.get("G") or variable is shared.get("L"):
+                blocks.append(sparse.kron(S.T, sparse.eye_array(variable.shape[0])))
+            else:
+                blocks.append(sparse.eye_array(variable.dim))
+        return sparse.csr_array(sparse.block_diag([*blocks, sparse.eye_array(1)]))
+
+    def _choose_units(self, units: np.ndarray | None) -> tuple[StateCoordinates, np.ndarray]:
+        """Set ``units``, and return the coordinates of ξ and the `known_scales` in them.
+
+        Units that are given leave the coordinates as they are.
+        """
+        shared = self.shared
+        n = shared.layout.size
+        if units is None:
+            if self.switches.mixed:
+                states = innovation_coordinates(self.loop, shared.layout)
+            else:
+                states = coordinates_of(self.loop, state_groups(shared.layout))
+            disturbance_size = shared.noise_level if shared.noise_level else 1.0
+            units = disturbance_size * np.append(states.deviations, self.loop.u)
+            multiplier_size = disturbance_size**2 * self.loop.noise_level
+        else:
+            identity = np.eye(n)
+            states = StateCoordinates(U=identity, right_factor=identity, deviations=units[:n])
+            multiplier_size = 1.0
+        self.units = units
+        return states, known_scales(shared, self.switches, units[:n], units[n:], multiplier_size)
+
+    def _in_coordinates(
+        self, lmis: Sequence[sparse.csr_array], states: StateCoordinates
+    ) -> tuple[list[sparse.csr_array], sparse.csr_array]:
+        """Take LMIs on x to the variables [ỹ; b; 1]. Also return the map of those to [y; b; 1]."""
+        switches = self.switches
+        is_identity = np.count_nonzero(states.U) == len(states.U)
+        if is_identity:
+            change = sparse.eye_array(switches.T.shape[1], format="csr")
+            return [sparse.csr_array(lmi @ switches.T) for lmi in lmis], change
+        change = variable_change(self.shared, switches, states)
+        return changed_lmis(self.shared, switches, lmis, states.U, change), change
+
+    def _big_m_sides(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The entries that Big-M rows limit, and their limits, as maps on z."""
+        coordinates = self.switches.coordinates
+        width = coordinates.size + 1
+        limited = []
+        limits = []
+        if self.big_m is not None:
             one = sparse.eye_array(width, format="csr")[[-1]]
-            delta = stacked([coordinates.of(self.shared.get("delta")), one], width)
-            for matrix, entries, reach in big_m_rows(part, self.shared.layout.agents):
-                limited.append(coordinates.of(matrix, part.name)[entries])
-                limits.append(self.big_m * reach @ delta)
-        return stacked(limited, width), stacked(limits, width)
+            delta_and_one = stacked([coordinates.of(self.shared.get("delta")), one], width)
+            for part in self.parts:
+                for matrix, entries, reach in big_m_rows(part, self.shared.layout.agents):
+                    limited.append(coordinates.of(matrix, part.name)[entries])
+                    limits.append(self.big_m * reach @ delta_and_one)
+        # The zeros are those of G and L themselves, so S has no part in this map.
+        z_to_x = self.switches.T @ self.basis
+        return stacked(limited, width) @ z_to_x, stacked(limits, width) @ z_to_x
+
+    def _continuous_and_link_rows(
+        self, rows: sparse.csr_array
+    ) -> tuple[sparse.csc_array, sparse.csr_array]:
+        """Add the Big-M rows to these rows on z, and set apart those that bind b alone."""
+        rows = stacked(
+            [rows, self.limits - self.limited, self.limits + self.limited], rows.shape[1]
+        )
+        rows = unit_rows(rows)
+        continuous = np.diff(rows[:, : self.size].indptr) > 0
+        on_links = link_rows(self.switches, rows[~continuous][:, self.size :])
+        return sparse.csc_array(rows[continuous]), on_links
+
+    def _is_coupled(self) -> bool:
+        b = slice(self.size, -1)
+        if self.cost[b].any():
+            return True
+        return any(matrix[:, b].nnz for matrix in [self.rows, *self.lmis])
+
+    def _rows_with_relaxed(self, relaxed: np.ndarray) -> sparse.csc_array:
+        """The rows, with 0 ≤ b ≤ 1 for the ``relaxed`` choices and the rules on the links."""
+        width = self.size + self.count + 1
+        identity = sparse.eye_array(width, format="csr")
+        b = identity[self.size + np.flatnonzero(relaxed)]
+        one = identity[[-1] * b.shape[0]]
+        none_of_y = sparse.csr_array((self.link_rows.shape[0], self.size))
+        rules = sparse.hstack([none_of_y, self.link_rows])
+        return sparse.csc_array(stacked([self.rows, b, one - b, rules], width))
+
+
+def _differ(entries: sparse.csr_array, mirror: sparse.csr_array) -> bool:
+    """Whether the maps of an LMI and of its transpose differ by more than rounding."""
+    excess = abs(entries - mirror) - _ASYMMETRY_OF_ENTRY * (abs(entries) + abs(mirror))
+    return excess.max() > _ASYMMETRY_OF_LARGEST * abs(entries).max()
 
 
 def link_rows(switches: Switches, rows: sparse.csr_array) -> sparse.csr_array:
     """Rows on [b; 1] with the budget and the equalities, less those that every choice meets."""
-    choices, equalities = switches.choices, switches.link_equalities
-    extra = [equalities, -equalities]
+    choices = switches.choices
+    groups = [rows, switches.link_equalities, -switches.link_equalities]
     if choices.budget is not None:
-        left = choices.budget * (1 + 1e-12) - choices.cost[choices.required].sum()
-        extra.append(sparse.csr_array(np.append(-choices.per_option(choices.cost), left)[None]))
-    rows = unit_rows(stacked([rows, *extra], choices.count + 1))
-    worst = rows[:, :-1].minimum(0).sum(axis=1) + rows[:, -1:].sum(axis=1)
-    return rows[worst < -1e-9]
+        unspent = choices.budget * (1 + _BUDGET_ROUNDING) - choices.cost[choices.required].sum()
+        budget_row = np.append(-choices.per_option(choices.cost), unspent)
+        groups.append(sparse.csr_array(budget_row[None]))
+    rows = unit_rows(stacked(groups, choices.count + 1))
+    least_values = rows[:, :-1].minimum(0).sum(axis=1) + rows[:, -1:].sum(axis=1)
+    return rows[least_values < -_ROW_TOLERANCE]

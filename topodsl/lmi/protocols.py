@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
@@ -135,6 +136,7 @@ class Relaxation(Protocol):
 
 
 def name_of(extension: object) -> str:
+    """The ``__name__`` of a constraint or a relaxation, or else that of its class."""
     return str(getattr(extension, "__name__", type(extension).__name__))
 
 
@@ -170,9 +172,13 @@ def call(name: str, method: Callable[[Context], object], ctx: Context) -> None:
 
 def labels(constraints: Sequence[object]) -> list[str]:
     """A name for each constraint: that of its class, with a number from its second use on."""
-    names = [name_of(constraint) for constraint in constraints]
-    counts = [names[: k + 1].count(name) for k, name in enumerate(names)]
-    return [name if n == 1 else f"{name}_{n}" for name, n in zip(names, counts, strict=True)]
+    uses: Counter[str] = Counter()
+    names = []
+    for constraint in constraints:
+        name = name_of(constraint)
+        uses[name] += 1
+        names.append(name if uses[name] == 1 else f"{name}_{uses[name]}")
+    return names
 
 
 def lower_all(
@@ -184,7 +190,8 @@ def lower_all(
     disturbance, so that it does not set a second scale.
     """
     parts = [
-        LoweredConstraint(*pair) for pair in zip(labels(constraints), constraints, strict=True)
+        LoweredConstraint(name, constraint)
+        for name, constraint in zip(labels(constraints), constraints, strict=True)
     ]
     for part in parts:
         undisturbed = shared.noise_level is not None and part is parts[0]

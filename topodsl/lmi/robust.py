@@ -1,4 +1,17 @@
-"""LMIs that hold for every plant of the uncertainty set."""
+"""LMIs that hold for every plant of the uncertainty set.
+
+The plants of the set are Ψ = Ψ̂ + ΘT, where Ψ̂ is the centre and T whitens the data. For any of them,
+
+    AG + BL = ÂG + B̂L + EΘV,    with V = T [G; L].
+
+A constraint writes its LMI as if the plant were known, and three steps make it robust.
+
+1. `Uncertain` carries the term EΘV through the constraint's sums and products.
+2. `complete_blocks` fills in the block matrix, and splits it as M + UΘV + (UΘV)ᵀ. M is the matrix
+   for the centre, and U says in which rows Θ enters.
+3. `robustify` replaces Θ by multipliers, with the S-procedure. For `Stabilize` this gives the LMI
+   of the paper's Theorem 1, after a congruence.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +35,7 @@ def constant(name: str, value: Any) -> Any:
 
 
 def expression(value: Any) -> Any:
+    """A PICOS expression as it is, and a number or an array as a constant."""
     return value if isinstance(value, picos.expressions.Expression) else constant("const", value)
 
 
@@ -40,7 +54,9 @@ class Uncertain(picos.expressions.Expression):
     another expression. It derives from PICOS's class so that Python lets it handle ``G - ctx.AG``.
     """
 
+    # NumPy leaves ``array * ctx.AG`` to this class.
     __array_ufunc__ = None
+    # PICOS declares these abstract. It never calls them, since no problem holds an `Uncertain`.
     Subtype = _get_subtype = _predict = _get_mutables = _get_value = None
     _is_convex = _is_concave = _replace_mutables = _freeze_mutables = None
 
@@ -48,7 +64,9 @@ class Uncertain(picos.expressions.Expression):
         self, nominal: Any, left: np.ndarray | None, mirrored: np.ndarray | None = None
     ) -> None:
         super().__init__("Uncertain Expression", nominal.string)
-        self.nominal, self.left, self.mirrored = nominal, left, mirrored
+        self.nominal = nominal
+        self.left = left
+        self.mirrored = mirrored
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,13 +74,14 @@ class Uncertain(picos.expressions.Expression):
 
     @property
     def T(self) -> Uncertain:
-        return Uncertain(self.nominal.T, self.mirrored, self.left)
+        return Uncertain(self.nominal.T, left=self.mirrored, mirrored=self.left)
 
     def __add__(self, other: Any) -> Uncertain:
         if not isinstance(other, Uncertain):
             shift = other if np.isscalar(other) else expression(other)
             return Uncertain(self.nominal + shift, self.left, self.mirrored)
-        left, mirrored = _sum(self.left, other.left), _sum(self.mirrored, other.mirrored)
+        left = _sum(self.left, other.left)
+        mirrored = _sum(self.mirrored, other.mirrored)
         return Uncertain(self.nominal + other.nominal, left, mirrored)
 
     __radd__ = __add__
@@ -76,8 +95,10 @@ class Uncertain(picos.expressions.Expression):
     def __mul__(self, factor: Any) -> Uncertain:
         if not isinstance(factor, Real):
             return self.T.__rmul__(factor.T).T
-        parts = (None if U is None else float(factor) * U for U in (self.left, self.mirrored))
-        return Uncertain(float(factor) * self.nominal, *parts)
+        number = float(factor)
+        left = None if self.left is None else number * self.left
+        mirrored = None if self.mirrored is None else number * self.mirrored
+        return Uncertain(number * self.nominal, left, mirrored)
 
     def __truediv__(self, divisor: float) -> Uncertain:
         return self * (1 / divisor)
@@ -106,79 +127,116 @@ class Uncertain(picos.expressions.Expression):
     def __lshift__(self, other: Any) -> Relation:
         return Relation(other - self, definite=True)
 
-    __rrshift__, __rlshift__ = __lshift__, __rshift__
+    __rrshift__ = __lshift__
+    __rlshift__ = __rshift__
 
 
 def _sum(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    if first is None or second is None:
-        return second if first is None else first
+    """The sum of two matrices, where ``None`` stands for zero."""
+    if first is None:
+        return second
+    if second is None:
+        return first
     return first + second
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
-    """A symmetric block matrix, and where the plant enters it.
-
-    ``entering[b]`` is the U of the term UΘV, whose V is T[G; L] in block column b.
-    """
+class BlockMatrix:
+    """A symmetric block matrix M + Σ UΘV + (UΘV)ᵀ, with a term for each uncertain block column."""
 
     blocks: list[list[Any]]
+    """The blocks of M."""
     sizes: list[int]
-    entering: dict[int, np.ndarray]
+    """The height of each block row."""
+    uncertain_columns: dict[int, np.ndarray]
+    """The U of each block column b that holds Θ. Its V is T[G; L] in that column, and else zero."""
     text: list[list[str]]
+    """The blocks for printing, with a dot for those below the diagonal."""
+
+    @property
+    def uncertain_on_diagonal(self) -> bool:
+        """Whether Θ enters a block of the diagonal."""
+        starts = np.cumsum([0, *self.sizes])
+        return any(U[starts[b] : starts[b + 1]].any() for b, U in self.uncertain_columns.items())
 
 
-def read_grid(given: Sequence[Sequence[Any]]) -> Grid:
+def complete_blocks(given: Sequence[Sequence[Any]]) -> BlockMatrix:
     """Complete a block matrix that is given by one triangle or by both.
 
     A block that is ``None`` is the transpose of the one that faces it, or zero if that is ``None``
     too.
     """
     count = len(given)
-    if not all(isinstance(row, list | tuple) and len(row) == count for row in given) or not count:
+    is_square = all(isinstance(row, list | tuple) and len(row) == count for row in given)
+    if not is_square or not count:
         raise ExtensionError("an LMI takes a square list of lists of blocks, such as [[M]]")
-    blocks: list[list[Any]] = [[None] * count for _ in given]
-    lefts: dict[tuple[int, int], np.ndarray] = {}
-    for a, b in np.ndindex(count, count):
-        entry = given[a][b]
-        if isinstance(entry, Uncertain):
-            if not (given[b][a] is None or isinstance(given[b][a], Uncertain)):
-                raise ExtensionError("a block with ctx.AG must face None or its transpose")
-            if a == b and not np.array_equal(entry.left, entry.mirrored):  # type: ignore[arg-type]
-                raise ExtensionError("ctx.AG goes off the diagonal, or on it as ctx.AG + ctx.AG.T")
-            for place, U in ((a, b), entry.left), ((b, a), entry.mirrored):
-                if U is not None:
-                    lefts[place] = U
-            blocks[a][b] = entry.nominal
-        elif entry is not None and not (np.isscalar(entry) and entry == 0 and a != b):
-            blocks[a][b] = expression(entry)
+    blocks, left_factors = _nominal_and_uncertain(given)
     if any(blocks[a][a] is None for a in range(count)):
         raise ExtensionError("an LMI needs every block of its diagonal")
     sizes = [blocks[a][a].shape[0] for a in range(count)]
-    text = [["·" if a > b else "0" for b in range(count)] for a in range(count)]
-    for a, b in np.ndindex(count, count):
-        if blocks[a][b] is None:
-            mirror = blocks[b][a]
-            zero = np.zeros((sizes[a], sizes[b]))
-            blocks[a][b] = constant("0", zero) if mirror is None else mirror.T
-        if not isinstance(blocks[a][b], picos.expressions.AffineExpression):
-            raise ExtensionError(f"block ({a}, {b}) of an LMI is not affine in the variables")
-        if blocks[a][b].shape != (sizes[a], sizes[b]):
-            raise ExtensionError(
-                f"block ({a}, {b}) of an LMI is {blocks[a][b].shape}, where the diagonal calls for "
-                f"{(sizes[a], sizes[b])}"
-            )
-        if a <= b:
-            text[a][b] = blocks[a][b].string
+    _fill_and_check(blocks, sizes)
+
     starts = np.cumsum([0, *sizes])
-    entering: dict[int, np.ndarray] = {}
-    for (a, b), left in lefts.items():
-        U = entering.setdefault(b, np.zeros((starts[-1], left.shape[1])))
+    uncertain_columns: dict[int, np.ndarray] = {}
+    for (a, b), left in left_factors.items():
+        U = uncertain_columns.setdefault(b, np.zeros((starts[-1], left.shape[1])))
         U[starts[a] : starts[a + 1]] = left
-    return Grid(blocks, sizes, entering, text)
+    text = [
+        [block.string if a <= b else "·" for b, block in enumerate(row)]
+        for a, row in enumerate(blocks)
+    ]
+    return BlockMatrix(blocks=blocks, sizes=sizes, uncertain_columns=uncertain_columns, text=text)
 
 
-def robustify(grid: Grid, plant_set: UncertaintySet, V: Any) -> tuple[Any, sparse.csc_array]:
+def _nominal_and_uncertain(
+    given: Sequence[Sequence[Any]],
+) -> tuple[list[list[Any]], dict[tuple[int, int], np.ndarray]]:
+    """The blocks for the centre, and the factor to the left of ΘV in each block that has one.
+
+    A block that is not given stays ``None``. A plain 0 off the diagonal counts as not given.
+    """
+    count = len(given)
+    blocks: list[list[Any]] = [[None] * count for _ in given]
+    left_factors: dict[tuple[int, int], np.ndarray] = {}
+    for a, b in np.ndindex(count, count):
+        block = given[a][b]
+        if not isinstance(block, Uncertain):
+            omitted = block is None or (np.isscalar(block) and block == 0 and a != b)
+            if not omitted:
+                blocks[a][b] = expression(block)
+            continue
+        facing = given[b][a]
+        if not (facing is None or isinstance(facing, Uncertain)):
+            raise ExtensionError("a block with ctx.AG must face None or its transpose")
+        if a == b and not np.array_equal(block.left, block.mirrored):  # type: ignore[arg-type]
+            raise ExtensionError("ctx.AG goes off the diagonal, or on it as ctx.AG + ctx.AG.T")
+        if block.left is not None:
+            left_factors[a, b] = block.left
+        if block.mirrored is not None:
+            left_factors[b, a] = block.mirrored
+        blocks[a][b] = block.nominal
+    return blocks, left_factors
+
+
+def _fill_and_check(blocks: list[list[Any]], sizes: Sequence[int]) -> None:
+    """Fill in each block that is ``None``, and refuse one that is not affine or does not fit."""
+    for a, b in np.ndindex(len(sizes), len(sizes)):
+        shape = (sizes[a], sizes[b])
+        if blocks[a][b] is None:
+            facing = blocks[b][a]
+            blocks[a][b] = _zeros(*shape) if facing is None else facing.T
+        block = blocks[a][b]
+        if not isinstance(block, picos.expressions.AffineExpression):
+            raise ExtensionError(f"block ({a}, {b}) of an LMI is not affine in the variables")
+        if block.shape != shape:
+            raise ExtensionError(
+                f"block ({a}, {b}) of an LMI is {block.shape}, where the diagonal calls for {shape}"
+            )
+
+
+def robustify(
+    written: BlockMatrix, plant_set: UncertaintySet, V: Any
+) -> tuple[Any, sparse.csc_array]:
     """M + UΘV + (UΘV)ᵀ ≻ 0 holds on the whole set if, for some Π = Σ τₖΠₖ with τ ≥ 0,
 
         [ M − UΠ₂₂Uᵀ   Vᵀ − UΠ₂₁ ]
@@ -186,24 +244,49 @@ def robustify(grid: Grid, plant_set: UncertaintySet, V: Any) -> tuple[Any, spars
 
     This is the paper's LMI after a congruence. The result is that matrix at τ = 0, and the
     coefficients of τ in its entries. They stay out of PICOS, which is slow on thousands of dense
-    terms. Where the plant enters several block columns, each has its own Π.
+    terms. Where the plant enters several block columns, each has its own Π and its own border.
     """
-    rows, columns, inner = len(plant_set.whitener), list(grid.entering), sum(grid.sizes)
-    size = inner + rows * len(columns)
-    border = [
-        [V if a == b else constant("0", np.zeros((rows, n))) for a, n in enumerate(grid.sizes)]
-        for b in columns
-    ]
-    corner = [constant("0", np.zeros((rows, rows)))] * len(columns)
-    top = [row + [edge[a].T for edge in border] for a, row in enumerate(grid.blocks)]
-    matrix = picos.block(top + [edge + corner for edge in border])
+    height = len(plant_set.whitener)
+    matrix = _bordered(written, V, height)
+    size_of_M = sum(written.sizes)
+    size = size_of_M + height * len(written.uncertain_columns)
     terms = []
-    for k, b in enumerate(columns):
-        on_V, U = np.eye(size, rows, -inner - k * rows), grid.entering[b]
-        U = np.pad(U, ((0, size - inner), (0, 0)))
-        used = np.flatnonzero(on_V.any(axis=1) | U.any(axis=1))
-        dense = -multiplier_terms(plant_set, on_V[used], U[used])
-        packed = sparse.coo_array(((dense + dense.mT) / 2).reshape(len(dense), -1))
-        place = (used[:, None] * size + used).ravel()[packed.col]
-        terms.append(sparse.csc_array((packed.data, (place, packed.row)), (size**2, len(dense))))
+    for k, U in enumerate(written.uncertain_columns.values()):
+        # Π enters as −[J U] Π [J U]ᵀ, where J picks the rows of this column's border.
+        J = np.eye(size, height, -size_of_M - k * height)
+        padded_U = np.pad(U, ((0, size - size_of_M), (0, 0)))
+        terms.append(_multiplier_coefficients(plant_set, J, padded_U))
     return matrix, sparse.hstack(terms, format="csc")
+
+
+def _bordered(written: BlockMatrix, V: Any, height: int) -> Any:
+    """The robust LMI at τ = 0, with a border of ``height`` rows for each uncertain block column:
+
+    [ M   Vᵀ ]
+    [ V   0  ]
+    """
+    borders = [
+        [V if a == b else _zeros(height, width) for a, width in enumerate(written.sizes)]
+        for b in written.uncertain_columns
+    ]
+    corner = [_zeros(height, height)] * len(borders)
+    top = [row + [border[a].T for border in borders] for a, row in enumerate(written.blocks)]
+    bottom = [border + corner for border in borders]
+    return picos.block(top + bottom)
+
+
+def _multiplier_coefficients(
+    plant_set: UncertaintySet, J: np.ndarray, U: np.ndarray
+) -> sparse.csc_array:
+    """A column vec(−[J U] Πₖ [J U]ᵀ) for each k. Only the nonzero rows are multiplied out."""
+    size = len(J)
+    used = np.flatnonzero(J.any(axis=1) | U.any(axis=1))
+    dense = -multiplier_terms(plant_set, J[used], U[used])
+    count = len(dense)
+    on_used = sparse.coo_array(((dense + dense.mT) / 2).reshape(count, -1))
+    positions = (used[:, None] * size + used).ravel()[on_used.col]
+    return sparse.csc_array((on_used.data, (positions, on_used.row)), (size**2, count))
+
+
+def _zeros(height: int, width: int) -> Any:
+    return constant("0", np.zeros((height, width)))

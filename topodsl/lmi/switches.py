@@ -1,7 +1,16 @@
 """Implications as exact zeros: which variables each choice of links leaves out of the SDP.
 
-Variables that the same implications set to zero form a *cell*. Under the built-in relaxations a
-cell is a block of G or L between two agents, or under link delay a part of such a block.
+An implication, from `Context.zero`, sets a block of a matrix to zero under a condition on the
+links. `Switches` turns the implications and the equalities of all constraints into a table.
+
+1. δ is written in terms of b, the topology's yes-or-no choices, and so is each condition. A
+   condition that the topology rules out is dropped. One that always holds gives equalities.
+2. The equalities are solved. All variables are then x = T·[y; b; 1], where y is free.
+3. Each entry of a block that may be zero is traced to the entry of y that it is a multiple of.
+4. Entries of y that the same conditions set to zero form a *cell*. Under the built-in relaxations a
+   cell is a block of G or L between two agents, or under link delay a part of such a block.
+
+The SDP for some links is then the MISDP without the columns of the cells that those links zero.
 """
 
 from __future__ import annotations
@@ -10,6 +19,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,8 +35,18 @@ from topodsl.plant.layout import Layout, mixing_pattern
 Condition = tuple[int, int]
 """Bit masks of choices: those that must be off, and those that must be on."""
 
-FREE, ZERO = -1, -2
-"""In place of a cell's number: an entry that is never zero, and one that always is."""
+_ALWAYS: Condition = (0, 0)
+"""The condition that asks nothing of the choices."""
+
+FREE = -1
+"""In place of a cell's number: an entry that is never zero. As an index, it picks the last item."""
+ZERO = -2
+"""In place of a cell's number: an entry that is always zero."""
+
+_NO_VARIABLE = -1
+"""In place of a position in y: an entry that is zero already."""
+_NOT_PLAIN = -2
+"""In place of a position in y: an entry that is not a multiple of one entry of y."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,113 +59,126 @@ class Cell:
 
 def zero_cells(cells: Sequence[Cell], on: int, off: int) -> int:
     """The bit mask of the cells that these choices force to zero."""
-    found = 0
+    zeros = 0
     for k, cell in enumerate(cells):
         for absent, present in cell.conditions:
             if not (absent & ~off or present & ~on):
-                found |= 1 << k
+                zeros |= 1 << k
                 break
-    return found
+    return zeros
+
+
+class _Block(NamedTuple):
+    """The ``entries`` of a matrix that the constraint ``owner`` zeroes under any condition."""
+
+    matrix: Any
+    entries: np.ndarray
+    owner: str
+    conditions: set[Condition]
 
 
 class Switches:
     """The variables x = T·[y; b; 1] that meet every equality, and the cells of y.
 
-    b holds the topology's yes-or-no choices. ``link_equalities`` binds [b; 1] alone. If an
-    implication is not a plain zero of variables, it is left out and named in ``inexact``.
+    Attributes
+    ----------
+    size : int
+        The length of y. b holds the topology's yes-or-no ``choices``.
+    link_equalities : sparse array
+        The equalities that bind [b; 1] alone.
+    cell_of : ndarray
+        For each entry of y, its position in ``cells``, or `FREE`.
+    inexact : list of str
+        The constraint of each block that is not a plain zero of variables. The cells leave out such
+        entries, so only Big-M rows can hold them.
+    mixed : bool
+        Whether the LMIs get G·S and L·S, with the S of `innovations`.
     """
 
     def __init__(self, shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> None:
-        self.coordinates = coordinates = Coordinates(shared.kinds)
         self._shared = shared
+        self.coordinates = Coordinates(shared.kinds)
         self.mixed = uses_innovations(shared, parts)
-        """Whether the LMIs get G·S and L·S, with the S of `innovations`."""
-        self.choices = choices = shared.choices
-        self._option, self._always = (
-            choices.option,
-            choices.required | np.eye(shared.layout.agents, dtype=bool),
-        )
-        self._options = self._option.tolist()
-        embed = self._embedding(shared)
-        continuous = embed.shape[1] - choices.count - 1
+        self.choices = shared.choices
+        self._always_on = self.choices.required | np.eye(shared.layout.agents, dtype=bool)
+        self._options = self.choices.option.tolist()  # quicker to index than an array
 
-        equalities = [coordinates.stack(part.equalities, part.name) for part in parts]
-        # Implications on one block share its array of entries.
-        blocks: dict[int, tuple[Implication, str, set[Condition]]] = {}
-        for part in parts:
-            for item in part.implications:
-                if (condition := self._condition(item)) is not None:
-                    blocks.setdefault(id(item.entries), (item, part.name, set()))[2].add(condition)
-        matrices = {
-            id(item.matrix): coordinates.of(item.matrix, name) for item, name, _ in blocks.values()
+        equalities = [self.coordinates.stack(part.equalities, part.name) for part in parts]
+        blocks = self._blocks(parts)
+        maps = {
+            id(block.matrix): self.coordinates.of(block.matrix, block.owner) for block in blocks
         }
-        certain: dict[int, list[np.ndarray]] = defaultdict(list)
-        for item, _, conditions in blocks.values():
-            if (0, 0) in conditions:
-                certain[id(item.matrix)].append(item.entries)
-        equalities += [matrices[key][np.unique(np.concatenate(certain[key]))] for key in certain]
-        system = sparse.csr_array(stacked(equalities, embed.shape[0]) @ embed)
-        T, leftover = eliminate(system, continuous)
-        self.T = sparse.csr_array(embed @ T)
-        self.size = T.shape[1] - choices.count - 1
-        self.link_equalities = leftover[:, self.size :]
+        equalities += _unconditional_zeros(blocks, maps)
 
-        targets = {key: self._targets(entries) for key, entries in matrices.items()}
-        switched = [
-            (targets[id(item.matrix)][item.entries], owner, conditions)
-            for item, owner, conditions in blocks.values()
-            if (0, 0) not in conditions
-        ]
-        self.inexact = [owner for variables, owner, _ in switched if (variables == -2).any()]
-        self.cells = _cells([(variables, conditions) for variables, _, conditions in switched])
-        self.homes = np.full(self.size, FREE)
-        """The cell of each entry of y."""
+        embedding = self._embedding()
+        continuous = embedding.shape[1] - self.choices.count - 1
+        system = sparse.csr_array(stacked(equalities, embedding.shape[0]) @ embedding)
+        solution, unsolved = eliminate(system, continuous)
+        self.T = sparse.csr_array(embedding @ solution)
+        self.size = solution.shape[1] - self.choices.count - 1
+        self.link_equalities = unsolved[:, self.size :]
+
+        positions = {key: self._positions_in_y(entries) for key, entries in maps.items()}
+        self.inexact: list[str] = []
+        switched = []
+        for block in blocks:
+            if _ALWAYS in block.conditions:
+                continue
+            variables = positions[id(block.matrix)][block.entries]
+            switched.append((variables, block.conditions))
+            if (variables == _NOT_PLAIN).any():
+                self.inexact.append(block.owner)
+        self.cells = _cells(switched)
+        self.cell_of = np.full(self.size, FREE)
         for k, cell in enumerate(self.cells):
-            self.homes[cell.variables] = k
+            self.cell_of[cell.variables] = k
 
     def kept(self, zeros: int) -> np.ndarray:
         """Which entries of y remain when the cells of the mask are zero."""
-        return ~np.append(bits_of(zeros, len(self.cells)), False)[self.homes]
+        is_zero = np.append(bits_of(zeros, len(self.cells)), False)  # the last is for FREE
+        return ~is_zero[self.cell_of]
 
     def forced_zeros(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Boolean arrays, true where the links δ force a zero in the G and L that the LMIs get."""
-        G, L = self.zero_variables(delta)
+        G_zeros, L_zeros = self.zero_variables(delta)
         if not self.mixed:
-            return G, L
-        pattern = mixing_pattern(self._shared.layout)
-        return ~(~G @ pattern), ~(~L @ pattern)
+            return G_zeros, L_zeros
+        S_pattern = mixing_pattern(self._shared.layout)
+        return ~(~G_zeros @ S_pattern), ~(~L_zeros @ S_pattern)
 
     def zero_variables(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same for the variables G and L themselves, which differ only if ``mixed``."""
         chosen = self.choices.per_option(delta * 1.0) > 0
         zeros = zero_cells(self.cells, mask_of(chosen), mask_of(~chosen))
-        alive = np.concatenate([self.kept(zeros), chosen, [1.0]])
-        n = self._shared.layout.size
-        G, L = ((uses @ alive == 0).reshape(-1, n, order="F") for uses in self._uses)
-        return G, L
+        nonzero = np.concatenate([self.kept(zeros), chosen, [1.0]])
+        G_terms, L_terms = self._terms_of_G_and_L
+        return self._as_matrix(G_terms @ nonzero == 0), self._as_matrix(L_terms @ nonzero == 0)
 
     def cells_of_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Arrays shaped like G and L, with the cell of each entry's first variable."""
-        homes = np.append(self.homes, np.full(self.choices.count + 1, FREE))
-        n, found = self._shared.layout.size, []
-        for uses in self._uses:
-            first = homes[np.append(uses.indices, 0)[uses.indptr[:-1]]]
-            found.append(np.where(np.diff(uses.indptr) > 0, first, ZERO).reshape(-1, n, order="F"))
-        return found[0], found[1]
+        cell_of = np.append(self.cell_of, np.full(self.choices.count + 1, FREE))
+
+        def cells_of(terms: sparse.csr_array) -> np.ndarray:
+            has_terms = np.diff(terms.indptr) > 0
+            return self._as_matrix(np.where(has_terms, cell_of[_first_columns(terms)], ZERO))
+
+        G_terms, L_terms = self._terms_of_G_and_L
+        return cells_of(G_terms), cells_of(L_terms)
 
     def independent(self) -> bool:
         """Whether each entry of X, G and L is free, and of the others too, until a cell is zero."""
-        continuous = [item for name, item in self._shared.variables.items() if name != "delta"]
-        rows = stacked([self.T[self.coordinates.span(v)] for v in continuous], self.T.shape[1])
-        own = np.unique(rows.indices[rows.indices < self.size])
-        return bool(np.all(np.diff(rows.indptr) == 1)) and len(own) == rows.shape[0]
-
-    @cached_property
-    def _uses(self) -> list[sparse.csr_array]:
-        names = "G" if self._shared.extended else "X", "L"
-        return [abs(self.coordinates.of(self._shared.get(name)) @ self.T) for name in names]
+        spans = [
+            self.coordinates.span(variable)
+            for name, variable in self._shared.variables.items()
+            if name != "delta"
+        ]
+        rows = stacked([self.T[span] for span in spans], self.T.shape[1])
+        one_term_each = bool(np.all(np.diff(rows.indptr) == 1))
+        entries_of_y = np.unique(rows.indices[rows.indices < self.size])
+        return one_term_each and len(entries_of_y) == rows.shape[0]
 
     def require_exact(self) -> None:
+        """Raise an error unless leaving out cells enforces every implication."""
         if self.inexact:
             raise ExtensionError(
                 f"{self.inexact[0]}.lower passes ctx.zero sums of variables under a condition on "
@@ -153,56 +186,124 @@ class Switches:
                 "topology, or solve with big_m=."
             )
 
-    def _embedding(self, shared: SharedVariables) -> sparse.csr_array:
-        """The map from [continuous variables; b; 1] to all variables."""
-        total, count = self.coordinates.size, self.choices.count
-        source = np.arange(total + 1)
-        source[-1] += count
-        if "delta" in shared.variables:
-            fixed = np.where(self._always, total + count, -1)
-            links = np.where(self._option >= 0, total + self._option, fixed)
-            source[self.coordinates.span(shared.variables["delta"])] = links.ravel(order="F")
-        rows = np.flatnonzero(source >= 0)
-        whole = sparse.csc_array(
-            (np.ones(len(rows)), (rows, source[rows])), (total + 1, total + count + 1)
-        )
-        return sparse.csr_array(whole[:, np.union1d(source[rows], total + np.arange(count))])
+    @cached_property
+    def _terms_of_G_and_L(self) -> list[sparse.csr_array]:
+        """For G and for L, the sizes of each entry's coefficients on [y; b; 1]."""
+        slack = "G" if self._shared.extended else "X"
+        return [abs(self.coordinates.of(self._shared.get(name)) @ self.T) for name in (slack, "L")]
+
+    def _as_matrix(self, entries: np.ndarray) -> np.ndarray:
+        """Undo the vec of a matrix that has a column for each entry of ξ."""
+        return entries.reshape(-1, self._shared.layout.size, order="F")
+
+    def _blocks(self, parts: Sequence[LoweredConstraint]) -> list[_Block]:
+        """The blocks that some choice of links sets to zero, each with all its conditions."""
+        blocks: dict[int, _Block] = {}
+        for part in parts:
+            for implication in part.implications:
+                condition = self._condition(implication)
+                if condition is None:
+                    continue
+                key = id(implication.entries)  # implications on one block share this array
+                if key not in blocks:
+                    blocks[key] = _Block(
+                        matrix=implication.matrix,
+                        entries=implication.entries,
+                        owner=part.name,
+                        conditions=set(),
+                    )
+                blocks[key].conditions.add(condition)
+        return list(blocks.values())
 
     def _condition(self, implication: Implication) -> Condition | None:
         """What is still open of its condition, or ``None`` if the topology rules it out."""
-        masks = [0, 0]
-        for wanted, links in enumerate((implication.absent, implication.present)):
-            for sender, receiver in links:
-                if (option := self._options[receiver][sender]) >= 0:
-                    masks[wanted] |= 1 << option
-                elif self._always[receiver, sender] != wanted:
-                    return None
-        return None if masks[0] & masks[1] else (masks[0], masks[1])
+        off = 0
+        for sender, receiver in implication.absent:
+            option = self._options[receiver][sender]
+            if option >= 0:
+                off |= 1 << option
+            elif self._always_on[receiver, sender]:
+                return None
+        on = 0
+        for sender, receiver in implication.present:
+            option = self._options[receiver][sender]
+            if option >= 0:
+                on |= 1 << option
+            elif not self._always_on[receiver, sender]:
+                return None
+        return None if off & on else (off, on)
 
-    def _targets(self, entries: sparse.csr_array) -> np.ndarray:
-        """For each entry, the variable that it is a multiple of; −1 if zero, −2 if neither."""
+    def _embedding(self) -> sparse.csr_array:
+        """The map from [continuous variables; b; 1] to all variables.
+
+        Each variable copies one entry of [all variables; b; 1], its source. A continuous variable
+        is its own source. An entry of δ copies its choice, or the 1, or nothing if it is always 0.
+        The columns of δ itself are then unused, and are dropped.
+        """
+        first_choice = self.coordinates.size
+        count = self.choices.count
+        one = first_choice + count
+        source = np.append(np.arange(first_choice), one)
+        if "delta" in self._shared.variables:
+            option = self.choices.option
+            if_settled = np.where(self._always_on, one, -1)
+            links = np.where(option >= 0, first_choice + option, if_settled)
+            source[self.coordinates.span(self._shared.variables["delta"])] = links.ravel(order="F")
+        rows = np.flatnonzero(source >= 0)
+        copies = sparse.csc_array(
+            (np.ones(len(rows)), (rows, source[rows])), (len(source), one + 1)
+        )
+        used = np.union1d(source[rows], first_choice + np.arange(count))
+        return sparse.csr_array(copies[:, used])
+
+    def _positions_in_y(self, entries: sparse.csr_array) -> np.ndarray:
+        """For each entry of a matrix, the entry of y that it is a multiple of."""
         entries = sparse.csr_array(entries @ self.T)
         entries.eliminate_zeros()
-        terms = np.diff(entries.indptr)
-        first = np.append(entries.indices, 0)[entries.indptr[:-1]]
-        return np.where(terms == 0, -1, np.where((terms == 1) & (first < self.size), first, -2))
+        term_counts = np.diff(entries.indptr)
+        first = _first_columns(entries)
+        is_plain = (term_counts == 1) & (first < self.size)
+        positions = np.where(is_plain, first, _NOT_PLAIN)
+        positions[term_counts == 0] = _NO_VARIABLE
+        return positions
+
+
+def _unconditional_zeros(
+    blocks: Sequence[_Block], maps: dict[int, sparse.csr_array]
+) -> list[sparse.csr_array]:
+    """The equalities of the blocks that are zero on any links. ``maps`` is by the matrix's id."""
+    entries_of: dict[int, list[np.ndarray]] = defaultdict(list)
+    for block in blocks:
+        if _ALWAYS in block.conditions:
+            entries_of[id(block.matrix)].append(block.entries)
+    return [maps[key][np.unique(np.concatenate(entries))] for key, entries in entries_of.items()]
+
+
+def _first_columns(matrix: sparse.csr_array) -> np.ndarray:
+    """The column of each row's first term. For an empty row it is a valid index of no meaning."""
+    return np.append(matrix.indices, 0)[matrix.indptr[:-1]]
 
 
 def _cells(blocks: Sequence[tuple[np.ndarray, set[Condition]]]) -> list[Cell]:
-    """Group the variables of the blocks by the conditions that zero them."""
-    homes: dict[int, tuple[int, ...]] = defaultdict(tuple)
+    """Group the variables of the blocks by the conditions that zero them.
+
+    The cells come in the order of their first variables.
+    """
+    blocks_of: dict[int, tuple[int, ...]] = defaultdict(tuple)
     for k, (variables, _) in enumerate(blocks):
         for variable in variables[variables >= 0].tolist():
-            homes[variable] += (k,)
-    conditions = {
-        home: tuple(sorted(set().union(*(blocks[k][1] for k in home))))
-        for home in set(homes.values())
-    }
-    members: dict[tuple[Condition, ...], list[int]] = {key: [] for key in conditions.values()}
-    lists = {home: members[key] for home, key in conditions.items()}
-    for variable in sorted(homes):
-        lists[homes[variable]].append(variable)
-    return [Cell(key, np.array(members[key])) for key in sorted(members, key=members.__getitem__)]
+            blocks_of[variable] += (k,)
+
+    # Variables in different blocks may still have the same conditions, and then share one list.
+    members: dict[tuple[Condition, ...], list[int]] = {}
+    members_by_blocks: dict[tuple[int, ...], list[int]] = {}
+    for variable in sorted(blocks_of):
+        numbers = blocks_of[variable]
+        if numbers not in members_by_blocks:
+            conditions = set().union(*(blocks[k][1] for k in numbers))
+            members_by_blocks[numbers] = members.setdefault(tuple(sorted(conditions)), [])
+        members_by_blocks[numbers].append(variable)
+    return [Cell(conditions, np.array(variables)) for conditions, variables in members.items()]
 
 
 def state_groups(layout: Layout) -> np.ndarray:

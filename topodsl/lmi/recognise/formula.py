@@ -1,4 +1,9 @@
-"""Affine expressions that are only ever evaluated, and so are quick at any size."""
+"""Affine expressions that are only ever evaluated, and so are quick at any size.
+
+PICOS stores an expression as a matrix on all entries of its variables, so a product with an n × n
+variable has up to n³ coefficients. A `Formula` stores each term as two functions: the linear map
+itself, which gives values, and its adjoint, which gives the coefficients of one entry.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,7 @@ class Term(NamedTuple):
 
     symbol: str
     forward: Map
-    backward: Map
+    adjoint: Map
 
 
 class Formula(picos.expressions.AffineExpression):
@@ -35,12 +40,17 @@ class Formula(picos.expressions.AffineExpression):
     string = ""
 
     def __init__(self, offset: np.ndarray, terms: tuple[Term, ...] = (), name: str = "") -> None:
-        self.offset, self.terms, self.name = offset, terms, name
+        self.offset = offset
+        self.terms = terms
+        self.name = name
 
     @classmethod
     def variable(cls, name: str, shape: Any) -> Formula:
-        shape = (shape, 1) if isinstance(shape, int) else shape
-        return cls(np.zeros(shape), (Term(name, np.asarray, np.asarray),), name)
+        """A variable of its own. A whole number for ``shape`` gives a column, as in PICOS."""
+        if isinstance(shape, int):
+            shape = (shape, 1)
+        identity = Term(name, forward=np.asarray, adjoint=np.asarray)
+        return cls(np.zeros(shape), (identity,), name)
 
     @classmethod
     def of(cls, value: Any) -> Formula:
@@ -51,18 +61,19 @@ class Formula(picos.expressions.AffineExpression):
             return cls(np.array(value, ndmin=2, copy=None).astype(float, casting="safe"))
         if value.constant:
             return cls.of(value.np2d)
-        coordinates, shape = Coordinates(value.variables), value.shape
-        whole = coordinates.of(value)
+        shape = value.shape
+        coordinates = Coordinates(value.variables)
+        coefficients = coordinates.of(value)
 
         def term(variable: Any) -> Term:
-            matrix = whole @ coordinates.of(variable).T
+            matrix = coefficients @ coordinates.of(variable).T
             return Term(
                 variable.name,
-                lambda V: (matrix @ V.ravel("F")).reshape(shape, order="F"),
-                lambda W: (W.ravel("F") @ matrix).reshape(variable.shape, order="F"),
+                forward=lambda V: (matrix @ V.ravel("F")).reshape(shape, order="F"),
+                adjoint=lambda W: (W.ravel("F") @ matrix).reshape(variable.shape, order="F"),
             )
 
-        offset = whole[:, [-1]].toarray().reshape(shape, order="F")
+        offset = coefficients[:, [-1]].toarray().reshape(shape, order="F")
         return cls(offset, tuple(map(term, value.variables)))
 
     @property
@@ -79,18 +90,21 @@ class Formula(picos.expressions.AffineExpression):
 
     def slopes(self, entry: tuple[int, int] = (0, 0)) -> dict[str, np.ndarray]:
         """The coefficients of each variable that one ``entry`` depends on."""
-        unit, found = np.zeros(self.shape), dict[str, np.ndarray]()
+        unit = np.zeros(self.shape)
         unit[entry] = 1
+        slopes: dict[str, np.ndarray] = {}
         for term in self.terms:
-            found[term.symbol] = found.get(term.symbol, 0) + term.backward(unit)
-        return {symbol: slope for symbol, slope in found.items() if slope.any()}
+            slopes[term.symbol] = slopes.get(term.symbol, 0) + term.adjoint(unit)
+        return {symbol: slope for symbol, slope in slopes.items() if slope.any()}
 
-    def _mapped(self, forward: Map, backward: Map) -> Formula:
+    def _mapped(self, forward: Map, adjoint: Map) -> Formula:
+        """This formula after one more linear map, which is given with its adjoint."""
+
         def term(inner: Term) -> Term:
             return Term(
                 inner.symbol,
-                lambda V: forward(inner.forward(V)),
-                lambda W: inner.backward(backward(W)),
+                forward=lambda V: forward(inner.forward(V)),
+                adjoint=lambda W: inner.adjoint(adjoint(W)),
             )
 
         return Formula(forward(self.offset), tuple(map(term, self.terms)))
@@ -119,8 +133,10 @@ class Formula(picos.expressions.AffineExpression):
         return self.offset.size
 
     def __getitem__(self, key: Any) -> Formula:
-        down, across = (np.arange(n)[k].ravel() for n, k in zip(self.shape, key, strict=True))
-        where = np.ix_(down, across)
+        rows, columns = (
+            np.arange(length)[index].ravel() for length, index in zip(self.shape, key, strict=True)
+        )
+        where = np.ix_(rows, columns)
 
         def scattered(W: np.ndarray) -> np.ndarray:
             whole = np.zeros(self.shape)
@@ -142,8 +158,10 @@ class Formula(picos.expressions.AffineExpression):
         if other.terms and self.terms:
             raise TypeError("the product is not affine")
         if other.terms:
+            # The constant is on the left. Transposing puts it on the right.
             return (other.T * self.T).T
         M = other.offset
+        # A factor of 1 × 1, on either side, scales the other.
         if M.size == 1:
             return self._mapped(lambda V: V * M, lambda W: W * M)
         if len(self) == 1:

@@ -1,4 +1,12 @@
-"""What a constraint asks for, read off what its ``lower`` writes."""
+"""What a constraint asks for, read off what its ``lower`` writes.
+
+1. ``lower`` is run on a context whose variables are `Formula` symbols. AG is a symbol too, so the
+   plant's matrices are never multiplied out. If that fails, it is run again on PICOS variables.
+2. Rows and equalities on δ alone are set apart as rules on the links.
+3. An equality or a zero is passed over if it only restricts the certificate, as a relaxation's do.
+   One that sets entries of L to zero becomes zeros of K.
+4. If no other equality or zero is left, `closed_form` tries to write the rest as functions of K.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +28,14 @@ from topodsl.lmi.protocols import Constraint, OptionalMembers, call, labels
 from topodsl.lmi.recognise.closed_form import ClosedForm, closed_form
 from topodsl.lmi.recognise.forms import SLACK_AND_GAIN, Unrecognised, Written
 from topodsl.lmi.recognise.formula import Formula
-from topodsl.lmi.robust import Uncertain, read_grid
+from topodsl.lmi.robust import Uncertain, complete_blocks
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.topology import Choices
 
-LONGEST = 150
+_LONGEST_STATE_FOR_PICOS = 150
 """The longest ξ for a constraint that only PICOS can read, because a `Formula` cannot express it.
-"""
+PICOS multiplies each expression out, so its time and memory grow quickly with ξ."""
 
 
 @dataclass(eq=False)
@@ -46,6 +54,7 @@ class Reading:
     symbols: set[str] = field(default_factory=set)
     """The variables of its other rows, its LMIs and its objective."""
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    """The shape of each variable, by its symbol. X and L are there even if it uses neither."""
     names: dict[str, str] = field(default_factory=dict)
     """The symbol of each of its variables, by the name that `Proof.values` has."""
     priced: bool = False
@@ -57,20 +66,20 @@ class Reading:
     gain_zeros: list[Implication] = field(default_factory=list)
     """Its zeros of L beyond those off the links, which a local method keeps in K."""
     basis: np.ndarray | None = None
+    """The matrices that span K, if it calls `Context.gain_subspace`."""
     scale_free: bool = False
     """Whether its variables can all be scaled together."""
     noise_level: float = 0.0
-    """The size, beside E, of a disturbance that it writes into a loop as a constant."""
-
+    """The size, beside E, of a disturbance that it writes into a contraction as a constant."""
     held_by_measure: bool = False
     """Whether a local method enforces it by its ``measure`` method, and not by its LMIs."""
 
     @property
     def in_misdp(self) -> bool:
         """Whether the MISDP holds it. It does not if it has a measure and lowers nothing."""
-        return not self.held_by_measure or bool(
-            self.symbols or self.zeros or self.link_rows.shape[0]
-        )
+        if not self.held_by_measure:
+            return True
+        return bool(self.symbols or self.zeros or self.link_rows.shape[0])
 
     @property
     def own_lyapunov(self) -> bool:
@@ -80,27 +89,32 @@ class Reading:
     @property
     def needs_X(self) -> bool:
         """Whether it depends on the shared X, by name or through the scale of G."""
-        return "X" in self.symbols or bool(self.symbols & SLACK_AND_GAIN and not self.own_lyapunov)
+        if "X" in self.symbols:
+            return True
+        return bool(self.symbols & SLACK_AND_GAIN) and not self.own_lyapunov
 
 
 class Reader:
     """Reads each constraint once for each set of plants. A large one takes seconds."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[UncertaintySet, str, bytes], Reading] = {}
+        self._cache: dict[tuple[UncertaintySet, str, bytes], Reading] = {}
 
     def __reduce__(self) -> tuple[type[Reader], tuple[()]]:
+        """A copy or a pickle starts with an empty cache."""
         return Reader, ()
 
     def __call__(
         self, plant_set: UncertaintySet, choices: Choices, constraints: Sequence[Constraint]
     ) -> list[Reading]:
-        readings, fixed_links = [], b"" if choices.count else choices.required.tobytes()
+        # All that a constraint sees of the topology is `Context.fixed_links`.
+        fixed_links = b"" if choices.count else choices.required.tobytes()
+        readings = []
         for name, constraint in zip(labels(constraints), constraints, strict=True):
-            key = plant_set, name, fixed_links
-            if key not in self._known or self._known[key].constraint is not constraint:
-                self._known[key] = _read(plant_set, choices, name, constraint)
-            readings.append(self._known[key])
+            key = (plant_set, name, fixed_links)
+            if key not in self._cache or self._cache[key].constraint is not constraint:
+                self._cache[key] = _read(plant_set, choices, name, constraint)
+            readings.append(self._cache[key])
         return readings
 
 
@@ -109,30 +123,35 @@ def _read(
 ) -> Reading:
     """Read a constraint with formulas, or else with PICOS, which does more and explains errors."""
     with contextlib.suppress(Exception):
-        return _Recorder(plant_set, choices, name, constraint, light=True).read()
-    return _Recorder(plant_set, choices, name, constraint, light=False).read()
+        return _Recorder(plant_set, choices, name, constraint, use_formulas=True).read()
+    return _Recorder(plant_set, choices, name, constraint, use_formulas=False).read()
 
 
 class _Symbols(SharedVariables):
     """Variables that are only read. δ is small, so it is always PICOS's own."""
 
-    def __init__(self, plant_set: UncertaintySet, choices: Choices, light: bool) -> None:
+    def __init__(self, plant_set: UncertaintySet, choices: Choices, use_formulas: bool) -> None:
         super().__init__(plant_set.layout, plant_set, choices, extended=True, local=True)
-        self.light, self.symmetric = light, set[str]()
+        self.use_formulas = use_formulas
+        self.symmetric: set[str] = set()
 
     def make(self, name: str, kind: str, shape: Any, symmetric: bool = False) -> Any:
-        name = "own X" if kind == "state" and name.startswith("X_") else name
-        name = "own AG" if kind == "free" and name == "AG" else name
+        if kind == "state" and name.startswith("X_"):
+            name = "own X"  # the variable of `Context.lyapunov`
+        elif kind == "free" and name == "AG":
+            name = "own AG"  # a user's variable, which must not be taken for `Context.AG`
         if symmetric:
             self.symmetric.add(name)
-        if self.light and kind != "links":
-            self.kinds[variable := Formula.variable(name, shape)] = kind
+        if self.use_formulas and kind != "links":
+            variable = Formula.variable(name, shape)
+            self.kinds[variable] = kind
             return variable
-        if kind == "state" and self.layout.size > LONGEST:
+        if kind == "state" and self.layout.size > _LONGEST_STATE_FOR_PICOS:
             raise TooLargeError(
-                f"A constraint is written with operations that only PICOS can read, which it does "
-                f"for a ξ of up to {LONGEST} entries; this one has {self.layout.size}. Write it "
-                "with ctx.lmi, sums, products with constants, slices and picos.trace."
+                "A constraint is written with operations that only PICOS can read, which it does "
+                f"for a ξ of up to {_LONGEST_STATE_FOR_PICOS} entries; this one has "
+                f"{self.layout.size}. Write it with ctx.lmi, sums, products with constants, slices "
+                "and picos.trace."
             )
         return super().make(name, kind, shape, symmetric)
 
@@ -141,16 +160,25 @@ class _Recorder(Context):
     """A context in which AG is a variable, so that nothing is multiplied out."""
 
     def __init__(
-        self, plant_set: UncertaintySet, choices: Choices, name: str, constraint: Any, light: bool
+        self,
+        plant_set: UncertaintySet,
+        choices: Choices,
+        name: str,
+        constraint: Any,
+        use_formulas: bool,
     ) -> None:
-        self._symbols = _Symbols(plant_set, choices, light)
+        self._symbols = _Symbols(plant_set, choices, use_formulas)
         super().__init__(self._symbols, LoweredConstraint(name, constraint))
         self._lmis: list[Written] = []
-        self._zeros = False
-        self._agents = {
-            id(own): i for part in (self.inputs, self.states) for i, own in enumerate(part)
+        self._calls_zero = False
+        self._zeroed_symbols: set[str] = set()
+        """The variables in the matrices other than G and L that were passed to `zero`."""
+        self._agent_of = {
+            id(positions): agent
+            for by_agent in (self.inputs, self.states)
+            for agent, positions in enumerate(by_agent)
         }
-        self._zeroed: set[str] = set()
+        """The agent of each array in `inputs` and `states`, by the array's id."""
 
     @cached_property
     def G(self) -> Any:
@@ -162,17 +190,19 @@ class _Recorder(Context):
 
     @cached_property
     def AG(self) -> Uncertain:
-        symbol = self._shared.make("AG", "state", (self.layout.size,) * 2)
-        return Uncertain(symbol, self._uncertainty.dynamics[2])
+        n = self.layout.size
+        symbol = self._shared.make("AG", "state", (n, n))
+        _, _, E = self._uncertainty.dynamics
+        return Uncertain(symbol, left=E)
 
     def output(self, Ce: ArrayLike, De: ArrayLike) -> Any:
-        if not self._symbols.light:
+        if not self._symbols.use_formulas:
             return super().output(Ce, De)
         C, D = checked_output(self.layout, Ce, De)
         return Formula.of(C) * self.G + Formula.of(D) * self.L
 
     def lmi(self, name: str, blocks: Sequence[Sequence[Any]]) -> None:
-        formulas = [list(map(Formula.of, row)) for row in read_grid(blocks).blocks]
+        formulas = [list(map(Formula.of, row)) for row in complete_blocks(blocks).blocks]
         self._lmis.append(Written(name, formulas))
 
     def zero(
@@ -184,96 +214,133 @@ class _Recorder(Context):
         absent: Iterable[Link] = (),
         present: Iterable[Link] = (),
     ) -> None:
-        self._zeros, absent, variables = True, list(absent), self._shared.variables
+        """Record the zeros of L that K would not have anyway. Those of G do not restrict K."""
+        self._calls_zero = True
+        absent = list(absent)
+        variables = self._shared.variables
         if matrix is variables.get("L"):
-            i, j = self._agents.get(id(rows), -1), self._agents.get(id(columns), -1)
-            if (j, i) not in absent or rows is not self.inputs[i] or columns is not self.states[j]:
+            if not self._is_block_of_absent_link(rows, columns, absent):
                 super().zero(matrix, rows, columns, absent=absent, present=present)
         elif matrix is not variables.get("G"):
-            self._zeroed |= Formula.of(matrix).symbols
+            self._zeroed_symbols |= Formula.of(matrix).symbols
 
     def read(self) -> Reading:
-        part, shared, lmis = self._part, self._symbols, self._lmis
+        """Lower the constraint into this context, and sum up what it wrote."""
+        part = self._part
         call(f"{part.name}.lower", part.constraint.lower, self)
-        rows, link_rows = self._apart(part.rows)
-        equalities, link_equalities = self._apart(part.equalities)
+        rows, link_rows = self._without_link_rules(part.rows)
+        equalities, link_equalities = self._without_link_rules(part.equalities)
         objective = reduce(Formula.__add__, part.objective, Formula.of(0))
-        written: list[Written | Formula] = [*lmis, *rows]
+        inequalities: list[Written | Formula] = [*self._lmis, *rows]
         reading = Reading(
-            part.name,
-            part.constraint,
-            stacked([link_rows, link_equalities, -link_equalities], link_rows.shape[1]),
-            symbols=objective.symbols.union(*(item.symbols for item in written)),
-            shapes={"L": (self.layout.m, self.layout.size), "X": (self.layout.size,) * 2}
-            | {variable.name: variable.shape for variable in shared.kinds},
+            name=part.name,
+            constraint=part.constraint,
+            link_rows=stacked([link_rows, link_equalities, -link_equalities], link_rows.shape[1]),
+            symbols=objective.symbols.union(*(written.symbols for written in inequalities)),
+            shapes=self._shapes(),
             names={name: variable.name for name, variable in part.variables.items()},
             priced=bool(part.objective),
             offset=objective.offset.item(),
             slopes=objective.slopes(),
-            zeros=self._zeros,
-            basis=shared.basis,
+            zeros=self._calls_zero,
+            basis=self._symbols.basis,
         )
-        # Ties among G and variables that nothing else uses only restrict the certificate.
-        binding = (reading.symbols | {"X", "own X", "L", "delta"}) - {"G"}
-        binding -= set() if shared.basis is None else {"L"}
-        ties = [item for item in equalities if item.symbols & binding and not self._pins(item)]
-        reading.symbols |= set().union(*(item.symbols for item in ties), self._zeroed & binding)
-        reading.gain_zeros = [item._replace(matrix=None) for item in part.implications]
-        constants = any(item.offset.any() for item in (*written, *equalities))
-        reading.scale_free = not (constants or reading.priced or reading.needs_X)
-        reading.noise_level = max((self._noise_level(lmi) for lmi in lmis), default=0.0)
-        # A measure sees one plant, so LMIs that hold on a whole set take precedence.
+
+        tied_symbols = self._tied_symbols(equalities, reading.symbols)
+        reading.symbols |= tied_symbols
+        reading.gain_zeros = [zeros._replace(matrix=None) for zeros in part.implications]
+        has_constants = any(written.offset.any() for written in (*inequalities, *equalities))
+        reading.scale_free = not (has_constants or reading.priced or reading.needs_X)
+        reading.noise_level = max((self._noise_level(lmi) for lmi in self._lmis), default=0.0)
         if OptionalMembers(part.constraint).measure is not None and not reading.priced:
-            reading.held_by_measure = not (self._uncertainty.multipliers and reading.symbols)
-        if not ties and not self._zeroed & binding:
+            # A measure sees one plant, so LMIs that hold on a whole set take precedence.
+            has_robust_lmis = self._uncertainty.multipliers and reading.symbols
+            reading.held_by_measure = not has_robust_lmis
+        if not tied_symbols:
             with contextlib.suppress(Unrecognised):
-                symmetric, E = shared.symmetric, self.E
                 reading.form = closed_form(
-                    lmis, rows, objective, reading.shapes, symmetric, reading.scale_free, E
+                    lmis=self._lmis,
+                    rows=rows,
+                    objective=objective,
+                    shapes=reading.shapes,
+                    symmetric=self._symbols.symmetric,
+                    scale_free=reading.scale_free,
+                    E=self.E,
                 )
         return reading
 
-    def _apart(self, expressions: list[Any]) -> tuple[list[Formula], sparse.csr_array]:
+    def _is_block_of_absent_link(self, rows: object, columns: object, absent: list[Link]) -> bool:
+        """Whether this is the block (``inputs[i]``, ``states[j]``), with the link j → i absent."""
+        i = self._agent_of.get(id(rows), -1)
+        j = self._agent_of.get(id(columns), -1)
+        return (j, i) in absent and rows is self.inputs[i] and columns is self.states[j]
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        n = self.layout.size
+        shapes = {variable.name: variable.shape for variable in self._symbols.kinds}
+        return {"L": (self.layout.m, n), "X": (n, n)} | shapes
+
+    def _without_link_rules(self, expressions: list[Any]) -> tuple[list[Formula], sparse.csr_array]:
         """Return the expressions that hold more than δ, and the coefficients of the others."""
         delta = self._shared.variables.get("delta")
         formulas = list(map(Formula.of, expressions))
-        rules = [item.symbols == {"delta"} for item in formulas]
-        rows = [
-            Coordinates([delta]).of(item)
-            for item, rule in zip(expressions, rules, strict=True)
-            if rule
-        ]
-        others = [item for item, rule in zip(formulas, rules, strict=True) if not rule]
-        return others, stacked(rows, self.layout.agents**2 + 1)
+        others = []
+        rules = []
+        for expression, formula in zip(expressions, formulas, strict=True):
+            if formula.symbols == {"delta"}:
+                rules.append(Coordinates([delta]).of(expression))
+            else:
+                others.append(formula)
+        return others, stacked(rules, self.layout.agents**2 + 1)
 
-    def _pins(self, equality: Formula) -> bool:
-        """Whether an equality only sets entries of L to zero. If so, they join its zeros."""
-        if equality.symbols != {"L"} or equality.offset.any():
-            return False
-        slopes = [
-            equality.slopes((i, j)).get("L", np.zeros(1)) for i, j in np.ndindex(equality.shape)
-        ]
-        if any(np.count_nonzero(slope) != 1 for slope in slopes):
-            return False
-        entries = np.flatnonzero(np.abs(slopes).sum(axis=0).T)
-        self._part.implications.append(Implication(self.L, entries, [], []))
-        return True
+    def _tied_symbols(self, equalities: Sequence[Formula], used: set[str]) -> set[str]:
+        """The variables of those equalities and zeros that restrict the gain.
+
+        Those among G and variables that are not otherwise ``used`` only restrict the certificate.
+        An equality that only sets entries of L to zero joins the constraint's zeros instead.
+        """
+        binding = (used | {"X", "own X", "L", "delta"}) - {"G"}
+        if self._symbols.basis is not None:
+            binding.remove("L")  # a local method keeps K in the subspace by itself
+        tied = self._zeroed_symbols & binding
+        for equality in equalities:
+            if not equality.symbols & binding:
+                continue
+            entries = _zeroed_entries_of_L(equality)
+            if entries is None:
+                tied |= equality.symbols
+            else:
+                self._part.implications.append(Implication(self.L, entries, absent=[], present=[]))
+        return tied
 
     def _noise_level(self, lmi: Written) -> float:
+        """The size, beside E, of the disturbance in an LMI with AG: c for a block X − c²·EEᵀ.
+
+        It is 0 if the LMI has no AG or no constant, and 1 if its constant is of another kind.
+        """
         if "AG" not in lmi.symbols or not lmi.offset.any():
             return 0.0
-        sizes = [np.trace(-row[k].offset) for k, row in enumerate(lmi.blocks)]
-        return (
-            float(np.sqrt(max(sizes) / np.vdot(self.E, self.E)))
-            if max(sizes) > 0 and self.E.any()
-            else 1.0
-        )
+        variance = max(np.trace(-row[k].offset) for k, row in enumerate(lmi.blocks))
+        if variance > 0 and self.E.any():
+            return float(np.sqrt(variance / np.vdot(self.E, self.E)))
+        return 1.0
+
+
+def _zeroed_entries_of_L(equality: Formula) -> np.ndarray | None:
+    """The positions in vec L that an equality sets to zero, or ``None`` if it says more."""
+    if equality.symbols != {"L"} or equality.offset.any():
+        return None
+    slopes = [equality.slopes((i, j)).get("L", np.zeros(1)) for i, j in np.ndindex(equality.shape)]
+    if any(np.count_nonzero(slope) != 1 for slope in slopes):
+        return None
+    return np.flatnonzero(np.abs(slopes).sum(axis=0).T)
 
 
 def read_without_dynamics(layout: Layout, constraints: Sequence[Constraint]) -> list[Reading]:
-    """For what does not depend on the plant or the topology."""
-    every = ~np.eye(layout.agents, dtype=bool)
-    return Reader()(blank_set(layout), Choices(every, every, 0.0 * every), constraints)
+    """Readings on a plant of zeros with every link, for what depends on neither."""
+    every_link = ~np.eye(layout.agents, dtype=bool)
+    choices = Choices(candidates=every_link, required=every_link, cost=0.0 * every_link)
+    return Reader()(blank_set(layout), choices, constraints)
 
 
 def blank_set(layout: Layout) -> UncertaintySet:
@@ -284,13 +351,17 @@ def blank_set(layout: Layout) -> UncertaintySet:
 def h2_weights(readings: Sequence[Reading], E: np.ndarray) -> np.ndarray | None:
     """[Ce De] of the objective's terms that bound an H2 norm from the disturbance E, stacked."""
     roots = []
-    for form in (reading.form for reading in readings if reading.form):
-        noise_level = {loop.lyapunov: loop.noise_level(E) for loop in form.contractions} | {
-            "X": 1.0
+    for reading in readings:
+        form = reading.form
+        if form is None:
+            continue
+        # A Lyapunov matrix under the disturbance c·EEᵀ is c times the covariance under E.
+        noise_levels = {
+            contraction.lyapunov: contraction.noise_level(E) for contraction in form.contractions
         }
-        roots += [
-            cost.root * noise_level[cost.lyapunov] ** 0.5
-            for cost in form.costs
-            if noise_level[cost.lyapunov] and form.offset >= 0
-        ]
+        noise_levels["X"] = 1.0
+        for cost in form.costs:
+            noise_level = noise_levels[cost.lyapunov]
+            if noise_level and form.offset >= 0:
+                roots.append(cost.root * noise_level**0.5)
     return np.vstack(roots) if roots else None
