@@ -13,8 +13,16 @@ from topodsl.constraints.rules import MaxIncoming
 from topodsl.constraints.stability import Damping, DecayRate, Stabilize
 
 _SHIPPED = (
-    *(Stabilize, DecayRate, Damping, DiskMargin, SurviveOutage),
-    *(H2Bound, HInfBound, HInfCost, InputVariance, Integral),
+    Stabilize,
+    DecayRate,
+    Damping,
+    DiskMargin,
+    SurviveOutage,
+    H2Bound,
+    HInfBound,
+    HInfCost,
+    InputVariance,
+    Integral,
     MaxIncoming,
 )
 CATALOGUE: dict[str, Any] = {kind.__name__: kind for kind in _SHIPPED}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from topodsl.analysis.proof import Proof
-from topodsl.checks import keywords_checked
+from topodsl.checks import keywords_checked, settle
 from topodsl.constraints.integral import one_or_each
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
@@ -36,19 +36,30 @@ class InputVariance:
     limit: float | Sequence[float]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "limit", one_or_each("limit", self.limit))
+        settle(self, limit=one_or_each("limit", self.limit))
 
     def lower(self, ctx: Context) -> None:
-        m, X, G = ctx.layout.m, ctx.X, ctx.G
+        """Write U ≻ K X Kᵀ, which bounds the covariance of u, and limit the diagonal of U."""
+        m = ctx.layout.m
+        X = ctx.X
+        G = ctx.G
         if np.ndim(self.limit) and np.size(self.limit) != m:
             raise DeclarationError(
                 f"`limit` has {np.size(self.limit)} entries for {m} inputs: pass one for each, or "
                 "a number."
             )
         U = ctx.variable("U", (m, m), symmetric=True)
-        ctx.lmi("input variance", [[U, ctx.L], [None, G + G.T - X]])
+        ctx.lmi(
+            "input variance",
+            [
+                [U, ctx.L],
+                [None, G + G.T - X],
+            ],
+        )
         for i, limit in enumerate(np.broadcast_to(self.limit, m)):
             ctx.lmi(f"input {i}", [[float(limit) - U[i, i]]])
 
     def verify(self, proof: Proof) -> bool:
-        return bool(np.all(np.sum((proof.K @ proof.X) * proof.K, axis=1) <= self.limit))
+        """Whether the diagonal of K X Kᵀ is within the limits."""
+        variances = np.sum((proof.K @ proof.X) * proof.K, axis=1)
+        return bool(np.all(variances <= self.limit))

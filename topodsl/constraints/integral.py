@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from topodsl.analysis.proof import Proof
-from topodsl.checks import is_whole, keywords_checked, real_number
+from topodsl.checks import is_whole, keywords_checked, real_number, settle
 from topodsl.constraints.performance import H2Bound
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
@@ -44,17 +44,17 @@ class Integral:
     outputs: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "weight", one_or_each("weight", self.weight))
+        settle(self, weight=one_or_each("weight", self.weight))
         if self.outputs is None:
             return
         listed = list(self.outputs) if np.iterable(self.outputs) else []
-        if not listed or not all(is_whole(item) and item >= 0 for item in listed):
+        if not listed or not all(is_whole(output) and output >= 0 for output in listed):
             raise DeclarationError(
                 f"`outputs` must list positions in y, such as [0, 2]; got {self.outputs!r}."
             )
         if len(set(listed)) < len(listed):
             raise DeclarationError(f"`outputs` lists an output twice: {self.outputs!r}.")
-        object.__setattr__(self, "outputs", tuple(map(int, listed)))
+        settle(self, outputs=tuple(map(int, listed)))
 
     def integrated(self, layout: Layout) -> tuple[int, ...]:
         """The positions in y of the outputs that ξ must sum."""
@@ -72,20 +72,24 @@ class Integral:
         return outputs
 
     def lower(self, ctx: Context) -> None:
+        """Write the cost of the integrators as an `H2Bound` does."""
         self._cost(ctx.layout).lower(ctx)
 
     def verify(self, proof: Proof) -> bool:
+        """Whether that cost is within the one that is claimed."""
         return self._cost(proof.layout).verify(proof)
 
     def _cost(self, layout: Layout) -> H2Bound:
+        """The variance of e = √weight · z. The integrators follow the recorded samples in ξ."""
         entries = [layout.recorded + layout.integrators.index(j) for j in self.integrated(layout)]
         Ce = np.zeros((len(entries), layout.size))
         Ce[np.arange(len(entries)), entries] = np.sqrt(self.weight)
-        return H2Bound(Ce, np.zeros((len(entries), layout.m)))
+        De = np.zeros((len(entries), layout.m))
+        return H2Bound(Ce, De)
 
 
 def one_or_each(name: str, value: Any) -> float | tuple[float, ...]:
     """Check an argument that is one positive number, or a sequence of them."""
     if np.iterable(value) and not isinstance(value, str):
-        return tuple(real_number(name, item) for item in value)
+        return tuple(real_number(name, number) for number in value)
     return real_number(name, value)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.analysis.disk_margin import disk_margin, disk_terms
@@ -16,6 +16,9 @@ from topodsl.checks import flag, keywords_checked, real_number, settle
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.plant.layout import Link
+
+_SHOWN_MARGIN_TOLERANCE = 1e-4
+"""The relative error of the disk margin that a message shows. A smaller one takes longer."""
 
 
 @keywords_checked
@@ -63,7 +66,8 @@ class DiskMargin:
                 "Say how much margin is wanted, as in DiskMargin(0.5) or DiskMargin(gain=2, "
                 "phase=45)."
             )
-        if (implied := self._implied()) is not None:
+        implied = self._implied_alpha()
+        if implied is not None:
             if self.alpha is not None and not math.isclose(self.alpha, implied):
                 raise DeclarationError(
                     f"`alpha` is {self.alpha:g}, but `gain` and `phase` make it {implied:.4g}: "
@@ -79,26 +83,28 @@ class DiskMargin:
     def __repr__(self) -> str:
         given = {"gain": self.gain, "phase": self.phase}
         shown = [f"{name}={value}" for name, value in given.items() if value is not None]
-        return f"{type(self).__qualname__}({', '.join(shown) or f'alpha={self.alpha}'})"
+        arguments = ", ".join(shown) if shown else f"alpha={self.alpha}"
+        return f"{type(self).__qualname__}({arguments})"
 
-    def _implied(self) -> float | None:
+    def _implied_alpha(self) -> float | None:
         """The least α that allows ``gain`` and ``phase``."""
-        needs = []
+        alphas = []
         if self.gain is not None:
             if self.gain <= 1:
                 raise DeclarationError(
                     f"`gain` is the factor by which the gain may rise or fall, so it must be above "
                     f"1; got {self.gain:g}. For 6 dB, pass 2."
                 )
-            needs.append(2 * (self.gain - 1) / (self.gain + 1))
+            alphas.append(2 * (self.gain - 1) / (self.gain + 1))
         if self.phase is not None:
             if self.phase >= 90:
                 raise DeclarationError(f"`phase` must be below 90 degrees; got {self.phase:g}.")
-            needs.append(2 * math.tan(math.radians(self.phase) / 2))
-        return max(needs, default=None)
+            alphas.append(2 * math.tan(math.radians(self.phase) / 2))
+        return max(alphas, default=None)
 
     @property
     def _alpha(self) -> float:
+        """``alpha``, which is never ``None`` once the constraint is made."""
         assert self.alpha is not None
         return self.alpha
 
@@ -116,7 +122,7 @@ class DiskMargin:
 
     def reached(self, loop: ClosedLoop) -> str:
         """The margin of ``loop`` beside the one that is wanted."""
-        margin = shown_beside(disk_margin(loop, 1e-4), self._alpha)
+        margin = shown_beside(disk_margin(loop, _SHOWN_MARGIN_TOLERANCE), self._alpha)
         return f"a disk margin of {margin}, where {self._alpha:.4g} is wanted"
 
     def verify(self, proof: Proof) -> bool:
@@ -158,10 +164,15 @@ class SurviveOutage:
     @property
     def maths(self) -> str:
         """The constraint as one line."""
-        return "ρ(A + BK) < 1 with any one link down" + ", and with all down" * self.blackout
+        blackout = ", and with all down" if self.blackout else ""
+        return f"ρ(A + BK) < 1 with any one link down{blackout}"
 
     def _outages(self, links: list[Link]) -> list[list[Link]]:
-        return [[link] for link in links] + [links] * (self.blackout and len(links) > 1)
+        """Each set of links that may be down at once."""
+        outages = [[link] for link in links]
+        if self.blackout and len(links) > 1:
+            outages.append(links)
+        return outages
 
     def lower(self, ctx: Context) -> None:
         """Write nothing, since the outages depend on the links that are chosen."""
@@ -169,26 +180,35 @@ class SurviveOutage:
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """A term for each slow or unstable pole of each outage, with its gradient in K."""
         outages = self._outages(loop.links)
-        loops = with_drawn_plants(loop) if outages else []
-        return [term for each in loops for term in outage_terms(each, outages)]
+        if not outages:
+            return []
+        terms: list[Term] = []
+        for closed_loop in with_drawn_plants(loop):
+            terms.extend(outage_terms(closed_loop, outages))
+        return terms
 
     def reached(self, loop: ClosedLoop) -> str:
         """The worst outage of ``loop``, and its spectral radius."""
-        outages = self._outages(loop.links) or [[]]
-        loops = with_drawn_plants(loop)
-        cases = [(each.without(links).radius, links, each) for each in loops for links in outages]
-        radius, links, worst = max(cases, key=lambda case: case[0])
-        down = "all links" if links else "no link"
-        down = "the link {} → {}".format(*links[0]) if len(links) == 1 else down
-        wanted = "less than 1" if radius >= 1 else "a faster decay"
-        plant = "" if worst is loop else " on a plant near the fit"
+        outages = self._outages(loop.links)
+        if not outages:
+            outages = [[]]  # with no link to lose, the intact loop is the only case
+        cases = [
+            _Outage(loop=closed_loop, links=links, radius=closed_loop.without(links).radius)
+            for closed_loop in with_drawn_plants(loop)
+            for links in outages
+        ]
+        worst = max(cases, key=lambda case: case.radius)
+        plant = "" if worst.loop is loop else " on a plant near the fit"
+        wanted = "less than 1" if worst.radius >= 1 else "a faster decay"
         return (
-            f"a spectral radius of {radius:.6g} with {down} down{plant}, where {wanted} is wanted"
+            f"a spectral radius of {worst.radius:.6g} with {_in_words(worst.links)} down{plant}, "
+            f"where {wanted} is wanted"
         )
 
     def verify(self, proof: Proof) -> bool:
         """Whether the intact loop and each outage have a Lyapunov matrix."""
-        layout, (A, B, _) = proof.layout, proof.uncertainty.dynamics
+        layout = proof.layout
+        A, B, _ = proof.uncertainty.dynamics
         for links in [[], *self._outages(layout.links(proof.delta))]:
             delta = proof.delta.copy()
             for sender, receiver in links:
@@ -196,3 +216,21 @@ class SurviveOutage:
             if not has_lyapunov_matrix(A + B @ (proof.K * layout.pattern(delta))):
                 return False
         return True
+
+
+class _Outage(NamedTuple):
+    """The spectral ``radius`` of a ``loop`` while some of its ``links`` are down."""
+
+    loop: ClosedLoop
+    links: list[Link]
+    radius: float
+
+
+def _in_words(outage: list[Link]) -> str:
+    """The links of an outage, which are none, one or all."""
+    if not outage:
+        return "no link"
+    if len(outage) == 1:
+        sender, receiver = outage[0]
+        return f"the link {sender} → {receiver}"
+    return "all links"

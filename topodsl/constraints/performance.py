@@ -1,4 +1,9 @@
-"""Bounds on the norm from the disturbance d to the signal e = Ce·ξ + De·u."""
+"""Bounds on the norm from the disturbance d to the signal e = Ce·ξ + De·u.
+
+In the LMIs, AG stands for AG + BL and CG for Ce·G + De·L. With L = KG these are (A + BK)G and CG,
+where C = Ce + De·K. Since G + Gᵀ − X ⪯ GᵀX⁻¹G, a Schur complement of the last block turns each LMI
+into the inequality in K that the constraint's ``verify`` checks.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,15 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from topodsl.analysis.proof import Proof
-from topodsl.checks import keywords_checked, real_matrix, real_number, root, semidefinite, shape_of
+from topodsl.checks import (
+    keywords_checked,
+    real_matrix,
+    real_number,
+    root,
+    semidefinite,
+    settle,
+    shape_of,
+)
 from topodsl.console import printable
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context, checked_output
@@ -55,13 +68,12 @@ class H2Bound:
     def __post_init__(self) -> None:
         _check_signal(self)
         if self.gamma is not None:
-            object.__setattr__(self, "gamma", real_number("gamma", self.gamma))
+            settle(self, gamma=real_number("gamma", self.gamma))
         if self.Q is None and self.R is None:
             return
         if self.Ce is not None:
             raise DeclarationError("Pass `Ce` and `De`, or `Q` and `R`, and not both pairs.")
-        object.__setattr__(self, "Q", semidefinite("Q", self.Q))
-        object.__setattr__(self, "R", semidefinite("R", self.R))
+        settle(self, Q=semidefinite("Q", self.Q), R=semidefinite("R", self.R))
 
     @classmethod
     @keywords_checked
@@ -106,18 +118,26 @@ class H2Bound:
             return _weights(layout, self.Ce, self.De)
         newest = layout.newest
         on_y = _root("Q", self.Q, layout.p, "outputs")
-        if on_y[:, ~newest.any(axis=1)].any():
+        not_in_state = ~newest.any(axis=1)
+        if on_y[:, not_in_state].any():
             raise DeclarationError(
-                f"`Q` weighs output {np.flatnonzero(~newest.any(axis=1))[0]}, whose lag is 0, so ξ "
+                f"`Q` weighs output {np.flatnonzero(not_in_state)[0]}, whose lag is 0, so ξ "
                 "holds no sample of it. Give it zero weight, or pass Ce and De."
             )
-        both = linalg.block_diag(on_y @ newest, _root("R", self.R, layout.m, "inputs"))
-        both = both if len(both) else np.zeros((1, both.shape[1]))
-        return both[:, : layout.size], both[:, layout.size :]
+        on_u = _root("R", self.R, layout.m, "inputs")
+        Ce_De = linalg.block_diag(on_y @ newest, on_u)
+        if not len(Ce_De):  # both weights are zero, and e needs at least one entry
+            Ce_De = np.zeros((1, Ce_De.shape[1]))
+        return Ce_De[:, : layout.size], Ce_De[:, layout.size :]
 
     def lower(self, ctx: Context) -> None:
-        X, G, CG = ctx.X, ctx.G, ctx.output(*_compact(*self.weights(ctx.layout)))
-        Gamma = ctx.variable("Γ", (CG.shape[0],) * 2, symmetric=True)
+        """Write the LMI of the paper's Lemma 1, which gives Γ ≻ C X Cᵀ, and minimise trace Γ."""
+        X = ctx.X
+        G = ctx.G
+        Ce, De = self.weights(ctx.layout)
+        CG = _output_block(ctx, Ce, De)
+        size = CG.shape[0]
+        Gamma = ctx.variable("Γ", (size, size), symmetric=True)
         ctx.lmi(
             "H2",
             [
@@ -130,10 +150,12 @@ class H2Bound:
             ctx.lmi("H2 limit", [[self.gamma**2 - picos.trace(Gamma)]])
 
     def verify(self, proof: Proof) -> bool:
+        """Whether trace C X Cᵀ is within the cost that is claimed, and that within gamma²."""
         Ce, De = self.weights(proof.layout)
         C = Ce + De @ proof.K
         limit = np.inf if self.gamma is None else self.gamma**2
-        return bool(np.sum((C @ proof.X) * C) <= proof.cost <= limit)
+        variance = np.sum((C @ proof.X) * C)
+        return bool(variance <= proof.cost <= limit)
 
     def __repr__(self) -> str:
         if self.Q is not None and self.R is not None:
@@ -173,11 +195,16 @@ class HInfBound:
 
     def __post_init__(self) -> None:
         _check_signal(self)
-        object.__setattr__(self, "gamma", real_number("gamma", self.gamma))
+        settle(self, gamma=real_number("gamma", self.gamma))
 
     def lower(self, ctx: Context) -> None:
-        X, G, W = ctx.lyapunov(), ctx.G, constant("E·Eᵀ", ctx.E @ ctx.E.T)
-        CG, s = ctx.output(*_compact(*_weights(ctx.layout, self.Ce, self.De))), ctx.variable("s")
+        """Write the bounded real lemma, scaled by s."""
+        X = ctx.lyapunov()
+        G = ctx.G
+        W = constant("E·Eᵀ", ctx.E @ ctx.E.T)
+        Ce, De = _weights(ctx.layout, self.Ce, self.De)
+        CG = _output_block(ctx, Ce, De)
+        s = ctx.variable("s")
         ctx.lmi(
             "H∞",
             [
@@ -188,8 +215,11 @@ class HInfBound:
         )
 
     def verify(self, proof: Proof) -> bool:
+        """Whether diag(X − s·EEᵀ, gamma²·s·I) ≻ F X Fᵀ on the set, with F = [A + BK; C]."""
         Ce, De = _weights(proof.layout, self.Ce, self.De)
-        X, s, E = proof.values["X"], proof.values["s"].item(), proof.E
+        X = proof.values["X"]
+        s = proof.values["s"].item()
+        E = proof.E
         room = linalg.block_diag(X - s * E @ E.T, self.gamma**2 * s * np.eye(len(Ce)))
         return proof.contracts("H∞", X, room, Ce + De @ proof.K)
 
@@ -225,8 +255,13 @@ class HInfCost:
         _check_signal(self)
 
     def lower(self, ctx: Context) -> None:
-        X, G, W = ctx.lyapunov(), ctx.G, constant("E·Eᵀ", ctx.E @ ctx.E.T)
-        CG, t = ctx.output(*_compact(*_weights(ctx.layout, self.Ce, self.De))), ctx.variable("t")
+        """Write the bounded real lemma with t for the squared norm, and minimise t."""
+        X = ctx.lyapunov()
+        G = ctx.G
+        W = constant("E·Eᵀ", ctx.E @ ctx.E.T)
+        Ce, De = _weights(ctx.layout, self.Ce, self.De)
+        CG = _output_block(ctx, Ce, De)
+        t = ctx.variable("t")
         ctx.lmi(
             "H∞",
             [
@@ -238,6 +273,7 @@ class HInfCost:
         ctx.minimize(t)
 
     def verify(self, proof: Proof) -> bool:
+        """Whether diag(X − EEᵀ, cost·I) ≻ F X Fᵀ on the set, with F = [A + BK; C]."""
         Ce, De = _weights(proof.layout, self.Ce, self.De)
         X = proof.values["X"]
         room = linalg.block_diag(X - proof.E @ proof.E.T, proof.cost * np.eye(len(Ce)))
@@ -248,47 +284,55 @@ class HInfCost:
 
 
 def _check_signal(constraint: H2Bound | HInfBound | HInfCost) -> None:
-    Ce, De = constraint.Ce, constraint.De
+    """Check ``Ce`` and ``De``, and store them as matrices."""
+    Ce = constraint.Ce
+    De = constraint.De
     if Ce is None and De is None:
         return
     if Ce is None or De is None:
         raise DeclarationError("Pass both `Ce` and `De`, with zeros where a signal has no weight.")
-    C, D = real_matrix("Ce", Ce), real_matrix("De", De)
+    C = real_matrix("Ce", Ce)
+    D = real_matrix("De", De)
     if len(C) != len(D):
         raise DeclarationError(
             f"`Ce` is {shape_of(C)} and `De` is {shape_of(D)}: in e = Ce·ξ + De·u both need a row "
             "for each entry of e. Pad with zero rows, or use H2Bound.lqr(Q, R)."
         )
-    object.__setattr__(constraint, "Ce", C)
-    object.__setattr__(constraint, "De", D)
+    settle(constraint, Ce=C, De=D)
 
 
 def _weights(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Ce and De to fit the layout. Without them, e holds every past output in ξ, and u."""
     if Ce is not None:
         return checked_output(layout, Ce, De)
-    both = np.eye(layout.size + layout.m)[np.append(layout.is_output, [True] * layout.m)]
-    return both[:, : layout.size], both[:, layout.size :]
+    in_signal = np.append(layout.is_output, [True] * layout.m)
+    Ce_De = np.eye(layout.size + layout.m)[in_signal]
+    return Ce_De[:, : layout.size], Ce_De[:, layout.size :]
 
 
-def _compact(Ce: np.ndarray, De: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ce and De without their zero rows, which would only enlarge the LMI."""
+def _output_block(ctx: Context, Ce: np.ndarray, De: np.ndarray) -> Any:
+    """Ce·G + De·L without its zero rows, which would only enlarge the LMI. One row always stays."""
     used = Ce.any(axis=1) | De.any(axis=1)
-    return (Ce[used], De[used]) if used.any() else (Ce[:1], De[:1])
+    if not used.any():
+        return ctx.output(Ce[:1], De[:1])
+    return ctx.output(Ce[used], De[used])
 
 
-def _root(name: str, weight: Any, size: int, what: str) -> np.ndarray:
+def _root(name: str, weight: Any, size: int, signals: str) -> np.ndarray:
     """F with FᵀF = weight, where a number stands for that multiple of the identity."""
-    weight = weight.item() * np.eye(size) if weight.size == 1 else weight
+    if weight.size == 1:
+        weight = weight.item() * np.eye(size)
     if len(weight) != size:
         raise DeclarationError(
-            f"`{name}` is {shape_of(weight)} and the plant has {size} {what}: it must be "
+            f"`{name}` is {shape_of(weight)} and the plant has {size} {signals}: it must be "
             f"{size} × {size}, or a number."
         )
     return root(weight).T
 
 
 def _shown(name: str, gamma: float | None, **matrices: Any) -> str:
-    parts = [f"{key}: {shape_of(value)}" for key, value in matrices.items() if value is not None]
-    return printable(
-        f"{name}({', '.join(parts + ([] if gamma is None else [f'gamma={gamma:g}']))})"
-    )
+    """A constraint's repr, which gives the shape of each matrix in place of its entries."""
+    arguments = [f"{key}: {shape_of(M)}" for key, M in matrices.items() if M is not None]
+    if gamma is not None:
+        arguments.append(f"gamma={gamma:g}")
+    return printable(f"{name}({', '.join(arguments)})")

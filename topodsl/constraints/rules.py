@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from topodsl.analysis.proof import Proof
-from topodsl.checks import is_whole, keywords_checked
+from topodsl.checks import is_whole, keywords_checked, settle
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.lmi.robust import constant
@@ -38,11 +38,14 @@ class MaxIncoming:
     def __post_init__(self) -> None:
         if not is_whole(self.count) or self.count < 0:
             raise DeclarationError(f"`count` must be a whole number from 0 up; got {self.count!r}.")
-        object.__setattr__(self, "count", int(self.count))
+        settle(self, count=int(self.count))
 
     def lower(self, ctx: Context) -> None:
+        """Limit each row sum of δ, less the one on its diagonal."""
         ones = constant("1", np.ones((ctx.layout.agents, 1)))
-        ctx.require((ctx.delta * ones - ones).renamed("links into each agent") <= self.count)
+        incoming = (ctx.delta * ones - ones).renamed("links into each agent")
+        ctx.require(incoming <= self.count)
 
     def verify(self, proof: Proof) -> bool:
+        """Whether no agent has more incoming links than ``count``."""
         return bool(proof.delta.sum(axis=1).max() <= self.count)

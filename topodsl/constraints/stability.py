@@ -1,4 +1,13 @@
-"""Stability, and stability with a margin."""
+"""Stability, and stability with a margin.
+
+Each LMI here has the form below, where AG stands for AG + BL = (A + BK)G.
+
+    [ R   AG − c·G   ]
+    [ ·   G + Gᵀ − X ]  ≻ 0
+
+Since G + Gᵀ − X ⪯ GᵀX⁻¹G, it implies R ≻ F X Fᵀ with F = A + BK − c·I. `Stabilize` has R = X − EEᵀ
+and c = 0. R = ρ²X keeps the poles in the disc of radius ρ around c, for `DecayRate` and `Damping`.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +27,9 @@ from topodsl.checks import flag, keywords_checked, real_array, real_number, sett
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.lmi.robust import constant
+
+_NYQUIST_ROUNDING = 1e-12
+"""A band that ends within this share of half the sampling rate includes the negative real poles."""
 
 
 @keywords_checked
@@ -45,10 +57,13 @@ class Stabilize:
     extended: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "extended", flag("extended", self.extended))
+        settle(self, extended=flag("extended", self.extended))
 
     def lower(self, ctx: Context) -> None:
-        X, G, W = ctx.X, ctx.G, constant("E·Eᵀ", ctx.E @ ctx.E.T)
+        """Write the stability LMI of the paper's Theorem 1."""
+        X = ctx.X
+        G = ctx.G
+        W = constant("E·Eᵀ", ctx.E @ ctx.E.T)
         ctx.lmi(
             "stability",
             [
@@ -58,16 +73,17 @@ class Stabilize:
         )
 
     def verify(self, proof: Proof) -> bool:
+        """Whether X − EEᵀ ≻ (A + BK) X (A + BK)ᵀ for every plant of the set."""
         return proof.contracts("stability", proof.X, proof.X - proof.E @ proof.E.T)
 
 
 def led_by_stability(constraints: Sequence[Any]) -> tuple[tuple[Any, ...], bool]:
     """The constraints with one `Stabilize` first, declared or implied, and its ``extended``."""
-    declared = [item for item in constraints if isinstance(item, Stabilize)]
-    if len({item.extended for item in declared}) > 1:
+    declared = [constraint for constraint in constraints if isinstance(constraint, Stabilize)]
+    if len({stabilize.extended for stabilize in declared}) > 1:
         raise DeclarationError("Stabilize is declared with extended=True and False: keep one.")
     first = declared[0] if declared else Stabilize()
-    others = (item for item in constraints if not isinstance(item, Stabilize))
+    others = [constraint for constraint in constraints if not isinstance(constraint, Stabilize)]
     return (first, *others), first.extended
 
 
@@ -93,7 +109,7 @@ class DecayRate:
     rho: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rho", real_number("rho", self.rho))
+        settle(self, rho=real_number("rho", self.rho))
         if self.rho > 1:
             raise DeclarationError(
                 f"`rho` bounds the spectral radius of a stable loop, so it is at most 1; got "
@@ -101,7 +117,9 @@ class DecayRate:
             )
 
     def lower(self, ctx: Context) -> None:
-        X, G = ctx.lyapunov(), ctx.G
+        """Write the LMI of the disc of radius ρ around 0."""
+        X = ctx.lyapunov()
+        G = ctx.G
         ctx.lmi(
             "decay",
             [
@@ -111,6 +129,7 @@ class DecayRate:
         )
 
     def verify(self, proof: Proof) -> bool:
+        """Whether ρ²X ≻ (A + BK) X (A + BK)ᵀ for every plant of the set."""
         X = proof.values["X"]
         return proof.contracts("decay", X, self.rho**2 * X)
 
@@ -166,11 +185,16 @@ class Damping:
     @property
     def maths(self) -> str:
         """The constraint as one line."""
-        return f"−Re s / |s| > {self.ratio:g} for each pole exp(s·dt) of A + BK{self._between}"
+        return (
+            f"−Re s / |s| > {self.ratio:g} for each pole exp(s·dt) of A + BK{self._band_in_words}"
+        )
 
     @property
-    def _between(self) -> str:
-        return "" if self.band is None else " from {:g} to {:g} Hz".format(*self.band)
+    def _band_in_words(self) -> str:
+        if self.band is None:
+            return ""
+        low, high = self.band
+        return f" from {low:g} to {high:g} Hz"
 
     @property
     def _slope(self) -> float:
@@ -186,13 +210,16 @@ class Damping:
                 "`band` is in Hz, so the plant needs its seconds a sample: pass `dt`, as in "
                 "Plant(..., dt=0.05) or Plant.from_state_space(..., dt=0.05)."
             )
-        low, high = (2 * math.pi * dt * edge for edge in self.band)
+        low = 2 * math.pi * dt * self.band[0]
+        high = 2 * math.pi * dt * self.band[1]
         if low >= math.pi:
             raise DeclarationError(
                 f"`band` starts at {self.band[0]:g} Hz, and with dt = {dt:g} s no pole is above "
                 f"{0.5 / dt:g} Hz. Give the band in Hz, not in rad/s."
             )
-        return low, high if high < math.pi * (1 - 1e-12) else math.inf
+        if high < math.pi * (1 - _NYQUIST_ROUNDING):
+            return low, high
+        return low, math.inf
 
     def disc(self) -> tuple[float, float]:
         """The centre and the radius of the disc that the MISDP keeps the poles in.
@@ -201,15 +228,20 @@ class Damping:
         -------
         centre, radius : float
         """
+        # The centre lies below the spiral's highest point, which is at the angle arccos(ratio).
         top = np.exp((1j - self._slope) * math.acos(self.ratio))
-        return float(top.real), float(min(top.imag, top.real + math.exp(-math.pi * self._slope)))
+        centre = top.real
+        to_negative_axis = centre + math.exp(-math.pi * self._slope)
+        return float(centre), float(min(top.imag, to_negative_axis))
 
     def lower(self, ctx: Context) -> None:
         """Write the LMI of the disc. With a band, only check that the plant's ``dt`` suits it."""
         if self.band is not None:
             self._angles(ctx.layout.dt)
             return
-        X, G, (centre, radius) = ctx.lyapunov(), ctx.G, self.disc()
+        X = ctx.lyapunov()
+        G = ctx.G
+        centre, radius = self.disc()
         ctx.lmi(
             "damping",
             [
@@ -224,17 +256,21 @@ class Damping:
 
     def reached(self, loop: ClosedLoop) -> str:
         """The least damping of ``loop`` beside the one that is wanted."""
-        least = damping_ratios(in_band(loop.poles, self._angles(loop.dt))).min(initial=1)
+        poles = in_band(loop.poles, self._angles(loop.dt))
+        least = damping_ratios(poles).min(initial=1)
         shown = shown_beside(least, self.ratio)
-        return f"a damping ratio of {shown}{self._between}, where {self.ratio:g} is wanted"
+        return f"a damping ratio of {shown}{self._band_in_words}, where {self.ratio:g} is wanted"
 
     def verify(self, proof: Proof) -> bool:
         """Whether the disc's LMI holds or, where there is none, the poles are inside the spiral."""
         if self.band is None and "X" in proof.values:
-            X, (centre, radius) = proof.values["X"], self.disc()
+            X = proof.values["X"]
+            centre, radius = self.disc()
             return proof.contracts("damping", X, radius**2 * X, centre=centre)
         A, B, _ = proof.uncertainty.dynamics
-        if not has_lyapunov_matrix(F := A + B @ proof.K):
+        F = A + B @ proof.K
+        if not has_lyapunov_matrix(F):
             return False
         poles = in_band(np.linalg.eigvals(F.T), self._angles(proof.layout.dt))
-        return bool(np.all(np.abs(poles) < np.exp(-np.abs(np.angle(poles)) * self._slope)))
+        spiral = np.exp(-np.abs(np.angle(poles)) * self._slope)
+        return bool(np.all(np.abs(poles) < spiral))

@@ -1,7 +1,13 @@
 """Keep K zero off the links: the constraint, and the relaxations that make it convex.
 
 The LMIs are linear in G and L = KG, not in K. Zeros in L give the same zeros in K = LG⁻¹ only if G
-has suitable zeros too. A *relaxation* says which.
+has suitable zeros too. A *relaxation* says which. With δᵢⱼ = 1 if agent i hears agent j, the
+paper's structure constraint is
+
+    δᵢⱼ = 0             ⟹  Lᵢⱼ = 0        written by `Structure`
+    δᵢⱼ = 0 ∧ δᵢz = 1   ⟹  G_zj = 0       written by the relaxation `gross`
+
+for all agents i, j and z. In the code a link is (sender, receiver), so δᵢⱼ is the link (j, i).
 """
 
 from __future__ import annotations
@@ -18,6 +24,14 @@ from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.lmi.protocols import Relaxation, call, check_protocol, name_of
 from topodsl.lmi.robust import constant
+from topodsl.plant.layout import Layout
+
+_LATE_SAMPLE_LIMIT = 300.0
+"""How many times larger G may be on a sample that is kept for late links than on the newest one. On
+small plants this raised the cost by up to 0.03 %. At 30 that was 0.3 %, and at 3000 the solver
+often stalled."""
+_TINY = 1e-300
+"""Added to a divisor, so that a matrix of zeros stays zero."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,10 +121,11 @@ class Ferrante:
                 f"`basis` is {shape_of(matrices)}: pass a list of matrices, each shaped like K."
             )
         flat = matrices.reshape(len(matrices), -1)
-        found = np.linalg.matrix_rank(flat / (np.abs(flat).max(axis=1, keepdims=True) + 1e-300))
-        if found < len(flat):
+        sizes = np.abs(flat).max(axis=1, keepdims=True)
+        rank = np.linalg.matrix_rank(flat / (sizes + _TINY))
+        if rank < len(flat):
             raise DeclarationError(
-                f"The {len(flat)} matrices of `basis` have rank {found}: drop the dependent ones."
+                f"The {len(flat)} matrices of `basis` have rank {rank}: drop the dependent ones."
             )
         return Ferrante(matrices)
 
@@ -127,7 +142,7 @@ class Ferrante:
 
         The links decide which S_ab exist. One that does may not draw on one that does not.
         """
-        for i in np.flatnonzero(ctx.layout.inputs).tolist():
+        for i in _agents_with_inputs(ctx):
             Lambda = ctx.variable(f"Λ{i}", ctx.G.shape)
             ctx.require(Lambda == ctx.G)
             for z, j in product(range(ctx.layout.agents), repeat=2):
@@ -135,7 +150,9 @@ class Ferrante:
 
     @staticmethod
     def _on_subspace(ctx: Context, basis: np.ndarray) -> None:
-        links, (k, m, n) = ctx.fixed_links, basis.shape
+        """Require that L is a weighted sum of S₁ … Sₖ, and that S(I ⊗ G) = S(Λ ⊗ I)."""
+        k, m, n = basis.shape
+        links = ctx.fixed_links
         if links is None:
             raise DeclarationError("A gain subspace needs Topology.fixed(links).")
         if (m, n) != (ctx.layout.m, ctx.layout.visible):
@@ -145,18 +162,13 @@ class Ferrante:
             )
         ctx.gain_subspace(basis)
         basis = ctx.layout.padded(basis)
-        if (outside := np.argwhere((basis != 0) & ~ctx.layout.pattern(links))).size:
-            which, row, column = outside[0]
-            ends = ctx.layout.owner[column], ctx.layout.input_owner[row]
-            raise DeclarationError(
-                f"Matrix {which} of `basis` uses the link {tuple(map(ctx.layout.label, ends))}, "
-                "which the topology lacks. Add the link, or drop the matrix."
-            )
+        _check_basis_on_links(ctx.layout, basis, links)
         if ctx.local:
             return
         # Column l of S is vec(Sₗ), so column l of the condition reads vec(SₗG) = S·Λ[:, l].
         S = constant("S", basis.mT.reshape(k, -1).T)
-        weights, Lambda = ctx.variable("l", (k, 1)), ctx.variable("Λ", (k, k))
+        weights = ctx.variable("l", (k, 1))
+        Lambda = ctx.variable("Λ", (k, k))
         products = picos.block([[(constant("Sₗ", matrix) * ctx.G).vec for matrix in basis]])
         ctx.require(ctx.L.vec == S * weights)
         ctx.require(products.renamed("S·(I⊗G)") == (S * Lambda).renamed("S·(Λ⊗I)"))
@@ -165,28 +177,9 @@ class Ferrante:
         return "ferrante" if self.basis is None else f"ferrante({len(self.basis)} matrices)"
 
 
-gross, block_diagonal, ferrante = Gross(), BlockDiagonal(), Ferrante()
-
-_LATE_SAMPLE_LIMIT = 300.0
-"""How many times larger G may be on a sample that is kept for late links than on the newest one. On
-small plants this raised the cost by up to 0.03 %. At 30 that was 0.3 %, and at 3000 the solver
-often stalled."""
-
-
-def _limit_late_samples(ctx: Context) -> None:
-    """Bound G on the samples that are kept only for late links.
-
-    Where no link uses such a sample, nothing depends on it, so its entry of G could grow without
-    end at no cost. The SDP would then have no optimal point, and its solver would stall.
-    """
-    layout = ctx.layout
-    held = np.arange(layout.visible)
-    channel, depth = layout.channel[held], layout.depth[held]
-    extra = held[depth >= np.bincount(channel)[channel] - layout.longest_delay]
-    newest = ((channel[extra, None] == channel) & (depth == 0)).argmax(axis=1)
-    diagonal = picos.maindiag(ctx.G)
-    old = diagonal[extra.tolist()].renamed("diag(G)[kept for delay]")
-    ctx.require(old <= _LATE_SAMPLE_LIMIT * diagonal[newest.tolist()].renamed("diag(G)[newest]"))
+gross = Gross()
+block_diagonal = BlockDiagonal()
+ferrante = Ferrante()
 
 
 @keywords_checked
@@ -223,19 +216,15 @@ class Structure:
         check_protocol(self.relaxation, "relaxation such as gross or ferrante", "restrict")
 
     def lower(self, ctx: Context) -> None:
-        # A local method keeps these zeros in K itself, and only needs to see that there are some.
         """State the zeros of L and G in the `Context` ``ctx``."""
-        for i, j in product(range(1 if ctx.local else ctx.layout.agents), repeat=2):
+        # A local method keeps these zeros in K itself, and only needs to see that there are some.
+        agents = 1 if ctx.local else ctx.layout.agents
+        for i, j in product(range(agents), repeat=2):
             ctx.zero(ctx.L, ctx.inputs[i], ctx.states[j], absent=[(j, i)])
         call(f"{name_of(self.relaxation)}.restrict", self.relaxation.restrict, ctx)
         if ctx.local or ctx.layout.fully_available:
             return
-        # No link brings a sample that is newer than its delay, or older than the memory.
-        for i in np.flatnonzero(ctx.layout.inputs).tolist():
-            never = np.flatnonzero(ctx.layout.unavailable[i])
-            ctx.zero(ctx.L, ctx.inputs[i], never)
-            for z in range(ctx.layout.agents):
-                ctx.zero(ctx.G, ctx.heard(i, z), never, present=[(z, i)])
+        _zero_unavailable_samples(ctx)
         if ctx.layout.delays is not None:
             _limit_late_samples(ctx)
 
@@ -250,3 +239,51 @@ def relaxation_name(constraint: object) -> str:
     relaxation = constraint.relaxation
     has_default_repr = type(relaxation).__repr__ is object.__repr__
     return name_of(relaxation) if has_default_repr else repr(relaxation)
+
+
+def _zero_unavailable_samples(ctx: Context) -> None:
+    """No link brings a sample that is newer than its delay, or older than the memory.
+
+    So agent i treats such samples as it treats those of an agent that it does not hear.
+    """
+    for i in _agents_with_inputs(ctx):
+        unavailable = np.flatnonzero(ctx.layout.unavailable[i])
+        ctx.zero(ctx.L, ctx.inputs[i], unavailable)
+        for z in range(ctx.layout.agents):
+            ctx.zero(ctx.G, ctx.heard(i, z), unavailable, present=[(z, i)])
+
+
+def _limit_late_samples(ctx: Context) -> None:
+    """Bound G on the samples that are kept only for late links.
+
+    Where no link uses such a sample, nothing depends on it, so its entry of G could grow without
+    end at no cost. The SDP would then have no optimal point, and its solver would stall.
+    """
+    layout = ctx.layout
+    channel = layout.channel[: layout.visible]
+    depth = layout.depth[: layout.visible]
+    memory = np.bincount(channel)[channel] - layout.longest_delay
+    kept_for_delay = np.flatnonzero(depth >= memory)
+    same_signal = channel[kept_for_delay, None] == channel
+    newest = (same_signal & (depth == 0)).argmax(axis=1)
+    diagonal = picos.maindiag(ctx.G)
+    G_on_kept = diagonal[kept_for_delay.tolist()].renamed("diag(G)[kept for delay]")
+    G_on_newest = diagonal[newest.tolist()].renamed("diag(G)[newest]")
+    ctx.require(G_on_kept <= _LATE_SAMPLE_LIMIT * G_on_newest)
+
+
+def _check_basis_on_links(layout: Layout, basis: np.ndarray, links: np.ndarray) -> None:
+    """Refuse a basis of gains that uses a link which the topology lacks."""
+    outside = np.argwhere((basis != 0) & ~layout.pattern(links))
+    if outside.size:
+        number, row, column = outside[0]
+        sender = layout.label(layout.owner[column])
+        receiver = layout.label(layout.input_owner[row])
+        raise DeclarationError(
+            f"Matrix {number} of `basis` uses the link {(sender, receiver)}, "
+            "which the topology lacks. Add the link, or drop the matrix."
+        )
+
+
+def _agents_with_inputs(ctx: Context) -> list[int]:
+    return np.flatnonzero(ctx.layout.inputs).tolist()
