@@ -210,7 +210,7 @@ def test_a_large_design_only_looks_for_a_thin_margin(monkeypatch):
 
 @pytest.mark.parametrize("dense", [0, 1])
 def test_the_quick_look_finds_the_few_thin_inputs_among_many(monkeypatch, dense):
-    monkeypatch.setattr(disk_probe, "DENSE", dense)
+    monkeypatch.setattr(disk_probe, "DENSE_SHARE", dense)
     monkeypatch.setattr(disk_probe, "MOST_INPUTS", 4)
     problem = Problem(plant=swing_plant(nx.path_graph(10), inertia=1), topology=Topology.fixed([]))
     design = problem.add(H2Bound()).solve("descent")

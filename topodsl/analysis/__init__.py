@@ -1,0 +1,21 @@
+"""What can be said of a given gain on a given plant. Nothing here designs a gain or solves an SDP.
+
+Start with `closed_loop`, whose `ClosedLoop` is what most of the other modules take.
+
+Margins:
+
+- `margins` gathers all the margins and poles of a loop, and prints them.
+- `broken_loop` breaks a loop at the plant's inputs or at its links, and gives the sensitivity.
+- `disk_margin` computes the disk margin, and the terms by which descent raises it. `disk_proof`
+  checks one with no grid of frequencies, and `disk_probe` looks for a thin one in a large loop.
+- `delay_margin` counts the samples of delay that a loop bears.
+- `poles` gives the damping of the poles, and `outages` their decay with links down.
+
+Certificates:
+
+- `certificate` holds what is needed to check a gain again, and lists the steps of that check.
+- `proof` is one constraint's share of it, with the test of a robust Lyapunov inequality.
+- `promise` bounds the cost on most plausible plants, from seeded draws of them.
+
+The folder `fixed_modes` finds the modes that no gain on a topology can move.
+"""

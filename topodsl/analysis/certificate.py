@@ -1,4 +1,24 @@
-"""Everything needed to check a gain again, with no solver."""
+"""Everything needed to check a gain again, with no solver.
+
+A `Certificate` holds a set of plants, the Lyapunov matrix X, and a `Claim` for each constraint.
+`Certificate.check` tests a gain K on the links δ in four steps.
+
+1. K has the shape that the state table gives it, and finite entries.
+2. K is exactly zero wherever an input would use a signal that no link brings to its agent.
+3. If a gain subspace was declared, K equals its projection on that subspace, up to rounding.
+4. Each constraint's ``verify`` method accepts its `Proof`. Most of them check a Lyapunov inequality
+
+       X ≻ 0,    (A + BK) X (A + BK)ᵀ ≺ R    for every plant of the set,
+
+   where R depends on the constraint. The module `proof` says how. If the constraint's class is
+   unknown, as it can be in a saved design, a `Snapshot` of its LMIs at K is checked in its place.
+
+These steps cannot notice that a claim is missing. So `Certificate.covers` also tests that
+
+    trace((Ce + De K) Σ (Ce + De K)ᵀ) ≤ the sum of the claimed costs,
+
+where Σ = (A + BK) Σ (A + BK)ᵀ + EEᵀ is the covariance of ξ at the centre of the set.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +35,15 @@ from topodsl.errors import ExtensionError
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plant.plant_set import UncertaintySet
 
+SLACK_TOLERANCE = 1e-7
+"""A linear row of a `Snapshot` may be violated by this share of the size of its terms."""
+
+SUBSPACE_TOLERANCE = 1e-12
+"""A gain may be off its subspace by this share of its largest entry, which allows for rounding."""
+
+COST_TOLERANCE = 1e-3
+"""The H2 cost at the centre of the set may exceed the sum of the claimed costs by this share."""
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
@@ -26,15 +55,19 @@ class Snapshot:
     K: np.ndarray
     matrices: tuple[np.ndarray, ...]
     slacks: np.ndarray
-    """Of the linear rows, each relative to the size of its terms."""
+    """The slacks of the linear rows, each relative to the size of its terms."""
     delta: np.ndarray | None = None
     """The links, if the constraint depends on them."""
 
     @property
     def holds(self) -> bool:
-        return all(map(positive_definite, self.matrices)) and bool(np.all(self.slacks >= -1e-7))
+        """Whether every LMI is positive definite, and no linear row is violated."""
+        if not all(positive_definite(matrix) for matrix in self.matrices):
+            return False
+        return bool(np.all(self.slacks >= -SLACK_TOLERANCE))
 
     def verify(self, proof: Proof) -> bool:
+        """Whether the snapshot was taken at the proof's gain and links, and holds there."""
         same_links = self.delta is None or np.array_equal(proof.delta, self.delta)
         return same_links and np.array_equal(proof.K, self.K) and self.holds
 
@@ -61,8 +94,8 @@ class Verification:
     def of(cls, outcomes: Iterable[tuple[str, bool]]) -> Verification:
         """Collect checks. A name passes only if every check of that name did."""
         checks: dict[str, bool] = {}
-        for name, held in outcomes:
-            checks[name] = checks.get(name, True) and bool(held)
+        for name, passed in outcomes:
+            checks[name] = checks.get(name, True) and bool(passed)
         return cls(checks)
 
     def __bool__(self) -> bool:
@@ -70,6 +103,7 @@ class Verification:
 
     @property
     def failed(self) -> list[str]:
+        """The names of the checks that did not pass."""
         return [name for name, passed in self.checks.items() if not passed]
 
     def __repr__(self) -> str:
@@ -97,22 +131,25 @@ class Certificate:
 
     @property
     def operating_points(self) -> tuple[Certificate, ...]:
-        """The certificate of each loop by itself, the main plant's first."""
-        return (replace(self, scenarios=()), *self.scenarios) if self.scenarios else (self,)
+        """The certificate of each operating point by itself, the main plant's first."""
+        if not self.scenarios:
+            return (self,)
+        return (replace(self, scenarios=()), *self.scenarios)
 
     @property
     def operating_point_costs(self) -> tuple[float, ...]:
-        """The cost of each loop: the promised one under `Posterior`, and else the certified one."""
+        """The cost at each operating point: promised under `Posterior`, and else certified."""
         return tuple(
-            loop.cost if loop.promised_cost is None else loop.promised_cost
-            for loop in self.operating_points
+            point.cost if point.promised_cost is None else point.promised_cost
+            for point in self.operating_points
         )
 
     @property
     def cost(self) -> float:
-        """The certified control cost, as a mean over the loops."""
-        claims = [claim for loop in (self, *self.scenarios) for claim in loop.claims]
-        return float(sum(claim.cost for claim in claims)) / (1 + len(self.scenarios))
+        """The certified control cost, as a mean over the operating points."""
+        points = (self, *self.scenarios)
+        total = sum(claim.cost for point in points for claim in point.claims)
+        return float(total) / len(points)
 
     def covers(self, K: np.ndarray, Ce: np.ndarray, De: np.ndarray) -> bool:
         """Whether the claimed costs add up to the H2 cost of K on the centre of the set, or more.
@@ -122,30 +159,40 @@ class Certificate:
         plant_set = self.uncertainty
         A, B, _ = plant_set.dynamics
         claimed = sum(max(claim.cost, 0) for claim in self.claims)
-        return stationary_cost(A + B @ K, plant_set.noise, Ce + De @ K) <= claimed * (1 + 1e-3)
+        h2_cost = stationary_cost(A + B @ K, plant_set.noise, Ce + De @ K)
+        return h2_cost <= claimed * (1 + COST_TOLERANCE)
 
     def check(self, K: np.ndarray, delta: np.ndarray) -> Verification:
-        """Check K, on the links δ, against every plant of the main loop's set."""
+        """Check K, on the links δ, against every plant of the main operating point's set."""
         pattern = self.uncertainty.layout.pattern(delta)
         if K.shape != pattern.shape or not np.all(np.isfinite(K)):
             return Verification({"a finite gain of the right shape": False})
         outcomes = [("exact zeros", not K[~pattern].any())]
         if self.basis is not None:
-            miss = np.abs(K - project(K, self.basis)).max()
-            outcomes.append(("gain subspace", miss <= 1e-12 * np.abs(K).max()))
+            distance = np.abs(K - project(K, self.basis)).max()
+            outcomes.append(("gain subspace", distance <= SUBSPACE_TOLERANCE * np.abs(K).max()))
         for claim in self.claims:
-            proof = Proof(K, delta, self.X, claim.values, claim.cost, self.uncertainty)
+            proof = Proof(
+                K=K,
+                delta=delta,
+                X=self.X,
+                values=claim.values,
+                cost=claim.cost,
+                uncertainty=self.uncertainty,
+            )
             outcomes.append((claim.name, _verdict(claim, proof)))
         return Verification.of(outcomes)
 
 
 def project(K: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The nearest gain in the span of ``basis``. Entries that the basis ties are exactly equal."""
-    weights = np.linalg.lstsq(basis.reshape(len(basis), -1).T, K.ravel(), rcond=None)[0]
+    columns = basis.reshape(len(basis), -1).T
+    weights = np.linalg.lstsq(columns, K.ravel(), rcond=None)[0]
     return np.sum(weights[:, None, None] * basis, axis=0)
 
 
 def _verdict(claim: Claim, proof: Proof) -> bool:
+    """What the constraint's ``verify`` says. It may be a user's, so a fault in it is named."""
     try:
         verdict = claim.constraint.verify(proof)
     except MemoryError:

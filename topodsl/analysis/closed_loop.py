@@ -1,4 +1,13 @@
-"""A plant under a gain, as a constraint's ``measure`` method sees it."""
+"""A plant under a gain, as a constraint's ``measure`` method sees it.
+
+The gradient of a pole z of A + BK follows from its right eigenvector v and its left eigenvector w:
+
+    dz = wᵀ B dK v / (wᵀv).
+
+Only a few poles are asked for, so their eigenvectors are found one pole at a time, by inverse
+iteration on the balanced matrix. For a pole with c copies, V and W have c columns each, and the
+mean of the copies moves by trace((WᵀV)⁻¹ Wᵀ B dK V) / c.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +25,17 @@ from topodsl.plant.plant_set import UncertaintySet
 Term = tuple[float, np.ndarray]
 """A relative shortfall, which is at most 0 where a constraint holds, and its gradient in K."""
 
-FAR = -0.05
+NEGLIGIBLE_TERM = -0.05
 """A measure may leave out the terms below this, since descent puts no penalty on them."""
 
-REPEATED = 1e-9
+REPEATED_POLE_GAP = 1e-9
 """Poles that are closer than this count as one repeated pole."""
+
+SIMPLE_POLE_OFFSET = 1e-13
+"""Inverse iteration is shifted this far off a simple pole, so that its matrix is not singular."""
+
+INVERSE_ITERATIONS = 2
+"""The steps that find an eigenvector. Few are needed, since the shift is so near the pole."""
 
 
 class ClosedLoop:
@@ -63,15 +78,18 @@ class ClosedLoop:
     """
 
     def __init__(self, region: UncertaintySet, K: np.ndarray, delta: np.ndarray) -> None:
-        layout, K = region.layout, np.asarray(K, dtype=float)
+        layout = region.layout
+        K = np.asarray(K, dtype=float)
         if K.shape not in ((layout.m, layout.size), (layout.m, layout.visible)):
             raise DeclarationError(
                 f"`K` is {shape_of(K)}, and it must be {layout.m} × {layout.size}: a row for each "
                 "input, and a column for each entry of ξ."
             )
-        self.region, self.delta = region, np.asarray(delta, dtype=bool)
+        self.region = region
+        self.delta = np.asarray(delta, dtype=bool)
         self.layout: Layout = layout
         self.K = K if K.shape[1] == layout.size else layout.padded(K)
+        # The entries of K that no outage has cut. It is an array only in a loop from `without`.
         self._kept: np.ndarray | bool = True
         self._gradients: dict[complex, np.ndarray] = {}
 
@@ -114,7 +132,8 @@ class ClosedLoop:
             Its gain is zero where a receiver used its sender's signals. Its `pole_gradient` is
             zero there too, so that it is a gradient in the gain of this loop.
         """
-        layout, delta = self.layout, self.delta.copy()
+        layout = self.layout
+        delta = self.delta.copy()
         kept = np.ones(self.K.shape, dtype=bool) & self._kept
         for link in links:
             if not isinstance(link, tuple | list) or len(link) != 2 or link[0] == link[1]:
@@ -124,9 +143,9 @@ class ClosedLoop:
             sender, receiver = map(layout.index, link)
             delta[receiver, sender] = False
             kept[np.ix_(layout.input_owner == receiver, layout.owner == sender)] = False
-        broken = ClosedLoop(self.region, self.K * kept, delta)
-        broken._kept = kept
-        return broken
+        outage = ClosedLoop(self.region, self.K * kept, delta)
+        outage._kept = kept
+        return outage
 
     @cached_property
     def poles(self) -> np.ndarray:
@@ -153,10 +172,12 @@ class ClosedLoop:
             its copies. It means nothing for the poles near 0 that come from stored samples.
         """
         pole = complex(self.poles[index])
+        # The two members of a complex pair have conjugate gradients, so only one is computed.
         upper = complex(pole.real, abs(pole.imag))
         if upper not in self._gradients:
             self._gradients[upper] = self._gradient(upper) * self._kept
-        return self._gradients[upper] if pole.imag >= 0 else self._gradients[upper].conj()
+        gradient = self._gradients[upper]
+        return gradient if pole.imag >= 0 else gradient.conj()
 
     @cached_property
     def _balanced(self) -> tuple[np.ndarray, np.ndarray]:
@@ -165,16 +186,11 @@ class ClosedLoop:
         return A, units
 
     def _gradient(self, pole: complex) -> np.ndarray:
-        """By the left and right eigenvectors, which two steps of inverse iteration find."""
-        (A, units), copies = self._balanced, int(np.sum(np.abs(self.poles - pole) < REPEATED))
-        shifted = A.astype(complex)
-        np.einsum("ii->i", shifted)[:] -= pole + (1 + 1j) * (1e-13 if copies == 1 else REPEATED)
-        factors, pivots, _ = lapack.zgetrf(shifted, overwrite_a=True)
-        left = right = np.cos(np.outer(np.arange(1, len(A) + 1) ** 2, np.arange(1, copies + 1)))
+        """∂z/∂K by the formula of the module's docstring, or zero if no eigenvectors are found."""
+        A, units = self._balanced
+        copies = int(np.sum(np.abs(self.poles - pole) < REPEATED_POLE_GAP))
         with np.errstate(all="ignore"):
-            for _ in range(2):
-                right = lapack.zgetrs(factors, pivots, right / np.abs(right).max())[0]
-                left = lapack.zgetrs(factors, pivots, left / np.abs(left).max(), trans=1)[0]
+            left, right = _eigenvectors(A, pole, copies)
             overlap = left.T @ right
         if not (np.all(np.isfinite(overlap)) and overlap.any()):
             return np.zeros(self.K.shape, dtype=complex)
@@ -184,3 +200,20 @@ class ClosedLoop:
     def __repr__(self) -> str:
         sizes = f"states={self.layout.size}, inputs={self.layout.m}, links={len(self.links)}"
         return f"ClosedLoop({sizes})"
+
+
+def _eigenvectors(A: np.ndarray, pole: complex, copies: int) -> tuple[np.ndarray, np.ndarray]:
+    """The left and the right eigenvectors of a pole, with a column for each of its ``copies``."""
+    offset = SIMPLE_POLE_OFFSET if copies == 1 else REPEATED_POLE_GAP
+    shifted = A.astype(complex)
+    diagonal = np.einsum("ii->i", shifted)
+    diagonal -= pole + (1 + 1j) * offset
+    factors, pivots, _ = lapack.zgetrf(shifted, overwrite_a=True)
+
+    # The start is irregular, so that it is unlikely to be orthogonal to an eigenvector.
+    start = np.cos(np.outer(np.arange(1, len(A) + 1) ** 2, np.arange(1, copies + 1)))
+    left = right = start
+    for _ in range(INVERSE_ITERATIONS):
+        right = lapack.zgetrs(factors, pivots, right / np.abs(right).max())[0]
+        left = lapack.zgetrs(factors, pivots, left / np.abs(left).max(), trans=1)[0]
+    return left, right

@@ -1,25 +1,41 @@
-"""The peaks of μ(S − I/2) over frequency: the disk margin, and the terms that descent lowers.
+"""The disk margin at the plant's inputs, and the terms by which descent raises it.
 
-The fixed frequencies are joined by those of the poles that could hide between them. Wherever the
-response comes near the level that matters, it is then sampled more finely, and each local peak is
-bracketed closely. The peak's frequency is the vertex of a parabola through 1/σ̄², which is exact for
-a lone resonance.
+Let S be the sensitivity at the inputs, and M = S − I/2. The balanced disk margin is
 
-Local peaks come and go as K moves, so a term for each would jump. The terms are instead the
-largest value in each of some fixed bands. Each singular value at the bands' edges is a term too,
-which keeps the sum of squares smooth where several of them tie.
+    α = 1 / max μ(M),    over the frequencies from 0 to π radians a sample,
+
+where μ is taken as its upper bound: the least σ̄(DMD⁻¹) over diagonal scalings D. The best D is
+costly to find. Osborne's scaling is quick and nearly as good, so the peaks are located with it.
+Only the peaks above some level, the floor, matter.
+
+1. M is sampled on a fixed grid, and around the poles that could hide between its frequencies.
+2. Wherever σ̄ comes near the floor, it is sampled more finely.
+3. Each local maximum is bracketed closely. Its frequency and height are those of the vertex of a
+   parabola through 1/σ̄², which is exact for a lone resonance.
+
+`disk_margin` goes on to the best scaling.
+
+4. The best scaling is found at the samples, the highest first, until no other can be higher.
+5. If it has lowered a peak, that peak may also have moved. So μ is maximised between the neighbours
+   of each of the highest samples.
+
+`disk_terms` stays with Osborne's scaling, which is smooth in K. For the margin α that is asked for,
+a singular value σ has the term log(ασ). Local peaks come and go as K moves, so a term for each
+would jump. The terms are instead the largest value in each of some fixed bands. Each singular value
+at the bands' edges is a term too, which keeps the sum of squares smooth where several of them tie.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from topodsl.analysis.closed_loop import FAR, ClosedLoop, Term
+from topodsl.analysis.broken_loop import Sensitivity
+from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 from topodsl.analysis.outages import is_stable
-from topodsl.analysis.sensitivity import Sensitivity
 from topodsl.numerics.frequency import dividing_angles, reach, resonant_angles
 from topodsl.numerics.mu import (
     best_scaling,
@@ -33,167 +49,269 @@ from topodsl.numerics.mu import (
 COARSE_SHARE = 0.89
 """Samples that are a pole's distance apart see at least this share of the peak between them."""
 
-FINE, FINE_SHARE = 0.3, 0.98
-"""Near the level that matters, samples are this share of the nearest pole's distance apart. They
-then see at least the second share of a peak."""
+FINE_SPACING = 0.3
+"""Near the floor, samples are this share of the nearest pole's distance apart."""
 
-BRACKET = 0.04
+FINE_SHARE = 0.98
+"""Samples at the fine spacing see at least this share of the peak between them."""
+
+COMMON_SCALING_SHARE = 0.95
+"""Osborne's scaling can give a σ̄ a little above that of the scaling common to all frequencies. The
+common one is taken to show at least this share of it."""
+
+BRACKET_SPACING = 0.04
 """A peak is bracketed at this share of the nearest pole's distance on each side, which leaves an
 error of about 1e-7 in its height."""
 
-ROUNDS = 8
+MOST_BRACKETING_ROUNDS = 8
 """The most rounds of bracketing. One or two are usual."""
 
+LEVEL_DROP = 1e-9
+"""A maximum whose neighbours are lower by less than about this share is on a level stretch, where
+a parabola would only fit the rounding."""
 
-class _Curve:
-    """Samples of σ̄(S − I/2) in Osborne's scaling. Far below ``floor`` they are upper bounds.
+ANGLE_DECIMALS = 14
+"""Angles that agree to so many decimals are one sample."""
 
-    With ``highest``, only the highest peak matters, and the floor rises to a lower bound on it.
-    """
+LOWEST_PEAK = 0.5
+"""The peak of μ is never lower, since M tends to I/2 as z grows. So a margin is at most 2."""
 
-    def __init__(self, loop: ClosedLoop, floor: float, highest: bool = False) -> None:
-        self.response = response = Sensitivity(loop)
-        self.poles, self.floor = loop.poles[loop.poles.imag >= 0], floor
-        angles, M = response.grid, response.on_grid
-        if len(resonant := resonant_angles(angles, self.poles)):
-            angles, M = np.append(angles, resonant), np.concatenate([M, response(resonant)])
-        order = np.argsort(angles)
-        N = scaled(M[order], response.units)
-        self.angles, self.values = angles[order], norm_bound(N)
-        if highest and self.values.max() > floor:
-            self.floor = max(floor, lower_bound(N[np.argmax(self.values)]))
-        self._scalings = np.zeros(N.shape[:2])
-        # Osborne's scaling can give a σ̄ a little above that of the common one.
-        if (near := self.values > 0.95 * COARSE_SHARE * self.floor).any():
-            self.values[near], self._scalings[near] = _osborne_norms(N[near], self._scalings[near])
-        self._scalings += response.units
-
-    def scalings(self, angles: np.ndarray) -> np.ndarray:
-        """Osborne's scalings at new angles, interpolated between those of the samples."""
-        place = np.interp(angles, self.angles, np.arange(len(self.angles)))
-        below = np.minimum(place.astype(int), len(self.angles) - 2)
-        first, second = self._scalings[below], self._scalings[below + 1]
-        return first + (place - below)[:, None] * (second - first)
-
-    def _add(self, angles: np.ndarray) -> None:
-        values, scalings = _osborne_norms(self.response(angles), self.scalings(angles))
-        angles = np.concatenate([self.angles, angles]).round(14)
-        self.angles, first = np.unique(angles, return_index=True)
-        self.values = np.concatenate([self.values, values])[first]
-        self._scalings = np.concatenate([self._scalings, scalings])[first]
-
-    def peaks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The angles and heights of the local peaks that come near the floor."""
-        near = np.maximum(self.values[:-1], self.values[1:]) > COARSE_SHARE * self.floor
-        if not near.any():
-            return np.zeros(0), np.zeros(0)
-        more = dividing_angles(self.angles[:-1][near], self.angles[1:][near], self.poles, FINE)
-        for _ in range(ROUNDS):
-            if len(more):
-                self._add(more)
-            angles, heights, spans = self._vertices()
-            half = BRACKET * reach(angles, self.poles)
-            if not (wide := spans > 3 * half).any():
-                break
-            more = (angles[wide] + np.outer([-1, 0, 1], half[wide])).ravel()
-            more = np.pi - np.abs(np.pi - np.abs(more))
-        return angles, heights
-
-    def _vertices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each high local maximum: its parabola's angle and height, and its bracket's width.
-
-        The response is even about 0 and π. A maximum on a level stretch has a width of 0.
-        """
-        x = np.concatenate([-self.angles[1:2], self.angles, 2 * np.pi - self.angles[-2:-1]])
-        y = np.concatenate([self.values[1:2], self.values, self.values[-2:-1]]) + 1e-100
-        k = 1 + np.flatnonzero(
-            (y[1:-1] >= y[:-2]) & (y[1:-1] >= y[2:]) & (y[1:-1] > FINE_SHARE * self.floor)
-        )
-        before, after = x[k] - x[k - 1], x[k + 1] - x[k]
-        left, right = (y[k] / y[k - 1]) ** 2 - 1, (y[k] / y[k + 1]) ** 2 - 1
-        curvature = (left / before + right / after) / (before + after) + 1e-300
-        move = (after - right / after / curvature) / 2 * (sloped := left + right > 1e-9)
-        heights = y[k] / np.sqrt(np.maximum(1 - curvature * move**2, FINE_SHARE**2))
-        return np.clip(x[k] + move, 0, np.pi), heights, (before + after) * sloped
-
-
-def _osborne_norms(M: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """σ̄ of each matrix in Osborne's scaling, and those scalings."""
-    N = scaled(M, d := osborne_scaling(M, starts))
-    return np.sqrt(np.linalg.eigvalsh(N.conj().mT @ N)[:, -1]), d
-
-
-def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
-    """The terms log(α·σ) of a stable loop, for the singular values σ of the scaled S − I/2."""
-    curve = _Curve(loop, math.exp(FAR) / alpha)
-    peaks, heights = curve.peaks()
-    grid = curve.response.grid
-    edges = np.append(grid[:-1:2], np.pi)
-    high = np.flatnonzero(np.interp(edges, curve.angles, curve.values) > curve.floor)
-    peaks = peaks[heights > curve.floor]
-    if not len(angles := np.append(edges[high], peaks)):
-        return []
-    M, T, X = curve.response.linearised(angles)
-    d = osborne_scaling(M, curve.scalings(angles))
-    U, sigma, Vh = np.linalg.svd(N := scaled(M, d))
-
-    # An edge belongs to the bands on both its sides, and a peak to the band that it lies in.
-    bands = np.concatenate([high - 1, high, np.searchsorted(edges[1:-1], peaks)])
-    members = np.append(np.arange(len(high)), np.arange(len(angles)))
-    rising = np.argsort(sigma[members, 0])
-    tops = dict(zip(bands[rising].tolist(), members[rising].tolist(), strict=True))
-    largest = [member for band, member in tops.items() if 0 <= band < len(edges) - 1]
-    wanted = sigma > curve.floor
-    wanted[len(high) :, 1:] = False
-    counts = wanted * (np.arange(len(angles)) < len(high))[:, None] * 1
-    counts[:, 0] += np.bincount(largest, minlength=len(angles))
-    at, which = np.nonzero(counts)
-
-    weights = scaled(osborne_gradients(N[at], U[at, :, which], Vh[at, which].conj()).conj(), d[at])
-    gradients = np.zeros((len(at), *loop.K.shape))
-    gradients[:, :, : X.shape[1]] = (T[at].mT @ weights @ X[at].mT).real
-    values = np.log(alpha * sigma[at, which]).tolist()
-    return [(values[k], gradients[k]) for k in np.repeat(np.arange(len(at)), counts[at, which])]
+ROUGH_TOLERANCE = 1e-3
+"""At this tolerance or a looser one, μ is not maximised between the samples."""
 
 
 def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5, below: float = math.inf) -> float:
     """1 / max μ(S − I/2), with μ bounded by its best scaling. It is 0 for an unstable loop.
 
     ``tolerance`` is relative. A margin that is not ``below`` that level is returned as infinity,
-    which is far quicker. Osborne's scaling shows where the peak can be, and the best scaling is
-    found only there.
+    which is far quicker.
     """
     if not is_stable(loop):
         return 0.0
-    curve = _Curve(loop, max(1 / below, 0.5), highest=True)
-    peaks, heights = curve.peaks()
-    if not len(peaks) and curve.floor == 1 / below:
+    least_peak = 1 / below
+    curve = _Curve(loop, max(least_peak, LOWEST_PEAK), highest_only=True)
+    peak_angles, peak_heights = curve.peaks()
+    if not len(peak_angles) and curve.floor == least_peak:
         return math.inf
-    angles, first = np.unique(np.append(peaks, curve.angles).round(14), return_index=True)
-    bounds, top = np.append(heights, curve.values)[first], curve.floor
+    highest = _highest_mu(curve, peak_angles, peak_heights, tolerance)
+    return float(1 / highest) if highest > least_peak else math.inf
+
+
+def _highest_mu(
+    curve: _Curve, peak_angles: np.ndarray, peak_heights: np.ndarray, tolerance: float
+) -> float:
+    """Steps 4 and 5: the largest μ over frequency, or the curve's floor if that is larger."""
+    all_angles = np.append(peak_angles, curve.angles).round(ANGLE_DECIMALS)
+    angles, first = np.unique(all_angles, return_index=True)
+    bounds = np.append(peak_heights, curve.values)[first]
+    searches_between_samples = tolerance < ROUGH_TOLERANCE
+    # A sample that is a little below the highest may have a higher peak beside it.
+    share = FINE_SHARE if searches_between_samples else 1.0
 
     def mu(angle: float, enough: float) -> float:
+        """μ at one angle, or any bound on it that is below ``enough``."""
         M = curve.response(np.array([angle]))
         start = osborne_scaling(M, curve.response.units)[0]
         return best_scaling(M[0], start, enough, tolerance)[0]
 
-    ceiling, share = float(bounds.max()), FINE_SHARE if tolerance < 1e-3 else 1.0
+    highest = curve.floor
     for k in np.argsort(-bounds).tolist():
-        if ceiling <= top * (1 + tolerance) or bounds[k] <= share * top:
+        settled = bounds.max() <= highest * (1 + tolerance)
+        if settled or bounds[k] <= share * highest:
             break
-        bounds[k] = mu(angles[k], share * top)
-        top, ceiling = max(top, bounds[k]), float(bounds.max())
+        bounds[k] = mu(angles[k], share * highest)
+        highest = max(highest, bounds[k])
+
+    a_peak_was_lowered = peak_heights.max(initial=0) > highest * (1 + tolerance)
+    if not (searches_between_samples and a_peak_was_lowered):
+        return highest
+
     padded = np.pad(bounds, 1)
-    summits = (bounds >= padded[:-2]) & (bounds >= padded[2:]) & (bounds > share * top)
-    if share < 1 and heights.max(initial=0) > top * (1 + tolerance):
-        for k in np.flatnonzero(summits).tolist():
-            span = angles[max(k - 1, 0)], angles[min(k + 1, len(angles) - 1)]
-            step = math.sqrt(tolerance) * reach(angles[k : k + 1], curve.poles)[0]
-            found = minimize_scalar(
-                lambda angle: -mu(angle, 0.0),
-                bounds=span,
-                method="bounded",
-                options={"xatol": step},
-            )
-            top = max(top, -found.fun)
-    return float(1 / top) if top > 1 / below else math.inf
+    is_maximum = (bounds >= padded[:-2]) & (bounds >= padded[2:])
+    for k in np.flatnonzero(is_maximum & (bounds > share * highest)).tolist():
+        low = angles[max(k - 1, 0)]
+        high = angles[min(k + 1, len(angles) - 1)]
+        # Near a peak, the error in the height is the square of that in the angle.
+        angle_tolerance = math.sqrt(tolerance) * reach(angles[k : k + 1], curve.poles)[0]
+        search = minimize_scalar(
+            lambda angle: -mu(angle, 0.0),
+            bounds=(low, high),
+            method="bounded",
+            options={"xatol": angle_tolerance},
+        )
+        highest = max(highest, -search.fun)
+    return highest
+
+
+def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
+    """The terms log(α·σ) of a stable loop, for the singular values σ of the scaled S − I/2."""
+    curve = _Curve(loop, math.exp(NEGLIGIBLE_TERM) / alpha)
+    peak_angles, peak_heights = curve.peaks()
+    peak_angles = peak_angles[peak_heights > curve.floor]
+    # Every other angle of the fixed grid is the edge of a band.
+    edges = np.append(curve.response.grid[:-1:2], np.pi)
+    high_edges = np.flatnonzero(np.interp(edges, curve.angles, curve.values) > curve.floor)
+    angles = np.append(edges[high_edges], peak_angles)
+    if not len(angles):
+        return []
+
+    M, T, X = curve.response.linearised(angles)
+    scalings = osborne_scaling(M, curve.scalings(angles))
+    N = scaled(M, scalings)
+    U, sigma, Vh = np.linalg.svd(N)
+    counts = _term_counts(sigma, edges, high_edges, peak_angles, curve.floor)
+    sample, rank = np.nonzero(counts)
+
+    # d(log σ) = Re Σ weights ∘ dM, and dM = T·dK·X.
+    left = U[sample, :, rank]
+    right = Vh[sample, rank].conj()
+    weights = scaled(osborne_gradients(N[sample], left, right).conj(), scalings[sample])
+    gradients = np.zeros((len(sample), *loop.K.shape))
+    gradients[:, :, : X.shape[1]] = (T[sample].mT @ weights @ X[sample].mT).real
+
+    values = np.log(alpha * sigma[sample, rank]).tolist()
+    repeated = np.repeat(np.arange(len(sample)), counts[sample, rank])
+    return [(values[k], gradients[k]) for k in repeated]
+
+
+def _term_counts(
+    sigma: np.ndarray,
+    edges: np.ndarray,
+    high_edges: np.ndarray,
+    peak_angles: np.ndarray,
+    floor: float,
+) -> np.ndarray:
+    """How many times each singular value is a term.
+
+    ``sigma`` has a row of singular values for each of ``edges[high_edges]``, and then one for each
+    peak. A value counts once if it is at an edge and above the ``floor``, and once more for each
+    band in which it is the largest.
+    """
+    edge_rows = np.arange(len(high_edges))
+    counts = np.zeros(sigma.shape, dtype=int)
+    counts[edge_rows] = sigma[edge_rows] > floor
+
+    # An edge belongs to the bands on both its sides, and a peak to the band that it lies in.
+    bands = np.concatenate([high_edges - 1, high_edges, np.searchsorted(edges[1:-1], peak_angles)])
+    rows = np.append(edge_rows, np.arange(len(sigma)))
+    # The rows are entered from low to high, so the highest of each band is the one that stays.
+    rising = np.argsort(sigma[rows, 0])
+    highest_row = dict(zip(bands[rising].tolist(), rows[rising].tolist(), strict=True))
+    for band, row in highest_row.items():
+        if 0 <= band < len(edges) - 1:
+            counts[row, 0] += 1
+    return counts
+
+
+class _Vertices(NamedTuple):
+    """The parabolas through the local maxima of a curve."""
+
+    angles: np.ndarray
+    heights: np.ndarray
+    widths: np.ndarray
+    """The distance between each maximum's two neighbours, or 0 on a level stretch."""
+
+
+class _Curve:
+    """Samples of σ̄(S − I/2) in Osborne's scaling. Far below ``floor`` they are upper bounds.
+
+    With ``highest_only``, only the highest peak matters, and the floor rises to a lower bound on
+    it.
+    """
+
+    def __init__(self, loop: ClosedLoop, floor: float, highest_only: bool = False) -> None:
+        self.response = Sensitivity(loop)
+        self.poles = loop.poles[loop.poles.imag >= 0]
+        self.floor = floor
+
+        angles = self.response.grid
+        M = self.response.on_grid
+        resonant = resonant_angles(angles, self.poles)
+        if len(resonant):
+            angles = np.append(angles, resonant)
+            M = np.concatenate([M, self.response(resonant)])
+        order = np.argsort(angles)
+        self.angles = angles[order]
+
+        # A cheap bound in the common scaling shows where Osborne's scaling is needed.
+        N = scaled(M[order], self.response.units)
+        self.values = norm_bound(N)
+        if highest_only and self.values.max() > floor:
+            self.floor = max(floor, lower_bound(N[np.argmax(self.values)]))
+        self._scalings = np.zeros(N.shape[:2])
+        near = self.values > COMMON_SCALING_SHARE * COARSE_SHARE * self.floor
+        if near.any():
+            self.values[near], self._scalings[near] = _osborne_norms(N[near], self._scalings[near])
+        self._scalings += self.response.units
+
+    def scalings(self, angles: np.ndarray) -> np.ndarray:
+        """Osborne's scalings at new angles, interpolated between those of the samples."""
+        position = np.interp(angles, self.angles, np.arange(len(self.angles)))
+        below = np.minimum(position.astype(int), len(self.angles) - 2)
+        at_below = self._scalings[below]
+        at_above = self._scalings[below + 1]
+        return at_below + (position - below)[:, None] * (at_above - at_below)
+
+    def peaks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Steps 2 and 3: the angles and heights of the local peaks that come near the floor."""
+        near = np.maximum(self.values[:-1], self.values[1:]) > COARSE_SHARE * self.floor
+        if not near.any():
+            return np.zeros(0), np.zeros(0)
+        low = self.angles[:-1][near]
+        high = self.angles[1:][near]
+        new_angles = dividing_angles(low, high, self.poles, FINE_SPACING)
+        for _ in range(MOST_BRACKETING_ROUNDS):
+            if len(new_angles):
+                self._add_samples(new_angles)
+            vertices = self._vertices()
+            spacing = BRACKET_SPACING * reach(vertices.angles, self.poles)
+            # A bracket that was placed here is two spacings wide.
+            too_wide = vertices.widths > 3 * spacing
+            if not too_wide.any():
+                break
+            brackets = vertices.angles[too_wide] + np.outer([-1, 0, 1], spacing[too_wide])
+            # An angle beyond 0 or π is reflected back.
+            new_angles = np.pi - np.abs(np.pi - np.abs(brackets.ravel()))
+        return vertices.angles, vertices.heights
+
+    def _add_samples(self, angles: np.ndarray) -> None:
+        values, scalings = _osborne_norms(self.response(angles), self.scalings(angles))
+        all_angles = np.concatenate([self.angles, angles]).round(ANGLE_DECIMALS)
+        self.angles, first = np.unique(all_angles, return_index=True)
+        self.values = np.concatenate([self.values, values])[first]
+        self._scalings = np.concatenate([self._scalings, scalings])[first]
+
+    def _vertices(self) -> _Vertices:
+        """The vertex of a parabola through each high local maximum and its two neighbours."""
+        # The response is even about 0 and π, which gives each end a second neighbour.
+        x = np.concatenate([-self.angles[1:2], self.angles, 2 * np.pi - self.angles[-2:-1]])
+        y = np.concatenate([self.values[1:2], self.values, self.values[-2:-1]]) + 1e-100
+        inner = y[1:-1]
+        is_maximum = (inner >= y[:-2]) & (inner >= y[2:])
+        k = 1 + np.flatnonzero(is_maximum & (inner > FINE_SHARE * self.floor))
+
+        # The parabola is that of (y[k] / y)² − 1, which is 0 at x[k] and rises on both sides.
+        step_before = x[k] - x[k - 1]
+        step_after = x[k + 1] - x[k]
+        rise_before = (y[k] / y[k - 1]) ** 2 - 1
+        rise_after = (y[k] / y[k + 1]) ** 2 - 1
+        width = step_before + step_after
+        curvature = (rise_before / step_before + rise_after / step_after) / width + 1e-300
+        sloped = rise_before + rise_after > LEVEL_DROP
+        offset = (step_after - rise_after / step_after / curvature) / 2 * sloped
+
+        # The samples see at least `FINE_SHARE` of a peak, so no vertex is taken to be higher.
+        squared_share = np.maximum(1 - curvature * offset**2, FINE_SHARE**2)
+        return _Vertices(
+            angles=np.clip(x[k] + offset, 0, np.pi),
+            heights=y[k] / np.sqrt(squared_share),
+            widths=width * sloped,
+        )
+
+
+def _osborne_norms(M: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """σ̄ of each matrix in Osborne's scaling, and those scalings."""
+    scalings = osborne_scaling(M, starts)
+    N = scaled(M, scalings)
+    largest_eigenvalues = np.linalg.eigvalsh(N.conj().mT @ N)[:, -1]
+    return np.sqrt(largest_eigenvalues), scalings

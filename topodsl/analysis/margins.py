@@ -1,6 +1,7 @@
-"""What `Design.margins` and `Design.poles` return.
+"""What `Design.margins` and `Design.poles` return, and how they print.
 
-Every margin of a loop.
+`margins_of` gathers the margins of a loop. They are computed in `disk_margin`, `delay_margin` and
+`outages`.
 """
 
 from __future__ import annotations
@@ -18,33 +19,42 @@ from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.delay_margin import delay_margin
 from topodsl.analysis.disk_margin import disk_margin
 from topodsl.analysis.outages import is_stable, survives
-from topodsl.analysis.poles import VANISHING, damping_ratios
+from topodsl.analysis.poles import VANISHING_RADIUS, damping_ratios
 from topodsl.console import printable
 from topodsl.plant.layout import Agent, Link
+
+logger = logging.getLogger(__name__)
 
 MOST_SHOWN = 12
 """The most links or poles that are printed."""
 
-REAL = 2e-5
+REAL_POLE_ANGLE = 2e-5
 """A pole whose angle is below this counts as real. Rounding splits a repeated real pole, such as
 that of a chain of integrators, by about so much."""
 
+NEGLIGIBLE_GAIN = 1e-9
+"""If the gain may fall to this factor, the margin is 2 up to rounding, and it may rise freely."""
+
 
 def gain_range(disk: float) -> tuple[float, float]:
-    """The least and the largest factor on the gain that a disk margin allows."""
+    """The factors (2 − α)/(2 + α) and (2 + α)/(2 − α) on the gain that a disk margin α allows."""
     low = max(2 - disk, 0) / (2 + disk)
-    return low, 1 / low if low > 1e-9 else math.inf
+    high = 1 / low if low > NEGLIGIBLE_GAIN else math.inf
+    return low, high
 
 
 def phase_range(disk: float) -> float:
-    """The degrees of phase that a disk margin allows."""
+    """The phase 2·atan(α/2) that a disk margin α allows, in degrees."""
     return math.degrees(2 * math.atan(disk / 2))
 
 
 def shown_beside(reached: float, wanted: float) -> str:
     """The value ``reached`` to three digits, or to as many more as tell it from ``wanted``."""
-    digits = next((k for k in range(3, 8) if f"{reached:.{k}g}" != f"{wanted:.{k}g}"), 8)
-    return f"{reached:.{digits}g}"
+    for digits in range(3, 8):
+        text = f"{reached:.{digits}g}"
+        if text != f"{wanted:.{digits}g}":
+            return text
+    return f"{reached:.8g}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,33 +103,84 @@ class Margins:
     def phase(self) -> float:
         return phase_range(self.disk)
 
-    def _delay(self, samples: float) -> str:
+    def _delay_text(self, samples: float) -> str:
         if math.isinf(samples):
             return "any"
         if not samples:
             return "none: one more sample destabilises the loop"
+        noun = "samples" if samples > 1 else "sample"
         seconds = "" if self.dt is None else f" ({samples * self.dt:.4g} s)"
-        return f"up to {samples} more sample{'s' * (samples > 1)}{seconds}"
+        return f"up to {samples} more {noun}{seconds}"
+
+    def _outages_text(self) -> str:
+        if not self.outages:
+            return "any one link may fail"
+        links = [f"{sender} → {receiver}" for sender, receiver in self.outages[:MOST_SHOWN]]
+        if len(self.outages) > MOST_SHOWN:
+            links.append(f"… ({len(self.outages)} in all)")
+        return f"UNSTABLE without any one of {', '.join(links)}"
 
     def __repr__(self) -> str:
-        own = "controller", "stable by itself" if self.controller_stable else "UNSTABLE by itself"
+        controller = "stable by itself" if self.controller_stable else "UNSTABLE by itself"
         if not self.stable:
-            return _table("Margins: none, since the loop is UNSTABLE", [own])
-        lost = ", ".join(f"{sender} → {receiver}" for sender, receiver in self.outages[:MOST_SHOWN])
-        lost += f", … ({len(self.outages)} in all)" * (len(self.outages) > MOST_SHOWN)
+            return _table("Margins: none, since the loop is UNSTABLE", [("controller", controller)])
+        low, high = self.gain
         rows = [
             ("disk margin", f"{self.disk:.3g}, at all inputs at once"),
-            ("gain", "{:.3g} to {:.3g} times".format(*self.gain)),
+            ("gain", f"{low:.3g} to {high:.3g} times"),
             ("phase", f"±{self.phase:.3g}°"),
-            ("input delay", self._delay(self.input_delay)),
-            ("link delay", self._delay(self.link_delay)),
-            ("outages", f"UNSTABLE without any one of {lost}" if lost else "any one link may fail"),
+            ("input delay", self._delay_text(self.input_delay)),
+            ("link delay", self._delay_text(self.link_delay)),
+            ("outages", self._outages_text()),
+            ("controller", controller),
         ]
-        return _table("Margins", [*rows, own])
+        return _table("Margins", rows)
 
 
 def _table(head: str, rows: list[tuple[str, str]]) -> str:
-    return printable("\n".join([head, *(f"  {name:<13} {text}" for name, text in rows)]))
+    lines = [f"  {name:<13} {text}" for name, text in rows]
+    return printable("\n".join([head, *lines]))
+
+
+def margins_of(loop: ClosedLoop, label: Callable[[int], Agent], dt: float | None) -> Margins:
+    """The margins of ``loop``, with each agent named by ``label``."""
+    layout = loop.layout
+    logger.info("Finding the outages that destabilise a loop of %d states.", len(loop.A))
+    outages = [
+        (label(layout.index(sender)), label(layout.index(receiver)))
+        for sender, receiver in loop.links
+        if not survives(loop, [(sender, receiver)])
+    ]
+    controller_stable = _controller_is_stable(loop)
+    if not is_stable(loop):
+        return Margins(
+            stable=False,
+            disk=0.0,
+            input_delay=0,
+            link_delay=0,
+            outages=outages,
+            controller_stable=controller_stable,
+            dt=dt,
+        )
+    logger.info("Finding its disk margin and its delay margins.")
+    input_delay = delay_margin(at_inputs(loop.region, loop.K), layout.lag)
+    link_delay = delay_margin(at_links(loop.region, loop.K), layout.lag)
+    return Margins(
+        stable=True,
+        disk=disk_margin(loop),
+        input_delay=input_delay,
+        link_delay=link_delay,
+        outages=outages,
+        controller_stable=controller_stable,
+        dt=dt,
+    )
+
+
+def _controller_is_stable(loop: ClosedLoop) -> bool:
+    """With its sensors held, all that feeds back in the controller is its memory of u."""
+    stored = stored_inputs(loop.layout)
+    poles = np.linalg.eigvals(loop.A[np.ix_(stored, stored)])
+    return bool(np.all(np.abs(poles) < 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,10 +210,17 @@ class Modes:
     @classmethod
     def of(cls, poles: np.ndarray, dt: float | None) -> Modes:
         """The modes among the eigenvalues ``poles`` of a real matrix."""
-        z = poles[(poles.imag >= 0) & (np.abs(np.angle(poles)) > REAL) & (abs(poles) > VANISHING)]
+        oscillates = np.abs(np.angle(poles)) > REAL_POLE_ANGLE
+        lasts = abs(poles) > VANISHING_RADIUS
+        z = poles[(poles.imag >= 0) & oscillates & lasts]
         z = z[np.argsort(damping_ratios(z), kind="stable")]
-        frequency = np.abs(np.angle(z)) / (2 * np.pi * (dt or 1))
-        return cls(frequency, damping_ratios(z), z, float(np.abs(poles).max()))
+        sample_time = dt or 1
+        return cls(
+            frequency=np.abs(np.angle(z)) / (2 * np.pi * sample_time),
+            damping=damping_ratios(z),
+            z=z,
+            radius=float(np.abs(poles).max()),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -188,36 +256,22 @@ class Poles:
         return "cycles a sample" if self.dt is None else "Hz"
 
     def __repr__(self) -> str:
-        rows = zip_longest(_column(self.closed), _column(self.open), fillvalue="")
-        head = f"Oscillating poles, the least damped first (frequencies in {self.unit})"
-        lines = [f"  {a:<30}{b}".rstrip() for a, b in [("with control", "without control"), *rows]]
-        return printable("\n".join([head, *lines]))
+        left = ["with control", *_column(self.closed)]
+        right = ["without control", *_column(self.open)]
+        lines = [f"Oscillating poles, the least damped first (frequencies in {self.unit})"]
+        for with_control, without_control in zip_longest(left, right, fillvalue=""):
+            lines.append(f"  {with_control:<30}{without_control}".rstrip())
+        return printable("\n".join(lines))
 
 
 def _column(modes: Modes) -> list[str]:
-    pairs = zip(modes.frequency[:MOST_SHOWN], modes.damping, strict=False)
-    lines = [f"{frequency:>9.4g} {100 * damping:>7.1f} %" for frequency, damping in pairs]
-    lines += [f"… ({len(modes.z)} in all)"] * (len(modes.z) > MOST_SHOWN)
+    """The lines of one side of the table of poles."""
     radius = f"spectral radius {modes.radius:.5g}"
-    return [radius, "frequency   damping", *lines] if lines else [radius, "none oscillates"]
-
-
-logger = logging.getLogger(__name__)
-
-
-def margins_of(loop: ClosedLoop, label: Callable[[int], Agent], dt: float | None) -> Margins:
-    """The margins of ``loop``, with each agent named by ``label``."""
-    logger.info("Finding the outages that destabilise a loop of %d states.", len(loop.A))
-    lost = [link for link in loop.links if not survives(loop, [link])]
-    outages = [(label(loop.layout.index(a)), label(loop.layout.index(b))) for a, b in lost]
-    # With its sensors held, all that feeds back in the controller is its memory of u.
-    stored = stored_inputs(loop.layout)
-    alone = bool(np.all(np.abs(np.linalg.eigvals(loop.A[np.ix_(stored, stored)])) < 1))
-    if not is_stable(loop):
-        return Margins(False, 0.0, 0, 0, outages, alone, dt)
-    logger.info("Finding its disk margin and its delay margins.")
-    inputs, links = (
-        delay_margin(broken(loop.region, loop.K), loop.layout.lag)
-        for broken in (at_inputs, at_links)
-    )
-    return Margins(True, disk_margin(loop), inputs, links, outages, alone, dt)
+    if not len(modes.z):
+        return [radius, "none oscillates"]
+    lines = [radius, "frequency   damping"]
+    for frequency, damping in zip(modes.frequency[:MOST_SHOWN], modes.damping, strict=False):
+        lines.append(f"{frequency:>9.4g} {100 * damping:>7.1f} %")
+    if len(modes.z) > MOST_SHOWN:
+        lines.append(f"… ({len(modes.z)} in all)")
+    return lines

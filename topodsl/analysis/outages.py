@@ -1,4 +1,13 @@
-"""How a loop fares with links down."""
+"""Whether a loop stays stable with links down, and the terms by which descent makes it so.
+
+A pole z decays at the rate r = −log|z|. Let r₀ be the rate of the intact loop's slowest pole, or
+`AMPLE_RATE` if that is less. Each pole of the loop with links down has the term
+
+    asinh(DECAY_SHARE − r / r₀),
+
+which is at most 0 if the pole keeps that share of r₀. The asinh keeps the term of a badly unstable
+outage from swamping all others. Both r and r₀ move with K, and the gradient allows for both.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +19,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.linalg import lapack
 
-from topodsl.analysis.closed_loop import FAR, ClosedLoop, Term
+from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 from topodsl.numerics.lyapunov import squares
 from topodsl.plant.layout import Link
 from topodsl.plant.plant_set import UncertaintySet
@@ -19,35 +28,36 @@ DECAY_SHARE = 0.1
 """With a link down, each pole is asked to decay at this share of the rate of the intact loop's
 slowest pole. More would cost performance, and less would allow ringing that hardly dies."""
 
-BRISK = 0.01
+AMPLE_RATE = 0.01
 """A rate of decay, for each sample, that is enough for any loop. An intact loop that is faster
 asks no more of its outages than one of this rate."""
 
-MARGINAL = 1e-10
+MARGINAL_GAP = 1e-10
 """A pole this near the unit circle counts as on it, as that of an integrator left alone is."""
 
-PAIRS = 4
+MOST_DRAWN_ERRORS = 4
 """The errors that are drawn around a fit. Each makes two plants, and each plant takes as long as
 the fit. With two or three errors, about twice as many true plants failed an outage."""
 
-STRETCH = 1.5
+DRAWN_ERROR_FACTOR = 1.5
 """The factor on those errors, which makes up for their being so few."""
 
-WORK = 4e6
+DRAWN_ERRORS_BUDGET = 4e6
 """Fewer errors are drawn, down to one, if their number times (states of the loop)³ exceeds this."""
 
-_DRAWN: WeakKeyDictionary[UncertaintySet, list[UncertaintySet]] = WeakKeyDictionary()
+_DRAWN_PLANTS: WeakKeyDictionary[UncertaintySet, list[UncertaintySet]] = WeakKeyDictionary()
+"""The plants around each fit, which are drawn once and serve every gain."""
 
 
 def is_stable(loop: ClosedLoop) -> bool:
     """Whether every pole is inside the unit circle, by more than rounding."""
-    return loop.radius < 1 - MARGINAL
+    return loop.radius < 1 - MARGINAL_GAP
 
 
 def survives(loop: ClosedLoop, links: list[Link]) -> bool:
     """Whether the loop is stable with these links down."""
-    broken = loop.without(links)
-    return _settles(broken.A) or is_stable(broken)
+    outage = loop.without(links)
+    return _powers_decay(outage.A) or is_stable(outage)
 
 
 def with_drawn_plants(loop: ClosedLoop) -> list[ClosedLoop]:
@@ -61,45 +71,53 @@ def with_drawn_plants(loop: ClosedLoop) -> list[ClosedLoop]:
     plant_set = loop.region
     if plant_set.plausible is None:
         return [loop]
-    if plant_set not in _DRAWN:
-        rng, unit = np.random.RandomState(0), np.eye(len(plant_set.centre))
-        pairs = int(np.clip(WORK / plant_set.layout.size**3, 1, PAIRS))
-        errors = STRETCH * plant_set.plausible.draw(0 * plant_set.centre, unit, rng, pairs)[0]
-        _DRAWN[plant_set] = [
-            replace(plant_set, centre=plant_set.centre + e) for e in (*errors, *-errors)
-        ]
-    drawn = (ClosedLoop(plant, loop.K, loop.delta) for plant in _DRAWN[plant_set])
+    if plant_set not in _DRAWN_PLANTS:
+        _DRAWN_PLANTS[plant_set] = _draw_plants(plant_set)
+    drawn = (ClosedLoop(plant, loop.K, loop.delta) for plant in _DRAWN_PLANTS[plant_set])
     return [loop, *filter(is_stable, drawn)]
 
 
-def outage_terms(loop: ClosedLoop, outages: Iterable[list[Link]]) -> list[Term]:
-    """asinh(0.1 − r/r₀) for each pole of each outage, where r = −log|z| is its rate of decay.
+def _draw_plants(plant_set: UncertaintySet) -> list[UncertaintySet]:
+    """The fit plus each of a few drawn errors, and then the fit minus each."""
+    assert plant_set.plausible is not None
+    centre = plant_set.centre
+    affordable = DRAWN_ERRORS_BUDGET / plant_set.layout.size**3
+    count = int(np.clip(affordable, 1, MOST_DRAWN_ERRORS))
+    rng = np.random.RandomState(0)
+    # A draw around zero is the error alone.
+    errors, _ = plant_set.plausible.draw(0 * centre, np.eye(len(centre)), rng, count)
+    errors = DRAWN_ERROR_FACTOR * errors
+    return [replace(plant_set, centre=centre + error) for error in (*errors, *-errors)]
 
-    r₀ is the rate of the intact loop's slowest pole, and at most `BRISK`. The asinh keeps the term
-    of a badly unstable outage from swamping all others.
-    """
+
+def outage_terms(loop: ClosedLoop, outages: Iterable[list[Link]]) -> list[Term]:
+    """The term of each slow or unstable pole, for each list of links that may be down together."""
     slowest = int(np.argmax(np.abs(loop.poles)))
-    rate = min(max(-math.log(max(loop.radius, 0.5)), MARGINAL), BRISK)
-    harmless, terms = math.exp((FAR - DECAY_SHARE) * rate), []
+    # The floor on the radius only keeps the logarithm finite for a deadbeat loop.
+    intact_rate = -math.log(max(loop.radius, 0.5))
+    rate = min(max(intact_rate, MARGINAL_GAP), AMPLE_RATE)
+    rate_moves_with_gain = MARGINAL_GAP < rate < AMPLE_RATE
+    harmless_radius = math.exp((NEGLIGIBLE_TERM - DECAY_SHARE) * rate)
+
+    terms = []
     for links in outages:
-        broken = loop.without(links)
-        if _settles(broken.A / harmless):
+        outage = loop.without(links)
+        if _powers_decay(outage.A / harmless_radius):
             continue
-        moves = MARGINAL < rate < BRISK
-        rate_gradient = -_growth_gradient(loop, slowest) if moves else 0.0
-        for k in np.flatnonzero(np.abs(broken.poles) > harmless).tolist():
-            growth = math.log(abs(broken.poles[k])) / rate
-            gradient = (_growth_gradient(broken, k) - growth * rate_gradient) / rate
+        rate_gradient = -_growth_gradient(loop, slowest) if rate_moves_with_gain else 0.0
+        for k in np.flatnonzero(np.abs(outage.poles) > harmless_radius).tolist():
+            growth = math.log(abs(outage.poles[k])) / rate  # −r / r₀
+            gradient = (_growth_gradient(outage, k) - growth * rate_gradient) / rate
             shortfall = DECAY_SHARE + growth
             terms.append((math.asinh(shortfall), gradient / math.hypot(1, shortfall)))
     return terms
 
 
 def _growth_gradient(loop: ClosedLoop, index: int) -> np.ndarray:
-    """That of log|z|."""
+    """The gradient in K of log|z|, for the pole z at this index."""
     return (loop.pole_gradient(index) / loop.poles[index]).real
 
 
-def _settles(F: np.ndarray) -> bool:
+def _powers_decay(F: np.ndarray) -> bool:
     """Whether a power of F has a norm below 1, which is far quicker to see than the poles."""
     return squares(lapack.dgebal(F, scale=1, permute=0)[0], tail=0.5) is not None

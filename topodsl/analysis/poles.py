@@ -1,4 +1,13 @@
-"""The frequency and the damping ratio of each pole z = exp(s·dt)."""
+"""The damping ratio of each pole, and the terms by which descent raises it.
+
+With s = log z, a pole z oscillates at |Im s| radians a sample, and has the damping ratio
+ζ = −Re s / |s|. A pole meets a bound on ζ within a band of frequencies in any of three ways: it is
+damped enough, it vanishes within a sample, or it lies outside the band. So its term is the least of
+
+    1 − ζ / ratio,    log(|z| / 0.02),    c·log(|Im s| / low),    c·log(high / |Im s|),
+
+where c is `EDGE_SLOPE`. The gradient in K follows from ds = dz / z.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +15,9 @@ import math
 
 import numpy as np
 
-from topodsl.analysis.closed_loop import FAR, ClosedLoop, Term
+from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 
-VANISHING = 0.02
+VANISHING_RADIUS = 0.02
 """A pole of smaller magnitude is gone within a sample, and counts as fully damped. Rounding
 scatters the poles that stored samples have at 0 about this far, in every direction."""
 
@@ -28,28 +37,36 @@ def damping_ratios(poles: np.ndarray) -> np.ndarray:
 
 def in_band(poles: np.ndarray, angles: Band) -> np.ndarray:
     """The poles that oscillate at a frequency in the band, and do not vanish at once."""
-    turn = np.abs(np.angle(poles))
-    return poles[(angles[0] <= turn) & (turn <= angles[1]) & (np.abs(poles) > VANISHING)]
+    low, high = angles
+    frequency = np.abs(np.angle(poles))
+    return poles[(low <= frequency) & (frequency <= high) & (np.abs(poles) > VANISHING_RADIUS)]
 
 
 def damping_terms(loop: ClosedLoop, ratio: float, angles: Band) -> list[Term]:
-    """For each pole, the least of 1 − ζ/``ratio``, its depth in the band and log(|z|/0.02)."""
-    (low, high), terms = angles, []
+    """The term of each pole that is near to having, in the band, a damping below ``ratio``."""
+    low, high = angles
     shortfalls = 1 - damping_ratios(loop.poles) / ratio
-    for k in np.flatnonzero((shortfalls > FAR) & (np.abs(loop.poles) > VANISHING / 2)).tolist():
+    may_count = (shortfalls > NEGLIGIBLE_TERM) & (np.abs(loop.poles) > VANISHING_RADIUS / 2)
+    terms = []
+    for k in np.flatnonzero(may_count).tolist():
         pole = complex(loop.poles[k])
         s = complex(np.log(pole))
-        turn, size = s.imag or 1e-100, abs(s) or 1e-100
-        # Each choice is a term and the c for which its change is Re(c·ds).
+        # Both are divisors below, and are 0 for a pole at 1.
+        angle = s.imag if s.imag != 0 else 1e-100
+        magnitude = abs(s) if s != 0 else 1e-100
+
+        # Each choice is a term, and the slope for which the term changes by Re(slope·ds).
+        damping_slope = s.imag * (s.imag + 1j * s.real) / magnitude**3 / ratio
         choices = [
-            (float(shortfalls[k]), s.imag * (s.imag + 1j * s.real) / size**3 / ratio),
-            (s.real - math.log(VANISHING), 1 + 0j),
+            (float(shortfalls[k]), damping_slope),
+            (s.real - math.log(VANISHING_RADIUS), 1 + 0j),
         ]
         if low > 0:
-            choices.append((EDGE_SLOPE * math.log(abs(turn) / low), -1j * EDGE_SLOPE / turn))
+            choices.append((EDGE_SLOPE * math.log(abs(angle) / low), -1j * EDGE_SLOPE / angle))
         if high < math.inf:
-            choices.append((EDGE_SLOPE * math.log(high / abs(turn)), 1j * EDGE_SLOPE / turn))
+            choices.append((EDGE_SLOPE * math.log(high / abs(angle)), 1j * EDGE_SLOPE / angle))
         term, slope = min(choices, key=lambda choice: choice[0])
-        if term > FAR:
-            terms.append((term, (slope / pole * loop.pole_gradient(k)).real))
+        if term > NEGLIGIBLE_TERM:
+            gradient = (slope / pole * loop.pole_gradient(k)).real
+            terms.append((term, gradient))
     return terms

@@ -1,4 +1,14 @@
-"""What a gain is promised to cost on most plausible plants, from seeded draws of them."""
+"""What a gain is promised to cost on most plausible plants, from seeded draws of them.
+
+1. N plants are drawn from the posterior, each with the covariance of its disturbance.
+2. The H2 cost of the gain is computed on each. It is infinite where the loop is unstable.
+3. The costs are sorted. The number of them below the true quantile of level q is binomial, so the
+   k-th smallest is below that quantile with probability P(Binomial(N, q) ≥ k). The promise is the
+   smallest cost for which this probability is at most `RISK`.
+
+A saved design is verified by drawing the same plants again. So the seeds, the size of a batch and
+the order of the draws are part of the file format, and a change to any of them needs a new format.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +25,20 @@ from topodsl.plant.plant_set import UncertaintySet
 RISK = 0.01
 """The chance, over the draws, that the promised cost lies below the true quantile."""
 
-CHECKING, CHOOSING = 0, 1
-"""The seeds of the draws that check a gain, and of those that helped to choose it."""
+CHECKING = 0
+"""The seed of the draws that check a gain."""
+
+CHOOSING = 1
+"""The seed of the draws that help to choose a gain. The check must be independent of them."""
 
 ROUNDING = 1e-9
 """The share by which a promised cost is raised, so that it holds when drawn on another machine."""
+
+BATCH_ENTRIES = 200_000
+"""The most entries in the closed-loop matrices of one batch of plants, which bounds its memory."""
+
+LARGEST_BATCH = 125
+"""The most plants in a batch, however small they are. A batch is always drawn whole."""
 
 
 @dataclass(frozen=True)
@@ -52,19 +71,27 @@ def drawn_costs(
     a saved design is checked on the same plants again.
     """
     assert plant_set.plausible is not None
-    layout, n, (A, B, E) = plant_set.layout, K.shape[1], plant_set.layout.shift
-    known, C = A + B @ K, weights[:, :n] + weights[:, n:] @ K
-    entries, outputs = np.nonzero(E)
-    fitted = np.eye(layout.rows) if plant_set.disturbance is None else plant_set.disturbance
-    batch, costs = min(max(200_000 // n**2, 1), 125), [np.zeros(0)]
+    layout = plant_set.layout
+    n = K.shape[1]
+    # The part of the closed loop that only moves stored samples along is the same for all plants.
+    A_shift, B_shift, E = layout.shift
+    known = A_shift + B_shift @ K
+    C = weights[:, :n] + weights[:, n:] @ K
+    predicted_entries, psi_rows = np.nonzero(E)
+    fitted_root = np.eye(layout.rows) if plant_set.disturbance is None else plant_set.disturbance
+
+    batch = min(max(BATCH_ENTRIES // n**2, 1), LARGEST_BATCH)
+    costs = [np.zeros(0)]
     for first in range(0, count, batch)[share]:
         if deadline.passed:
             break
         rng = np.random.RandomState([seed, first])
-        psi, roots = plant_set.plausible.draw(plant_set.centre, fitted, rng, batch)
-        psi, roots = psi[: count - first, outputs], roots[: count - first]
+        psi, roots = plant_set.plausible.draw(plant_set.centre, fitted_root, rng, batch)
+        remaining = count - first
+        psi = psi[:remaining, psi_rows]
+        roots = roots[:remaining]
         loops = np.tile(known, (len(psi), 1, 1))
-        loops[:, entries] += psi[..., :n] + psi[..., n:] @ K
+        loops[:, predicted_entries] += psi[..., :n] + psi[..., n:] @ K
         costs.append(stationary_costs(loops, E @ roots, C))
     return np.concatenate(costs)
 
@@ -74,10 +101,18 @@ def quantile_bound(costs: np.ndarray, level: float, risk: float = RISK) -> float
 
     It is the least of the ``costs`` that serves, or infinity if there are too few of them.
     """
-    safe = special.bdtrc(np.arange(len(costs)), len(costs), level) <= risk
-    return float(np.sort(costs)[safe.argmax()]) if safe.any() else math.inf
+    count = len(costs)
+    # Entry k is the chance that more than k of the draws lie below the quantile.
+    chance_too_low = special.bdtrc(np.arange(count), count, level)
+    safe = chance_too_low <= risk
+    if not safe.any():
+        return math.inf
+    return float(np.sort(costs)[safe.argmax()])
 
 
 def fewest_draws(level: float, risk: float = RISK) -> int:
-    """How many draws it takes for the costliest of them to bound the ``level`` quantile."""
+    """How many draws it takes for the costliest of them to bound the ``level`` quantile.
+
+    All of N draws lie below the quantile with probability ``level``ᴺ, which must be below ``risk``.
+    """
     return math.floor(math.log(risk) / math.log(level)) + 1

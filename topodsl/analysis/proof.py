@@ -1,4 +1,24 @@
-"""What a constraint's ``verify`` method is given."""
+"""What a constraint's ``verify`` method is given, and the check of a robust Lyapunov inequality.
+
+Most constraints claim that X ≻ 0, and that F(Θ) X F(Θ)ᵀ ≺ R for every plant of a set. The code
+calls the bound R ``room``. A plant of the set is Ψ = centre + ΘT, so its closed loop is
+
+    F(Θ) = F + EΘW,    where F = A + BK at the centre, and W = T [I; K].
+
+The check takes three steps, and needs no solver.
+
+1. The certificate's weights τ must be nonnegative. The multiplier Π = Σ τₖΠₖ then has
+   [Θ I] Π [Θ I]ᵀ ⪰ 0 for every plant of the set.
+2. The matrix of the S-procedure is formed:
+
+       M = [ R − FXFᵀ − EΠ₂₂Eᵀ   −FXWᵀ − EΠ₂₁ ]
+           [         ·           −WXWᵀ − Π₁₁  ]
+
+   Since [I EΘ] M [I EΘ]ᵀ = R − F(Θ) X F(Θ)ᵀ − E [Θ I] Π [Θ I]ᵀ Eᵀ, the claim follows from M ≻ 0.
+   For a single plant T has no rows, and M is R − FXFᵀ.
+3. X and M must be positive definite by more than rounding. Each is scaled by the size of the terms
+   on its diagonal, so that units do not matter, and must then have a Cholesky factor.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +31,12 @@ from scipy.linalg import lapack
 from topodsl.numerics.products import congruence, product
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant_set import UncertaintySet, multiplier_blocks
+
+MOST_ASYMMETRY = 5e-9
+"""How far an entry of a scaled matrix may be from its symmetric part, by rounding."""
+
+LEAST_EIGENVALUE = 1e-15
+"""A scaled matrix counts as definite if its eigenvalues exceed this, which is a few roundings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +98,10 @@ class Proof:
             return False
         F = A + product(B, self.K)
         F.flat[:: len(A) + 1] -= centre
-        F = F if C is None else np.vstack([F, C])
-        margin = contraction_margin(plant_set, self.K, F, X, room, tau)
-        return positive_definite(X) and positive_definite(*margin)
+        if C is not None:
+            F = np.vstack([F, C])
+        M, size = contraction_margin(plant_set, self.K, F, X, room, tau)
+        return positive_definite(X) and positive_definite(M, size)
 
 
 def contraction_margin(
@@ -86,31 +113,48 @@ def contraction_margin(
     tau: np.ndarray,
     gain: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A matrix that is definite only if F X Fᵀ ≺ ``room`` on the set, and the size of its terms.
+    """The matrix M of the module's docstring, and the size of the terms on its diagonal.
 
-    F is taken at the centre, and its first rows move with the plant by EΘW, W = ``gain``·T [I; K]:
-
-        [ room − FXFᵀ − EΠ₂₂Eᵀ   −FXWᵀ − EΠ₂₁ ]
-        [          ·             −WXWᵀ − Π₁₁  ]
+    M is definite only if F X Fᵀ ≺ ``room`` on the whole set. F is taken at the centre. Its first
+    rows move with the plant by EΘW, where W = ``gain``·T [I; K], and any further rows are known.
     """
-    n, T = len(X), gain * plant_set.whitener
-    E = np.pad(plant_set.dynamics[2], ((0, len(F) - n), (0, 0)))
-    spread, cross, ball = multiplier_blocks(plant_set, tau, E)
-    used = congruence(np.vstack([F, T[:, :n] + T[:, n:] @ K]) if len(T) else F, X)
-    size = np.append(np.abs(np.diag(room)) + np.abs(np.diag(spread)), np.abs(np.diag(ball)))
-    matrix = np.block([[room - spread, -cross], [-cross.T, ball]]) if len(T) else room - spread
-    matrix -= used
-    return matrix, size + np.abs(np.diag(used))
+    n = len(X)
+    T = gain * plant_set.whitener
+    known_rows = len(F) - n
+    E = np.pad(plant_set.dynamics[2], ((0, known_rows), (0, 0)))
+    E_Pi22_E, E_Pi21, minus_Pi11 = multiplier_blocks(plant_set, tau, E)
+
+    # The terms in X are [F; W] X [F; W]ᵀ.
+    if len(T):
+        terms_in_X = congruence(np.vstack([F, T[:, :n] + T[:, n:] @ K]), X)
+    else:
+        terms_in_X = congruence(F, X)
+    upper_size = np.abs(np.diag(room)) + np.abs(np.diag(E_Pi22_E))
+    lower_size = np.abs(np.diag(minus_Pi11))
+
+    if len(T):
+        M = np.block([[room - E_Pi22_E, -E_Pi21], [-E_Pi21.T, minus_Pi11]])
+    else:
+        M = room - E_Pi22_E
+    M -= terms_in_X
+    return M, np.append(upper_size, lower_size) + np.abs(np.diag(terms_in_X))
 
 
 def positive_definite(matrix: np.ndarray, size: np.ndarray | None = None) -> bool:
-    """Whether it is symmetric, and definite beyond the rounding of terms of diagonal ``size``."""
-    size = np.diag(matrix) if size is None else size
+    """Whether the matrix is symmetric, and positive definite by more than rounding.
+
+    If the matrix is a difference of larger terms, ``size`` is the sum of their magnitudes along
+    the diagonal, since those set the rounding. By default it is the matrix's own diagonal.
+    """
+    if size is None:
+        size = np.diag(matrix)
     if not (np.all(np.isfinite(matrix)) and np.all(size > 0)):
         return False
-    unit = matrix / np.sqrt(np.outer(size, size))
-    even = (unit + unit.T) / 2
-    if np.abs(unit - even).max() > 5e-9:
+    scaled = matrix / np.sqrt(np.outer(size, size))
+    symmetric = (scaled + scaled.T) / 2
+    if np.abs(scaled - symmetric).max() > MOST_ASYMMETRY:
         return False
-    even.flat[:: len(even) + 1] -= 1e-15
-    return not lapack.dpotrf(even.T, overwrite_a=True)[1]
+    symmetric.flat[:: len(symmetric) + 1] -= LEAST_EIGENVALUE
+    # The transpose is in Fortran's order, so LAPACK factors it with no copy.
+    _, failed = lapack.dpotrf(symmetric.T, overwrite_a=True)
+    return not failed
