@@ -1,19 +1,41 @@
-"""Build the fixed-mode report of a plant on a topology: the modes, their causes and remedies."""
+"""Build the fixed-mode report of a plant on a topology: the modes, their causes and remedies.
+
+1. The plant is taken from the data or from the model. Numbers are tested in floating point, and
+   symbols in exact arithmetic.
+2. The classic modes are found: the λ with |λ| ≥ 1 and det(λI − A − BK) = 0 for every K that the
+   links allow.
+3. The design-dependent modes are added: those of (A + BK)_SS for each closed set S of G, among the
+   gains that the relaxation allows. `scan` says why.
+4. If a classic mode stays with every link, the plant is not stabilisable. Otherwise `remedies`
+   looks for candidate links that remove the modes.
+5. For noisy data, steps 2 and 3 are repeated on a sparse plant that the data also admits, which
+   `nearby` finds. Its further modes are reported as suspected.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from topodsl.analysis.fixed_modes.causes import MEASURED, UNSEEN, classic_cause, relaxation_cause
 from topodsl.analysis.fixed_modes.nearby import sparsest_member
 from topodsl.analysis.fixed_modes.numeric import NumericPlant, unstable_modes
-from topodsl.analysis.fixed_modes.remedies import Remedies
-from topodsl.analysis.fixed_modes.report import UNNAMED, Cause, FixedModes, spelled, the
+from topodsl.analysis.fixed_modes.remedies import find_remedies
+from topodsl.analysis.fixed_modes.report import (
+    MEASURED_REASON,
+    UNNAMED_PREFIX,
+    UNSEEN_REASON,
+    Cause,
+    FixedModes,
+    classic_cause,
+    modes_in_words,
+    noun_phrase,
+    relaxation_cause,
+)
 from topodsl.analysis.fixed_modes.scan import (
-    CLOSED_SETS,
+    MOST_CLOSED_SETS,
     ComponentModes,
     ForcedZeros,
     ModeFinder,
@@ -21,14 +43,18 @@ from topodsl.analysis.fixed_modes.scan import (
 )
 from topodsl.errors import DeclarationError
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
-from topodsl.plant.layout import Layout
+from topodsl.plant.layout import Layout, Link
 from topodsl.plant.model import Model
 from topodsl.plant.plant_set import UncertaintySet
 
 MODEL_TOLERANCE = 1e-9
 """A mode of a model counts as fixed if gains move it by less than this share."""
+
 DATA_TOLERANCE = 1e-7
 """The same for a plant that was fitted to data, whose coefficients carry more rounding."""
+
+MOST_REMEDIES_SHOWN = 3
+"""The most remedies that the report's text lists."""
 
 
 def fixed_modes(
@@ -41,7 +67,7 @@ def fixed_modes(
     relaxation: str,
     candidates: np.ndarray,
     bidirectional: bool = False,
-    limit: int = CLOSED_SETS,
+    limit: int = MOST_CLOSED_SETS,
     deadline: Deadline = NO_DEADLINE,
 ) -> FixedModes:
     """The fixed modes on the links ``delta`` of a plant with this ``layout``.
@@ -52,65 +78,41 @@ def fixed_modes(
     closed sets are tested. After the ``deadline``, no further closed set or remedy is tried, but
     the classic modes are always complete.
     """
-    plant, tolerance, ground = _plant(layout, model, uncertainty)
+    plant, tolerance, method_note = _tested_plant(layout, model, uncertainty)
     scanner = Scanner(layout, plant, zeros, limit, deadline)
-    classic, added = _modes(scanner, delta)
-    cut_short = scanner.cut_short
-    causes = [Cause(plant.unseen, [], True, UNSEEN)] if plant.unseen else []
+    classic, added = _scan(scanner, delta)
+    cut_short = scanner.cut_short  # read here, since the search for remedies scans again
+
+    causes = []
+    if plant.unseen:
+        causes.append(Cause(modes=plant.unseen, agents=[], classic=True, reason=UNSEEN_REASON))
     causes += [classic_cause(layout, plant.wiring, finding) for finding in classic]
     causes += [relaxation_cause(layout, finding, relaxation) for finding in added]
     modes = [mode for cause in causes for mode in cause.modes]
     conditional = [mode for mode in modes if plant.conditional(mode)]
+    notes = _notes_on_symbols(modes, conditional)
 
-    notes = []
-    if conditional:
-        which = "Each mode" if conditional == modes else f"Each of {spelled(conditional)}"
-        notes.append(
-            f"{which} is conditional on the symbols: it obstructs only where its magnitude is at "
-            "least 1."
-        )
-    if any(mode.is_Symbol and mode.name.startswith(UNNAMED) for mode in conditional):
-        notes.append("An unnamed mode is fixed, but its expression is too long to work out.")
-    stuck = plant.unseen + _flat(scanner.classic(np.ones_like(delta)) if classic else [])
-    remedies = []
-    if stuck:
-        proviso = " where that is unstable" if all(map(plant.conditional, stuck)) else ""
-        if tolerance:
-            proviso += ", to within the tolerance"
-        remedy = "It needs another actuator or sensor."
-        if all(cause.reason == MEASURED for cause in causes if cause.classic):
-            remedy = "Leave that signal out of `feedforward`, or remove its drift."
-        notes.append(
-            f"No links can help: even with all of them {spelled(stuck)} stays fixed, so the plant "
-            f"is not stabilisable{proviso}. {remedy}"
-        )
+    unstabilisable = list(plant.unseen)
+    if classic:
+        unstabilisable += _all_modes(scanner.classic(np.ones_like(delta)))
+    remedies: list[list[Link]] = []
+    if unstabilisable:
+        notes.append(_unstabilisable_note(plant, unstabilisable, causes, tolerance))
     elif modes and zeros is not None and zeros.basis is not None:
         notes.append("A gain subspace fixes the links, so none are suggested: widen its basis.")
     elif modes:
-        search = Remedies(scanner, delta, candidates, bidirectional, [f.within for f in added[:8]])
-        remedies = [layout.links(links) for links in search.found]
-        beyond = bool(scanner.classic(delta | candidates))
-        notes.append(_advice(remedies, search.no_others, beyond, relaxation))
+        suspects = [finding.within for finding in added]
+        additions, exhaustive = find_remedies(scanner, delta, candidates, bidirectional, suspects)
+        remedies = [layout.links(links) for links in additions]
+        needs_other_links = bool(scanner.classic(delta | candidates))
+        notes.append(_remedy_note(remedies, exhaustive, needs_other_links, relaxation))
         if layout.delays is not None and not remedies and not classic:
             notes.append('Faster links may help too, and method="descent" needs no relaxation.')
 
     suspected: list[Any] = []
-    nearby = None if uncertainty is None else sparsest_member(uncertainty, deadline)
-    if nearby is not None:
-        psi, margin = nearby
-        other = NumericPlant(*layout.dynamics(psi)[:2], tolerance, margin)
-        found = _modes(Scanner(layout, other, zeros, limit, deadline), delta)
-        suspected = [
-            mode
-            for mode in _flat(found[0] + found[1])
-            if not any(abs(mode - known) <= margin + tolerance for known in modes)
-        ]
-        if suspected:
-            notes.append(
-                "The data also admits a plant, with the coefficients that are lost in the noise "
-                f"set to zero, that leaves {spelled(suspected)} fixed, give or take {margin:.2g}. "
-                "A design must hold for every plant that the data admits."
-            )
+    if uncertainty is not None:
+        suspected, suspicion_notes = _suspected_modes(scanner, delta, uncertainty, modes, tolerance)
+        notes += suspicion_notes
     if cut_short:
         notes.append(
             "The test was cut short after the smallest closed sets of states, so a larger one may "
@@ -120,28 +122,37 @@ def fixed_modes(
         notes.append("No Structure is declared, so only classic modes were sought.")
     if remedies or not modes:
         notes.append("Passing this test is necessary for a design to exist, but not sufficient.")
+    notes.append(method_note)
     return FixedModes(
         links=layout.links(delta),
-        classic=plant.unseen + _flat(classic),
+        classic=plant.unseen + _all_modes(classic),
         design_dependent=modes,
         conditional=conditional,
         suspected=suspected,
         causes=causes,
         remedies=remedies,
-        stabilizable=not stuck,
+        stabilizable=not unstabilisable,
         tolerance=tolerance,
         cut_short=cut_short,
-        notes=[*notes, ground],
+        notes=notes,
     )
 
 
-def _plant(
-    layout: Layout, model: Model | None, uncertainty: UncertaintySet | None
-) -> tuple[ModeFinder, float, str]:
-    """The plant to test, the tolerance, and a sentence for the report that states both."""
+class _TestedPlant(NamedTuple):
+    plant: ModeFinder
+    tolerance: float
+    note: str
+    """A sentence for the report that says what was tested, and how closely."""
+
+
+def _tested_plant(
+    layout: Layout, model: Model | None, plant_set: UncertaintySet | None
+) -> _TestedPlant:
+    """The centre of the set if there is one, and else the model."""
     unseen: list[complex] = []
-    if uncertainty is not None:
-        source, psi = "the centre of the data's uncertainty set", uncertainty.centre
+    if plant_set is not None:
+        source = "the centre of the data's uncertainty set"
+        psi = plant_set.centre
         tolerance = DATA_TOLERANCE
     elif model is None:
         raise DeclarationError(
@@ -149,56 +160,140 @@ def _plant(
             "Plant.from_state_space, or give the problem data."
         )
     elif model.symbolic:
+        # Importing SymPy is slow, and only this branch needs it.
         from topodsl.analysis.fixed_modes.symbolic import SymbolicPlant
 
-        ground = "Tested in exact arithmetic, for generic values of the symbols."
-        return SymbolicPlant(model, layout), 0.0, ground
+        return _TestedPlant(
+            plant=SymbolicPlant(model, layout),
+            tolerance=0.0,
+            note="Tested in exact arithmetic, for generic values of the symbols.",
+        )
     else:
-        source, psi, tolerance = "the model", model.predictor(layout), MODEL_TOLERANCE
+        source = "the model"
+        psi = model.predictor(layout)
+        tolerance = MODEL_TOLERANCE
         if layout.lags is not None:
             unseen = unstable_modes(model.unseen_modes(radius=0), tolerance, 1 - tolerance)
     A, B, _ = layout.dynamics(psi)
-    ground = f"Tested on {source}, with a tolerance of {tolerance:g}."
-    return NumericPlant(A, B, tolerance, unseen=unseen), tolerance, ground
+    return _TestedPlant(
+        plant=NumericPlant(A, B, tolerance, unseen=unseen),
+        tolerance=tolerance,
+        note=f"Tested on {source}, with a tolerance of {tolerance:g}.",
+    )
 
 
-def _modes(
-    scanner: Scanner, delta: np.ndarray
-) -> tuple[list[ComponentModes], list[ComponentModes]]:
+def _scan(scanner: Scanner, delta: np.ndarray) -> tuple[list[ComponentModes], list[ComponentModes]]:
     """The classic modes, and the further modes that the closed sets of G leave fixed.
 
-    A mode that several closed sets have is listed only as often as one of them has it.
+    A mode that several closed sets have is listed only as often as one of them has it, and with
+    the smallest of them.
     """
-    classic, added = scanner.classic(delta), list[ComponentModes]()
-    known = _flat(classic)
-    for findings in sorted(scanner.design_dependent(delta), key=lambda f: len(f[0].within)):
+    classic = scanner.classic(delta)
+    known = _all_modes(classic)
+    added = []
+    by_size = sorted(scanner.design_dependent(delta), key=lambda findings: len(findings[0].within))
+    for findings in by_size:
         unmatched = list(known)
         for finding in findings:
-            fresh = []
-            for mode in finding.modes:
-                twins = (k for k, old in enumerate(unmatched) if scanner.plant.same(mode, old))
-                if (twin := next(twins, None)) is None:
-                    fresh.append(mode)
-                else:
-                    del unmatched[twin]
-            if fresh:
-                added.append(ComponentModes(fresh, finding.component, finding.within))
-                known += fresh
+            new_modes = _strike_off(finding.modes, unmatched, scanner.plant)
+            if new_modes:
+                added.append(replace(finding, modes=new_modes))
+                known += new_modes
     return classic, added
 
 
-def _flat(findings: Sequence[ComponentModes]) -> list[Any]:
+def _strike_off(modes: list[Any], unmatched: list[Any], plant: ModeFinder) -> list[Any]:
+    """Remove one copy of each mode from ``unmatched``, and return the modes that it lacked."""
+    lacking = []
+    for mode in modes:
+        for index, other in enumerate(unmatched):
+            if plant.same(mode, other):
+                del unmatched[index]
+                break
+        else:
+            lacking.append(mode)
+    return lacking
+
+
+def _all_modes(findings: Sequence[ComponentModes]) -> list[Any]:
     return [mode for finding in findings for mode in finding.modes]
 
 
-def _advice(remedies: list[list[Any]], no_others: bool, beyond: bool, relaxation: str) -> str:
+def _suspected_modes(
+    scanner: Scanner,
+    delta: np.ndarray,
+    plant_set: UncertaintySet,
+    known: list[Any],
+    tolerance: float,
+) -> tuple[list[Any], list[str]]:
+    """The fixed modes of a sparse member of the set that are not yet ``known``, and their note."""
+    nearby = sparsest_member(plant_set, scanner.deadline)
+    if nearby is None:
+        return [], []
+    psi, margin = nearby
+    A, B, _ = scanner.layout.dynamics(psi)
+    sparse_plant = NumericPlant(A, B, tolerance, margin)
+    classic, added = _scan(scanner.with_plant(sparse_plant), delta)
+    suspected = [
+        mode
+        for mode in _all_modes(classic + added)
+        if not any(abs(mode - other) <= margin + tolerance for other in known)
+    ]
+    if not suspected:
+        return [], []
+    note = (
+        "The data also admits a plant, with the coefficients that are lost in the noise set to "
+        f"zero, that leaves {modes_in_words(suspected)} fixed, give or take {margin:.2g}. "
+        "A design must hold for every plant that the data admits."
+    )
+    return suspected, [note]
+
+
+def _notes_on_symbols(modes: list[Any], conditional: list[Any]) -> list[str]:
+    """What the report says of the modes whose stability depends on symbols."""
+    if not conditional:
+        return []
+    subject = "Each mode" if conditional == modes else f"Each of {modes_in_words(conditional)}"
+    notes = [
+        f"{subject} is conditional on the symbols: it obstructs only where its magnitude is at "
+        "least 1."
+    ]
+    if any(mode.is_Symbol and mode.name.startswith(UNNAMED_PREFIX) for mode in conditional):
+        notes.append("An unnamed mode is fixed, but its expression is too long to work out.")
+    return notes
+
+
+def _unstabilisable_note(
+    plant: ModeFinder, modes: list[Any], causes: list[Cause], tolerance: float
+) -> str:
+    """What the report says of the ``modes`` that stay fixed even with every link."""
+    proviso = ""
+    if all(plant.conditional(mode) for mode in modes):
+        proviso += " where that is unstable"
+    if tolerance:
+        proviso += ", to within the tolerance"
+    if all(cause.reason == MEASURED_REASON for cause in causes if cause.classic):
+        advice = "Leave that signal out of `feedforward`, or remove its drift."
+    else:
+        advice = "It needs another actuator or sensor."
+    return (
+        f"No links can help: even with all of them {modes_in_words(modes)} stays fixed, so the "
+        f"plant is not stabilisable{proviso}. {advice}"
+    )
+
+
+def _remedy_note(
+    remedies: list[list[Link]], exhaustive: bool, needs_other_links: bool, relaxation: str
+) -> str:
+    """What the report says of the search for links that remove the modes."""
     if remedies:
-        options = "; or ".join(the("link", links) for links in remedies[:3])
-        more = " More are in `.remedies`." if len(remedies) > 3 else ""
+        shown = remedies[:MOST_REMEDIES_SHOWN]
+        options = "; or ".join(noun_phrase("link", links) for links in shown)
+        more = " More are in `.remedies`." if len(remedies) > len(shown) else ""
         return f"To remove the obstruction add, as (sender, receiver), {options}.{more}"
-    if beyond:
+    if needs_other_links:
         return "The candidate links cannot remove the classic modes, but others can: offer more."
-    verdict = "removes" if no_others else "that was tried removes"
+    verdict = "removes" if exhaustive else "that was tried removes"
     return (
         f"No set of further candidate links {verdict} the obstruction under {relaxation}. Try "
         "another relaxation, or other links."

@@ -1,7 +1,14 @@
-"""The graph conditions: the closed sets of G, and the feedback loops within them.
+"""The graphs of the fixed-mode tests: the diagonal blocks of A + BK, and the closed sets of G.
 
 A Boolean matrix M is read as a graph on the entries of ξ, with an edge j → i where M[i, j] is true.
-A set S of entries is *closed* if the columns of G in S are zero outside the rows in S.
+
+Ordering ξ by the strongly connected components of the graph of A + BK makes that matrix block
+triangular. So its modes are those of the components, and each depends only on the entries of K that
+lead from the component back into it.
+
+A set S of entries is *closed* if the columns of G in S are zero outside the rows in S. The smallest
+closed set around an entry j is the pattern of column j of G⁻¹, and every closed set is a union of
+those.
 """
 
 from __future__ import annotations
@@ -15,7 +22,7 @@ from scipy import sparse
 
 from topodsl.numerics.bitsets import bits_of, mask_of
 
-_DENSE = 100
+_LARGEST_DENSE_GRAPH = 100
 """Up to this many states, powers of a graph cost less than a call to SciPy."""
 
 
@@ -29,7 +36,7 @@ class GainPattern:
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """A strongly connected part of A + BK, with the gains that act on it from within."""
+    """A strongly connected component of A + BK, with the gains that act on it from within."""
 
     states: np.ndarray
     free: np.ndarray
@@ -38,6 +45,7 @@ class Component:
 
     @property
     def key(self) -> tuple[bytes, bytes, bool]:
+        """What the component's fixed modes depend on, for a cache of them."""
         return self.states.tobytes(), self.free.tobytes(), self.basis is None
 
 
@@ -45,9 +53,10 @@ class Wiring:
     """Which entries of A and B are nonzero."""
 
     def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
-        self.A, self.B = A != 0, B != 0
+        self.A = A != 0
+        self.B = B != 0
 
-    def closed(self, gains: GainPattern) -> np.ndarray:
+    def closed_loop(self, gains: GainPattern) -> np.ndarray:
         """The graph of A + BK."""
         return self.A | product(self.B, gains.free)
 
@@ -55,22 +64,24 @@ class Wiring:
         self, graph: np.ndarray, gains: GainPattern, states: np.ndarray
     ) -> Iterator[Component]:
         """The nonzero diagonal blocks of (A + BK)[states, states] in triangular form."""
-        inner = graph[states][:, states]
-        leader = _leaders(inner)
-        cyclic = (inner & (leader[:, None] == leader)).any(axis=0)
-        for first in sorted(set(leader[cyclic].tolist())):
-            block = states[leader == first]
-            free = gains.free[:, block] & self.B[block].any(axis=0)[:, None]
-            yield Component(block, free, gains.basis)
+        truncated = graph[states][:, states]
+        labels = _component_labels(truncated)
+        on_a_cycle = (truncated & (labels[:, None] == labels)).any(axis=0)
+        for label in sorted(set(labels[on_a_cycle].tolist())):
+            block = states[labels == label]
+            driving_inputs = self.B[block].any(axis=0)
+            free = gains.free[:, block] & driving_inputs[:, None]
+            yield Component(states=block, free=free, basis=gains.basis)
 
 
-def _leaders(graph: np.ndarray) -> np.ndarray:
-    """For each node, the first node of its strongly connected part."""
-    if len(graph) <= _DENSE:
+def _component_labels(graph: np.ndarray) -> np.ndarray:
+    """For each node, the first node of its strongly connected component."""
+    if len(graph) <= _LARGEST_DENSE_GRAPH:
         paths = reach(graph)
         return (paths & paths.T).argmax(axis=0)
-    _, part = sparse.csgraph.connected_components(sparse.csr_array(graph), connection="strong")
-    return np.unique(part, return_index=True)[1][part]
+    _, numbers = sparse.csgraph.connected_components(sparse.csr_array(graph), connection="strong")
+    _, first_nodes = np.unique(numbers, return_index=True)
+    return first_nodes[numbers]
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -82,7 +93,9 @@ def reach(graph: np.ndarray) -> np.ndarray:
     """True at [i, j] if a path, perhaps empty, leads from j to i: the pattern of an inverse."""
     paths = graph.astype(np.float32)
     np.fill_diagonal(paths, 1)
-    for _ in range(max(len(graph) - 2, 0).bit_length()):
+    # Each squaring doubles the length of the paths, and none needs more than n − 1 edges.
+    squarings = max(len(graph) - 2, 0).bit_length()
+    for _ in range(squarings):
         paths = np.sign(paths @ paths)
     return paths > 0
 
@@ -90,26 +103,31 @@ def reach(graph: np.ndarray) -> np.ndarray:
 def closed_sets(inverse: np.ndarray, graph: np.ndarray) -> Iterator[np.ndarray]:
     """The closed sets other than all of ξ, smallest first. ``inverse`` is the pattern of G⁻¹.
 
-    A mode of the loop truncated to a set S lies in one strongly connected part of ``graph``, and
-    the smallest closed set around that part has the mode too. So it is enough to grow S along the
-    edges that lie on a cycle.
+    A mode of the loop truncated to a set S lies in one strongly connected component of ``graph``,
+    and the smallest closed set around that component has the mode too. So it is enough to grow S
+    along the edges that lie on a cycle.
     """
     size = len(graph)
-    cycles = graph & reach(graph).T
-    closure = [mask_of(column) for column in inverse.T]
-    ahead = product(cycles, inverse)
-    successors = {mask: mask_of(ahead[:, j]) for j, mask in enumerate(closure)}
-    seen = set(closure)
-    heap = sorted((mask.bit_count(), mask, successors[mask]) for mask in seen)
+    cycle_edges = graph & reach(graph).T
+    # Sets are held as bit masks. The closure of an entry is the smallest closed set around it, and
+    # the successors of a set are the entries that an edge on a cycle leads to from it.
+    closures = [mask_of(column) for column in inverse.T]
+    one_edge_on = product(cycle_edges, inverse)
+    successors_of = {closure: mask_of(one_edge_on[:, j]) for j, closure in enumerate(closures)}
+
+    seen = set(closures)
+    heap = sorted((members.bit_count(), members, successors_of[members]) for members in seen)
     while heap:
-        count, mask, following = heapq.heappop(heap)
+        count, members, successors = heapq.heappop(heap)
         if count == size:
             return
-        yield np.flatnonzero(bits_of(mask, size))
-        rest = following & ~mask
-        while rest:
-            j = rest.bit_length() - 1
-            rest ^= 1 << j
-            if (grown := mask | closure[j]) not in seen:
+        yield np.flatnonzero(bits_of(members, size))
+        untried = successors & ~members
+        while untried:
+            j = untried.bit_length() - 1
+            untried ^= 1 << j
+            grown = members | closures[j]
+            if grown not in seen:
                 seen.add(grown)
-                heapq.heappush(heap, (grown.bit_count(), grown, following | successors[closure[j]]))
+                grown_successors = successors | successors_of[closures[j]]
+                heapq.heappush(heap, (grown.bit_count(), grown, grown_successors))

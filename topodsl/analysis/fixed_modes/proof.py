@@ -1,13 +1,24 @@
 """Fixed modes as a proof that the stability LMI has no solution, with no tolerance anywhere.
 
-K = LG⁻¹ has the zeros that those of L and G imply. There are two proofs.
+K = LG⁻¹ has the zeros that those of L and G imply, and the LMI needs (A + BK)_SS to be stable for
+all of ξ and for each closed set S (see `scan`). Each of those matrices is split into its strongly
+connected components, and a component is proved unstable in one of two ways.
 
-- The zeros of A, B and K cut a diagonal block of (A + BK)_SS off from every gain, for a closed set
-  S. It is then a block of A exactly as stored, and the LMI needs it to be stable. That it is not is
-  shown by the trace of its powers with bounded rounding error, or by the Schur–Cohn test in
-  rational arithmetic.
-- A value λ with |λ| ≥ 1 is repeated on the diagonal of A, as integrators repeat 1, and the zeros of
-  A − λI, B and K leave det(A + BK − λI) without a term. Then λ is a mode for every K.
+1. No gain acts on it. It is then a block of A exactly as stored, with n rows. That block is
+   unstable if some power has
+
+       |trace Aᵏ| > n
+
+   by more than a bound on the rounding. Failing that, a small block gets the Schur–Cohn test in
+   rational arithmetic.
+2. Gains act on it, and a value λ with |λ| ≥ 1 is repeated on its diagonal, as integrators repeat 1.
+   Then det(A + BK − λI) is zero for every K if the zeros of
+
+       [ A − λI   B ]
+       [   K     −I ]
+
+   leave its determinant without a term. λ is a mode at least as often as that matrix falls short of
+   full structural rank.
 
 Modes that rest on cancellation are left to the SDP.
 """
@@ -17,12 +28,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 from fractions import Fraction
-from itertools import chain, islice, takewhile
+from itertools import chain, islice
 
 import numpy as np
 from scipy import sparse
 
-from topodsl.analysis.fixed_modes.causes import classic_cause
 from topodsl.analysis.fixed_modes.graph import (
     Component,
     GainPattern,
@@ -32,16 +42,32 @@ from topodsl.analysis.fixed_modes.graph import (
     reach,
 )
 from topodsl.analysis.fixed_modes.numeric import unstable_modes
-from topodsl.analysis.fixed_modes.report import Cause
+from topodsl.analysis.fixed_modes.report import Cause, classic_cause
 from topodsl.analysis.fixed_modes.scan import ComponentModes
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.plant_set import UncertaintySet
 
-_CLOSED_SETS = 64
+_MOST_SCREENED_SETS = 64
 """How many closed sets the screen tries. More would spare more SDPs, at a cost for each topology.
 """
-_EXACT_SIZE = 12
+
+_LARGEST_EXACT_BLOCK = 12
 """The largest block that is tested in rational arithmetic, whose time grows quickly with size."""
+
+_MOST_SQUARINGS = 40
+"""How often a block is squared in search of a large trace. Each squaring halves the distance from
+the unit circle at which a mode shows, and lets the bound on the rounding grow."""
+
+_LARGEST_ENTRY = 1e100
+"""The squaring stops once an entry or its error is this large, so that no product overflows."""
+
+_RADIUS_ROUNDING = 1e-6
+"""How far a computed eigenvalue is taken to fall short of its true magnitude. No proof rests on it:
+it chooses the blocks for which one is tried, and the modes that are named afterwards."""
+
+_NAMING_TOLERANCE = 1e-9
+"""The tolerance to which the modes of a block are cleaned of rounding, once it is proved unstable.
+"""
 
 
 def proved_classic_modes(
@@ -53,13 +79,20 @@ def proved_classic_modes(
     nothing, since modes that rest on cancellation are left out, and so are those not yet found at
     the ``deadline``.
     """
-    layout, (A, B, _) = uncertainty.layout, uncertainty.dynamics
-    wiring, gains, whole = Wiring(A, B), GainPattern(layout.pattern(delta)), np.arange(len(A))
-    return [
-        classic_cause(layout, wiring, ComponentModes(modes, component, whole))
-        for component in wiring.components(wiring.closed(gains), gains, whole)
-        if not deadline.passed and (modes := _proved(A, wiring, component))
-    ]
+    layout = uncertainty.layout
+    A, B, _ = uncertainty.dynamics
+    wiring = Wiring(A, B)
+    gains = GainPattern(layout.pattern(delta))
+    all_states = np.arange(len(A))
+    causes = []
+    for component in wiring.components(wiring.closed_loop(gains), gains, all_states):
+        if deadline.passed:
+            continue
+        modes = _proved_modes(A, wiring, component)
+        if modes:
+            finding = ComponentModes(modes=modes, component=component, within=all_states)
+            causes.append(classic_cause(layout, wiring, finding))
+    return causes
 
 
 class Screen:
@@ -75,53 +108,69 @@ class Screen:
         zeros: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None,
         deadline: Deadline = NO_DEADLINE,
     ) -> None:
+        A, B, _ = uncertainty.dynamics
+        self._A = A
+        self._wiring = Wiring(A, B)
+        self._zeros = zeros
         self._deadline = deadline
-        self._A, B, _ = uncertainty.dynamics
-        self._wiring, self._zeros = Wiring(self._A, B), zeros
-        self._unstable: dict[bytes, bool] = {}
+        self._block_is_unstable: dict[bytes, bool] = {}
 
     def __call__(self, delta: np.ndarray) -> bool:
         wiring = self._wiring
         if self._zeros is None:
-            inverse, gains = np.ones_like(wiring.A), GainPattern(np.ones_like(wiring.B.T))
+            inverse = np.ones_like(wiring.A)
+            gains = GainPattern(np.ones_like(wiring.B.T))
         else:
-            G, L = self._zeros(delta)
-            inverse = reach(~G)
-            gains = GainPattern(product(~L, inverse))
-        graph = wiring.closed(gains)
-        sets = chain([np.arange(len(graph))], islice(closed_sets(inverse, graph), _CLOSED_SETS))
-        return any(
-            self._is_unstable(component)
-            for states in takewhile(lambda _: not self._deadline.passed, sets)
-            for component in wiring.components(graph, gains, states)
-        )
+            zero_in_G, zero_in_L = self._zeros(delta)
+            inverse = reach(~zero_in_G)
+            gains = GainPattern(product(~zero_in_L, inverse))
+        graph = wiring.closed_loop(gains)
+        all_states = np.arange(len(graph))
+        smallest_sets = islice(closed_sets(inverse, graph), _MOST_SCREENED_SETS)
+        for states in chain([all_states], smallest_sets):
+            if self._deadline.passed:
+                return False
+            for component in wiring.components(graph, gains, states):
+                if self._is_unstable(component):
+                    return True
+        return False
 
     def _is_unstable(self, component: Component) -> bool:
-        if not component.free.any():
-            if (key := component.states.tobytes()) not in self._unstable:
-                self._unstable[key] = bool(_proved(self._A, self._wiring, component))
-            return self._unstable[key]
-        return bool(_proved(self._A, self._wiring, component))
+        if component.free.any():
+            return bool(_proved_modes(self._A, self._wiring, component))
+        # A block that no gain acts on is the same on every topology.
+        key = component.states.tobytes()
+        if key not in self._block_is_unstable:
+            self._block_is_unstable[key] = bool(_proved_modes(self._A, self._wiring, component))
+        return self._block_is_unstable[key]
 
 
-def _proved(A: np.ndarray, wiring: Wiring, component: Component) -> list[complex]:
+def _proved_modes(A: np.ndarray, wiring: Wiring, component: Component) -> list[complex]:
     """Modes of the component, on or outside the circle, that its zeros alone keep in place."""
-    states, free = component.states, component.free
-    if not free.any():
-        block = A[np.ix_(states, states)]
-        if not surely_unstable(block):
-            return []
-        values = np.linalg.eigvals(block)
-        return unstable_modes(values, 1e-9, min(abs(values).max(), 1) - 1e-6)
-    # Only values that the diagonal repeats exactly are tried, as integrators repeat 1.
+    if component.free.any():
+        return _repeated_modes(A, wiring, component)
+    block = A[np.ix_(component.states, component.states)]
+    if not surely_unstable(block):
+        return []
+    values = np.linalg.eigvals(block)
+    least_radius = min(abs(values).max(), 1) - _RADIUS_ROUNDING
+    return unstable_modes(values, _NAMING_TOLERANCE, least_radius)
+
+
+def _repeated_modes(A: np.ndarray, wiring: Wiring, component: Component) -> list[complex]:
+    """The second proof: values that the diagonal repeats exactly, and that stay for every K."""
+    states = component.states
+    K = component.free
     diagonal = A.diagonal()[states].tolist()
+    repeats = Counter(entry for entry in diagonal if abs(entry) >= 1)
     modes: list[complex] = []
-    for value, count in Counter(entry for entry in diagonal if abs(entry) >= 1).items():
-        if count > 1:
-            shifted = A[np.ix_(states, states)] != value * np.eye(len(states))
-            pencil = np.block([[shifted, wiring.B[states]], [free, np.eye(len(free), dtype=bool)]])
-            rank = sparse.csgraph.structural_rank(sparse.csr_matrix(pencil))
-            modes += [value] * (len(pencil) - rank)
+    for value, count in repeats.items():
+        if count == 1:
+            continue
+        shifted = A[np.ix_(states, states)] != value * np.eye(len(states))
+        pattern = np.block([[shifted, wiring.B[states]], [K, np.eye(len(K), dtype=bool)]])
+        rank = sparse.csgraph.structural_rank(sparse.csr_matrix(pattern))
+        modes += [value] * (len(pattern) - rank)
     return modes
 
 
@@ -129,43 +178,61 @@ def surely_unstable(A: np.ndarray) -> bool:
     """True only if A, read as exact rationals, has an eigenvalue on or outside the unit circle."""
     if len(A) == 1:
         return bool(abs(A[0, 0]) >= 1)
-    if abs(np.linalg.eigvals(A)).max() < 1 - 1e-6:
+    if abs(np.linalg.eigvals(A)).max() < 1 - _RADIUS_ROUNDING:
         return False
-    return _trace_grows(A) or (len(A) <= _EXACT_SIZE and not _schur_stable(A))
+    if _trace_grows(A):
+        return True
+    return len(A) <= _LARGEST_EXACT_BLOCK and not _schur_stable(A)
 
 
 def _trace_grows(A: np.ndarray) -> bool:
     """Whether some power has |trace Aᵏ| > n, which no stable A has.
 
-    A is squared repeatedly, with a bound on the rounding error of each entry.
+    A is squared repeatedly. If the computed power P is within Δ of the true one, entry by entry,
+    then its computed square is within |P|(Δ + γ|P|) + Δ(|P| + Δ), where γ bounds the rounding.
     """
     n = len(A)
     rounding = 4 * (n + 2) * np.finfo(float).eps
-    power, error = A, np.zeros_like(A)
-    for _ in range(40):
+    power = A
+    error = np.zeros_like(A)
+    for _ in range(_MOST_SQUARINGS):
         size = abs(power)
-        if not (size + error).max() < 1e100:
+        if not (size + error).max() < _LARGEST_ENTRY:
             break
-        failure = np.trace(error) + rounding * np.trace(size)
-        if abs(np.trace(power)) > (n + failure) * (1 + rounding):
+        trace_error = np.trace(error) + rounding * np.trace(size)
+        if abs(np.trace(power)) > (n + trace_error) * (1 + rounding):
             return True
+        power = power @ power
         error = size @ (error + rounding * size) + error @ (size + error)
-        power, error = power @ power, error * (1 + rounding) + 1e-300
+        error = error * (1 + rounding) + 1e-300  # for the bound's own rounding and underflow
     return False
 
 
 def _schur_stable(A: np.ndarray) -> bool:
-    """The Schur–Cohn test on the exact characteristic polynomial."""
+    """The Schur–Cohn test on the exact characteristic polynomial p.
+
+    With r as p's last coefficient over its first, p is stable if and only if |r| < 1 and
+    (p − r·reversed p) / z is stable.
+    """
+    polynomial = _characteristic_polynomial(A)
+    while len(polynomial) > 1:
+        reflection = polynomial[-1] / polynomial[0]
+        if abs(reflection) >= 1:
+            return False
+        pairs = zip(polynomial[:-1], reversed(polynomial[1:]), strict=True)
+        polynomial = [term - reflection * mirrored for term, mirrored in pairs]
+    return True
+
+
+def _characteristic_polynomial(A: np.ndarray) -> list[Fraction]:
+    """The exact coefficients of det(zI − A), the highest power first."""
+    # Importing SymPy is slow, and few solves come this far.
     from sympy import ZZ
     from sympy.polys.matrices import DomainMatrix
 
     exact = [[Fraction(entry) for entry in row] for row in A.tolist()]
+    # The denominators are powers of 2, so the largest is a multiple of all.
     scale = max(entry.denominator for row in exact for entry in row)
-    whole = DomainMatrix([[ZZ(int(entry * scale)) for entry in row] for row in exact], A.shape, ZZ)
-    poly = [Fraction(int(term), scale**k) for k, term in enumerate(whole.charpoly())]
-    while len(poly) > 1:
-        reflection = poly[-1] / poly[0]
-        if abs(reflection) >= 1:
-            return False
-        poly = [a - reflection * b for a, b in zip(poly[:-1], poly[:0:-1], strict=True)]
-    return True
+    integers = [[ZZ(int(entry * scale)) for entry in row] for row in exact]
+    coefficients = DomainMatrix(integers, A.shape, ZZ).charpoly()
+    return [Fraction(int(term), scale**k) for k, term in enumerate(coefficients)]

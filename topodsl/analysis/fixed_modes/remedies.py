@@ -3,30 +3,59 @@
 More links never add a classic mode. But they can add a closed set, and with it a design-dependent
 mode, so every set of links that is offered has been tested as a whole.
 
-Sets are tried in order of size. If none of those works but all candidates together do, links are
-dropped from them for as long as the test still passes. That result need not be the smallest.
+1. If a classic mode remains with all the candidate links, no set of them can help.
+2. Sets are tried in order of size, leaving out those that contain a remedy.
+3. If that ends early with no remedy, but all candidates together work, links are dropped from them
+   for as long as the test still passes. That result need not be the smallest.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.analysis.fixed_modes.scan import WORK, Scanner
+from topodsl.analysis.fixed_modes.scan import MOST_SCAN_WORK, Scanner
 
-_TRIALS = 300
+_MOST_TRIALS = 300
 """The most sets that are tried in order of size. More find larger remedies, and take longer."""
-_ENOUGH = 6
+
+_MOST_REMEDIES = 6
 """The most remedies that are returned."""
 
+_MOST_SUSPECTS = 8
+"""How many closed sets that had a mode are tested first, since they will likely have it again."""
 
-class Remedies:
-    """Searches the candidate links when it is made.
+_MOST_TRIAL_WORK = MOST_SCAN_WORK // 2
+"""The work that step 2 may take, as the scanner counts it."""
 
-    ``found`` holds the sets that work. ``no_others`` says that every set was tried.
-    """
+_MOST_PRUNING_WORK = 2 * MOST_SCAN_WORK
+"""The work that step 3 may take. More would leave fewer needless links in its remedy."""
+
+
+class Remedies(NamedTuple):
+    """The sets of further links that work, each as a matrix like δ."""
+
+    additions: list[np.ndarray]
+    exhaustive: bool
+    """Whether every set of candidates was tried or ruled out."""
+
+
+def find_remedies(
+    scanner: Scanner,
+    delta: np.ndarray,
+    candidates: np.ndarray,
+    bidirectional: bool,
+    suspects: Sequence[np.ndarray],
+) -> Remedies:
+    """Sets of ``candidates`` to add to δ. The closed sets ``suspects`` have modes on δ itself."""
+    return _Search(scanner, delta, candidates, bidirectional, suspects).run()
+
+
+class _Search:
+    """One search. An option is a link that may be added, or a pair if links go both ways."""
 
     def __init__(
         self,
@@ -36,67 +65,88 @@ class Remedies:
         bidirectional: bool,
         suspects: Sequence[np.ndarray],
     ) -> None:
-        self._scanner, self._delta, self._both = scanner, delta, bidirectional
-        self._suspects = list(suspects)
-        spare = candidates & ~delta
-        spare = np.triu(spare | spare.T, 1) if bidirectional else spare
-        self._options = [(i, j) for j, i in np.argwhere(spare.T).tolist() if i != j]
-        self.no_others = True
-        chosen: list[Sequence[int]] = []
-        everything = range(len(self._options))
-        if not scanner.classic(delta | self._links(everything)):
-            chosen = self._smallest()
-            if not chosen and not self.no_others and self._clears(everything):
-                chosen = [self._pruned(list(everything))]
-        self.found = [self._links(options) & ~delta for options in chosen]
+        self._scanner = scanner
+        self._delta = delta
+        self._bidirectional = bidirectional
+        self._suspects = list(suspects[:_MOST_SUSPECTS])
+        self._exhaustive = True
+        unused = candidates & ~delta
+        if bidirectional:
+            unused = np.triu(unused | unused.T, 1)
+        self._options = [
+            (receiver, sender)
+            for sender, receiver in np.argwhere(unused.T).tolist()
+            if receiver != sender
+        ]
+
+    def run(self) -> Remedies:
+        all_options = list(range(len(self._options)))
+        if self._scanner.classic(self._delta | self._links(all_options)):
+            return Remedies(additions=[], exhaustive=True)
+        chosen = self._smallest()
+        if not chosen and not self._exhaustive and self._works(all_options):
+            chosen = [self._pruned(all_options)]
+        additions = [self._links(options) & ~self._delta for options in chosen]
+        return Remedies(additions=additions, exhaustive=self._exhaustive)
 
     def _smallest(self) -> list[Sequence[int]]:
-        """Sets in order of size, leaving out those that contain an earlier one."""
-        found: list[Sequence[int]] = []
-        trials, stop = 0, self._scanner.work + WORK // 2
+        """The sets that work, in order of size, leaving out those that contain an earlier one."""
+        remedies: list[Sequence[int]] = []
+        trials = 0
+        work_limit = self._scanner.work + _MOST_TRIAL_WORK
         for size in range(1, len(self._options) + 1):
             for options in combinations(range(len(self._options)), size):
                 trials += 1
-                if trials > _TRIALS or self._spent(stop) or len(found) == _ENOUGH:
-                    self.no_others = False
-                    return found
-                if not any(set(known) <= set(options) for known in found) and self._clears(options):
-                    found.append(options)
-        return found
+                if (
+                    trials > _MOST_TRIALS
+                    or self._must_stop(work_limit)
+                    or len(remedies) == _MOST_REMEDIES
+                ):
+                    self._exhaustive = False
+                    return remedies
+                contains_remedy = any(set(remedy) <= set(options) for remedy in remedies)
+                if not contains_remedy and self._works(options):
+                    remedies.append(options)
+        return remedies
 
     def _pruned(self, options: list[int]) -> list[int]:
         """Drop links from a set that works, in ever shorter runs, for as long as it still works."""
-        run, stop = len(options), self._scanner.work + 2 * WORK
+        work_limit = self._scanner.work + _MOST_PRUNING_WORK
+        run_length = len(options)
         while True:
-            run, before, start = (run + 1) // 2, len(options), 0
-            while start < len(options) and not self._spent(stop):
-                rest = options[:start] + options[start + run :]
-                if rest and self._clears(rest):
-                    options = rest
+            run_length = (run_length + 1) // 2
+            count_before = len(options)
+            start = 0
+            while start < len(options) and not self._must_stop(work_limit):
+                fewer = options[:start] + options[start + run_length :]
+                if fewer and self._works(fewer):
+                    options = fewer
                 else:
-                    start += run
-            if run == 1 and len(options) == before:
+                    start += run_length
+            if run_length == 1 and len(options) == count_before:
                 return options
 
-    def _spent(self, stop: int) -> bool:
-        return self._scanner.work > stop or self._scanner.deadline.passed
+    def _must_stop(self, work_limit: int) -> bool:
+        return self._scanner.work > work_limit or self._scanner.deadline.passed
 
     def _links(self, options: Sequence[int]) -> np.ndarray:
         links = np.zeros_like(self._delta)
         for option in options:
             links[self._options[option]] = True
-        return links | links.T if self._both else links
+        return links | links.T if self._bidirectional else links
 
-    def _clears(self, options: Sequence[int]) -> bool:
+    def _works(self, options: Sequence[int]) -> bool:
         """Whether the test finds no mode with these links added."""
         delta = self._delta | self._links(options)
         if self._scanner.classic(delta):
             return False
-        for findings in self._scanner.design_dependent(delta, self._suspects):
-            if not any(states is findings[0].within for states in self._suspects):
-                self._suspects = [findings[0].within, *self._suspects[:7]]
+        findings = next(self._scanner.design_dependent(delta, self._suspects), None)
+        if findings is not None:
+            closed_set = findings[0].within
+            if not any(suspect is closed_set for suspect in self._suspects):
+                self._suspects = [closed_set, *self._suspects][:_MOST_SUSPECTS]
             return False
         if self._scanner.deadline.passed:  # the scan may have ended before it came to a mode
-            self.no_others = False
+            self._exhaustive = False
             return False
         return True

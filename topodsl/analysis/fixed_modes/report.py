@@ -1,4 +1,4 @@
-"""The fixed-mode report, and its text."""
+"""The fixed-mode report and its text, which says why each mode is fixed."""
 
 from __future__ import annotations
 
@@ -8,12 +8,39 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from topodsl.console import printable
-from topodsl.plant.layout import Agent, Link
+import numpy as np
+from scipy import sparse
 
-UNNAMED = "unnamed_"
+from topodsl.analysis.fixed_modes.graph import Wiring
+from topodsl.analysis.fixed_modes.scan import ComponentModes
+from topodsl.console import printable
+from topodsl.plant.layout import Agent, Kind, Layout, Link
+
+UNNAMED_PREFIX = "unnamed_"
 """How the symbol of a mode begins if its expression is too long to work out."""
-_SHOWN = 6
+
+_MOST_CAUSES_SHOWN = 6
+"""The most causes that the text lists."""
+
+_MOST_LINKS_SHOWN = 4
+"""The first line names up to so many links, and only counts more."""
+
+_MOST_ITEMS_SHOWN = 9
+"""The most items in a list within a sentence. The last of a longer list counts the others."""
+
+_LONGEST_MODE = 160
+"""The most characters that are printed of one mode's expression."""
+
+_LINE_WIDTH = 100
+"""The width at which the text is wrapped."""
+
+_INTEGRATOR_TOLERANCE = 1e-6
+"""A computed mode this near 1 is taken for an integrator's. It only chooses the explanation."""
+
+_CLASSIC_OPENING = "The plant is to blame, not the relaxation"
+_CANCELS = "feedback reaches it, but for every gain the effect cancels or is negligible"
+UNSEEN_REASON = f"{_CLASSIC_OPENING}: no output sees it."
+MEASURED_REASON = f"{_CLASSIC_OPENING}: it belongs to a measured signal, which no input moves."
 
 
 @dataclass(frozen=True)
@@ -27,7 +54,7 @@ class Cause:
     agents : list of int or str
         The agents in whose dynamics they lie.
     classic : bool
-        Whether the plant and its links are to blame, and not the relaxation.
+        Whether the plant and its links fix them, and not the relaxation.
     reason : str
         Why no gain moves them.
     """
@@ -41,8 +68,8 @@ class Cause:
     def sentence(self) -> str:
         """The modes, the agents and the reason, as the report prints them."""
         kind = "Classic fixed mode" if self.classic else "Design-dependent fixed mode"
-        place = f", at {the('agent', self.agents, '')}" if self.agents else ""
-        return f"{_counted(kind, self.modes)}: {spelled(self.modes)}{place}. {self.reason}"
+        place = f", at {_agents_in_words(self.agents)}" if self.agents else ""
+        return f"{_plural(kind, self.modes)}: {modes_in_words(self.modes)}{place}. {self.reason}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +114,7 @@ class FixedModes:
 
     Examples
     --------
-    Agent 0 drives an integrator that only agent 1 measures.
+    Agent 0 drives an integrator that only agent 1 sees.
 
     >>> from topodsl import Plant, Problem
     >>> A, B = [[0.8, 0], [0.5, 1]], [[1], [0]]
@@ -121,64 +148,186 @@ class FixedModes:
         """The agents in whose dynamics the modes lie."""
         return list(dict.fromkeys(agent for cause in self.causes for agent in cause.agents))
 
-    def __str__(self) -> str:
-        count = len(self.links)
-        where = f"the {count} links" if count > 4 else the("link", self.links) or "no links"
-        if not self.obstructed:
-            head = f"No fixed mode on or outside the unit circle was found with {where}."
-        elif len(self.conditional) == len(self.design_dependent):
-            head = f"Conditionally obstructed with {where}."
+    def _headline(self) -> str:
+        if not self.links:
+            links = "no links"
+        elif len(self.links) > _MOST_LINKS_SHOWN:
+            links = f"the {len(self.links)} links"
         else:
-            head = f"Obstructed with {where}."
-        lines = [head, *(f"- {cause.sentence}" for cause in self.causes[:_SHOWN])]
-        if len(self.causes) > _SHOWN:
-            lines.append(f"- {len(self.causes) - _SHOWN} more are in `.causes`.")
-        text = "\n".join(
-            textwrap.fill(
-                line,
-                100,
-                subsequent_indent="  " if line.startswith("- ") else "",
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
-            for line in lines + self.notes
-        )
-        return printable(text)
+            links = noun_phrase("link", self.links)
+        if not self.obstructed:
+            return f"No fixed mode on or outside the unit circle was found with {links}."
+        if len(self.conditional) == len(self.design_dependent):
+            return f"Conditionally obstructed with {links}."
+        return f"Obstructed with {links}."
+
+    def __str__(self) -> str:
+        paragraphs = [self._headline()]
+        paragraphs += [f"- {cause.sentence}" for cause in self.causes[:_MOST_CAUSES_SHOWN]]
+        if len(self.causes) > _MOST_CAUSES_SHOWN:
+            paragraphs.append(f"- {len(self.causes) - _MOST_CAUSES_SHOWN} more are in `.causes`.")
+        paragraphs += self.notes
+        return printable("\n".join(_wrapped(paragraph) for paragraph in paragraphs))
 
     __repr__ = __str__
 
 
-def listed(items: Sequence[object], last: str = "and") -> str:
-    """The items as in a sentence, abridged if they are many."""
-    words = [str(item) for item in items]
-    if len(words) > 9:
-        words[8:] = [f"{len(words) - 8} more"]
-    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+# Why a mode is fixed.
 
 
-def the(noun: str, items: Sequence[object], article: str = "the ") -> str:
-    """A phrase such as "the links (0, 1) and (1, 0)", or nothing if there are no items."""
-    return f"{article}{_counted(noun, items)} {listed(items)}" if items else ""
+def classic_cause(layout: Layout, wiring: Wiring, finding: ComponentModes) -> Cause:
+    """Why every gain on the links leaves these modes in place."""
+    states = finding.component.states
+    if not finding.component.free.any():
+        agents, reason = _cause_without_feedback(layout, wiring, states)
+        return Cause(modes=finding.modes, agents=agents, classic=True, reason=reason)
+
+    integrators = states[layout.kind[states] == Kind.INTEGRATOR]
+    if len(integrators) and all(_is_one(mode) for mode in finding.modes):
+        agents = _labels(layout, layout.owner[integrators])
+        why = (
+            "the inputs that hear the integrators cannot set each integrated output on its own in "
+            "steady state"
+        )
+    else:
+        agents = _labels(layout, layout.owner[states])
+        why = _CANCELS
+    reason = f"{_CLASSIC_OPENING}: {why}."
+    return Cause(modes=finding.modes, agents=agents, classic=True, reason=reason)
 
 
-def _counted(noun: str, items: Sequence[object]) -> str:
-    return f"{noun}s" if len(items) > 1 else noun
+def _cause_without_feedback(
+    layout: Layout, wiring: Wiring, states: np.ndarray
+) -> tuple[list[Agent], str]:
+    """The agents of a component that no gain acts on, and the reason why none does."""
+    agents = _labels(layout, layout.owner[states])
+    upstream = np.union1d(_reached(wiring.A, states[0]), states)
+    driving = _labels(layout, layout.input_owner[wiring.B[upstream].any(axis=0)])
+    if not driving:
+        if (layout.kind[states] == Kind.MEASURED).all():
+            return agents, MEASURED_REASON
+        return agents, f"{_CLASSIC_OPENING}: no input reaches it."
+
+    downstream = np.union1d(_reached(wiring.A.T, states[0]), states)
+    seeing = _labels(layout, layout.owner[downstream])
+    if not seeing:
+        return [], UNSEEN_REASON
+    return agents, (
+        f"{_CLASSIC_OPENING}: it is driven only by {_agents_in_words(driving)} and seen only by "
+        f"{_agents_in_words(seeing)}, and the links close no loop between them."
+    )
 
 
-def spelled(modes: Sequence[Any]) -> str:
+def relaxation_cause(layout: Layout, finding: ComponentModes, relaxation: str) -> Cause:
+    """Why no gain that the ``relaxation`` can certify moves these modes."""
+    if len(finding.within) == layout.size:
+        why = "it admits fewer gains than the links do, and none of them moves this"
+    else:
+        inside = _CANCELS if finding.component.free.any() else "no feedback loop passes through it"
+        why = (
+            f"its zeros in G require {_states_in_words(layout, finding.within)} to be stable with "
+            f"the rest of the plant cut away, and there {inside}"
+        )
+    return Cause(
+        modes=finding.modes,
+        agents=_labels(layout, layout.owner[finding.component.states]),
+        classic=False,
+        reason=f"The relaxation {relaxation} is to blame: {why}.",
+    )
+
+
+def _is_one(mode: object) -> bool:
+    if isinstance(mode, float):
+        return abs(mode - 1) < _INTEGRATOR_TOLERANCE
+    return mode == 1
+
+
+def _reached(edges: np.ndarray, start: int) -> np.ndarray:
+    """The nodes that paths from ``start`` reach, with an edge i → j where edges[i, j] is true."""
+    return sparse.csgraph.breadth_first_order(sparse.csr_array(edges), start)[0]
+
+
+def _labels(layout: Layout, owners: np.ndarray) -> list[Agent]:
+    """The names or positions of the agents among these owners. Hidden entries have no agent."""
+    agents = set(owners.tolist()) - {layout.agents}
+    return [layout.label(agent) for agent in sorted(agents)]
+
+
+# Modes, agents and states in words.
+
+
+def modes_in_words(modes: Sequence[Any]) -> str:
     """Modes in words, with each complex pair and each repeated mode written once."""
     words = []
     for mode, times in Counter(modes).items():
-        if type(mode).__name__ == "root":
-            if mode.args[1] != 0:
-                continue
-            text = f"the roots in z of {mode.args[0]}"
-        elif isinstance(mode, complex):
-            if mode.imag < 0:
-                continue
-            text = f"{mode.real:.6g} ± {mode.imag:.6g}j"
-        else:
-            text = f"{mode:.6g}" if isinstance(mode, float) else str(mode)
-        text = textwrap.shorten(text, 160, placeholder=" …")
+        text = _mode_in_words(mode)
+        if text is None:
+            continue
+        text = textwrap.shorten(text, _LONGEST_MODE, placeholder=" …")
         words.append(f"{text} ({times} times)" if times > 1 else text)
-    return listed(words)
+    return _listed(words)
+
+
+def _mode_in_words(mode: Any) -> str | None:
+    """One mode's text, or None if the text of its conjugate or of root 0 stands for it too."""
+    if type(mode).__name__ == "root":
+        polynomial, index = mode.args
+        return f"the roots in z of {polynomial}" if index == 0 else None
+    if isinstance(mode, complex):
+        return None if mode.imag < 0 else f"{mode.real:.6g} ± {mode.imag:.6g}j"
+    if isinstance(mode, float):
+        return f"{mode:.6g}"
+    return str(mode)
+
+
+def _states_in_words(layout: Layout, states: np.ndarray) -> str:
+    """A set of entries of ξ in words."""
+    held = states[states < layout.visible]
+    if not len(held):
+        return "the states that no controller holds"
+    owners = layout.owner[held]
+    agents = _agents_in_words(_labels(layout, owners))
+    all_of_those_agents = np.flatnonzero(np.isin(layout.owner, owners))
+    left_out = np.setdiff1d(all_of_those_agents, held)
+    if not len(left_out):
+        return agents
+    of_split_agents = held[np.isin(owners, layout.owner[left_out])]
+    if layout.unavailable[:, of_split_agents].any(axis=0).all():
+        return f"{agents}, with only the samples that are too new to have crossed a late link,"
+    return f"the entries {_listed(held.tolist())} of ξ, from {agents}"
+
+
+def _agents_in_words(agents: Sequence[Agent]) -> str:
+    """A phrase such as "agents 0 and 1"."""
+    return noun_phrase("agent", agents, article="")
+
+
+def noun_phrase(noun: str, items: Sequence[object], article: str = "the ") -> str:
+    """A phrase such as "the links (0, 1) and (1, 0)", or nothing if there are no items."""
+    return f"{article}{_plural(noun, items)} {_listed(items)}" if items else ""
+
+
+def _plural(noun: str, items: Sequence[object]) -> str:
+    return f"{noun}s" if len(items) > 1 else noun
+
+
+def _listed(items: Sequence[object]) -> str:
+    """The items as in a sentence, abridged if they are many."""
+    words = [str(item) for item in items]
+    if len(words) > _MOST_ITEMS_SHOWN:
+        kept = _MOST_ITEMS_SHOWN - 1
+        words[kept:] = [f"{len(words) - kept} more"]
+    if len(words) <= 1:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def _wrapped(paragraph: str) -> str:
+    """The paragraph in lines, with those of a bullet indented under its text."""
+    return textwrap.fill(
+        paragraph,
+        _LINE_WIDTH,
+        subsequent_indent="  " if paragraph.startswith("- ") else "",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
