@@ -21,7 +21,7 @@ from topodsl import (
     TooLargeError,
     record,
 )
-from topodsl.identification import equations, whiteness, windows, worst_case
+from topodsl.identification import equations, windows, worst_case
 from topodsl.identification.identification import Identification
 
 pytestmark = pytest.mark.filterwarnings("ignore::topodsl.DataWarning")
@@ -91,11 +91,11 @@ def everything(plant, data):
 def test_blocks_change_no_result(case, monkeypatch):
     plant, data = CASES[case]()
     words, numbers, report = everything(plant, data)
-    for module in windows, equations, whiteness:
-        monkeypatch.setattr(module, "SHORT", 100)
-    monkeypatch.setattr(windows, "BLOCK", 1)
-    monkeypatch.setattr(worst_case, "WRITTEN_OUT", 0)
-    monkeypatch.setattr(worst_case, "ADDED", 100)
+    for module in windows, equations:
+        monkeypatch.setattr(module, "SHORT_LOG_ROWS", 100)
+    monkeypatch.setattr(windows, "BLOCK_NUMBERS", 1)
+    monkeypatch.setattr(worst_case, "MINIMAX_ENTRIES", 0)
+    monkeypatch.setattr(worst_case, "EQUATIONS_PER_ROUND", 100)
     other_words, other_numbers, other_report = everything(plant, data)
     assert other_words == words
     for other, number in zip(other_numbers, numbers, strict=True):

@@ -25,8 +25,9 @@ from topodsl import (
 )
 from topodsl.identification import regression
 from topodsl.identification.experiment import Experiment
+from topodsl.identification.residual_tests import whiteness
 from topodsl.identification.significance import largest_root
-from topodsl.identification.whiteness import whiteness
+from topodsl.identification.worst_case import minimax_fit
 
 PSI = np.array([[1.0, 0.2, 0.6, 0.2, 0, 0], [0, 0.8, -0.1, 0.7, 0, 0]])
 
@@ -129,7 +130,7 @@ def test_the_least_sample_bound_is_that_of_a_linear_program():
     Z, Y = np.hstack([u[:-1], y[:-1], u[1:]]), y[1:, :1]
     rows = np.block([[Z, -np.ones_like(Y)], [-Z, -np.ones_like(Y)]])
     best = optimize.linprog(np.eye(7)[-1], rows, np.vstack([Y, -Y]), bounds=(None, None)).fun
-    least, psi = regression.least_sample_bound(regression.least_squares(Z, Y, len(Z)))
+    least, psi = minimax_fit(regression.least_squares(Z, Y, len(Z)))
     assert best * (1 - 1e-9) <= least <= 1.002 * best
     assert np.abs(Y - Z @ psi.T).max() == pytest.approx(least)
 

@@ -1,9 +1,11 @@
 """Other fits to the same recording, on which a design is cross-checked.
 
-There is a fit to each half of the equations, and one of a longer lag. Where a direct term may be a
-controller in disguise, there is also one without it. A fit that its samples do not determine is
-left out. An unstable loop is trusted if it grows faster than on each of 99 plants that are drawn
-around the design's fit with the other fit's sampling error. Large loops get fewer draws, down to 9.
+1. Fit each half of the equations, and fit a longer lag. Where a direct term may be a controller in
+   disguise, also fit without it. A fit that its samples do not determine is left out.
+2. Close the design's loop around each fit, and work out its cost.
+3. If a loop is unstable, ask whether that fit's sampling error could be the cause. Draw 99 plants
+   around the design's own fit, with the other fit's sampling error. The instability is trusted only
+   if the loop grows faster than on every one of them. Large loops get fewer draws, down to 9.
 """
 
 from __future__ import annotations
@@ -17,8 +19,8 @@ import numpy as np
 
 from topodsl.errors import DataWarning, warn
 from topodsl.identification.equations import Equations
-from topodsl.identification.excitation import determined
-from topodsl.identification.experiment import SPARE, Experiment
+from topodsl.identification.excitation import has_posterior
+from topodsl.identification.experiment import SPARE_LAGS, Experiment
 from topodsl.identification.feedback import direct_term
 from topodsl.identification.plant_sets import (
     declared_root,
@@ -32,17 +34,19 @@ from topodsl.plant.layout import Layout
 from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
 
-LONGER = (4, 2, 1)
+EXTRA_LAGS = (4, 2, 1)
 """The samples that a longer lag adds: the first of these that the data bears."""
-MUCH_LONGER = (SPARE, *LONGER)
+EXTRA_LAGS_AFTER_LONG_FIT = (SPARE_LAGS, *EXTRA_LAGS)
 """The same beyond a long fit, which four more samples would hardly change."""
-ADDED = 200
+MAX_EXTRA_STATES = 200
 """The most entries that those may add to ξ, unless they are a single sample."""
 
-DRAWS = 99
-"""The most draws that test an instability, so chance raises one alarm in a hundred at most."""
-WORK = 2e9
-"""What those may take of draws × (states of the loop)³."""
+MAX_DRAWS = 99
+"""The most draws that test an instability, so chance raises one alarm in a hundred."""
+MIN_DRAWS = 9
+"""The fewest, for a large loop, at which chance raises one alarm in ten."""
+MAX_DRAW_WORK = 2e9
+"""What the draws may take of draws × (states of the loop)³."""
 
 NO_FEEDTHROUGH = "feedthrough=False"
 
@@ -73,99 +77,127 @@ class CrossCheck:
 
 @dataclass(frozen=True, eq=False)
 class CrossCheckFit:
-    """One other fit with its posterior.
-
-    ``agreed`` is the design's own Ψ on this fit's ξ, or ``None`` if this fit is of another form.
-    """
+    """One other fit with its posterior."""
 
     name: str
     plant_set: UncertaintySet
-    agreed: np.ndarray | None
+    design_psi: np.ndarray | None
+    """The design's own Ψ on this fit's ξ, or ``None`` if this fit is of another form."""
 
     def check(
         self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: Deadline = NO_DEADLINE
     ) -> CrossCheck:
-        """For a gain and ``weights`` = [Ce De] on a controller's ``layout``."""
+        """Run a gain on this fit, for ``weights`` = [Ce De] on a controller's ``layout``."""
         plant_set = self.plant_set.beside(layout)
         A, B, _ = plant_set.dynamics
-        C = plant_set.layout.padded(weights[:, : layout.size] + weights[:, layout.size :] @ K)
+        Ce = weights[:, : layout.size]
+        De = weights[:, layout.size :]
+        C = plant_set.layout.padded(Ce + De @ K)
         loop = A + B @ plant_set.layout.padded(K)
         cost = stationary_cost(loop, plant_set.noise, C)
-        trusted = math.isfinite(cost) or self._telling(layout, K, _radius(loop), deadline)
-        return CrossCheck(self.name, cost, trusted)
+        if math.isfinite(cost):
+            return CrossCheck(fit=self.name, cost=cost, trusted=True)
+        trusted = self._beyond_chance(layout, K, _spectral_radius(loop), deadline)
+        return CrossCheck(fit=self.name, cost=cost, trusted=trusted)
 
-    def _telling(self, layout: Layout, K: np.ndarray, seen: float, deadline: Deadline) -> bool:
-        """Whether the loop grows faster than on any fit that this one's error would give by chance.
+    def _beyond_chance(
+        self, layout: Layout, K: np.ndarray, radius: float, deadline: Deadline
+    ) -> bool:
+        """Whether this spectral ``radius`` exceeds all that the fit's error gives by chance.
 
         Were the design's plant the true one, that would happen about once in the number of draws.
         An instability that no draw has explained by the ``deadline`` stands.
         """
-        if self.agreed is None:
+        if self.design_psi is None:
             return True
-        plant_set = replace(self.plant_set, centre=self.agreed).beside(layout)
-        count = int(np.clip(WORK / plant_set.layout.size**3, 9, DRAWS))
-        for radius in islice(drawn_radii(plant_set, K), count):
-            if radius >= seen:
+        plant_set = replace(self.plant_set, centre=self.design_psi).beside(layout)
+        count = int(np.clip(MAX_DRAW_WORK / plant_set.layout.size**3, MIN_DRAWS, MAX_DRAWS))
+        for drawn_radius in islice(drawn_radii(plant_set, K), count):
+            if drawn_radius >= radius:
                 return False
             if deadline.passed:
                 break
         return True
 
 
+def other_fits(
+    experiment: Experiment, plant_set: UncertaintySet, extra_lags: Iterable[int]
+) -> Iterator[CrossCheckFit]:
+    """The other fits that a noisy recording determines, beside the design's ``plant_set``."""
+    is_one_plant = not plant_set.multipliers and plant_set.plausible is None
+    if is_one_plant:
+        return
+    layout = plant_set.layout
+    whole = equations_for(experiment, layout)
+    direct = direct_term(experiment, layout)
+    disturbance = None
+    if not uses_residual(experiment.plant, experiment.data):
+        declared = declared_root(experiment.plant, whole)
+        disturbance = np.eye(layout.p) if declared is None else declared
+
+    def fitted(name: str, equations: Equations) -> CrossCheckFit:
+        design_psi = layout.moved(plant_set.centre, equations.layout)
+        # Only draws are taken from this posterior, so its level does not matter.
+        return CrossCheckFit(name, plausible_set(equations, 0.5, disturbance), design_psi)
+
+    halves = np.split(whole.samples, [whole.count // 2])
+    for name, samples in zip(("first half", "second half"), halves, strict=True):
+        half = replace(whole, samples=samples)
+        if has_posterior(half):
+            yield fitted(name, half)
+    longer = _longer_equations(experiment, layout, extra_lags, direct.kept)
+    if longer is not None:
+        yield fitted(f"lag {longer.layout.lag}", longer)
+    if direct.undecided:
+        without_direct = experiment.equations(layout, direct=False)
+        if has_posterior(without_direct):
+            yield replace(fitted(NO_FEEDTHROUGH, without_direct), design_psi=None)
+
+
+def _longer_equations(
+    experiment: Experiment, layout: Layout, extra_lags: Iterable[int], direct: bool
+) -> Equations | None:
+    """The equations with the first of the ``extra_lags`` that the data bears."""
+    if not layout.lags:
+        return None
+    for extra in extra_lags:
+        # More than SPARE_LAGS is a rejected long fit, whose size has been bounded already.
+        if 1 < extra <= SPARE_LAGS and extra * (layout.m + layout.p) > MAX_EXTRA_STATES:
+            continue
+        lags = [lag + extra if lag else 0 for lag in layout.lags]
+        longer = layout_at(experiment.plant, lags, layout.lag + extra)
+        equations = experiment.equations(longer, direct)
+        if has_posterior(equations):
+            return equations
+    return None
+
+
 def drawn_radii(plant_set: UncertaintySet, K: np.ndarray) -> Iterator[float]:
     """The spectral radius of a controller's loop with one plausible plant after another."""
     assert plant_set.plausible is not None
-    rng, unit = np.random.RandomState(0), np.eye(len(plant_set.centre))
+    rng = np.random.RandomState(0)
+    unit_disturbance = np.eye(len(plant_set.centre))
     while True:
-        psi = plant_set.plausible.draw(plant_set.centre, unit, rng, 1)[0][0]
+        (psi,), _ = plant_set.plausible.draw(plant_set.centre, unit_disturbance, rng, 1)
         A, B, _ = plant_set.layout.dynamics(psi)
-        yield _radius(A + B @ plant_set.layout.padded(K))
+        yield _spectral_radius(A + B @ plant_set.layout.padded(K))
 
 
-def _radius(F: np.ndarray) -> float:
+def _spectral_radius(F: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(F)).max())
 
 
 def warn_of_alarms(checks: Iterable[CrossCheck]) -> None:
-    if not (fits := list(dict.fromkeys(check.fit for check in checks if check.alarming))):
+    """Give one warning that names each fit on which the loop is unstable, if there is any."""
+    fits = list(dict.fromkeys(check.fit for check in checks if check.alarming))
+    if not fits:
         return
-    cause = "The plant may have changed, be nonlinear, or need a longer lag"
     if NO_FEEDTHROUGH in fits:
         cause = "If it was taken under feedback, pass Plant(feedthrough=False). If not"
+    else:
+        cause = "The plant may have changed, be nonlinear, or need a longer lag"
     warn(
         f"The gain is unstable on another fit to the same recording ({', '.join(fits)}). {cause}: "
         "see design.cross_checks before you use it.",
         DataWarning,
     )
-
-
-def other_fits(
-    experiment: Experiment, plant_set: UncertaintySet, longer: Iterable[int]
-) -> Iterator[CrossCheckFit]:
-    """The other fits that a noisy recording determines, beside the design's ``plant_set``."""
-    if not plant_set.multipliers and plant_set.plausible is None:
-        return
-    layout, disturbance = plant_set.layout, None
-    whole, direct = equations_for(experiment, layout)[0], direct_term(experiment, layout)
-    if not uses_residual(experiment.plant, experiment.data):
-        declared = declared_root(experiment.plant, whole)
-        disturbance = np.eye(layout.p) if declared is None else declared
-
-    def named(name: str, found: Equations) -> CrossCheckFit:
-        agreed = layout.moved(plant_set.centre, found.layout)
-        return CrossCheckFit(name, plausible_set(found, 0.5, disturbance), agreed)
-
-    halves = np.split(whole.samples, [whole.count // 2])
-    for name, samples in zip(("first half", "second half"), halves, strict=True):
-        if determined(half := replace(whole, samples=samples)):
-            yield named(name, half)
-    for more in longer if layout.lags else ():
-        if 1 < more <= SPARE and more * (layout.m + layout.p) > ADDED:
-            continue
-        lags = [lag + more if lag else 0 for lag in layout.lags or ()]
-        wider = layout_at(experiment.plant, lags, layout.lag + more)
-        if determined(found := experiment.equations(wider, direct.kept)):
-            yield named(f"lag {wider.lag}", found)
-            break
-    if direct.undecided and determined(found := experiment.equations(layout, False)):
-        yield replace(named(NO_FEEDTHROUGH, found), agreed=None)

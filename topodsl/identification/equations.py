@@ -1,7 +1,19 @@
-"""The equations y(k) = Ψ [ξ(k); u(k)] + Γ [w(k); w(k−1); …] + d(k) that a recording gives.
+"""The equations that a recording gives, and their fit. Every noise model rests on this one fit.
 
-Every noise model rests on this one fit. Γ, the effect of the measured signals w, is fitted and then
-left aside. Outputs that may depend on the same regressors form a group, and are fitted together.
+Each sample k that has a full past in its episode gives one equation,
+
+    y(k) = Ψ [ξ(k); u(k)] + Γ [w(k); w(k−1); …] + d(k).
+
+Stacked with a row for each equation, that is Y = Z [Ψ Γ]ᵀ + D. These Z and Y are the transposes of
+the paper's. Γ is the effect of the measured signals w, and of a constant if one is fitted. It is
+fitted and then left aside.
+
+1. Outputs that may depend on the same columns of Z form a `Group`. Without a graph there is one.
+2. Each group is fitted by least squares on its own columns: [Ψ̂ Γ̂] = YᵀZ (ZᵀZ)⁻¹.
+3. The groups' fits are put together, with zeros for the columns that an output may not use.
+4. The residual is Y − Z [Ψ̂ Γ̂]ᵀ, and its *scatter* is its sum of squares and products.
+5. The fit is *exact* if the residual is only rounding. For that test each equation is scaled so
+   that the late samples of an unstable run do not drown the early ones.
 
 A signal that an agent reads for feedforward is *exogenous*: it stands among the outputs, so that
 its past is in ξ, but nothing in the plant acts on it. It is in no group. To the groups it is one
@@ -22,21 +34,25 @@ from topodsl.data.data import Data
 from topodsl.identification import regression
 from topodsl.identification.autoregression import Autoregression, autoregression
 from topodsl.identification.regression import Fit
-from topodsl.identification.windows import SHORT, Columns, Windows
+from topodsl.identification.windows import SHORT_LOG_ROWS, Columns, Windows
 from topodsl.plant.layout import Layout
 
-GROWTH = 1e4
+UNWEIGHTED_GROWTH = 1e4
 """A long log whose signals grow by less than this is not weighted, which spares a pass over it."""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def once(function: Function) -> Function:
-    """Keep a function's results in the ``memo`` of its first argument."""
+    """Keep a function's results in the ``memo`` of its first argument.
+
+    The other arguments are the key, so they must be hashable, and passed by position.
+    """
 
     @functools.wraps(function)
     def remembered(owner: Any, *arguments: Hashable) -> Any:
-        if (key := (remembered, *arguments)) not in owner.memo:
+        key = (remembered, *arguments)
+        if key not in owner.memo:
             owner.memo[key] = function(owner, *arguments)
         return owner.memo[key]
 
@@ -49,6 +65,10 @@ class Group:
 
     rows: np.ndarray
     columns: np.ndarray
+
+    def split(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Z and Y from the group's [Z Y]."""
+        return matrix[:, : len(self.columns)], matrix[:, len(self.columns) :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +90,7 @@ class Equations:
     groups: tuple[Group, ...]
     exogenous: Group
     """The exogenous signals, and the columns of their autoregression."""
-    spare: int
+    spare_lags: int
     """How much further back than these columns a window of a long log should reach."""
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -78,6 +98,11 @@ class Equations:
     def count(self) -> int:
         """The number of equations."""
         return len(self.samples)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether there are so many equations that a triangle stands in for their rows."""
+        return self.count > SHORT_LOG_ROWS
 
     @property
     def width(self) -> int:
@@ -90,7 +115,7 @@ class Equations:
         return self.layout.lag + 1 - self.layout.compute_delay
 
     @cached_property
-    def local(self) -> bool:
+    def has_graph(self) -> bool:
         """Whether a graph rules some dependence out."""
         return not self.acts_on.all()
 
@@ -108,10 +133,12 @@ class Equations:
 
     @cached_property
     def is_input(self) -> np.ndarray:
+        """For each column, whether it is a sample of an input."""
         return (self.channel >= 0) & (self.channel < self.layout.m)
 
     @cached_property
     def is_exogenous(self) -> np.ndarray:
+        """For each column, whether it is a sample of a signal for feedforward."""
         return np.isin(self.channel, self.layout.m + self.exogenous.rows)
 
     @cached_property
@@ -135,7 +162,13 @@ class Equations:
         return np.setdiff1d(np.arange(self.layout.p), self.exogenous.rows)
 
     @property
+    def plant_signals(self) -> np.ndarray:
+        """The positions in [u; y] of the inputs and of the plant's own outputs."""
+        return np.append(np.arange(self.layout.m), self.layout.m + self.outputs)
+
+    @property
     def has_measured(self) -> bool:
+        """Whether there is a measured signal or an exogenous one."""
         return bool(self.data.measured[0].size or self.exogenous.rows.size)
 
     @property
@@ -150,18 +183,21 @@ class Equations:
 
     def newest_first(self, group: Group) -> np.ndarray:
         """The group's columns: measured signals, inputs and then outputs, each by age."""
-        keys = self.ages, self.is_input, self.is_output
-        return group.columns[np.lexsort([key[group.columns] for key in keys])]
+        columns = group.columns
+        order = np.lexsort([self.ages[columns], self.is_input[columns], self.is_output[columns]])
+        return columns[order]
 
-    def heard(self, group: Group) -> np.ndarray:
+    def acting_inputs(self, group: Group) -> np.ndarray:
         """The inputs that may act on the group."""
-        return np.unique(self.channel[group.columns[self.is_input[group.columns]]])
+        input_columns = group.columns[self.is_input[group.columns]]
+        return np.unique(self.channel[input_columns])
 
-    def place(self, group: Group) -> str:
+    def around_agent(self, group: Group) -> str:
         """Words that say which agent's equations a message is about, if they are fitted apart."""
-        if not self.local:
+        if not self.has_graph:
             return ""
-        return f" around agent {self.layout.label(self.layout.output_owner[group.rows[0]])!r}"
+        agent = self.layout.output_owner[group.rows[0]]
+        return f" around agent {self.layout.label(agent)!r}"
 
     # The samples.
 
@@ -171,54 +207,57 @@ class Equations:
         targets = Columns(self.layout.m + group.rows, now, now)
         return self.regressors.at(group.columns).beside(targets)
 
-    def inputs(self, heard: np.ndarray, ages: Iterable[int]) -> Columns:
-        """The inputs ``heard`` at one age after another. They are zero before their episode."""
-        back = np.repeat(np.fromiter(ages, int), len(heard)) + 1 - self.layout.compute_delay
-        return Columns(np.resize(heard, len(back)), back, back)
+    def input_columns(self, inputs: np.ndarray, ages: Iterable[int]) -> Columns:
+        """These ``inputs`` at one age after another. They are zero before their episode."""
+        column_ages = np.repeat(np.fromiter(ages, int), len(inputs)) + 1 - self.layout.compute_delay
+        return Columns(np.resize(inputs, len(column_ages)), column_ages, column_ages)
 
     def condensed(self, columns: Columns) -> np.ndarray:
         """These columns over all equations, or for a long log fewer rows that stand for them."""
-        return self.windows.condensed(self.samples, columns, self.spare)
+        return self.windows.condensed(self.samples, columns, self.spare_lags)
 
     def pieces(self, columns: Columns) -> Iterator[np.ndarray]:
         """Blocks of rows over which the inner products of these columns add up."""
         return self.windows.pieces(self.samples, columns)
 
     def sides(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
-        """The group's Z and Y, `condensed`."""
-        return self._long_sides(group) if self.count > SHORT else self.written_out(group)
+        """The two sides Z and Y of the group's equations, `condensed`."""
+        return self._long_sides(group) if self.is_long else self.written_out(group)
 
     @once
     def _long_sides(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
-        return _split(self.condensed(self.columns(group)), group)
+        return group.split(self.condensed(self.columns(group)))
 
     def written_out(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
         """The group's Z and Y with a row for each equation, however many there are."""
-        return _split(self.windows.written_out(self.samples, self.columns(group)), group)
+        return group.split(self.windows.written_out(self.samples, self.columns(group)))
 
-    def evened(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
-        """The group's `sides`, with the growth of an unstable run evened out."""
-        if self.count > SHORT:
-            return self._long_evened(group)
+    def weighted_sides(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        """The group's `sides`, with the rows weighted to even out the growth of an unstable run."""
+        if self.is_long:
+            return self._long_weighted_sides(group)
         Z, Y = self.sides(group)
         weights = regression.sample_weights(Z)[:, None]
         return Z * weights, Y * weights
 
     @once
-    def _long_evened(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
-        columns, width = self.columns(group), len(group.columns)
+    def _long_weighted_sides(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
+        columns = self.columns(group)
+        width = len(group.columns)
         peaks = self.windows.peaks[columns.signal[:width]]
-        early = self.windows.written_out(self.samples[: 4 * width + 256], columns)[:, :width]
-        units = regression.early_sizes(early, peaks)
-        if np.all(peaks <= GROWTH * units):
+        # `early_sizes` reads 2·width rows that move. The others allow for a start at rest.
+        early_samples = self.samples[: 4 * width + 256]
+        early_rows = self.windows.written_out(early_samples, columns)[:, :width]
+        early_sizes = regression.early_sizes(early_rows, peaks)
+        if np.all(peaks <= UNWEIGHTED_GROWTH * early_sizes):
             return self.sides(group)
         blocks = (
-            block * regression.sample_weights(block[:, :width], units)[:, None]
+            block * regression.sample_weights(block[:, :width], early_sizes)[:, None]
             for block in self.windows.blocks(self.samples, columns)
         )
-        return _split(self.windows.triangle(blocks, len(columns.age)), group)
+        return group.split(self.windows.triangle(blocks, len(columns.age)))
 
-    def thinned(self, most: int = SHORT) -> Equations:
+    def thinned(self, most: int = SHORT_LOG_ROWS) -> Equations:
         """At most so many of the equations, taken from all over the recording."""
         if self.count <= most:
             return self
@@ -231,13 +270,13 @@ class Equations:
         """The group's least-squares fit. Its regressors must have full rank."""
         return regression.least_squares(*self.sides(group), self.count)
 
-    def even_fit(self, group: Group) -> Fit:
+    def weighted_fit(self, group: Group) -> Fit:
         """The fit with growth evened out, which suits samples that have no noise."""
-        return regression.least_squares(*self.evened(group), self.count)
+        return regression.least_squares(*self.weighted_sides(group), self.count)
 
     @cached_property
     def fits(self) -> list[Fit]:
-        """One for each group."""
+        """The least-squares fit of each group."""
         return [self.fit(group) for group in self.groups]
 
     @cached_property
@@ -248,37 +287,41 @@ class Equations:
         ages = np.where(self.is_exogenous, self.regressors.age, 0)[group.columns]
         return autoregression(self.fit(group), signal, ages, lambda psi: self.errors(group, psi))
 
-    def assembled(self, parts: Iterable[np.ndarray]) -> np.ndarray:
-        """A matrix like [Ψ Γ] from each group's part of it, with zeros elsewhere."""
-        whole = np.zeros((self.layout.p, len(self.ages)))
-        for group, part in zip(self.groups, parts, strict=True):
-            whole[np.ix_(group.rows, group.columns)] = part
-        return whole
+    def assembled(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
+        """A matrix like [Ψ Γ] from each group's block of it, with zeros elsewhere."""
+        matrix = np.zeros((self.layout.p, len(self.ages)))
+        for group, block in zip(self.groups, blocks, strict=True):
+            matrix[np.ix_(group.rows, group.columns)] = block
+        return matrix
 
-    def completed(self, parts: Iterable[np.ndarray]) -> np.ndarray:
-        """[Ψ Γ] from each group's part of it, and the autoregression of the exogenous signals."""
-        whole = self.assembled(parts)
+    def completed(self, blocks: Iterable[np.ndarray]) -> np.ndarray:
+        """[Ψ Γ] from each group's block of it, and the autoregression of the exogenous signals."""
+        matrix = self.assembled(blocks)
         if self.exogenous.rows.size:
-            whole[np.ix_(self.exogenous.rows, self.exogenous.columns)] = self.autoregression.psi
-        return whole
+            matrix[np.ix_(self.exogenous.rows, self.exogenous.columns)] = self.autoregression.psi
+        return matrix
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         """[Ψ̂ Γ̂]."""
         return self.completed(fit.psi for fit in self.fits)
 
+    @property
+    def psi(self) -> np.ndarray:
+        """Ψ̂, the coefficients of [ξ; u]."""
+        return self.coefficients[:, : self.width]
+
     def errors(self, group: Group, psi: np.ndarray) -> np.ndarray:
         """The group's Y − ZΨᵀ, with a row for each equation."""
         blocks = self.windows.blocks(self.samples, self.columns(group))
-        return np.vstack([Y - Z @ psi.T for Z, Y in (_split(block, group) for block in blocks)])
+        return np.vstack([Y - Z @ psi.T for Z, Y in map(group.split, blocks)])
 
     @cached_property
     def residual(self) -> np.ndarray:
         """What the fit leaves in each equation. It is zero for an exogenous signal."""
         residual = np.zeros((self.count, self.layout.p))
         for group, fit in zip(self.groups, self.fits, strict=True):
-            short = self.count <= SHORT
-            residual[:, group.rows] = fit.residual if short else self.errors(group, fit.psi)
+            residual[:, group.rows] = self.errors(group, fit.psi) if self.is_long else fit.residual
         return residual
 
     @cached_property
@@ -296,13 +339,10 @@ class Equations:
     @cached_property
     def exact(self) -> np.ndarray | None:
         """Ψ if the plant's outputs fit to rounding, or else ``None``."""
-        parts = []
+        predictors = []
         for group in self.groups:
-            if (part := regression.exact_predictor(self.even_fit(group))) is None:
+            predictor = regression.exact_predictor(self.weighted_fit(group))
+            if predictor is None:
                 return None
-            parts.append(part)
-        return self.completed(parts)[:, : self.width]
-
-
-def _split(both: np.ndarray, group: Group) -> tuple[np.ndarray, np.ndarray]:
-    return both[:, : len(group.columns)], both[:, len(group.columns) :]
+            predictors.append(predictor)
+        return self.completed(predictors)[:, : self.width]

@@ -1,4 +1,14 @@
-"""A plant with its recording, from which the equations at any lag are taken."""
+"""A plant with its recording, from which the equations at any lag are taken.
+
+`Experiment.equations` sets up the regression for a layout in three steps.
+
+1. List the candidate regressors: ξ(k), u(k), a constant if one is fitted, and the measured signals
+   w(k), w(k−1), … as far back as the outputs reach.
+2. Among the constant, the exogenous signals and the measured signals, leave out each sample that
+   follows from those before it, as the older samples of a sinusoid do.
+3. Give each output the regressors that the graph of `Neighbours` allows it. Outputs with the same
+   regressors form a group.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +30,10 @@ from topodsl.plant.noise import Neighbours, Posterior, physical_graph
 from topodsl.plant.past_outputs import Lags
 from topodsl.plant.plant import Plant, layout_at
 
-SPARE = 10
+SPARE_LAGS = 10
 """A long log's window reaches so much further back than the fit, for its tests and cross-checks."""
-FIRST_WINDOW = 20
-"""Under "auto" it reaches at least this far back, so that one window serves all the short lags."""
+FIRST_WINDOW_LAG = 20
+"""Under "auto" a window reaches at least this far back, so that one serves all the short lags."""
 
 
 class Experiment:
@@ -42,10 +52,13 @@ class Experiment:
         free_memory: Callable[[], float] = lambda: math.inf,
         shifted: bool = False,
     ) -> None:
-        self.shifted = shifted
-        self.plant, self.recorded, self.free_memory = plant, recorded, free_memory
+        self.plant = plant
+        self.recorded = recorded
         self.exogenous = np.array(sorted(exogenous), dtype=int)
+        self.free_memory = free_memory
+        self.shifted = shifted
         self.memo: dict[Hashable, Any] = {}
+        """The results of the functions that are marked `once`."""
         self.deadline = NO_DEADLINE
         self.cut_short = False
         """Whether some choice has been given up at the deadline."""
@@ -63,11 +76,12 @@ class Experiment:
     @cached_property
     def acts_on(self) -> np.ndarray:
         """Whether agent j may act on agent i by every `Neighbours` prior, indexed [i, j]."""
-        layout, priors = layout_at(self.plant, None), self.plant.prior
-        graphs = [
-            physical_graph(prior, layout) for prior in priors if isinstance(prior, Neighbours)
-        ]
-        return np.all([np.ones((layout.agents, layout.agents)), *graphs], axis=0)
+        layout = layout_at(self.plant, None)
+        graphs = [np.ones((layout.agents, layout.agents))]
+        for prior in self.plant.prior:
+            if isinstance(prior, Neighbours):
+                graphs.append(physical_graph(prior, layout))
+        return np.all(graphs, axis=0)
 
     @cached_property
     def fits_constant(self) -> bool:
@@ -78,30 +92,36 @@ class Experiment:
         model needs one if the operating point was given without the level of the measured signals.
         """
         data = self.data
-        measured = data.measured[0].size + self.exogenous.size > 0
-        guessed = data.measured_rule == "assumed" and data.offset_rule[1] not in ("first", "mean")
-        return regression.posterior_level(data) is not None or (measured and guessed)
+        if regression.posterior_level(data) is not None:
+            return True
+        has_measured = data.measured[0].size + self.exogenous.size > 0
+        offset_is_from_data = data.offset_rule[1] in ("first", "mean")
+        return has_measured and data.measured_rule == "assumed" and not offset_is_from_data
 
     def under_posterior(self, level: float) -> Experiment:
         """The same experiment, as if `Posterior(level)` had been declared."""
-        return self if regression.posterior_level(self.data) == level else self._under(level)
+        if regression.posterior_level(self.data) == level:
+            return self
+        return self._redeclared(level)
 
     @once
-    def _under(self, level: float) -> Experiment:
+    def _redeclared(self, level: float) -> Experiment:
         data = self.recorded.under(Posterior(level))
         other = Experiment(
             self.plant, data, self.exogenous.tolist(), self.free_memory, self.shifted
         )
+        # If screening removed nothing from either, they have the same samples.
         if other.data is data and self.data is self.recorded:
             other.windows = self.windows
         return other
 
     def until(self, deadline: Deadline) -> Experiment:
         """A copy that gives up its choices at the ``deadline``, and keeps its results to itself."""
-        _ = self.windows, self.acts_on
-        hurried = copy.copy(self)
-        hurried.memo, hurried.deadline = dict(self.memo), deadline
-        return hurried
+        _ = self.windows, self.acts_on  # Made before the copy, so that the two share them.
+        timed = copy.copy(self)
+        timed.memo = dict(self.memo)
+        timed.deadline = deadline
+        return timed
 
     def expired(self) -> bool:
         """Whether the deadline has passed. Ask only where work is left that will be given up."""
@@ -110,57 +130,101 @@ class Experiment:
             return True
         return False
 
-    def count(self, lag: int) -> int:
+    def equation_count(self, lag: int) -> int:
         """The number of equations at this lag."""
         return int(np.count_nonzero(self.windows.step >= lag))
 
     def all_lags(self, lags: Sequence[int]) -> Lags:
         """The ``lags`` of the plant's own outputs, with the longest for each exogenous signal."""
-        every = np.full(len(lags) + len(self.exogenous), max(lags))
-        every[np.setdiff1d(np.arange(len(every)), self.exogenous)] = lags
-        return tuple(every.tolist())
+        every_lag = np.full(len(lags) + len(self.exogenous), max(lags))
+        plant_outputs = np.setdiff1d(np.arange(len(every_lag)), self.exogenous)
+        every_lag[plant_outputs] = lags
+        return tuple(every_lag.tolist())
 
     def equations(self, layout: Layout, direct: bool = True, constant: bool = False) -> Equations:
         """Every episode's equations. Without ``direct``, u(k) does not act on y(k).
 
-        With ``constant`` they have one whatever the noise model. The measured signals reach as far
-        back as the outputs. A sample of one that follows from newer ones, as those of a sinusoid
-        do, is left out.
+        With ``constant`` they have one whatever the noise model.
         """
-        windows, m, ahead = self.windows, layout.m, 1 - layout.compute_delay
-        samples, width = np.flatnonzero(windows.step >= layout.lag + ahead), layout.size + m
-        spare = max(SPARE, FIRST_WINDOW - layout.lag) if self.plant.lag == "auto" else SPARE
-        measured, depth = np.arange(m + layout.p, windows.constant), max(layout.lags or (0,)) + 1
-        level = np.full(int(constant or self.fits_constant), windows.constant)
-        signal = np.concatenate([layout.channel, np.arange(m), level, np.tile(measured, depth)])
-        ages = np.repeat(np.arange(depth), len(measured))
-        ages = np.concatenate([layout.age, np.zeros(m + len(level), dtype=int), ages]) + ahead
-        columns = Columns(signal, ages, ages)
+        windows = self.windows
+        width = layout.size + layout.m
+        samples = np.flatnonzero(windows.step >= layout.lag + 1 - layout.compute_delay)
+        spare_lags = SPARE_LAGS
+        if self.plant.lag == "auto":
+            spare_lags = max(SPARE_LAGS, FIRST_WINDOW_LAG - layout.lag)
 
-        is_exogenous, is_level = np.isin(signal, m + self.exogenous), signal == windows.constant
-        given = np.flatnonzero(is_exogenous | (np.arange(len(ages)) >= width))
-        given = given[np.lexsort([ages[given], ~is_exogenous[given], ~is_level[given]])]
-        usable = np.ones(len(ages), dtype=bool)
-        if len(given) > len(level):
-            condensed = windows.condensed(samples, columns.at(given), spare)
-            usable[given] = regression.independent(condensed)
-        kept = np.flatnonzero(usable | (np.arange(len(ages)) < width))
-        is_exogenous, is_level, usable = is_exogenous[kept], is_level[kept], usable[kept]
+        candidates = self._candidates(layout, constant or self.fits_constant)
+        usable = self._independent(layout, candidates, samples, spare_lags)
+        # A column of [ξ; u] keeps its place in Z even if no output may use it.
+        kept = np.flatnonzero(usable | (np.arange(len(usable)) < width))
+        regressors = candidates.at(kept)
+        usable = usable[kept]
         if not direct:
             usable[layout.size : width] = False
 
-        # What the plant does not act on may act on every agent, whatever the graph.
-        owner = np.append(layout.owner, layout.input_owner)
-        everywhere = is_exogenous | (kept >= width)
-        alike: dict[bytes, tuple[list[int], np.ndarray]] = {}
-        for row in np.setdiff1d(np.arange(layout.p), self.exogenous).tolist():
-            allowed = everywhere.copy()
-            allowed[:width] |= self.acts_on[layout.output_owner[row], owner]
-            places = np.flatnonzero(allowed & usable)
-            alike.setdefault(places.tobytes(), ([], places))[0].append(row)
-        groups = tuple(Group(np.array(rows), allowed) for rows, allowed in alike.values())
-        exogenous = Group(self.exogenous, np.flatnonzero((is_exogenous | is_level) & usable))
-        regressors = columns.at(kept)
+        is_exogenous = np.isin(regressors.signal, layout.m + self.exogenous)
+        is_constant = regressors.signal == windows.constant
         return Equations(
-            layout, self.data, windows, samples, regressors, self.acts_on, groups, exogenous, spare
+            layout=layout,
+            data=self.data,
+            windows=windows,
+            samples=samples,
+            regressors=regressors,
+            acts_on=self.acts_on,
+            groups=self._groups(layout, usable, is_exogenous),
+            exogenous=Group(self.exogenous, np.flatnonzero((is_exogenous | is_constant) & usable)),
+            spare_lags=spare_lags,
         )
+
+    def _candidates(self, layout: Layout, constant: bool) -> Columns:
+        """The columns ξ(k), u(k), the ``constant`` if there is one, and w(k), w(k−1), …."""
+        m = layout.m
+        constants = np.full(int(constant), self.windows.constant)
+        measured = np.arange(m + layout.p, self.windows.constant)
+        depth = max(layout.lags or (0,)) + 1
+        signal = np.concatenate([layout.channel, np.arange(m), constants, np.tile(measured, depth)])
+
+        newest_ages = np.zeros(m + len(constants), dtype=int)
+        measured_ages = np.repeat(np.arange(depth), len(measured))
+        # With no compute delay ξ(k) holds y(k), so the equation predicts the sample after u(k).
+        ahead = 1 - layout.compute_delay
+        ages = np.concatenate([layout.age, newest_ages, measured_ages]) + ahead
+        return Columns(signal, ages, ages)
+
+    def _independent(
+        self, layout: Layout, candidates: Columns, samples: np.ndarray, spare_lags: int
+    ) -> np.ndarray:
+        """False for each sample of an exogenous or measured signal that adds no rank.
+
+        The constant is taken first, then the exogenous signals, and then the measured signals.
+        Within each kind the newest samples come first.
+        """
+        is_exogenous = np.isin(candidates.signal, layout.m + self.exogenous)
+        is_constant = candidates.signal == self.windows.constant
+        is_measured = np.arange(len(candidates.age)) >= layout.size + layout.m
+        tested = np.flatnonzero(is_exogenous | is_measured)
+        order = np.lexsort([candidates.age[tested], ~is_exogenous[tested], ~is_constant[tested]])
+        tested = tested[order]
+
+        independent = np.ones(len(candidates.age), dtype=bool)
+        if not is_constant[tested].all():
+            condensed = self.windows.condensed(samples, candidates.at(tested), spare_lags)
+            independent[tested] = regression.independent(condensed)
+        return independent
+
+    def _groups(
+        self, layout: Layout, usable: np.ndarray, is_exogenous: np.ndarray
+    ) -> tuple[Group, ...]:
+        """The plant's own outputs, gathered by which of the ``usable`` columns may act on them."""
+        width = layout.size + layout.m
+        column_owner = np.append(layout.owner, layout.input_owner)
+        # What the plant does not act on may act on every agent, whatever the graph.
+        acts_everywhere = is_exogenous | (np.arange(len(usable)) >= width)
+        by_columns: dict[bytes, tuple[list[int], np.ndarray]] = {}
+        for row in np.setdiff1d(np.arange(layout.p), self.exogenous).tolist():
+            allowed = acts_everywhere.copy()
+            allowed[:width] |= self.acts_on[layout.output_owner[row], column_owner]
+            columns = np.flatnonzero(allowed & usable)
+            rows, _ = by_columns.setdefault(columns.tobytes(), ([], columns))
+            rows.append(row)
+        return tuple(Group(np.array(rows), columns) for rows, columns in by_columns.values())

@@ -1,4 +1,13 @@
-"""Everything that a recording says of its plant, each part worked out once."""
+"""Everything that a recording says of its plant, each part worked out once.
+
+1. `Identification.layout` is the declared lag, or the one that the data supports.
+2. `Identification.plant_set` holds the plants on that layout that agree with the noise model.
+3. Under `Posterior` with ``lag="auto"``, `Identification.long_plant_set` may be a longer fit that
+   predicts clearly better. A design then rests on it, and its controller keeps the shorter memory.
+4. `Identification.cross_checks` runs the finished gain on other fits to the same recording.
+
+Nothing is computed until it is asked for.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +22,8 @@ from topodsl.data.data import Data
 from topodsl.errors import DataWarning, warn
 from topodsl.identification.coupling import fitted_predictor
 from topodsl.identification.cross_checks import (
-    LONGER,
-    MUCH_LONGER,
+    EXTRA_LAGS,
+    EXTRA_LAGS_AFTER_LONG_FIT,
     CrossCheck,
     CrossCheckFit,
     other_fits,
@@ -24,7 +33,12 @@ from topodsl.identification.lags import check_exact
 from topodsl.identification.noise_limits import noise_obstacle
 from topodsl.identification.plant_sets import fitted_set
 from topodsl.identification.report import DataReport, examine
-from topodsl.identification.trial_design import better_layout, long_layout, passed_over, suggested
+from topodsl.identification.trial_design import (
+    auto_layout,
+    long_layout,
+    long_layout_candidate,
+    rejected_long_fit_note,
+)
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.machine import available_memory
 from topodsl.numerics.memory import memory_errors_named
@@ -78,14 +92,18 @@ class Identification:
         """
         if self.plant.lag != "auto" or self._experiment.cut_short:
             return self
-        hurried = self._experiment.until(deadline)
-        check_exact(hurried)
-        long_layout(hurried)
-        if not hurried.cut_short:
-            self._experiment.memo.update(hurried.memo)
+        timed = self._experiment.until(deadline)
+        # These calls leave every choice in the copy's memo.
+        check_exact(timed)
+        long_layout(timed)
+        if not timed.cut_short:
+            self._experiment.memo.update(timed.memo)
             return self
-        hurried.deadline, shortened = NO_DEADLINE, replace(self)
-        vars(shortened).update(_experiment=hurried)
+
+        # The choices stand, and what is worked out from them later has no time limit.
+        timed.deadline = NO_DEADLINE
+        shortened = replace(self)
+        vars(shortened).update(_experiment=timed)
         warn(CUT_SHORT, DataWarning)
         return shortened
 
@@ -96,16 +114,17 @@ class Identification:
         if self.plant.lag != "auto":
             return self.plant.layout
         check_exact(self._experiment)
-        return suggested(self._experiment)[0]
+        return auto_layout(self._experiment).layout
 
     @cached_property
     @memory_errors_named()
     def plant_set(self) -> UncertaintySet:
         """The plants on `layout` that agree with everything declared."""
         plant_set = self._fitted(self.layout, warns=self.long_plant_set is None)
-        if self.plant.lag == "auto" and (remark := passed_over(self._experiment)):
-            return plant_set.assuming(remark)
-        return plant_set
+        if self.plant.lag != "auto":
+            return plant_set
+        note = rejected_long_fit_note(self._experiment)
+        return plant_set.assuming(note) if note else plant_set
 
     @cached_property
     @memory_errors_named()
@@ -145,13 +164,16 @@ class Identification:
         -------
         tuple of CrossCheck
         """
-        plant_set, known = self.long_plant_set or self.plant_set, self._other_fits
-        further = islice(other_fits(self._experiment, plant_set, self._longer), len(known), None)
+        longest = self.plant_set if self.long_plant_set is None else self.long_plant_set
+        made = self._other_fits
+        all_fits = other_fits(self._experiment, longest, self._extra_lags)
+        remaining = islice(all_fits, len(made), None)
         checks: list[CrossCheck] = []
         while not deadline.passed:
-            if len(checks) == len(known):
-                known.append(next(further, None))
-            if (fit := known[len(checks)]) is None:
+            if len(checks) == len(made):
+                made.append(next(remaining, None))
+            fit = made[len(checks)]
+            if fit is None:
                 break
             checks.append(fit.check(layout, K, weights, deadline))
         return tuple(checks)
@@ -172,20 +194,25 @@ class Identification:
 
     @cached_property
     def _other_fits(self) -> list[CrossCheckFit | None]:
-        """Those that have been made so far, and then ``None`` once there are no more."""
+        """The fits for cross-checks that have been made so far, then ``None`` if none is left."""
         return []
 
     @property
-    def _longer(self) -> tuple[int, ...]:
-        """The samples that a cross-check adds to the lag: the first number that the data bears."""
+    def _extra_lags(self) -> tuple[int, ...]:
+        """What a cross-check may add to the lag. A long fit that was rejected is tried first."""
         if self.long_plant_set is not None:
-            return MUCH_LONGER
-        better = better_layout(self._experiment) if self.plant.lag == "auto" else None
-        more = 0 if better is None else better.lag - self.layout.lag
-        return (more, *LONGER) if more > LONGER[0] else LONGER
+            return EXTRA_LAGS_AFTER_LONG_FIT
+        if self.plant.lag != "auto":
+            return EXTRA_LAGS
+        rejected = long_layout_candidate(self._experiment)
+        if rejected is None:
+            return EXTRA_LAGS
+        extra = rejected.lag - self.layout.lag
+        return (extra, *EXTRA_LAGS) if extra > EXTRA_LAGS[0] else EXTRA_LAGS
 
     def _fitted(self, layout: Layout, warns: bool) -> UncertaintySet:
         plant_set, warnings = fitted_set(self._experiment, layout)
-        for message in warnings if warns else ():
-            warn(message, DataWarning)
+        if warns:
+            for message in warnings:
+                warn(message, DataWarning)
         return plant_set.assuming(CUT_SHORT) if self._experiment.cut_short else plant_set

@@ -1,12 +1,17 @@
 """Whether the data calls for a longer lag than a given one, and for which.
 
 Where sensor noise matters, the best predictor has a long memory. A fit that stops short of it is
-biased, and its posterior is tight about the wrong plant. So longer lags are scored by AIC.
+biased, and its posterior is tight about the wrong plant. So longer lags are scored by the AIC of
+`criteria`, without its price on a long ξ.
 
-The columns are ordered by the lag at which they join, and one QR factorisation then scores every
-lag up to some reach, on the same samples. The reach starts small and is tripled for as long as the
-best lag is both clearly better than the given one and beyond a third of the reach. AIC can stay
-level over many lags before it falls again, which is why the reach looks so far past the best lag.
+1. Take the equations at some long lag, the *reach*, and order their columns by the lag at which
+   each joins the fit.
+2. Factor [Z Y] = QR. The residual of the fit on the first n columns has the same scatter as the
+   rows of R from n on, in the columns of Y. So one factor scores every lag, on the same samples.
+3. Take the shortest lag whose score is nearly the least. Keep it only if it is clearly better than
+   the given lag.
+4. If that lag is beyond a third of the reach, triple the reach and start again. AIC can stay level
+   over many lags before it falls again, which is why the reach looks so far past the best lag.
 """
 
 from __future__ import annotations
@@ -16,136 +21,180 @@ from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.identification.criteria import log_determinant, needed_equations, penalty
+from topodsl.identification.criteria import (
+    AIC_WEIGHT,
+    log_determinant,
+    needed_equations,
+    oldest_ages,
+    penalty,
+)
 from topodsl.identification.equations import Equations, Group, once
-from topodsl.identification.experiment import FIRST_WINDOW, SPARE, Experiment
+from topodsl.identification.experiment import FIRST_WINDOW_LAG, SPARE_LAGS, Experiment
 from topodsl.identification.regression import triangle
 from topodsl.plant.layout import Layout
 from topodsl.plant.past_outputs import TOLERANCE
 from topodsl.plant.plant import layout_at
 
-STATES = 450
+MAX_STATES = 450
 """The most outputs × lag. A design on the long fit closes loops of so many states."""
-WIDEST = 1200
+MAX_REGRESSORS = 1200
 """The most regressors of one output, which bounds the time of a fit with many inputs."""
-SAMPLES_EACH = 4
+MIN_EQUATIONS_PER_UNKNOWN = 4
 """The equations that each unknown needs, so that each half of the log still gives a fit."""
-KEPT = 2 / 3
+MIN_EQUATION_SHARE = 2 / 3
 """The share of the equations that a longer lag must leave, where the episodes are short."""
-CLEAR = 50
+MIN_AIC_DROP = 50
 """By how much a longer lag must lower AIC. Chance alone seldom gives a tenth of this."""
-WORTH = 0.005
+MIN_VARIANCE_DROP = 0.005
 """The share by which it must lower the variance of the prediction error, for the mean output. A
 very long log makes smaller gains significant, which would cost time and change no design."""
-LEVEL = 0.001
+VARIANCE_TIE = 0.001
 """The shortest lag is taken whose prediction error is within this share of the least."""
-FAR, CHEAP = 60, 2e8
-"""Under "auto" the first reach is FAR, which finds a late echo, if samples × columns² is CHEAP."""
-ENOUGH = 30_000
+ECHO_REACH = 60
+"""Under "auto" the first reach is this long where that is cheap, which finds a late echo."""
+MAX_ECHO_WORK = 2e8
+"""That reach counts as cheap while its samples × columns² is at most this."""
+DECLARED_LAG_EQUATIONS = 30_000
 """The equations on which a declared lag is tested. More would name no very different lag."""
 
 logger = logging.getLogger(__name__)
 
 
-class Longer(NamedTuple):
-    """A longer ``layout``, and the share of the prediction error's variance that it ``saves``."""
+class LongerFit(NamedTuple):
+    """A longer ``layout``, and the share by which it lowers the prediction error's variance."""
 
     layout: Layout
-    saves: float
+    variance_drop: float
 
 
 @once
-def longer_fit(experiment: Experiment, layout: Layout, direct: bool) -> Longer | None:
+def longer_fit(experiment: Experiment, layout: Layout, direct: bool) -> LongerFit | None:
     """The layout that the data supports, if it predicts clearly better than this one."""
     if layout.lags is None:
         return None
-    lag, first = max(layout.lags), experiment.equations(layout, direct)
-    largest = _largest(experiment, first)
-    reach = max(FIRST_WINDOW, 5 * lag // 2)
-    columns = FAR * (len(first.windows.signals) - 1)
-    if experiment.plant.lag == "auto" and first.count * columns**2 <= CHEAP:
-        reach = max(reach, FAR)
+    lag = max(layout.lags)
+    equations = experiment.equations(layout, direct)
+    largest = _largest_lag(experiment, equations)
+    reach = _first_reach(experiment, equations, lag)
     best = None
     while largest > lag and not experiment.expired():
         reach = min(reach, largest)
         logger.info("Scoring the lags up to %d.", reach)
         try:
-            found = _best_within(experiment, layout, reach, direct)
+            longer = _best_within(experiment, layout, reach, direct)
         except TimeoutError:
             break
-        best = found or best
-        if found is None or reach == largest or 3 * max(found.layout.lags or ()) <= reach:
+        if longer is None:
+            break
+        best = longer
+        if reach == largest or 3 * max(longer.layout.lags or ()) <= reach:
             break
         reach *= 3
     return best
 
 
-def lengthened(experiment: Experiment, layout: Layout, lag: int) -> Layout:
-    """``layout`` at this lag. The inputs stay as far ahead of the outputs as dead time put them."""
-    lags = layout.lags or ()
-    return layout_at(
-        experiment.plant, [lag * (own > 0) for own in lags], layout.lag - max(lags) + lag
-    )
+def _first_reach(experiment: Experiment, equations: Equations, lag: int) -> int:
+    reach = max(FIRST_WINDOW_LAG, 5 * lag // 2)
+    echo_columns = ECHO_REACH * (len(equations.windows.signals) - 1)
+    if experiment.plant.lag == "auto" and equations.count * echo_columns**2 <= MAX_ECHO_WORK:
+        return max(reach, ECHO_REACH)
+    return reach
 
 
-def _largest(experiment: Experiment, first: Equations) -> int:
+def _input_lead(layout: Layout) -> int:
+    """How much further back than the outputs dead time has put the inputs. Longer lags keep it."""
+    return layout.lag - max(layout.lags or ())
+
+
+def _largest_lag(experiment: Experiment, equations: Equations) -> int:
     """The longest lag that the samples bear, and that leaves a plant small enough to design on."""
-    layout, lag = first.layout, max(first.layout.lags or ())
-    late = layout.lag - lag
-    while layout.p * (lag + 1 + late) <= STATES:
-        needed = needed_equations(first, np.full(layout.p, lag + 1), lag + 1 + late)
-        count = experiment.count(lag + 1 + late)
-        if needed > WIDEST or count < max(SAMPLES_EACH * needed, KEPT * first.count):
+    layout = equations.layout
+    lead = _input_lead(layout)
+    lag = max(layout.lags or ())
+    while layout.p * (lag + 1 + lead) <= MAX_STATES:
+        input_lag = lag + 1 + lead
+        needed = needed_equations(equations, np.full(layout.p, lag + 1), input_lag)
+        least = max(MIN_EQUATIONS_PER_UNKNOWN * needed, MIN_EQUATION_SHARE * equations.count)
+        if needed > MAX_REGRESSORS or experiment.equation_count(input_lag) < least:
             break
         lag += 1
     return lag
 
 
-def _best_within(experiment: Experiment, layout: Layout, reach: int, direct: bool) -> Longer | None:
+def _best_within(
+    experiment: Experiment, layout: Layout, reach: int, direct: bool
+) -> LongerFit | None:
     """The best lag up to ``reach``. It raises `TimeoutError` at the experiment's deadline."""
-    lags, m = np.array(layout.lags), layout.m
-    found = experiment.equations(lengthened(experiment, layout, reach), direct)
+    lags = np.array(layout.lags)
+    m = layout.m
+    lead = _input_lead(layout)
+    longest_lags = np.where(lags > 0, reach, 0)
+    widest = layout_at(experiment.plant, longest_lags.tolist(), lead + reach)
+    equations = experiment.equations(widest, direct)
     if experiment.plant.lag != "auto":
-        found = found.thinned(ENOUGH)
-    # For each column, the lag at which it joins, or 0 if the given layout has it already.
-    held = np.array([*[layout.lag] * m, *lags, lags.max()])[found.channel]
-    joins = np.maximum(found.ages - (layout.lag - lags.max()) * found.is_input, lags.max())
-    joins[found.ages <= held] = 0
+        equations = equations.thinned(DECLARED_LAG_EQUATIONS)
 
-    factors, idle = [], np.zeros(len(joins), dtype=bool)
-    for group in found.groups:
-        order = group.columns[np.argsort(joins[group.columns], kind="stable")]
-        columns = found.columns(Group(group.rows, order))
-        found.windows.prepare(found.samples, columns, SPARE, experiment.expired)
-        if experiment.expired():
-            raise TimeoutError
-        factors.append((order, R := triangle(found.condensed(columns))))
-        idle[order] |= np.abs(np.diag(R)[: len(order)]) <= 10 * TOLERANCE
+    # For each column, the lag at which it joins, or 0 if the given layout has it already.
+    joins_at = np.maximum(equations.ages - lead * equations.is_input, lags.max())
+    joins_at[equations.ages <= oldest_ages(equations, layout)] = 0
+    factors = [_factored(experiment, equations, group, joins_at) for group in equations.groups]
+    is_dependent = np.zeros(len(joins_at), dtype=bool)
+    for group, R in factors:
+        is_dependent[group.columns] |= np.abs(np.diag(R)[: len(group.columns)]) <= 10 * TOLERANCE
+    if np.any(is_dependent & (joins_at == 0)):
+        return None
 
     # An output stops where its samples add nothing new, as one without noise does. Any other
     # column that adds nothing ends the search.
-    if np.any(idle & (joins == 0)):
-        return None
-    oldest = np.where(lags > 0, reach, 0)
-    stops = idle & found.is_output
-    np.minimum.at(oldest, found.channel[stops] - m, found.ages[stops] - 1)
-    kept = ~found.is_output | (found.ages <= np.pad(oldest, (m, 1))[found.channel])
-    tried = np.array([0, *range(lags.max(), joins[idle & kept].min(initial=reach + 1))])
+    stops = is_dependent & equations.is_output
+    np.minimum.at(longest_lags, equations.channel[stops] - m, equations.ages[stops] - 1)
+    longest_by_column = np.pad(longest_lags, (m, 1))[equations.channel]
+    kept = ~equations.is_output | (equations.ages <= longest_by_column)
+    first_dependent_lag = joins_at[is_dependent & kept].min(initial=reach + 1)
+    tried = np.array([0, *range(lags.max(), first_dependent_lag)])  # 0 is the given layout.
+    scores = _scores(factors, kept, joins_at, tried, equations.count)
 
-    scores = np.zeros(len(tried))
-    for group, (order, R) in zip(found.groups, factors, strict=True):
-        p = len(group.rows)
-        if not kept[order].all():
-            R = triangle(R[:, np.append(kept[order], [True] * p)])
-        for k, width in enumerate(np.searchsorted(joins[order[kept[order]]], tried, "right")):
-            error = log_determinant(R[width:, -p:])
-            scores[k] += found.count * error + penalty(found.count, p, width, 2)
-    unit = found.count * len(found.outputs)
-    best = int(np.argmax(scores <= scores.min() + LEVEL * unit))
-    if scores[0] - scores[best] < max(CLEAR, WORTH * unit):
+    # If every output's variance changes by a small share, the score changes by so many times that.
+    per_share = equations.count * len(equations.outputs)
+    best = int(np.argmax(scores <= scores.min() + VARIANCE_TIE * per_share))
+    if scores[0] - scores[best] < max(MIN_AIC_DROP, MIN_VARIANCE_DROP * per_share):
         return None
     lag = int(tried[best])
-    longer = layout_at(
-        experiment.plant, np.minimum(oldest, lag).tolist(), layout.lag - lags.max() + lag
+    return LongerFit(
+        layout=layout_at(experiment.plant, np.minimum(longest_lags, lag).tolist(), lead + lag),
+        variance_drop=-float(np.expm1((scores[best] - scores[0]) / per_share)),
     )
-    return Longer(longer, -float(np.expm1((scores[best] - scores[0]) / unit)))
+
+
+def _factored(
+    experiment: Experiment, equations: Equations, group: Group, joins_at: np.ndarray
+) -> tuple[Group, np.ndarray]:
+    """The group with its columns in the order in which they join, and R of its [Z Y]."""
+    order = np.argsort(joins_at[group.columns], kind="stable")
+    ordered = Group(group.rows, group.columns[order])
+    columns = equations.columns(ordered)
+    equations.windows.prepare(equations.samples, columns, SPARE_LAGS, experiment.expired)
+    if experiment.expired():
+        raise TimeoutError
+    return ordered, triangle(equations.condensed(columns))
+
+
+def _scores(
+    factors: list[tuple[Group, np.ndarray]],
+    kept: np.ndarray,
+    joins_at: np.ndarray,
+    lags: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """AIC at each of the ``lags``, for the fit on those ``kept`` columns that have joined by it."""
+    scores = np.zeros(len(lags))
+    for group, R in factors:
+        p = len(group.rows)
+        is_kept = kept[group.columns]
+        if not is_kept.all():
+            R = triangle(R[:, np.append(is_kept, [True] * p)])
+        widths = np.searchsorted(joins_at[group.columns[is_kept]], lags, side="right")
+        for k, width in enumerate(widths):
+            log_det = log_determinant(R[width:, -p:])
+            scores[k] += count * log_det + penalty(count, p, width, AIC_WEIGHT)
+    return scores

@@ -1,7 +1,14 @@
 """Least squares, rank and exactness, in any units.
 
-Unstable plants make ZZᵀ singular to rounding, so it is never formed: everything comes from a QR
-factorisation of Z.
+Z has a row for each equation and a column for each regressor. Unstable plants make ZᵀZ singular to
+rounding, so it is never formed. The fit of Y ≈ ZΨᵀ comes from one QR factorisation instead:
+
+    [Z Y] = Q [R₁₁ R₁₂; 0 R₂₂],    Ψ̂ᵀ = R₁₁⁻¹ R₁₂,    T = R₁₁⁻ᵀ.
+
+T is the *whitener*: ZTᵀ has orthonormal columns, and TᵀT = (ZᵀZ)⁻¹.
+
+Rank is judged after each column is scaled to unit length, so that no choice of units sways it. The
+rows of a run that grows can be weighted first, by `sample_weights`.
 """
 
 from __future__ import annotations
@@ -19,9 +26,11 @@ from topodsl.plant.noise import Confidence, Posterior
 from topodsl.plant.past_outputs import Span
 
 RANK_TOLERANCE = 1e-10
-"""Singular values of the balanced Z below this share of the largest count as zero."""
+"""Singular values of Z with unit columns below this share of the largest count as zero."""
 EXACT_TOLERANCE = 1e-9
 """A relative residual below this is rounding, not noise."""
+TINY = 1e-300
+"""A floor that keeps a divisor from being zero."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +57,7 @@ class Fit:
 
     @property
     def freedom(self) -> int:
-        """The equations less the regressors."""
+        """The degrees of freedom: the equations less the regressors."""
         return self.count - self.Z.shape[1]
 
     @cached_property
@@ -57,10 +66,15 @@ class Fit:
         return linalg.solve_triangular(self.factor, np.eye(len(self.factor)), trans="T")
 
 
+# What the recording declares.
+
+
 def declared_noise_free(data: Data) -> bool:
     """Whether the data has no noise model, or a bound of zero."""
+    if not data.noise:
+        return True
     bounds = [model.d for model in data.noise if not isinstance(model, Confidence | Posterior)]
-    return not data.noise or not all(np.any(d) for d in bounds)
+    return any(not np.any(d) for d in bounds)
 
 
 def posterior_level(data: Data) -> float | None:
@@ -70,31 +84,63 @@ def posterior_level(data: Data) -> float | None:
 
 def check_columns(inputs: int, outputs: int, data: Data) -> None:
     """Refuse a recording whose columns are not the plant's signals."""
-    for name, kind, array, count in zip(
-        "uy", ("inputs", "outputs"), data.episodes[0], (inputs, outputs), strict=True
-    ):
-        if array.shape[1] != count:
-            fix = (
-                f"samples go in rows, so pass `{name}.T`"
-                if len(array) == count
-                else f"pass one column for each, or correct Plant({kind}=...)"
-            )
-            raise DataError(
-                f"`{name}` is {shape_of(array)} and the plant has {count} {kind}: {fix}."
-            )
+    u, y = data.episodes[0]
+    for name, kind, array, count in (("u", "inputs", u, inputs), ("y", "outputs", y, outputs)):
+        if array.shape[1] == count:
+            continue
+        if len(array) == count:
+            fix = f"samples go in rows, so pass `{name}.T`"
+        else:
+            fix = f"pass one column for each, or correct Plant({kind}=...)"
+        raise DataError(f"`{name}` is {shape_of(array)} and the plant has {count} {kind}: {fix}.")
+
+
+# The fit.
 
 
 def least_squares(Z: np.ndarray, Y: np.ndarray, count: int) -> Fit:
     """The fit for a Z of full column rank, whose rows stand for ``count`` equations."""
     width = Z.shape[1]
-    factor, projected = np.hsplit(np.linalg.qr(np.hstack([Z, Y]), mode="r")[:width], [width])
-    return Fit(Z, Y, linalg.solve_triangular(factor, projected).T, factor, count)
+    R = np.linalg.qr(np.hstack([Z, Y]), mode="r")
+    factor, projected = np.hsplit(R[:width], [width])
+    psi = linalg.solve_triangular(factor, projected).T
+    return Fit(Z=Z, Y=Y, psi=psi, factor=factor, count=count)
+
+
+def exact_predictor(fit: Fit) -> np.ndarray | None:
+    """Ψ if the samples satisfy Y = ZΨᵀ to rounding, or else ``None``.
+
+    Entries below their own rounding error are set to zero, so the plant's structure survives.
+    """
+    output_norms = np.linalg.norm(fit.Y, axis=0)
+    residual_norms = np.linalg.norm(fit.residual, axis=0)
+    if np.any(residual_norms > EXACT_TOLERANCE * output_norms):
+        return None
+    return np.where(np.abs(fit.psi) > rounding_error(fit), fit.psi, 0.0)
+
+
+def rounding_error(fit: Fit) -> np.ndarray:
+    """For each entry of an exact Ψ, a generous bound on its error, some ten times the usual.
+
+    It is three standard errors, for a noise that is the larger of what the residual shows and what
+    double precision leaves in the sum of an equation's terms.
+    """
+    term_sizes = np.abs(fit.psi) @ np.linalg.norm(fit.Z, axis=0)
+    per_equation = min(2 / np.sqrt(max(fit.freedom, 1)), 1)
+    residual_noise = np.linalg.norm(fit.residual, axis=0) * per_equation
+    noise = np.maximum(residual_noise, 2e-16 * term_sizes)
+    return 3 * np.outer(noise, np.linalg.norm(fit.whitener, axis=0))
+
+
+# Scaling.
 
 
 def early_sizes(Z: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """Each column's size in the first rows that move, or else its peak."""
-    early = np.abs(Z[np.flatnonzero(Z.any(axis=1))[: 2 * Z.shape[1]]]).max(axis=0, initial=0)
-    return np.where(early > 0, early, np.where(peaks > 0, peaks, 1))
+    """Each column's size in the first rows that move, or else its peak, or else 1."""
+    first_moving = np.flatnonzero(Z.any(axis=1))[: 2 * Z.shape[1]]
+    early = np.abs(Z[first_moving]).max(axis=0, initial=0)
+    fallback = np.where(peaks > 0, peaks, 1)
+    return np.where(early > 0, early, fallback)
 
 
 def sample_weights(Z: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
@@ -107,18 +153,25 @@ def sample_weights(Z: np.ndarray, units: np.ndarray | None = None) -> np.ndarray
 
 def unit_columns(Z: np.ndarray) -> np.ndarray:
     """Z with columns of length 1, or 0."""
+    # Dividing by the peak first keeps the squares in the norm from overflowing.
     peak = np.abs(Z).max(axis=0, initial=0)
     Z = Z / np.where(peak > 0, peak, 1)
     return Z / np.maximum(np.linalg.norm(Z, axis=0), 1)
 
 
+# Rank.
+
+
 def singular_values(Z: np.ndarray) -> np.ndarray:
-    """Those of Z with unit columns, largest first: a measure of rank that no unit can sway."""
+    """The singular values of Z with unit columns, largest first."""
     return linalg.svdvals(unit_columns(Z))
 
 
 def rank(Z: np.ndarray) -> int:
-    values = singular_values(Z) if Z.size else np.zeros(1)
+    """The numerical rank of Z with unit columns."""
+    if not Z.size:
+        return 0
+    values = singular_values(Z)
     return int((values > RANK_TOLERANCE * values[0]).sum())
 
 
@@ -128,12 +181,15 @@ def triangle(columns: np.ndarray) -> np.ndarray:
 
 
 def basis(columns: np.ndarray, beyond: np.ndarray | None = None) -> np.ndarray:
-    """An orthonormal basis of what ``columns`` hold ``beyond`` another, but for rounding."""
-    rest = unit_columns(columns)
+    """An orthonormal basis of the span of ``columns``, without directions that are only rounding.
+
+    If ``beyond`` is an orthonormal basis, the columns first lose their part along it.
+    """
+    vectors = unit_columns(columns)
     if beyond is not None:
-        rest = rest - beyond @ (beyond.T @ rest)
-    left, values, _ = np.linalg.svd(rest, full_matrices=False)
-    return left[:, values > EXACT_TOLERANCE]
+        vectors = vectors - beyond @ (beyond.T @ vectors)
+    U, values, _ = np.linalg.svd(vectors, full_matrices=False)
+    return U[:, values > EXACT_TOLERANCE]
 
 
 def independent(columns: np.ndarray) -> np.ndarray:
@@ -143,50 +199,3 @@ def independent(columns: np.ndarray) -> np.ndarray:
     rows = triangle(columns).T
     span = Span(rows.shape[1])
     return np.array([span.add(row) for row in rows])
-
-
-def exact_predictor(fit: Fit) -> np.ndarray | None:
-    """Ψ if the samples satisfy Y = ZΨᵀ to rounding, or else ``None``.
-
-    Entries below their own rounding error are set to zero, so the plant's structure survives.
-    """
-    size, miss = np.linalg.norm(fit.Y, axis=0), np.linalg.norm(fit.residual, axis=0)
-    if np.any(miss > EXACT_TOLERANCE * size):
-        return None
-    return np.where(np.abs(fit.psi) > rounding_error(fit), fit.psi, 0.0)
-
-
-def rounding_error(fit: Fit) -> np.ndarray:
-    """For each entry of an exact Ψ, a generous bound on its error, some ten times the usual."""
-    terms = np.abs(fit.psi) @ np.linalg.norm(fit.Z, axis=0)
-    miss = np.linalg.norm(fit.residual, axis=0) * min(2 / np.sqrt(max(fit.freedom, 1)), 1)
-    return 3 * np.outer(np.maximum(miss, 2e-16 * terms), np.linalg.norm(fit.whitener, axis=0))
-
-
-def least_sample_bound(fit: Fit) -> tuple[float, np.ndarray]:
-    """The least max‖d(k)‖ that a predictor reaches, from above, and that predictor.
-
-    Lawson's reweighting brackets the minimax fit, and stops within 0.1 %. Its steps grow while the
-    lower end rises. Samples whose weight has died out are skipped. Large fits get fewer steps.
-    """
-    Q = linalg.solve_triangular(fit.factor, fit.Z.T, trans="T").T
-    residual, weights = fit.residual, np.full(len(Q), 1 / len(Q))
-    best, shift = np.inf, np.zeros((Q.shape[1], residual.shape[1]))
-    floor, power = 0.0, 1.0
-    for _ in range(int(np.clip(1e11 / (Q.size * Q.shape[1]), 10, 1000))):
-        alive = weights > 1e-12
-        weighted = Q[alive].T * weights[alive]
-        gram = weighted @ Q[alive]
-        step = np.linalg.solve(
-            gram + 1e-14 * np.trace(gram) * np.eye(len(gram)), weighted @ residual[alive]
-        )
-        sizes = np.linalg.norm(residual - Q @ step, axis=1)
-        if sizes.max() < best:
-            best, shift = float(sizes.max()), step
-        reached = np.sqrt(weights @ sizes**2)
-        floor, power = max(floor, reached), min(1.2 * power, 1.8) if reached >= floor else 1.0
-        if best <= 1.001 * floor:
-            break
-        weights = weights * (sizes / sizes.max()) ** power
-        weights = np.maximum(weights / weights.sum(), 1e-14)
-    return best, fit.psi + linalg.solve_triangular(fit.factor, shift).T

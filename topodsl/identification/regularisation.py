@@ -1,8 +1,16 @@
 """The regularisation weight κ that a fit calls for, judged by trying gains on plausible plants.
 
-A gain is scored on plants that are drawn from the posterior. Gains are compared first by how far
-their share of unstable draws is too large, and then by a high quantile of their cost. κ climbs
-through `SCHEDULE` while the Riccati gain is unstable too often or its score improves.
+A gain that is best for the fit may drive the plant where the fit is poor. The fit's error adds
+e = (Ψ − Ψ̂) [ξ; u] to the disturbance, so the stage cost gets the term
+
+    κ ‖F [ξ; u]‖²,    where ‖F [ξ; u]‖² is the posterior's mean of eᵀ EᵀPE e.
+
+P is the fit's cost to go, and E is how a disturbance enters ξ.
+
+1. For a κ of the `SCHEDULE`, take the Riccati gain of the fit, with all links and that term.
+2. Run the gain on plants that are drawn from the posterior. Its `Score` says first by how much its
+   share of unstable draws is too large, and then gives a high quantile of its cost.
+3. Go on to the next κ while the best gain so far is unstable too often, or the score improves.
 """
 
 from __future__ import annotations
@@ -23,20 +31,29 @@ from topodsl.plant.plant_set import UncertaintySet
 SCHEDULE = tuple(4.0**step for step in range(8))
 """The values of κ that are tried. At 1, the added term is about the loss that the fit's error is
 expected to cause."""
-
-WORTH = 0.03
+MIN_COST_DROP = 0.03
 """A larger κ must lower the drawn plants' cost by this share."""
+TOLERATED_RISK_SHARE = 0.45
+"""A score tolerates this share of the failures that the level allows, so that a gain which passes
+here seldom fails the final check."""
 
-BEYOND = 12.5
+CHOOSING_TAIL_DRAWS = 12.5
 """κ is chosen on enough draws that this many are expected beyond the promised quantile."""
+CHECKING_TAIL_DRAWS = 20
+"""At a level close to 1, a check makes enough draws that this many are expected beyond it."""
+USUAL_DRAWS = 1000
+"""The draws of a check at any other level, and the most on which κ is chosen."""
+MAX_DRAW_WORK = 1e9
+"""There are fewer draws if their number times the cube of the length of ξ would exceed this."""
+MIN_DRAWS = 8
+"""There are so many however long ξ is."""
+JOBS = 8
+"""The jobs among which an executor shares the draws."""
 
-DRAWS, WORK = 1000, 1e9
-"""A check makes `DRAWS` draws, or more at a level close to 1. It makes fewer if the number of draws
-times the cube of the length of ξ would exceed `WORK`."""
-
-LARGE, HORIZON = 600, 20
-"""From a ξ of `LARGE` entries on, a Riccati equation takes too long. The cost to go over `HORIZON`
-steps is used instead, and κ starts at its least value."""
+RICCATI_STATE_LIMIT = 600
+"""From a ξ of so many entries on, a Riccati equation takes too long, and κ starts at its least."""
+HORIZON = 20
+"""The cost to go over so many steps then stands in for the Riccati solution."""
 
 
 class Score(NamedTuple):
@@ -65,19 +82,29 @@ class Regularisation:
         P: np.ndarray | None = None,
     ) -> None:
         assert plant_set.plausible is not None
-        self.plant_set, self.weights, self.executor = plant_set, weights, executor
-        self.level, layout = plant_set.plausible.level, plant_set.layout
-        self.affordable = int(np.clip(WORK / layout.size**3, 8, max(DRAWS, 20 / (1 - self.level))))
+        layout = plant_set.layout
+        self.plant_set = plant_set
+        self.weights = weights
+        self.executor = executor
+        self.level = plant_set.plausible.level
+        most_draws = max(USUAL_DRAWS, CHECKING_TAIL_DRAWS / (1 - self.level))
+        self.affordable = int(np.clip(MAX_DRAW_WORK / layout.size**3, MIN_DRAWS, most_draws))
+        """How many draws a check can afford."""
+
         A, B, E = plant_set.dynamics
-        self._stage = weights.T @ weights
+        self._stage_cost = weights.T @ weights
         self._regulator = None
-        if layout.size >= LARGE and not layout.plant_states:
-            P = finite_horizon(A, B, self._stage, HORIZON)[1]
-        elif not layout.plant_states:
-            self._regulator = lqr(A, B, self._stage)
-        value = self._stage[: len(A), : len(A)] if P is None else P
-        value = value if self._regulator is None else self._regulator.P
-        self.loss = plant_set.plausible.expected_loss(E.T @ value @ E, layout.size + layout.m)
+        if not layout.plant_states:
+            if layout.size >= RICCATI_STATE_LIMIT:
+                P = finite_horizon(A, B, self._stage_cost, HORIZON)[1]
+            else:
+                self._regulator = lqr(A, B, self._stage_cost)
+        if self._regulator is not None:
+            P = self._regulator.P
+        elif P is None:
+            P = self._stage_cost[: len(A), : len(A)]
+        self.loss = plant_set.plausible.expected_loss(E.T @ P @ E, layout.size + layout.m)
+        """The F of the added term."""
         self._scores: dict[bytes, Score] = {}
 
     def gain(self, step: int) -> np.ndarray | None:
@@ -85,32 +112,41 @@ class Regularisation:
         if self._regulator is None:
             return None
         A, B, _ = self.plant_set.dynamics
-        found = lqr(A, B, self._stage + SCHEDULE[step] * self.loss.T @ self.loss, self._regulator.K)
-        return None if found is None else found.K
+        stage_cost = self._stage_cost + SCHEDULE[step] * self.loss.T @ self.loss
+        regulator = lqr(A, B, stage_cost, self._regulator.K)
+        return None if regulator is None else regulator.K
 
     def first_step(self, deadline: Deadline = NO_DEADLINE) -> int:
         """The index into `SCHEDULE` at which a larger κ stops improving the Riccati gain."""
-        chosen, best = 0, Score(math.inf, math.inf)
+        best_step = 0
+        best = Score(excess=math.inf, cost=math.inf)
         for step in range(len(SCHEDULE)):
-            if deadline.passed or (K := self.gain(step)) is None:
+            if deadline.passed:
+                break
+            K = self.gain(step)
+            if K is None:
                 break
             score = self.score(K, deadline)
-            if score < Score(best.excess, best.cost * (1 - WORTH)):
-                chosen, best = step, score
-            elif not best.excess:
+            if score < Score(excess=best.excess, cost=best.cost * (1 - MIN_COST_DROP)):
+                best_step = step
+                best = score
+            elif best.excess == 0:
                 break
-        return chosen
+        return best_step
 
     def score(self, K: np.ndarray, deadline: Deadline = NO_DEADLINE) -> Score:
-        """Score K more strictly than the final check, so that a pass here seldom fails there."""
-        if (key := K.tobytes()) not in self._scores:
-            count = min(self.affordable, DRAWS, round(BEYOND / (1 - self.level)))
-            costs = np.sort(self.costs(K, promise.CHOOSING, count, deadline))
-            if len(costs) < count:
-                return Score(math.inf, math.inf)
-            spared = int(0.45 * (1 - self.level) * len(costs))
-            excess = max(int(np.isinf(costs).sum()) - spared, 0) / len(costs)
-            self._scores[key] = Score(excess, float(costs[-1 - spared]))
+        """The score of K, which is the worst possible if the ``deadline`` cuts the draws short."""
+        key = K.tobytes()
+        if key in self._scores:
+            return self._scores[key]
+        count = min(self.affordable, USUAL_DRAWS, round(CHOOSING_TAIL_DRAWS / (1 - self.level)))
+        costs = np.sort(self.costs(K, promise.CHOOSING, count, deadline))
+        if len(costs) < count:
+            return Score(excess=math.inf, cost=math.inf)
+        tolerated = int(TOLERATED_RISK_SHARE * (1 - self.level) * len(costs))
+        unstable = int(np.isinf(costs).sum())
+        excess = max(unstable - tolerated, 0) / len(costs)
+        self._scores[key] = Score(excess=excess, cost=float(costs[-1 - tolerated]))
         return self._scores[key]
 
     def costs(
@@ -118,9 +154,11 @@ class Regularisation:
     ) -> np.ndarray:
         """The cost of K on ``count`` plants, or on fewer if the ``deadline`` passes."""
         job = partial(_drawn_costs, self.plant_set, K, self.weights, seed, count)
-        ways = 1 if self.executor is None else 8
-        parts = run_all(job, [slice(k, None, ways) for k in range(ways)], self.executor, deadline)
-        return np.concatenate([np.zeros(0), *(part for part in parts if part is not None)])
+        jobs = 1 if self.executor is None else JOBS
+        shares = [slice(k, None, jobs) for k in range(jobs)]
+        results = run_all(job, shares, self.executor, deadline)
+        finished = [costs for costs in results if costs is not None]
+        return np.concatenate([np.zeros(0), *finished])
 
 
 def _drawn_costs(

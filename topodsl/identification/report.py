@@ -1,9 +1,22 @@
-"""What a recording can support, before any design."""
+"""What a recording can support, before any design, and the one change that is most worth making.
+
+`examine` fills the report in steps. A step that fails adds a problem, and what it would have led to
+stays ``None``.
+
+1. Count the samples, and check that the columns are the plant's signals.
+2. Find the lag that "auto" would take. The rest is at the declared lag, or else at that one.
+3. Check the rank of the equations, and that they give a set of plants as the noise is declared.
+4. Find the least noise bounds that admit a plant, and the largest that admit a controller.
+5. Test the residual, which is that of the long fit if there is one.
+6. Advise one change. Another noise model or lag is advised only after a trial design has borne it
+   out.
+"""
 
 from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from topodsl.console import printable
@@ -12,21 +25,32 @@ from topodsl.data.sampling import Sampling
 from topodsl.data.screening.findings import Finding, messages
 from topodsl.errors import DataError, DeclarationError
 from topodsl.identification import excitation, regression
-from topodsl.identification.advice import USUAL, advice
-from topodsl.identification.assumptions import failed_tests, spelled
+from topodsl.identification.assumptions import failed_tests, lags_text
 from topodsl.identification.equations import Equations
 from topodsl.identification.experiment import Experiment
+from topodsl.identification.feedback import direct_term
 from topodsl.identification.noise_limits import Limit, NoiseLimits
 from topodsl.identification.plant_sets import equations_for, set_from
-from topodsl.identification.trial_design import long_layout, passed_over, posterior_limit, suggested
-from topodsl.identification.whiteness import WHITE_ABOVE, whiteness
+from topodsl.identification.residual_tests import P_WHITE, FailedTest, whiteness
+from topodsl.identification.trial_design import (
+    auto_layout,
+    long_layout,
+    posterior_limit,
+    rejected_long_fit_note,
+)
 from topodsl.identification.worst_case import least_sample_bound, rounded_up
 from topodsl.numerics.sdp import choose_solver
 from topodsl.plant.layout import Layout
-from topodsl.plant.noise import Confidence, EnergyBound
+from topodsl.plant.noise import Confidence, EnergyBound, NormBound
 
-LARGEST = 600
+MAX_STATES_FOR_LIMITS = 600
 """The limits are worked out while ξ has at most this many entries."""
+USUAL_LEVEL = 0.95
+"""The level of `Posterior` that a report speaks of, unless another is declared."""
+MIN_ADVISED_LEVEL = 0.6
+"""A lower level is advised as a stopgap only if the trial design bore at least this one."""
+
+RECORD_MORE = "Record more, with stronger and more varied inputs."
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,25 +109,7 @@ class DataReport:
     """The suspect samples, as in ``data.findings``."""
 
     def __repr__(self) -> str:
-        rows = [("samples", f"{self.samples} in {self.episodes} episode(s)")]
-        if self.sampling:
-            rows.append(("time", str(self.sampling)))
-        if self.lag:
-            rows.append(("lag", _lags(self.lag, self.input_lag)))
-        if self.suggested_lag:
-            suggested = _lags(self.suggested_lag, self.suggested_input_lag)
-            rows.append(("suggested lag", f"{suggested}, by {self.criterion}"))
-        elif self.criterion and self.criterion not in self.problems:
-            rows.append(("suggested lag", self.criterion))
-        if self.long_lag:
-            rows.append(
-                ("long fit", f"lag {self.long_lag}, by AIC. The residual's tests are its own.")
-            )
-        if self.rank is not None:
-            rank = f"{self.rank} of {self.rank_needed} needed, from {self.equations} equations"
-            rows.append(("rank", rank))
-        if self.condition is not None:
-            rows.append(("condition number", f"{self.condition:.3g}"))
+        rows = self._fit_rows()
         if self.least_energy is not None:
             rows += self._noise_rows(self.least_energy, self.least_sample_bound or 0.0)
         rows += [("suspect samples", message) for message in messages(self.findings)]
@@ -117,16 +123,37 @@ class DataReport:
         ]
         return printable("\n".join(["Data report", *lines]))
 
-    def _noise_rows(self, energy: float, sample: float) -> list[tuple[str, str]]:
+    def _fit_rows(self) -> list[tuple[str, str]]:
+        rows = [("samples", f"{self.samples} in {self.episodes} episode(s)")]
+        if self.sampling:
+            rows.append(("time", str(self.sampling)))
+        if self.lag:
+            rows.append(("lag", _lags_with_input_lag(self.lag, self.input_lag)))
+        if self.suggested_lag:
+            suggested = _lags_with_input_lag(self.suggested_lag, self.suggested_input_lag)
+            rows.append(("suggested lag", f"{suggested}, by {self.criterion}"))
+        elif self.criterion and self.criterion not in self.problems:
+            rows.append(("suggested lag", self.criterion))
+        if self.long_lag:
+            long_fit = f"lag {self.long_lag}, by AIC. The residual's tests are its own."
+            rows.append(("long fit", long_fit))
+        if self.rank is not None:
+            rank = f"{self.rank} of {self.rank_needed} needed, from {self.equations} equations"
+            rows.append(("rank", rank))
+        if self.condition is not None:
+            rows.append(("condition number", f"{self.condition:.3g}"))
+        return rows
+
+    def _noise_rows(self, least_energy: float, least_sample: float) -> list[tuple[str, str]]:
         if self.exact:
             rows = [("residual", "none: a linear plant fits to rounding")]
         else:
             rows = [
-                ("least EnergyBound", rounded_up(energy)),
-                ("least SampleBound", rounded_up(sample)),
+                ("least EnergyBound", rounded_up(least_energy)),
+                ("least SampleBound", rounded_up(least_sample)),
             ]
         if self.whiteness is not None:
-            verdict = "white" if self.whiteness >= WHITE_ABOVE else "not white"
+            verdict = "white" if self.whiteness >= P_WHITE else "not white"
             rows.append(("residual", f"{verdict} (p = {self.whiteness:.2g})"))
         limit = "none"
         if self.largest_energy is not None:
@@ -134,158 +161,19 @@ class DataReport:
             if self.infeasible_energy is not None:
                 limit += f"; proved infeasible from {rounded_up(self.infeasible_energy)}"
         rows.append(("largest EnergyBound", limit))
-        if self.exact:
-            return rows
-        levels = {"Confidence": self.largest_confidence, "Posterior": self.largest_posterior}
-        return rows + [(f"largest {name}", _level(level)) for name, level in levels.items()]
+        if not self.exact:
+            rows.append(("largest Confidence", _level_text(self.largest_confidence)))
+            rows.append(("largest Posterior", _level_text(self.largest_posterior)))
+        return rows
 
 
-def examine(experiment: Experiment, solver: str | None) -> DataReport:
-    """The report on a recording. What would stop a design is reported, not raised.
-
-    ``solver`` runs the SDPs that a `NormBound` calls for. Without one there are none.
-    """
-    plant, data = experiment.plant, experiment.recorded
-    if solver is not None:
-        solver = choose_solver(solver)
-    samples = sum(len(u) for u, _ in data.episodes)
-    found = DataReport(samples, len(data.episodes), data.sampling, findings=data.findings)
-    try:
-        regression.check_columns(sum(plant.inputs), sum(plant.outputs), experiment.data)
-    except DataError as error:
-        return replace(found, problems=(str(error),))
-    layout = None if plant.lag == "auto" else plant.layout
-    if plant.lag is not None:
-        try:
-            best, criterion = suggested(experiment)
-        except DataError as error:
-            found = replace(found, criterion=str(error))
-        else:
-            layout = layout or best
-            found = replace(
-                found,
-                suggested_lag=best.lags,
-                suggested_input_lag=best.lag,
-                criterion=criterion,
-            )
-    if layout is None:
-        return replace(found, problems=(found.criterion,))
-    found = replace(found, lag=layout.lags, input_lag=layout.lag or None)
-    return _at_lag(found, experiment, layout, solver)
+def _lags_with_input_lag(lags: tuple[int, ...], input_lag: int | None) -> str:
+    if input_lag is not None and input_lag > max(lags):
+        return f"{lags_text(lags)} with input_lag={input_lag}"
+    return lags_text(lags)
 
 
-def _at_lag(
-    found: DataReport, experiment: Experiment, layout: Layout, solver: str | None
-) -> DataReport:
-    try:
-        fit, remark = equations_for(experiment, layout)
-    except DataError as error:
-        return replace(_with_rank(found, experiment.equations(layout)), problems=(str(error),))
-    tested = fit
-    if experiment.plant.lag == "auto" and (longer := long_layout(experiment)) is not None:
-        tested, remark = equations_for(experiment, longer)
-        found = replace(found, long_lag=max(longer.lags or ()))
-    found = replace(
-        _with_rank(found, fit), feedback=bool(remark), notes=(remark,) if remark else ()
-    )
-    if experiment.plant.lag == "auto" and (note := passed_over(experiment)):
-        found = replace(found, notes=(*found.notes, note))
-    try:
-        excitation.check_excitation(fit)
-    except DataError as error:
-        return replace(found, problems=(str(error),))
-    found = replace(found, condition=excitation.condition(fit), exact=fit.exact is not None)
-    try:
-        warned = set_from(experiment, fit)[1]
-        if found.exact:  # A noisy fit's warnings come below, with one remedy for them all.
-            found = replace(found, notes=(*found.notes, *warned))
-    except DeclarationError as error:
-        found = replace(found, problems=(str(error),))
-    try:
-        excitation.check_growth(fit)
-    except DataError as error:
-        if str(error) in found.problems:
-            return found
-        return replace(found, notes=(*found.notes, str(error)))
-
-    found = replace(found, least_energy=fit.least_energy, least_sample_bound=0.0)
-    if layout.size <= LARGEST:
-        found = _with_limits(found, experiment, fit, solver)
-    else:
-        skipped = f"ξ has over {LARGEST} entries, so no largest bound or level was looked for."
-        found = replace(found, notes=(*found.notes, skipped))
-    if found.exact:
-        return found
-    raised, white = failed_tests(experiment, tested), whiteness(tested)
-    if layout.size > LARGEST:
-        change = raised[0].remedy if raised else ""
-    else:
-        change = advice(
-            experiment,
-            fit,
-            raised,
-            ruled_out=bool(found.problems),
-            coloured=white < WHITE_ABOVE,
-            reached=found.largest_posterior or 0,
-        )
-    return replace(
-        found,
-        least_sample_bound=least_sample_bound(fit)[0],
-        whiteness=white,
-        notes=(*found.notes, *(failure.finding for failure in raised)),
-        advice=change,
-    )
-
-
-def _with_rank(found: DataReport, fit: Equations) -> DataReport:
-    """That of the group which lacks the most, or else of the widest."""
-    ranks = [(regression.rank(fit.evened(group)[0]), len(group.columns)) for group in fit.groups]
-    rank, needed = max(ranks, key=lambda pair: (pair[1] - pair[0], pair[1]))
-    return replace(found, equations=fit.count, rank=rank, rank_needed=needed)
-
-
-def _with_limits(
-    found: DataReport, experiment: Experiment, fit: Equations, solver: str | None
-) -> DataReport:
-    limits, wanted = (
-        NoiseLimits(experiment.plant, fit, solver),
-        regression.posterior_level(fit.data) or USUAL,
-    )
-    energy, level = limits.energy(), Limit() if found.exact else limits.confidence()
-    named = {"EnergyBound": energy, "Confidence": level}
-    notes = [f"Under {name}, {limit.reason}." for name, limit in named.items() if limit.reason]
-    if limits.norms and not limits.uses_prior:
-        notes.append("The largest bounds leave the prior out, and it may raise them.")
-    return replace(
-        found,
-        largest_energy=energy.feasible,
-        infeasible_energy=energy.infeasible if energy.infeasible < math.inf else None,
-        largest_confidence=level.feasible,
-        infeasible_confidence=level.infeasible if level.infeasible < math.inf else None,
-        largest_posterior=posterior_limit(experiment, fit.layout, wanted),
-        notes=(*found.notes, *notes),
-        problems=found.problems or _too_much_noise(fit.data, energy, level),
-    )
-
-
-def _too_much_noise(data: Data, energy: Limit, level: Limit) -> tuple[str, ...]:
-    """The limits settle one noise model with a scalar bound. Several together may do better."""
-    match data.noise:
-        case (EnergyBound(d=float(d)),) if d >= energy.infeasible:
-            declared = f"EnergyBound({d:g})"
-        case (Confidence(level=share),) if share >= level.infeasible:
-            declared = f"Confidence({share:g})"
-        case _:
-            return ()
-    return (f"No controller can be certified under {declared}, even with all links.",)
-
-
-def _lags(lags: tuple[int, ...], input_lag: int | None) -> str:
-    further = f" with input_lag={input_lag}" if (input_lag or 0) > max(lags) else ""
-    return spelled(lags) + further
-
-
-def _level(level: float | None) -> str:
+def _level_text(level: float | None) -> str:
     if level is None:
         return "none"
     shown = "above 0.9999" if level > 0.9999 else f"{_rounded_down(level):.4g}"
@@ -296,3 +184,256 @@ def _rounded_down(value: float) -> float:
     """Four digits, never above the value."""
     step = 10.0 ** (math.floor(math.log10(value)) - 3)
     return math.floor(value / step) * step
+
+
+# The steps.
+
+
+def examine(experiment: Experiment, solver: str | None) -> DataReport:
+    """The report on a recording. What would stop a design is reported, not raised.
+
+    ``solver`` runs the SDPs that a `NormBound` calls for. Without such a prior there are none.
+    """
+    plant = experiment.plant
+    data = experiment.recorded
+    if solver is not None:
+        solver = choose_solver(solver)
+    report = DataReport(
+        samples=sum(len(u) for u, _ in data.episodes),
+        episodes=len(data.episodes),
+        sampling=data.sampling,
+        findings=data.findings,
+    )
+    try:
+        regression.check_columns(sum(plant.inputs), sum(plant.outputs), experiment.data)
+    except DataError as error:
+        return _with_problem(report, error)
+
+    layout = None if plant.lag == "auto" else plant.layout
+    if plant.lag is not None:
+        try:
+            suggested, criterion = auto_layout(experiment)
+        except DataError as error:
+            report = replace(report, criterion=str(error))
+        else:
+            report = replace(
+                report,
+                suggested_lag=suggested.lags,
+                suggested_input_lag=suggested.lag,
+                criterion=criterion,
+            )
+            if layout is None:
+                layout = suggested
+    if layout is None:
+        return replace(report, problems=(report.criterion,))
+    input_lag = layout.lag if layout.lag > 0 else None
+    report = replace(report, lag=layout.lags, input_lag=input_lag)
+    return _at_lag(report, experiment, layout, solver)
+
+
+def _at_lag(
+    report: DataReport, experiment: Experiment, layout: Layout, solver: str | None
+) -> DataReport:
+    """The report with everything that the equations on ``layout`` tell."""
+    try:
+        equations = equations_for(experiment, layout)
+    except DataError as error:
+        return _with_problem(_with_rank(report, experiment.equations(layout)), error)
+
+    is_auto = experiment.plant.lag == "auto"
+    long = long_layout(experiment) if is_auto else None
+    tested = equations
+    if long is not None:
+        tested = equations_for(experiment, long)
+        report = replace(report, long_lag=max(long.lags or ()))
+    report = _with_rank(report, equations)
+    feedback_warning = direct_term(experiment, tested.layout).warning
+    if feedback_warning:
+        report = _with_notes(replace(report, feedback=True), feedback_warning)
+    rejection = rejected_long_fit_note(experiment) if is_auto else ""
+    if rejection:
+        report = _with_notes(report, rejection)
+
+    try:
+        excitation.check_excitation(equations)
+    except DataError as error:
+        return _with_problem(report, error)
+    condition = excitation.condition(equations)
+    report = replace(report, condition=condition, exact=equations.exact is not None)
+    try:
+        _, warnings = set_from(experiment, equations)
+    except DeclarationError as error:
+        report = _with_problem(report, error)
+    else:
+        if report.exact:  # A noisy fit's warnings come below, with one remedy for them all.
+            report = _with_notes(report, *warnings)
+    try:
+        excitation.check_growth(equations)
+    except DataError as error:
+        return report if str(error) in report.problems else _with_notes(report, str(error))
+
+    report = _with_limits(report, experiment, equations, solver)
+    if report.exact:
+        return report
+    return _with_residual(report, experiment, equations, tested)
+
+
+def _with_problem(report: DataReport, error: Exception) -> DataReport:
+    return replace(report, problems=(str(error),))
+
+
+def _with_notes(report: DataReport, *notes: str) -> DataReport:
+    return replace(report, notes=(*report.notes, *notes))
+
+
+def _with_rank(report: DataReport, equations: Equations) -> DataReport:
+    """The report with the rank of the group that lacks the most, or else of the widest."""
+    shortfalls = []
+    for group in equations.groups:
+        needed = len(group.columns)
+        lacking = needed - regression.rank(equations.weighted_sides(group)[0])
+        shortfalls.append((lacking, needed))
+    lacking, needed = max(shortfalls)
+    return replace(report, equations=equations.count, rank=needed - lacking, rank_needed=needed)
+
+
+def _with_limits(
+    report: DataReport, experiment: Experiment, equations: Equations, solver: str | None
+) -> DataReport:
+    """The report with the least energy, and with the most noise that admits a controller."""
+    # The least SampleBound of an exact fit stays at zero.
+    report = replace(report, least_energy=equations.least_energy, least_sample_bound=0.0)
+    if equations.layout.size > MAX_STATES_FOR_LIMITS:
+        return _with_notes(
+            report,
+            f"ξ has over {MAX_STATES_FOR_LIMITS} entries, so no largest bound or level was looked "
+            "for.",
+        )
+
+    limits = NoiseLimits(experiment.plant, equations, solver)
+    energy = limits.energy()
+    confidence = Limit() if report.exact else limits.confidence()
+    for name, limit in (("EnergyBound", energy), ("Confidence", confidence)):
+        if limit.reason:
+            report = _with_notes(report, f"Under {name}, {limit.reason}.")
+    if limits.norm_bounds and not limits.uses_prior:
+        note = "The largest bounds leave the prior out, and it may raise them."
+        report = _with_notes(report, note)
+    report = replace(
+        report,
+        largest_energy=energy.feasible,
+        infeasible_energy=energy.infeasible if energy.infeasible < math.inf else None,
+        largest_confidence=confidence.feasible,
+        infeasible_confidence=confidence.infeasible if confidence.infeasible < math.inf else None,
+        largest_posterior=posterior_limit(experiment, equations.layout, _level(equations.data)),
+    )
+    if report.problems:
+        return report
+    return replace(report, problems=_too_much_noise(equations.data, energy, confidence))
+
+
+def _level(data: Data) -> float:
+    """The level of `Posterior` that the report speaks of."""
+    declared = regression.posterior_level(data)
+    return USUAL_LEVEL if declared is None else declared
+
+
+def _too_much_noise(data: Data, energy: Limit, confidence: Limit) -> tuple[str, ...]:
+    """The limits settle one noise model with a scalar bound. Several together may do better."""
+    match data.noise:
+        case (EnergyBound(d=float(d)),) if d >= energy.infeasible:
+            declared = f"EnergyBound({d:g})"
+        case (Confidence(level=level),) if level >= confidence.infeasible:
+            declared = f"Confidence({level:g})"
+        case _:
+            return ()
+    return (f"No controller can be certified under {declared}, even with all links.",)
+
+
+def _with_residual(
+    report: DataReport, experiment: Experiment, equations: Equations, tested: Equations
+) -> DataReport:
+    """The report of a noisy fit, with what the residual of ``tested`` shows, and the advice."""
+    failures = failed_tests(experiment, tested)
+    report = replace(report, whiteness=whiteness(tested))
+    report = _with_notes(report, *(failure.finding for failure in failures))
+    if equations.layout.size > MAX_STATES_FOR_LIMITS:
+        advice = _first_remedy(failures)
+    else:
+        advice = _advice(report, experiment, equations, failures)
+    return replace(report, least_sample_bound=least_sample_bound(equations)[0], advice=advice)
+
+
+# The advice.
+
+
+def _advice(
+    report: DataReport, experiment: Experiment, equations: Equations, failures: Sequence[FailedTest]
+) -> str:
+    """The first of these that applies.
+
+    1. Mend a graph that the data contradicts.
+    2. Take `Posterior` with ``lag="auto"``, if the declaration is in doubt and that would work.
+    3. Mend the first failed test, if a controller can be had as things are declared.
+    4. Record more, and until then lower the level.
+    """
+    by_option = {failure.option: failure for failure in failures}
+    if "prior" in by_option:
+        return by_option["prior"].remedy
+
+    level = regression.posterior_level(equations.data)
+    borne_level = 0.0 if report.largest_posterior is None else report.largest_posterior
+    no_controller = bool(report.problems) if level is None else borne_level < level
+    noise = equations.data.noise
+    assumes_white = level is not None or any(isinstance(model, Confidence) for model in noise)
+    not_white = report.whiteness is not None and report.whiteness < P_WHITE
+    in_doubt = no_controller or (assumes_white and not_white) or "input_lag" in by_option
+    changes = _changes_that_work(experiment, equations, borne_level) if in_doubt else []
+    if changes:
+        if "offset" in by_option:  # It moves no coefficient of a fit under Posterior.
+            changes.append('offset="mean"')
+        arguments = " and ".join(changes)
+        if any(isinstance(prior, NormBound) for prior in experiment.plant.prior):
+            arguments += ", without the NormBound"
+        return f"Pass {arguments}: with all links, that gives a controller."
+
+    if not no_controller:
+        return _first_remedy(failures)
+    if borne_level < MIN_ADVISED_LEVEL:
+        return RECORD_MORE
+    # This is a multiple of 0.05 that lies at least 0.025 below what was borne out.
+    lower_level = math.floor(20 * borne_level - 0.5) / 20
+    return f"{RECORD_MORE} Until then, noise=Posterior({lower_level:g}) gives a controller."
+
+
+def _first_remedy(failures: Sequence[FailedTest]) -> str:
+    return failures[0].remedy if failures else ""
+
+
+def _changes_that_work(
+    experiment: Experiment, equations: Equations, borne_level: float
+) -> list[str]:
+    """The arguments that lead to `Posterior` with a lag that gives a controller, if there is one.
+
+    ``borne_level`` is the largest level that the trial design bore at the lag of ``equations``.
+    """
+    plant = experiment.plant
+    is_posterior = regression.posterior_level(equations.data) is not None
+    level = _level(equations.data)
+    changes = [] if is_posterior else [f"noise=Posterior({level:g})"]
+    at_this_lag = changes if borne_level >= level else []
+    if plant.lag is None or (is_posterior and plant.lag == "auto"):
+        return at_this_lag
+
+    try:
+        layout = auto_layout(experiment.under_posterior(level)).layout
+    except DataError:
+        return at_this_lag
+    if layout == equations.layout:
+        return at_this_lag
+    limit = posterior_limit(experiment, layout, level)
+    auto_works = limit is not None and limit >= level
+    if plant.lag == "auto":
+        # A change of noise model would bring the other lag with it.
+        return changes if auto_works else []
+    return [*changes, 'lag="auto"'] if auto_works else at_this_lag

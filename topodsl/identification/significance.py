@@ -1,4 +1,18 @@
-"""The distributions of multivariate regression that the tests and confidence regions use."""
+"""The distributions of multivariate regression that the tests and confidence regions use.
+
+*Do some added regressors help to predict the targets?* Let S₀ be the scatter of the targets'
+residual without them, and S₁ the scatter with them. Wilks's statistic is
+
+    Λ = det S₁ / det S₀ = ∏ᵢ (1 − ρᵢ²),
+
+where the ρᵢ are the canonical correlations of the targets and the added regressors, once both have
+lost their part along the regressors that were there before. Rao's F turns Λ into a p-value.
+
+*How far can the true Ψ lie from the fit?* With S the scatter of the fit's residual, Roy's statistic
+is the largest eigenvalue of S⁻¹ (Ψ − Ψ̂) ZᵀZ (Ψ − Ψ̂)ᵀ. Its quantile sizes a confidence region.
+
+Both assume an equation error that is white and Gaussian.
+"""
 
 from __future__ import annotations
 
@@ -11,83 +25,99 @@ from scipy import special
 
 from topodsl.identification.regression import basis
 
-SURE = 1e-4
-"""A test on the residual fails only below this p-value, with every test of its kind counted."""
-MATTERS = 0.05
-"""It also needs this share of the residual's variance to be explained."""
+# The gamma law that matches three moments of Tracy and Widom's first distribution.
+TRACY_WIDOM_SHAPE = 46.446
+TRACY_WIDOM_SCALE = 0.186054
+TRACY_WIDOM_SHIFT = 9.84801
 
-TRACY_WIDOM = 46.446, 0.186054, 9.84801
-"""Shape, scale and shift of the gamma law that matches three moments of Tracy-Widom's first."""
+MAX_LOG_ROOT = 200
+"""The logarithm of Roy's root is capped at this, so that its exponential cannot overflow."""
+MIN_NEW_SHARE = 1e-10
+"""An added regressor is new only if more than this share of its square lies beyond the others."""
 
 
 def largest_root(level: float, outputs: int, regressors: int, freedom: int) -> float:
-    """The ``level`` quantile of Roy's largest root, that of (RRᵀ)⁻¹ (Ψ − Ψ̂) ZZᵀ (Ψ − Ψ̂)ᵀ.
+    """The ``level`` quantile of Roy's largest root.
 
     With one output or one regressor it is exact. Otherwise its logarithm follows the Tracy-Widom
     law closely, once centred and scaled as for the Jacobi ensemble.
     """
     few, many = sorted((outputs, regressors))
     if few <= 1:
-        rest = special.betaincinv((freedom - outputs + 1) / 2, many / 2, 1 - level)
-        return float(1 / rest - 1)
+        # Then 1 / (1 + root) is Wilks's Λ, which has a beta distribution.
+        wilks_lambda = special.betaincinv((freedom - outputs + 1) / 2, many / 2, 1 - level)
+        return float(1 / wilks_lambda - 1)
     total = freedom + regressors - 1
-    gamma, phi = (2 * math.asin(math.sqrt((size - 0.5) / total)) for size in (few, many))
+    gamma = 2 * math.asin(math.sqrt((few - 0.5) / total))
+    phi = 2 * math.asin(math.sqrt((many - 0.5) / total))
     centre = 2 * math.log(math.tan((phi + gamma) / 2))
-    spread = (16 / (total * math.sin(phi + gamma)) ** 2 / math.sin(phi) / math.sin(gamma)) ** (
-        1 / 3
-    )
-    shape, scale, shift = TRACY_WIDOM
-    quantile = scale * special.gammainccinv(shape, 1 - level) - shift
-    return math.exp(min(centre + spread * quantile, 200))
+    spread_cubed = 16 / (total * math.sin(phi + gamma)) ** 2 / math.sin(phi) / math.sin(gamma)
+    spread = spread_cubed ** (1 / 3)
+    gamma_quantile = special.gammainccinv(TRACY_WIDOM_SHAPE, 1 - level)
+    quantile = TRACY_WIDOM_SCALE * gamma_quantile - TRACY_WIDOM_SHIFT
+    return math.exp(min(centre + spread * quantile, MAX_LOG_ROOT))
 
 
-def wilks(left: ArrayLike, targets: int, added: ArrayLike, freedom: int) -> np.ndarray:
-    """The p-value of Wilks's Λ = ``left``, by Rao's F.
+def wilks(wilks_lambda: ArrayLike, targets: int, added: ArrayLike, freedom: int) -> np.ndarray:
+    """The p-value of Wilks's Λ, by Rao's F. It is 1 if there are too few equations for a test.
 
-    Λ is the share of the determinant of the ``targets``' scatter that is left by so many ``added``
-    regressors, and ``freedom`` is what that scatter had before.
+    ``targets`` and ``added`` count the targets and the added regressors. ``freedom`` is the degrees
+    of freedom of the residual before they were added. Λ^(1/t) then has nearly a beta distribution,
+    with t² = (targets²·added² − 4) / (targets² + added² − 5).
     """
     added = np.maximum(added, 1)
-    squares = targets**2 + added**2 - 5
-    power = np.sqrt(np.where(squares > 0, ((targets * added) ** 2 - 4) / np.maximum(squares, 1), 1))
-    spare = (freedom - (targets + added + 1) / 2) * power - targets * added / 2 + 1
+    denominator = targets**2 + added**2 - 5
+    numerator = (targets * added) ** 2 - 4
+    t = np.sqrt(np.where(denominator > 0, numerator / np.maximum(denominator, 1), 1))
+    error_freedom = (freedom - (targets + added + 1) / 2) * t - targets * added / 2 + 1
     testable = freedom - added >= targets
-    share = np.clip(left, 0, 1) ** (1 / power)
-    value = special.betainc(np.where(testable, spare, 1) / 2, targets * added / 2, share)
-    return np.where(testable, value, 1.0)
+    statistic = np.clip(wilks_lambda, 0, 1) ** (1 / t)
+    p_value = special.betainc(
+        np.where(testable, error_freedom, 1) / 2, targets * added / 2, statistic
+    )
+    return np.where(testable, p_value, 1.0)
 
 
 def association(target: np.ndarray, extra: np.ndarray, known: np.ndarray, count: int) -> float:
-    """The p-value of the test that ``extra`` tells nothing of ``target`` beyond a known basis.
+    """The p-value of the test that ``extra`` tells nothing of ``target`` beyond what is ``known``.
 
-    The rows stand for ``count`` equations.
+    ``known`` is an orthonormal basis. The rows stand for ``count`` equations.
     """
-    target, extra = basis(target, known), basis(extra, known)
+    target = basis(target, known)
+    extra = basis(extra, known)
     if not (target.size and extra.size):
         return 1.0
-    left = np.prod(np.maximum(1 - np.linalg.svd(target.T @ extra, compute_uv=False) ** 2, 0))
-    return float(wilks(left, target.shape[1], extra.shape[1], count - known.shape[1]))
+    correlations = np.linalg.svd(target.T @ extra, compute_uv=False)
+    wilks_lambda = np.prod(np.maximum(1 - correlations**2, 0))
+    return float(wilks(wilks_lambda, target.shape[1], extra.shape[1], count - known.shape[1]))
 
 
-def screen(
+def block_associations(
     residual: np.ndarray, known: np.ndarray, candidates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each of many blocks of regressors: the p-value of adding it alone, and Wilks's Λ.
 
     ``residual`` and ``known`` are orthonormal bases, orthogonal to each other. ``candidates`` is
-    indexed [row, block, column], and each block is one too, padded with zeros.
+    indexed [row, block, column], and each block is an orthonormal basis too, padded with zeros.
     """
     count, blocks, width = candidates.shape
-    both = np.hstack([residual, known]).T @ candidates.reshape(count, -1)
-    seen, spent = np.split(both.reshape(-1, blocks, width).swapaxes(0, 1), [residual.shape[1]], 1)
-    used = np.einsum("kbc,kbc->bc", candidates, candidates)[:, None] * np.eye(width)
-    values, vectors = np.linalg.eigh(used - spent.mT @ spent)
-    new = values > 1e-10
-    overlap = seen @ vectors / np.sqrt(np.where(new, values, np.inf))[:, None]
-    left = np.linalg.det(np.eye(width) - overlap.mT @ overlap)
-    return wilks(left, residual.shape[1], new.sum(axis=1), count - known.shape[1]), left
+    targets = residual.shape[1]
+    products = np.hstack([residual, known]).T @ candidates.reshape(count, -1)
+    by_block = products.reshape(-1, blocks, width).swapaxes(0, 1)
+    on_residual, on_known = np.split(by_block, [targets], axis=1)
+
+    # Each block's Gram matrix, less its part along `known`, gives a basis of what is new in it.
+    gram = np.einsum("kbc,kbc->bc", candidates, candidates)[:, None] * np.eye(width)
+    values, vectors = np.linalg.eigh(gram - on_known.mT @ on_known)
+    is_new = values > MIN_NEW_SHARE
+    overlap = on_residual @ vectors / np.sqrt(np.where(is_new, values, np.inf))[:, None]
+    wilks_lambda = np.linalg.det(np.eye(width) - overlap.mT @ overlap)
+    p_values = wilks(wilks_lambda, targets, is_new.sum(axis=1), count - known.shape[1])
+    return p_values, wilks_lambda
 
 
-def any_of(p_values: Sequence[float]) -> float:
+def bonferroni(p_values: Sequence[float]) -> float:
     """One p-value for several tests, however they depend on each other."""
-    return min(len(p_values) * min(p_values), 1.0) if p_values else 1.0
+    if not p_values:
+        return 1.0
+    return min(len(p_values) * min(p_values), 1.0)

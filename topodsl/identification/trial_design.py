@@ -1,14 +1,21 @@
 """What `Posterior` would make of a recording with all links, before any cost is declared.
 
-The trial design is the Riccati gain for signals of unit spread, with Q = I and R = 0.1·I. It says
-which level the recording can bear, and whether a lag suits a controller. A long lag can turn a slow
-drift into a mode near 1 that no input moves. If too many plausible plants are then unstable, the
-outputs' lags are cut by a quarter at a time.
+The *trial design* is the regularised Riccati gain for signals of unit spread, with Q = I and
+R = 0.1·I. A fit *suits a controller* if that gain, at one of the least regularisation weights,
+keeps nearly all of its plausible plants stable. The lag that predicts best need not suit one: a
+long lag can turn a slow drift into a mode near 1 that no input moves.
 
-A long fit can have the same fault. It is passed over if the short fit suits a controller and no
-gain that is tried keeps the long fit's plausible plants stable. The gains are zero, the short fit's
-trial design and the long fit's own, the cheapest first. A fit that is passed over becomes a
-cross-check.
+1. `auto_layout` starts from the lags that the information criterion chose. If they suit no
+   controller, it cuts the outputs' lags by a quarter at a time. It takes the first that suit one,
+   and whose gain also stabilises the uncut fit. If there are none, the lags stay as they were.
+2. `long_layout_candidate` asks whether a much longer fit predicts clearly better.
+3. `long_layout` rejects that fit if the short one suits a controller, and no gain that is tried
+   keeps the long fit's plausible plants stable. The gains are zero, the short fit's trial design
+   and the long fit's own, the cheapest first. A rejected fit becomes a cross-check.
+
+For the report, `posterior_limit` says which level the trial design bears. If s of n drawn plants
+are stable, that is the lower confidence bound of Clopper and Pearson on the stable share: the
+quantile `promise.RISK` of Beta(s, n − s + 1).
 """
 
 from __future__ import annotations
@@ -16,16 +23,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from topodsl.analysis import promise
 from topodsl.errors import DataError
-from topodsl.identification.assumptions import spelled
+from topodsl.identification.assumptions import lags_text
 from topodsl.identification.cross_checks import drawn_radii
-from topodsl.identification.equations import once
-from topodsl.identification.excitation import check_excitation, determined
+from topodsl.identification.equations import Equations, once
+from topodsl.identification.excitation import check_excitation, has_posterior
 from topodsl.identification.experiment import Experiment
 from topodsl.identification.feedback import direct_term
 from topodsl.identification.lags import suggest_lags
@@ -39,145 +47,195 @@ from topodsl.plant.noise import Posterior
 from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
 
-MILD = 2
+INPUT_WEIGHT = 0.1
+"""The trial design's R, against Q = I, for signals of unit spread."""
+TRIAL_STEPS = 2
 """A lag suits a controller if one of so many least regularisation weights keeps it stable."""
-SMALL = 100
+LAG_CUT = 0.75
+"""The share of the longest lag that each cut keeps. Finer cuts take more trial designs."""
+MAX_SHORT_FIT_STATES = 100
 """A lag gets a trial design while ξ has at most this many entries."""
-LARGE = 500
+MAX_LONG_FIT_STATES = 500
 """A long fit gets a trial design of its own up to so many entries, and beyond that is trusted."""
-DRAWS = 20, 250
-"""The fewest and the most plants of a long fit that a gain is run on."""
-WORK = 3e8
+MIN_DRAWS = 20
+"""The fewest plants of a long fit that a gain is run on."""
+MAX_DRAWS = 250
+"""The most of them."""
+MAX_DRAW_WORK = 3e8
 """What those may take of draws × (states of the loop)³, which is about a second."""
 
 
-def posterior_limit(experiment: Experiment, layout: Layout, level: float) -> float | None:
-    """The largest level that the draws bear out for a gain that was chosen to keep ``level``."""
-    regularisation = _regularisation(experiment, layout, level)
-    if regularisation is None or (K := regularisation.gain(regularisation.first_step())) is None:
-        return None
-    count = max(regularisation.affordable, promise.fewest_draws(level))
-    stable = int(np.isfinite(regularisation.costs(K, promise.CHECKING, count)).sum())
-    return float(special.betaincinv(stable, count - stable + 1, promise.RISK)) if stable else None
+class AutoLayout(NamedTuple):
+    """What ``lag="auto"`` picks, and in words how."""
+
+    layout: Layout
+    criterion: str
 
 
 @once
-def suggested(experiment: Experiment) -> tuple[Layout, str]:
-    """What ``lag="auto"`` picks, and in words how."""
-    found = suggest_lags(experiment)
-    layout, how = _shortened(experiment, found.layout), found.criterion
-    if layout != found.layout:
-        how += f", and then cut from {spelled(found.lags)} to suit a controller"
-    return layout, how
+def auto_layout(experiment: Experiment) -> AutoLayout:
+    """The lags that predict best, cut if that makes them suit a controller."""
+    suggestion = suggest_lags(experiment)
+    layout = _cut_to_suit_a_controller(experiment, suggestion.layout)
+    criterion = suggestion.criterion
+    if layout != suggestion.layout:
+        criterion += f", and then cut from {lags_text(suggestion.lags)} to suit a controller"
+    return AutoLayout(layout, criterion)
+
+
+@once
+def long_layout_candidate(experiment: Experiment) -> Layout | None:
+    """Under `Posterior`, the layout of a fit that predicts clearly better than `auto_layout`."""
+    layout = auto_layout(experiment).layout
+    suggestion = suggest_lags(experiment)
+    was_cut = layout != suggestion.layout
+    if posterior_level(experiment.data) is None or suggestion.exact or was_cut:
+        return None
+    longer = longer_fit(experiment, layout, direct_term(experiment, layout).kept)
+    if longer is None:
+        return None
+    try:
+        equations = equations_for(experiment, longer.layout)
+    except DataError:
+        return None
+    return longer.layout if has_posterior(equations) else None
 
 
 @once
 def long_layout(experiment: Experiment) -> Layout | None:
-    """The `better_layout`, unless it suits no controller where the shorter one does."""
-    if (longer := better_layout(experiment)) is None:
+    """The `long_layout_candidate`, unless it suits no controller where the shorter fit does."""
+    long = long_layout_candidate(experiment)
+    if long is None:
         return None
-    layout, level = suggested(experiment)[0], posterior_level(experiment.data)
+    short = auto_layout(experiment).layout
+    level = posterior_level(experiment.data)
     assert level is not None
-    if layout.size > SMALL or longer.size > LARGE or experiment.expired():
-        return longer
-    short = _regularisation(experiment, layout, level)
-    if short is None or (K := _mild_gain(short)) is None:
-        return longer
-    plant_set = plausible_set(equations_for(experiment, longer)[0], level, None)
+    if short.size > MAX_SHORT_FIT_STATES or long.size > MAX_LONG_FIT_STATES or experiment.expired():
+        return long
+    short_gain = _suitable_gain(experiment, short, level)
+    if short_gain is None:
+        return long
+    long_set = plausible_set(equations_for(experiment, long), level, None)
 
-    def trials() -> Iterator[tuple[UncertaintySet, np.ndarray]]:
-        least = layout_at(experiment.plant, [min(lag, 1) for lag in layout.lags or ()])
-        yield plant_set.beside(least), np.zeros((least.m, least.size))
-        yield plant_set.beside(layout), K
-        own = _regularisation(experiment, longer, level)
-        if own is not None and (gain := own.gain(MILD - 1)) is not None:
-            yield plant_set, gain
+    def gains_to_try() -> Iterator[tuple[UncertaintySet, np.ndarray]]:
+        """Each gain, with the long fit's plants beside the states on which it acts."""
+        smallest = layout_at(experiment.plant, [min(lag, 1) for lag in short.lags or ()])
+        yield long_set.beside(smallest), np.zeros((smallest.m, smallest.size))
+        yield long_set.beside(short), short_gain
+        trial = _trial_design(experiment, long, level)
+        long_gain = None if trial is None else trial.gain(TRIAL_STEPS - 1)
+        if long_gain is not None:
+            yield long_set, long_gain
 
-    return longer if any(_mostly_stable(experiment, *trial, level) for trial in trials()) else None
+    for plant_set, K in gains_to_try():
+        if _mostly_stable(experiment, plant_set, K, level):
+            return long
+    return None
+
+
+def rejected_long_fit_note(experiment: Experiment) -> str:
+    """What a design's assumptions say if `long_layout` rejected its candidate, or else nothing."""
+    candidate = long_layout_candidate(experiment)
+    if candidate is None or long_layout(experiment) is not None:
+        return ""
+    return (
+        f"A fit of lag {lags_text(candidate.lags)} predicts clearly better, but no gain was found "
+        "that keeps its plausible plants stable, so it serves only as a cross-check."
+    )
+
+
+def posterior_limit(experiment: Experiment, layout: Layout, level: float) -> float | None:
+    """The largest level that the draws bear out for a gain that was chosen to keep ``level``."""
+    trial = _trial_design(experiment, layout, level)
+    if trial is None:
+        return None
+    K = trial.gain(trial.first_step())
+    if K is None:
+        return None
+    count = max(trial.affordable, promise.fewest_draws(level))
+    stable = int(np.isfinite(trial.costs(K, promise.CHECKING, count)).sum())
+    if not stable:
+        return None
+    return float(special.betaincinv(stable, count - stable + 1, promise.RISK))
+
+
+def _cut_to_suit_a_controller(experiment: Experiment, layout: Layout) -> Layout:
+    """Under `Posterior`, shorter lags if the best predictor's ``layout`` suits no controller."""
+    level = posterior_level(experiment.data)
+    if level is None or layout.lags is None:
+        return layout
+    if layout.size > MAX_SHORT_FIT_STATES or experiment.expired():
+        return layout
+    uncut = _trial_design(experiment, layout, level)
+    if uncut is None or _suitable_gain(experiment, layout, level) is not None:
+        return layout
+
+    A, B, _ = uncut.plant_set.dynamics
+    longest = max(layout.lags)
+    while longest > 1 and not experiment.expired():
+        longest = math.floor(LAG_CUT * longest)
+        lags = [min(lag, longest) for lag in layout.lags]
+        shorter = layout_at(experiment.plant, lags, layout.input_lag)
+        K = _suitable_gain(experiment, shorter, level)
+        if K is None:
+            continue
+        uncut_loop = A + B @ K @ shorter.within(layout)
+        if stationary_covariance(uncut_loop, np.eye(len(A))) is not None:
+            return shorter
+    return layout
+
+
+def _suitable_gain(experiment: Experiment, layout: Layout, level: float) -> np.ndarray | None:
+    """The trial gain by which the fit on ``layout`` suits a controller, if it does."""
+    trial = _trial_design(experiment, layout, level)
+    if trial is None:
+        return None
+    for step in range(TRIAL_STEPS):
+        K = trial.gain(step)
+        if K is not None and trial.score(K).excess == 0:
+            return K
+    return None
 
 
 def _mostly_stable(
     experiment: Experiment, plant_set: UncertaintySet, K: np.ndarray, level: float
 ) -> bool:
     """Whether the gain fails on at most half of the draws that the level allows it to."""
-    count = int(np.clip(WORK / plant_set.layout.size**3, *DRAWS))
-    spared = int((1 - level) * count / 2)
+    count = int(np.clip(MAX_DRAW_WORK / plant_set.layout.size**3, MIN_DRAWS, MAX_DRAWS))
+    tolerated = int((1 - level) * count / 2)
+    unstable = 0
     for radius in islice(drawn_radii(plant_set, K), count):
-        if (spared := spared - (radius >= 1)) < 0:
+        if radius >= 1:
+            unstable += 1
+        if unstable > tolerated:
             return False
         if experiment.expired():
             break
     return True
 
 
-def passed_over(experiment: Experiment) -> str:
-    """The assumption that a design makes if it does not rest on the `better_layout`, or nothing."""
-    if (longer := better_layout(experiment)) is None or long_layout(experiment) is not None:
-        return ""
-    return (
-        f"A fit of lag {spelled(longer.lags)} predicts clearly better, but no gain was found that "
-        "keeps its plausible plants stable, so it serves only as a cross-check."
-    )
-
-
 @once
-def better_layout(experiment: Experiment) -> Layout | None:
-    """Under `Posterior`, the layout of a fit that is clearly better than the `suggested` one."""
-    layout, best = suggested(experiment)[0], suggest_lags(experiment)
-    if posterior_level(experiment.data) is None or best.exact or layout != best.layout:
-        return None
-    if (longer := longer_fit(experiment, layout, direct_term(experiment, layout).kept)) is None:
-        return None
+def _trial_design(experiment: Experiment, layout: Layout, level: float) -> Regularisation | None:
+    """The trial design's gains, or ``None`` if the fit on ``layout`` has no posterior."""
     try:
-        found = equations_for(experiment, longer.layout)[0]
+        equations = equations_for(experiment.under_posterior(level), layout)
+        check_excitation(equations)
+        check_spare(equations, Posterior(level))
     except DataError:
         return None
-    return longer.layout if determined(found) else None
-
-
-def _shortened(experiment: Experiment, layout: Layout) -> Layout:
-    """Under `Posterior`, shorter lags if the best predictor's ``layout`` suits no controller.
-
-    A shorter lag is taken only if its gain stabilises the best predictor too.
-    """
-    plant, level = experiment.plant, posterior_level(experiment.data)
-    if level is None or layout.lags is None or layout.size > SMALL or experiment.expired():
-        return layout
-    best = _regularisation(experiment, layout, level)
-    if best is None or _mild_gain(best) is not None:
-        return layout
-    (A, B, _), longest = best.plant_set.dynamics, max(layout.lags)
-    while longest > 1 and not experiment.expired():
-        longest = math.floor(0.75 * longest)
-        shorter = layout_at(plant, [min(lag, longest) for lag in layout.lags], layout.input_lag)
-        regularisation = _regularisation(experiment, shorter, level)
-        if regularisation is None or (K := _mild_gain(regularisation)) is None:
-            continue
-        if stationary_covariance(A + B @ K @ shorter.within(layout), np.eye(len(A))) is not None:
-            return shorter
-    return layout
-
-
-def _mild_gain(regularisation: Regularisation) -> np.ndarray | None:
-    gains = (regularisation.gain(step) for step in range(MILD))
-    return next((K for K in gains if K is not None and not regularisation.score(K).excess), None)
-
-
-@once
-def _regularisation(experiment: Experiment, layout: Layout, level: float) -> Regularisation | None:
-    """Each signal is weighed by its spread in the recording, and the inputs a tenth as much."""
-    try:
-        found = equations_for(experiment.under_posterior(level), layout)[0]
-        check_excitation(found)
-        check_spare(found, Posterior(level))
-    except DataError:
+    if equations.exact is not None:
         return None
-    if found.exact is not None:
-        return None
-    outputs = layout.newest[found.outputs].sum(axis=0)
-    weight = np.append(outputs, np.full(layout.m, 0.1))
-    weighed = np.flatnonzero(weight)
-    spread = found.windows.written_out(found.samples, found.regressors.at(weighed)).std(axis=0)
-    scale = np.sqrt(weight[weighed]) / np.where(spread > 0, spread, 1)
-    weights = scale[:, None] * (weighed[:, None] == np.arange(found.width))
-    return Regularisation(plausible_set(found, level, None), weights)
+    weights = _trial_weights(equations)
+    return Regularisation(plausible_set(equations, level, None), weights)
+
+
+def _trial_weights(equations: Equations) -> np.ndarray:
+    """[Ce De] on the newest outputs and the inputs, each over its spread in the recording."""
+    layout = equations.layout
+    on_outputs = layout.newest[equations.outputs].sum(axis=0)
+    weight = np.append(on_outputs, np.full(layout.m, INPUT_WEIGHT))
+    columns = np.flatnonzero(weight)
+    signals = equations.regressors.at(columns)
+    spread = equations.windows.written_out(equations.samples, signals).std(axis=0)
+    scale = np.sqrt(weight[columns]) / np.where(spread > 0, spread, 1)
+    return scale[:, None] * (columns[:, None] == np.arange(equations.width))

@@ -1,10 +1,13 @@
 """Past samples of a recording as the columns of a matrix, which a long log never holds whole.
 
-Least squares, ranks and correlations depend on a matrix only through the triangle R of its QR
-factorisation, and so does any choice of its columns. A long log is therefore factored once, block
-by block, over a window of past samples that is somewhat wider than the first fit needs. Every lag,
-test and cross-check within that window then takes its columns from R, together with the few samples
-at the start of an episode that the window left out. A short log is simply written out.
+Least squares, ranks and correlations depend on a matrix M only through MᵀM = RᵀR, where R is the
+triangle of its QR factorisation. The same holds for any choice of its columns. A short log is
+simply written out, and a long one is handled in three steps.
+
+1. Choose a window of past samples that is somewhat wider than the first fit needs.
+2. Factor the window once, block by block. Keep R for the whole log, and for each half of it.
+3. For every lag, test and cross-check within the window, take the columns from R. Add the rows that
+   R leaves out, such as the few samples at the start of each episode.
 """
 
 from __future__ import annotations
@@ -22,14 +25,20 @@ from scipy.linalg import lapack
 from topodsl.data.data import Data
 from topodsl.errors import TooLargeError
 
-SHORT = 4096
+SHORT_LOG_ROWS = 4096
 """Up to so many rows are written out. That is quicker than to factor a wider window."""
-BLOCK = 1 << 17
+BLOCK_NUMBERS = 1 << 17
 """The numbers in a block of rows. So many stay in the processor's cache."""
-GAP = 0.01
+MIN_BLOCK_ROWS = 256
+"""A block of a wide matrix still has so many rows, which trades the cache for fewer calls."""
+STRIDED_ROWS = 100
+"""More consecutive rows than this are copied as slices, and fewer are gathered entry by entry."""
+QR_PANEL_COLUMNS = 16
+"""The columns that LAPACK's blocked QR update takes at a time."""
+MIDDLE_GAP = 0.01
 """The share of the samples on each side of the middle that neither half's factor holds. The middle
 equation moves a little with the lag, and each factor must still lie within its half."""
-UNCHECKED = 1 << 22
+UNCHECKED_NUMBERS = 1 << 22
 """For up to so many numbers, the free memory is not looked up."""
 
 logger = logging.getLogger(__name__)
@@ -46,9 +55,11 @@ class Columns(NamedTuple):
     first: np.ndarray
 
     def at(self, positions: np.ndarray) -> Columns:
+        """The columns at these positions."""
         return Columns(self.signal[positions], self.age[positions], self.first[positions])
 
     def beside(self, *others: Columns) -> Columns:
+        """These columns, and then the ``others``."""
         return Columns(*map(np.concatenate, zip(self, *others, strict=True)))
 
     def delayed(self, age: int, first: int) -> Columns:
@@ -56,15 +67,23 @@ class Columns(NamedTuple):
         return Columns(self.signal, self.age + age, np.full(len(self.age), first))
 
 
-class _Window(NamedTuple):
-    """The factors of a window that holds the newest ``kept[j]`` samples of each signal j.
+class _Factor(NamedTuple):
+    """The triangle R of a window's rows, for the samples from ``start`` to before ``stop``."""
 
-    Each span (start, stop, R) covers the samples in that range from the step ``depth`` on.
+    start: int
+    stop: int
+    R: np.ndarray
+
+
+class _Window(NamedTuple):
+    """The ``factors`` of a window that holds the newest ``kept[j]`` samples of each signal j.
+
+    They leave out the first ``depth`` steps of each episode.
     """
 
     kept: np.ndarray
     depth: int
-    spans: tuple[tuple[int, int, np.ndarray], ...]
+    factors: tuple[_Factor, ...]
 
 
 class Windows:
@@ -76,26 +95,43 @@ class Windows:
 
     def __init__(self, data: Data, free_memory: Callable[[], float] = lambda: math.inf) -> None:
         lengths = np.array([len(u) for u, _ in data.episodes])
-        self.total, self.free_memory = int(lengths.sum()), free_memory
+        self.total = int(lengths.sum())
+        """The number of samples in all episodes."""
+        self.longest_episode = int(lengths.max())
+        self.free_memory = free_memory
+
         levels = np.concatenate([*data.offset, data.measured_offset])
         self.check_memory(self.total * (len(levels) + 4))
         self.signals = np.ones((len(levels) + 1, self.total))
-        sides = [*zip(*data.episodes, strict=True), data.measured]
-        ends = np.cumsum([side[0].shape[1] for side in sides])
-        for side, rows in zip(sides, np.split(self.signals, ends), strict=False):
-            np.concatenate([episode.T for episode in side], axis=1, out=rows)
+        """A row for each signal, and a column for each sample."""
+        inputs, outputs = zip(*data.episodes, strict=True)
+        first_row = 0
+        for episodes in (inputs, outputs, data.measured):
+            rows = self.signals[first_row : first_row + episodes[0].shape[1]]
+            np.concatenate([episode.T for episode in episodes], axis=1, out=rows)
+            first_row += len(rows)
         self.signals[:-1] -= levels[:, None]
         self.constant = len(levels)
         """The position of the signal that is always 1."""
-        self.step = np.arange(self.total) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+        episode_starts = np.cumsum(lengths) - lengths
+        self.step = np.arange(self.total) - np.repeat(episode_starts, lengths)
         """For each sample, how many came before it in its episode."""
-        self.longest = int(lengths.max())
         self.peaks = np.maximum(self.signals.max(axis=1), -self.signals.min(axis=1))
+        """For each signal, its largest magnitude."""
         self._windows: list[_Window] = []
+
+    def constant_column(self) -> Columns:
+        """The column of ones."""
+        now = np.zeros(1, dtype=int)
+        return Columns(now + self.constant, now, now)
 
     def check_memory(self, numbers: float) -> None:
         """Refuse work that would hold so many numbers, if there is no room for them."""
-        if numbers > UNCHECKED and 8 * numbers > (free := self.free_memory()):
+        if numbers <= UNCHECKED_NUMBERS:
+            return
+        free = self.free_memory()
+        if 8 * numbers > free:
             raise TooLargeError(
                 f"The fit to these {self.total:,} samples needs about {8e-9 * numbers:.3g} GB of "
                 f"memory, and {free / 1e9:.3g} GB is available. Use a shorter lag, fewer samples "
@@ -104,85 +140,106 @@ class Windows:
 
     def written_out(self, samples: np.ndarray, columns: Columns) -> np.ndarray:
         """The matrix itself, with a row for each sample."""
-        count, flat = len(samples), self.signals.reshape(-1)
+        count = len(samples)
         self.check_memory(4 * count * len(columns.age))
-        start, steps = columns.signal * self.total - columns.age, self.step[samples]
-        whole = count > 0 and steps.min() >= columns.first.max(initial=0)
-        if whole and count > 100 and samples[-1] - samples[0] == count - 1:
-            return sliding_window_view(flat, count)[start + samples[0]].T
-        matrix = flat.take(start[:, None] + samples, mode="clip")
-        if not whole:
+        # The entry of column c at sample k is flat[starts[c] + k].
+        flat = self.signals.reshape(-1)
+        starts = columns.signal * self.total - columns.age
+        steps = self.step[samples]
+        needs_no_zeros = count > 0 and steps.min() >= columns.first.max(initial=0)
+        consecutive = count > STRIDED_ROWS and samples[-1] - samples[0] == count - 1
+        if needs_no_zeros and consecutive:
+            return sliding_window_view(flat, count)[starts + samples[0]].T
+        matrix = flat.take(starts[:, None] + samples, mode="clip")
+        if not needs_no_zeros:
             matrix *= steps >= columns.first[:, None]
         return matrix.T
 
     def blocks(self, samples: np.ndarray, columns: Columns) -> Iterator[np.ndarray]:
         """The matrix itself, some rows at a time."""
-        size = max(BLOCK // max(len(columns.age), 1), 256)
-        for start in range(0, len(samples), size):
-            yield self.written_out(samples[start : start + size], columns)
+        rows = max(BLOCK_NUMBERS // max(len(columns.age), 1), MIN_BLOCK_ROWS)
+        for start in range(0, len(samples), rows):
+            yield self.written_out(samples[start : start + rows], columns)
 
     def pieces(self, samples: np.ndarray, columns: Columns) -> Iterator[np.ndarray]:
-        """Blocks, as few as can be, whose columns' inner products add up to the matrix's."""
-        if len(samples) > SHORT and (window := self._covering(columns)) is not None:
+        """Blocks, as few as can be, whose columns' inner products add up to the matrix's.
+
+        The first is from a stored factor, if there is one that holds only rows of these samples.
+        """
+        window = self._covering(columns) if len(samples) > SHORT_LOG_ROWS else None
+        if window is not None:
             wanted = np.zeros(self.total, dtype=bool)
             wanted[samples] = True
-            for start, stop, R in window.spans:
-                held = self.step[start:stop] >= window.depth
-                if wanted[start:stop][held].all():
-                    wanted[start:stop] &= ~held
-                    starts = np.cumsum(window.kept) - window.kept
-                    yield R[:, starts[columns.signal] + self._ages(columns)]
+            for start, stop, R in window.factors:
+                factored = self.step[start:stop] >= window.depth
+                if wanted[start:stop][factored].all():
+                    wanted[start:stop] &= ~factored
+                    newest_column = np.cumsum(window.kept) - window.kept
+                    yield R[:, newest_column[columns.signal] + self._ages(columns)]
                     break
             samples = np.flatnonzero(wanted)
         yield from self.blocks(samples, columns)
 
-    def condensed(self, samples: np.ndarray, columns: Columns, spare: int = 0) -> np.ndarray:
+    def condensed(self, samples: np.ndarray, columns: Columns, spare_lags: int = 0) -> np.ndarray:
         """The matrix if it is short, and else a triangle with the same inner products.
 
-        A window that must be factored for it reaches ``spare`` samples further back.
+        A window that must be factored for it reaches ``spare_lags`` samples further back.
         """
-        if len(samples) <= SHORT:
+        if len(samples) <= SHORT_LOG_ROWS:
             return self.written_out(samples, columns)
-        self.prepare(samples, columns, spare)
+        self.prepare(samples, columns, spare_lags)
         return self.triangle(self.pieces(samples, columns), len(columns.age))
 
     def prepare(
         self,
         samples: np.ndarray,
         columns: Columns,
-        spare: int = 0,
+        spare_lags: int = 0,
         expired: Callable[[], bool] = lambda: False,
     ) -> None:
         """Factor a window that holds the ``columns``, unless there is one or it would not pay.
 
-        It stops with nothing kept as soon as the time has ``expired``.
+        It does not pay for a third of the log or less, nor if the episodes are so short that the
+        window has under half as many rows as there are ``samples``. The work stops with nothing
+        kept as soon as the time has ``expired``.
         """
-        if len(samples) <= max(SHORT, self.total / 3) or self._covering(columns) is not None:
+        if len(samples) <= max(SHORT_LOG_ROWS, self.total / 3):
+            return
+        if self._covering(columns) is not None:
             return
         kept = np.zeros(len(self.signals), dtype=int)
-        np.maximum.at(kept, columns.signal, columns.age + spare + 1)
+        np.maximum.at(kept, columns.signal, columns.age + spare_lags + 1)
         kept[self.constant] = 1
-        depth = int(max(kept.max() - 1, columns.first.max() + spare))
-        signal = np.repeat(np.arange(len(kept)), kept)
-        age = np.arange(len(signal)) - (np.cumsum(kept) - kept)[signal]
-        window, common = Columns(signal, age, age), np.flatnonzero(self.step >= depth)
-        if len(common) < len(samples) / 2:
+        depth = int(max(kept.max() - 1, columns.first.max() + spare_lags))
+        rows = np.flatnonzero(self.step >= depth)
+        if len(rows) < len(samples) / 2:
             return
-        self.check_memory(8 * len(age) ** 2)
-        logger.info("Factoring %d samples of a window of %d columns.", len(common), len(age))
-        cuts = [int(len(common) * (0.5 + side * GAP)) for side in (-1, 1)]
-        factors = []
-        for part in np.split(common, cuts):
-            blocks = takewhile(lambda _: not expired(), self.blocks(part, window))
-            factors.append(self.triangle(blocks, len(age)))
+
+        # The window's columns go signal by signal, each from its newest sample to its oldest.
+        signal = np.repeat(np.arange(len(kept)), kept)
+        width = len(signal)
+        newest_column = np.cumsum(kept) - kept
+        age = np.arange(width) - newest_column[signal]
+        window = Columns(signal, age, age)
+        self.check_memory(8 * width**2)
+        logger.info("Factoring %d samples of a window of %d columns.", len(rows), width)
+
+        gap_start = int(len(rows) * (0.5 - MIDDLE_GAP))
+        gap_stop = int(len(rows) * (0.5 + MIDDLE_GAP))
+        triangles = []
+        for stretch in np.split(rows, [gap_start, gap_stop]):
+            blocks = takewhile(lambda _: not expired(), self.blocks(stretch, window))
+            triangles.append(self.triangle(blocks, width))
         if expired():
             return
-        spans = (
-            (0, self.total, self.triangle(factors[1:], len(age), factors[0])),
-            (0, int(common[cuts[0]]), factors[0]),
-            (int(common[cuts[1]]), self.total, factors[2]),
+        first_half, gap, second_half = triangles
+        whole = self.triangle([gap, second_half], width, above=first_half)
+        factors = (
+            _Factor(start=0, stop=self.total, R=whole),
+            _Factor(start=0, stop=int(rows[gap_start]), R=first_half),
+            _Factor(start=int(rows[gap_stop]), stop=self.total, R=second_half),
         )
-        self._windows.append(_Window(kept, depth, spans))
+        self._windows.append(_Window(kept, depth, factors))
 
     def triangle(
         self, blocks: Iterable[np.ndarray], width: int, above: np.ndarray | None = None
@@ -190,19 +247,21 @@ class Windows:
         """R of the ``blocks`` stacked, below the triangle ``above`` if there is one."""
         self.check_memory(6 * width**2)
         R = np.zeros((width, width), order="F") if above is None else np.array(above, order="F")
-        for block in blocks if width else ():
-            R = lapack.dtpqrt(0, min(width, 16), R, block, overwrite_a=True)[0]
+        if not width:
+            return R
+        for block in blocks:
+            R = lapack.dtpqrt(0, min(width, QR_PANEL_COLUMNS), R, block, overwrite_a=True)[0]
         return R
 
     def _ages(self, columns: Columns) -> np.ndarray:
-        """A window holds the constant once, as it is the same at any age."""
+        """The columns' ages in a window, which holds the constant once, at age 0."""
         return np.where(columns.signal == self.constant, 0, columns.age)
 
     def _covering(self, columns: Columns) -> _Window | None:
-        ages, first = self._ages(columns), columns.first.max(initial=0)
-        covering = (
-            window
-            for window in self._windows
-            if window.depth >= first and (ages < window.kept[columns.signal]).all()
-        )
-        return next(covering, None)
+        """The first factored window that holds all of these columns."""
+        ages = self._ages(columns)
+        first = columns.first.max(initial=0)
+        for window in self._windows:
+            if window.depth >= first and (ages < window.kept[columns.signal]).all():
+                return window
+        return None
