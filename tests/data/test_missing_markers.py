@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from topodsl import Data, DataWarning, FileError
-from topodsl.data.files.missing import suspects
+from topodsl.data.files.missing import suspected_markers
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -59,9 +59,13 @@ def test_a_marker_in_single_precision(tmp_path):
 
 
 def test_markers_are_found_in_wide_flat_and_dead_columns():
-    assert suspects(np.r_[-99, np.arange(0.0, 1000, 5)]) == [-99]
-    assert suspects(np.array([2.5, -9999, 2.5])) == suspects(np.full(3, -9999.0)) == [-9999]
-    assert suspects(np.r_[-9999, -999, Y, 9999]) == [-999, -9999, 9999]
+    assert suspected_markers(np.r_[-99, np.arange(0.0, 1000, 5)]) == [-99]
+    assert (
+        suspected_markers(np.array([2.5, -9999, 2.5]))
+        == suspected_markers(np.full(3, -9999.0))
+        == [-9999]
+    )
+    assert suspected_markers(np.r_[-9999, -999, Y, 9999]) == [-999, -9999, 9999]
 
 
 def test_honest_columns_hold_no_suspect():
@@ -72,7 +76,7 @@ def test_honest_columns_hold_no_suspect():
         noise = rng.standard_normal(rng.integers(20, 500))
         honest += [np.clip(np.round(400 * noise), -999, 999), np.round(30 * noise.cumsum())]
         honest += [np.clip(np.round(2e4 * noise), -32768, 32767), 1e31 * noise]
-    assert [column for column in honest if suspects(np.array(column, float))] == []
+    assert [column for column in honest if suspected_markers(np.array(column, float))] == []
 
 
 @pytest.mark.parametrize(

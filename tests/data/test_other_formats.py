@@ -17,7 +17,7 @@ import pytest
 import scipy.io
 
 from topodsl import Data, DataWarning, FileError, MissingExtraError, TooLargeError
-from topodsl.data.files import limits, recording, rows
+from topodsl.data.files import guards, recording, rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -180,7 +180,7 @@ def test_hdf5_and_parquet_when_too_large_cut_short_or_without_the_extra(
 ):
     path = tmp_path / "run"
     save_7_3(path, dict(FRAME.items())) if extra == "hdf5" else FRAME.to_parquet(path)
-    monkeypatch.setattr(limits, "MAX_CELLS", 40)
+    monkeypatch.setattr(guards, "MAX_CELLS", 40)
     with pytest.raises(TooLargeError, match="the limit is 40"):
         Data.from_file(path, *NAMES)
     path.write_bytes(path.read_bytes()[:-300])
@@ -211,14 +211,14 @@ def test_compressed_files(tmp_path, monkeypatch, pack):
     with pytest.raises(FileError, match="damaged"):
         Data.from_file(path, *NAMES)
     path.write_bytes(pack(content * 100))
-    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(guards, "MAX_BYTES", 10_000)
     with pytest.raises(TooLargeError, match="unpacks to"):
         Data.from_file(path, *NAMES)
 
 
 def test_a_lack_of_memory_is_a_too_large_error(tmp_path, monkeypatch):
     FRAME.to_csv(tmp_path / "run.csv")
-    monkeypatch.setattr(recording, "floats", lambda *_: np.empty(2**58))
+    monkeypatch.setattr(recording, "column_numbers", lambda *_: np.empty(2**58))
     with pytest.raises(TooLargeError, match="run.csv does not fit in the free memory"):
         Data.from_file(tmp_path / "run.csv", *NAMES)
 
@@ -226,7 +226,7 @@ def test_a_lack_of_memory_is_a_too_large_error(tmp_path, monkeypatch):
 def test_a_long_file_is_never_held_as_a_string_for_each_cell(tmp_path, monkeypatch):
     values = np.random.default_rng(0).integers(10, 99, (12_000, 8))
     np.savetxt(tmp_path / "long.csv", values, "%d", ",")
-    monkeypatch.setattr(rows, "BATCH", 2000)
+    monkeypatch.setattr(rows, "BATCH_CELLS", 2000)
     tracemalloc.start()
     read = recording.read_recording(tmp_path / "long.csv", 0, 7)
     peak = tracemalloc.get_traced_memory()[1]
@@ -240,7 +240,7 @@ def test_rows_keep_their_numbers_across_batches(tmp_path, monkeypatch, batch):
     lines = ["u,y", *(f"{k},{k % 7}" for k in range(700)), "Total,1", "End"]
     lines[600], lines[650] = "5", ""
     (tmp_path / "long.csv").write_text("\n".join(lines))
-    monkeypatch.setattr(rows, "BATCH", batch)
+    monkeypatch.setattr(rows, "BATCH_CELLS", batch)
     with pytest.raises(FileError, match="row 601: it has 1 cells"):
         Data.from_file(tmp_path / "long.csv", "u", "y")
     with pytest.warns(DataWarning, match="row 70[23] .* left out"):

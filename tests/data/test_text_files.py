@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from topodsl.data.data import Data
-from topodsl.data.files import limits
+from topodsl.data.files import guards
 from topodsl.errors import DataWarning, FileError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -300,10 +300,10 @@ def test_dates_and_clock_times_give_seconds(read, times, step):
 def test_size_limits(tmp_path, read, monkeypatch):
     path = tmp_path / "huge.csv"
     with path.open("wb") as stream:
-        stream.truncate(limits.MAX_BYTES + 1)
+        stream.truncate(guards.MAX_BYTES + 1)
     with pytest.raises(FileError, match="limit is 200 MB"):
         Data.from_file(path, 0, 1)
-    monkeypatch.setattr(limits, "MAX_CELLS", 100)
+    monkeypatch.setattr(guards, "MAX_CELLS", 100)
     for row in ("1,2\n", "1 2\n"):
         assert len(read(row * 50, 0, 1).episodes[0][0]) == 50
         with pytest.raises(FileError, match="cells, and the limit is 100"):

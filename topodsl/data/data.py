@@ -1,4 +1,12 @@
-"""Recorded inputs and outputs."""
+"""`Data`, a recording of a plant's inputs, outputs and measured signals.
+
+However a recording is made, its episodes are checked, its offsets are found, and it is screened for
+suspect samples. If a fit will leave some samples out, the offsets are found again without them.
+
+Two functions follow the class. They serve the rest of the package and are not for users, but they
+need a recording's private state: `with_episodes` derives one recording from another, and
+`screening_note` tells a design which equations were left out.
+"""
 
 from __future__ import annotations
 
@@ -12,30 +20,28 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from topodsl.checks import flag, keywords_checked
+from topodsl.checks import flag, is_whole, keywords_checked
 from topodsl.console import printable
 from topodsl.data.episodes import (
+    SIGNAL_NAMES,
     Signals,
-    check_distinct,
+    check_measured_are_distinct,
     checked_episodes,
-    checked_starts,
     column_names,
-    level_of,
-    offset_entries,
-    read_only,
 )
 from topodsl.data.files.recording import read_recording
+from topodsl.data.offsets import declared_offsets, level_of
 from topodsl.data.sampling import Sampling
 from topodsl.data.screening.column import stretches
 from topodsl.data.screening.findings import (
-    LEFT_OUT,
+    LEFT_OUT_KINDS,
     Finding,
     Labels,
-    first_sound,
+    assumption_note,
+    first_sound_row,
+    left_out_samples,
     messages,
-    missed_samples,
-    note,
-    unusable,
+    missed_samples_warning,
 )
 from topodsl.data.screening.picture import plot_recording
 from topodsl.data.screening.scan import scan
@@ -103,8 +109,8 @@ class Data:
     """The steps of the time column, where the data came from a file that has one."""
 
     _labels: Labels
-    _offset_entries: tuple[Any, Any, Any]
-    """The offsets of u, y and w, each a word or its numbers."""
+    _offset_values: tuple[str | np.ndarray | None, ...]
+    """The offsets of u, y and w as they were declared, each a word, its numbers or None."""
     _uncut: Data | None = None
     """The recording that this one was cut from, if it is the result of `screened`."""
 
@@ -118,10 +124,10 @@ class Data:
         measured: ArrayLike | None = None,
         screen: bool = True,
     ) -> None:
-        self._hold(checked_episodes([(u, y, measured)], numbered=False))
-        self._declare(
-            noise, offset, screen, names=column_names((u, y, measured), self._labels.widths)
-        )
+        episode = (u, y, measured)
+        self._store(checked_episodes([episode], numbered=False))
+        self._relabel(names=column_names(episode, self._labels.widths))
+        self._declare(noise, offset, screen)
 
     @classmethod
     @keywords_checked
@@ -154,9 +160,11 @@ class Data:
         """
         if not isinstance(episodes, Iterable):
             raise DataError(f"`episodes` must be a list of pairs (u, y); got {episodes!r}.")
-        data, given = object.__new__(cls), list(episodes)
-        data._hold(checked_episodes(given))
-        data._declare(noise, offset, screen, names=column_names(given[0], data._labels.widths))
+        given = list(episodes)
+        data = object.__new__(cls)
+        data._store(checked_episodes(given))
+        data._relabel(names=column_names(given[0], data._labels.widths))
+        data._declare(noise, offset, screen)
         return data
 
     @classmethod
@@ -245,10 +253,12 @@ class Data:
         for remark in recording.remarks:
             warn(remark, DataWarning)
         data = object.__new__(cls)
-        data._hold(checked_episodes(recording.episodes))
+        data._store(checked_episodes(recording.episodes))
         data._set(sampling=recording.sampling)
-        numbering = {"rows": recording.rows, "of_file": True} if recording.rows else {}
-        data._declare(noise, offset, screen, names=recording.names, **numbering)
+        data._relabel(names=recording.names)
+        if recording.rows:
+            data._relabel(rows=recording.rows, of_file=True)
+        data._declare(noise, offset, screen)
         return data
 
     @keywords_checked
@@ -265,7 +275,7 @@ class Data:
         Data
         """
         data = self._copy(noise=noise_models(noise))
-        if data._leaves_out != self._leaves_out:
+        if data._leaves_samples_out != self._leaves_samples_out:
             data._find_levels()
         return data
 
@@ -274,7 +284,7 @@ class Data:
         """The recording at a sampling time that is ``n`` times as long.
 
         It keeps every n-th output sample, and averages the inputs and the measured signals from
-        each kept sample up to the next. Use it where the outputs were really measured only that
+        each kept sample up to the next. Use it where the outputs were really sampled only that
         often. A controller that is designed from the result must run at the longer sampling time.
 
         Parameters
@@ -297,24 +307,32 @@ class Data:
         >>> slow.u.ravel().tolist(), slow.y.ravel().tolist()
         ([2.0, 6.0, 9.0], [10.0, 13.0, 20.0])
         """
-        starts = checked_starts(n, start, [len(y) for _, y in self.episodes])
-        episodes, rows = [], []
-        for (u, y, w), numbers, first in zip(self._signals, self._labels.rows, starts, strict=True):
-            if len(kept := np.arange(first, len(y), n)):
-                counts = np.diff(kept, append=len(y))[:, None]
-                u, w = (np.add.reduceat(signal, kept) / counts for signal in (u, w))
-                episodes.append((u, y[kept], w))
+        starts = _checked_starts(n, start, [len(y) for _, y in self.episodes])
+        episodes = []
+        rows = []
+        for signals, numbers, first in zip(self._signals, self._labels.rows, starts, strict=True):
+            if first < len(signals.y):
+                episodes.append(_downsampled(signals, n, first))
                 rows.append(numbers[first::n])
+
         data = with_episodes(self, episodes, self.offset, self.measured_offset)
         data._set(_labels=replace(self._labels, rows=rows), _uncut=None)
-        if steps := self.sampling:
-            longer = {name: n * getattr(steps, name) for name in ("median", "least", "greatest")}
-            data._set(sampling=replace(steps, **longer))
+        if self.sampling is not None:
+            slower = replace(
+                self.sampling,
+                median=n * self.sampling.median,
+                least=n * self.sampling.least,
+                greatest=n * self.sampling.greatest,
+            )
+            data._set(sampling=slower)
+
         data._screen(known=self.findings)
-        if remark := missed_samples(self.findings, self._labels, n, starts):
-            warn(remark, DataWarning)
-        if data._leaves_out:
-            data._set(_offset_entries=self._offset_entries)
+        warning = missed_samples_warning(self.findings, self._labels, n, starts)
+        if warning:
+            warn(warning, DataWarning)
+        if data._leaves_samples_out:
+            # A "first" or a "mean" may have included samples that are only now seen to be suspect.
+            data._set(_offset_values=self._offset_values)
             data._find_levels()
         return data
 
@@ -343,15 +361,15 @@ class Data:
         Under `Posterior` or `Confidence` with ``screen=True``, it is cut into episodes at the
         dropouts, spikes and stuck stretches. If nothing is to be left out, it is this recording.
         """
-        if not self._leaves_out:
+        if not self._leaves_samples_out:
             return self
         lengths = [len(y) for _, y in self.episodes]
-        masks = np.split(~unusable(self.findings, sum(lengths)), np.cumsum(lengths)[:-1])
-        pieces = [
-            (u[first:end], y[first:end], w[first:end])
-            for (u, y, w), usable in zip(self._signals, masks, strict=True)
-            for first, end in zip(*stretches(usable), strict=True)
-        ]
+        usable = ~left_out_samples(self.findings, sum(lengths))
+        usable_by_episode = np.split(usable, np.cumsum(lengths)[:-1])
+        pieces = []
+        for (u, y, w), mask in zip(self._signals, usable_by_episode, strict=True):
+            for first, end in zip(*stretches(mask), strict=True):
+                pieces.append(Signals(u=u[first:end], y=y[first:end], w=w[first:end]))
         if not pieces:
             raise DataError(
                 "Every row of the recording has a suspect sample, so nothing is left to fit. "
@@ -374,7 +392,8 @@ class Data:
     @property
     def deviations(self) -> list[Episode]:
         """The episodes less the offset: what a design is made from."""
-        return [(u - self.offset[0], y - self.offset[1]) for u, y in self.episodes]
+        u0, y0 = self.offset
+        return [(u - u0, y - y0) for u, y in self.episodes]
 
     @property
     def measured_deviations(self) -> list[np.ndarray]:
@@ -382,13 +401,13 @@ class Data:
         return [w - self.measured_offset for w in self.measured]
 
     def __repr__(self) -> str:
-        u, y = self.episodes[0]
-        width = self.measured[0].shape[1]
-        measured = f"{width} measured, " if width else ""
+        u, y, w = self._signals[0]
+        samples = sum(len(outputs) for _, outputs in self.episodes)
+        measured = f"{w.shape[1]} measured, " if w.shape[1] else ""
+        noise = ", ".join(map(repr, self.noise)) if self.noise else "noise-free"
         return printable(
-            f"Data({sum(len(u) for u, _ in self.episodes)} samples in {len(self.episodes)} "
-            f"episode(s), {u.shape[1]} inputs, {y.shape[1]} outputs, {measured}"
-            f"{', '.join(map(repr, self.noise)) or 'noise-free'})"
+            f"Data({samples} samples in {len(self.episodes)} episode(s), {u.shape[1]} inputs, "
+            f"{y.shape[1]} outputs, {measured}{noise})"
         )
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -399,79 +418,124 @@ class Data:
 
     @property
     def _signals(self) -> list[Signals]:
-        return [(u, y, w) for (u, y), w in zip(self.episodes, self.measured, strict=True)]
+        """The inputs, outputs and measured signals of each episode, as recorded."""
+        return [Signals(u, y, w) for (u, y), w in zip(self.episodes, self.measured, strict=True)]
 
     @property
-    def _stacked(self) -> list[np.ndarray]:
-        """The inputs, outputs and measured signals as recorded, with the episodes stacked."""
-        sides = zip(*self._signals, strict=True)
-        return [side[0] if len(side) == 1 else np.vstack(side) for side in sides]
+    def _stacked(self) -> Signals:
+        """The signals as recorded, with the episodes stacked. A single episode is not copied."""
+        episodes = self._signals
+        if len(episodes) == 1:
+            return episodes[0]
+        return Signals(
+            u=np.vstack([episode.u for episode in episodes]),
+            y=np.vstack([episode.y for episode in episodes]),
+            w=np.vstack([episode.w for episode in episodes]),
+        )
 
     @property
-    def _leaves_out(self) -> bool:
+    def _leaves_samples_out(self) -> bool:
+        """Whether a fit skips some suspect samples of this recording."""
         statistical = any(isinstance(model, Confidence | Posterior) for model in self.noise)
-        return self.screen and statistical and any(f.kind in LEFT_OUT for f in self.findings)
+        if not (self.screen and statistical):
+            return False
+        return any(finding.kind in LEFT_OUT_KINDS for finding in self.findings)
 
     def _set(self, **values: Any) -> None:
+        """Set attributes, which `__setattr__` refuses to do."""
         vars(self).update(values)
+
+    def _relabel(self, **changes: Any) -> None:
+        self._set(_labels=replace(self._labels, **changes))
 
     def _copy(self, **changes: Any) -> Data:
         data = copy.copy(self)
-        vars(data).pop("screened", None)
+        vars(data).pop("screened", None)  # The cached value may not hold after the changes.
         data._set(**changes)
         return data
 
-    def _declare(self, noise: Noises, offset: Any, screen: bool, **labels: Any) -> None:
-        """Check the options, screen the episodes, and find the operating point.
+    def _store(self, episodes: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
+        """Keep the episodes (u, y, w), with nameless columns and with rows counted from 0."""
+        m, p, q = (signal.shape[1] for signal in episodes[0])
+        labels = Labels(
+            widths=(m, p, q),
+            names=[""] * (m + p + q),
+            rows=[range(len(u)) for u, _, _ in episodes],
+        )
+        self._set(
+            episodes=tuple((_read_only(u), _read_only(y)) for u, y, _ in episodes),
+            measured=tuple(_read_only(w) for _, _, w in episodes),
+            _labels=labels,
+        )
 
-        ``labels`` are the fields of `Labels` that are known.
-        """
-        check_distinct(*self._stacked)
-        entries, rules = offset_entries(offset)
+    def _declare(self, noise: Noises, offset: Any, screen: bool) -> None:
+        """Check the options, screen the stored episodes, and find the levels."""
+        check_measured_are_distinct(self._stacked)
+        of_u, of_y, of_w = declared_offsets(offset)
         self._set(
             noise=noise_models(noise),
             screen=flag("screen", screen),
             findings=(),
-            offset_rule=rules[:2],
-            measured_rule=rules[2],
-            _offset_entries=entries,
-            _labels=replace(self._labels, **labels),
+            offset_rule=(of_u.rule, of_y.rule),
+            measured_rule=of_w.rule,
+            _offset_values=(of_u.value, of_y.value, of_w.value),
         )
-        self._find_levels()
+        self._find_levels()  # A wrong offset is refused before screening gives any warning.
         self._screen()
-        if self._leaves_out:
+        if self._leaves_samples_out:
             self._find_levels()
 
-    def _hold(self, episodes: list[Signals]) -> None:
-        m, p, q = (signal.shape[1] for signal in episodes[0])
-        self._set(
-            episodes=tuple((read_only(u), read_only(y)) for u, y, _ in episodes),
-            measured=tuple(read_only(w) for _, _, w in episodes),
-            _labels=Labels((m, p, q), [""] * (m + p + q), [range(len(u)) for u, _, _ in episodes]),
-        )
-
     def _screen(self, known: Sequence[Finding] = ()) -> None:
-        """Look for suspect samples, and warn of those that are not ``known`` already."""
+        """Look for suspect samples, and warn of those that are not ``known`` already.
+
+        A column that was filled in on a grid and still is draws its warning again.
+        """
         u, y, w = self._stacked
         self._set(findings=scan(u, y, w, self._labels))
-        told = {(finding.kind, finding.position) for finding in known if not finding.period}
-        for message in messages([f for f in self.findings if (f.kind, f.position) not in told]):
+        reported = {(finding.kind, finding.position) for finding in known if not finding.period}
+        new = [
+            finding for finding in self.findings if (finding.kind, finding.position) not in reported
+        ]
+        for message in messages(new):
             warn(message, DataWarning)
 
     def _find_levels(self) -> None:
-        """Set the operating point. A mean or a first row skips the samples that a fit skips."""
-        levels, position = [], 0
-        for name, entry, signal in zip(
-            ("u", "y", "measured"), self._offset_entries, self._stacked, strict=True
+        """Set the offsets. A mean or a first row skips the samples that a fit skips."""
+        levels = []
+        position = 0
+        for name, value, signal in zip(
+            SIGNAL_NAMES, self._offset_values, self._stacked, strict=True
         ):
-            if self._leaves_out and isinstance(entry, str):
-                if entry == "first":
-                    signal = first_sound(self.findings, signal, position)[None]
-                elif (usable := ~unusable(self.findings, len(signal))).any():
-                    signal = signal[usable]
-            levels.append(level_of(name, entry, signal))
+            if self._leaves_samples_out and isinstance(value, str):
+                signal = self._sound_rows(signal, value, position)
+            levels.append(level_of(name, value, signal))
             position += signal.shape[1]
-        self._set(offset=tuple(levels[:2]), measured_offset=levels[2])
+        u0, y0, w0 = levels
+        self._set(offset=(u0, y0), measured_offset=w0)
+
+    def _sound_rows(self, signal: np.ndarray, word: str, position: int) -> np.ndarray:
+        """The rows for the "first" or "mean" of a signal, whose columns start at ``position``."""
+        if word == "first":
+            return first_sound_row(self.findings, signal, position)[None]
+        usable = ~left_out_samples(self.findings, len(signal))
+        return signal[usable] if usable.any() else signal
+
+
+def with_episodes(
+    data: Data,
+    episodes: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]],
+    offset: Episode,
+    measured_offset: np.ndarray,
+) -> Data:
+    """A recording like ``data``, but of other ``episodes`` (u, y, w) and with these offsets.
+
+    The noise models, the offset's rule and the sampling stay. Nothing is checked or screened,
+    and the columns may differ from those of ``data``.
+    """
+    derived = data._copy(findings=(), _offset_values=(*offset, measured_offset))
+    derived._store(list(episodes))
+    derived._find_levels()
+    return derived
 
 
 def screening_note(data: Data, lag: int) -> str:
@@ -483,21 +547,47 @@ def screening_note(data: Data, lag: int) -> str:
         return screening_note(data._uncut, lag)
     if not data.findings:
         return ""
-    whole, kept = (
-        sum(max(len(y) - lag, 0) for _, y in part.episodes) for part in (data, data.screened)
+    equations = _equation_count(data, lag)
+    left_out = equations - _equation_count(data.screened, lag)
+    return assumption_note(data.findings, left_out, equations, cut=data._leaves_samples_out)
+
+
+def _equation_count(data: Data, lag: int) -> int:
+    return sum(max(len(y) - lag, 0) for _, y in data.episodes)
+
+
+def _checked_starts(n: Any, start: Any, lengths: Sequence[int]) -> list[int]:
+    """The arguments of `Data.every`, checked: the first sample to keep in each episode."""
+    if not is_whole(n) or n < 1:
+        raise DataError(f"`n` must be a whole number from 1 up; got {n!r}.")
+    count = len(lengths)
+    several = isinstance(start, list | tuple) or np.ndim(start) == 1
+    starts = list(start) if several else [start] * count
+    if len(starts) != count or not all(is_whole(first) and first >= 0 for first in starts):
+        raise DataError(
+            f"`start` must be a whole number from 0 up, or a list with one for each of the "
+            f"{count} episode(s); got {start!r}."
+        )
+    if all(first + n >= length for first, length in zip(starts, lengths, strict=True)):
+        raise DataError(
+            f"every({n}, start={start}) leaves no episode with two samples: the longest has "
+            f"{max(lengths)} rows. Take a smaller `n` or `start`."
+        )
+    return [int(first) for first in starts]
+
+
+def _downsampled(episode: Signals, n: int, first: int) -> Signals:
+    """Every n-th output from ``first``, with the means of u and w from each up to the next."""
+    kept = np.arange(first, len(episode.y), n)
+    counts = np.diff(kept, append=len(episode.y))[:, None]
+    return Signals(
+        u=np.add.reduceat(episode.u, kept) / counts,
+        y=episode.y[kept],
+        w=np.add.reduceat(episode.w, kept) / counts,
     )
-    return note(data.findings, whole - kept, whole, data._leaves_out)
 
 
-def with_episodes(
-    data: Data, episodes: Iterable[Signals], offset: Episode, measured_offset: np.ndarray
-) -> Data:
-    """Other ``episodes`` (u, y, w), whose levels are ``offset`` and ``measured_offset``.
-
-    The noise models, the offset's rule and the sampling stay. Nothing is checked or screened,
-    and the columns may differ from this recording's.
-    """
-    other = data._copy(findings=(), _offset_entries=(*offset, measured_offset))
-    other._hold(list(episodes))
-    other._find_levels()
-    return other
+def _read_only(signal: np.ndarray) -> np.ndarray:
+    view = signal.view()
+    view.flags.writeable = False
+    return view

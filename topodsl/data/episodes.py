@@ -1,20 +1,36 @@
-"""The checks on the arrays of a recording, and on its operating point."""
+"""Turning the arrays, frames and series that the user passes into checked episodes.
+
+A frame or a series is known by its methods, so pandas itself is never imported.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import itertools
+import math
 from collections.abc import Sequence
-from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from topodsl.checks import is_whole, real_array, shape_of
-from topodsl.data.frames import frame_values, index_remark, is_frame
+from topodsl.data.files.cells import described, parse_number
+from topodsl.data.sampling import jumps, usual_step
 from topodsl.errors import DataError, DataWarning, warn
 
-Signals = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""An episode with its measured signals: (u, y, w)."""
+SIGNAL_NAMES = ("u", "y", "measured")
+"""What messages call the three signals."""
+
+_CUT_ADVICE = "Cut the recording at the bad rows and pass the pieces to Data.from_episodes."
+
+
+class Signals(NamedTuple):
+    """Inputs, outputs and measured signals, with samples in rows. ``w`` may have no columns."""
+
+    u: np.ndarray
+    y: np.ndarray
+    w: np.ndarray
 
 
 def checked_episodes(given: Sequence[Any], numbered: bool = True) -> list[Signals]:
@@ -26,156 +42,215 @@ def checked_episodes(given: Sequence[Any], numbered: bool = True) -> list[Signal
                 f"Episode {number} is not a pair: pass [(u, y), (u, y), ...], or "
                 "[(u, y, w), ...] with measured signals w."
             )
-        episodes.append(_episode(f" of episode {number}" if numbered else "", *signals))
-        _check_alike(episodes[0], episodes[-1], number)
+        where = f" of episode {number}" if numbered else ""
+        episodes.append(_checked_episode(where, *signals))
+        _check_same_columns(episodes[0], episodes[-1], number)
     if not episodes:
         raise DataError("`episodes` is empty: pass at least one pair (u, y).")
     return episodes
 
 
-def checked_starts(n: Any, start: Any, lengths: Sequence[int]) -> list[int]:
-    """The arguments of `Data.every`, checked: the first sample to keep in each episode."""
-    if not is_whole(n) or n < 1:
-        raise DataError(f"`n` must be a whole number from 1 up; got {n!r}.")
-    count = len(lengths)
-    several = isinstance(start, list | tuple) or np.ndim(start) == 1
-    starts = list(start) if several else [start] * count
-    if len(starts) != count or not all(is_whole(first) and first >= 0 for first in starts):
-        raise DataError(
-            f"`start` must be a whole number from 0 up, or a list with one for each of the "
-            f"{count} episode(s); got {start!r}."
-        )
-    if all(first + n >= length for first, length in zip(starts, lengths, strict=True)):
-        raise DataError(
-            f"every({n}, start={start}) leaves no episode with two samples: the longest has "
-            f"{max(lengths)} rows. Take a smaller `n` or `start`."
-        )
-    return [int(first) for first in starts]
+def check_measured_are_distinct(signals: Signals) -> None:
+    """Refuse a measured signal that varies and is a copy of an input or an output."""
+    for column in np.flatnonzero(np.ptp(signals.w, axis=0)):
+        for name, others in ("u", signals.u), ("y", signals.y):
+            copies = np.flatnonzero((others == signals.w[:, [column]]).all(axis=0))
+            if len(copies):
+                raise DataError(
+                    f"Column {column} of `measured` is the same as column {copies[0]} of `{name}`. "
+                    "A signal is an input, an output or measured: leave it out of one of them."
+                )
 
 
 def column_names(signals: Sequence[Any], widths: Sequence[int]) -> list[str]:
     """The name of each column of an episode that came in a frame or series, and otherwise ""."""
     names: list[Any] = []
-    for signal, width in zip_longest(signals, widths):
-        if is_frame(signal):
-            names += [signal.name] if signal.ndim == 1 else list(signal.columns)
-        else:
+    for signal, width in itertools.zip_longest(signals, widths):
+        if not _is_frame(signal):
             names += [None] * width
+        elif signal.ndim == 1:
+            names.append(signal.name)
+        else:
+            names += list(signal.columns)
+    # pandas numbers the columns that have no name.
     return ["" if name is None or is_whole(name) else str(name) for name in names]
 
 
-def read_only(signal: np.ndarray) -> np.ndarray:
-    view = signal.view()
-    view.flags.writeable = False
-    return view
-
-
-def offset_entries(offset: Any) -> tuple[tuple[Any, ...], tuple[str | None, ...]]:
-    """The offsets of u, y and w, each a word or its numbers, and how each was declared."""
-    if offset is None or isinstance(offset, str):
-        offset = (offset,) * 3
-    if not isinstance(offset, tuple | list) or len(offset) not in (2, 3):
-        raise DataError(
-            '`offset` takes "first", "mean", a pair (u0, y0), or (u0, y0, w0) with the level of '
-            f"the measured signals; got {offset!r}."
-        )
-    rules = [side if isinstance(side, str | None) else "given" for side in offset]
-    entries = [
-        side if isinstance(side, str | None) else real_array("offset", side, DataError)
-        for side in offset
-    ]
-    if len(offset) == 2:
-        declared = rules != [None, None]
-        entries.append("first" if rules[1] == "first" else "mean" if declared else None)
-        rules.append("assumed" if declared else None)
-    return tuple(entries), tuple(rules)
-
-
-def _episode(where: str, u: ArrayLike, y: ArrayLike, w: ArrayLike | None = None) -> Signals:
-    inputs, outputs = _signal("u", u, where), _signal("y", y, where)
+def _checked_episode(where: str, u: ArrayLike, y: ArrayLike, w: ArrayLike | None = None) -> Signals:
+    """One episode. ``where`` follows a signal's name in messages, as in "`u` of episode 2"."""
+    inputs = _checked_signal("u", u, where)
+    outputs = _checked_signal("y", y, where)
     if len(inputs) != len(outputs):
-        fix = "Both need one row for each sample."
-        if inputs.shape[1] == outputs.shape[1] > max(len(inputs), len(outputs)):
-            fix = "Samples go in rows, so pass `u.T` and `y.T`."
-        elif inputs.shape[1] == len(outputs) > len(inputs):
-            fix = "Samples go in rows, so pass `u.T`."
-        elif outputs.shape[1] == len(inputs):
-            fix = "Samples go in rows, so pass `y.T`."
-        raise DataError(f"`u`{where} is {shape_of(inputs)} and `y` is {shape_of(outputs)}. {fix}")
-    measured = _measured(w, len(inputs), where)
-    if remark := index_remark({"u": u, "y": y, "measured": w}, where):
+        raise DataError(
+            f"`u`{where} is {shape_of(inputs)} and `y` is {shape_of(outputs)}. "
+            f"{_length_advice(inputs, outputs)}"
+        )
+    measured = _checked_measured(w, len(inputs), where)
+    remark = _index_remark({"u": u, "y": y, "measured": w}, where)
+    if remark:
         warn(remark, DataWarning)
-    return inputs, outputs, measured
+    return Signals(u=inputs, y=outputs, w=measured)
 
 
-def _measured(w: ArrayLike | None, samples: int, where: str) -> np.ndarray:
+def _length_advice(u: np.ndarray, y: np.ndarray) -> str:
+    """What to do about inputs and outputs that differ in their number of rows."""
+    u_rows, u_columns = u.shape
+    y_rows, y_columns = y.shape
+    if u_columns == y_columns > max(u_rows, y_rows):
+        return "Samples go in rows, so pass `u.T` and `y.T`."
+    if u_columns == y_rows > u_rows:
+        return "Samples go in rows, so pass `u.T`."
+    if y_columns == u_rows:
+        return "Samples go in rows, so pass `y.T`."
+    return "Both need one row for each sample."
+
+
+def _checked_measured(w: ArrayLike | None, samples: int, where: str) -> np.ndarray:
     if w is None or getattr(w, "shape", None) == (samples, 0):
         return np.zeros((samples, 0))
-    measured = _signal("measured", w, where)
+    measured = _checked_signal("measured", w, where)
     if len(measured) != samples:
-        fix = "It needs one row for each."
+        advice = "It needs one row for each."
         if measured.shape[1] == samples:
-            fix = "Samples go in rows, so pass its transpose, or np.column_stack of its signals."
+            advice = "Samples go in rows, so pass its transpose, or np.column_stack of its signals."
         raise DataError(
             f"`measured`{where} is {shape_of(measured)}, but `u` and `y` have {samples} samples. "
-            f"{fix}"
+            f"{advice}"
         )
     return measured
 
 
-def _check_alike(first: Signals, later: Signals, number: int) -> None:
-    if bool(first[2].size) != bool(later[2].size):
-        having, lacking = (0, number) if first[2].size else (number, 0)
-        raise DataError(
-            f"Episode {having} has measured signals and episode {lacking} has none: pass "
-            "(u, y, w) for every episode, or (u, y) for every episode."
-        )
-    for name, one, other in zip(("u", "y", "measured"), first, later, strict=True):
-        if one.shape[1] != other.shape[1]:
-            raise DataError(
-                f"`{name}` is {shape_of(one)} in episode 0 and {shape_of(other)} in "
-                f"episode {number}: all need the same columns, with samples in rows."
-            )
-
-
-def check_distinct(u: np.ndarray, y: np.ndarray, w: np.ndarray) -> None:
-    for at in np.flatnonzero(np.ptp(w, axis=0)):
-        for name, signals in ("u", u), ("y", y):
-            if len(same := np.flatnonzero((signals == w[:, [at]]).all(axis=0))):
-                raise DataError(
-                    f"Column {at} of `measured` is the same as column {same[0]} of `{name}`. A "
-                    "signal is an input, an output or measured: leave it out of one of them."
-                )
-
-
-def _signal(name: str, value: ArrayLike, where: str) -> np.ndarray:
-    if is_frame(value):
-        value = frame_values(f"`{name}`{where}", value)
+def _checked_signal(name: str, value: ArrayLike, where: str) -> np.ndarray:
+    """A copy of the signal as a matrix of finite numbers. A vector becomes one column."""
+    subject = f"`{name}`{where}"
+    if _is_frame(value):
+        value = _frame_values(subject, value)
     try:
         array = real_array(name, value, DataError)
     except DataError as error:
-        advice = ""
-        if "not finite" in str(error):
-            advice = " Cut the recording at the bad rows and pass the pieces to Data.from_episodes."
-        raise DataError(str(error).replace(f"`{name}`", f"`{name}`{where}", 1) + advice) from None
+        message = str(error).replace(f"`{name}`", subject, 1)
+        if "not finite" in message:
+            message += f" {_CUT_ADVICE}"
+        raise DataError(message) from None
     if array.ndim not in (1, 2) or array.size == 0:
         raise DataError(
-            f"`{name}`{where} is {shape_of(array)}: it needs a row for each sample and a column "
+            f"{subject} is {shape_of(array)}: it needs a row for each sample and a column "
             "for each signal. For several runs use Data.from_episodes."
         )
     return array.reshape(len(array), -1)
 
 
-def level_of(name: str, value: Any, samples: np.ndarray) -> np.ndarray:
-    """The level of each column of ``samples``, from one entry of an offset."""
-    if isinstance(value, str):
-        if value not in ("first", "mean"):
-            raise DataError(f'An `offset` is "first", "mean", None or numbers; got {value!r}.')
-        value = samples[0] if value == "first" else samples.mean(axis=0)
-    level = real_array("offset", 0 if value is None else value, DataError)
-    if level.shape not in ((), samples.shape[1:]):
+def _check_same_columns(first: Signals, later: Signals, number: int) -> None:
+    """Refuse a ``later`` episode, which has this ``number``, if its columns are not the first's."""
+    if bool(first.w.size) != bool(later.w.size):
+        having = 0 if first.w.size else number
+        lacking = number if first.w.size else 0
         raise DataError(
-            f"The offset of `{name}` has shape {shape_of(level)}, but `{name}` has "
-            f"{samples.shape[1]} columns: pass one number, or one for each column."
+            f"Episode {having} has measured signals and episode {lacking} has none: pass "
+            "(u, y, w) for every episode, or (u, y) for every episode."
         )
-    return real_array("offset", np.broadcast_to(level, samples.shape[1:]))
+    for name, in_first, in_later in zip(SIGNAL_NAMES, first, later, strict=True):
+        if in_first.shape[1] != in_later.shape[1]:
+            raise DataError(
+                f"`{name}` is {shape_of(in_first)} in episode 0 and {shape_of(in_later)} in "
+                f"episode {number}: all need the same columns, with samples in rows."
+            )
+
+
+# Frames and series.
+
+
+def _is_frame(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("iloc", "index", "to_numpy"))
+
+
+def _frame_values(subject: str, frame: Any) -> np.ndarray:
+    """The frame's numbers, which must be finite. ``subject`` is what messages call it."""
+    if frame.ndim == 1:
+        columns = [frame]
+    else:
+        columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    values = np.empty((len(frame), len(columns)))
+    for position, column in enumerate(columns):
+        name = position if column.name is None else column.name
+        values[:, position] = _column_values(subject, f"column {name!r}", column)
+    return values
+
+
+def _column_values(subject: str, label: str, column: Any) -> np.ndarray:
+    dtype_kind = getattr(column.dtype, "kind", "O")
+    if dtype_kind in "mMc":
+        raise DataError(
+            f"{subject} has {label} of type {column.dtype}: pass only the columns that hold "
+            f"signals, as real numbers."
+        )
+    if dtype_kind in "biuf":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values = np.array([_number_or_nan(cell) for cell in column.to_numpy(dtype=object)])
+
+    bad_rows = np.flatnonzero(~np.isfinite(values))
+    if len(bad_rows):
+        row = bad_rows[0]
+        cell = column.iloc[row]
+        advice = _CUT_ADVICE
+        if isinstance(cell, str) and parse_number(cell, ",") is not None:
+            advice = "If that is a decimal comma, read the file with decimal=','."
+        raise DataError(
+            f"{subject} {described(cell)} at row {row} (index {column.index[row]}), {label}, "
+            f"where {len(bad_rows)} of {len(column)} entries are not finite numbers. {advice}"
+        )
+    return values
+
+
+def _number_or_nan(cell: Any) -> float:
+    if isinstance(cell, str):
+        # A comma may be a decimal mark or may group thousands, and no guess is made.
+        value = None if "," in cell else parse_number(cell, ".")
+        return math.nan if value is None else value
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        return float(cell)
+    return math.nan
+
+
+def _index_remark(signals: dict[str, Any], where: str) -> str:
+    """A warning if the indices of these signals show that they are not one unbroken run, or ""."""
+    indices = {name: value.index for name, value in signals.items() if _is_frame(value)}
+    for name, index in indices.items():
+        fault = _index_fault(index)
+        if fault:
+            return f"The index of `{name}`{where} {fault}"
+    for one, other in itertools.pairwise(indices):
+        if not indices[one].equals(indices[other]):
+            return (
+                f"`{one}` and `{other}`{where} have different indices, and their rows are paired "
+                f"by position. Align them, or use .reset_index(drop=True) if that pairing is meant."
+            )
+    return ""
+
+
+def _index_fault(index: Any) -> str:
+    """How an index of numbers or times falls or jumps, or "" if it does neither."""
+    dtype_kind = getattr(index.dtype, "kind", "O")
+    if dtype_kind not in "iufmM" or len(index) < 3:
+        return ""
+    if dtype_kind in "mM":
+        times = np.asarray((index - index[0]).total_seconds())
+    else:
+        times = index.to_numpy(dtype=float, na_value=np.nan)
+
+    step = usual_step(times)
+    if step < 0:
+        return (
+            f"falls from {index[0]} to {index[-1]}, yet rows are taken as oldest first. If the "
+            f"newest row is first, use .sort_index()."
+        )
+    breaks = jumps(times, step)
+    if len(breaks):
+        row = breaks[0]
+        return (
+            f"goes from {index[row - 1]} to {index[row]} at row {row}, yet rows are taken as "
+            f"consecutive samples. If some are missing there, pass the pieces to "
+            f"Data.from_episodes; if not, use .reset_index(drop=True)."
+        )
+    return ""

@@ -1,8 +1,9 @@
-"""A JSON file that states its kind, its version and the checksum of its content.
+"""The JSON files in which designs and checkpoints are saved.
 
-Numbers and arrays as JSON, and checked access to them.
-
-Write a file whole or not at all.
+An `Envelope` writes and reads one kind of file. The file states its kind, its version and the
+checksum of its content, and it is written whole or not at all. `packed_number` and `packed_array`
+turn numbers into JSON. The reader gets the content as a `Field`, which checks each value that is
+taken from it, and names the place of a wrong one.
 """
 
 from __future__ import annotations
@@ -19,14 +20,33 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from topodsl.data.files.limits import FileTooLargeError
+from topodsl.data.files.guards import FileTooLargeError
 from topodsl.errors import FileError
 from topodsl.numerics.memory import check_room
 
-_COMPACT = ",", ":"
+FilePath = str | os.PathLike[str]
 
 _NUMBERS_PER_BYTE = 1
 """Parsed JSON takes about eight times the room of its file, which is one float for each byte."""
+_MAX_ARRAY_ENTRIES = 2**28
+"""A shape with more entries than this, which is 2 GB of floats, is taken for damage."""
+_MAX_ARRAY_AXES = 3
+"""A shape with more axes than this is taken for damage."""
+_KIND_WITHIN_BYTES = 100
+"""A file that is no JSON is a damaged one of ours if it states its kind this early."""
+_MAX_DRAFT_STEM = 100
+"""How many characters of a file's name go into its draft's, since a name's length is limited."""
+
+_COMPACT_SEPARATORS = (",", ":")
+_TYPE_IN_WORDS = {
+    dict: "an object",
+    list: "a list",
+    str: "text",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    type(None): "null",
+}
 
 
 @dataclass(frozen=True)
@@ -44,16 +64,23 @@ class Envelope:
     advice: str
     kind_key: str = "kind"
     version_key: str = "format"
-    separators: tuple[str, str] = _COMPACT
+    separators: tuple[str, str] = _COMPACT_SEPARATORS
 
     def write(self, path: FilePath, content: dict[str, Any], version: int | None = None) -> None:
         """Write the header and ``content``, one field a line. The default version is the newest."""
-        header = {self.kind_key: self.kind, self.version_key: version or self.newest}
         try:
-            fields = header | {"sha256": self.checksum(content)} | content
+            checksum = self.checksum(content)
         except ValueError:
             raise FileError(f"Cannot write {file_name(path)}: it holds NaN or infinity.") from None
-        lines = [f'"{key}": {json.dumps(fields[key], separators=_COMPACT)}' for key in fields]
+        header = {
+            self.kind_key: self.kind,
+            self.version_key: version or self.newest,
+            "sha256": checksum,
+        }
+        lines = [
+            f'"{key}": {json.dumps(value, separators=_COMPACT_SEPARATORS)}'
+            for key, value in (header | content).items()
+        ]
         write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
     def read(self, path: FilePath) -> tuple[int, Field]:
@@ -67,9 +94,12 @@ class Envelope:
             )
         if version < 1:
             root[self.version_key].fail(f"is {version}, and must be 1 or more")
-        del root.value[self.kind_key], root.value[self.version_key]
+
+        del root.value[self.kind_key]
+        del root.value[self.version_key]
+        stated_checksum = root.value.pop("sha256", None)
         try:
-            intact = root.value.pop("sha256", None) == self.checksum(root.value)
+            intact = stated_checksum == self.checksum(root.value)
         except (ValueError, RecursionError):
             intact = False
         if not intact:
@@ -82,40 +112,19 @@ class Envelope:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def _parsed(self, name: str) -> Field:
-        try:
-            Field(None, name).check_room(_NUMBERS_PER_BYTE * Path(name).stat().st_size)
-            raw = Path(name).read_bytes()
-        except FileError:
-            raise
-        except (OSError, ValueError) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise FileError(f"Cannot read {name}: {cause}.") from error
-        foreign = f"{name} is not {self.expected}."
+        """The whole file, header included, if it is JSON and of this kind."""
+        raw = _file_bytes(name)
+        wrong_kind = f"{name} is not {self.expected}."
         try:
             content = json.loads(raw)
         except (ValueError, RecursionError) as error:
-            if self.kind.encode() not in raw[:100]:
-                raise FileError(foreign if raw.strip() else f"{name} is empty.") from None
-            Field(None, name, advice=self.advice).fail(
-                f"is cut short, or is no longer JSON ({error})"
-            )
+            if self.kind.encode() in raw[:_KIND_WITHIN_BYTES]:
+                whole_file = Field(None, name, advice=self.advice)
+                whole_file.fail(f"is cut short, or is no longer JSON ({error})")
+            raise FileError(wrong_kind if raw.strip() else f"{name} is empty.") from None
         if not isinstance(content, dict) or content.get(self.kind_key) != self.kind:
-            raise FileError(foreign)
+            raise FileError(wrong_kind)
         return Field(content, name, advice=self.advice)
-
-
-FilePath = str | os.PathLike[str]
-
-_MOST_ENTRIES = 2**28
-_WORDS = {
-    dict: "an object",
-    list: "a list",
-    str: "text",
-    int: "a whole number",
-    float: "a number",
-    bool: "true or false",
-    type(None): "null",
-}
 
 
 def packed_number(value: float | None) -> float | str | None:
@@ -137,13 +146,13 @@ def packed_array(value: Any) -> dict[str, Any] | None:
     bits = array.view(np.uint64)  # Comparing bits keeps the sign of a zero.
     symmetric = array.ndim == 2 and len(array) > 1 and np.array_equal(bits, bits.T)
     packed: dict[str, Any] = {"shape": list(array.shape), "symmetric": symmetric}
-    if symmetric:
-        array = array[np.tril_indices(len(array))]
-    entries = array.ravel()
-    index = np.flatnonzero(entries.view(np.uint64))
-    if 2 * len(index) < len(entries):
-        packed["index"], entries = index.tolist(), entries[index]
-    return packed | {"data": entries.tolist()}
+    entries = array[np.tril_indices(len(array))] if symmetric else array.ravel()
+    nonzero = np.flatnonzero(entries.view(np.uint64))
+    if 2 * len(nonzero) < len(entries):
+        packed["index"] = nonzero.tolist()
+        entries = entries[nonzero]
+    packed["data"] = entries.tolist()
+    return packed
 
 
 @dataclass(frozen=True)
@@ -153,9 +162,11 @@ class Field:
     value: Any
     file: str
     place: str = ""
+    """The path to the value within the file, such as "claims[2].cost"."""
     advice: str = "Restore it from a copy, or solve and save the design again."
 
     def fail(self, fault: str) -> NoReturn:
+        """Refuse the file as damaged. ``fault`` is a predicate, such as "is missing"."""
         subject = f"`{self.place}`" if self.place else "it"
         raise FileError(f"{self.file} is damaged: {subject} {fault}. {self.advice}") from None
 
@@ -166,8 +177,10 @@ class Field:
         check_room(numbers, work, advice, FileTooLargeError)
 
     def of(self, *kinds: type) -> Any:
+        """The value, which must be of one of these types. The error names only the first."""
         if type(self.value) not in kinds:
-            self.fail(f"is {_WORDS[type(self.value)]}, and must be {_WORDS[kinds[0]]}")
+            actual = _TYPE_IN_WORDS[type(self.value)]
+            self.fail(f"is {actual}, and must be {_TYPE_IN_WORDS[kinds[0]]}")
         return self.value
 
     def __getitem__(self, key: str) -> Field:
@@ -183,71 +196,82 @@ class Field:
     def each(self, count: int | None = None) -> list[Field]:
         """The entries of a list, of which there must be ``count`` if that is given."""
         entries = self.of(list)
-        if count not in (None, len(entries)):
+        if count is not None and count != len(entries):
             self.fail(f"has {len(entries)} entries, and must have {count}")
         return [self._child(entry, f"[{k}]") for k, entry in enumerate(entries)]
 
     def tuple_of(self, kind: type) -> tuple[Any, ...]:
+        """The values of a list, which must all be of this type."""
         return tuple(entry.of(kind) for entry in self.each())
 
     def number(self) -> float:
+        """What `packed_number` wrote."""
+        if self.value in ("inf", "-inf"):
+            return float(self.value)
         try:
-            return float(self.value if self.value in ("inf", "-inf") else self.of(float, int))
+            return float(self.of(float, int))
         except OverflowError:
             self.fail("is too large for a float")
 
     def whole(self, least: int, most: int) -> int:
+        """A whole number from ``least`` to ``most``."""
         if not least <= self.of(int) <= most:
             self.fail(f"is {self.value}, and must be from {least} to {most}")
         return self.value
 
     def positions(self, count: int) -> np.ndarray:
         """A list of different positions among ``count`` things."""
-        found = [entry.whole(0, count - 1) for entry in self.each()]
-        if len(set(found)) < len(found):
+        positions = [entry.whole(0, count - 1) for entry in self.each()]
+        if len(set(positions)) < len(positions):
             self.fail("lists a position twice")
-        return np.array(found, dtype=int)
+        return np.array(positions, dtype=int)
 
     def array(self, *wanted: int | None) -> np.ndarray:
         """What `packed_array` wrote, of the shape ``wanted`` if given. ``None`` is any length."""
         shape = self["shape"].tuple_of(int)
-        if wanted and (
-            len(shape) != len(wanted)
-            or any(want not in (None, size) for want, size in zip(wanted, shape, strict=True))
-        ):
-            needed = ", ".join("any" if want is None else str(want) for want in wanted)
+        if wanted and not _has_shape(shape, wanted):
+            needed = ", ".join("any" if size is None else str(size) for size in wanted)
             self.fail(f"has the shape {list(shape)}, and must have [{needed}]")
         symmetric = self["symmetric"].of(bool)
-        if (
-            len(shape) > 3
-            or min(shape, default=0) < 0
-            or math.prod(max(size, 1) for size in shape) > _MOST_ENTRIES
-            or (symmetric and (len(shape) != 2 or shape[0] != shape[1]))
-        ):
+        if not _is_possible(shape, symmetric):
             self.fail(f"has the impossible shape {list(shape)}")
-        count = shape[0] * (shape[0] + 1) // 2 if symmetric else math.prod(shape)
-        data, index = self["data"]._numbers(float), None
+
+        size = math.prod(shape)
+        if not symmetric:
+            return self._entries(size, numbers_needed=size).reshape(shape)
+        # The triangle, its indices and the full matrix are all held at once.
+        n = shape[0]
+        triangle = self._entries(n * (n + 1) // 2, numbers_needed=3 * size)
+        array = np.zeros(shape)
+        lower = np.tril_indices(n)
+        array[lower] = triangle
+        array.T[lower] = triangle
+        return array
+
+    def _entries(self, count: int, numbers_needed: int) -> np.ndarray:
+        """The ``count`` entries of a packed array, with the zeros that were left out."""
+        data = self["data"]._numbers(float)
+        index = None
         if "index" in self.value:
             index = self["index"]._numbers(int)
             if np.any(index < 0) or np.any(np.diff(index, append=count) <= 0):
                 self["index"].fail(f"must rise from 0 up, and stay below {count}")
-        if len(data) != (stored := count if index is None else len(index)):
+        stored = count if index is None else len(index)
+        if len(data) != stored:
             self["data"].fail(f"has {len(data)} entries, and must have {stored}")
-        # A few bytes of a file can stand for any number of zeros.
-        self.check_room((3 if symmetric else 1) * math.prod(shape))
-        entries = np.zeros(count)
-        entries[slice(None) if index is None else index] = data
-        if not symmetric:
-            return entries.reshape(shape)
-        array, lower = np.zeros(shape), np.tril_indices(shape[0])
-        array[lower] = array.T[lower] = entries
-        return array
 
-    def _child(self, value: Any, step: str) -> Field:
-        return Field(value, self.file, (self.place + step).lstrip("."), self.advice)
+        # A few bytes of a file can stand for any number of zeros.
+        self.check_room(numbers_needed)
+        if index is None:
+            return data
+        entries = np.zeros(count)
+        entries[index] = data
+        return entries
 
     def _numbers(self, kind: type) -> np.ndarray:
+        """A list of numbers as an array. Whole numbers may stand for floats."""
         if not set(map(type, self.of(list))) <= {kind, int}:
+            # Only a list with a wrong entry is walked through, to name that entry.
             for entry in self.each():
                 entry.of(kind, int)
         try:
@@ -255,11 +279,38 @@ class Field:
         except OverflowError:
             self.fail("holds a number that is too large")
 
+    def _child(self, value: Any, step: str) -> Field:
+        place = (self.place + step).lstrip(".")
+        return Field(value=value, file=self.file, place=place, advice=self.advice)
 
-def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+
+def _has_shape(shape: tuple[int, ...], wanted: tuple[int | None, ...]) -> bool:
+    if len(shape) != len(wanted):
+        return False
+    return all(want is None or want == size for want, size in zip(wanted, shape, strict=True))
+
+
+def _is_possible(shape: tuple[int, ...], symmetric: bool) -> bool:
+    if len(shape) > _MAX_ARRAY_AXES or any(size < 0 for size in shape):
+        return False
+    # An empty axis counts as 1, so that it cannot hide a huge one.
+    if math.prod(max(size, 1) for size in shape) > _MAX_ARRAY_ENTRIES:
+        return False
+    is_square = len(shape) == 2 and shape[0] == shape[1]
+    return is_square or not symmetric
+
+
+def file_name(path: object) -> str:
+    """The path as text. Anything that is no path is refused."""
+    if not isinstance(path, str | os.PathLike):
+        raise FileError(f"`path` must be the name of a file; got {path!r}.")
+    return os.fspath(path)
+
+
+def write_atomically(path: FilePath, text: str) -> None:
     """Replace ``path`` in one step, so that a kill leaves either the old file or the new."""
     target = Path(os.path.realpath(file_name(path)))
-    draft = target.parent / f".{target.name[:100]}.{uuid.uuid4().hex}.tmp"
+    draft = target.parent / f".{target.name[:_MAX_DRAFT_STEM]}.{uuid.uuid4().hex}.tmp"
     try:
         try:
             with open(draft, "x", encoding="utf-8") as file:
@@ -275,7 +326,13 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
         raise FileError(f"Cannot write {os.fspath(path)}: {error.strerror or error}.") from error
 
 
-def file_name(path: object) -> str:
-    if not isinstance(path, str | os.PathLike):
-        raise FileError(f"`path` must be the name of a file; got {path!r}.")
-    return os.fspath(path)
+def _file_bytes(name: str) -> bytes:
+    """The file's bytes, if there is room in memory to parse them."""
+    try:
+        Field(None, name).check_room(_NUMBERS_PER_BYTE * Path(name).stat().st_size)
+        return Path(name).read_bytes()
+    except FileError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise FileError(f"Cannot read {name}: {cause}.") from error

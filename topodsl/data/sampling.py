@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-UNEVEN = 0.01
-"""Steps that stray further than this fraction from their median are uneven."""
-WARNED = 0.1
-"""Steps that stray further than this fraction from their median draw a warning."""
-JUMP = 1.5
+EVEN_TOLERANCE = 0.01
+"""Sampling is called uneven if a step strays further than this fraction from the median."""
+STEP_TOLERANCE = 0.1
+"""Two steps that differ by at most this fraction count as the same. Jitter beyond it draws a
+warning, and signals whose steps differ by more are not aligned."""
+GAP_STEPS = 1.5
 """A step of more than this many medians is nearer to two samples than to one, so it is a gap."""
 
 
@@ -53,7 +54,7 @@ class Sampling:
     @property
     def uneven(self) -> bool:
         """Whether some step is more than 1 % off the median."""
-        return self.jitter > UNEVEN
+        return self.jitter > EVEN_TOLERANCE
 
     def __str__(self) -> str:
         step = f"{self.median:.4g} {self.unit}".strip()
@@ -66,13 +67,15 @@ class Sampling:
 
 
 def usual_step(times: np.ndarray) -> float:
-    """The median step. It is NaN if no two neighbouring samples have a time."""
+    """The median step, or the lower of two. It is NaN if no two neighbours both have a time."""
     steps = np.diff(times)
     steps = np.sort(steps[np.isfinite(steps)])
-    return float(steps[(len(steps) - 1) // 2]) if len(steps) else np.nan
+    if not len(steps):
+        return np.nan
+    return float(steps[(len(steps) - 1) // 2])
 
 
 def jumps(times: np.ndarray, step: float) -> np.ndarray:
     """The indices of the samples that come too late, or no later than the one before."""
     steps = np.diff(times)
-    return np.flatnonzero((steps > JUMP * step) | (steps <= 0)) + 1
+    return np.flatnonzero((steps > GAP_STEPS * step) | (steps <= 0)) + 1

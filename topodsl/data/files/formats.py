@@ -1,29 +1,61 @@
-"""Opening a file, and passing it to the reader of its format. Its first bytes tell the format."""
+"""Opening a file, unpacking it, and passing it to the reader of its format.
 
+The first bytes tell the compression and the format. The file's name matters only for a MAT file
+that has no signature. A compressed file is never unpacked beyond the limit on bytes.
+"""
+
+import bz2
+import gzip
+import io
+import lzma
 import os
 import re
-from collections.abc import Sequence
+import zipfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from topodsl.data.files import limits
+from topodsl.data.files import guards
+from topodsl.data.files.array_files import read_hdf5, read_mat, read_npz
 from topodsl.data.files.columns import Column
-from topodsl.data.files.compression import ZIP, unpacked, zip_format
-from topodsl.data.files.excel import read_workbook
-from topodsl.data.files.hdf5 import read_hdf5
-from topodsl.data.files.long_format import find_signals
-from topodsl.data.files.matlab import read_mat
-from topodsl.data.files.npz import read_npz
-from topodsl.data.files.parquet import read_parquet
+from topodsl.data.files.guards import check_bytes, optional_module, parsing
+from topodsl.data.files.spreadsheets import read_parquet, read_workbook
 from topodsl.data.files.table import Table
 from topodsl.data.files.text import read_text
 from topodsl.errors import FileError
 
-_READABLE = "Save it as CSV, .xlsx, .mat, Parquet or .npz."
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": f"an old .xls workbook, or one with a password. {_READABLE}",
+_HEAD_BYTES = 1024
+"""How many first bytes tell the format. They hold every signature."""
+_BYTES_PER_CONTROL_BYTE = 50
+"""Text has at most one control byte in this many. A lower value reads more binary files as text."""
+_UNPACKED_BLOCK_BYTES = 1 << 20
+"""How much is unpacked between two checks of the size, and so how far the limit can be overrun."""
+_MAX_LISTED_MEMBERS = 5
+"""The most members of a zip archive that a message lists."""
+
+
+class _Compression(NamedTuple):
+    name: str
+    signatures: tuple[bytes, ...]
+    open: Callable[[io.BytesIO], Any]
+
+
+_COMPRESSIONS = (
+    _Compression("gzip", (b"\x1f\x8b",), gzip.open),
+    _Compression("bzip2", tuple(b"BZh%d1AY" % level for level in range(1, 10)), bz2.open),
+    _Compression("xz", (b"\xfd7zXZ",), lzma.open),
+)
+_ZSTANDARD_SIGNATURE = b"\x28\xb5\x2f\xfd"
+_ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
+_MAT_5_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI")
+"""The version field of a MAT file of versions 5 to 7, in either byte order."""
+_MAT_7_3_VERSIONS = (b"\x00\x02IM", b"\x02\x00MI")
+
+_FORMAT_ADVICE = "Save it as CSV, .xlsx, .mat, Parquet or .npz."
+_REFUSED_SIGNATURES = {
+    b"\xd0\xcf\x11\xe0": f"an old .xls workbook, or one with a password. {_FORMAT_ADVICE}",
     b"\x93NUMPY": "a single .npy array. Pass its columns to `Data(u, y)`, or use numpy.savez.",
-    b"%PDF-": f"a PDF. {_READABLE}",
+    b"%PDF-": f"a PDF. {_FORMAT_ADVICE}",
     b"version https://git-lfs": "a Git LFS pointer, not the recording. Run `git lfs pull`.",
 }
 
@@ -37,68 +69,146 @@ def read_table(
     sheet: str | int | None,
 ) -> Table:
     """The table at `path`. `wanted` picks among the sheets or variables where there are several."""
-    source, content = _content(path)
-    form = _format(source, content)
-    for keyword, value, needs in (
-        ("encoding", encoding, "text"),
-        ("delimiter", delimiter, "text"),
-        ("sheet", sheet, "xlsx"),
-    ):
-        if value is not None and form != needs:
-            raise FileError(f"`{keyword}` is for {needs} files and {source} is {form}: drop it.")
-    if form == "xlsx":
-        return read_workbook(source, content, sheet, lambda table: find_signals(table, wanted))
-    if form == "text":
-        return read_text(source, content, wanted, encoding, delimiter)
-    if form == "Parquet":
-        return read_parquet(source, content)
-    return {"mat": read_mat, "HDF5": read_hdf5, "npz": read_npz}[form](source, content, wanted)
-
-
-def _content(path: Any) -> tuple[str, bytes]:
     if not isinstance(path, str | os.PathLike):
         raise FileError(
             f"`path` is a {type(path).__name__}: give the path of a file. Arrays and frames go "
             f"to `Data(u, y)`."
         )
     source = os.fsdecode(path)
+    content = _unpacked(source, _file_bytes(source))
+    if not content:
+        raise FileError(f"{source} is empty (0 bytes): export it again.")
+
+    file_format = _format(source, content)
+    for keyword, value, format_needed in (
+        ("encoding", encoding, "text"),
+        ("delimiter", delimiter, "text"),
+        ("sheet", sheet, "xlsx"),
+    ):
+        if value is not None and file_format != format_needed:
+            raise FileError(
+                f"`{keyword}` is for {format_needed} files and {source} is {file_format}: drop it."
+            )
+
+    if file_format == "text":
+        return read_text(source, content, wanted, encoding, delimiter)
+    if file_format == "xlsx":
+        return read_workbook(source, content, wanted, sheet)
+    if file_format == "Parquet":
+        return read_parquet(source, content)
+    if file_format == "mat":
+        return read_mat(source, content, wanted)
+    if file_format == "HDF5":
+        return read_hdf5(source, content, wanted)
+    return read_npz(source, content, wanted)
+
+
+def _file_bytes(source: str) -> bytes:
     try:
         with open(os.path.expanduser(source), "rb") as stream:
             size = os.fstat(stream.fileno()).st_size
-            limits.check_bytes(source, size)
-            content = stream.read(size or limits.MAX_BYTES + 1)  # a pipe has no size
+            check_bytes(source, size)
+            # A pipe has no size, so it is read until it is known to be too large.
+            content = stream.read(size if size else guards.MAX_BYTES + 1)
     except FileError:
         raise
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        start = "" if Path(source).is_absolute() else f" A relative path starts at {Path.cwd()}."
-        raise FileError(f"Cannot read {source}: {reason}.{start}") from error
-    limits.check_bytes(source, len(content))
-    content = unpacked(source, content)
-    if not content:
-        raise FileError(f"{source} is empty (0 bytes): export it again.")
-    return source, content
+        hint = "" if Path(source).is_absolute() else f" A relative path starts at {Path.cwd()}."
+        raise FileError(f"Cannot read {source}: {reason}.{hint}") from error
+    check_bytes(source, len(content))
+    return content
 
 
 def _format(source: str, content: bytes) -> str:
-    for start, what in _REFUSED.items():
-        if content.startswith(start):
-            raise FileError(f"{source} is {what}")
-    if content.startswith(ZIP) and (form := zip_format(source, content)):
-        return form
-    head = content[:1024]
+    """One of "text", "xlsx", "Parquet", "mat", "HDF5" and "npz", as messages name them."""
+    for signature, description in _REFUSED_SIGNATURES.items():
+        if content.startswith(signature):
+            raise FileError(f"{source} is {description}")
+    if content.startswith(_ZIP_SIGNATURES):
+        zip_format = _zip_format(source, content)
+        if zip_format is not None:
+            return zip_format
+
+    head = content[:_HEAD_BYTES]
+    mat_version = head[124:128]
+    tar_signature = head[257:263]
     if head.startswith(b"PAR1\x15"):
         return "Parquet"
-    if head.startswith(b"\x89HDF") or head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
+    if head.startswith(b"\x89HDF") or mat_version in _MAT_7_3_VERSIONS:
         return "HDF5"
-    if head[257:263] in (b"ustar\0", b"ustar "):
+    if tar_signature in (b"ustar\0", b"ustar "):
         raise FileError(f"{source} is a tar archive. Unpack it first.")
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+    if mat_version in _MAT_5_VERSIONS:
         return "mat"
-    if ".mat" in Path(source.lower()).suffixes and (0 in head[:4] or head.startswith(b"MATLAB 5")):
-        return "mat"  # version 4 has no signature
-    # Text has few control bytes, except in UTF-16 and UTF-32, where every other byte is 0.
-    wide = head.startswith((b"\xff\xfe", b"\xfe\xff")) or 4 * head.count(0) > len(head)
-    if not wide and len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
-        raise FileError(f"{source} is binary, in no format that is read here. {_READABLE}")
+    # Version 4 has no signature, and a later file may be cut short before its version.
+    named_mat = ".mat" in Path(source.lower()).suffixes
+    if named_mat and (0 in head[:4] or head.startswith(b"MATLAB 5")):
+        return "mat"
+    if _is_binary(head):
+        raise FileError(f"{source} is binary, in no format that is read here. {_FORMAT_ADVICE}")
     return "text"
+
+
+def _is_binary(head: bytes) -> bool:
+    """Text has few control bytes, except in UTF-16 and UTF-32, where every other byte is 0."""
+    has_byte_order_mark = head.startswith((b"\xff\xfe", b"\xfe\xff"))
+    if has_byte_order_mark or 4 * head.count(0) > len(head):
+        return False
+    control_bytes = re.findall(rb"[\x01-\x08\x0e-\x19]", head)
+    return len(control_bytes) > len(head) / _BYTES_PER_CONTROL_BYTE
+
+
+def _zip_format(source: str, content: bytes) -> str | None:
+    """The format of a zip archive: "xlsx", "npz", or None if it is neither."""
+    with parsing(f"{source} is damaged or cut short"):
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+    if any(member.filename == "xl/workbook.xml" for member in members):
+        # zipfile unpacks no member beyond the size that it declares.
+        check_bytes(source, sum(member.file_size for member in members), unpacked=True)
+        return "xlsx"
+    if any(member.filename.endswith(".npy") for member in members):
+        return "npz"
+    return None
+
+
+def _unpacked(source: str, content: bytes) -> bytes:
+    """The file within a compressed one. Any other file is returned as it is."""
+    for compression in _COMPRESSIONS:
+        if content.startswith(compression.signatures):
+            with parsing(f"{source} is a damaged {compression.name} file"):
+                return _read_within_limit(source, compression.open(io.BytesIO(content)))
+    if content.startswith(_ZSTANDARD_SIGNATURE):
+        arrow = optional_module(source, "pyarrow", "parquet")
+        with parsing(f"{source} is a damaged Zstandard file"):
+            stream = arrow.input_stream(arrow.BufferReader(content), "zstd")
+            return _read_within_limit(source, stream)
+    if content.startswith(_ZIP_SIGNATURES) and _zip_format(source, content) is None:
+        with parsing(f"{source} is a damaged zip archive"):
+            return _only_member(source, zipfile.ZipFile(io.BytesIO(content)))
+    return content
+
+
+def _only_member(source: str, archive: zipfile.ZipFile) -> bytes:
+    names = [name for name in archive.namelist() if not _is_clutter(name)]
+    if len(names) != 1:
+        raise FileError(
+            f"{source} is a zip archive of {names[:_MAX_LISTED_MEMBERS]}, not of one recording. "
+            f"Unpack it, or if it is a spreadsheet, save it as .xlsx or CSV."
+        )
+    check_bytes(source, archive.getinfo(names[0]).file_size, unpacked=True)
+    return _read_within_limit(source, archive.open(names[0]))
+
+
+def _is_clutter(name: str) -> bool:
+    """Whether a member of an archive is a folder, or one of the files that macOS adds."""
+    return name.endswith(("/", ".DS_Store")) or name.startswith("__MACOSX/")
+
+
+def _read_within_limit(source: str, stream: Any) -> bytes:
+    content = io.BytesIO()
+    with stream:
+        while block := stream.read(_UNPACKED_BLOCK_BYTES):
+            content.write(block)
+            check_bytes(source, content.tell(), unpacked=True)
+    return content.getvalue()

@@ -15,156 +15,212 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from topodsl.data.files import timestamps
-from topodsl.data.files.cells import number, trimmed
+from topodsl.data.files.cells import column_numbers, parse_number, trimmed
 from topodsl.data.files.columns import Column, locate
-from topodsl.data.files.decimals import floats
-from topodsl.data.files.limits import check_cells
-from topodsl.data.files.table import BATCH, Table, TextColumn, append_rows, batches
+from topodsl.data.files.guards import check_cells
+from topodsl.data.files.table import BATCH_CELLS, Table, TextColumn, append_rows, batches
 from topodsl.errors import FileError
 
-_END, _AXIS = "***End_of_Header***", "X_Value"
-_LONGEST_HEADER = 50
-_ESCAPE = re.compile(r"\\([0-9A-F]{2})")
+_END_OF_HEADER = "***End_of_Header***"
+_START_OF_SPECIAL = "***Start_Special***"
+_END_OF_SPECIAL = "***End_Special***"
+_X_VALUE = "X_Value"
+"""The name of a time column. The row of the channels' names starts with it."""
+_ESCAPED_CHARACTER = re.compile(r"\\([0-9A-F]{2})")
 
-Tags = dict[str, list[str]]
-"""The rows of a header, by their first cell. A channel's entry is in its column or to its left."""
+_MAX_HEADER_ROWS = 50
+"""How far ahead the end of a header is looked for, from each row that starts with a letter."""
+_DELTA_X_TOLERANCE = 1e-6
+"""Channels whose steps differ by at most this fraction have one step, written with rounding."""
 
 
 @dataclass
 class _Segment:
-    tags: Tags
+    """A header, and the samples under it."""
+
+    tags: dict[str, list[str]]
+    """The rows of the header, by their first cell."""
     rows: array.array = field(default_factory=lambda: array.array("i"))
     """The row numbers of its samples."""
 
-    def tag(self, name: str, column: int) -> str:
-        cells = self.tags.get(name, [])[1 : column + 1]
+    def entry(self, tag: str, channel: int) -> str:
+        """A channel's entry in the row `tag`. It is in the channel's column or to its left."""
+        cells = self.tags.get(tag, [])[1 : channel + 1]
         return next((cell for cell in reversed(cells) if cell), "")
 
-    def value(self, name: str, column: int) -> float:
-        value = number(self.tag(name, column).replace(",", "."), ".")
+    def number(self, tag: str, channel: int) -> float:
+        value = parse_number(self.entry(tag, channel).replace(",", "."), ".")
         return math.nan if value is None else value
 
-    def stamp(self, column: int) -> np.ndarray:
-        text = f"{self.tag('Date', column)} {self.tag('Time', column)}"
-        return np.array(timestamps.seconds(text)[::2])
+    def start_time(self, channel: int) -> np.ndarray:
+        """The whole seconds of its Date and Time, and their fraction."""
+        stamp = f"{self.entry('Date', channel)} {self.entry('Time', channel)}"
+        whole, _, fraction = timestamps.cell_seconds(stamp)
+        return np.array([whole, fraction])
 
 
 def is_labview(text: bytes) -> bool:
-    return text.startswith(b"LabVIEW Measurement") and _END.encode() in text
+    return text.startswith(b"LabVIEW Measurement") and _END_OF_HEADER.encode() in text
 
 
 def read_labview(source: str, lines: list[str], delimiter: str, wanted: Sequence[Column]) -> Table:
     """All segments as one table, whose X_Value column is the time even where it is left empty."""
-    settings, segments = _segments(source, lines, delimiter)
+    file_header, segments = _segments(source, lines, delimiter)
+    names = _channel_names(source, segments)
     rows = array.array("i", (row for segment in segments for row in segment.rows))
-    names = segments[0].tags.get(_AXIS, [])
-    for segment in segments:
-        if segment.tags.get(_AXIS, []) != names:
-            raise FileError(
-                f"{source}, row {segment.rows[0]}: this segment has the channels "
-                f"{segment.tags[_AXIS][1:]}, and the first has {names[1:]}. Save each set of "
-                f"channels in a file of its own."
-            )
-    width = len(names) or 1 + max(lines[row - 1].count(delimiter) for row in rows)
+    width = len(names) if names else 1 + max(lines[row - 1].count(delimiter) for row in rows)
     check_cells(source, width * len(rows))
     columns = [TextColumn() for _ in range(width)]
-    for batch in batches(rows, BATCH // width + 1):
+    for batch in batches(rows, BATCH_CELLS // width + 1):
         append_rows(columns, [lines[row - 1].rstrip("\n").split(delimiter) for row in batch])
-    mark = settings.tag("Decimal_Separator", 1)
+
+    mark = file_header.entry("Decimal_Separator", 1)
     table = Table(
         source,
         columns,
         rows,
         headings=[names] if names else [],
-        blanks=_starts(segments),
+        blanks=_segment_starts(segments),
         delimiter=delimiter,
         decimal=mark if mark in (".", ",") else None,
     )
-    chosen = [at for (at,) in locate(table, wanted) if at and table.name(at) != _AXIS]
-    return _timed(table, segments, chosen or [1])
+    positions = [position for (position,) in locate(table, wanted)]
+    channels = [at for at in positions if at > 0 and table.name(at) != _X_VALUE]
+    if not channels:
+        channels = [1]
+    _check_one_step(table, segments, channels)
+    return _with_time(table, segments, channels[0])
 
 
 def _segments(source: str, lines: list[str], delimiter: str) -> tuple[_Segment, list[_Segment]]:
-    """The file's own header, and the segments that hold samples."""
-    segments, within, special = [_Segment({})], True, False
+    """The file's own header, and the segments that hold samples.
+
+    A segment keeps the tags of the one before it, until its own header replaces them.
+    """
+    file_header = _Segment({})
+    segments = [file_header]
+    in_header = True
+    in_special_block = False
     for row, line in enumerate(lines, 1):
         cells = line.split(delimiter)
         tag = trimmed(cells[0])
-        if special or tag == "***Start_Special***":
-            special = tag != "***End_Special***"
-        elif tag == _END:
-            within = False
-            segments.append(_Segment(dict(segments[-1].tags) if len(segments) > 1 else {}))
-        elif within or tag == _AXIS or tag[:1].isalpha() and _opens_header(lines, row, delimiter):
+        if in_special_block or tag == _START_OF_SPECIAL:
+            in_special_block = tag != _END_OF_SPECIAL
+        elif tag == _END_OF_HEADER:
+            in_header = False
+            inherited = {} if segments[-1] is file_header else dict(segments[-1].tags)
+            segments.append(_Segment(inherited))
+        elif (
+            in_header
+            or tag == _X_VALUE
+            or (tag[:1].isalpha() and _opens_header(lines, row, delimiter))
+        ):
             if segments[-1].rows:
                 segments.append(_Segment(dict(segments[-1].tags)))
-            entries = [_ESCAPE.sub(lambda code: chr(int(code[1], 16)), cell) for cell in cells]
-            while entries and not trimmed(entries[-1]):
-                entries.pop()
-            segments[-1].tags[tag] = list(map(trimmed, entries))
-            within = tag != _AXIS
+            segments[-1].tags[tag] = _header_entries(cells)
+            in_header = tag != _X_VALUE
         elif any(map(trimmed, cells)):
             segments[-1].rows.append(row)
-    filled = [segment for segment in segments if segment.rows]
-    if not filled:
+
+    with_samples = [segment for segment in segments if segment.rows]
+    if not with_samples:
         raise FileError(f"{source} is a LabVIEW file with headers and no samples: export it again.")
-    return segments[0], filled
+    return file_header, with_samples
+
+
+def _header_entries(cells: list[str]) -> list[str]:
+    """The cells of a header's row, with their escapes undone and no empty ones at the end."""
+    entries = [
+        trimmed(_ESCAPED_CHARACTER.sub(lambda code: chr(int(code[1], 16)), cell)) for cell in cells
+    ]
+    while entries and not entries[-1]:
+        entries.pop()
+    return entries
 
 
 def _opens_header(lines: list[str], row: int, delimiter: str) -> bool:
     """Whether this row starts a run of tags that an end of header closes."""
-    special = False
-    for line in lines[row - 1 : row + _LONGEST_HEADER]:
+    in_special_block = False
+    for line in lines[row - 1 : row + _MAX_HEADER_ROWS]:
         tag = trimmed(line.partition(delimiter)[0])
         if tag.endswith("_Special***"):
-            special = tag == "***Start_Special***"
-        elif not special and line.strip(delimiter + "\n") and not tag[:1].isalpha():
-            return tag == _END
+            in_special_block = tag == _START_OF_SPECIAL
+        elif not in_special_block and line.strip(delimiter + "\n") and not tag[:1].isalpha():
+            return tag == _END_OF_HEADER
     return False
 
 
-def _timed(table: Table, segments: list[_Segment], chosen: list[int]) -> Table:
-    """The table with the time of the ``chosen`` channels in their X_Value column."""
+def _channel_names(source: str, segments: list[_Segment]) -> list[str]:
+    """The names of the columns, which all segments must share. A file may have none."""
+    names = segments[0].tags.get(_X_VALUE, [])
     for segment in segments:
-        steps = [segment.value("Delta_X", at) for at in chosen]
-        if np.ptp(steps) > 1e-6 * steps[0]:
-            rates = ", ".join(
-                f"{table.label(at)} {step:g}" for at, step in zip(chosen, steps, strict=True)
-            )
+        if segment.tags.get(_X_VALUE, []) != names:
             raise FileError(
-                f"{table.source}: the channels differ in their step Delta_X ({rates}), so a row "
-                f"is not one instant. Resample them to one step."
+                f"{source}, row {segment.rows[0]}: this segment has the channels "
+                f"{segment.tags[_X_VALUE][1:]}, and the first has {names[1:]}. Save each set of "
+                f"channels in a file of its own."
             )
-    channel = chosen[0]
-    axis = max((at for at in range(channel) if table.name(at) == _AXIS), default=0)
-    written = any(map(trimmed, table.columns[axis]))
-    if written:
-        parts = np.split(floats(table, axis, table.decimal), list(table.blanks))
-    else:
-        parts = [_counted(segment, channel) for segment in segments]
-    times = [parts[0]]
-    for k in range(1, len(parts)):
-        start = times[-1][0] + parts[k][0] - parts[k - 1][0]
-        if parts[k][0] <= parts[k - 1][-1]:  # X starts again, so only the clock tells when
-            later = segments[k].stamp(channel) - segments[k - 1].stamp(channel)
-            start = times[-1][0] + np.nan_to_num(later.sum())
-        times.append(parts[k] + np.nan_to_num(start - parts[k][0]))
-    time = np.concatenate(times)
-    if not written and not np.isfinite(time).all():
-        return table
-    columns = [time if at == axis else cells for at, cells in enumerate(table.columns)]
-    return replace(table, columns=columns, clock=axis)
+    return names
 
 
-def _counted(segment: _Segment, channel: int) -> np.ndarray:
-    """The times X0 + k·Delta_X. They are unknown if the samples were written one at a time."""
-    count = len(segment.rows)
-    singly = count > 1 and segment.value("Samples", channel) == 1
-    step = math.nan if singly else segment.value("Delta_X", channel)
-    return np.nan_to_num(segment.value("X0", channel)) + step * np.arange(count)
-
-
-def _starts(segments: list[_Segment]) -> dict[int, int]:
+def _segment_starts(segments: list[_Segment]) -> dict[int, int]:
     """For the first index of each later segment, the number of the row before it."""
     ends = np.cumsum([len(segment.rows) for segment in segments]).tolist()
     return {end: later.rows[0] - 1 for end, later in zip(ends, segments[1:], strict=False)}
+
+
+def _check_one_step(table: Table, segments: list[_Segment], channels: list[int]) -> None:
+    for segment in segments:
+        steps = [segment.number("Delta_X", channel) for channel in channels]
+        if np.ptp(steps) > _DELTA_X_TOLERANCE * steps[0]:
+            listed = ", ".join(
+                f"{table.label(channel)} {step:g}"
+                for channel, step in zip(channels, steps, strict=True)
+            )
+            raise FileError(
+                f"{table.source}: the channels differ in their step Delta_X ({listed}), so a row "
+                f"is not one instant. Resample them to one step."
+            )
+
+
+def _with_time(table: Table, segments: list[_Segment], channel: int) -> Table:
+    """The table with the time of this `channel` in the nearest X_Value column to its left."""
+    x_positions = [position for position in range(channel) if table.name(position) == _X_VALUE]
+    x_position = max(x_positions, default=0)
+    x_is_written = any(map(trimmed, table.columns[x_position]))
+    if x_is_written:
+        segment_starts = list(table.blanks)
+        x_values = np.split(column_numbers(table, x_position, table.decimal), segment_starts)
+    else:
+        x_values = [_counted_x(segment, channel) for segment in segments]
+
+    time = _joined_time(segments, x_values, channel)
+    if not x_is_written and not np.isfinite(time).all():
+        return table
+    columns = list(table.columns)
+    columns[x_position] = time
+    return replace(table, columns=columns, time_position=x_position)
+
+
+def _counted_x(segment: _Segment, channel: int) -> np.ndarray:
+    """The times X0 + k·Delta_X. They are unknown if the samples were written one at a time."""
+    count = len(segment.rows)
+    written_singly = count > 1 and segment.number("Samples", channel) == 1
+    step = math.nan if written_singly else segment.number("Delta_X", channel)
+    return np.nan_to_num(segment.number("X0", channel)) + step * np.arange(count)
+
+
+def _joined_time(segments: list[_Segment], x_values: list[np.ndarray], channel: int) -> np.ndarray:
+    """The X of every segment, each shifted so that it counts from the origin of the first."""
+    times = [x_values[0]]
+    for k in range(1, len(x_values)):
+        x = x_values[k]
+        previous_x = x_values[k - 1]
+        previous_start = times[-1][0]
+        if x[0] <= previous_x[-1]:  # X starts again, so only the Date and Time tell when
+            elapsed = segments[k].start_time(channel) - segments[k - 1].start_time(channel)
+            start = previous_start + np.nan_to_num(elapsed.sum())
+        else:
+            start = previous_start + x[0] - previous_x[0]
+        times.append(x + np.nan_to_num(start - x[0]))
+    return np.concatenate(times)

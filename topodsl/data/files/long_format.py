@@ -1,24 +1,29 @@
 """Finding the signals in a table, also where it has one row for each tag and instant.
 
 A table is taken to be in that long format, as in `Time,Tag,Value`, if a wanted name is no column
-but is an entry of a column of tags.
+and there is a column of tags. Such a column holds text or is named for tags, and its entries occur
+twice or more on average. It must hold a wanted name, or else be named for tags in a table that also
+has a column named for values.
 """
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.data.files.cells import Kind, kind, trimmed
+from topodsl.data.files.cells import Kind, kind_of, trimmed
 from topodsl.data.files.columns import Column, folded, locate, matches, not_among
-from topodsl.data.files.table import Table
+from topodsl.data.files.table import Cells, Table
 from topodsl.data.files.time_names import names_counter, names_time, words
 from topodsl.data.files.timestamps import is_stamp
 from topodsl.errors import FileError
 
 _TAG_WORDS = {"tag", "tagname", "signal", "channel", "sensor", "variable", "point", "id"}
 _VALUE_WORDS = {"value", "val", "reading", "wert", "messwert", "valeur", "valor"}
+_CELLS_EXAMINED = 100
+"""How many first cells tell whether a column holds numbers. More cost time in every column."""
 
 
 @dataclass(frozen=True)
@@ -29,94 +34,146 @@ class Signal:
     tag: str = ""
     indices: np.ndarray | None = field(default=None, compare=False)
 
+    def label(self, table: Table) -> str:
+        """The signal, as messages name it."""
+        return f"tag {self.tag!r}" if self.tag else table.label(self.position)
+
+
+class _TagColumn(NamedTuple):
+    position: int
+    counts: Counter[str]
+    """How often each entry occurs."""
+
 
 def find_signals(table: Table, wanted: Sequence[Column]) -> list[list[Signal]]:
     """The signals that each wanted name or position stands for."""
     try:
-        return [[Signal(at) for at in positions] for positions in locate(table, wanted)]
+        located = locate(table, wanted)
     except FileError:
-        names = [c for c in wanted if isinstance(c, str) and not matches(c, table.names)]
-        found = None if table.misaligned or not names else _tag_column(table, names)
-        if found is None:
+        unknown_names = [
+            column
+            for column in wanted
+            if isinstance(column, str) and not matches(column, table.names)
+        ]
+        if table.misaligned or not unknown_names:
             raise
-    position, counts = found
-    tags, code_of = _spellings(counts)
-    codes = np.fromiter(map(code_of.get, map(trimmed, table.columns[position])), np.int32)
-    values = _value_column(table, position)
-
-    def tagged(name: str) -> Signal:
-        fitting = matches(name, tags)
-        if not fitting:
-            raise FileError(f"{table.source} has no {not_among('tag', name, tags)}")
-        if len(fitting) > 1:
-            raise FileError(
-                f"{table.source}: {name!r} fits the tags {[tags[code] for code in fitting]}. "
-                f"Give the full name of one."
-            )
-        return Signal(values, tags[fitting[0]], np.flatnonzero(codes == fitting[0]))
-
-    return [
-        [tagged(str(column))] if column in names else find_signals(table, [column])[0]
-        for column in wanted
-    ]
+        tag_column = _tag_column(table, unknown_names)
+        if tag_column is None:
+            raise
+    else:
+        return [[Signal(position) for position in positions] for positions in located]
+    return _long_format_signals(table, wanted, unknown_names, tag_column)
 
 
-def _tag_column(table: Table, names: list[str]) -> tuple[int, Counter[str]] | None:
-    """The position of the column that holds most of these names, and its entries' counts."""
-    best, most = None, 0
-    for at, cells in enumerate(table.columns):
-        named = bool(_TAG_WORDS & set(words(table.name(at))))
-        if not named and kind(cells[0]) is not Kind.TEXT:
+def _long_format_signals(
+    table: Table, wanted: Sequence[Column], tag_names: list[str], tag_column: _TagColumn
+) -> list[list[Signal]]:
+    """The signals, where those of the `wanted` that are among `tag_names` are tags."""
+    tags, code_of_entry = _merged_spellings(tag_column.counts)
+    entries = map(trimmed, table.columns[tag_column.position])
+    codes = np.fromiter(map(code_of_entry.get, entries), np.int32)
+    value_position = _value_column(table, tag_column.position)
+
+    signals = []
+    for column in wanted:
+        if column in tag_names:
+            code = _code_of_name(table, str(column), tags)
+            indices = np.flatnonzero(codes == code)
+            signals.append([Signal(position=value_position, tag=tags[code], indices=indices)])
+        else:
+            signals += find_signals(table, [column])
+    return signals
+
+
+def _code_of_name(table: Table, name: str, tags: list[str]) -> int:
+    fitting = matches(name, tags)
+    if not fitting:
+        raise FileError(f"{table.source} has no {not_among('tag', name, tags)}")
+    if len(fitting) > 1:
+        raise FileError(
+            f"{table.source}: {name!r} fits the tags {[tags[code] for code in fitting]}. "
+            f"Give the full name of one."
+        )
+    return fitting[0]
+
+
+def _tag_column(table: Table, names: list[str]) -> _TagColumn | None:
+    """The column of tags that holds most of these names. Telling headings count as one name."""
+    best = None
+    best_score = 0
+    for position, cells in enumerate(table.columns):
+        named_for_tags = not _TAG_WORDS.isdisjoint(words(table.name(position)))
+        if not named_for_tags and kind_of(cells[0]) is not Kind.TEXT:
             continue
-        tags = Counter(map(trimmed, cells))
-        if 2 * len(tags) > len(cells):
+        counts = Counter(map(trimmed, cells))
+        if 2 * len(counts) > len(cells):
             continue
-        count = sum(bool(matches(name, list(tags))) for name in names)
-        count += named and bool(_named_as_values(table))
-        if count > most:
-            best, most = (at, tags), count
+        score = sum(bool(matches(name, list(counts))) for name in names)
+        if named_for_tags and _named_for_values(table):
+            score += 1
+        if score > best_score:
+            best = _TagColumn(position=position, counts=counts)
+            best_score = score
     return best
 
 
-def _spellings(counts: Counter[str]) -> tuple[list[str], dict[str, int]]:
-    """The tags, and for each entry the position of its tag among them.
+def _merged_spellings(counts: Counter[str]) -> tuple[list[str], dict[str, int]]:
+    """The tags, and for each entry its code, which is the position of its tag among them.
 
-    An entry that differs from a much commoner one only in case or spacing is the same tag.
+    An entry is a misspelling of another if it differs only in case, spacing or a final point, and
+    occurs less than half as often.
     """
     tags: list[str] = []
     codes: dict[str, int] = {}
-    commonest: dict[str, str] = {}
+    commonest_spellings: dict[str, str] = {}
     for entry, count in counts.most_common():
-        usual = commonest.setdefault(folded(entry).rstrip("."), entry)
-        if 2 * count < counts[usual]:
-            codes[entry] = codes[usual]
+        commonest = commonest_spellings.setdefault(folded(entry).rstrip("."), entry)
+        if 2 * count < counts[commonest]:
+            codes[entry] = codes[commonest]
         else:
             codes[entry] = len(tags)
             tags.append(entry)
     return tags, codes
 
 
-def _named_as_values(table: Table) -> list[int]:
-    positions = range(len(table.columns))
-    return [at for at in positions if _VALUE_WORDS & set(words(table.name(at))[-1:])]
+def _named_for_values(table: Table) -> list[int]:
+    """The positions of the columns whose names end in a word for a value."""
+    positions = []
+    for position in range(len(table.columns)):
+        name_words = words(table.name(position))
+        if name_words and name_words[-1] in _VALUE_WORDS:
+            positions.append(position)
+    return positions
 
 
-def _value_column(table: Table, tags: int) -> int:
+def _value_column(table: Table, tag_position: int) -> int:
     """The column that is named for values, or else the only one that holds other numbers."""
     numeric = [
-        at
-        for at, cells in enumerate(table.columns)
-        if at != tags and any(kind(c) is Kind.VALUE and not is_stamp(c) for c in cells[:100])
+        position
+        for position, cells in enumerate(table.columns)
+        if position != tag_position and _holds_numbers(cells)
     ]
     if table.names:
-        named = {at: table.name(at) for at in numeric if table.name(at)}
-        others = [at for at, name in named.items() if not names_time(name) | names_counter(name)]
-        found = [at for at in _named_as_values(table) if at in numeric] or others
+        candidates = [position for position in _named_for_values(table) if position in numeric]
+        if not candidates:
+            candidates = [
+                position for position in numeric if _may_name_values(table.name(position))
+            ]
     else:
-        found = [at for at in numeric if at > 0]  # numbers in the first column are the time
-    if len(found) != 1:
+        # Numbers in the first column are the time.
+        candidates = [position for position in numeric if position > 0]
+    if len(candidates) != 1:
         raise FileError(
-            f"{table.source} has its tags in {table.label(tags)}, but {len(found)} columns could "
-            f"hold their values. Name exactly one of its columns 'Value'."
+            f"{table.source} has its tags in {table.label(tag_position)}, but {len(candidates)} "
+            f"columns could hold their values. Name exactly one of its columns 'Value'."
         )
-    return found[0]
+    return candidates[0]
+
+
+def _holds_numbers(cells: Cells) -> bool:
+    first_cells = cells[:_CELLS_EXAMINED]
+    return any(kind_of(cell) is Kind.VALUE and not is_stamp(cell) for cell in first_cells)
+
+
+def _may_name_values(name: str) -> bool:
+    return bool(name) and not names_time(name) and not names_counter(name)

@@ -1,6 +1,12 @@
 """Reading CSV, TSV and tables whose columns are apart by spaces.
 
-This module finds the encoding and the delimiter, and the standard `csv` module cuts the rows.
+1. The text is brought to UTF-8 with plain line ends. It stays bytes, and is decoded a block at a
+   time, to save memory.
+2. The delimiter is the user's, or the one that the file declares. Otherwise each usual one is tried
+   on some lines, and the first that separates their values cleanly is taken.
+3. The standard `csv` module cuts the rows. A comment counts as an empty row, but is kept in case it
+   holds the names of the columns.
+4. `rows.find_table` finds the header and the samples.
 """
 
 import codecs
@@ -10,38 +16,59 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from topodsl.data.files.cells import Kind, kind
+from topodsl.data.files.cells import Kind, kind_of
 from topodsl.data.files.columns import Column
+from topodsl.data.files.guards import check_cells
 from topodsl.data.files.labview import is_labview, read_labview
-from topodsl.data.files.limits import check_cells
-from topodsl.data.files.rows import SURVEY, find_table
-from topodsl.data.files.table import BATCH, Row, Table
+from topodsl.data.files.rows import SURVEYED_ROWS, find_table
+from topodsl.data.files.table import BATCH_CELLS, Row, Table
 from topodsl.errors import FileError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CP1252 = "topodsl.cp1252"
-"""An error handler for decoding, which reads the bytes that are not UTF-8 as Windows text."""
-_BLOCK = 1 << 18
+_BLOCK_BYTES = 1 << 18
+"""How much text is decoded at once. Larger blocks take more memory, and smaller ones more calls."""
+_ENCODING_PROBE_BYTES = 4096
+"""How many first bytes tell whether a file without a byte order mark is UTF-16."""
+_SCORED_LINES = 100
+"""On how many lines each delimiter is tried. They are the last of those surveyed, since titles come
+first. More lines cost time, and fewer let a few odd ones decide."""
+_SCORED_CHARACTERS = 4000
+"""How much of each such line is used, so that a very wide file is no slower to judge."""
+_MAX_KEPT_COMMENTS = BATCH_CELLS
+"""The most comments that are kept as possible headers, which bounds their memory."""
+
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+"""In order of preference. The last two may also stand within a number."""
+_BYTE_ORDER_MARKS = {  # UTF-32 comes first, since one of its marks starts with that of UTF-16.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LABVIEW_SEPARATOR = re.compile(rb"(?m)^Separator([^\n\x80-\xff])")
+_EXCEL_SEPARATOR = re.compile(rb'"?sep=([^\n\x80-\xff])"?\n', re.IGNORECASE)
+_UNINDENTED_LINE = re.compile(rb"^[^\t\n#]", re.MULTILINE)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_RUN_TOGETHER = re.compile(r"[-+.,;|\seE]*\d[-+.,;|\seE\d]*")
-_COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
+_ONLY_NUMBERS = re.compile(r"[-+.,;|\seE]*\d[-+.,;|\seE\d]*")
+"""One number, or several with any of the usual delimiters between them."""
+_COMMENT_MARK = re.compile(r"\s*(?:#+|%+|//)\s*")
+
+_CODE_PAGE_HINT = (
+    " The file is not UTF-8, so its other bytes were read as cp1252: if the names look "
+    "wrong, pass its code page, such as encoding='cp1251' or encoding='gbk'."
+)
+_CP1252_FALLBACK = "topodsl.cp1252"
+"""An error handler for decoding, which reads the bytes that are not UTF-8 as Windows text."""
 
 
 def _as_cp1252(error: Any) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error(_CP1252, _as_cp1252)
+codecs.register_error(_CP1252_FALLBACK, _as_cp1252)
 
 
 def read_text(
@@ -55,81 +82,37 @@ def read_text(
     text = _as_utf8(source, content, encoding).removeprefix(codecs.BOM_UTF8)
     text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     check_cells(source, text.count(b"\n"))
+
     if is_labview(text):
-        declared = re.search(rb"(?m)^Separator([^\n\x80-\xff])", text)
-        delimiter = delimiter or (declared[1].decode() if declared else "\t")
+        if delimiter is None:
+            declared = _LABVIEW_SEPARATOR.search(text)
+            delimiter = declared[1].decode() if declared else "\t"
         check_cells(source, _cell_count(text, delimiter))
         return read_labview(source, list(_lines(text)), delimiter, wanted)
-    if declared := re.match(rb'"?sep=([^\n\x80-\xff])"?\n', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1].decode()
-    delimiter = delimiter or _delimiter(text)
-    if delimiter == "\t" and not re.search(rb"^[^\t\n#]", text, re.MULTILINE):
-        text = text.removeprefix(b"\t").replace(b"\n\t", b"\n")  # every row is indented
+
+    declared = _EXCEL_SEPARATOR.match(text)
+    if declared:
+        text = text[declared.end() - 1 :]  # The line end stays, so that rows keep their numbers.
+    if delimiter is None:
+        delimiter = declared[1].decode() if declared else _find_delimiter(text)
+    if delimiter == "\t" and not _UNINDENTED_LINE.search(text):
+        text = text.removeprefix(b"\t").replace(b"\n\t", b"\n")
     check_cells(source, _cell_count(text, delimiter))
-    comments: dict[int, list[str]] = {}
 
-    def rows() -> Iterator[Row]:
-        samples = 0
-        for number, cells in _rows(source, text, delimiter):
-            if cells and _COMMENT.match(cells[0]) and _is_comment(cells):
-                if samples < SURVEY and len(comments) < BATCH:  # it may be the header
-                    comments[number] = cells
-                cells = []
-            samples += bool(cells)
-            yield number, cells
-
-    def heading(row: Row, width: int) -> list[str]:
-        number, cells = row
-        if delimiter == " ":
-            return _spaced_names(next(itertools.islice(_lines(text), number - 1, None)), width)
-        if number in comments:
-            first, *others = comments[number]
-            if not others:  # names in a comment are often separated by spaces
-                names = _spaced_names(first, width)
-                return names if len(names) == width else [first]
-            return [_COMMENT.sub("", first, count=1) or first, *others]
-        return list(cells)
-
-    table = find_table(source, rows(), delimiter, heading)
-    if (top := next(_blocks(text))).decode(errors="ignore").encode() != top:
-        hint = (
-            " The file is not UTF-8, so its other bytes were read as cp1252: if the names look "
-            "wrong, pass its code page, such as encoding='cp1251' or encoding='gbk'."
-        )
-        return replace(table, name_hint=hint)
+    reader = _RowReader(source, text, delimiter)
+    table = find_table(source, reader.rows(), delimiter, reader.heading)
+    if not _starts_as_utf8(text):
+        return replace(table, name_hint=_CODE_PAGE_HINT)
     return table
 
 
-def _blocks(text: bytes) -> Iterator[bytes]:
-    """The text in pieces of whole lines."""
-    start = 0
-    while start < len(text):
-        end = text.find(b"\n", start + _BLOCK) + 1 or len(text)
-        yield text[start:end]
-        start = end
-
-
-def _lines(text: bytes) -> Iterator[str]:
-    """The lines with their line ends. They are decoded a block at a time, to save memory."""
-    decoded = (block.decode(errors=_CP1252) for block in _blocks(text))
-    return itertools.chain.from_iterable(map(io.StringIO, decoded))
-
-
-def _cell_count(text: bytes, delimiter: str) -> int:
-    if delimiter != " ":
-        return text.count(delimiter.encode(errors="replace")) + text.count(b"\n")
-    blanks = (np.frombuffer(block, np.uint8) <= ord(" ") for block in _blocks(text))
-    return sum(int(np.count_nonzero(blank[1:] > blank[:-1])) for blank in blanks)
-
-
-def _is_comment(cells: list[str]) -> bool:
-    """Whether a row with a comment mark is a comment, and not a sample that starts with #N/A."""
-    return kind(cells[0]) is not Kind.MISSING
+# The encoding.
 
 
 def _as_utf8(source: str, content: bytes, encoding: str | None) -> bytes:
     """The content in UTF-8. An unknown code page is left alone, since it changes no number."""
-    encoding = encoding or _wide_encoding(content)
+    if not encoding:
+        encoding = _wide_encoding(content)
     if encoding is None:
         return content
     try:
@@ -146,17 +129,154 @@ def _as_utf8(source: str, content: bytes, encoding: str | None) -> bytes:
 
 
 def _wide_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """The encoding, if it is UTF-16 or UTF-32. Unmarked UTF-16 has a 0 in every other byte."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    head = content[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
+    head = content[:_ENCODING_PROBE_BYTES]
+    even_zeros = head[::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    if abs(even_zeros - odd_zeros) > len(head) / 4:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return None
 
 
-def _rows(source: str, text: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _starts_as_utf8(text: bytes) -> bool:
+    first_block = next(_blocks(text))
+    return first_block.decode(errors="ignore").encode() == first_block
+
+
+def _blocks(text: bytes) -> Iterator[bytes]:
+    """The text in pieces of whole lines."""
+    start = 0
+    while start < len(text):
+        line_end = text.find(b"\n", start + _BLOCK_BYTES)
+        end = len(text) if line_end < 0 else line_end + 1
+        yield text[start:end]
+        start = end
+
+
+def _lines(text: bytes) -> Iterator[str]:
+    """The lines with their line ends."""
+    decoded = (block.decode(errors=_CP1252_FALLBACK) for block in _blocks(text))
+    return itertools.chain.from_iterable(map(io.StringIO, decoded))
+
+
+# The delimiter.
+
+
+class _Score(NamedTuple):
+    """How well a delimiter cuts some lines."""
+
+    values: int
+    """How many values it yields."""
+    clean: bool
+    """Whether most of the lines that it cuts have no cell with two numbers in it."""
+
+
+def _find_delimiter(text: bytes) -> str:
+    """The first clean delimiter that yields half the values of the best, or else the best."""
+    filled = (line[:_SCORED_CHARACTERS].rstrip("\n") for line in _lines(text) if not line.isspace())
+    surveyed = itertools.islice(filled, SURVEYED_ROWS)
+    with_digits = [
+        line for line in surveyed if re.search(r"\d", line) and not _COMMENT_MARK.match(line)
+    ]
+    lines = with_digits[-_SCORED_LINES:]
+
+    scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
+    most_values = max(score.values for score in scores.values())
+    if most_values == 0:
+        return " "
+    for delimiter, score in scores.items():
+        if score.clean and 2 * score.values >= most_values:
+            return delimiter
+    return max(scores, key=lambda delimiter: scores[delimiter].values)
+
+
+def _score(lines: Iterable[str], delimiter: str) -> _Score:
+    values = 0
+    clean_lines = 0
+    unclean_lines = 0
+    for line in lines:
+        if delimiter == " ":
+            cells = _words(line)
+        else:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        if len(cells) < 2:
+            continue
+        values += sum(kind_of(cell) is Kind.VALUE for cell in cells)
+        if any(_holds_several_numbers(cell, delimiter) for cell in cells):
+            unclean_lines += 1
+        else:
+            clean_lines += 1
+    return _Score(values=values, clean=clean_lines > unclean_lines)
+
+
+def _holds_several_numbers(cell: str, delimiter: str) -> bool:
+    if not _ONLY_NUMBERS.fullmatch(cell):
+        return False
+    if kind_of(cell) is not Kind.VALUE:
+        return True
+    # "5 200" may be one number, but beside commas or tabs it is more often two.
+    return delimiter in ",\t" and " " in cell.strip()
+
+
+def _cell_count(text: bytes, delimiter: str) -> int:
+    """About how many cells the text has, without cutting it."""
+    if delimiter != " ":
+        return text.count(delimiter.encode(errors="replace")) + text.count(b"\n")
+    word_ends = 0
+    for block in _blocks(text):
+        is_blank = np.frombuffer(block, np.uint8) <= ord(" ")
+        word_ends += int(np.count_nonzero(is_blank[1:] > is_blank[:-1]))
+    return word_ends
+
+
+# The rows.
+
+
+class _RowReader:
+    """The rows of a text, and the names in those that stand above the samples."""
+
+    def __init__(self, source: str, text: bytes, delimiter: str) -> None:
+        self._source = source
+        self._text = text
+        self._delimiter = delimiter
+        self._comments: dict[int, list[str]] = {}
+
+    def rows(self) -> Iterator[Row]:
+        """Every row. A comment has no cells, and an early one is kept for `heading`."""
+        filled_rows = 0
+        for number, cells in _cut_rows(self._source, self._text, self._delimiter):
+            # A sample that starts with #N/A is no comment.
+            if cells and _COMMENT_MARK.match(cells[0]) and kind_of(cells[0]) is not Kind.MISSING:
+                if filled_rows < SURVEYED_ROWS and len(self._comments) < _MAX_KEPT_COMMENTS:
+                    self._comments[number] = cells
+                cells = []
+            if cells:
+                filled_rows += 1
+            yield number, cells
+
+    def heading(self, row: Row, width: int) -> list[str]:
+        """The names in a row above the samples, where `width` names are expected."""
+        number, cells = row
+        if self._delimiter == " ":
+            line = next(itertools.islice(_lines(self._text), number - 1, None))
+            return _spaced_names(line, width)
+        if number not in self._comments:
+            return list(cells)
+
+        first, *others = self._comments[number]
+        if others:
+            without_mark = _COMMENT_MARK.sub("", first, count=1)
+            # A mark that stands alone, such as "#", is itself the name of its column.
+            return [without_mark if without_mark else first, *others]
+        names = _spaced_names(first, width)  # names in a comment are often separated by spaces
+        return names if len(names) == width else [first]
+
+
+def _cut_rows(source: str, text: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The cells of each row, with the number of the line on which it starts."""
     lines = _lines(text)
     if delimiter == " ":
         yield from enumerate(map(_words, lines), 1)
@@ -178,64 +298,34 @@ def _rows(source: str, text: bytes, delimiter: str) -> Iterator[tuple[int, list[
 
 def _swallows_samples(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines holds samples, as it does after an unclosed quote."""
-    inner = (line.split(delimiter) for cell in cells for line in cell.split("\n")[1:])
-    return any(sum(kind(part) is Kind.VALUE for part in parts) > 1 for parts in inner)
+    for cell in cells:
+        for line in cell.split("\n")[1:]:
+            values = sum(kind_of(piece) is Kind.VALUE for piece in line.split(delimiter))
+            if values > 1:
+                return True
+    return False
 
 
 def _words(line: str) -> list[str]:
+    """The cells of a line that are apart by whitespace, up to a comment at its end."""
     if "#" in line:
         line = re.sub(r"(?<=\S)\s+# .*", "", line)
     if '"' in line:
-        return [quoted or bare for quoted, bare in _WORD.findall(line)]
+        return [quoted or unquoted for quoted, unquoted in _WORD.findall(line)]
     return line.split()
 
 
 def _spaced_names(line: str, width: int) -> list[str]:
     """Cut a header whose names may hold spaces, in the way that gives one name per column."""
     line = line.strip()
-    bare = line[marker.end() :] if (marker := _COMMENT.match(line)) else line
-    cuts = (
-        _words(bare),
-        re.split(r"\s*\t\s*|\s{2,}", bare),
-        re.split(r"\s+(?![\s(\[])", bare),
-        re.split(r"\s*,\s*", bare),
-    )
-    return next((names for names in cuts if len(names) == width), cuts[0])
-
-
-def _delimiter(text: bytes) -> str:
-    """The first delimiter that separates the values and leaves no two numbers in one cell."""
-    filled = (line[:4000].rstrip("\n") for line in _lines(text) if not line.isspace())
-    lines = [
-        line
-        for line in itertools.islice(filled, SURVEY)
-        if re.search(r"\d", line) and not _COMMENT.match(line)
-    ][-100:]
-    scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
-    most = max(values for values, _ in scores.values())
-    for delimiter, (values, clean) in scores.items():
-        if clean and 2 * values >= most > 0:
-            return delimiter
-    return max(scores, key=lambda delimiter: scores[delimiter][0]) if most else " "
-
-
-def _score(lines: Iterable[str], delimiter: str) -> tuple[int, bool]:
-    """How many values this delimiter yields, and whether it separates all those of most lines."""
-    values = balance = 0
-    for line in lines:
-        if delimiter == " ":
-            cells = _words(line)
-        else:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        if len(cells) < 2:
-            continue
-        # "5 200" may be one number, but beside commas or tabs it is more often two.
-        spaced = delimiter in ",\t"
-        joined = [
-            bool(_RUN_TOGETHER.fullmatch(cell))
-            and (kind(cell) is not Kind.VALUE or spaced and " " in cell.strip())
-            for cell in cells
-        ]
-        values += sum(kind(cell) is Kind.VALUE for cell in cells)
-        balance += -1 if any(joined) else 1
-    return values, balance > 0
+    mark = _COMMENT_MARK.match(line)
+    if mark:
+        line = line[mark.end() :]
+    at_every_space = _words(line)
+    at_tabs_and_wide_spaces = re.split(r"\s*\t\s*|\s{2,}", line)
+    not_before_units = re.split(r"\s+(?![\s(\[])", line)
+    at_commas = re.split(r"\s*,\s*", line)
+    for names in at_every_space, at_tabs_and_wide_spaces, not_before_units, at_commas:
+        if len(names) == width:
+            return names
+    return at_every_space

@@ -1,103 +1,190 @@
-"""What the heading of a column says about time: whether it names a time, and in which unit."""
+"""What the heading of a column says about time. No rule here looks at the column's cells.
+
+A name can speak of time in three degrees, which `time_search` weighs against the cells:
+
+- It is a *plain* name of time, such as `t`, `Time (s)` or `timestamp` (`plainly_named_column`).
+- It *names only time*: each of its words is a word or a unit of time, as in `Date/Time`, `Zeit` and
+  `tout` (`names_only_time`).
+- It *names time* among other things, or ends in a unit of time, as `Valve time` and `age_ms` do
+  (`names_time`).
+
+A capital T, as in `T`, `T1`, `Ts` or `T_out`, is a temperature and none of the three. The exception
+is a plain name in the first column, so a leading `T` is the time.
+
+A name can also say that the column counts samples (`names_counter`), which signal it is the time of
+(`is_time_of`), and its unit (`stated_unit`).
+"""
 
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from topodsl.data.files.cells import Kind, kind
+from topodsl.data.files.cells import Kind, kind_of
 from topodsl.data.files.columns import bare
 from topodsl.data.files.table import Table
 
-_SECONDS = {
-    word: seconds
-    for seconds, words in {
-        1e-9: "ns nsec nanos nanosecond nanoseconds",
-        1e-6: "us μs usec μsec micros microsecond microseconds",
-        1e-3: "ms msec millis millisec millisecond milliseconds",
-        1.0: "s sec secs sek second seconds sekunden",
-        60.0: "min mins minute minutes minuten",
-        3600.0: "h hr hrs hour hours std stunden",
-        86400.0: "d day days tage",
-    }.items()
-    for word in words.split()
+_UNITS_BY_SECONDS = {
+    1e-9: "ns nsec nanos nanosecond nanoseconds",
+    1e-6: "us μs usec μsec micros microsecond microseconds",
+    1e-3: "ms msec millis millisec millisecond milliseconds",
+    1.0: "s sec secs sek second seconds sekunden",
+    60.0: "min mins minute minutes minuten",
+    3600.0: "h hr hrs hour hours std stunden",
+    86400.0: "d day days tage",
 }
-_TIME_WORD = re.compile(
-    r"t|ts|tout|\w*(?:time|stamp|zeit)s?|zeitstempel|date|datenum|datum|elapsed|epoch|utc|tiempo|fecha"
-    r"|hora|temps|heure|tempo|tijd|tid|czas|aika|время|дата|时间|時間|時刻|日時|시간"
+_SECONDS_IN_UNIT = {
+    unit: seconds for seconds, units in _UNITS_BY_SECONDS.items() for unit in units.split()
+}
+
+_PLAIN_NAME = re.compile(
+    r"(?:t|time|timestamp|datetime|elapsedtime)(?:/?(?:s|sec|seconds|ms|min))?"
 )
-_PLAIN = re.compile(r"(?:t|time|timestamp|datetime|elapsedtime)(?:/?(?:s|sec|seconds|ms|min))?")
-_TEMPERATURE = re.compile(r"T_?(?:s|min|out)?\d*")
+"""Matched against a whole name as `bare` gives it: in lower case, without a unit in brackets."""
+_TIME_WORD = re.compile(
+    r"t|ts|tout|\w*(?:time|stamp|zeit)s?|zeitstempel|date|datenum|datum|elapsed|epoch|utc"
+    r"|tiempo|fecha|hora|temps|heure|tempo|tijd|tid|czas|aika|время|дата|时间|時間|時刻|日時|시간"
+)
+"""Matched against one of a name's `words`."""
 _COUNTER_WORD = re.compile(r"k|n|i|id|no|nr|(?:sample|scan|step|row|record|count|tick)s?|index|idx")
-_BRACKETS = re.compile(r"[(\[]\s*([^()\[\]\d\s][^()\[\]]*?)\s*[)\]]$")
+"""Matched against the last of a name's `words`."""
+_CALENDAR_WORDS = {"date", "datum", "datetime", "datenum"}
+_TIME_AFFIX = "(?:t|time|timestamp|datetime|date|zeit)"
+"""What is put before or after a signal's name to name its time column."""
+_TEMPERATURE = re.compile(r"T_?(?:s|min|out)?\d*")
+"""Matched against a whole name as it is written, without a unit in brackets."""
+_BRACKETED_UNIT = re.compile(r"[(\[]\s*([^()\[\]\d\s][^()\[\]]*?)\s*[)\]]$")
+"""Brackets at the end of a name. Those that start with a digit hold an index, as in "u[0]"."""
+
+
+class Unit(NamedTuple):
+    """The unit that a heading states."""
+
+    name: str
+    """It is "" if the heading states none."""
+    seconds: float | None
+    """Its length, or None if it is no known unit of time."""
 
 
 def words(name: str) -> list[str]:
     """The words of a name in lower case, without digits: "timeMs_2" has "time" and "ms"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return re.findall(r"[^\W\d_]+", spaced.casefold())
+    normalised = unicodedata.normalize("NFKC", name)
+    camel_case_split = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", normalised)
+    return re.findall(r"[^\W\d_]+", camel_case_split.casefold())
 
 
-def own_words(name: str) -> list[str]:
-    """The words of a name, less its struct and its unit of time. A column of a matrix has none."""
-    field = "" if re.search(r"\[\d+\]$", name) else re.sub(r"^.*\.(?=[A-Za-z])", "", name)
-    return [word for word in words(field) if word not in _SECONDS]
+def core_words(name: str) -> list[str]:
+    """The words of a name, less its struct and its unit of time: "log.time_ms" has "time".
+
+    A column of a matrix, such as "log[0]", has no name of its own and so no words.
+    """
+    if re.search(r"\[\d+\]$", name):
+        return []
+    last_field = re.sub(r"^.*\.(?=[A-Za-z])", "", name)
+    return [word for word in words(last_field) if word not in _SECONDS_IN_UNIT]
 
 
-def plainly_named(table: Table, signals: Sequence[int]) -> int | None:
-    """The first column that is plainly named as time and is no signal."""
-    for names in table.headings:
-        over = [kind(names[at]) if at < len(names) else Kind.EMPTY for at in signals]
-        if names is not table.names and set(over) != {Kind.TEXT}:
-            continue  # this row is a title or a setting, such as "Time,10:32"
-        for at, name in enumerate(names[: len(table.columns)]):
-            temperature = at > 0 and _is_temperature(name)
-            if at not in signals and _PLAIN.fullmatch(bare(name)) and not temperature:
-                return at
+def plainly_named_column(table: Table, signal_positions: Sequence[int]) -> int | None:
+    """The position of the first column that has a plain name of time and is no signal.
+
+    The header is searched first, and then every other heading that has text over all the signals.
+    A heading that has not is a title or a setting, such as "Time,10:32".
+    """
+    for heading in table.headings:
+        if heading is not table.names and not _has_text_over(heading, signal_positions):
+            continue
+        for position, name in enumerate(heading[: len(table.columns)]):
+            if position in signal_positions:
+                continue
+            if position > 0 and _is_temperature(name):
+                continue
+            if _PLAIN_NAME.fullmatch(bare(name)):
+                return position
     return None
 
 
-def _is_temperature(name: str) -> bool:
-    return _TEMPERATURE.fullmatch(_BRACKETS.sub("", name).strip()) is not None
-
-
 def names_only_time(name: str) -> bool:
-    """Whether the name has only words for time and its units, as "Date/Time" and "tout" do."""
-    found = [word for word in own_words(name) if word != "in"]
-    return bool(found) and all(map(_TIME_WORD.fullmatch, found)) and not _is_temperature(name)
-
-
-def is_time_of(name: str, signal: str) -> bool:
-    """Whether a time column is named after a signal, as "t_u" is, or is in the same struct."""
-    holder, dot, _ = name.rpartition(".")
-    word = "(?:t|time|timestamp|datetime|date|zeit)"
-    own = re.escape(re.sub(r"\W*valuey?$", "", bare(signal)))
-    after = bool(own) and re.fullmatch(rf"{word}\W*{own}|{own}\W*{word}", bare(name))
-    return bool(after) or bool(dot) and signal.startswith(holder + dot)
+    """Whether the name has only words for time and its units, as "Date/Time" and "t in s" do."""
+    remaining = [word for word in core_words(name) if word != "in"]
+    if not remaining or _is_temperature(name):
+        return False
+    return all(map(_TIME_WORD.fullmatch, remaining))
 
 
 def names_time(name: str) -> bool:
-    """Whether the name holds a word for time, or ends in a unit of time."""
-    found = words(name)
-    unit = bool(found) and found[-1] in _SECONDS and "/" not in name
-    return not _is_temperature(name) and (unit or any(map(_TIME_WORD.fullmatch, found)))
+    """Whether the name holds a word for time, or ends in a unit of time and is no rate like l/s."""
+    name_words = words(name)
+    if not name_words or _is_temperature(name):
+        return False
+    if name_words[-1] in _SECONDS_IN_UNIT and "/" not in name:
+        return True
+    return any(map(_TIME_WORD.fullmatch, name_words))
+
+
+def names_date(name: str) -> bool:
+    """Whether the name holds a word for a date."""
+    return not _CALENDAR_WORDS.isdisjoint(words(name))
 
 
 def names_counter(name: str) -> bool:
     """Whether the name ends in a word for a count of samples."""
-    return any(map(_COUNTER_WORD.fullmatch, words(name)[-1:]))
+    name_words = words(name)
+    return bool(name_words) and _COUNTER_WORD.fullmatch(name_words[-1]) is not None
 
 
-def stated_unit(table: Table, position: int) -> tuple[str, float | None]:
-    """The unit in a column's name or in a row of units, and its length in seconds.
+def is_time_of(name: str, signal_name: str) -> bool:
+    """Whether a time column is named after a signal, as "t_u" is, or is in the same struct.
 
-    The unit is "" if none is stated, and the length is None if it is no known unit of time.
+    A "Value" or "ValueY" at the end of the signal's name does not count, so "FC1 Time" is the time
+    of "FC1 ValueY".
+    """
+    struct, dot, _ = name.rpartition(".")
+    if dot and signal_name.startswith(struct + dot):
+        return True
+    stem = re.escape(re.sub(r"\W*valuey?$", "", bare(signal_name)))
+    if not stem:
+        return False
+    named_after_signal = rf"{_TIME_AFFIX}\W*{stem}|{stem}\W*{_TIME_AFFIX}"
+    return re.fullmatch(named_after_signal, bare(name)) is not None
+
+
+def stated_unit(table: Table, position: int) -> Unit:
+    """The unit that the headings state for a column.
+
+    A unit of time is the last word of the name, or else the only word of a cell in another
+    heading. A rate such as "flow l/s" has none. Any other unit is known only by its brackets.
     """
     name = table.name(position)
-    others = [words(row[position]) for row in table.headings[1:] if position < len(row)]
-    run_together = [re.sub(r"^time|^t(?=ms|min|sec)", "", word) for word in words(name)[-1:]]
-    rate = "/" in name and not names_only_time(name)
-    for found in () if rate else (run_together, *others):
-        if len(found) == 1 and found[0] in _SECONDS:
-            return found[0], _SECONDS[found[0]]
-    bracketed = _BRACKETS.search(name)
-    return (bracketed[1] if bracketed else ""), None
+    is_rate = "/" in name and not names_only_time(name)
+    if not is_rate:
+        for word in _possible_units(table, position):
+            if word in _SECONDS_IN_UNIT:
+                return Unit(name=word, seconds=_SECONDS_IN_UNIT[word])
+    bracketed = _BRACKETED_UNIT.search(name)
+    return Unit(name=bracketed[1] if bracketed else "", seconds=None)
+
+
+def _possible_units(table: Table, position: int) -> list[str]:
+    """The words above a column that stand where a unit would, the likeliest first."""
+    possible = []
+    name_words = words(table.name(position))
+    if name_words:
+        # The unit may be run together with the word for time, as in "timems" and "tmin".
+        possible.append(re.sub(r"^time|^t(?=ms|min|sec)", "", name_words[-1]))
+    for heading in table.headings[1:]:
+        cell_words = words(heading[position]) if position < len(heading) else []
+        if len(cell_words) == 1:
+            possible.append(cell_words[0])
+    return possible
+
+
+def _has_text_over(heading: Sequence[str], positions: Sequence[int]) -> bool:
+    return all(
+        position < len(heading) and kind_of(heading[position]) is Kind.TEXT
+        for position in positions
+    )
+
+
+def _is_temperature(name: str) -> bool:
+    without_unit = _BRACKETED_UNIT.sub("", name).strip()
+    return _TEMPERATURE.fullmatch(without_unit) is not None

@@ -1,20 +1,43 @@
-"""Finding the time column of each signal, by its name or by its content.
+"""Finding the time column of each signal, by its name and by its content.
 
-Unless the user names it, the time is the first of these among the columns that are not signals:
+Two words describe a column's steps. It *advances* if most steps go the same way, up or down. It is
+*even* if most steps are also about equally long. `time_names` has the rules on names, and a *stamp*
+is a date or a clock time.
 
-1. a column that is plainly named `time`, `t`, `timestamp` or `datetime`;
-2. dates or clock times that advance from row to row, under any name;
-3. numbers that advance, under a name that speaks of time, such as `Zeit` or `tout`;
-4. dates that are too coarse to advance in each row, which tell only the order of the rows;
-5. numbers in even steps in the first column, or in the second after a count of the rows.
+If the format fixes the time column, as LabVIEW's does, every signal takes that one, unless the user
+or a plain name picks another. In any other file the search has four steps.
 
-Numbers that fall in even steps in any other column may be a ramp, so they only draw a warning.
+1. **Judge** each column that is no signal by its name and its first rows (`_evidence`). The kinds
+   of evidence are, from the strongest to the weakest:
 
-Where several columns are times of one kind, each signal takes the one that is named after it.
-Failing that, it takes the nearest to its left, or to its right if the file puts values first.
+   - PLAIN_NAME: the user chose it, or else it is the first with a name like `time` or `t`.
+   - STAMPS: stamps that advance, under any name.
+   - NAMED_NUMBERS: numbers that advance under a name of time alone, such as `Zeit`, or even numbers
+     under a heading that has a word or a unit of time.
+   - COARSE_STAMPS: stamps that differ between the first row and the last, but do not advance in
+     most rows. They tell only the order of the rows.
+   - LEADING_NUMBERS: even numbers in the first column, or nameless ones right after a ROW_COUNT.
+   - ROW_COUNT: even numbers in the first column, in steps of one or under a counter's name.
+   - EVEN_NUMBERS: even numbers anywhere else. They may be a ramp, so they are never the time.
+
+   Numbers whose heading states another unit, such as (V), are a signal and have no evidence, unless
+   the name is that of a counter or of time alone.
+
+2. **Choose** the candidate with the strongest evidence that the whole column bears out
+   (`_holds_throughout`). Of two with equal evidence, the one further left is taken.
+
+3. **Warn**, if the choice rests on even numbers alone or there is none, wherever the rows may be in
+   the wrong order (`_warn_of_order`).
+
+4. **Assign** a time column to each signal, since a file may have one for each (`_assigned`). The
+   *peers* of the chosen column are the candidates that are times of the same sort (`_is_peer`). A
+   signal takes the peer that is named after it. Failing that, it takes the nearest to its left, or
+   to its right if the file puts values before their times.
+
+A table in long format may have its rows in any order, as a database returns them. So its times are
+sorted before their steps are judged.
 """
 
-import contextlib
 import enum
 import re
 from dataclasses import dataclass, replace
@@ -23,35 +46,39 @@ from typing import Any
 import numpy as np
 
 from topodsl.data.files import timestamps
-from topodsl.data.files.cells import Kind, described, kind
-from topodsl.data.files.decimals import floats
+from topodsl.data.files.cells import Kind, column_numbers, described, kind_of
 from topodsl.data.files.long_format import Signal
 from topodsl.data.files.table import Table
 from topodsl.data.files.time_names import (
+    core_words,
     is_time_of,
     names_counter,
     names_only_time,
     names_time,
-    own_words,
-    plainly_named,
+    plainly_named_column,
     stated_unit,
 )
 from topodsl.data.files.times import TimeColumn, read_times
-from topodsl.data.sampling import WARNED, usual_step
+from topodsl.data.sampling import STEP_TOLERANCE, usual_step
 from topodsl.errors import FileError
 
-_HEAD = 50
+_HEAD_ROWS = 50
 """How many rows of each column are examined. Only a column that passes is read in full."""
-_FEWEST = 5
+_MIN_EVEN_ROWS = 5
 """Fewer rows than this are too often in even steps by chance."""
-_MOST = 0.7
-"""The share of a time column's steps that must be regular. The others may be gaps."""
-_EVEN = 0.25
-"""A step is regular if it is within this fraction of the usual step."""
+_MIN_REGULAR_SHARE = 0.7
+"""The share of a time column's steps that must be regular. The others may be gaps. A lower value
+allows more gaps, and takes more signals that drift for the time."""
+_EVEN_STEP_TOLERANCE = 0.25
+"""A step is even if it is within this fraction of the usual step. A higher value allows more
+jitter, and takes more smooth signals for the time."""
+
+_RESEMBLES_STAMP = re.compile(r"\d\d:\d\d|\d\D+\d+\D+\d{4}")
+"""Text with a clock time in it, or with three numbers of which the last could be a year."""
 
 
 class _Evidence(enum.IntEnum):
-    """Why a column may be the time. The strongest reason comes first."""
+    """Why a column may be the time. A lower value is stronger."""
 
     PLAIN_NAME = enum.auto()
     STAMPS = enum.auto()
@@ -61,26 +88,37 @@ class _Evidence(enum.IntEnum):
     ROW_COUNT = enum.auto()
     EVEN_NUMBERS = enum.auto()
 
+    @property
+    def is_strong(self) -> bool:
+        """Whether a name or advancing stamps say that the column is a time."""
+        return self <= _Evidence.NAMED_NUMBERS
 
-@dataclass(frozen=True, order=True)
-class _Candidate:
-    evidence: _Evidence
-    position: int
-    step: float
+    @property
+    def is_guess(self) -> bool:
+        """Whether nothing but even steps speaks for the column."""
+        return self >= _Evidence.LEADING_NUMBERS
+
+
+@dataclass(frozen=True)
+class _Head:
+    """The first rows of a column, read as times."""
+
+    times: np.ndarray
     stamped: bool
+    """Whether they are stamps, and not numbers."""
+    step: float
+    """Their usual step. It is negative if they fall, and NaN if they are no times at all."""
+    even: bool
+    """Whether they are even, and too many to be so by chance."""
 
 
-def _is_regular(times: np.ndarray, *, even: bool) -> bool:
-    """Whether most steps go the same way, and if `even`, about as far."""
-    steps, step = np.diff(times), usual_step(times)
-    steps = steps[np.isfinite(steps)]
-    if not abs(step) > 0:
-        return False
-    return bool(np.mean(np.abs(steps / step - 1) < _EVEN if even else steps / step > 0) >= _MOST)
+@dataclass(frozen=True)
+class _Candidate:
+    """A column that may be the time."""
 
-
-def _is_unreadable_time(cell: Any) -> bool:
-    return kind(cell) is Kind.TEXT and bool(re.search(r"\d\d:\d\d|\d\D+\d+\D+\d{4}", str(cell)))
+    position: int
+    evidence: _Evidence
+    head: _Head
 
 
 class TimeSearch:
@@ -89,168 +127,307 @@ class TimeSearch:
     def __init__(
         self, table: Table, signals: list[Signal], indices: np.ndarray, decimal: str | None
     ) -> None:
-        self.table, self.indices, self.decimal = table, indices, decimal
-        self.signals = [signal.position for signal in signals]
-        self.any_order = bool(signals[0].tag)
         self.remarks: list[str] = []
-        self.coarse = False
-        """Whether the column that was found tells only the order of the rows."""
-        self._read: dict[int, TimeColumn] = {}
+        """The warnings for the user."""
+        self.only_orders_rows = False
+        """Whether the column that was chosen is too coarse to tell more than the rows' order."""
+        self._table = table
+        self._indices = indices
+        self._decimal = decimal
+        self._signal_positions = [signal.position for signal in signals]
+        self._long_format = bool(signals[0].tag)
+        self._columns_read: dict[int, TimeColumn] = {}
+
+    def time_positions(self, given: int | None) -> list[int | None]:
+        """The position of each signal's time column, or None. `given` is the user's choice."""
+        table = self._table
+        signal_count = len(self._signal_positions)
+        plain = plainly_named_column(table, self._signal_positions) if given is None else given
+        if table.time_position is not None:
+            return [self._in_fixed_format(plain)] * signal_count
+
+        candidates = self._candidates(plain)
+        chosen = next(filter(self._holds_throughout, candidates), None)
+        if chosen is None or chosen.evidence.is_guess:
+            self._warn_of_order(chosen, candidates)
+        if chosen is None:
+            return [None] * signal_count
+        self.only_orders_rows = chosen.evidence is _Evidence.COARSE_STAMPS
+        return list(self._assigned(chosen, candidates, user_chose=given is not None))
 
     def read(self, position: int) -> TimeColumn:
-        if position not in self._read:
-            self._read[position] = read_times(self.table, position, self.decimal)
-        return self._read[position]
+        """The whole column as times. Each column is read only once."""
+        if position not in self._columns_read:
+            self._columns_read[position] = read_times(self._table, position, self._decimal)
+        return self._columns_read[position]
 
-    def clocks(self, chosen: int | None) -> list[int | None]:
-        """The position of each signal's time column."""
-        table = self.table
-        plain = plainly_named(table, self.signals) if chosen is None else chosen
-        if table.clock is not None:
-            fixed = None if table.clock in self.signals else table.clock
-            return [fixed if plain is None else plain] * len(self.signals)
-        found: list[_Candidate] = []
-        for at in range(len(table.columns)):
-            counted = bool(found) and at == 1 and found[0].evidence is _Evidence.ROW_COUNT
-            if at not in self.signals and (candidate := self._judged(at, at == plain, counted)):
-                found.append(candidate)
-        found.sort()
-        best = next(filter(self._holds_throughout, found), None)
-        if best is None or best.evidence > _Evidence.COARSE_STAMPS:
-            self._remark_on_guesses(best, found)
-        if best is None:
-            return [None] * len(self.signals)
-        self.coarse = best.evidence is _Evidence.COARSE_STAMPS
-        return self._assigned(best, found, chosen is not None)
-
-    def _head(self, at: int) -> list:
-        return [self.table.columns[at][index] for index in self.indices[:_HEAD].tolist()]
-
-    def _judged(self, at: int, plain: bool, after_count: bool) -> _Candidate | None:
-        cells, name, head = self.table.columns[at], self.table.name(at), self._head(at)
-        if stamped := timestamps.are_stamps(head):
-            times = timestamps.column_seconds(np.array(head))[0]
-            if period := timestamps.period(head):
-                times = np.unwrap(times[np.isfinite(times)], period=period)
-        else:
-            mark = "," if any("," in str(cell) for cell in head) else "."
-            times = floats(replace(self.table, columns=[head]), 0, self.decimal or mark)
-        times = np.sort(times) if self.any_order and (stamped or names_time(name)) else times
-        step = usual_step(times)
-        unit, seconds = stated_unit(self.table, at)
-        even = len(head) >= _FEWEST and _is_regular(times, even=True)
-        if plain:
-            evidence = _Evidence.PLAIN_NAME
-        elif stamped and _is_regular(times, even=False):
-            evidence = _Evidence.STAMPS
-        elif stamped and cells[self.indices[0]] != cells[self.indices[-1]]:
-            evidence = _Evidence.COARSE_STAMPS
-        elif names_only_time(name) and _is_regular(times, even=False):
-            evidence = _Evidence.NAMED_NUMBERS
-        elif not even or unit and seconds is None and not names_counter(name):
+    def _in_fixed_format(self, plain: int | None) -> int | None:
+        if plain is not None:
+            return plain
+        if self._table.time_position in self._signal_positions:
             return None
-        elif names_time(name) or seconds:
-            evidence = _Evidence.NAMED_NUMBERS
-        elif at == 0 and (names_counter(name) or abs(step) == 1):
-            evidence = _Evidence.ROW_COUNT
-        elif at == 0 or after_count and not own_words(name):
-            evidence = _Evidence.LEADING_NUMBERS
-        else:
-            evidence = _Evidence.EVEN_NUMBERS
-        return _Candidate(evidence, at, step, stamped)
+        return self._table.time_position
+
+    # Step 1: judge each column by its name and its first rows.
+
+    def _candidates(self, plain: int | None) -> list[_Candidate]:
+        """The columns that may be the time, the strongest first. `plain` has the plain name."""
+        candidates = []
+        first_counts_rows = False
+        for position in range(len(self._table.columns)):
+            if position in self._signal_positions:
+                continue
+            head = self._head(position)
+            evidence: _Evidence | None
+            if position == plain:
+                evidence = _Evidence.PLAIN_NAME
+            else:
+                follows_row_count = position == 1 and first_counts_rows
+                evidence = self._evidence(position, head, follows_row_count)
+            if evidence is _Evidence.ROW_COUNT:
+                first_counts_rows = True
+            if evidence is not None:
+                candidates.append(_Candidate(position=position, evidence=evidence, head=head))
+        return sorted(candidates, key=lambda candidate: (candidate.evidence, candidate.position))
+
+    def _head(self, position: int) -> _Head:
+        column = self._table.columns[position]
+        cells = [column[index] for index in self._indices[:_HEAD_ROWS].tolist()]
+        stamped = timestamps.are_stamps(cells)
+        times = _stamp_times(cells) if stamped else self._number_times(cells)
+        if self._long_format and (stamped or names_time(self._table.name(position))):
+            times = np.sort(times)
+        return _Head(
+            times=times,
+            stamped=stamped,
+            step=usual_step(times),
+            even=len(cells) >= _MIN_EVEN_ROWS and _is_even(times),
+        )
+
+    def _number_times(self, cells: list[Any]) -> np.ndarray:
+        """The cells as numbers. The decimal mark is guessed, so that no column raises an error."""
+        guessed_mark = "," if any("," in str(cell) for cell in cells) else "."
+        one_column = replace(self._table, columns=[cells])
+        return column_numbers(one_column, 0, self._decimal or guessed_mark)
+
+    def _evidence(self, position: int, head: _Head, follows_row_count: bool) -> _Evidence | None:
+        """What speaks for a column that has no plain name. The first rule that applies decides."""
+        name = self._table.name(position)
+        if head.stamped:
+            if _advances(head.times):
+                return _Evidence.STAMPS
+            cells = self._table.columns[position]
+            if cells[self._indices[0]] != cells[self._indices[-1]]:
+                return _Evidence.COARSE_STAMPS
+        if names_only_time(name) and _advances(head.times):
+            return _Evidence.NAMED_NUMBERS
+
+        # Under any weaker name, the steps must be even and the unit must not be a signal's.
+        if not head.even:
+            return None
+        unit = stated_unit(self._table, position)
+        has_other_unit = bool(unit.name) and unit.seconds is None
+        if has_other_unit and not names_counter(name):
+            return None
+        if names_time(name) or unit.seconds is not None:
+            return _Evidence.NAMED_NUMBERS
+
+        # The heading says nothing of time, so only the column's place is left.
+        if position == 0:
+            if names_counter(name) or abs(head.step) == 1:
+                return _Evidence.ROW_COUNT
+            return _Evidence.LEADING_NUMBERS
+        if follows_row_count and not core_words(name):
+            return _Evidence.LEADING_NUMBERS
+        return _Evidence.EVEN_NUMBERS
+
+    # Step 2: check the whole column.
 
     def _holds_throughout(self, candidate: _Candidate) -> bool:
         """Whether the whole column bears out what its first rows suggested."""
         if candidate.evidence is _Evidence.PLAIN_NAME:
             return True
-        if candidate.evidence is not _Evidence.EVEN_NUMBERS:
-            with contextlib.suppress(FileError):
-                times = self.read(candidate.position).at(self.indices)
-                if candidate.evidence is _Evidence.COARSE_STAMPS:
-                    return len(set(np.sign(np.nan_to_num(np.diff(times)))) - {0}) == 1
-                named = candidate.stamped or names_only_time(self.table.name(candidate.position))
-                return _is_regular(np.sort(times) if self.any_order else times, even=not named)
-        return False
+        if candidate.evidence is _Evidence.EVEN_NUMBERS:
+            return False
+        try:
+            times = self.read(candidate.position).at(self._indices)
+        except FileError:  # Its decimal mark cannot be told.
+            return False
+        if candidate.evidence is _Evidence.COARSE_STAMPS:
+            return _moves_one_way(times)
+        if self._long_format:
+            times = np.sort(times)
+        if candidate.head.stamped or names_only_time(self._table.name(candidate.position)):
+            return _advances(times)
+        return _is_even(times)
 
-    def _remark_on_guesses(self, best: _Candidate | None, found: list[_Candidate]) -> None:
-        """Warn wherever the rows may be in the wrong order, now that no column is surely time."""
-        table = self.table
-        if best is not None and best.step < 0:
-            name = table.name(best.position)
-            if own_words(name) and not names_counter(name):
-                self.remarks.append(
-                    f"{table.source}: {table.label(best.position)} falls in even steps, so it is "
-                    f"taken as the time and the rows are reversed. If it is not, pass time=False."
-                )
+    # Step 3: warn where the order of the rows is in doubt.
+
+    def _warn_of_order(self, guess: _Candidate | None, candidates: list[_Candidate]) -> None:
+        """Warn wherever the rows may be in the wrong order, given that no column is surely time."""
+        if guess is not None and guess.head.step < 0:
+            self._warn_of_reversal(guess.position)
             return
-        falling = [c.position for c in found if c.step < 0 and c.evidence is _Evidence.EVEN_NUMBERS]
-        unsorted = [c.position for c in found if c.stamped and abs(c.step) > 0]
-        for at in range(len(table.columns)):
-            cell = table.columns[at][self.indices[0]]
-            if at in falling:
-                self.remarks.append(
-                    f"{table.source}: {table.label(at)} falls in even steps. If it is the time, "
-                    f"the newest row is first: pass time={at}. If it is not, pass time=False."
+        by_position = {candidate.position: candidate for candidate in candidates}
+        for position in range(len(self._table.columns)):
+            doubt = self._doubt_of_order(position, by_position.get(position))
+            if doubt:
+                self._warn(position, doubt)
+
+    def _warn_of_reversal(self, position: int) -> None:
+        """Warn that a falling column reverses the rows, if its name could be that of a signal."""
+        name = self._table.name(position)
+        if core_words(name) and not names_counter(name):
+            self._warn(
+                position,
+                "falls in even steps, so it is taken as the time and the rows are reversed. If it "
+                "is not, pass time=False.",
+            )
+
+    def _doubt_of_order(self, position: int, candidate: _Candidate | None) -> str:
+        """How this column suggests that the rows are not oldest first, or "" if it does not."""
+        if candidate is not None:
+            if candidate.evidence is _Evidence.EVEN_NUMBERS and candidate.head.step < 0:
+                return (
+                    f"falls in even steps. If it is the time, the newest row is first: pass "
+                    f"time={position}. If it is not, pass time=False."
                 )
-            elif at in unsorted:
-                self.remarks.append(
-                    f"{table.source}: {table.label(at)} holds times in no order. Sort the rows by "
-                    f"it, or pass time=False if they are oldest first already."
+            if candidate.head.stamped and abs(candidate.head.step) > 0:
+                return (
+                    "holds times in no order. Sort the rows by it, or pass time=False if they are "
+                    "oldest first already."
                 )
-            elif _is_unreadable_time(cell) and (at == 0 or names_time(table.name(at))):
-                self.remarks.append(
-                    f"{table.source}: {table.label(at)} {described(cell)}, which cannot be read "
-                    f"as a time. Write times as 2026-03-01 14:30:00, or pass time=False if the "
-                    f"rows are oldest first and evenly spaced."
-                )
+        cell = self._table.columns[position][self._indices[0]]
+        if _is_unreadable_stamp(cell) and (position == 0 or names_time(self._table.name(position))):
+            return (
+                f"{described(cell)}, which cannot be read as a time. Write times as "
+                f"2026-03-01 14:30:00, or pass time=False if the rows are oldest first and evenly "
+                f"spaced."
+            )
+        return ""
+
+    def _warn(self, position: int, predicate: str) -> None:
+        """Add a warning whose subject is this column."""
+        self.remarks.append(f"{self._table.source}: {self._table.label(position)} {predicate}")
+
+    # Step 4: give each signal its time column.
 
     def _assigned(
-        self, best: _Candidate, found: list[_Candidate], chosen: bool
-    ) -> list[int | None]:
-        """For each signal, its own time column if it has one, and otherwise the `best`."""
-        name = self.table.name
+        self, chosen: _Candidate, candidates: list[_Candidate], user_chose: bool
+    ) -> list[int]:
+        """For each signal, its own time column if it has one, and otherwise the `chosen`."""
+        peers = sorted(
+            candidate.position
+            for candidate in candidates
+            if candidate is chosen or self._is_peer(candidate, chosen, user_chose)
+        )
+        values_first = self._puts_values_first(peers)
+        assigned = [self._peer_of(signal, peers, values_first) for signal in self._signal_positions]
+        if len(set(assigned)) > 1:
+            self._warn_of_pairing(assigned)
+            return assigned
 
-        def alike(position: int) -> bool:
-            return own_words(name(position)) == own_words(name(best.position))
+        # One column serves all signals. A plain name is not given up for another that is nearer.
+        is_plain = chosen.evidence is _Evidence.PLAIN_NAME
+        if is_plain and not self._named_alike(assigned[0], chosen.position):
+            return [chosen.position] * len(assigned)
+        return assigned
 
-        def is_peer(other: _Candidate) -> bool:
-            at = other.position
-            if other.stamped != best.stamped or other.evidence is _Evidence.COARSE_STAMPS:
-                return False
-            named = other.evidence <= _Evidence.NAMED_NUMBERS
-            same_step = abs(abs(other.step) - abs(best.step)) <= WARNED * abs(best.step)
-            if alike(at):
-                return named or same_step
-            owned = any(is_time_of(name(at), name(signal)) for signal in self.signals)
-            return not chosen and (owned or named and (other.stamped or same_step))
+    def _is_peer(self, other: _Candidate, chosen: _Candidate, user_chose: bool) -> bool:
+        """Whether the `other` column is a time of the same sort as the `chosen` one."""
+        if other.head.stamped != chosen.head.stamped or other.evidence is _Evidence.COARSE_STAMPS:
+            return False
+        step = abs(chosen.head.step)
+        same_step = abs(abs(other.head.step) - step) <= STEP_TOLERANCE * step
+        if self._named_alike(other.position, chosen.position):
+            return other.evidence.is_strong or same_step
+        if user_chose:
+            return False
+        if any(self._is_time_of(other.position, signal) for signal in self._signal_positions):
+            return True
+        return other.evidence.is_strong and (other.head.stamped or same_step)
 
-        peers = sorted({best.position, *(other.position for other in found if is_peer(other))})
-        last = len(self.table.columns) - 1
-        values_first = min(self.signals) < peers[0] or peers[0] > 0 and peers[-1] == last
-        own = []
-        for signal in self.signals:
-            left = [at for at in peers if at < signal][-1:]
-            right = [at for at in peers if at > signal][:1]
-            owners = [at for at in peers if is_time_of(name(at), name(signal))]
-            own.append([*owners, *(right + left if values_first else left + right)][0])
-        if len(set(own)) == 1 and not alike(own[0]) and best.evidence is _Evidence.PLAIN_NAME:
-            own = [best.position] * len(own)
-        if len(set(own)) > 1:
-            self._remark_on_pairing(own)
-        return list(own)
+    def _puts_values_first(self, peers: list[int]) -> bool:
+        """Whether the columns go value, time, value, time, and not time, value, time, value."""
+        if min(self._signal_positions) < peers[0]:
+            return True
+        starts_with_time = peers[0] == 0
+        ends_with_time = peers[-1] == len(self._table.columns) - 1
+        return ends_with_time and not starts_with_time
 
-    def _remark_on_pairing(self, own: list[int]) -> None:
+    def _peer_of(self, signal: int, peers: list[int], values_first: bool) -> int:
+        """The first peer that is named after the signal, or else the nearest on the usual side."""
+        for peer in peers:
+            if self._is_time_of(peer, signal):
+                return peer
+        left = [peer for peer in peers if peer < signal]
+        right = [peer for peer in peers if peer > signal]
+        if right and (values_first or not left):
+            return right[0]
+        return left[-1]
+
+    def _warn_of_pairing(self, assigned: list[int]) -> None:
         """Warn if samples are shifted by time columns whose names do not tell their signals."""
-        table, first = self.table, self.read(own[0])
-        for signal, at in zip(self.signals, own, strict=True):
-            name, other = table.name(at), self.read(at)
-            told = is_time_of(name, table.name(signal))
-            if told or own_words(name) == own_words(table.name(own[0])):
+        table = self._table
+        first = self.read(assigned[0])
+        for signal, position in zip(self._signal_positions, assigned, strict=True):
+            other = self.read(position)
+            if self._is_time_of(position, signal) or self._named_alike(position, first.position):
                 continue
             if np.nan_to_num(other.values - first.values + other.origin - first.origin).any():
-                self.remarks.append(
-                    f"{table.source}: {table.label(signal)} is aligned by the times in "
-                    f"{table.label(at)}, which differ from those in {table.label(own[0])}. If "
-                    f"each row is one instant, pass time={own[0]}."
+                self._warn(
+                    signal,
+                    f"is aligned by the times in {table.label(position)}, which differ from those "
+                    f"in {table.label(first.position)}. If each row is one instant, pass "
+                    f"time={first.position}.",
                 )
                 return
+
+    def _is_time_of(self, position: int, signal: int) -> bool:
+        return is_time_of(self._table.name(position), self._table.name(signal))
+
+    def _named_alike(self, one: int, other: int) -> bool:
+        """Whether two names differ at most in a number, a struct or a unit of time."""
+        return core_words(self._table.name(one)) == core_words(self._table.name(other))
+
+
+def _stamp_times(cells: list[Any]) -> np.ndarray:
+    """The stamps as seconds. A clock that starts again keeps counting."""
+    times, _ = timestamps.column_seconds(np.array(cells))
+    period = timestamps.period(cells)
+    if period:
+        return np.unwrap(times[np.isfinite(times)], period=period)
+    return times
+
+
+def _advances(times: np.ndarray) -> bool:
+    """Whether most steps go the same way as the usual one."""
+    return _most(_relative_steps(times) > 0)
+
+
+def _is_even(times: np.ndarray) -> bool:
+    """Whether most steps go the same way as the usual one, and about as far."""
+    return _most(np.abs(_relative_steps(times) - 1) < _EVEN_STEP_TOLERANCE)
+
+
+def _relative_steps(times: np.ndarray) -> np.ndarray:
+    """The known steps as multiples of the usual step. There are none if that is zero or unknown."""
+    steps = np.diff(times)
+    step = usual_step(times)
+    if not abs(step) > 0:
+        return np.zeros(0)
+    return steps[np.isfinite(steps)] / step
+
+
+def _most(regular: np.ndarray) -> bool:
+    return len(regular) > 0 and bool(np.mean(regular) >= _MIN_REGULAR_SHARE)
+
+
+def _moves_one_way(times: np.ndarray) -> bool:
+    """Whether the times change, and either never fall or never rise."""
+    directions = set(np.sign(np.nan_to_num(np.diff(times)))) - {0}
+    return len(directions) == 1
+
+
+def _is_unreadable_stamp(cell: Any) -> bool:
+    return kind_of(cell) is Kind.TEXT and _RESEMBLES_STAMP.search(str(cell)) is not None

@@ -1,9 +1,16 @@
 """Whether the inputs and measured signals account for what an output does.
 
 A pulse into a fast plant looks like a spike. An integrator under held inputs looks interpolated.
-A sensor without noise on a plant at rest looks stuck. These are told from faults by a sparse fit of
-the output's moves to the recent moves of the inputs. It is made only for a column that looks
-suspect, and on a bounded number of rows.
+A sensor without noise on a plant at rest looks stuck. These are told from faults by a sparse fit
+
+    target(k) ≈ Σ weight(j, d) · move of signal j at row k − d,
+
+where the target is the output's first or second difference, and the signals are the inputs and the
+measured signals. Orthogonal matching pursuit chooses the terms (j, d): it adds the one that best
+matches the residual, fits all weights again, and stops when no term helps. What the fit leaves at
+the suspect rows is not the inputs' doing.
+
+The fit is made only for a column that looks suspect, and on a bounded number of rows.
 """
 
 from __future__ import annotations
@@ -12,93 +19,137 @@ from functools import cached_property
 
 import numpy as np
 
-REACH = 20
-"""The most samples by which a move of an output is taken to follow its cause. A longer reach
+MAX_DELAY = 20
+"""The most samples by which a move of an output is taken to follow its cause. A longer delay
 allows for more dead time, and lets more faults pass as the effect of a step."""
-REGRESSORS = 1200
-"""The most pairs of an input and a delay to choose from. With many inputs, the reach shrinks."""
-ROWS = 3000
-"""The most rows that the fit takes at random, and the most suspect rows that it adds to them."""
-TERMS = 12
-"""The most terms in the fit."""
-GAIN = 0.05
+_MAX_REGRESSORS = 1200
+"""The most pairs of a signal and a delay to choose from. Many signals get fewer delays each."""
+_MIN_DELAYS = 3
+"""Each signal gets at least this many delays, from 0 up, however many signals there are."""
+_MAX_FIT_ROWS = 3000
+"""The most rows that the fit takes at random, and the most suspect rows that it adds to them. More
+rows cost time and memory."""
+_MAX_TERMS = 12
+"""The most terms in the fit. More explain a slower response, and each costs a least squares."""
+_MIN_TERM_SHARE = 0.05
 """A further term must remove this share of what is left. A lower value lets the fit take noise."""
-BUSY = 0.4
+_NEGLIGIBLE_ENERGY = 1e-20
+"""It must also remove this much, so that an exact fit does not go on to fit rounding errors."""
+_EXTRA_EARLY_ROWS = 3
+"""The rows at an episode's start that are skipped beyond the delay. A difference looks back too."""
+_BUSY_SHARE = 0.4
 """An input is busy in a stretch if it varies there by this share of its standard deviation."""
+_MIN_BUSY_ROWS = 10
+"""The fewest rows on which an input is judged to be busy."""
+_REST_RATIO = 10
+"""A signal has come to rest if its range has shrunk by more than this factor."""
 
 
 class Causes:
     """The inputs ``u`` and measured signals ``w`` of a recording. ``edges`` is as in `Column`."""
 
     def __init__(self, u: np.ndarray, w: np.ndarray, edges: np.ndarray) -> None:
-        self._u, self._w, self._edges = u, w, edges
+        self._u = u
+        self._w = w
+        self._edges = edges
 
-    def residual(self, target: np.ndarray, rows: np.ndarray, delay: int = 0) -> np.ndarray:
-        """What is left of ``target`` at ``rows``, after the effect of moves at least ``delay`` old.
+    def residual(self, target: np.ndarray, rows: np.ndarray, min_delay: int = 0) -> np.ndarray:
+        """What is left of ``target`` at ``rows``, after the effect of moves ``min_delay`` or older.
 
-        The terms are chosen one at a time, by orthogonal matching pursuit.
+        The fit is made on the random rows, whose regressors are kept, and on these ``rows``.
         """
-        extra = np.setdiff1d(rows[:: 1 + len(rows) // ROWS], self.sample, assume_unique=True)
-        blocks = self._sampled, self._regressors(extra, np.arange(self._sampled.shape[1]))
-        unit = np.abs(target[rows]).max() or 1.0
-        wanted = np.append(target[self.sample], target[extra]) / unit
-        energy = self._energy + np.sum(blocks[1] ** 2, axis=0)
-        energy[: delay * self._signals.shape[1]] = 0
-        energy[energy == 0] = np.inf
-        chosen: list[int] = []
-        left, weights = wanted, np.zeros(0)
-        while len(chosen) < TERMS:
-            parts = np.split(left, [len(self.sample)])
-            gains = (parts[0] @ blocks[0] + parts[1] @ blocks[1]) ** 2 / energy
-            if not gains.max() > GAIN * (left @ left) + 1e-20:
-                break
-            chosen.append(int(gains.argmax()))
-            terms = np.vstack([block[:, chosen] for block in blocks])
-            weights = np.linalg.lstsq(terms, wanted, rcond=None)[0]
-            left = wanted - terms @ weights
-        return target[rows] - unit * (self._regressors(rows, np.array(chosen, int)) @ weights)
+        stride = 1 + len(rows) // _MAX_FIT_ROWS
+        extra_rows = np.setdiff1d(rows[::stride], self.random_rows, assume_unique=True)
+        scale = np.abs(target[rows]).max()
+        if scale == 0:
+            scale = 1.0
+        scaled_target = np.append(target[self.random_rows], target[extra_rows]) / scale
+        terms, weights = self._matching_pursuit(scaled_target, extra_rows, min_delay)
+        return target[rows] - scale * (self._regressors(rows, terms) @ weights)
 
     def busy(self, first: int, end: int) -> bool:
         """Whether every input that is ever moved keeps moving in this stretch of rows.
 
         The last rows do not count, because their effect may be still to come.
         """
-        if end - first < REACH + 10 or not self._spread.any():
+        if end - first < MAX_DELAY + _MIN_BUSY_ROWS or not self._input_spread.any():
             return False
-        return bool(np.all(self._u[first : end - REACH].std(axis=0) >= BUSY * self._spread))
+        spread_in_stretch = self._u[first : end - MAX_DELAY].std(axis=0)
+        return bool(np.all(spread_in_stretch >= _BUSY_SHARE * self._input_spread))
 
     def came_to_rest(self, first: int, end: int) -> bool:
         """Whether some signal moved shortly before this stretch, and rests in its first half."""
-        before = self._signals[max(first - REACH, 0) : first + 1]
+        before = self._signals[max(first - MAX_DELAY, 0) : first + 1]
         during = self._signals[first : (first + end) // 2]
-        return bool(np.any(np.ptp(before, axis=0) > 10 * np.ptp(during, axis=0)))
+        return bool(np.any(np.ptp(before, axis=0) > _REST_RATIO * np.ptp(during, axis=0)))
 
     @cached_property
-    def abruptness(self) -> float:
-        """The largest move of each signal as a share of its range, at its least over signals."""
+    def largest_relative_move(self) -> float:
+        """The largest move of the smoothest signal that moves at all, as a share of its range."""
         largest = np.abs(self._moves).max(axis=0)
-        return float(largest[largest > 0].min()) if largest.any() else 0.0
+        if not largest.any():
+            return 0.0
+        return float(largest[largest > 0].min())
 
     @cached_property
-    def late(self) -> np.ndarray:
+    def is_late(self) -> np.ndarray:
         """For each row, whether it is too late in its episode to show causes from before it."""
         bounds = np.flatnonzero(self._edges)
         lengths = np.diff(bounds)
-        first = bounds[:-1] + np.minimum(REACH, lengths // 2) + 3
-        return np.arange(len(self._u)) >= np.repeat(first, lengths)
+        first_late = bounds[:-1] + np.minimum(MAX_DELAY, lengths // 2) + _EXTRA_EARLY_ROWS
+        return np.arange(len(self._u)) >= np.repeat(first_late, lengths)
 
     @cached_property
-    def sample(self) -> np.ndarray:
+    def random_rows(self) -> np.ndarray:
         """Late rows that stand for the recording. Even spacing could miss an input's moves."""
-        rows = np.flatnonzero(self.late)
-        return np.sort(np.random.default_rng(0).choice(rows, min(len(rows), ROWS), replace=False))
+        late_rows = np.flatnonzero(self.is_late)
+        count = min(len(late_rows), _MAX_FIT_ROWS)
+        return np.sort(np.random.default_rng(0).choice(late_rows, count, replace=False))
+
+    def _matching_pursuit(
+        self, target: np.ndarray, extra_rows: np.ndarray, min_delay: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The terms and weights that fit ``target``, given at the random and the extra rows."""
+        # The two blocks of regressors are kept apart, so that the large one is never copied.
+        random_block = self._random_regressors
+        extra_block = self._regressors(extra_rows, np.arange(random_block.shape[1]))
+        energy = self._random_energy + np.sum(extra_block**2, axis=0)
+        # A term that is too recent, or is zero in every row, gets no chance to be chosen.
+        energy[: min_delay * self._signals.shape[1]] = np.inf
+        energy[energy == 0] = np.inf
+
+        terms: list[int] = []
+        weights = np.zeros(0)
+        residual = target
+        while len(terms) < _MAX_TERMS:
+            at_random, at_extra = np.split(residual, [len(self.random_rows)])
+            removed = (at_random @ random_block + at_extra @ extra_block) ** 2 / energy
+            if not removed.max() > _MIN_TERM_SHARE * (residual @ residual) + _NEGLIGIBLE_ENERGY:
+                break
+            terms.append(int(removed.argmax()))
+            regressors = np.vstack([random_block[:, terms], extra_block[:, terms]])
+            weights = np.linalg.lstsq(regressors, target, rcond=None)[0]
+            residual = target - regressors @ weights
+        return np.array(terms, int), weights
+
+    def _regressors(self, rows: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """A column for each term. Term number d·width + j is the move of signal j, d rows back.
+
+        A row before the episode is replaced by its first, where every move is zero.
+        """
+        delay, signal = np.divmod(terms, self._signals.shape[1])
+        bounds = np.flatnonzero(self._edges)
+        episode_start = bounds[np.searchsorted(bounds, rows, side="right") - 1]
+        earlier_rows = np.maximum(rows[:, None] - delay, episode_start[:, None])
+        return self._moves[earlier_rows, signal]
 
     @cached_property
     def _signals(self) -> np.ndarray:
         return np.hstack([self._u, self._w]) if self._w.size else self._u
 
     @cached_property
-    def _spread(self) -> np.ndarray:
+    def _input_spread(self) -> np.ndarray:
+        """The standard deviation of each input, which is exactly zero for a constant one."""
         return np.where(np.ptp(self._u, axis=0) > 0, self._u.std(axis=0), 0)
 
     @cached_property
@@ -106,23 +157,17 @@ class Causes:
         """The moves of each signal, as shares of its range."""
         moves = np.diff(self._signals, axis=0, prepend=self._signals[:1])
         moves[self._edges[:-1]] = 0
-        span = np.ptp(self._signals, axis=0)
-        moves /= np.where(span > 0, span, 1)
+        ranges = np.ptp(self._signals, axis=0)
+        moves /= np.where(ranges > 0, ranges, 1)
         return moves
 
     @cached_property
-    def _sampled(self) -> np.ndarray:
+    def _random_regressors(self) -> np.ndarray:
         width = self._signals.shape[1]
-        delays = min(REACH + 1, max(REGRESSORS // width, 3))
-        return self._regressors(self.sample, np.arange(delays * width))
+        affordable_delays = max(_MAX_REGRESSORS // width, _MIN_DELAYS)
+        delays = min(MAX_DELAY + 1, affordable_delays)
+        return self._regressors(self.random_rows, np.arange(delays * width))
 
     @cached_property
-    def _energy(self) -> np.ndarray:
-        return np.sum(self._sampled**2, axis=0)
-
-    def _regressors(self, rows: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """A column for each term. Term number d·width + j is the move of signal j, d rows back."""
-        delay, signal = np.divmod(terms, self._signals.shape[1])
-        bounds = np.flatnonzero(self._edges)
-        start = bounds[np.searchsorted(bounds, rows, side="right") - 1]
-        return self._moves[np.maximum(rows[:, None] - delay, start[:, None]), signal]
+    def _random_energy(self) -> np.ndarray:
+        return np.sum(self._random_regressors**2, axis=0)

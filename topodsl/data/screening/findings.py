@@ -10,9 +10,9 @@ import numpy as np
 
 from topodsl.console import printable
 
-LEFT_OUT = {"dropout": "a dropout", "spike": "a spike", "stuck": "a stuck sensor"}
+LEFT_OUT_KINDS = {"dropout": "a dropout", "spike": "a spike", "stuck": "a stuck sensor"}
 """The kinds of suspect sample that a statistical fit leaves out, each with its name in prose."""
-LISTED = 8
+_MAX_LISTED = 8
 """How many stretches of rows, or findings of one kind, a message spells out."""
 
 
@@ -67,38 +67,76 @@ class Labels:
     rows: Sequence[Sequence[int] | np.ndarray]
     of_file: bool = False
 
+    @property
+    def episode_bounds(self) -> np.ndarray:
+        """Where each episode starts among the stacked samples, and then where the last ends."""
+        return np.cumsum([0, *map(len, self.rows)])
+
     def column(self, position: int) -> str:
         """Words such as "column 1 of `y`", or "column 'T2' of `y`"."""
-        signal, index = self._place(position)
-        return f"column {self.names[position] or index!r} of `{signal}`"
+        signal, index = self._signal_and_index(position)
+        name = self.names[position]
+        return f"column {name!r} of `{signal}`" if name else f"column {index} of `{signal}`"
 
-    def short(self, position: int) -> str:
+    def short_name(self, position: int) -> str:
         """The column's name, or else words such as "y[1]"."""
-        return self.names[position] or "{}[{}]".format(*self._place(position))
-
-    def _place(self, position: int) -> tuple[str, int]:
-        signal = int(np.searchsorted(np.cumsum(self.widths), position, side="right"))
-        return ("u", "y", "measured")[signal], position - sum(self.widths[:signal])
+        if self.names[position]:
+            return self.names[position]
+        signal, index = self._signal_and_index(position)
+        return f"{signal}[{index}]"
 
     def where(self, samples: np.ndarray) -> str:
         """Words such as "rows 4, 9 and 20 to 35", for rising indices of the stacked episodes."""
-        starts = np.cumsum([0, *map(len, self.rows)])
-        episode = np.searchsorted(starts, samples, side="right") - 1
-        cuts = np.flatnonzero((np.diff(samples) > 1) | (np.diff(episode) > 0)) + 1
-        bounds, parts = [0, *cuts, len(samples)], []
-        for first, end in pairwise(bounds[: LISTED + 1]):
-            number = episode[first]
-            low, high = (self.rows[number][samples[at] - starts[number]] for at in (first, end - 1))
-            within = f" of episode {number}" if len(self.rows) > 1 and not self.of_file else ""
-            parts.append(f"{low}{within}" if low == high else f"{low} to {high}{within}")
-        if len(cuts) >= LISTED:
-            parts.append(f"{len(samples) - cuts[LISTED - 1]} more")
+        starts = self.episode_bounds
+        episodes = np.searchsorted(starts, samples, side="right") - 1
+        # Cut the samples into stretches of consecutive rows within one episode.
+        cuts = np.flatnonzero((np.diff(samples) > 1) | (np.diff(episodes) > 0)) + 1
+        bounds = [0, *cuts[:_MAX_LISTED], len(samples)]
+
+        phrases = []
+        for first, end in pairwise(bounds[: _MAX_LISTED + 1]):
+            episode = episodes[first]
+            first_row = self.rows[episode][samples[first] - starts[episode]]
+            last_row = self.rows[episode][samples[end - 1] - starts[episode]]
+            phrase = f"{first_row}" if first_row == last_row else f"{first_row} to {last_row}"
+            if len(self.rows) > 1 and not self.of_file:
+                phrase += f" of episode {episode}"
+            phrases.append(phrase)
+        if len(cuts) >= _MAX_LISTED:
+            phrases.append(f"{len(samples) - bounds[_MAX_LISTED]} more")
+
+        noun = "row" if len(samples) == 1 else "rows"
         source = " of the file" if self.of_file else ""
-        return f"{'row' if len(samples) == 1 else 'rows'} {listed(parts)}{source}"
+        return f"{noun} {_listed(phrases)}{source}"
+
+    def _signal_and_index(self, position: int) -> tuple[str, int]:
+        m, p, _ = self.widths
+        if position < m:
+            return "u", position
+        if position < m + p:
+            return "y", position - m
+        return "measured", position - m - p
 
 
-def listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+def left_out_samples(findings: Sequence[Finding], samples: int) -> np.ndarray:
+    """For each sample, whether a statistical fit should leave out the equations that touch it."""
+    mask = np.zeros(samples, dtype=bool)
+    for finding in findings:
+        if finding.kind in LEFT_OUT_KINDS:
+            mask[finding.rows] = True
+    return mask
+
+
+def first_sound_row(findings: Sequence[Finding], signal: np.ndarray, position: int) -> np.ndarray:
+    """Each column's first sample that is no dropout or spike. The columns start at ``position``."""
+    row = signal[0].copy()
+    outliers = [finding for finding in findings if finding.kind in ("dropout", "spike")]
+    for column in range(len(row)):
+        in_column = [finding for finding in outliers if finding.position == position + column]
+        if any(finding.rows[0] == 0 for finding in in_column):
+            first_sound = left_out_samples(in_column, len(signal)).argmin()
+            row[column] = signal[first_sound, column]
+    return row
 
 
 def messages(findings: Sequence[Finding]) -> list[str]:
@@ -108,23 +146,23 @@ def messages(findings: Sequence[Finding]) -> list[str]:
         groups.setdefault((finding.kind, finding.advice), []).append(finding)
     texts = []
     for (_, advice), group in groups.items():
-        sentences = [finding.description for finding in group[:LISTED]]
-        if others := [finding.column for finding in group[LISTED:]]:
-            sentences.append(f"`data.findings` has the like for {listed(others)}.")
+        sentences = [finding.description for finding in group[:_MAX_LISTED]]
+        other_columns = [finding.column for finding in group[_MAX_LISTED:]]
+        if other_columns:
+            sentences.append(f"`data.findings` has the like for {_listed(other_columns)}.")
         texts.append(" ".join([*sentences, advice]))
     return texts
 
 
-def missed_samples(
+def missed_samples_warning(
     findings: Sequence[Finding], labels: Labels, n: int, starts: Sequence[int]
 ) -> str:
     """A warning if every n-th row from ``starts`` is mostly not a true sample, or else ""."""
-    bounds = np.cumsum([0, *map(len, labels.rows)])
-    kept = np.concatenate(
-        [np.arange(a + first, b, n) for (a, b), first in zip(pairwise(bounds), starts, strict=True)]
-    )
+    episodes = zip(pairwise(labels.episode_bounds), starts, strict=True)
+    kept = np.concatenate([np.arange(first + start, end, n) for (first, end), start in episodes])
     for finding in findings:
-        if finding.period and n % finding.period == 0 and np.isin(kept, finding.rows).mean() > 0.5:
+        fits_grid = finding.period > 0 and n % finding.period == 0
+        if fits_grid and np.isin(kept, finding.rows).mean() > 0.5:
             return (
                 f"With this `start`, every({n}) keeps {finding.kind} rows of {finding.column}, and "
                 f"not its true samples. {finding.advice}"
@@ -132,44 +170,32 @@ def missed_samples(
     return ""
 
 
-def unusable(findings: Sequence[Finding], samples: int) -> np.ndarray:
-    """For each sample, whether a statistical fit should leave out the equations that touch it."""
-    mask = np.zeros(samples, dtype=bool)
-    for finding in findings:
-        if finding.kind in LEFT_OUT:
-            mask[finding.rows] = True
-    return mask
-
-
-def first_sound(findings: Sequence[Finding], signal: np.ndarray, position: int) -> np.ndarray:
-    """Each column's first sample that is no dropout or spike. The first has this ``position``."""
-    row = signal[0].copy()
-    wrong = [finding for finding in findings if finding.kind in ("dropout", "spike")]
-    for column in {f.position - position for f in wrong if f.rows[0] == 0} & set(range(len(row))):
-        own = [finding for finding in wrong if finding.position == position + column]
-        row[column] = signal[unusable(own, len(signal)).argmin(), column]
-    return row
-
-
-def note(findings: Sequence[Finding], left_out: int, equations: int, cut: bool) -> str:
+def assumption_note(findings: Sequence[Finding], left_out: int, equations: int, cut: bool) -> str:
     """What a design assumes of the suspect samples. ``cut`` says whether any were left out."""
-    causes = [f for f in findings if cut and f.kind in LEFT_OUT]
+    removed = [finding for finding in findings if cut and finding.kind in LEFT_OUT_KINDS]
+    kept = [finding for finding in findings if finding not in removed]
     sentences = []
-    if causes:
+    if removed:
         sentences.append(
             f"{left_out} of the {equations} equations are left out of the fit, because they touch "
-            f"suspect samples ({_summary(causes)})."
+            f"suspect samples ({_summary(removed)})."
         )
-    if kept := [finding for finding in findings if finding not in causes]:
+    if kept:
         sentences.append(f"Suspect samples were kept in the fit ({_summary(kept)}).")
     return " ".join(sentences)
 
 
 def _summary(findings: Sequence[Finding]) -> str:
-    parts = [
-        f"{LEFT_OUT.get(finding.kind, f'{finding.kind} samples')} in {finding.column}"
-        for finding in findings[:LISTED]
-    ]
-    if len(findings) > LISTED:
-        parts.append(f"{len(findings) - LISTED} more in `data.findings`")
-    return listed(parts)
+    phrases = []
+    for finding in findings[:_MAX_LISTED]:
+        fault = LEFT_OUT_KINDS.get(finding.kind, f"{finding.kind} samples")
+        phrases.append(f"{fault} in {finding.column}")
+    if len(findings) > _MAX_LISTED:
+        phrases.append(f"{len(findings) - _MAX_LISTED} more in `data.findings`")
+    return _listed(phrases)
+
+
+def _listed(phrases: Sequence[str]) -> str:
+    """Words such as "a, b and c"."""
+    *others, last = phrases
+    return f"{', '.join(others)} and {last}" if others else last

@@ -9,12 +9,12 @@ import numpy as np
 
 from topodsl.canvas import BLUE, GREY, INK, ORANGE, PLAIN, axes, chart, counted, legend
 from topodsl.data.screening.column import stretches
-from topodsl.data.screening.findings import Finding, Labels, unusable
+from topodsl.data.screening.findings import Finding, Labels, left_out_samples
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_SIGNALS = 24
+_MAX_SIGNALS = 24
 """More signals than this cannot be read in one picture. Those with findings go first."""
 _COLOURS = {
     "dropout": "#c0262d",
@@ -24,8 +24,14 @@ _COLOURS = {
     "interpolated": "#b89b00",
     "held": "#8c564b",
 }
-_HEIGHT = 0.7
+
+# Each signal has a strip of height 1. Strip number k is centred on −k.
+_RANGE_HEIGHT = 0.7
 """The share of its strip that a signal's range fills."""
+_MAX_EXCURSION = 0.46
+"""How far from the centre of its strip a sample is drawn, so that it stays within the shading."""
+_SHADE_HALF_HEIGHT = 0.48
+"""How far the shading reaches from the centre, which leaves a gap between two strips."""
 
 
 def plot_recording(
@@ -34,27 +40,28 @@ def plot_recording(
     """Draw the stacked inputs, outputs and measured ``signals``, each on a scale of its own."""
     columns = [column for signal in signals for column in signal.T]
     m, p, _ = labels.widths
-    suspect = {finding.position for finding in findings}
-    by_need = sorted(range(len(columns)), key=lambda at: (at not in suspect, not m <= at < m + p))
-    shown = sorted(by_need[:MOST_SIGNALS])
+    outputs = range(m, m + p)
+    shown = _shown_positions(len(columns), outputs, findings)
     ax = axes(ax, (9.0, 1.6 + 0.6 * len(shown)))
-    starts = np.cumsum([len(rows) for rows in labels.rows])[:-1]
+
+    # A NaN before each later episode breaks the line there.
+    starts = labels.episode_bounds[1:-1]
     time = np.insert(np.arange(len(columns[0]), dtype=float), starts, np.nan)
-    ticks, marks = [], {}
+    tick_labels = []
+    legend_entries = {}
     for strip, position in enumerate(shown):
-        x, own = columns[position], [f for f in findings if f.position == position]
-        # A spike would flatten the rest of its signal, so it is drawn at the edge of its strip.
-        sound = x[~unusable(own, len(x))]
-        low, high = (sound.min(), sound.max()) if len(sound) else (x.min(), x.max())
-        scaled = _HEIGHT * (x - (low + high) / 2) / (high - low or 1)
-        height = np.clip(scaled, -0.46, 0.46) - strip
-        colour = BLUE if m <= position < m + p else INK
+        x = columns[position]
+        in_column = [finding for finding in findings if finding.position == position]
+        low, high = _sound_range(x, in_column)
+        height = _height_in_strip(x, low, high) - strip
+        colour = BLUE if position in outputs else INK
         ax.plot(time, np.insert(height, starts, np.nan), color=colour, linewidth=0.7)
-        for finding in own:
-            marks[finding.kind] = _mark(ax, finding, height, strip)
-        ticks.append(f"{labels.short(position)}\n{low:.4g} to {high:.4g}")
+        for finding in in_column:
+            legend_entries[finding.kind] = _mark(ax, finding, height, strip)
+        tick_labels.append(f"{labels.short_name(position)}\n{low:.4g} to {high:.4g}")
+
     ax.vlines(starts - 0.5, 0.5 - len(shown), 0.5, color=GREY, linewidth=0.6, linestyle=":")
-    ax.set_yticks(-np.arange(len(shown)), ticks, fontsize="small", **PLAIN)
+    ax.set_yticks(-np.arange(len(shown)), tick_labels, fontsize="small", **PLAIN)
     ax.set_ylim(0.45 - len(shown), 0.55)
     ax.margins(x=0.01)
     title = f"Recording with {counted(len(findings), 'finding')}"
@@ -62,22 +69,50 @@ def plot_recording(
         title += f" ({len(shown)} of {len(columns)} signals shown)"
     chart(ax, title, "sample", "")
     ax.grid(False, axis="y")
-    if marks:
-        legend(ax, list(marks.values()), list(marks), loc="upper left", bbox_to_anchor=(1, 1))
+    if legend_entries:
+        handles = list(legend_entries.values())
+        legend(ax, handles, list(legend_entries), loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _shown_positions(count: int, outputs: range, findings: Sequence[Finding]) -> list[int]:
+    """The signals to draw. Of too many, the suspect ones are kept first, and then the outputs."""
+    suspect = {finding.position for finding in findings}
+
+    def rank(position: int) -> tuple[bool, bool]:
+        return position not in suspect, position not in outputs
+
+    return sorted(sorted(range(count), key=rank)[:_MAX_SIGNALS])
+
+
+def _sound_range(x: np.ndarray, findings: Sequence[Finding]) -> tuple[float, float]:
+    """The least and greatest sample that a fit would keep. A spike would flatten the others."""
+    sound = x[~left_out_samples(findings, len(x))]
+    if not len(sound):
+        sound = x
+    return sound.min(), sound.max()
+
+
+def _height_in_strip(x: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The samples about the centre of a strip. One far outside the range is drawn at the edge."""
+    span = high - low if high > low else 1
+    height = _RANGE_HEIGHT * (x - (low + high) / 2) / span
+    return np.clip(height, -_MAX_EXCURSION, _MAX_EXCURSION)
 
 
 def _mark(ax: Axes, finding: Finding, height: np.ndarray, strip: int) -> object:
     """Shade the finding's stretches, and return what stands for it in the legend."""
-    colour, rows = _COLOURS[finding.kind], finding.rows
+    colour = _COLOURS[finding.kind]
     mask = np.zeros(len(height), dtype=bool)
-    mask[rows] = True
+    mask[finding.rows] = True
     if finding.kind in ("interpolated", "held"):
         # The true samples among the filled rows are too close together to show.
         mask[1:-1] |= mask[:-2] & mask[2:]
     first, end = stretches(mask)
     spans = list(zip(first - 0.5, end - first, strict=True))
-    shade = ax.broken_barh(spans, (-strip - 0.48, 0.96), color=colour, alpha=0.25, linewidth=0)
+    band = (-strip - _SHADE_HALF_HEIGHT, 2 * _SHADE_HALF_HEIGHT)
+    shade = ax.broken_barh(spans, band, color=colour, alpha=0.25, linewidth=0)
     if finding.kind not in ("dropout", "spike"):
         return shade
+    # The shading of one sample is too thin to see, so it also gets a dot.
     return ax.scatter(first, height[first], s=22, color=colour, zorder=3)

@@ -1,156 +1,244 @@
-"""Outputs that were measured less often than the rows suggest, and filled in between.
+"""Outputs that were sampled less often than the rows suggest, and filled in between.
 
 A held signal changes only at its true samples, and an interpolated one bends only there. So the
-first or the second difference is zero, to within rounding, at all other rows. The true samples are
-found either on a grid of every n-th row, or at uneven rows, as a historian's compression leaves
-them. A plant can do the same where its inputs are held, so the inputs must fail to explain it.
+first or the second difference is zero, to within rounding, at all other rows. A difference that is
+not zero is called a *change*. The true samples are found in one of two ways:
+
+- On a grid: nearly all intervals between changes are multiples of one period.
+- At uneven rows, as a historian's compression leaves them: many changes are *lone*, with no change
+  in the rows on either side.
+
+A plant can do the same where its inputs are held, so the inputs must fail to explain the changes.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from topodsl.data.screening.causes import Causes
-from topodsl.data.screening.column import JUMP, Column, rows_of, stretches, usual_size
+from topodsl.data.screening.column import JUMP_RATIO, Column, rows_of, stretches, usual_size
 
-ON_GRID = 0.9
+_SMALL_BEND_SHARE = 0.1
+"""A bend is small below this share of the usual bend. Of Gaussian bends, 13 % are this small."""
+_MIN_SMALL_BENDS = 0.3
+"""A signal is examined for interpolation only if this share of its bends is small."""
+_BEND_ROUNDING_STEPS = 2.01
+"""Rounding three samples adds up to two steps to their bend. The rest is floating-point error."""
+
+_MIN_SHARE_ON_GRID = 0.9
 """The share of the intervals between changes that must fit a grid. The rest allows for spikes."""
-CHANCE = 1e-6
+_GRID_PROBABILITY = 1e-6
 """How improbable it must be that so many intervals fit the grid by chance."""
-FEWEST = 20
+_MIN_MEDIAN_CHANGE = 1.25
+"""The median change on a grid is this many times the tolerance. Bends that barely exceed the
+rounding may be the largest few of a curve."""
+_MIN_SHARE_ON_CHORDS = 0.7
+"""The share of interpolated rows that must lie on the chords between the true samples."""
+
+_MIN_LONE_CHANGES = 20
 """The fewest lone changes that show filling at uneven rows."""
-LONE = 0.15
+_MIN_LONE_SHARE = 0.15
 """They must also be this share of all changes. A lower value finds a shorter part that is filled,
 and comes nearer to what rounding does by chance."""
-CLEAR = 4
+_LONE_ROUNDING_RATIO = 4
 """A lone change counts if it is this many times what rounding could cause."""
-EXACT = 0.01
+
+_EXACT_SHARE = 0.01
 """An error below this share of the changes counts as none."""
-COARSE = 0.1
+_MAX_RESIDUAL_SHARE = 0.7
+"""The inputs explain nothing if they leave more than this share of the changes, even where what
+they leave is within rounding."""
+_COARSE_ROUNDING_SHARE = 0.1
 """Rounding above this share of the changes may hide the rest of a plant's response."""
-UNEXPLAINED = 0.2
+_MIN_UNEXPLAINED_ENERGY = 0.2
 """Where the evidence is not exact, the inputs must leave this share of the changes' energy."""
 
 
 class Filling(NamedTuple):
-    """The ``rows`` that were filled in. On a grid, the true samples of each episode are every
-    ``period`` rows from its entry in ``starts``. Otherwise the period is 0."""
+    """How an output was filled in."""
 
     kind: str
+    """Either "held" or "interpolated"."""
     rows: np.ndarray
+    """The rows that were filled in."""
     period: int = 0
+    """The rows from one true sample to the next on a grid, and otherwise 0."""
     starts: tuple[int, ...] = ()
+    """On a grid, the first true sample of each episode."""
 
 
-def filling(column: Column, causes: Causes) -> Filling | None:
+def find_filling(column: Column, causes: Causes) -> Filling | None:
     """How an output was filled in between its true samples, if it was."""
-    inner = ~column.edges[:-1]
-    if np.count_nonzero(column.repeats) > LONE * np.count_nonzero(inner):
-        changes = _Changes("held", column, column.moves[:-1], inner, 0, column.resolution)
-        if found := changes.on_grid(causes) or changes.uneven(causes):
-            return found
-    inner = inner & ~column.edges[1:]
-    bends = np.where(inner, np.diff(column.moves), 0)
-    sizes = np.abs(bends[inner])
-    # Of Gaussian bends, 13 % are this small.
-    if np.count_nonzero(sizes <= 0.1 * usual_size(sizes) + column.roundoff) < 0.3 * len(sizes):
+    filling = _held(column, causes)
+    if filling is None:
+        filling = _interpolated(column, causes)
+    return filling
+
+
+def _held(column: Column, causes: Causes) -> Filling | None:
+    has_move = ~column.edges[:-1]
+    if np.count_nonzero(column.repeats) <= _MIN_LONE_SHARE * np.count_nonzero(has_move):
         return None
-    exact = _Changes("interpolated", column, bends, inner, column.roundoff, column.roundoff)
-    rounding = 2.01 * column.resolution
-    rounded = _Changes("interpolated", column, bends, inner, rounding, rounding)
-    return exact.on_grid(causes) or rounded.on_grid(causes) or rounded.uneven(causes)
+    moves = _Differences(
+        kind="held",
+        column=column,
+        values=column.moves[:-1],
+        defined=has_move,
+        tolerance=0,
+        rounding=column.resolution,
+    )
+    filling = moves.on_grid(causes)
+    if filling is None:
+        filling = moves.at_uneven_rows(causes)
+    return filling
 
 
-class _Changes:
-    """The first or second ``differences`` of a column, which exist at the ``inner`` rows.
+def _interpolated(column: Column, causes: Causes) -> Filling | None:
+    has_bend = ~column.edges[:-1] & ~column.edges[1:]
+    bends = np.where(has_bend, np.diff(column.moves), 0)
+    sizes = np.abs(bends[has_bend])
+    small_bend = _SMALL_BEND_SHARE * usual_size(sizes) + column.roundoff
+    if np.count_nonzero(sizes <= small_bend) < _MIN_SMALL_BENDS * len(sizes):
+        return None
 
-    One above ``tolerance`` is a change. ``rounding`` is the most that rounding can add to one.
-    """
+    def bends_above(error: float) -> _Differences:
+        return _Differences(
+            kind="interpolated",
+            column=column,
+            values=bends,
+            defined=has_bend,
+            tolerance=error,
+            rounding=error,
+        )
 
-    def __init__(
-        self,
-        kind: str,
-        column: Column,
-        differences: np.ndarray,
-        inner: np.ndarray,
-        tolerance: float,
-        rounding: float,
-    ) -> None:
-        self.kind, self.column, self.differences = kind, column, differences
-        self.inner, self.tolerance, self.rounding = inner, tolerance, rounding
-        self.changed = np.abs(differences) > tolerance
+    # The rows may have been filled in at full precision, or have been rounded afterwards.
+    exact = bends_above(column.roundoff)
+    rounded = bends_above(_BEND_ROUNDING_STEPS * column.resolution)
+    filling = exact.on_grid(causes)
+    if filling is None:
+        filling = rounded.on_grid(causes)
+    if filling is None:
+        filling = rounded.at_uneven_rows(causes)
+    return filling
+
+
+@dataclass(frozen=True, eq=False)
+class _Differences:
+    """The first differences of a column that may be held, or the second of one interpolated."""
+
+    kind: str
+    column: Column
+    values: np.ndarray
+    defined: np.ndarray
+    """The rows that have a difference. Those at the edge of an episode have none."""
+    tolerance: float
+    """A difference above this is a change."""
+    rounding: float
+    """The most that rounding can add to a difference."""
+
+    @cached_property
+    def changed(self) -> np.ndarray:
+        return np.abs(self.values) > self.tolerance
 
     def on_grid(self, causes: Causes) -> Filling | None:
-        rows = np.flatnonzero(self.changed)
-        start = self.column.episode_of(rows)[0]
-        intervals = np.diff(rows)[np.diff(start) == 0]
-        if not (period := _period(intervals)):
+        """The filling, if the true samples are every n-th row of each episode."""
+        changes = np.flatnonzero(self.changed)
+        episode_start, _ = self.column.episode_of(changes)
+        same_episode = np.diff(episode_start) == 0
+        period = _period(np.diff(changes)[same_episode])
+        if not period:
             return None
         # A rounded ramp also changes at even intervals, but always by the same amount.
-        if np.ptp(self.differences[rows]) <= self.rounding / 2:
+        if np.ptp(self.values[changes]) <= self.rounding / 2:
             return None
-        # Bends that barely exceed the rounding may be the largest few of a curve.
-        if np.median(np.abs(self.differences[rows])) < 1.25 * self.tolerance:
+        if np.median(np.abs(self.values[changes])) < _MIN_MEDIAN_CHANGE * self.tolerance:
             return None
-        bounds = np.flatnonzero(self.column.edges)
-        votes = np.zeros((len(bounds) - 1, period), int)
-        np.add.at(votes, (np.searchsorted(bounds, start), (rows - start) % period), 1)
-        starts = votes.argmax(axis=1)
-        origin = np.repeat(bounds[:-1] + starts, np.diff(bounds))
-        filled = (np.arange(len(origin)) - origin) % period > 0
-        if self.kind == "interpolated" and not self._straight(filled):
-            return None
-        size, left = self._fit(rows[~filled[rows]], causes)
-        if left <= 0.7 * size and left <= self.rounding + EXACT * size:
-            return None
-        if self.rounding > COARSE * size and left**2 < UNEXPLAINED * size**2:
-            return None
-        return Filling(self.kind, np.flatnonzero(filled), period, tuple(starts.tolist()))
 
-    def uneven(self, causes: Causes) -> Filling | None:
+        # Each change votes for where the grid starts in its episode.
+        bounds = np.flatnonzero(self.column.edges)
+        episode = np.searchsorted(bounds, episode_start)
+        votes = np.zeros((len(bounds) - 1, period), int)
+        np.add.at(votes, (episode, (changes - episode_start) % period), 1)
+        starts = votes.argmax(axis=1)
+        grid_origin = np.repeat(bounds[:-1] + starts, np.diff(bounds))
+        filled = (np.arange(len(grid_origin)) - grid_origin) % period > 0
+        if self.kind == "interpolated" and not self._lie_on_chords(filled):
+            return None
+
+        size, residual = self._size_and_residual(changes[~filled[changes]], causes)
+        within_rounding = residual <= self.rounding + _EXACT_SHARE * size
+        if within_rounding and residual <= _MAX_RESIDUAL_SHARE * size:
+            return None
+        is_coarse = self.rounding > _COARSE_ROUNDING_SHARE * size
+        if is_coarse and residual**2 < _MIN_UNEXPLAINED_ENERGY * size**2:
+            return None
+        return Filling(
+            kind=self.kind,
+            rows=np.flatnonzero(filled),
+            period=period,
+            starts=tuple(starts.tolist()),
+        )
+
+    def at_uneven_rows(self, causes: Causes) -> Filling | None:
+        """The filling, if many changes are lone. The rows after each such change are filled."""
         first, end = stretches(self.changed)
         # A true sample that falls between two rows bends the line at both.
-        lone = end - first <= (1 if self.kind == "held" else 2)
-        lone &= self.inner[first - 1] & np.append(self.inner, False)[end]
-        lone &= np.abs(self.differences[first]) >= CLEAR * self.rounding
-        if lone.sum() < max(FEWEST, LONE * np.count_nonzero(self.changed)):
+        longest = 1 if self.kind == "held" else 2
+        lone = end - first <= longest
+        lone &= self.defined[first - 1] & np.append(self.defined, False)[end]
+        lone &= np.abs(self.values[first]) >= _LONE_ROUNDING_RATIO * self.rounding
+        if lone.sum() < max(_MIN_LONE_CHANGES, _MIN_LONE_SHARE * np.count_nonzero(self.changed)):
             return None
-        size, left = self._fit(first[lone], causes)
-        if left**2 < UNEXPLAINED * size**2 or left <= self.rounding:
-            return None
-        following = np.append(first[1:], len(self.changed))
-        rows = rows_of(end[lone], following[lone])
-        return Filling(self.kind, rows[self.inner[rows]])
 
-    def _straight(self, filled: np.ndarray) -> bool:
+        size, residual = self._size_and_residual(first[lone], causes)
+        if residual**2 < _MIN_UNEXPLAINED_ENERGY * size**2 or residual <= self.rounding:
+            return None
+        next_change = np.append(first[1:], len(self.changed))
+        rows = rows_of(end[lone], next_change[lone])
+        return Filling(kind=self.kind, rows=rows[self.defined[rows]])
+
+    def _lie_on_chords(self, filled: np.ndarray) -> bool:
         """Whether the ``filled`` rows lie on the chords. Bends too small to see alone add up."""
-        x, true = self.column.x, np.flatnonzero(~filled)
-        gaps = np.abs(x - np.interp(np.arange(len(x)), true, x[true]))[filled]
-        return bool(np.mean(gaps <= self.rounding) >= 0.7)
+        x = self.column.x
+        true_rows = np.flatnonzero(~filled)
+        distances = np.abs(x - np.interp(np.arange(len(x)), true_rows, x[true_rows]))[filled]
+        return bool(np.mean(distances <= self.rounding) >= _MIN_SHARE_ON_CHORDS)
 
-    def _fit(self, rows: np.ndarray, causes: Causes) -> tuple[float, float]:
+    def _size_and_residual(self, rows: np.ndarray, causes: Causes) -> tuple[float, float]:
         """The root mean square of the changes at ``rows``, and of what the inputs leave of them."""
-        if not len(rows := rows[causes.late[rows]]):
+        rows = rows[causes.is_late[rows]]
+        if not len(rows):
             return 0.0, 0.0
         # A few spikes must not drown what the inputs explain.
-        most = JUMP * usual_size(np.abs(self.differences[rows]))
-        tamed = np.clip(self.differences, -most, most)
-        parts = tamed[rows], causes.residual(tamed, rows)
-        unit = np.abs(parts[0]).max()
-        size, left = (unit * np.sqrt(np.mean((part / unit) ** 2)) for part in parts)
-        return size, left
+        limit = JUMP_RATIO * usual_size(np.abs(self.values[rows]))
+        limited = np.clip(self.values, -limit, limit)
+        changes = limited[rows]
+        residual = causes.residual(limited, rows)
+        scale = np.abs(changes).max()
+
+        def root_mean_square(values: np.ndarray) -> float:
+            return scale * np.sqrt(np.mean((values / scale) ** 2))  # scaled, so as not to overflow
+
+        return root_mean_square(changes), root_mean_square(residual)
 
 
 def _period(intervals: np.ndarray) -> int:
-    """The largest n above 1 that divides nearly all of the ``intervals``, or else 0."""
+    """The largest n above 1 that divides nearly all of the ``intervals``, or else 0.
+
+    Only the divisors of the commonest interval are tried. By chance, n divides k intervals with
+    the probability n^(−k).
+    """
     if not len(intervals):
         return 0
     commonest = int(np.bincount(intervals).argmax())
     periods = np.arange(commonest, 1, -1)
     for period in periods[commonest % periods == 0].tolist():
         fitting = np.count_nonzero(intervals % period == 0)
-        if fitting >= ON_GRID * len(intervals) and fitting * np.log(period) > -np.log(CHANCE):
+        improbable = fitting * np.log(period) > -np.log(_GRID_PROBABILITY)
+        if fitting >= _MIN_SHARE_ON_GRID * len(intervals) and improbable:
             return period
     return 0
