@@ -1,4 +1,9 @@
-"""The results of the SDPs that were solved so far, and what they imply for other SDPs."""
+"""The results of the SDPs that were solved so far, and what they imply for other SDPs.
+
+More zero cells leave an SDP fewer variables. So a lower bound holds for every SDP with more zeros,
+and a point is feasible for every SDP with fewer. The searches of a sweep share one pool, since the
+link prices are no part of these SDPs.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +16,16 @@ import numpy as np
 from topodsl.numerics.bitsets import bits_of
 from topodsl.numerics.sdp import is_rough_answer
 from topodsl.synthesis.result import Solution
+from topodsl.synthesis.search.logic import WORD_BITS
 
 _WAYPOINT_BYTES = 1 << 27
 """The memory for warm starts. Beyond it, those that have gone unused the longest are dropped."""
-_EXTRA_ZERO = 3
+
+_COST_OF_EXTRA_ZERO = 3
 """For a warm start, a zero too many is this much worse than a zero too few."""
+
+_FIRST_CAPACITY = 64
+"""The pool's arrays start with room for so many records, and double whenever they are full."""
 
 
 class Key(NamedTuple):
@@ -34,7 +44,7 @@ class Key(NamedTuple):
 class Query:
     """An SDP, which may stop at a bound of ``cutoff``, or at ``any_point`` that is feasible.
 
-    With ``relaxed``, the open choices lie in [0, 1] and their prices join the objective. With
+    With ``relaxed``, the undecided choices lie in [0, 1] and their prices join the objective. With
     ``rough``, a value clearly below the cutoff is wanted only to that relative accuracy.
     """
 
@@ -47,90 +57,124 @@ class Query:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A checked outcome in the user's units.
+    """A checked outcome in the user's units: a lower ``bound``, and the ``value`` at a point.
 
-    ``guide`` holds the choices of an SDP that relaxed them. An SDP that was settled with no solver
-    has a ``solution`` in place of a ``point``.
+    An SDP that relaxed the choices keeps only their values, in ``relaxed_choices``. An SDP that was
+    settled with no solver has a ``solution`` in place of a ``point``.
     """
 
     key: Key
     status: str
     bound: float
     value: float = math.inf
-    guide: np.ndarray | None = None
+    relaxed_choices: np.ndarray | None = None
     point: np.ndarray | None = None
     solution: Solution | None = None
 
     def answers(self, query: Query) -> bool:
         """Whether this record makes it needless to solve the SDP again for the ``query``."""
-        met = self.bound >= query.cutoff or (query.any_point and math.isfinite(self.value))
-        met = met or is_rough_answer(self.bound, self.value, query.cutoff, query.rough)
-        return met or self.status != "stopped"
+        if self.status != "stopped":
+            return True
+        if self.bound >= query.cutoff:
+            return True
+        if query.any_point and math.isfinite(self.value):
+            return True
+        return is_rough_answer(self.bound, self.value, query.cutoff, query.rough)
 
 
 class Pool:
-    """The records, by key.
+    """The records of the SDPs of a MISDP with so many ``cells``.
 
-    A lower bound holds for every SDP with more zeros, and a point is feasible for any with fewer.
+    Attributes
+    ----------
+    records : dict
+        The latest record for each key.
+    history : list
+        The records that fix no choice, oldest first. Only these say anything of other SDPs.
     """
 
     def __init__(self, cells: int) -> None:
         self.records: dict[Key, Record] = {}
-        self._cells, self._words = cells, cells // 64 + 1
         self.history: list[Record] = []
-        """The records that fix no choice, oldest first."""
-        self._masks = np.zeros((self._words, 64), dtype=np.uint64)
-        self._numbers = np.zeros((2, 64))  # bounds and values
+        self._cell_count = cells
+        self._word_count = cells // WORD_BITS + 1
+        # These have a column for each record of the history, so that all are compared at once.
+        self._zeros = np.zeros((self._word_count, _FIRST_CAPACITY), dtype=np.uint64)
+        self._bounds = np.zeros(_FIRST_CAPACITY)
+        self._values = np.zeros(_FIRST_CAPACITY)
+        # The warm starts by their place in the history, with the most recently used last.
         self._waypoints: dict[int, np.ndarray] = {}
 
     def add(self, record: Record, waypoint: np.ndarray | None = None) -> None:
+        """Keep a record, and the solver's ``waypoint`` from which a similar SDP can start."""
         self.records[record.key] = record
         if record.key.on or record.key.off:
             return
-        count = len(self.history)
-        if count == self._masks.shape[1]:
-            self._masks, self._numbers = np.tile(self._masks, 2), np.tile(self._numbers, 2)
-        self._masks[:, count] = self._split(record.key.zeros)[:, 0]
-        self._numbers[:, count] = record.bound, record.value
+        place = len(self.history)
+        if place == len(self._bounds):
+            self._zeros = np.tile(self._zeros, 2)
+            self._bounds = np.tile(self._bounds, 2)
+            self._values = np.tile(self._values, 2)
+        self._zeros[:, place] = self._as_column(record.key.zeros)[:, 0]
+        self._bounds[place] = record.bound
+        self._values[place] = record.value
         self.history.append(record)
-        if waypoint is not None:
-            self._waypoints[count] = waypoint
-            if len(self._waypoints) * waypoint.nbytes > _WAYPOINT_BYTES:
-                del self._waypoints[next(iter(self._waypoints))]
+
+        if waypoint is None:
+            return
+        self._waypoints[place] = waypoint
+        if len(self._waypoints) * waypoint.nbytes > _WAYPOINT_BYTES:
+            longest_unused = next(iter(self._waypoints))
+            del self._waypoints[longest_unused]
 
     def bound(self, zeros: int) -> float:
         """The best lower bound known for the SDP with these zeros."""
         count = len(self.history)
-        fewer = ~(self._masks[:, :count] & ~self._split(zeros)).any(axis=0)
-        return float(self._numbers[0, :count][fewer].max(initial=-np.inf))
+        has_extra_zero = (self._zeros[:, :count] & ~self._as_column(zeros)).any(axis=0)
+        return float(self._bounds[:count][~has_extra_zero].max(initial=-np.inf))
 
     def bounds(self, zeros: np.ndarray) -> np.ndarray:
         """`bound` for each row of a Boolean array of zeros."""
-        count, padded = len(self.history), np.zeros((len(zeros), 64 * self._words), dtype=bool)
-        padded[:, : self._cells] = zeros
+        count = len(self.history)
+        padded = np.zeros((len(zeros), WORD_BITS * self._word_count), dtype=bool)
+        padded[:, : self._cell_count] = zeros
         free = ~np.packbits(padded, axis=1, bitorder="little").view(np.uint64)
-        # Most records have a zero that no row has.
-        near = ~(self._masks[:, :count] & np.bitwise_and.reduce(free)[:, None]).any(axis=0)
-        fewer = ~(self._masks[:, :count][:, near] & free[:, :, None]).any(axis=1)
-        return np.where(fewer, self._numbers[0, :count][near], -np.inf).max(axis=1, initial=-np.inf)
+
+        # Most records have a zero that no row has, so those are dropped first.
+        record_zeros = self._zeros[:, :count]
+        free_in_every_row = np.bitwise_and.reduce(free)
+        is_relevant = ~(record_zeros & free_in_every_row[:, None]).any(axis=0)
+        relevant_bounds = self._bounds[:count][is_relevant]
+
+        has_extra_zero = (record_zeros[:, is_relevant] & free[:, :, None]).any(axis=1)
+        return np.where(has_extra_zero, -np.inf, relevant_bounds).max(axis=1, initial=-np.inf)
 
     def start(self, zeros: int, weights: np.ndarray | float = 1.0) -> np.ndarray | None:
-        """A warm start from the SDP whose zeros are nearest, measured by the cells' ``weights``."""
-        if not (kept := list(self._waypoints)):
+        """A warm start from the SDP whose zeros are nearest, with the cells' ``weights``."""
+        places = list(self._waypoints)
+        if not places:
             return None
-        packed = np.ascontiguousarray(self._masks[:, kept].T).view(np.uint8)
-        theirs = np.unpackbits(packed, axis=1, count=self._cells, bitorder="little")
-        distance = theirs @ (weights * np.where(bits_of(zeros, self._cells), -1, _EXTRA_ZERO))
-        best = kept[int(distance.argmin())]
-        self._waypoints[best] = self._waypoints.pop(best)
-        return self._waypoints[best]
+        packed = np.ascontiguousarray(self._zeros[:, places].T).view(np.uint8)
+        record_zeros = np.unpackbits(packed, axis=1, count=self._cell_count, bitorder="little")
+        # A zero that is wanted brings a record nearer, and any other takes it further away.
+        cost_of_zero = np.where(bits_of(zeros, self._cell_count), -1, _COST_OF_EXTRA_ZERO)
+        distances = record_zeros @ (weights * cost_of_zero)
+        nearest = places[int(distances.argmin())]
+
+        waypoint = self._waypoints.pop(nearest)
+        self._waypoints[nearest] = waypoint  # This makes it the most recently used.
+        return waypoint
 
     def best_feasible(self, zeros: int) -> Record | None:
         """The record with the best point that has these zeros."""
         count = len(self.history)
-        more = ~(~self._masks[:, :count] & self._split(zeros)).any(axis=0)
-        values = np.where(more, self._numbers[1, :count], np.inf)
-        return self.history[values.argmin()] if np.isfinite(values).any() else None
+        lacks_a_zero = (~self._zeros[:, :count] & self._as_column(zeros)).any(axis=0)
+        values = np.where(lacks_a_zero, np.inf, self._values[:count])
+        if not np.isfinite(values).any():
+            return None
+        return self.history[values.argmin()]
 
-    def _split(self, mask: int) -> np.ndarray:
-        return np.frombuffer(mask.to_bytes(8 * self._words, "little"), dtype=np.uint64)[:, None]
+    def _as_column(self, mask: int) -> np.ndarray:
+        """A bit mask of cells as a column of words."""
+        as_bytes = mask.to_bytes(self._word_count * WORD_BITS // 8, "little")
+        return np.frombuffer(as_bytes, dtype=np.uint64)[:, None]
