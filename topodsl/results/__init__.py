@@ -1,0 +1,10 @@
+"""What a user gets back: designs, sweeps, their printouts, pictures and files.
+
+Start with `design`, which holds the public `Design` and says how its parts fit together. Those
+parts are in `gain`, `deployment` and `robustness`.
+
+- `from_run` makes the designs from the results of a solve.
+- `sweep` holds the designs over a range of link costs, and `price_range` chooses that range.
+- `summary` is the text of a printed design, and `printing` that of a printed problem.
+- `plots/` draws the pictures, and `files/` saves and loads a design.
+"""

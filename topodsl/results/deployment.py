@@ -115,12 +115,11 @@ class Deployment(LinkedGain):
         >>> second.down
         (0,)
         """
-        return {
-            self.layout.label(i): self.controller(
-                i, limits=limits, rate=rate, on_missing=on_missing
-            )
-            for i in range(self.layout.agents)
-        }
+        controllers = {}
+        for agent in range(self.layout.agents):
+            controller = self.controller(agent, limits=limits, rate=rate, on_missing=on_missing)
+            controllers[self.layout.label(agent)] = controller
+        return controllers
 
     @keywords_checked
     def to_control(self, dt: float | bool = True) -> Any:
@@ -176,12 +175,23 @@ class Deployment(LinkedGain):
         ...     print([file.name for file in design.export_c(folder, "oven", limits=(-1, 1))])
         ['oven_common.h', 'oven.h', 'oven.c', 'oven_agent0.h', 'oven_agent0.c']
         """
-        whole, *agents = (self._law(i, limits, rate) for i in [None, *range(self.layout.agents)])
-        return export_c(folder, name, self.layout, whole, agents)
+        whole_law = self._law(None, limits, rate)
+        agent_laws = [self._law(agent, limits, rate) for agent in range(self.layout.agents)]
+        return export_c(folder, name, self.layout, whole_law, agent_laws)
 
     def _law(self, agent: int | None, limits: Limits, rate: ArrayLike | None) -> Law:
-        K, layout = self.K, self.layout
-        u0, y0 = (np.zeros(layout.m), np.zeros(layout.p)) if self.offset is None else self.offset
+        """The control law of one agent, or of the whole plant if ``agent`` is ``None``."""
+        K = self.K
+        layout = self.layout
+        u0, y0 = self._operating_point
         w0 = np.zeros(layout.q) if self.measured_offset is None else self.measured_offset
-        each_input = *bounds(limits, u0), rates(rate, layout.m)
-        return Law(K, layout, self.delta, (u0, y0, w0), each_input, agent)
+        low, high = bounds(limits, u0)
+        most_move = rates(rate, layout.m)
+        return Law(K, layout, self.delta, (u0, y0, w0), (low, high, most_move), agent)
+
+    @property
+    def _operating_point(self) -> tuple[np.ndarray, np.ndarray]:
+        """(u₀, y₀), which is zero if none was removed from the data."""
+        if self.offset is None:
+            return np.zeros(self.layout.m), np.zeros(self.layout.p)
+        return self.offset

@@ -1,4 +1,14 @@
-"""The result of a solve: the links, the gain, and what was proved of them."""
+"""The result of a solve: the links, the gain, and what was proved of them.
+
+`Design` has many methods, so they are written in four classes, with a file for each.
+
+- `gain.LinkedGain` holds the links, the gain and the certificate. The other three build on it.
+- `deployment.Deployment` makes running controllers: ``controller``, ``to_control``, ``export_c``.
+- `robustness.Robustness` analyses the loop: ``margins``, ``poles``.
+- `Design` inherits those, and adds the costs, ``verify``, files and pictures.
+
+No class overrides a method of another, and users see only `Design`.
+"""
 
 from __future__ import annotations
 
@@ -31,8 +41,7 @@ from topodsl.results.files.design import read_design, write_design
 from topodsl.results.gain import LOOP_MATRICES
 from topodsl.results.plots.gain import plot_gain
 from topodsl.results.plots.links import plot_links
-from topodsl.results.plots.response import plot_response
-from topodsl.results.plots.setpoint import plot_setpoint
+from topodsl.results.plots.response import plot_response, plot_setpoint
 from topodsl.results.robustness import Robustness
 from topodsl.results.summary import summary
 from topodsl.synthesis.result import relative_gap
@@ -40,8 +49,8 @@ from topodsl.synthesis.result import relative_gap
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CLOSED_LOOP_MATRICES = {"margins": 25, "poles": 3}
-"""About so many matrices over a loop's states are held at once by each of these methods."""
+_MEAN_COST_TOLERANCE = 1e-12
+"""The control cost may lie this share below the mean of the scenarios' costs, for rounding."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,31 +136,38 @@ class Design(Deployment, Robustness):
     @property
     def total_cost(self) -> float:
         """The control cost of K plus the link cost, whatever the method minimised."""
-        return math.inf if self.gain is None else (self.control_cost or 0.0) + self.link_cost
+        if self.gain is None:
+            return math.inf
+        control_cost = 0.0 if self.control_cost is None else self.control_cost
+        return control_cost + self.link_cost
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What the guarantee rests on, in sentences, with what each scenario adds to that."""
         if self.certificate is None:
             return ()
-        own, *others = (loop.uncertainty.assumptions for loop in self.certificate.operating_points)
-        further = (
-            f"In scenario {number}: {line}"
-            for number, lines in enumerate(others, 1)
-            for line in lines
-            if line not in own
-        )
-        return (*own, *further)
+        main, *scenarios = self.certificate.operating_points
+        of_main = main.uncertainty.assumptions
+        sentences = list(of_main)
+        for number, scenario in enumerate(scenarios, 1):
+            for sentence in scenario.uncertainty.assumptions:
+                if sentence not in of_main:
+                    sentences.append(f"In scenario {number}: {sentence}")
+        return tuple(sentences)
 
     @cached_property
     def nominal_cost(self) -> float | None:
         """The H2 cost of K on the fitted or given plant, or ``None`` with no certificate."""
-        return None if self.certificate is None else self._cost(self._plant_set, self.K)
+        if self.certificate is None:
+            return None
+        return self._h2_cost(self._plant_set, self.K)
 
     @cached_property
     def open_loop_cost(self) -> float | None:
         """The H2 cost with no control: infinite for an unstable plant, or with integrators."""
-        return None if self.certificate is None else self._cost(self._plant_set, 0 * self.K)
+        if self.certificate is None:
+            return None
+        return self._h2_cost(self._plant_set, 0 * self.K)
 
     @keywords_checked
     def verify(self) -> Verification:
@@ -173,55 +189,30 @@ class Design(Deployment, Robustness):
         >>> Problem(plant).add(H2Bound()).solve("descent").verify()
         verified: exact zeros, Stabilize, H2Bound, control cost
         """
-        K = self.K
+        _ = self.K  # Without a controller there is nothing to verify, and this says why.
         if self.certificate is None:
             return Verification({"a certificate": False})
         self._check_room(LOOP_MATRICES, "verify")
-        main, *others = self.certificate.operating_points
-        costs, claimed = self.scenario_costs, self.control_cost
-        if costs:
-            claimed = costs[0] if others or claimed is None else min(costs[0], claimed)
-        outcomes = list(self._checks(main, K, self.promise, claimed))
-        for number, loop in enumerate(others, 1):
-            claimed = costs[number] if number < len(costs) else None
-            found = self._checks(loop, K, loop.promise, claimed)
-            outcomes += [(f"{name} in scenario {number}", held) for name, held in found]
-        if others and self.control_cost is not None:
-            listed = len(costs) == len(others) + 1
-            outcomes += [
-                ("mean cost", listed and self.control_cost >= np.mean(costs) * (1 - 1e-12))
-            ]
-        return Verification.of(outcomes)
+        main, *scenarios = self.certificate.operating_points
+        costs = self.scenario_costs
 
-    def _checks(
-        self, loop: Certificate, K: np.ndarray, promise: Promise | None, claimed: float | None
-    ) -> Iterator[tuple[str, bool]]:
-        """The checks of one loop, for which ``claimed`` is the stated bound on the control cost."""
-        plant_set = loop.uncertainty
-        K = plant_set.layout.padded(K)
-        checks = loop.check(K, self.delta).checks
-        yield from checks.items()
-        if "exact zeros" not in checks:  # The gain is not finite, or has the wrong shape.
-            return
-        if loop.claims and isinstance(loop.claims[0].constraint, Snapshot):
-            # A snapshot is only numbers, so nothing has tied this claim of stability to the plant.
-            yield loop.claims[0].name, ClosedLoop(plant_set, K, self.delta).radius < 1
-        weights = self._weights_on(plant_set.layout)
-        if plant_set.plausible is not None:
-            promise = promise or Promise(0, 0.0, 0.0)
-            costs = drawn_costs(plant_set, K, weights, CHECKING, promise.draws)
-            bound = quantile_bound(costs, plant_set.plausible.level)
-            yield "plausible plants", math.isfinite(bound)
-            if self.cost_weights is not None:
-                yield "control cost", claimed is None or bound + promise.other_cost <= claimed
-                return
-        if claimed is not None:
-            yield "control cost", claimed >= loop.cost
-            # A scenario may weigh its true outputs where the main plant has only measured ones.
-            same = plant_set is self._plant_set or Kind.TRUE_OUTPUT not in plant_set.layout.kind
-            same = same or Kind.TRUE_OUTPUT in self._plant_set.layout.kind
-            if same and (self.cost_weights is not None or not loop.cost):
-                yield "control cost", loop.covers(K, *np.hsplit(weights, [-len(K)]))
+        main_cost = costs[0] if costs else self.control_cost
+        if costs and not scenarios and self.control_cost is not None:
+            # Both then state the same cost, so the lower one must hold.
+            main_cost = min(costs[0], self.control_cost)
+        outcomes = list(self._checks(main, self.promise, main_cost))
+
+        for number, scenario in enumerate(scenarios, 1):
+            stated_cost = costs[number] if number < len(costs) else None
+            for name, passed in self._checks(scenario, scenario.promise, stated_cost):
+                outcomes.append((f"{name} in scenario {number}", passed))
+
+        if scenarios and self.control_cost is not None:
+            has_every_cost = len(costs) == len(scenarios) + 1
+            least_share = 1 - _MEAN_COST_TOLERANCE
+            covers_mean = has_every_cost and self.control_cost >= np.mean(costs) * least_share
+            outcomes.append(("mean cost", covers_mean))
+        return Verification.of(outcomes)
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights of the signal e = Ce·ξ + De·u whose variance is the H2 cost.
@@ -259,11 +250,12 @@ class Design(Deployment, Robustness):
         (1.48, 2.14)
         """
         K = self.K
-        plant_set = self._plant(plant, "true_cost")
+        plant_set = self._plant_set_of(plant, "true_cost")
         assert plant.model is not None
-        if self.layout.lags is not None and len(plant.model.seen_part.unseen_modes()):
+        is_output_feedback = self.layout.lags is not None
+        if is_output_feedback and len(plant.model.seen_part.unseen_modes()):
             return math.inf
-        return self._cost(plant_set, K)
+        return self._h2_cost(plant_set, K)
 
     @keywords_checked
     def save(self, path: FilePath) -> None:
@@ -282,7 +274,7 @@ class Design(Deployment, Robustness):
         >>> bool(Design.load("heater.json").verify())
         True
         """
-        write_design(path, {item.name: getattr(self, item.name) for item in fields(self)})
+        write_design(path, {field.name: getattr(self, field.name) for field in fields(self)})
 
     @classmethod
     @keywords_checked
@@ -325,11 +317,9 @@ class Design(Deployment, Robustness):
             The axes that were drawn on.
         """
         _ = self.K  # Without a controller there are no links to show, and this says why.
-        plant_set = (
-            self._plant_set
-            if self.certificate and self._plant_set.layout.rows == self.layout.p
-            else None
-        )
+        # The coupling is drawn only from a plant whose Ψ has one row for each output.
+        has_coupling = self.certificate is not None and self._plant_set.layout.rows == self.layout.p
+        plant_set = self._plant_set if has_coupling else None
         return plot_links(self.layout, self.delta, plant_set, self.control_cost, positions, ax)
 
     @keywords_checked
@@ -380,9 +370,9 @@ class Design(Deployment, Robustness):
         matplotlib Axes
             The axes that were drawn on.
         """
-        layout, K, plant_set = self._loop(plant, "plot_response")
+        gain_on_plant = self._gain_on(plant, "plot_response")
         return plot_response(
-            layout, K, plant_set.centre, signal, disturbance, steps, ax, plant_set.disturbance
+            gain_on_plant, signal=signal, disturbance=disturbance, steps=steps, ax=ax
         )
 
     @keywords_checked
@@ -412,38 +402,89 @@ class Design(Deployment, Robustness):
         matplotlib Axes
             The axes that were drawn on.
         """
-        layout, K, plant_set = self._loop(plant, "plot_setpoint")
+        gain_on_plant = self._gain_on(plant, "plot_setpoint")
         step: Callable[..., np.ndarray] = self.controller(limits=limits).step
-        if layout.q:
+        if gain_on_plant.layout.q:
             step = partial(step, measured=self.measured_offset)
         return plot_setpoint(
-            layout, K, plant_set.centre, step, self.offset, setpoint, signal, steps, ax
+            gain_on_plant,
+            step=step,
+            operating_point=self._operating_point,
+            setpoint=setpoint,
+            signal=signal,
+            steps=steps,
+            ax=ax,
         )
 
-    def _closed_loop(self, plant: Plant | None, purpose: str) -> ClosedLoop:
-        self._check_room(_CLOSED_LOOP_MATRICES.get(purpose, LOOP_MATRICES), purpose, plant)
-        return super()._closed_loop(plant, purpose)
+    @memory_errors_named()
+    def __repr__(self) -> str:
+        return printable(summary(self, self._disk_margin_to_print()))
+
+    def _checks(
+        self, certificate: Certificate, promise: Promise | None, stated_cost: float | None
+    ) -> Iterator[tuple[str, bool]]:
+        """The name and the outcome of each check at one operating point.
+
+        ``stated_cost`` is the design's bound on the control cost there.
+        """
+        plant_set = certificate.uncertainty
+        K = plant_set.layout.padded(self.K)
+        checks = certificate.check(K, self.delta).checks
+        yield from checks.items()
+        if "exact zeros" not in checks:  # The gain is not finite, or has the wrong shape.
+            return
+        claims = certificate.claims
+        if claims and isinstance(claims[0].constraint, Snapshot):
+            # A snapshot is only numbers, so nothing has tied this claim of stability to the plant.
+            yield claims[0].name, ClosedLoop(plant_set, K, self.delta).radius < 1
+
+        weights = self._weights_on(plant_set.layout)
+        if plant_set.plausible is not None:
+            if promise is None:
+                promise = Promise(draws=0, stable=0.0, caution=0.0)
+            costs = drawn_costs(plant_set, K, weights, CHECKING, promise.draws)
+            h2_bound = quantile_bound(costs, plant_set.plausible.level)
+            yield "plausible plants", math.isfinite(h2_bound)
+            if self.cost_weights is not None:  # The stated cost then rests on the draws alone.
+                is_kept = stated_cost is None or h2_bound + promise.other_cost <= stated_cost
+                yield "control cost", is_kept
+                return
+
+        if stated_cost is None:
+            return
+        yield "control cost", stated_cost >= certificate.cost
+        # The claims must cover the H2 cost too. That is skipped for a cost with no H2 weights.
+        has_other_cost_only = self.cost_weights is None and certificate.cost != 0
+        if not has_other_cost_only and self._weighs_outputs_as_main_plant(plant_set):
+            Ce, De = np.hsplit(weights, [-len(K)])
+            yield "control cost", certificate.covers(K, Ce, De)
+
+    def _weighs_outputs_as_main_plant(self, plant_set: UncertaintySet) -> bool:
+        """A scenario may weigh its true outputs where the main plant has only noisy ones."""
+        has_true_outputs = Kind.TRUE_OUTPUT in plant_set.layout.kind
+        return not has_true_outputs or Kind.TRUE_OUTPUT in self._plant_set.layout.kind
 
     @memory_errors_named()
-    def _cost(self, plant_set: UncertaintySet, K: np.ndarray) -> float:
+    def _h2_cost(self, plant_set: UncertaintySet, K: np.ndarray) -> float:
         """The H2 cost of the gain ``K`` on the plant at the centre of ``plant_set``."""
-        (A, B, _), K = plant_set.dynamics, plant_set.layout.padded(K)
+        A, B, _ = plant_set.dynamics
+        K = plant_set.layout.padded(K)
         C = self._weights_on(plant_set.layout) @ np.vstack([np.eye(len(A)), K])
         return stationary_cost(A + B @ K, plant_set.noise, C)
 
     def _weights_on(self, layout: Layout) -> np.ndarray:
         """The weights [Ce De], with their columns moved to the ξ of another state table.
 
-        A weight on the outputs without their sensor noise goes to the measured outputs if that
-        table has no others.
+        A weight on the outputs without their sensor noise goes to the noisy outputs if that table
+        has no others.
         """
-        Ce, De = self.cost_weights or H2Bound().weights(self.layout)
-        own = self.layout if Ce.shape[1] == self.layout.size else self._plant_set.layout
-        moved = own.moved(Ce, layout)
-        if Kind.TRUE_OUTPUT in own.kind and Kind.TRUE_OUTPUT not in layout.kind:
-            moved += Ce[:, -layout.p :] @ layout.newest
-        return np.hstack([moved, De])
-
-    @memory_errors_named()
-    def __repr__(self) -> str:
-        return printable(summary(self))
+        if self.cost_weights is None:
+            Ce, De = H2Bound().weights(self.layout)
+        else:
+            Ce, De = self.cost_weights
+        is_on_controller_states = Ce.shape[1] == self.layout.size
+        layout_of_Ce = self.layout if is_on_controller_states else self._plant_set.layout
+        moved_Ce = layout_of_Ce.moved(Ce, layout)
+        if Kind.TRUE_OUTPUT in layout_of_Ce.kind and Kind.TRUE_OUTPUT not in layout.kind:
+            moved_Ce += Ce[:, -layout.p :] @ layout.newest
+        return np.hstack([moved_Ce, De])

@@ -24,6 +24,7 @@ def designs_of(run: Run, results: list[Result]) -> list[Design]:
             design = _with_gain(design, task, result.solution, result.unrefined)
             design = _cross_checked(design, run)
         designs.append(design)
+
     warn_of_alarms([check for design in designs for check in design.cross_checks])
     for design in designs:
         warn_of_thin_margin(design)
@@ -55,10 +56,11 @@ def _without_gain(run: Run, task: Task, result: Result) -> Design:
 def _with_gain(
     design: Design, task: Task, solution: Solution, unrefined: Solution | None
 ) -> Design:
+    """The design with a solution's links, gain, certificate and costs."""
     layout = design.layout
     certificate = solution.certificate
     if certificate.uncertainty.layout != task.layout:
-        # Under fast sampling the gain may be certified on the exact loop, which has more states.
+        # Under fast sampling the gain may be certified on the exact model, which has more states.
         task = replace(task, uncertainty=certificate.uncertainty)
     costs = certificate.operating_point_costs if task.has_objective else ()
     weights = task.weights()

@@ -1,8 +1,9 @@
-"""The links and the gain of a design, and the plant that they were made for."""
+"""The links and the gain of a design, and the plants on which that gain can be tried."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,20 @@ LOOP_MATRICES = 10
 """About so many matrices over a loop's states are held at once to verify it or to find its cost."""
 
 
+class GainOnPlant(NamedTuple):
+    """A plant and a gain on one state table, which includes the plant's hidden states."""
+
+    layout: Layout
+    K: np.ndarray
+    plant_set: UncertaintySet
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LinkedGain:
-    """The fields of `Design` that its controllers and its margins need."""
+    """The part of `Design` on which all others build: its links, its gain and its certificate.
+
+    A private method's ``purpose`` is the name of the public method that it serves, for its errors.
+    """
 
     status: Status
     layout: Layout
@@ -55,41 +67,51 @@ class LinkedGain:
         """The links that were built, as (sender, receiver) pairs."""
         return self.layout.links(self.delta)
 
-    def _loop(self, plant: Plant | None, purpose: str) -> tuple[Layout, np.ndarray, UncertaintySet]:
-        """The state table, gain and plant of a closed loop, with any hidden states included.
-
-        The plant is the model of ``plant``, or the design's own if that is ``None``.
-        """
-        K, own = self.K, plant is None and self.certificate is not None
-        plant_set = self._plant_set if own else self._plant(plant, purpose)
-        layout = replace(plant_set.layout, names=self.layout.names)
-        return layout, layout.padded(K), plant_set
-
     @property
     def _plant_set(self) -> UncertaintySet:
+        """The plants that the design was made for, at the main operating point."""
         assert self.certificate is not None
         return self.certificate.uncertainty
 
-    def _check_room(self, matrices: int, work: str, plant: Plant | None = None) -> None:
-        """Refuse ``work`` if so many matrices over the loop with ``plant`` would not fit."""
-        model = plant.model if isinstance(plant, Plant) else None
-        if model is None:
-            loops = self.certificate.operating_points if self.certificate else ()
-            states = max((loop.uncertainty.layout.size for loop in loops), default=0)
+    def _gain_on(self, plant: Plant | None, purpose: str) -> GainOnPlant:
+        """The gain on the model of ``plant``, or on the design's own plant if that is ``None``."""
+        K = self.K
+        if plant is None and self.certificate is not None:
+            plant_set = self._plant_set
         else:
-            states = self.layout.size + (0 if self.layout.lags is None else len(model.A))
-        check_matrices(matrices, states, f"design.{work}()")
+            plant_set = self._plant_set_of(plant, purpose)
+        layout = replace(plant_set.layout, names=self.layout.names)
+        return GainOnPlant(layout=layout, K=layout.padded(K), plant_set=plant_set)
 
-    def _plant(self, plant: Plant | None, purpose: str) -> UncertaintySet:
+    def _plant_set_of(self, plant: Plant | None, purpose: str) -> UncertaintySet:
         """The model of ``plant`` on this design's ξ, under its own noise or else the design's."""
         layout = self.layout
         if not isinstance(plant, Plant):
             raise DeclarationError(f"`plant` must come from Plant.from_state_space; got {plant!r}.")
-        if (sum(plant.inputs), sum(plant.outputs)) != (layout.m, layout.p):
+        if not self._has_signals_of(plant):
             raise DeclarationError(
                 f"The plant has {sum(plant.inputs)} inputs and {sum(plant.outputs)} outputs, and "
                 f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
             )
         model = numeric_model(plant, purpose)
         self._check_room(LOOP_MATRICES, purpose, plant)
-        return model_loop(model, layout, self._plant_set if self.certificate else None)
+        designed_for = None if self.certificate is None else self._plant_set
+        return model_loop(model, layout, designed_for)
+
+    def _has_signals_of(self, plant: Plant) -> bool:
+        """Whether the plant has as many inputs and outputs as the design."""
+        return sum(plant.inputs) == self.layout.m and sum(plant.outputs) == self.layout.p
+
+    def _check_room(self, matrices: int, purpose: str, plant: Plant | None = None) -> None:
+        """Refuse the work if so many matrices over the loop with ``plant`` would not fit."""
+        check_matrices(matrices, self._states_of_loop(plant), f"design.{purpose}()")
+
+    def _states_of_loop(self, plant: Plant | None) -> int:
+        """The states of the loop with the model of ``plant``, or of the design's largest loop."""
+        if isinstance(plant, Plant) and plant.model is not None:
+            if self.layout.lags is None:  # Under state feedback, ξ is the plant's state.
+                return self.layout.size
+            return self.layout.size + len(plant.model.A)
+        if self.certificate is None:
+            return 0
+        return max(point.uncertainty.layout.size for point in self.certificate.operating_points)

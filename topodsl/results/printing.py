@@ -1,4 +1,8 @@
-"""A problem as the maths that it will solve, in text and in LaTeX."""
+"""A problem as the maths that it will solve, in text and in LaTeX.
+
+`summarise` lowers the problem and collects its objective, variables and constraints as strings.
+`text` and `latex` lay those out.
+"""
 
 from __future__ import annotations
 
@@ -7,20 +11,26 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from topodsl.errors import TopodslError
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.protocols import OptionalMembers, labels
+from topodsl.lmi.task import Task
+from topodsl.plant.layout import Layout
 from topodsl.synthesis.declared import MATRICES_TO_RESOLVE, Declared
 from topodsl.synthesis.written_misdp import first_task_searched
 
-LARGEST = 120
+_MOST_STATES_LOWERED = 120
 """The longest ξ that is lowered merely to be printed. No SDP reaches that size."""
 
-_REFINED = "It has no LMI: descent or refinement meets it on the closed loop."
+_LONGEST_TITLE = 80
+"""A constraint whose repr has more characters than this is shown by its name."""
 
-_SYMBOLS = {
+_LINK_COST = "Σ cᵢⱼ·δᵢⱼ"
+
+_LATEX_OF_SYMBOL = {
     "·": r" ",
     "⊗": r" \otimes ",
     "ᵀ": r"^{\top}",
@@ -34,7 +44,7 @@ _SYMBOLS = {
     "ᵢⱼ": "_{ij}",
 }
 _GREEK = {"Γ": "Gamma", "Λ": "Lambda", "δ": "delta", "τ": "tau", "ξ": "xi", "Θ": "Theta"}
-_ESCAPES = {
+_TEXT_ESCAPES = {
     "\\": r"}\backslash\text{",
     "^": r"}\hat{}\text{",
     "~": r"}\sim\text{",
@@ -43,78 +53,125 @@ _ESCAPES = {
     **{sign: rf"}}\{sign}\text{{" for sign in "{}$&#%_"},
     **{letter: rf"}}\{name}\text{{" for letter, name in _GREEK.items()},
 }
+"""Each of these closes the text, shows its character as maths, and opens the text again."""
+
+_NAME = rf"[A-Za-z{''.join(_GREEK)}][^\sᵀᵢ²·⊗,()\[\]⟨⟩|/+-]*"
+"""A name in a formula starts with a letter, and ends at a space, an operator or a bracket."""
+
+_TOKEN = re.compile(rf"ᵢⱼ|(?P<name>{_NAME})|.")
+
+
+class Lmi(NamedTuple):
+    """A block matrix that must be positive definite, with a formula for each block."""
+
+    caption: str
+    blocks: list[list[str]]
+
+
+class Variable(NamedTuple):
+    """A variable, with its size in words."""
+
+    name: str
+    size: str
 
 
 @dataclass
 class Section:
-    """One constraint: its LMIs as (caption, blocks), its formulas, and its remarks in words."""
+    """One constraint: its LMIs, its formulas, and its remarks in words."""
 
     title: str
-    lmis: list[tuple[str, list[list[str]]]] = field(default_factory=list)
+    lmis: list[Lmi] = field(default_factory=list)
     formulas: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
 
 @dataclass
-class Summary:
+class ProblemSummary:
+    """All that a printed problem shows."""
+
     header: list[str]
+    variables: list[Variable]
+    sections: list[Section]
     objective: str = ""
-    variables: list[tuple[str, str]] = field(default_factory=list)
-    sections: list[Section] = field(default_factory=list)
 
 
-def summarise(problem: Declared) -> Summary:
+def summarise(declared: Declared) -> ProblemSummary:
     """Collect what a printed problem shows.
 
     A problem that cannot be lowered shows its declarations and the reason, and raises no error.
     """
-    problem.check_room(MATRICES_TO_RESOLVE, "This problem")
-    plant = problem.main.plant
-    data = problem.main.data
-    choices = problem.choices
-    constraints = problem.constraints
-    agents = ", ".join(plant.names) if plant.names else ""
-    source = "from a model" if data is None else f"from {data!r}"
-    summary = Summary([f"Problem: {len(plant.inputs)} agents{agents and f' ({agents})'}, {source}"])
+    declared.check_room(MATRICES_TO_RESOLVE, "This problem")
+    choices = declared.choices
+    constraints = declared.constraints
+    header = [_headline(declared)]
     try:
         with _warnings_never_raised():
-            declared = problem.task
-            task = declared if problem.layout.size > LARGEST else first_task_searched(problem)
-        layout = task.layout
-        kind = "state feedback" if layout.lags is None else f"lag {layout.lag}"
-        summary.header.append(f"u = Kξ with K = L inv(G), {layout.m} × {layout.size}, {kind}")
-        if layout.delays is not None:
-            summary.header.append(
-                f"Links are up to {layout.longest_delay} sample(s) late: K is zero on a sender's "
-                "samples that are newer than its link's delay."
-            )
-        if declared.scenarios:
-            summary.header.append(
-                f"One K serves {len(declared.operating_points)} operating points at their mean "
+            whole_task = declared.task
+            is_too_large = declared.layout.size > _MOST_STATES_LOWERED
+            misdp_task = whole_task if is_too_large else first_task_searched(declared)
+        header += _lines_on_gain(misdp_task.layout)
+        if whole_task.scenarios:
+            header.append(
+                f"One K serves {len(whole_task.operating_points)} operating points at their mean "
                 "cost. The LMIs are the main plant's, and refinement meets the others."
             )
-        afterwards = [
-            Section(
-                _title(item.name, item.constraint),
-                remarks=[*filter(None, [OptionalMembers(item.constraint).maths]), _REFINED],
+        if misdp_task.layout.size <= _MOST_STATES_LOWERED:
+            without_lmis = _sections_without_lmis(whole_task)
+            if misdp_task.uncertainty.plausible is not None:
+                header.append("The last H2Bound is the regularisation of Posterior.")
+            shared, parts = misdp_task.lower()
+            return ProblemSummary(
+                header=header,
+                objective=_objective(shared, parts),
+                variables=_variables(shared),
+                sections=_lowered_sections(shared, parts) + without_lmis,
             )
-            for item in (declared.held_by_measure if layout.size <= LARGEST else ())
-            if not item.in_misdp
-        ]
-        if layout.size <= LARGEST:
-            if task.uncertainty.plausible is not None:
-                summary.header.append("The last H2Bound is the regularisation of Posterior.")
-            _fill(summary, *task.lower())
-            summary.sections += afterwards
-            return summary
-        summary.header.append('Too large to show as LMIs: it is one for method="descent".')
+        header.append('Too large to show as LMIs: it is one for method="descent".')
     except TopodslError as error:
-        summary.header.append(f"It cannot be lowered: {error}")
-    summary.variables = [("δ", f"{choices.count} binaries")]
-    summary.sections = [
-        Section(_title(*pair)) for pair in zip(labels(constraints), constraints, strict=True)
-    ]
-    return summary
+        header.append(f"It cannot be lowered: {error}")
+
+    named_constraints = zip(labels(constraints), constraints, strict=True)
+    return ProblemSummary(
+        header=header,
+        variables=[Variable("δ", f"{choices.count} binaries")],
+        sections=[Section(_title(name, constraint)) for name, constraint in named_constraints],
+    )
+
+
+def text(summary: ProblemSummary) -> str:
+    """The summary as plain text."""
+    lines = list(summary.header)
+    if summary.objective:
+        lines.append(f"minimise  {summary.objective}")
+    lines.append("over")
+    width = max(len(variable.name) for variable in summary.variables)
+    lines += [f"  {name:<{width}}  {size}" for name, size in summary.variables]
+    if summary.sections:
+        lines.append("subject to")
+    for section in summary.sections:
+        lines.append(f"  {section.title}")
+        for lmi in section.lmis:
+            lines += _lmi_as_text(lmi)
+        lines += [f"    {line}" for line in section.formulas + section.remarks]
+    return "\n".join(lines)
+
+
+def latex(summary: ProblemSummary) -> str:
+    """The summary as displayed LaTeX, for a notebook."""
+    lines = [_latex_text(line) for line in summary.header]
+    if summary.objective:
+        lines.append(rf"\text{{minimise}}\quad {_latex_maths(summary.objective)}")
+    lines.append(r"\text{over}")
+    for name, size in summary.variables:
+        lines.append(rf"\quad {_latex_maths(name)}\quad {_latex_text(size)}")
+    if summary.sections:
+        lines.append(r"\text{subject to}")
+    for section in summary.sections:
+        lines.append(rf"\quad {_latex_text(section.title)}")
+        lines += [rf"\qquad {_lmi_as_latex(lmi)}" for lmi in section.lmis]
+        lines += [rf"\qquad {_latex_maths(formula)}" for formula in section.formulas]
+        lines += [rf"\qquad {_latex_text(remark)}" for remark in section.remarks]
+    return "$$\\begin{array}{l}\n" + " \\\\\n".join(lines) + "\n\\end{array}$$"
 
 
 @contextmanager
@@ -126,110 +183,164 @@ def _warnings_never_raised() -> Iterator[None]:
             warnings.simplefilter("default")
             yield
     finally:
-        for item in caught:
+        for warning in caught:
+            message = warning.message
             try:
-                warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+                warnings.warn_explicit(message, warning.category, warning.filename, warning.lineno)
             except Warning:
-                warnings.showwarning(item.message, item.category, item.filename, item.lineno)
+                warnings.showwarning(message, warning.category, warning.filename, warning.lineno)
 
 
-def text(summary: Summary) -> str:
-    lines = list(summary.header)
-    if summary.objective:
-        lines.append(f"minimise  {summary.objective}")
-    lines.append("over")
-    width = max(len(name) for name, _ in summary.variables)
-    lines += [f"  {name:<{width}}  {size}" for name, size in summary.variables]
-    if summary.sections:
-        lines.append("subject to")
-    for section in summary.sections:
-        lines.append(f"  {section.title}")
-        for caption, blocks in section.lmis:
-            widths = [max(map(len, column)) for column in zip(*blocks, strict=True)]
-            rows = ["   ".join(map(str.center, row, widths)) for row in blocks]
-            lines += [f"    {caption}", *(f"      [ {row} ]" for row in rows)]
-            lines[-1] += " ≻ 0"
-        lines += [f"    {line}" for line in section.formulas + section.remarks]
-    return "\n".join(lines)
+def _headline(declared: Declared) -> str:
+    plant = declared.main.plant
+    data = declared.main.data
+    agents = f"{len(plant.inputs)} agents"
+    names = ", ".join(plant.names) if plant.names else ""
+    if names:
+        agents += f" ({names})"
+    source = "a model" if data is None else repr(data)
+    return f"Problem: {agents}, from {source}"
 
 
-def latex(summary: Summary) -> str:
-    lines = [_words(line) for line in summary.header]
-    if summary.objective:
-        lines.append(rf"\text{{minimise}}\quad {_maths(summary.objective)}")
-    lines.append(r"\text{over}")
-    lines += [rf"\quad {_maths(name)}\quad {_words(size)}" for name, size in summary.variables]
-    if summary.sections:
-        lines.append(r"\text{subject to}")
-    for section in summary.sections:
-        lines.append(rf"\quad {_words(section.title)}")
-        for caption, blocks in section.lmis:
-            body = r" \\ ".join(
-                " & ".join(r"\star" if block == "·" else _maths(block) for block in row)
-                for row in blocks
-            )
-            matrix = rf"\begin{{bmatrix}} {body} \end{{bmatrix}} \succ 0"
-            lines.append(rf"\qquad {matrix} \quad {_words(caption)}")
-        lines += [rf"\qquad {_maths(formula)}" for formula in section.formulas]
-        lines += [rf"\qquad {_words(remark)}" for remark in section.remarks]
-    return "$$\\begin{array}{l}\n" + " \\\\\n".join(lines) + "\n\\end{array}$$"
+def _lines_on_gain(layout: Layout) -> list[str]:
+    memory = "state feedback" if layout.lags is None else f"lag {layout.lag}"
+    lines = [f"u = Kξ with K = L inv(G), {layout.m} × {layout.size}, {memory}"]
+    if layout.delays is not None:
+        lines.append(
+            f"Links are up to {layout.longest_delay} sample(s) late: K is zero on a sender's "
+            "samples that are newer than its link's delay."
+        )
+    return lines
 
 
-def _fill(summary: Summary, shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> None:
-    choices = shared.choices
+def _objective(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> str:
     terms = [term.string for part in parts for term in part.objective]
-    if choices.budget is None or not terms:
-        terms.append("Σ cᵢⱼ·δᵢⱼ")
-    summary.objective = " + ".join(terms)
+    if shared.choices.budget is None or not terms:
+        terms.append(_LINK_COST)
+    return " + ".join(terms)
+
+
+def _variables(shared: SharedVariables) -> list[Variable]:
+    variables = []
     for variable, kind in shared.kinds.items():
         rows, columns = variable.shape
-        symmetric = ", symmetric" if variable.dim < rows * columns else ""
         if kind == "multiplier":
-            summary.variables.append((variable.name, f"{rows} nonnegative multiplier(s)"))
+            variables.append(Variable(variable.name, f"{rows} nonnegative multiplier(s)"))
         elif kind != "links":
-            summary.variables.append((variable.name, f"{rows} × {columns}{symmetric}"))
-    fixed = f", {choices.required.sum()} links fixed" if choices.required.any() else ""
-    pairs = ", each a pair of links" if choices.bidirectional else ""
-    summary.variables.append(("δ", f"{choices.count} binaries{pairs}{fixed}"))
-    for part in parts:
-        section = Section(_title(part.name, part.constraint), formulas=list(part.notes))
-        for inequality in part.inequalities:
-            size = inequality.matrix.shape[0]
-            robust = ", for every (A, B) of the set" if inequality.multipliers is not None else ""
-            section.lmis.append((f"{inequality.name}, {size} × {size}{robust}", inequality.text))
-        if names := list(dict.fromkeys(item.matrix.string for item in part.implications)):
-            section.remarks.append(f"blocks of {', '.join(names)} are zero as the links require")
-        summary.sections.append(section)
-    if choices.budget is not None:
-        summary.sections.append(Section("budget", formulas=[f"Σ cᵢⱼ·δᵢⱼ ≤ {choices.budget:g}"]))
+            symmetric = ", symmetric" if variable.dim < rows * columns else ""
+            variables.append(Variable(variable.name, f"{rows} × {columns}{symmetric}"))
+
+    choices = shared.choices
+    binaries = f"{choices.count} binaries"
+    if choices.bidirectional:
+        binaries += ", each a pair of links"
+    if choices.required.any():
+        binaries += f", {choices.required.sum()} links fixed"
+    variables.append(Variable("δ", binaries))
+    return variables
+
+
+def _lowered_sections(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> list[Section]:
+    """A section for each constraint of the MISDP, and one for the budget."""
+    sections = [_lowered_section(part) for part in parts]
+    budget = shared.choices.budget
+    if budget is not None:
+        sections.append(Section("budget", formulas=[f"{_LINK_COST} ≤ {budget:g}"]))
+    return sections
+
+
+def _lowered_section(lowered: LoweredConstraint) -> Section:
+    section = Section(_title(lowered.name, lowered.constraint), formulas=list(lowered.notes))
+    for inequality in lowered.inequalities:
+        size = inequality.matrix.shape[0]
+        caption = f"{inequality.name}, {size} × {size}"
+        if inequality.multipliers is not None:
+            caption += ", for every (A, B) of the set"
+        section.lmis.append(Lmi(caption, inequality.text))
+    zeroed = dict.fromkeys(implication.matrix.string for implication in lowered.implications)
+    if zeroed:
+        section.remarks.append(f"blocks of {', '.join(zeroed)} are zero as the links require")
+    return section
+
+
+def _sections_without_lmis(task: Task) -> list[Section]:
+    """A section for each constraint that the MISDP leaves out, and that is held by its measure."""
+    sections = []
+    for held in task.held_by_measure:
+        if held.in_misdp:
+            continue
+        section = Section(_title(held.name, held.constraint))
+        maths = OptionalMembers(held.constraint).maths
+        if maths:
+            section.remarks.append(maths)
+        section.remarks.append("It has no LMI: descent or refinement meets it on the closed loop.")
+        sections.append(section)
+    return sections
 
 
 def _title(name: str, constraint: object) -> str:
+    """The constraint's repr if that is one short line with no address in it, or else its name."""
     shown = repr(constraint)
-    return shown if len(shown) <= 80 and "\n" not in shown and " at 0x" not in shown else name
+    is_readable = len(shown) <= _LONGEST_TITLE and "\n" not in shown and " at 0x" not in shown
+    return shown if is_readable else name
 
 
-def _words(plain: str) -> str:
+def _lmi_as_text(lmi: Lmi) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*lmi.blocks, strict=True)]
+    lines = [f"    {lmi.caption}"]
+    for row in lmi.blocks:
+        centred = [block.center(width) for block, width in zip(row, widths, strict=True)]
+        lines.append(f"      [ {'   '.join(centred)} ]")
+    lines[-1] += " ≻ 0"
+    return lines
+
+
+def _lmi_as_latex(lmi: Lmi) -> str:
+    rows = []
+    for row in lmi.blocks:
+        # A dot stands for the transpose of the block across the diagonal.
+        blocks = [r"\star" if block == "·" else _latex_maths(block) for block in row]
+        rows.append(" & ".join(blocks))
+    body = r" \\ ".join(rows)
+    return rf"\begin{{bmatrix}} {body} \end{{bmatrix}} \succ 0 \quad {_latex_text(lmi.caption)}"
+
+
+def _latex_text(plain: str) -> str:
     """LaTeX that shows ``plain`` as it was typed, whatever special characters it holds."""
-    inner = "".join(_ESCAPES.get(sign, sign) for sign in " ".join(plain.split()))
-    return rf"\text{{{inner}}}".replace(r"\text{}", "")
+    one_line = " ".join(plain.split())
+    escaped = "".join(_TEXT_ESCAPES.get(character, character) for character in one_line)
+    return rf"\text{{{escaped}}}".replace(r"\text{}", "")
 
 
-def _maths(formula: str) -> str:
+def _latex_maths(formula: str) -> str:
     """A PICOS expression string in LaTeX."""
+    return _TOKEN.sub(_latex_token, formula)
 
-    def piece(match: re.Match[str]) -> str:
-        word = match.group()
-        if word in _SYMBOLS:
-            return _SYMBOLS[word]
-        if match.lastgroup != "name":
-            return _words(word) if word in _ESCAPES else word
-        head, _, tail = word.replace("delta", "δ").partition("_")
-        if head[0] in _GREEK or head in ("Ce", "De"):
-            head, tail = head[0], head[1:] + tail
-        shown = rf"\{_GREEK[head]} " if head in _GREEK else head if len(head) == 1 else _words(head)
-        return f"{{{shown}_{{{_words(tail)}}}}}" if tail else shown
 
-    return re.sub(
-        rf"ᵢⱼ|(?P<name>[A-Za-z{''.join(_GREEK)}][^\sᵀᵢ²·⊗,()\[\]⟨⟩|/+-]*)|.", piece, formula
-    )
+def _latex_token(match: re.Match[str]) -> str:
+    token = match.group()
+    if token in _LATEX_OF_SYMBOL:
+        return _LATEX_OF_SYMBOL[token]
+    if match.lastgroup == "name":
+        return _latex_name(token)
+    if token in _TEXT_ESCAPES:
+        return _latex_text(token)
+    return token
+
+
+def _latex_name(name: str) -> str:
+    """A name with its subscript, which follows an underscore, a Greek letter, or the C of Ce."""
+    stem, _, subscript = name.replace("delta", "δ").partition("_")
+    if stem[0] in _GREEK or stem in ("Ce", "De"):
+        subscript = stem[1:] + subscript
+        stem = stem[0]
+
+    if stem in _GREEK:
+        shown = rf"\{_GREEK[stem]} "
+    elif len(stem) == 1:
+        shown = stem
+    else:
+        shown = _latex_text(stem)
+    if not subscript:
+        return shown
+    return "{" + shown + "_{" + _latex_text(subscript) + "}}"

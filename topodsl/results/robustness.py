@@ -1,4 +1,9 @@
-"""The methods of a design that say how much its loop can bear."""
+"""How much a design's loop can bear: its margins and poles.
+
+`Robustness` holds the methods that a user calls. The disk margin is also reported unasked, in a
+printed design and in the warning after a solve. The functions below the class do that, and they
+find it only roughly, so that it takes little time.
+"""
 
 from __future__ import annotations
 
@@ -18,28 +23,40 @@ from topodsl.errors import DeclarationError, MarginWarning, warn
 from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.exact_loop import exact_loop
 from topodsl.plant.plant import Plant, numeric_model
+from topodsl.plant.plant_set import UncertaintySet
 from topodsl.results.gain import LinkedGain
-from topodsl.results.plots.poles import plot_poles
+from topodsl.results.plots.poles import PolePoints, plot_poles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-THIN = 0.3
+_THIN_MARGIN = 0.3
 """A disk margin below this is warned of. It allows a gain error of 26 %, or 17° of phase."""
 
-MOST_STATES, MOST_INPUTS = 200, 32
-"""If its controller has more of either, a design does not find its disk margin unasked, since that
+_MOST_THIN_MARGIN_SHOWN = _THIN_MARGIN - 0.01
+"""The warning shows no more than this, so that a thin margin is never rounded up to the limit."""
+
+MOST_STATES = 200
+"""If its controller has more states, a design does not find its disk margin unasked, since that
 would add over a tenth to the time of a solve. It only looks at a few frequencies for a thin one."""
 
-MOST_HIDDEN = 400
+MOST_INPUTS = 32
+"""The same for the inputs."""
+
+MOST_HIDDEN_STATES = 400
 """The same for the states that belong to the plant alone, which slow a solve far more."""
 
-ROUGH = 3e-3
+_ROUGH_MARGIN_ERROR = 3e-3
 """The relative error of the disk margin that is printed or warned of, to two digits."""
 
+_MOST_GAIN_SHOWN = 1e3
+"""A margin that allows a larger factor than this is said to allow any gain."""
 
-SAME_STEP = 0.01
+_SAME_DT_TOLERANCE = 0.01
 """Two sample times count as one within this share, since a recording's clock is never exact."""
+
+_MATRICES_HELD_BY = {"margins": 25, "poles": 3}
+"""About so many matrices over a loop's states are held at once by each of these methods."""
 
 
 class Robustness(LinkedGain):
@@ -76,7 +93,7 @@ class Robustness(LinkedGain):
         if plant is None and self.certificate is not None:
             return self._own_margins
         loop = self._closed_loop(plant, "margins")
-        return margins_of(loop, self.layout.label, self._seconds(plant))
+        return margins_of(loop, self.layout.label, self._dt_with(plant))
 
     @keywords_checked
     def poles(self, plant: Plant | None = None) -> Poles:
@@ -103,9 +120,10 @@ class Robustness(LinkedGain):
         >>> poles.open.frequency.round(2), poles.closed.damping.round(1)
         (array([1.02]), array([0.7]))
         """
-        loop, dt = self._closed_loop(plant, "poles"), self._seconds(plant)
+        loop = self._closed_loop(plant, "poles")
+        dt = self._dt_with(plant)
         uncontrolled = ClosedLoop(loop.region, 0 * loop.K, loop.delta)
-        return Poles(Modes.of(loop.poles, dt), Modes.of(uncontrolled.poles, dt), dt)
+        return Poles(closed=Modes.of(loop.poles, dt), open=Modes.of(uncontrolled.poles, dt), dt=dt)
 
     @keywords_checked
     def plot_poles(self, plant: Plant | None = None, *, ax: Axes | None = None) -> Axes:
@@ -124,90 +142,114 @@ class Robustness(LinkedGain):
             The axes that were drawn on.
         """
         poles = self.poles(plant)
-        closed, opened = ((modes.frequency, modes.damping) for modes in (poles.closed, poles.open))
-        return plot_poles(closed, opened, poles.unit, ax)
-
-    @property
-    def _is_large(self) -> bool:
-        layout = self._plant_set.layout
-        return layout.visible > MOST_STATES or layout.hidden > MOST_HIDDEN or layout.m > MOST_INPUTS
+        controlled = PolePoints(poles.closed.frequency, poles.closed.damping)
+        uncontrolled = PolePoints(poles.open.frequency, poles.open.damping)
+        return plot_poles(controlled, uncontrolled, poles.unit, ax)
 
     @cached_property
     def _own_margins(self) -> Margins:
         return margins_of(self._closed_loop(None, "margins"), self.layout.label, self.dt)
 
     @cached_property
-    def _rough_margin(self) -> float:
-        return self._margin_below(math.inf)
+    def _rough_disk_margin(self) -> float:
+        return _rough_margin_below(math.inf, self._plant_set, self.K, self.delta)
 
-    def _margin_below(self, level: float) -> float:
-        """The disk margin, roughly, or infinity if it is not below ``level`` or cannot be found."""
-        try:
-            loop = ClosedLoop(self._plant_set, self.K, self.delta)
-            with np.errstate(all="ignore"):
-                if self._is_large:
-                    return margin_at_most(loop, level)
-                return disk_margin(loop, ROUGH, below=level)
-        except (ValueError, RuntimeError, MemoryError):
+    def _disk_margin_to_print(self) -> float:
+        """The disk margin if it is known or quick to find, and otherwise infinity."""
+        if self.gain is None or self.certificate is None:
             return math.inf
+        if "_own_margins" in vars(self):  # The user has called `margins`, which cached them.
+            return self._own_margins.disk
+        if _is_large(self._plant_set):
+            return math.inf
+        return self._rough_disk_margin
 
     def _closed_loop(self, plant: Plant | None, purpose: str) -> ClosedLoop:
         """The loop on the design's own plant, or on the states of the model of ``plant``.
 
         Noise moves no margin, so a model is taken as it is, whatever lag a predictor would need.
         """
-        K, layout = self.K, self.layout
-        fits = isinstance(plant, Plant) and (layout.m, layout.p) == (
-            sum(plant.inputs),
-            sum(plant.outputs),
-        )
-        if plant is not None and fits and layout.lags is not None:
-            plant_set = exact_loop(numeric_model(plant, purpose).seen_part, layout)
-        else:
-            plant_set = self._loop(plant, purpose)[2]
+        self._check_room(_MATRICES_HELD_BY[purpose], purpose, plant)
+        K = self.K
+        is_output_feedback = self.layout.lags is not None
+        if is_output_feedback and isinstance(plant, Plant) and self._has_signals_of(plant):
+            plant_set = exact_loop(numeric_model(plant, purpose).seen_part, self.layout)
+        else:  # This also refuses a plant that does not fit the design.
+            plant_set = self._gain_on(plant, purpose).plant_set
         return ClosedLoop(plant_set, K, self.delta)
 
-    def _seconds(self, plant: Plant | None) -> float | None:
+    def _dt_with(self, plant: Plant | None) -> float | None:
         """The seconds a sample, which the design or the passed plant may know."""
-        other = None if plant is None else plant.dt
-        if self.dt and other and not math.isclose(self.dt, other, rel_tol=SAME_STEP):
+        plant_dt = None if plant is None else plant.dt
+        if not self.dt:
+            return plant_dt
+        if plant_dt and not math.isclose(self.dt, plant_dt, rel_tol=_SAME_DT_TOLERANCE):
             raise DeclarationError(
-                f"The plant has dt = {other:g} s, and the design runs at {self.dt:g} s: sample the "
-                "plant at the design's rate."
+                f"The plant has dt = {plant_dt:g} s, and the design runs at {self.dt:g} s: sample "
+                "the plant at the design's rate."
             )
-        return self.dt or other
+        return self.dt
 
 
-def _allowed(disk: float) -> str:
-    low, high = gain_range(disk)
-    gains = "any gain" if high > 1e3 else f"gains from {low:.2f} to {high:.3g}"
-    return f"{gains} or {phase_range(disk):.0f}° of phase"
-
-
-def margin_summary(design: Robustness) -> list[tuple[str, str]]:
-    """The rows that a printed design shows of its margins."""
+def margin_summary(design: LinkedGain, disk: float = math.inf) -> list[tuple[str, str]]:
+    """The rows that a printed design shows of its ``disk`` margin, which is infinite if unknown."""
     if design.gain is None or design.certificate is None:
         return []
-    known = vars(design).get("_own_margins")
-    disk = known.disk if known else math.inf if design._is_large else design._rough_margin
     if math.isinf(disk):
         return [("disk margin", "design.margins() computes it, which takes a while here")]
-    fitted = design._plant_set.multipliers or design._plant_set.plausible is not None
-    return [("disk margin", f"{disk:.2g}{' on the fit' if fitted else ''} ({_allowed(disk)})")]
+    plant_set = design.certificate.uncertainty
+    is_noisy_fit = plant_set.multipliers > 0 or plant_set.plausible is not None
+    where = " on the fit" if is_noisy_fit else ""
+    return [("disk margin", f"{disk:.2g}{where} ({_errors_allowed_by(disk)})")]
 
 
-def warn_of_thin_margin(design: Robustness) -> None:
-    """Called once a solve has returned this design."""
-    if design.gain is None or design.certificate is None:
+def warn_of_thin_margin(design: LinkedGain) -> None:
+    """Warn if a design's disk margin is thin, unless one of its constraints sets that margin."""
+    certificate = design.certificate
+    if design.gain is None or certificate is None:
         return
-    if any(OptionalMembers(c.constraint).sets_margin for c in design.certificate.claims):
+    if any(OptionalMembers(claim.constraint).sets_margin for claim in certificate.claims):
         return
-    if (disk := design._margin_below(THIN)) < THIN:
+    disk = _rough_margin_below(_THIN_MARGIN, certificate.uncertainty, design.K, design.delta)
+    if disk < _THIN_MARGIN:
         links = counted(int(np.count_nonzero(design.delta)), "link")
+        at_most = "at most " if _is_large(certificate.uncertainty) else ""
+        shown = min(disk, _MOST_THIN_MARGIN_SHOWN)
         warn(
-            f"The design with {links} has a disk margin of {'at most ' * design._is_large}"
-            f"{min(disk, THIN - 0.01):.2g}, which is below {THIN}: it is only sure to bear "
-            f"{_allowed(disk)} at the plant's inputs. Ask for more with "
-            "problem.add(DiskMargin(0.5)), and see design.margins().",
+            f"The design with {links} has a disk margin of {at_most}{shown:.2g}, which is below "
+            f"{_THIN_MARGIN}: it is only sure to bear {_errors_allowed_by(disk)} at the plant's "
+            "inputs. Ask for more with problem.add(DiskMargin(0.5)), and see design.margins().",
             MarginWarning,
         )
+
+
+def _is_large(plant_set: UncertaintySet) -> bool:
+    """Whether the disk margin of a loop on this plant takes too long to find unasked."""
+    layout = plant_set.layout
+    return (
+        layout.visible > MOST_STATES or layout.hidden > MOST_HIDDEN_STATES or layout.m > MOST_INPUTS
+    )
+
+
+def _rough_margin_below(
+    level: float, plant_set: UncertaintySet, K: np.ndarray, delta: np.ndarray
+) -> float:
+    """The disk margin, roughly, or infinity if it is not below ``level`` or cannot be found.
+
+    For a large loop it is only an upper bound, from a few frequencies.
+    """
+    try:
+        loop = ClosedLoop(plant_set, K, delta)
+        with np.errstate(all="ignore"):
+            if _is_large(plant_set):
+                return margin_at_most(loop, level)
+            return disk_margin(loop, _ROUGH_MARGIN_ERROR, below=level)
+    except (ValueError, RuntimeError, MemoryError):
+        return math.inf
+
+
+def _errors_allowed_by(disk: float) -> str:
+    """The errors of gain and phase that a disk margin allows, in words."""
+    low, high = gain_range(disk)
+    gains = "any gain" if high > _MOST_GAIN_SHOWN else f"gains from {low:.2f} to {high:.3g}"
+    return f"{gains} or {phase_range(disk):.0f}° of phase"

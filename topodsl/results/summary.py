@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from topodsl.results.robustness import margin_summary
@@ -12,77 +12,99 @@ if TYPE_CHECKING:
     from topodsl.results.design import Design
 
 Row = tuple[str, str]
+"""A name and its text. A row that goes on from the one above has no name."""
+
+_MOST_LINKS_SHOWN = 12
+"""A longer list of links is cut off, so that it stays on about one line."""
 
 
-def summary(design: Design) -> str:
-    rows = [] if design.gain is None else [_links(design), *_costs(design)]
-    rows += margin_summary(design)
+def summary(design: Design, disk_margin: float) -> str:
+    """The printout of a design. Its ``disk_margin`` is infinite if it is not known."""
+    rows: list[Row] = []
+    if design.gain is not None:
+        rows.append(("links", _links(design)))
+        rows += _control_costs(design)
+        rows += _named("promise", _promise(design))
+        rows.append(("link cost", f"{design.link_cost:.6g}"))
+        rows.append(("objective", _objective(design)))
+    rows += margin_summary(design, disk_margin)
     if design.reason:
         rows.append(("why", design.reason))
-    rows += _listed("cross-check", list(_cross_checks(design)))
-    rows += _listed("assumes", list(design.assumptions))
-    count = "1 SDP" if design.sdp_solves == 1 else f"{design.sdp_solves} SDPs"
-    head = f"Design: {design.status} ({design.method}, {count})"
-    return "\n".join([head, *(f"  {name:<13} {text}" for name, text in rows)])
+    rows += _named("cross-check", _cross_checks(design))
+    rows += _named("assumes", design.assumptions)
+
+    sdps = "1 SDP" if design.sdp_solves == 1 else f"{design.sdp_solves} SDPs"
+    lines = [f"Design: {design.status} ({design.method}, {sdps})"]
+    lines += [f"  {name:<13} {text}" for name, text in rows]
+    return "\n".join(lines)
 
 
-def _listed(name: str, lines: list[str]) -> list[Row]:
-    return [("" if k else name, line) for k, line in enumerate(lines)]
+def _named(name: str, lines: Iterable[str]) -> list[Row]:
+    """A row for each line, with the name on the first."""
+    return [(name if k == 0 else "", line) for k, line in enumerate(lines)]
 
 
-def _links(design: Design) -> Row:
-    shown = [f"{sender} → {receiver}" for sender, receiver in design.links]
-    more = f", … ({len(shown)} in all)" if len(shown) > 12 else ""
-    return "links", (", ".join(shown[:12]) or "none") + more
+def _links(design: Design) -> str:
+    links = [f"{sender} → {receiver}" for sender, receiver in design.links]
+    if not links:
+        return "none"
+    text = ", ".join(links[:_MOST_LINKS_SHOWN])
+    if len(links) > _MOST_LINKS_SHOWN:
+        text += f", … ({len(links)} in all)"
+    return text
 
 
-def _costs(design: Design) -> Iterator[Row]:
-    before = design.unrefined_cost
+def _control_costs(design: Design) -> Iterator[Row]:
     if design.control_cost is not None:
-        refined = "" if before is None else f", refined from {before:.6g}"
-        yield "control cost", f"at most {design.control_cost:.6g}{refined}"
+        text = f"at most {design.control_cost:.6g}"
+        if design.unrefined_cost is not None:
+            text += f", refined from {design.unrefined_cost:.6g}"
+        yield "control cost", text
     if design.cost_weights is not None and design.nominal_cost is not None:
-        idle = design.open_loop_cost
-        without = "unbounded" if idle is None or math.isinf(idle) else f"{idle:.6g}"
-        yield "nominal cost", f"{design.nominal_cost:.6g}, and {without} with no control"
+        open_loop_cost = design.open_loop_cost
+        is_unbounded = open_loop_cost is None or math.isinf(open_loop_cost)
+        uncontrolled = "unbounded" if is_unbounded else f"{open_loop_cost:.6g}"
+        yield "nominal cost", f"{design.nominal_cost:.6g}, and {uncontrolled} with no control"
     if len(design.scenario_costs) > 1:
         yield "scenarios", ", ".join(f"{cost:.6g}" for cost in design.scenario_costs)
-    yield from _promise(design)
-    yield "link cost", f"{design.link_cost:.6g}"
-    stage = "" if before is None else " before refinement"
-    if design.promise is not None:
-        stage += f" on the fit, with regularisation weight {design.promise.caution:g}"
-    bound = f"lower bound {design.lower_bound:.6g}, gap {design.gap:.2%}"
-    yield "objective", f"{design.objective:.6g}{stage} ({bound})"
 
 
-def _promise(design: Design) -> Iterator[Row]:
-    plausible = design.certificate and design.certificate.uncertainty.plausible
-    if design.promise is None or not plausible:
+def _promise(design: Design) -> Iterator[str]:
+    """What a design under `Posterior` promises at the main operating point."""
+    promise = design.promise
+    if promise is None or design.certificate is None:
         return
-    promised = design.scenario_costs[0] if design.scenario_costs else design.control_cost
-    cost = "" if design.cost_weights is None else f" and cost at most {promised:.6g}"
+    plausible = design.certificate.uncertainty.plausible
+    if plausible is None:
+        return
+
+    promised_cost = design.scenario_costs[0] if design.scenario_costs else design.control_cost
+    has_cost = design.cost_weights is not None
+    and_cost = f" and cost at most {promised_cost:.6g}" if has_cost else ""
     yield (
-        "promise",
         f"At least {100 * plausible.level:g} % of the plants that the data makes plausible are "
-        f"stable{cost}. This is not a worst-case guarantee.",
+        f"stable{and_cost}. This is not a worst-case guarantee."
     )
-    yield "", f"{design.promise.stable:.1%} of {design.promise.draws} drawn plants were stable."
-    idle = design.open_loop_cost
-    if (
-        cost
-        and promised
-        and idle is not None
-        and design.K.any()
-        and promised - design.promise.other_cost > idle
-    ):
+    yield f"{promise.stable:.1%} of {promise.draws} drawn plants were stable."
+
+    open_loop_cost = design.open_loop_cost
+    if not has_cost or not promised_cost or open_loop_cost is None:
+        return
+    promised_h2_cost = promised_cost - promise.other_cost
+    if design.K.any() and promised_h2_cost > open_loop_cost:
         yield (
-            "",
-            (
-                f"This promise is worse than no control, which costs {idle:.6g} on the fit. The "
-                "data does not show that this gain helps: record more, or with larger inputs."
-            ),
+            f"This promise is worse than no control, which costs {open_loop_cost:.6g} on the fit. "
+            "The data does not show that this gain helps: record more, or with larger inputs."
         )
+
+
+def _objective(design: Design) -> str:
+    text = f"{design.objective:.6g}"
+    if design.unrefined_cost is not None:
+        text += " before refinement"
+    if design.promise is not None:
+        text += f" on the fit, with regularisation weight {design.promise.caution:g}"
+    return f"{text} (lower bound {design.lower_bound:.6g}, gap {design.gap:.2%})"
 
 
 def _cross_checks(design: Design) -> Iterator[str]:

@@ -83,16 +83,17 @@ class Sweep(Sequence[Design]):
         matplotlib Axes
             The axes that were drawn on.
         """
-        points = [
-            SweepPoint(
-                len(design.links),
-                cost,
-                design.control_cost,
-                None if plant is None else design.true_cost(plant),
+        points = []
+        for cost, design in zip(self.costs, self.designs, strict=True):
+            if design.gain is None:
+                continue
+            point = SweepPoint(
+                links=len(design.links),
+                price=cost,
+                control_cost=design.control_cost,
+                true_cost=None if plant is None else design.true_cost(plant),
             )
-            for cost, design in zip(self.costs, self.designs, strict=True)
-            if design.gain is not None
-        ]
+            points.append(point)
         if not points:
             raise NoControllerError(
                 f"None of the sweep's {len(self)} designs has a controller, so there is nothing to "
@@ -101,15 +102,25 @@ class Sweep(Sequence[Design]):
         return plot_sweep(points, ax)
 
     def __repr__(self) -> str:
-        rows = [("cost per link", "status", "links", "control cost", "objective", "gap", "SDPs")]
+        rows = [["cost per link", "status", "links", "control cost", "objective", "gap", "SDPs"]]
         for cost, design in zip(self.costs, self.designs, strict=True):
-            rows.append((f"{cost:.6g}", design.status, *_figures(design), str(design.sdp_solves)))
+            rows.append(_table_row(cost, design))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+        lines = []
+        for row in rows:
+            cells = [cell.rjust(width) for cell, width in zip(row, widths, strict=True)]
+            lines.append("  ".join(cells))
+        return "\n".join(lines)
 
 
-def _figures(design: Design) -> tuple[str, str, str, str]:
+def _table_row(cost: float, design: Design) -> list[str]:
     if design.gain is None:
-        return "-", "-", "-", "-"
-    control = "-" if design.control_cost is None else f"{design.control_cost:.6g}"
-    return str(len(design.links)), control, f"{design.objective:.6g}", f"{design.gap:.2%}"
+        figures = ["-", "-", "-", "-"]
+    else:
+        figures = [
+            str(len(design.links)),
+            "-" if design.control_cost is None else f"{design.control_cost:.6g}",
+            f"{design.objective:.6g}",
+            f"{design.gap:.2%}",
+        ]
+    return [f"{cost:.6g}", design.status, *figures, str(design.sdp_solves)]

@@ -14,7 +14,10 @@ from topodsl.plant.layout import Layout
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.posterior import Plausible, RowFit
 from topodsl.results.files.claims import packed_claim, portable_claims, read_claims
-from topodsl.results.files.layout import packed_states, with_hidden_states
+from topodsl.results.files.layout import packed_hidden_states, with_hidden_states
+
+LARGEST_COUNT = 2**62
+"""A count with no limit of its own may be this large, which still fits NumPy's integers."""
 
 _MOST_DRAWS = 10**6
 """A file may ask for no more draws than this, since verifying it repeats them all."""
@@ -26,64 +29,81 @@ _TRIAL_MATRICES = 10
 def packed_certificate(
     certificate: Certificate, K: np.ndarray, delta: np.ndarray
 ) -> dict[str, Any]:
+    """The certificate of the gain ``K`` on the links ``delta``, with those of its scenarios."""
     plant_set = certificate.uncertainty
-    scenarios, K = (
-        [packed_certificate(loop, K, delta) for loop in certificate.scenarios],
-        plant_set.layout.padded(K),
-    )
+    scenarios = [packed_certificate(scenario, K, delta) for scenario in certificate.scenarios]
+    claims = portable_claims(certificate, plant_set.layout.padded(K), delta)
     return {
         "scenarios": scenarios,
-        "promise": certificate.promise and asdict(certificate.promise),
+        "promise": packed_promise(certificate.promise),
         "promised_cost": packed_number(certificate.promised_cost),
-        "uncertainty": {
-            "assumptions": plant_set.assumptions,
-            "centre": packed_array(plant_set.centre),
-            "whitener": packed_array(plant_set.whitener),
-            "forms": list(map(packed_array, plant_set.forms)),
-            "samples": packed_array(plant_set.samples),
-            "radius": packed_number(plant_set.radius),
-            "hidden": packed_states(plant_set.layout.states[plant_set.layout.visible :]),
-            "disturbance": packed_array(plant_set.disturbance),
-            "plausible": plant_set.plausible and _packed_plausible(plant_set.plausible),
-        },
+        "uncertainty": _packed_plant_set(plant_set),
         "X": packed_array(certificate.X),
         "basis": packed_array(certificate.basis),
-        "claims": list(map(packed_claim, portable_claims(certificate, K, delta))),
+        "claims": [packed_claim(claim) for claim in claims],
     }
 
 
-def _packed_plausible(plausible: Plausible) -> dict[str, Any]:
+def packed_promise(promise: Promise | None) -> dict[str, Any] | None:
+    return None if promise is None else asdict(promise)
+
+
+def _packed_plant_set(plant_set: UncertaintySet) -> dict[str, Any]:
+    return {
+        "assumptions": plant_set.assumptions,
+        "centre": packed_array(plant_set.centre),
+        "whitener": packed_array(plant_set.whitener),
+        "forms": [packed_array(form) for form in plant_set.forms],
+        "samples": packed_array(plant_set.samples),
+        "radius": packed_number(plant_set.radius),
+        "hidden": packed_hidden_states(plant_set.layout),
+        "disturbance": packed_array(plant_set.disturbance),
+        "plausible": _packed_plausible(plant_set.plausible),
+    }
+
+
+def _packed_plausible(plausible: Plausible | None) -> dict[str, Any] | None:
+    if plausible is None:
+        return None
     return {
         "level": plausible.level,
         "own_disturbance": bool(plausible.own_disturbance),
-        "fits": [
-            {
-                "rows": fit.rows.tolist(),
-                "columns": fit.columns.tolist(),
-                "offsets": fit.offsets.tolist(),
-                "whitener": packed_array(fit.whitener),
-                "scatter": packed_array(fit.scatter),
-                "freedom": int(fit.freedom),
-            }
-            for fit in plausible.fits
-        ],
+        "fits": [_packed_fit(fit) for fit in plausible.fits],
+    }
+
+
+def _packed_fit(fit: RowFit) -> dict[str, Any]:
+    return {
+        "rows": fit.rows.tolist(),
+        "columns": fit.columns.tolist(),
+        "offsets": fit.offsets.tolist(),
+        "whitener": packed_array(fit.whitener),
+        "scatter": packed_array(fit.scatter),
+        "freedom": int(fit.freedom),
     }
 
 
 def read_certificate(field: Field, layout: Layout) -> Certificate:
-    """The certificate of the main loop and of each scenario, for a controller of ``layout``."""
-    for loop in field["scenarios"].each():
-        loop["scenarios"].each(0)
+    """The certificate of the main plant and of each scenario, for a controller of ``layout``."""
+    scenario_fields = field["scenarios"].each()
+    for scenario in scenario_fields:
+        scenario["scenarios"].each(0)  # A scenario has no scenarios of its own.
     uncertainty = field["uncertainty"]
-    plant_set = _plant_set(uncertainty, with_hidden_states(uncertainty["hidden"], layout))
+    plant_set = _read_plant_set(uncertainty, with_hidden_states(uncertainty["hidden"], layout))
     n = plant_set.layout.size
     claims = read_claims(field["claims"], plant_set)
     basis = None if field["basis"].null else field["basis"].array(None, layout.m, n)
-    scenarios = tuple(read_certificate(loop, layout) for loop in field["scenarios"].each())
-    promise, cost = read_promise(field["promise"]), field["promised_cost"]
-    promised = None if cost.null else cost.number()
+    scenarios = tuple(read_certificate(scenario, layout) for scenario in scenario_fields)
+    promise = read_promise(field["promise"])
+    promised_cost = None if field["promised_cost"].null else field["promised_cost"].number()
     return Certificate(
-        plant_set, field["X"].array(n, n), claims, basis, scenarios, promise, promised
+        uncertainty=plant_set,
+        X=field["X"].array(n, n),
+        claims=claims,
+        basis=basis,
+        scenarios=scenarios,
+        promise=promise,
+        promised_cost=promised_cost,
     )
 
 
@@ -91,64 +111,91 @@ def read_promise(field: Field) -> Promise | None:
     if field.null:
         return None
     draws = field["draws"].whole(1, _MOST_DRAWS)
-    if not 0 <= (stable := field["stable"].number()) <= 1:
+    stable = field["stable"].number()
+    if not 0 <= stable <= 1:
         field["stable"].fail(f"is {stable}, and must be a share from 0 to 1")
-    return Promise(draws, stable, field["caution"].number(), field["other_cost"].number())
-
-
-def _plant_set(field: Field, layout: Layout) -> UncertaintySet:
-    rows, columns = layout.rows, layout.size + layout.m
-    whitener = field["whitener"].array(None, columns)
-    side = len(whitener) + rows
-    forms = [form.array(side, side) for form in field["forms"].each()]
-    samples = field["samples"].array(None, None)
-    disturbance = None if field["disturbance"].null else field["disturbance"].array(rows, None)
-    noise = 0 if disturbance is None else layout.size * disturbance.shape[1]
-    field.check_room(_TRIAL_MATRICES * (max(layout.size, side) ** 2 + noise + samples.size))
-    return UncertaintySet(
-        layout,
-        field["centre"].array(rows, columns),
-        whitener,
-        np.reshape(forms, (len(forms), side, side)),
-        field["samples"].array(None, side) if len(samples) else samples,
-        field["radius"].number(),
-        field["assumptions"].tuple_of(str),
-        disturbance,
-        None if field["plausible"].null else _plausible(field["plausible"], layout),
+    return Promise(
+        draws=draws,
+        stable=stable,
+        caution=field["caution"].number(),
+        other_cost=field["other_cost"].number(),
     )
 
 
-def _plausible(field: Field, layout: Layout) -> Plausible:
-    if not 0 < (level := field["level"].number()) < 1:
+def _read_plant_set(field: Field, layout: Layout) -> UncertaintySet:
+    rows = layout.rows
+    columns = layout.size + layout.m
+    whitener = field["whitener"].array(None, columns)
+    form_size = len(whitener) + rows
+    forms = [form.array(form_size, form_size) for form in field["forms"].each()]
+    samples = field["samples"].array(None, None)
+    disturbance = None if field["disturbance"].null else field["disturbance"].array(rows, None)
+
+    square_entries = max(layout.size, form_size) ** 2
+    noise_entries = 0 if disturbance is None else layout.size * disturbance.shape[1]
+    field.check_room(_TRIAL_MATRICES * (square_entries + noise_entries + samples.size))
+
+    centre = field["centre"].array(rows, columns)
+    if len(samples):  # An empty array may have any width.
+        samples = field["samples"].array(None, form_size)
+    return UncertaintySet(
+        layout=layout,
+        centre=centre,
+        whitener=whitener,
+        forms=np.reshape(forms, (len(forms), form_size, form_size)),
+        samples=samples,
+        radius=field["radius"].number(),
+        assumptions=field["assumptions"].tuple_of(str),
+        disturbance=disturbance,
+        plausible=_read_plausible(field["plausible"], layout),
+    )
+
+
+def _read_plausible(field: Field, layout: Layout) -> Plausible | None:
+    if field.null:
+        return None
+    level = field["level"].number()
+    if not 0 < level < 1:
         field["level"].fail(f"is {level}, and must lie between 0 and 1")
-    fits = tuple(_fit(fit, layout) for fit in field["fits"].each())
+    fits = tuple(_read_fit(fit, layout) for fit in field["fits"].each())
     # The measured signals are not drawn, so their rows belong to no fit.
-    if sorted(row for fit in fits for row in fit.rows if row < layout.p) != list(range(layout.p)):
+    fitted_outputs = [row for fit in fits for row in fit.rows if row < layout.p]
+    if sorted(fitted_outputs) != list(range(layout.p)):
         field["fits"].fail("must hold each output once")
-    return Plausible(level, fits, field["own_disturbance"].of(bool))
+    return Plausible(level=level, fits=fits, own_disturbance=field["own_disturbance"].of(bool))
 
 
-def _fit(field: Field, layout: Layout) -> RowFit:
-    sensed, width = layout.p + layout.q, layout.size + layout.m
-    rows = field["rows"].positions(sensed)
-    columns = [entry.whole(0, width - 1) for entry in field["columns"].each()]
-    offsets = [
-        entry.whole(0, layout.rows - sensed) for entry in field["offsets"].each(len(columns))
-    ]
+def _read_fit(field: Field, layout: Layout) -> RowFit:
+    rows_per_sample = layout.p + layout.q
+    last_column = layout.size + layout.m - 1
+    last_offset = layout.rows - rows_per_sample
+    rows = field["rows"].positions(rows_per_sample)
+    columns = [entry.whole(0, last_column) for entry in field["columns"].each()]
+    offsets = [entry.whole(0, last_offset) for entry in field["offsets"].each(len(columns))]
     if len(set(zip(columns, offsets, strict=True))) < len(columns):
         field["columns"].fail("lists a position twice")
-    if any(offset % sensed for offset in offsets):
-        field["offsets"].fail(f"must be multiples of {sensed}, the rows of one sample")
+    if any(offset % rows_per_sample for offset in offsets):
+        field["offsets"].fail(f"must be multiples of {rows_per_sample}, the rows of one sample")
+
     whitener = field["whitener"].array(None, len(columns))
     if len(whitener) > len(columns):
         field["whitener"].fail("has more rows than columns")
     scatter = field["scatter"].array(len(rows), len(rows))
-    spread = np.sqrt(np.abs(scatter.diagonal()))
-    if (
-        not len(rows)
-        or np.any(np.abs(scatter) / 2 > np.outer(spread, spread))
-        or scatter.diagonal().min() < 0
-    ):
+    if not _may_be_covariance(scatter):
         field["scatter"].fail("is no covariance")
-    freedom = field["freedom"].whole(len(rows), 2**62)
-    return RowFit(rows, np.array(columns, int), whitener, scatter, freedom, np.array(offsets, int))
+    return RowFit(
+        rows=rows,
+        columns=np.array(columns, int),
+        whitener=whitener,
+        scatter=scatter,
+        freedom=field["freedom"].whole(len(rows), LARGEST_COUNT),
+        offsets=np.array(offsets, int),
+    )
+
+
+def _may_be_covariance(matrix: np.ndarray) -> bool:
+    """Whether no variance is negative, and no correlation is above 2, which forgives rounding."""
+    if not matrix.size or matrix.diagonal().min() < 0:
+        return False
+    deviations = np.sqrt(matrix.diagonal())
+    return not np.any(np.abs(matrix) / 2 > np.outer(deviations, deviations))

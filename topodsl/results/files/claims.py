@@ -1,4 +1,8 @@
-"""A certificate's claims as JSON, and back."""
+"""A certificate's claims as JSON, and back.
+
+A built-in constraint is saved as its name in `CATALOGUE` and its arguments. Any other is saved as a
+`Snapshot` of its LMIs' values, since loading a file must run no code that the file names.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +19,14 @@ from topodsl.errors import DeclarationError, FileError
 from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.plant_set import UncertaintySet
 
+_MATRICES_PER_WEIGHT = 4
+"""A weight's rows become those of an LMI, so it needs room for about so many square matrices."""
+
 
 def portable_claims(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> list[Claim]:
     """The claims to save, with a `Snapshot` in place of each constraint that a file cannot name.
 
-    Such a constraint's ``verify`` cannot run where the file is read, so it runs now. If it fails,
+    Such a constraint's ``verify`` cannot run where the file is read, so it runs here. If it fails,
     the snapshot gains a violated row, so that the loaded design fails too.
     """
     claims: list[Claim] = []
@@ -29,86 +36,118 @@ def portable_claims(certificate: Certificate, K: np.ndarray, delta: np.ndarray) 
             continue
         # That method may read the links, whether or not `lower` does.
         snapshot = replace(claim.snapshot, delta=delta)
-        if claim.name in replace(certificate, claims=(claim,)).check(K, delta).failed:
+        this_claim_alone = replace(certificate, claims=(claim,))
+        if claim.name in this_claim_alone.check(K, delta).failed:
             snapshot = replace(snapshot, slacks=np.append(snapshot.slacks, -1.0))
-        claims.append(Claim(claim.name, snapshot, cost=claim.cost))
+        claims.append(Claim(name=claim.name, constraint=snapshot, cost=claim.cost))
     return claims
 
 
 def packed_claim(claim: Claim) -> dict[str, Any]:
-    kind, arguments = described(claim.constraint) or ("Snapshot", vars(claim.constraint))
+    """One of the `portable_claims`."""
+    description = described(claim.constraint)
+    if description is None:
+        description = ("Snapshot", vars(claim.constraint))
+    type_name, arguments = description
     return {
         "name": claim.name,
-        "type": kind,
-        "arguments": {key: _packed(value) for key, value in arguments.items()},
+        "type": type_name,
+        "arguments": {name: _packed_argument(value) for name, value in arguments.items()},
         "values": {name: packed_array(value) for name, value in claim.values.items()},
         "cost": packed_number(claim.cost),
     }
 
 
+def _packed_argument(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_packed_argument(entry) for entry in value]
+    if isinstance(value, np.ndarray):
+        return packed_array(value)
+    return value
+
+
 def read_claims(field: Field, plant_set: UncertaintySet) -> tuple[Claim, ...]:
     """Every claim of a certificate. The first is that of stability."""
-    listed = field.each()
-    claims = tuple(read_claim(claim, plant_set) for claim in listed)
-    if not listed or listed[0]["type"].value not in ("Stabilize", "Snapshot"):
+    entries = field.each()
+    claims = tuple(_read_claim(entry, plant_set) for entry in entries)
+    if not entries or entries[0]["type"].value not in ("Stabilize", "Snapshot"):
         field.fail("holds no claim of stability")
     return claims
 
 
-def read_claim(field: Field, plant_set: UncertaintySet) -> Claim:
-    kind, given, stored, layout = (
-        field["type"],
-        field["arguments"],
-        field["values"],
-        plant_set.layout,
-    )
-    values = {name: stored[name].array() for name in stored.of(dict)}
-    name, cost = field["name"].of(str), field["cost"].number()
-    if kind.of(str) == "Snapshot":
-        return Claim(name, _snapshot(given, plant_set), values, cost)
-    if kind.value not in CATALOGUE:
-        kind.fail(f"is {kind.value!r}, and must be one of {', '.join(CATALOGUE)}, Snapshot")
-    shipped = CATALOGUE[kind.value]
-    K, delta = np.zeros((layout.m, layout.size)), np.zeros((layout.agents,) * 2, dtype=bool)
+def _read_claim(field: Field, plant_set: UncertaintySet) -> Claim:
+    type_field = field["type"]
+    arguments = field["arguments"]
+    values_field = field["values"]
+    values = {name: values_field[name].array() for name in values_field.of(dict)}
+    name = field["name"].of(str)
+    cost = field["cost"].number()
+    type_name = type_field.of(str)
+
+    if type_name == "Snapshot":
+        snapshot = _read_snapshot(arguments, plant_set)
+        return Claim(name=name, constraint=snapshot, values=values, cost=cost)
+    if type_name not in CATALOGUE:
+        type_field.fail(f"is {type_name!r}, and must be one of {', '.join(CATALOGUE)}, Snapshot")
     try:
-        constraint = shipped(**{key.name: _unpacked(given[key.name]) for key in fields(shipped)})
-        # A trial shows whether the arguments and the values fit the layout.
-        if values or OptionalMembers(constraint).measure is None:
-            constraint.verify(Proof(K, delta, np.eye(layout.size), values, cost, plant_set))
+        constraint = _read_constraint(CATALOGUE[type_name], arguments)
+        claim = Claim(name=name, constraint=constraint, values=values, cost=cost)
+        _try_claim(claim, plant_set)
     except FileError:
         raise
     except DeclarationError as error:
-        given.fail(f"is not valid ({str(error).rstrip('.')})")
+        arguments.fail(f"is not valid ({str(error).rstrip('.')})")
     except (LookupError, TypeError, ValueError) as error:
-        stored.fail(f"does not fit a claim of {kind.value} ({error!r})")
-    return Claim(name, constraint, values, cost)
+        values_field.fail(f"does not fit a claim of {type_name} ({error!r})")
+    return claim
 
 
-def _packed(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_packed(item) for item in value]
-    return packed_array(value) if isinstance(value, np.ndarray) else value
+def _try_claim(claim: Claim, plant_set: UncertaintySet) -> None:
+    """Run the claim's check on a zero gain, which raises if its shapes do not fit the layout."""
+    if not claim.values and OptionalMembers(claim.constraint).measure is not None:
+        return  # It is held by its measure, and has no variables.
+    layout = plant_set.layout
+    trial = Proof(
+        K=np.zeros((layout.m, layout.size)),
+        delta=np.zeros((layout.agents, layout.agents), dtype=bool),
+        X=np.eye(layout.size),
+        values=claim.values,
+        cost=claim.cost,
+        uncertainty=plant_set,
+    )
+    claim.constraint.verify(trial)
 
 
-def _unpacked(field: Field) -> Any:
+def _read_constraint(constraint_class: Any, arguments: Field) -> Any:
+    names = [parameter.name for parameter in fields(constraint_class)]
+    return constraint_class(**{name: _read_argument(arguments[name]) for name in names})
+
+
+def _read_argument(field: Field) -> Any:
+    """A tuple of numbers, a matrix, or a plain value."""
     if isinstance(field.value, list):
-        return tuple(item.of(float, int) for item in field.each())
-    if not isinstance(field.value, dict):
-        return field.value
-    matrix = field.array(None, None)
-    field.check_room(4 * max(matrix.shape) ** 2)  # A weight's rows become those of an LMI.
-    return matrix
+        return tuple(entry.of(float, int) for entry in field.each())
+    if isinstance(field.value, dict):
+        matrix = field.array(None, None)
+        field.check_room(_MATRICES_PER_WEIGHT * max(matrix.shape) ** 2)
+        return matrix
+    return field.value
 
 
-def _snapshot(given: Field, plant_set: UncertaintySet) -> Snapshot:
-    layout, delta = plant_set.layout, None
-    if "delta" in given.of(dict) and not given["delta"].null:  # Format 1 has none.
-        delta = given["delta"].array(layout.agents, layout.agents) != 0
-    K, matrices = given["K"].array(layout.m, layout.size), given["matrices"].each()
-    return Snapshot(K, tuple(map(_square, matrices)), given["slacks"].array(None), delta)
+def _read_snapshot(arguments: Field, plant_set: UncertaintySet) -> Snapshot:
+    layout = plant_set.layout
+    delta = None
+    if "delta" in arguments.of(dict) and not arguments["delta"].null:  # Format 1 has none.
+        delta = arguments["delta"].array(layout.agents, layout.agents) != 0
+    return Snapshot(
+        K=arguments["K"].array(layout.m, layout.size),
+        matrices=tuple(_read_square(matrix) for matrix in arguments["matrices"].each()),
+        slacks=arguments["slacks"].array(None),
+        delta=delta,
+    )
 
 
-def _square(field: Field) -> np.ndarray:
+def _read_square(field: Field) -> np.ndarray:
     matrix = field.array(None, None)
     if not matrix.size or matrix.shape[0] != matrix.shape[1]:
         field.fail(f"has the shape {list(matrix.shape)}, and must be square")

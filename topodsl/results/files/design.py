@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any, get_args
 
-from topodsl.data.json_files import Envelope, FilePath, packed_array, packed_number
+import numpy as np
+
+from topodsl.data.json_files import Envelope, Field, FilePath, packed_array, packed_number
 from topodsl.identification.cross_checks import CrossCheck
-from topodsl.results.files.certificate import packed_certificate, read_certificate, read_promise
+from topodsl.results.files.certificate import (
+    LARGEST_COUNT,
+    packed_certificate,
+    packed_promise,
+    read_certificate,
+    read_promise,
+)
 from topodsl.results.files.layout import packed_layout, packed_links, read_layout, read_links
 from topodsl.results.files.upgrades import upgrade_from_1, upgrade_from_2, weights_of_claims
 from topodsl.synthesis.finish import Status
@@ -20,73 +27,103 @@ DESIGN = Envelope(
     advice="Restore it from a copy, or solve and save the design again.",
 )
 
-_TEXTS = "status", "method", "reason"
-_NUMBERS = "link_cost", "objective", "lower_bound"
-_OPTIONAL_NUMBERS = "control_cost", "unrefined_cost"
-_PAIRS = "offset", "cost_weights"
+_TEXTS = ("status", "method", "reason")
+_NUMBERS = ("link_cost", "objective", "lower_bound")
+_OPTIONAL_NUMBERS = ("control_cost", "unrefined_cost")
 
 
 def write_design(path: FilePath, fields: Mapping[str, Any]) -> None:
     """Save the ``fields`` of a `Design`."""
-    layout, K, delta = fields["layout"], fields["gain"], fields["delta"]
+    K = fields["gain"]
+    delta = fields["delta"]
     content = {key: fields[key] for key in _TEXTS}
     content |= {key: packed_number(fields[key]) for key in _NUMBERS + _OPTIONAL_NUMBERS}
-    content["sdp_solves"] = int(fields["sdp_solves"])
-    content["layout"] = packed_layout(layout)
-    content["measured_offset"] = packed_array(fields["measured_offset"])
-    content["scenario_costs"] = list(map(packed_number, fields["scenario_costs"]))
-    content["links"] = packed_links(delta)
-    content["K"] = packed_array(K)
-    for key in _PAIRS:
-        content[key] = None if fields[key] is None else list(map(packed_array, fields[key]))
-    content["promise"] = fields["promise"] and asdict(fields["promise"])
-    content["cross_checks"] = [
-        {"fit": check.fit, "cost": packed_number(check.cost), "trusted": bool(check.trusted)}
-        for check in fields["cross_checks"]
-    ]
-    proved = K is not None and fields["certificate"] is not None
-    content["certificate"] = packed_certificate(fields["certificate"], K, delta) if proved else None
+    content |= {
+        "sdp_solves": int(fields["sdp_solves"]),
+        "layout": packed_layout(fields["layout"]),
+        "measured_offset": packed_array(fields["measured_offset"]),
+        "scenario_costs": [packed_number(cost) for cost in fields["scenario_costs"]],
+        "links": packed_links(delta),
+        "K": packed_array(K),
+        "offset": _packed_pair(fields["offset"]),
+        "cost_weights": _packed_pair(fields["cost_weights"]),
+        "promise": packed_promise(fields["promise"]),
+        "cross_checks": [_packed_cross_check(check) for check in fields["cross_checks"]],
+        "certificate": None,
+    }
+    if K is not None and fields["certificate"] is not None:
+        content["certificate"] = packed_certificate(fields["certificate"], K, delta)
     DESIGN.write(path, content)
 
 
 def read_design(path: FilePath) -> dict[str, Any]:
-    """The fields of the `Design` in a file."""
+    """The fields of the `Design` in a file. One that is left out has its default."""
     version, root = DESIGN.read(path)
     if version == 1:
         upgrade_from_1(root)
     if version <= 2:
         upgrade_from_2(root)
-    fields: dict[str, Any] = {key: root[key].of(str) for key in _TEXTS}
-    if fields["status"] not in get_args(Status):
-        root["status"].fail(f"is {fields['status']!r}, and must be one of {get_args(Status)}")
-    fields |= {key: root[key].number() for key in _NUMBERS}
-    fields |= {key: None if root[key].null else root[key].number() for key in _OPTIONAL_NUMBERS}
+
+    fields = _read_texts_and_numbers(root)
     layout = read_layout(root["layout"])
+    fields["layout"] = layout
     if not root["K"].null:
         fields["gain"] = root["K"].array(layout.m, layout.size)
     if not root["offset"].null:
-        u, y = root["offset"].each(2)
-        fields["offset"] = u.array(layout.m), y.array(layout.p)
+        u0, y0 = root["offset"].each(2)
+        fields["offset"] = (u0.array(layout.m), y0.array(layout.p))
     if not root["measured_offset"].null:
         fields["measured_offset"] = root["measured_offset"].array(layout.q)
     fields["scenario_costs"] = tuple(cost.number() for cost in root["scenario_costs"].each())
-    size = layout.size
+
+    weighted_states = layout.size
     if not root["certificate"].null:
-        fields["certificate"] = certificate = read_certificate(root["certificate"], layout)
-        size = certificate.uncertainty.layout.size
-        if fields["scenario_costs"]:
+        certificate = read_certificate(root["certificate"], layout)
+        fields["certificate"] = certificate
+        weighted_states = certificate.uncertainty.layout.size
+        if fields["scenario_costs"]:  # There must then be one for each operating point.
             root["scenario_costs"].each(len(certificate.operating_points))
         if version == 1:
             fields["cost_weights"] = weights_of_claims(certificate)
     if not root["cost_weights"].null:
-        on_state, on_input = root["cost_weights"].each(2)
-        Ce = on_state.array(None, size)
-        fields["cost_weights"] = Ce, on_input.array(len(Ce), layout.m)
+        fields["cost_weights"] = _read_weights(root["cost_weights"], weighted_states, layout.m)
+
     fields["promise"] = read_promise(root["promise"])
-    fields["cross_checks"] = tuple(
-        CrossCheck(check["fit"].of(str), check["cost"].number(), check["trusted"].of(bool))
-        for check in root["cross_checks"].each()
+    fields["cross_checks"] = tuple(map(_read_cross_check, root["cross_checks"].each()))
+    fields["delta"] = read_links(root["links"], layout.agents)
+    fields["sdp_solves"] = root["sdp_solves"].whole(0, LARGEST_COUNT)
+    return fields
+
+
+def _packed_pair(arrays: tuple[np.ndarray, np.ndarray] | None) -> list[Any] | None:
+    if arrays is None:
+        return None
+    return [packed_array(array) for array in arrays]
+
+
+def _packed_cross_check(check: CrossCheck) -> dict[str, Any]:
+    return {"fit": check.fit, "cost": packed_number(check.cost), "trusted": bool(check.trusted)}
+
+
+def _read_texts_and_numbers(root: Field) -> dict[str, Any]:
+    fields: dict[str, Any] = {key: root[key].of(str) for key in _TEXTS}
+    if fields["status"] not in get_args(Status):
+        root["status"].fail(f"is {fields['status']!r}, and must be one of {get_args(Status)}")
+    for key in _NUMBERS:
+        fields[key] = root[key].number()
+    for key in _OPTIONAL_NUMBERS:
+        fields[key] = None if root[key].null else root[key].number()
+    return fields
+
+
+def _read_weights(field: Field, states: int, inputs: int) -> tuple[np.ndarray, np.ndarray]:
+    on_states, on_inputs = field.each(2)
+    Ce = on_states.array(None, states)
+    De = on_inputs.array(len(Ce), inputs)
+    return Ce, De
+
+
+def _read_cross_check(field: Field) -> CrossCheck:
+    return CrossCheck(
+        fit=field["fit"].of(str), cost=field["cost"].number(), trusted=field["trusted"].of(bool)
     )
-    delta = read_links(root["links"], layout.agents)
-    solves = root["sdp_solves"].whole(0, 2**62)
-    return fields | {"layout": layout, "delta": delta, "sdp_solves": solves}

@@ -1,4 +1,7 @@
-"""Bring the content of a design file of an earlier format up to the newest."""
+"""Bring the content of a design file of an earlier format up to the newest.
+
+Each upgrade changes the parsed JSON in place, by one format. So the readers know only the newest.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from topodsl.lmi.protocols import Constraint
 from topodsl.lmi.task import Task
 from topodsl.plant.layout import Layout
 from topodsl.plant.topology import Topology, link_choices
-from topodsl.results.files.layout import check_agents, packed_states
+from topodsl.results.files.layout import check_agents, packed_hidden_states, packed_states
 
 
 def upgrade_from_1(root: Field) -> None:
@@ -19,42 +22,61 @@ def upgrade_from_1(root: Field) -> None:
     root.value.update(promise=None, cross_checks=[])
     root["layout"].of(dict).update(input_lag=0, integrators=[])
     if not root["certificate"].null:
-        root["certificate"]["uncertainty"].of(dict).update(
-            hidden=0, disturbance=None, plausible=None
-        )
+        uncertainty = root["certificate"]["uncertainty"]
+        uncertainty.of(dict).update(hidden=0, disturbance=None, plausible=None)
 
 
 def upgrade_from_2(root: Field) -> None:
-    """Format 2 gave the lags in place of the state table, and had one loop."""
-    field, cost = root["layout"], root["control_cost"].value
-    inputs, outputs = field["inputs"].tuple_of(int), field["outputs"].tuple_of(int)
-    lags = None if field["lags"].null else field["lags"].tuple_of(int)
-    reach = field["input_lag"].of(int)
-    check_agents(field, 1 if lags is None else lags, input_lag=reach or None)
-    integrators = field["integrators"].positions(sum(outputs)).tolist()
-    layout = Layout(inputs, outputs, lags, None, reach, integrators)
-    field.value.update(states=packed_states(layout.states), delays=None, dt=None)
-    root.value.update(measured_offset=None, scenario_costs=[] if cost is None else [cost])
-    if (certificate := root["certificate"]).null:
-        return
-    plant_set = certificate["uncertainty"]
-    if hidden := plant_set["hidden"].whole(0, LONGEST):
-        layout = layout.with_hidden(hidden - layout.p, true_outputs=True)
-    plant_set.value.update(hidden=packed_states(layout.states[layout.visible :]))
-    certificate.value.update(scenarios=[], promise=None, promised_cost=None)
-    for fit in [] if plant_set["plausible"].null else plant_set["plausible"]["fits"].each():
-        fit.of(dict).update(offsets=[0] * len(fit["columns"].each()))
-    for claim in certificate["claims"].each():
-        if claim["type"].value == "Damping":
-            claim["arguments"].of(dict).update(band=None)
+    """Format 2 gave the lags in place of the state table, and had one operating point."""
+    layout_field = root["layout"]
+    control_cost = root["control_cost"].value
+    layout = _layout_from_lags(layout_field)
+    layout_field.value.update(states=packed_states(layout.states), delays=None, dt=None)
+    scenario_costs = [] if control_cost is None else [control_cost]
+    root.value.update(measured_offset=None, scenario_costs=scenario_costs)
+    if not root["certificate"].null:
+        _upgrade_certificate_from_2(root["certificate"], layout)
 
 
 def weights_of_claims(certificate: Certificate) -> tuple[np.ndarray, np.ndarray] | None:
-    """Format 1 left the weights of the cost in its claims."""
+    """The weights Ce and De of the cost, which format 1 left in its claims."""
     plant_set = certificate.uncertainty
     choices = link_choices(Topology.fixed("all"), plant_set.layout)
-    constraints = [claim.constraint for claim in certificate.claims]
-    lowerable = tuple(item for item in constraints if isinstance(item, Constraint))
-    if (weights := Task(plant_set, choices, lowerable, True).weights()) is None:
+    constraints = tuple(
+        claim.constraint for claim in certificate.claims if isinstance(claim.constraint, Constraint)
+    )
+    weights = Task(plant_set, choices, constraints, extended=True).weights()
+    if weights is None:
         return None
-    return weights[:, : plant_set.layout.size], weights[:, plant_set.layout.size :]
+    n = plant_set.layout.size
+    return weights[:, :n], weights[:, n:]
+
+
+def _layout_from_lags(field: Field) -> Layout:
+    """The controller's layout in format 2. No lags mean state feedback."""
+    inputs = field["inputs"].tuple_of(int)
+    outputs = field["outputs"].tuple_of(int)
+    lags = None if field["lags"].null else field["lags"].tuple_of(int)
+    input_lag = field["input_lag"].of(int)
+    check_agents(
+        field, lag=1 if lags is None else lags, input_lag=None if input_lag == 0 else input_lag
+    )
+    integrators = field["integrators"].positions(sum(outputs)).tolist()
+    return Layout(inputs, outputs, lags=lags, input_lag=input_lag, integrators=integrators)
+
+
+def _upgrade_certificate_from_2(certificate: Field, layout: Layout) -> None:
+    uncertainty = certificate["uncertainty"]
+    # Format 2 only counted the hidden states, of which the last were the true outputs.
+    hidden_count = uncertainty["hidden"].whole(0, LONGEST)
+    if hidden_count:
+        layout = layout.with_hidden(hidden_count - layout.p, true_outputs=True)
+    uncertainty.value.update(hidden=packed_hidden_states(layout))
+    certificate.value.update(scenarios=[], promise=None, promised_cost=None)
+
+    if not uncertainty["plausible"].null:
+        for fit in uncertainty["plausible"]["fits"].each():
+            fit.of(dict).update(offsets=[0] * len(fit["columns"].each()))
+    for claim in certificate["claims"].each():
+        if claim["type"].value == "Damping":
+            claim["arguments"].of(dict).update(band=None)

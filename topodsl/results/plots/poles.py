@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,35 +11,64 @@ from topodsl.canvas import BLUE, INK, ORANGE, PLAIN, axes, chart, legend
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Points = tuple[np.ndarray, np.ndarray]
-"""Frequencies, and the damping ratios at them."""
+_MOST_LINEAR_RANGE = 10
+"""Frequencies that span more than this factor get a logarithmic axis."""
+
+_MOST_RANGE_WITH_FINE_TICKS = 1000
+"""From this factor up, that axis has room for ticks at the powers of ten alone."""
 
 
-def plot_poles(closed: Points, opened: Points, unit: str, ax: Axes | None) -> Axes:
-    """The poles with control as dots, and those without it as crosses."""
+class PolePoints(NamedTuple):
+    """The frequency and the damping ratio of each oscillating pole."""
+
+    frequency: np.ndarray
+    damping: np.ndarray
+
+
+def plot_poles(
+    controlled: PolePoints, uncontrolled: PolePoints, unit: str, ax: Axes | None
+) -> Axes:
+    """Draw the poles with control as dots, and those without it as crosses."""
     ax = axes(ax)
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
-    handles = [
-        *ax.plot(closed[0], 100 * closed[1], "o", color=BLUE, markersize=6, clip_on=False),
-        *ax.plot(opened[0], 100 * opened[1], "x", color=ORANGE, markersize=7, mew=1.6),
-    ]
+    (dots,) = ax.plot(
+        controlled.frequency, 100 * controlled.damping, "o", color=BLUE, markersize=6, clip_on=False
+    )
+    (crosses,) = ax.plot(
+        uncontrolled.frequency, 100 * uncontrolled.damping, "x", color=ORANGE, markersize=7, mew=1.6
+    )
     chart(ax, "Oscillating poles", f"frequency ({unit})", "damping ratio (%)")
     labels = [
-        f"{name}: " + (f"least {100 * damping.min():.1f} %" if len(damping) else "none oscillates")
-        for name, (_, damping) in (("with control", closed), ("without control", opened))
+        f"with control: {_least_damping(controlled)}",
+        f"without control: {_least_damping(uncontrolled)}",
     ]
-    legend(ax, handles, labels, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
-    frequency, damping = np.append(closed[0], opened[0]), np.append(closed[1], opened[1])
+    legend(ax, [dots, crosses], labels, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+
+    damping = np.append(controlled.damping, uncontrolled.damping)
     ax.axhline(0, color=INK, linewidth=0.8)
     ax.set_ylim(100 * damping.min(initial=0) - 5, 103)
-    if not len(frequency):
+    frequency = np.append(controlled.frequency, uncontrolled.frequency)
+    if len(frequency):
+        _scale_frequency_axis(ax, frequency)
+    else:
         ax.text(0.5, 0.5, "No pole oscillates.", ha="center", transform=ax.transAxes, **PLAIN)
-    elif (span := frequency.max() / frequency.min()) > 10:
+    return ax
+
+
+def _least_damping(poles: PolePoints) -> str:
+    if not len(poles.damping):
+        return "none oscillates"
+    return f"least {100 * poles.damping.min():.1f} %"
+
+
+def _scale_frequency_axis(ax: Axes, frequency: np.ndarray) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    frequency_range = frequency.max() / frequency.min()
+    if frequency_range > _MOST_LINEAR_RANGE:
+        ticks_per_decade = (1, 2, 5) if frequency_range < _MOST_RANGE_WITH_FINE_TICKS else (1,)
         ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 1000 else (1,)))
+        ax.xaxis.set_major_locator(LogLocator(subs=ticks_per_decade))
         ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
     else:
         ax.set_xlim(0, 1.1 * frequency.max())
-    return ax
