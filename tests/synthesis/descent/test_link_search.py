@@ -16,14 +16,13 @@ from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.synthesis.descent import link_search, low_precision
 from topodsl.synthesis.descent.centralized import centralized
 from topodsl.synthesis.descent.effort import Effort
-from topodsl.synthesis.descent.goals import Goals
-from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.objective import Objective, objective_of
 from topodsl.synthesis.descent.second_order import second_order_estimate
 from topodsl.synthesis.descent.spaces import Pattern
 
 
 def rooted(problem):
-    return centralized(Objective.of(Goals(task_of(problem)), NO_DEADLINE))
+    return centralized(objective_of(task_of(problem), NO_DEADLINE))
 
 
 def masses(count, topology):
@@ -40,8 +39,8 @@ def masses(count, topology):
 def evaluations(monkeypatch):
     """A list that gains an entry at each evaluation in this process."""
     calls = []
-    for kind in Objective, low_precision.LowPrecisionObjective:
-        monkeypatch.setattr(kind, "at", lambda *a, at=kind.at, **k: calls.append(1) or at(*a, **k))
+    at = Objective.at
+    monkeypatch.setattr(Objective, "at", lambda *a, **k: calls.append(1) or at(*a, **k))
     return calls
 
 

@@ -44,10 +44,9 @@ from topodsl import (
 )
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.results.files.design import DESIGN
-from topodsl.synthesis.descent import link_search, objective, refinement
+from topodsl.synthesis.descent import link_search, operating_point, refinement
 from topodsl.synthesis.descent.centralized import centralized
-from topodsl.synthesis.descent.goals import Goals
-from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.objective import objective_of
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 PLANT = random_plant(3, (1, 1, 1), (1, 1, 1), radius=0.95)
@@ -202,7 +201,7 @@ def test_the_way_of_writing_changes_nothing(lower, twin, noisy, closed):
 @pytest.mark.parametrize("constraint", [HInfCost(), InputVariance(0.3), opaque(Damping(0.6))])
 def test_the_gradient_matches_finite_differences(constraint):
     task = task_of(h2_problem(PAIR, data=noisy_data(PAIR, size=0.003)).add(constraint))
-    objective, root = centralized(Objective.of(Goals(task), NO_DEADLINE))
+    objective, root = centralized(objective_of(task, NO_DEADLINE))
     point = objective.at(root.K * [[1.02], [0.99]], root.logs)
     up, down = (
         objective.at(point.K + h * point.slope / abs(point.slope).max(), root.logs)
@@ -422,7 +421,7 @@ def test_a_gain_subspace_holds_for_a_model_with_its_own_noise(method):
 def test_where_the_sdp_is_dear_the_links_are_chosen_without_it(monkeypatch):
     problem = h2_problem(PAIR, Topology("all", 0.01))
     best = solved(problem.add(InputVariance([0.5, 1e3])), "descent")
-    monkeypatch.setattr(objective, "CHEAP", 0)
+    monkeypatch.setattr(operating_point, "CHEAP_SDP_WORK", 0)
     design = solved(problem.add(opaque(Mine(bounded))), "descent")
     assert variances(design)[0] < 0.5
     assert design.total_cost == pytest.approx(best.total_cost, rel=0.02)
@@ -445,7 +444,7 @@ def test_an_objective_below_zero_is_descended_on_and_bounded():
 
 def test_an_objective_with_an_sdp_can_be_sent_to_a_worker():
     task = task_of(h2_problem(PAIR).add(Mine(congruent)))
-    objective, root = centralized(Objective.of(Goals(task), NO_DEADLINE))
+    objective, root = centralized(objective_of(task, NO_DEADLINE))
     sent = pickle.loads(pickle.dumps(objective))
     assert sent.at(root.K, root.logs).value == pytest.approx(root.value, rel=1e-3)
 

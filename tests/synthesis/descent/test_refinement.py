@@ -26,8 +26,7 @@ from topodsl import (
 from topodsl.numerics.deadline import NO_DEADLINE, PAST_DEADLINE
 from topodsl.synthesis.descent import certified, refine
 from topodsl.synthesis.descent.centralized import centralized
-from topodsl.synthesis.descent.goals import Goals
-from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.objective import objective_of
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.settings import Settings
 
@@ -96,7 +95,7 @@ def test_with_several_multipliers_an_sdp_finds_no_better_bound_for_the_refined_g
 
 def test_the_gradient_matches_finite_differences():
     problem = several_multipliers().add(DecayRate(0.95), HInfBound(None, None, 30))
-    objective, root = centralized(Objective.of(Goals(task_of(problem)), NO_DEADLINE))
+    objective, root = centralized(objective_of(task_of(problem), NO_DEADLINE))
     rng = np.random.default_rng(0)
     point = objective.at(0.97 * root.K, root.logs + 0.2)
     for in_K in True, False:

@@ -81,17 +81,17 @@ class Archive:
             choices,
             report,
         )
-        self.layout = objective.plant_set.layout
-        self.large = objective.large
+        self.layout = objective.layout
+        self.large = objective.is_large
         self.nodes: dict[bytes, Candidate] = {}
         self.top: Candidate | None = None
         self.tries: Counter[bytes] = Counter()
         self.rng = np.random.default_rng(0)
         self._exact, self._kept = objective, max(MEMORY // self.layout.size**2, 3)
-        self._damping = dither(objective.dynamics, root.K, root.H, root.X)
+        self._damping = dither(objective.plant.stability.dynamics, root.K, root.H, root.X)
         if root.logs.size:  # The worst plant of a set already punishes a strong loop.
             self._damping *= 0.3
-        self._subspace = None if basis is None else Subspace(objective.scaled(basis))
+        self._subspace = None if basis is None else Subspace(objective.plant.scaled(basis))
 
     def space(self, chosen: np.ndarray) -> Space:
         return self._subspace or Pattern(self.layout, self.choices.delta(chosen), self._damping)
@@ -156,9 +156,9 @@ class Archive:
 
     def tighten(self, chosen: np.ndarray, start: Point) -> Candidate | None:
         """Descend on these links from a gain on them that may be far from meeting the measures."""
-        objective = self.objective.on(self.choices.delta(chosen))
+        objective = self.objective.with_links(self.choices.delta(chosen))
         point = objective.at(start.K, start.logs, start)
-        if point and point.kept and point.normals:
+        if point and point.meets_constraints and point.normals:
             return self.settle(chosen, point)
         if point:
             self._add(Candidate(chosen, tightened(objective, self.space(chosen), point)))
@@ -166,7 +166,7 @@ class Archive:
 
     def restart(self, node: Candidate, tries: int) -> None:
         """Look again, up to so many times, for a gain on these links that meets the measures."""
-        objective = self.objective.on(self.choices.delta(node.chosen))
+        objective = self.objective.with_links(self.choices.delta(node.chosen))
         point = restarted(objective, self.space(node.chosen), node.point, tries)
         self.nodes[node.chosen.tobytes()] = Candidate(node.chosen, point)
 
@@ -189,14 +189,14 @@ class Archive:
         The descent ends early once a few steps lower the value by less than ``slight``.
         """
         self.tries[chosen.tobytes()] += 1
-        objective = self.objective.on(self.choices.delta(chosen))
+        objective = self.objective.with_links(self.choices.delta(chosen))
         if point and objective is not self.objective:
             point = objective.at(point.K, point.logs, point)
         if point:
             tolerance, steps = (2e-4, 12) if self.large else (1e-5, 80)
             tolerance = max(tolerance, slight / (point.value or 1))
             space = self.space(chosen)
-            if objective.measures:
+            if objective.has_measures:
                 tolerance, steps = max(tolerance, 5e-4), 60
             point = minimise(
                 objective, space, point, tolerance=tolerance, steps=steps, target=target
@@ -212,8 +212,8 @@ class Archive:
         start = node.point
         if self.objective is not self._exact:
             start = self._exact.at(start.K, start.logs, start) or start
-        objective = self._exact.on(self.choices.delta(node.chosen))
-        return polish(objective, space, start, objective.steps)
+        objective = self._exact.with_links(self.choices.delta(node.chosen))
+        return polish(objective, space, start, objective.max_steps)
 
     def trim(self, pricings: Iterable[LinkPrices]) -> None:
         """Forget the nodes that no task ranks high, but for the one of least value."""
@@ -231,7 +231,7 @@ class Archive:
     def until(self, deadline: Deadline) -> Archive:
         """A copy of the archive with this ``deadline`` and its own count of evaluations."""
         own = copy.copy(self)
-        own.objective = replace(self.objective, effort=Effort(deadline))
+        own.objective = self.objective.with_conditions(effort=Effort(deadline))
         own.nodes, own.tries, own.rng = dict(self.nodes), self.tries.copy(), copy.deepcopy(self.rng)
         return own
 

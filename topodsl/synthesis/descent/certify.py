@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,10 +18,11 @@ from topodsl.lmi.task import Task
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.products import congruence, product
 from topodsl.numerics.riccati import Covariance, worst_covariance
-from topodsl.synthesis.descent.effort import LARGE
+from topodsl.synthesis.descent.effort import LARGE_STATES
 from topodsl.synthesis.descent.goals import Goals
-from topodsl.synthesis.descent.measures import measured_claims
 from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.operating_point import Conditions, OperatingPointObjective
+from topodsl.synthesis.descent.penalties import measure_terms
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.result import Solution
 
@@ -49,16 +51,16 @@ def certify(
     basis, free = objective.goals.basis, objective.goals.free_entries(delta)
     if K is None:
         K = (
-            objective.unscaled(point.K)
+            objective.plant.unscaled(point.K)
             if basis is None
-            else project(objective.unscaled(point.K), basis)
+            else project(objective.plant.unscaled(point.K), basis)
         )
-    if not point.kept or (free is not None and K[~free].any()):
+    if not point.meets_constraints or (free is not None and K[~free].any()):
         return None
-    seen, loops = objective.plant_set.layout.visible, []
-    for member, part in zip(objective.members, point.parts or (point,), strict=True):
-        gain = member.plant_set.layout.padded(K[:, :seen])
-        certificate = _tightest(member, part, gain, delta)
+    seen, loops = objective.layout.visible, []
+    for member, part in objective.split(point):
+        gain = member.plant.plant_set.layout.padded(K[:, :seen])
+        certificate = _tightest(member, objective.conditions, part, gain, delta)
         if certificate is None or not (
             certificate := measured(member.goals.task, certificate, gain, delta)
         ):
@@ -93,21 +95,41 @@ def measured(
     return replace(certificate, claims=certificate.claims + added)
 
 
+def measured_claims(readings: Sequence[Reading], loop: ClosedLoop) -> dict[str, tuple[Claim, ...]]:
+    """The claim of each constraint, whose snapshot holds the terms of its measure."""
+    claims = {}
+    for reading in readings:
+        slacks = [-value if value <= 0 else -1.0 for value, _ in measure_terms(reading, loop)]
+        snapshot = Snapshot(loop.K, (), np.array(slacks), loop.delta)
+        claims[reading.name] = claims_of(reading.name, reading.constraint, {}, 0.0, snapshot)
+    return claims
+
+
 def _tightest(
-    objective: Objective, point: Point, K: np.ndarray, delta: np.ndarray
+    objective: OperatingPointObjective,
+    conditions: Conditions,
+    point: Point,
+    K: np.ndarray,
+    delta: np.ndarray,
 ) -> Certificate | None:
     """One loop's certificate without its measures, at a margin that passes and costs little."""
-    if objective.general and not objective.effort.stopped:
-        tight = objective.inner(point.K, point, 1e-7 * objective.scale)
-        point = replace(point, inner=tight) if tight and tight.kept else point
+    if objective.inner_sdp and not conditions.effort.stopped:
+        tight = objective.solve_inner_sdp(
+            point.K, conditions, point, 1e-7 * conditions.penalties.cost_scale
+        )
+        point = replace(point, inner=tight) if tight and tight.meets_constraints else point
     exact, best = point.costs.sum() + objective.goals.fixed_cost(delta), None
     for margin in (*TIGHTER, *LOOSER):
         if best is not None and margin in LOOSER:
             break
-        certificate = _certificate(objective, point, K, delta, margin)
+        certificate = _certificate(objective, conditions, point, K, delta, margin)
         if certificate is not None and _holds(certificate, K, delta):
             best = certificate
-            share = 1e-4 if len(objective.xi) >= LARGE else TIGHTER.get(margin, math.inf)
+            share = (
+                1e-4
+                if len(objective.plant.state_scale) >= LARGE_STATES
+                else TIGHTER.get(margin, math.inf)
+            )
             if certificate.cost <= exact + share * abs(exact):
                 break
     return best
@@ -120,12 +142,17 @@ def _holds(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> bool:
 
 
 def _certificate(
-    objective: Objective, point: Point, K: np.ndarray, delta: np.ndarray, margin: float
+    objective: OperatingPointObjective,
+    conditions: Conditions,
+    point: Point,
+    K: np.ndarray,
+    delta: np.ndarray,
+    margin: float,
 ) -> Certificate | None:
     """Each loop's least X, with room to spare, and the claims that follow."""
     least: list[Least] = []
-    for k in range(len(objective.loops)):
-        if (found := _least(objective, point, k, margin)) is None:
+    for k in range(len(objective.plant.contractions)):
+        if (found := _least(objective, conditions, point, k, margin)) is None:
             return None
         least.append(found)
     claims = {
@@ -133,42 +160,49 @@ def _certificate(
         for reading in objective.goals.closed
     }
     X = None
-    if objective.goals.rest:
-        assert objective.general is not None and point.inner is not None
-        others, X = objective.general.claims(point.inner, K, delta)
+    if objective.goals.general:
+        assert objective.inner_sdp is not None and point.inner is not None
+        others, X = objective.inner_sdp.claims(point.inner, K, delta)
         claims |= others
     ordered = tuple(
         claim for item in objective.goals.task.readings for claim in claims.get(item.name, ())
     )
     return Certificate(
-        objective.plant_set, least[0][0] if X is None else X, ordered, objective.goals.basis
+        objective.plant.plant_set, least[0][0] if X is None else X, ordered, objective.goals.basis
     )
 
 
-def _least(objective: Objective, point: Point, k: int, margin: float) -> Least | None:
+def _least(
+    objective: OperatingPointObjective, conditions: Conditions, point: Point, k: int, margin: float
+) -> Least | None:
     """The least X of loop k that leaves this ``margin``, with its multipliers and its level.
 
     A signal gets more room if large terms cancel in its variance, since rounding grows with those.
     """
-    loop, logs, level, n = objective.loops[k], point.logs[k], point.levels[k], len(objective.xi)
-    if loop.price:  # The room raises the norm, which the level may barely exceed.
+    loop, logs, level, n = (
+        objective.plant.contractions[k],
+        point.logs[k],
+        point.levels[k],
+        len(objective.plant.state_scale),
+    )
+    if loop.level_price:  # The room raises the norm, which the level may barely exceed.
         level *= 1 + 0.01 * margin**0.5
     terms = (loop.dynamics[:, :n] + loop.dynamics[:, n:] @ point.K) ** 2 @ point.variances[k]
     room = margin * np.maximum(point.variances[k], 1e-3 * terms) + 1e-15 * terms
-    room += max(1e-3 * margin, 1e-11) * objective.noise_floor
+    room += max(1e-3 * margin, 1e-11) * objective.plant.noise_floor
 
     def solved(level: float) -> Covariance | None:
-        equation = objective.equation(loop, point.K, logs, level, room)
-        return worst_covariance(*equation, guess=point.worst[k], tolerance=1e-18)
+        equation = objective.equation(loop, point.K, logs, level, room, conditions)
+        return worst_covariance(*equation, guess=point.worst_perturbations[k], tolerance=1e-18)
 
     found = solved(level)
-    if found is None and loop.price:
+    if found is None and loop.level_price:
         # The level is so close to the norm that no room fits. Twice the least rise is safe.
         rise = next((rise for rise in RISES if solved(level * (1 + rise))), 0.0)
         found = solved(level := level * (1 + 2 * rise))
     if found is None:
         return None
-    F, W, Q, V, N = objective.equation(loop, point.K, logs, level, room)
+    F, W, Q, V, N = objective.equation(loop, point.K, logs, level, room, conditions)
     # Doubling leaves a residual that slow modes make larger than the room.
     X, F, cross = found.X, F + found.worst @ W, found.worst @ (V - found.worst @ N / 2).T
     for _ in range(3):
@@ -178,7 +212,11 @@ def _least(objective: Objective, point: Point, k: int, margin: float) -> Least |
         if (correction := stationary_covariance(F, (residual + residual.T) / 2)) is None:
             return None
         X = X + correction
-    return X * np.outer(objective.xi, objective.xi), np.exp(logs), level
+    return (
+        X * np.outer(objective.plant.state_scale, objective.plant.state_scale),
+        np.exp(logs),
+        level,
+    )
 
 
 def _claims(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from topodsl.numerics.deadline import Deadline
 
-MEDIUM = 56
+MEDIUM_STATES = 56
 """Up to this length of ξ a search gets all its evaluations, which then take a few seconds."""
 
-LARGE = 120
+LARGE_STATES = 120
 """From this length of ξ on, evaluations are few and each gain is settled less exactly."""
 
 

@@ -21,13 +21,14 @@ class Demands:
     """What the constraints ask of one Lyapunov matrix.
 
     The matrix is the least one that satisfies ``contraction``, or the X of stability if that is
-    ``None``. ``price`` is the objective's coefficient on the contraction's level, which bounds a
+    ``None``. ``level_price`` is the objective's coefficient on the contraction's level, which
+    bounds a
     squared H∞ norm. ``costs`` are the variances in the objective, and ``caps`` are the variances
     that only have an upper limit.
     """
 
     contraction: Contraction | None = None
-    price: float = 0.0
+    level_price: float = 0.0
     costs: list[Variance] = field(default_factory=list)
     caps: list[Variance] = field(default_factory=list)
 
@@ -35,7 +36,7 @@ class Demands:
 class Goals:
     """A task's constraints in three groups.
 
-    The ``closed`` constraints have a closed form, and need no SDP. The ``rest`` are the general
+    The ``closed`` constraints have a closed form, and need no SDP. The ``general`` are the general
     constraints, which share one SDP with K fixed. The ``measured`` ones are evaluated directly on
     the closed loop.
 
@@ -48,8 +49,8 @@ class Goals:
         readings = [item for item in task.readings if not item.held_by_measure]
         # Once the SDP has a say in X, that is no longer the least one.
         shared = any(item.form is None and item.needs_X for item in readings)
-        self.rest = [item for item in readings if item.form is None or (shared and item.needs_X)]
-        self.closed = [item for item in readings if item not in self.rest]
+        self.general = [item for item in readings if item.form is None or (shared and item.needs_X)]
+        self.closed = [item for item in readings if item not in self.general]
         self.demands = [Demands()]
         self.homes: dict[tuple[str, str], tuple[int, float]] = {}
         for reading in self.closed:
@@ -59,7 +60,7 @@ class Goals:
             item.slopes.get("delta", 0) for item in self.closed
         )
         """What the objective of the closed constraints charges for each entry of δ."""
-        switched = any(item.zeros or "delta" in item.symbols for item in self.rest)
+        switched = any(item.zeros or "delta" in item.symbols for item in self.general)
         self.depend_on_links = switched or any(item.gain_zeros for item in readings)
 
     def _house(self, reading: Reading) -> None:
@@ -83,7 +84,7 @@ class Goals:
     def limits(self) -> np.ndarray:
         """The most that each term may cost: the variances, the levels, and then the rest."""
         limits = [cost.limit for demands in self.demands for cost in demands.costs]
-        others = sum(demands.price > 0 for demands in self.demands) + bool(self.rest)
+        others = sum(demands.level_price > 0 for demands in self.demands) + bool(self.general)
         return np.append(limits, np.full(others, np.inf))
 
     @property
@@ -92,7 +93,7 @@ class Goals:
         own = any(symbol != "X" for _, symbol in self.homes)
         zeros = any(item.gain_zeros for item in self.closed)
         fixed = any(item.offset or "delta" in item.slopes for item in self.closed)
-        others = self.rest or self.held_by_measure or self.task.scenarios
+        others = self.general or self.held_by_measure or self.task.scenarios
         return bool(self.demands[0].costs) and not (own or zeros or fixed or others)
 
     def link_rows(self, choices: Choices) -> sparse.csr_array:

@@ -56,7 +56,7 @@ def minimise(
             grid, space, start, tolerance=max(tolerance, 1e-6), steps=steps, target=target
         )
         return objective.at(least.K, least.logs, point, point.value) or point
-    kinked = bool(objective.measures)
+    kinked = bool(objective.has_measures)
     pairs: deque[Pair] = deque(maxlen=MEMORY_OF_KINKS if kinked else MEMORY)
     values, tolerance = [point.value], max(tolerance, objective.resolution)
     try:
@@ -64,7 +64,7 @@ def minimise(
             if objective.effort.stopped:
                 break
             if kinked and step == 0:
-                damping = dither(objective.dynamics, point.K, point.H, point.X)
+                damping = dither(objective.plant.stability.dynamics, point.K, point.H, point.X)
                 solve = space.solver(point.H, point.X + damping)
             elif not kinked and step % REFRESH == 0:
                 solve = space.solver(point.H, point.X)

@@ -20,12 +20,12 @@ import numpy as np
 from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.workers import run_all
 from topodsl.synthesis.descent.archive import Archive, Findings
-from topodsl.synthesis.descent.effort import MEDIUM
+from topodsl.synthesis.descent.effort import MEDIUM_STATES
 from topodsl.synthesis.descent.explore import PAYS, Exploration
 from topodsl.synthesis.descent.link_prices import LinkPrices
 
 EVALUATIONS = 4500
-"""The most evaluations of the objective for one task, where ξ has up to `MEDIUM` entries."""
+"""The most evaluations of the objective for one task, where ξ has up to `MEDIUM_STATES` entries."""
 
 STAKE = 0.15
 """A search is less patient once its best is within this share of the centralized value."""
@@ -38,7 +38,7 @@ FEWEST_MEASURED = 400
 """A search under measures gets at least this many evaluations, enough to try a few other links."""
 
 LAST_TRIES = 12
-"""The restarts for a search that has met the measures nowhere, where ξ has up to `MEDIUM` entries.
+"""The restarts for a search that has met the measures nowhere, up to `MEDIUM_STATES` entries.
 """
 
 ROUND = 4
@@ -68,7 +68,7 @@ class Account:
         """
         layout = archive.layout
         stake = STAKE if layout.plant_states else min(archive.stake(self.pricing), STAKE)
-        full = max(self.allowance * (MEDIUM / layout.size) ** 1.5 / 2, 4)
+        full = max(self.allowance * (MEDIUM_STATES / layout.size) ** 1.5 / 2, 4)
         return min(full * stake / STAKE, self.allowance / 2) if stake > PAYS / 100 else 0.0
 
     def is_open(self, archive: Archive) -> bool:
@@ -143,12 +143,12 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
     search, and looks at other links only if the measures cost it something. Meeting them from
     afar is dear, so a task first thins out the designs of the cheaper ones, which meet them.
     """
-    effort, loops = archive.objective.effort, len(archive.objective.members)
+    effort, loops = archive.objective.effort, len(archive.objective.operating_points)
     allowance = loops * max(_allowance(archive) * MEASURED_SHARE, FEWEST_MEASURED)
     binding = False
 
     def least_merit(pricing: LinkPrices) -> float:
-        kept = (node for node in archive.ranked(pricing) if node.point.kept)
+        kept = (node for node in archive.ranked(pricing) if node.point.meets_constraints)
         return next((node.merit(pricing) for node in kept), np.inf)
 
     for pricing in sorted(pricings, key=lambda pricing: pricing.prices.sum()):
@@ -176,12 +176,12 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
     for pricing in pricings:
         if least_merit(pricing) == np.inf and (ranked := archive.ranked(pricing)):
             nearest = min(ranked, key=lambda node: node.point.penalty)
-            share = min(1, MEDIUM / archive.layout.size) / len(pricings)
+            share = min(1, MEDIUM_STATES / archive.layout.size) / len(pricings)
             archive.restart(nearest, math.ceil(LAST_TRIES * share))
 
 
 def _allowance(archive: Archive) -> float:
-    most = EVALUATIONS * min(1, (MEDIUM / archive.layout.size) ** 1.25)
+    most = EVALUATIONS * min(1, (MEDIUM_STATES / archive.layout.size) ** 1.25)
     most = min(most, 300 + 250 * archive.choices.count)
     # A Riccati equation takes several Lyapunov equations.
     return most / 2 if archive.large and archive.root.logs.size else most

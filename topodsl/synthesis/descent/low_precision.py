@@ -1,14 +1,18 @@
 """The objective of a known plant to five digits, in a third of the time.
 
-Single precision loses every digit of a loop whose signals are nearly dependent, as the samples in ξ
-are. So the loop is written in coordinates that whiten ξ under the centralized gain. There it is
-close to a contraction, nothing cancels, and the norm of a power tells when to stop doubling.
+Single precision loses every digit of a closed loop whose signals are nearly dependent, as the
+samples in ξ are. So the loop is written in coordinates z that whiten ξ under the centralized gain
+K₀. With ξ = Rz and D = (K − K₀)R, it is
+
+    z⁺ = (F + BD) z + w.
+
+There it is close to a contraction, nothing cancels, and the norm of a power tells when to stop
+doubling. The value and its gradient take two Lyapunov equations, as they do in double precision.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -19,102 +23,129 @@ from topodsl.numerics.riccati import closed
 from topodsl.synthesis.descent.frequency_grid import on_frequency_grid
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
+from topodsl.synthesis.descent.scaled_plant import ScaledPlant
 
-SMALLEST = 48
+FEWEST_STATES = 48
 """The shortest ξ for which an evaluation in low precision saves time."""
 
-TAIL = 3e-5
-"""The squared norm of the first power that is left out."""
+NEGLIGIBLE_POWER = 3e-5
+"""The squared norm of the first power of the closed loop that is left out."""
 
-GROWTH, DOUBLINGS = 1e3, 14
-"""Double precision takes over if the squared norm of a power of the loop exceeds `GROWTH` times its
-number of rows, or if more than `DOUBLINGS` powers are needed."""
+MOST_GROWTH = 1e3
+"""Double precision takes over if the squared norm of a power exceeds this times its rows."""
 
-DUST = 1e-12
+MOST_DOUBLINGS = 14
+"""Double precision also takes over if more powers than this are needed."""
+
+SUBNORMAL_GUARD = 1e-12
 """Added to every entry, since some processors are slow on the subnormal numbers of a long chain."""
+
+AGREEMENT = 1e-3
+"""Low precision is used only if its value at K₀ is within this share of the exact one."""
 
 
 @dataclass(frozen=True, eq=False)
-class Whitened:
-    """The loop about the gain of ``root``, with ξ = Rz and u = (K₀R + D) z.
-
-    z⁺ = (F + BD) z + w, where w has the covariance Q. ``weights`` act on [z; Dz].
-    """
+class LowPrecision:
+    """The `Approximation` that works in single precision, on the whitened closed loop."""
 
     root: Point
+    """The point of K₀."""
     R: np.ndarray
     F: np.ndarray
     B: np.ndarray
     Q: np.ndarray
+    """The covariance of w."""
     weights: np.ndarray
+    """The cost as a quadratic form on [z; Dz], divided by the value at K₀."""
 
     @classmethod
-    def of(cls, objective: Objective, root: Point) -> Whitened:
-        (m, n), variances = root.K.shape, np.diag(root.X)
-        R = np.linalg.cholesky(root.X + np.diag(1e-9 * variances + 1e-6))
-        frame = np.block([[R, np.zeros((n, m))], [root.K @ R, np.eye(m)]])
-        moved = np.hstack([objective.dynamics @ frame, objective.noise])
-        F, B, noise = np.hsplit(linalg.solve_triangular(R, moved, lower=True), [n, n + m])
-        weights = frame.T @ objective.weights.sum(axis=0) @ frame / root.value
-        parts = (np.ascontiguousarray(M + DUST) for M in (F, B, noise @ noise.T, weights))
-        return cls(root, np.asfortranarray(R), *parts)
-
-
-@dataclass(frozen=True, eq=False)
-class LowPrecisionObjective(Objective):
-    """A `plain` objective that is evaluated in single precision. No certificate rests on it."""
-
-    loop: Whitened = field(kw_only=True)
+    def of(cls, plant: ScaledPlant, root: Point) -> LowPrecision:
+        m, n = root.K.shape
+        R = np.linalg.cholesky(root.X + np.diag(1e-9 * np.diag(root.X) + 1e-6))
+        to_signals = np.block([[R, np.zeros((n, m))], [root.K @ R, np.eye(m)]])  # From [z; Dz].
+        to_next_state = np.hstack([plant.stability.dynamics @ to_signals, plant.noise])
+        F, B, noise = np.hsplit(linalg.solve_triangular(R, to_next_state, lower=True), [n, n + m])
+        weights = to_signals.T @ plant.stability.total_weight @ to_signals / root.value
+        return cls(
+            root=root,
+            R=np.asfortranarray(R),
+            F=np.ascontiguousarray(F + SUBNORMAL_GUARD),
+            B=np.ascontiguousarray(B + SUBNORMAL_GUARD),
+            Q=np.ascontiguousarray(noise @ noise.T + SUBNORMAL_GUARD),
+            weights=np.ascontiguousarray(weights + SUBNORMAL_GUARD),
+        )
 
     def at(
         self,
+        objective: Objective,
         K: np.ndarray,
         logs: np.ndarray,
-        near: Point | None = None,
-        ceiling: float = math.inf,
+        near: Point | None,
+        ceiling: float,
     ) -> Point | None:
-        self.effort.evaluations += 1
-        loop, root, n = self.loop, self.loop.root, K.shape[1]
-        D = (K - root.K) @ loop.R
-        exact = (loop.F + loop.B @ D) * self.discount
-        powers = squares(F := exact.astype(np.float32), TAIL)
-        if powers and (len(powers) > DOUBLINGS or max(np.vdot(M, M) for M in powers) > GROWTH * n):
-            powers = squares(F := exact, TAIL)
+        objective.conditions.effort.evaluations += 1
+        discount = objective.conditions.discount
+        root = self.root
+        n = K.shape[1]
+
+        D = (K - root.K) @ self.R
+        in_double = (self.F + self.B @ D) * discount
+        F = in_double.astype(np.float32)
+        powers = squares(F, NEGLIGIBLE_POWER)
+        if powers and _needs_double_precision(powers, n):
+            F = in_double
+            powers = squares(F, NEGLIGIBLE_POWER)
         if powers is None:
             return None
-        D, B, Q, weights = (M.astype(F.dtype) for M in (D, loop.B, loop.Q, loop.weights))
-        stage, X = closed(weights, D), gramian(powers, Q)
-        value = float(np.sum(stage * X, dtype=float)) * root.value
+        D = D.astype(F.dtype)
+        B = self.B.astype(F.dtype)
+        weights = self.weights.astype(F.dtype)
+
+        stage_cost = closed(weights, D)
+        X = gramian(powers, self.Q.astype(F.dtype))
+        value = float(np.sum(stage_cost * X, dtype=float)) * root.value
         if not 0 <= value <= ceiling:
             return None
-        BP = self.discount * B.T @ gramian(powers, stage, transposed=True)
-        H = weights[n:, n:] + self.discount * BP @ B
+
+        BP = discount * B.T @ gramian(powers, stage_cost, transposed=True)
+        H = weights[n:, n:] + discount * BP @ B
         slope = 2 * (weights[n:, :n] + weights[n:, n:] @ D + BP @ F) @ X
-        X = blas.dtrmm(1.0, loop.R, X.T, lower=True)
-        X = blas.dtrmm(1.0, loop.R, X, side=1, lower=True, trans_a=True, overwrite_b=True).T
+        # Two triangular products turn the covariance of z into that of ξ, which is RXRᵀ.
+        X = blas.dtrmm(1.0, self.R, X.T, lower=True)
+        X = blas.dtrmm(1.0, self.R, X, side=1, lower=True, trans_a=True, overwrite_b=True).T
         return replace(
             root,
             K=K,
             value=value,
             costs=root.costs * (value / root.value),
-            gradient=(slope @ loop.R.T).ravel() * root.value,
+            gradient=(slope @ self.R.T).ravel() * root.value,
             H=H.astype(float) * root.value,
             X=X,
         )
 
 
 def in_low_precision(objective: Objective, root: Point) -> Objective:
-    """The objective to search on: in low precision if that is quicker, and agrees at ``root``."""
-    if not objective.plain or len(objective.xi) < SMALLEST or not root.value:
+    """The objective to search on: approximated if that is quicker, and agrees at ``root``.
+
+    The frequency grid is tried first, and then single precision.
+    """
+    if not objective.is_nominal_h2 or objective.layout.size < FEWEST_STATES or not root.value:
         return objective
-    if grid := on_frequency_grid(objective, root):
-        return grid
+    on_grid = on_frequency_grid(objective, root)
+    if on_grid is not None:
+        return on_grid
     try:
-        loop = Whitened.of(objective, root)
+        approximation = LowPrecision.of(objective.plant, root)
     except np.linalg.LinAlgError:
         return objective
-    low_precision = LowPrecisionObjective(
-        **{item.name: getattr(objective, item.name) for item in fields(objective)}, loop=loop
-    )
-    rough = low_precision.at(root.K, root.logs)
-    return low_precision if rough and abs(rough.value / root.value - 1) < 1e-3 else objective
+    approximated = replace(objective, approximation=approximation)
+    rough = approximated.at(root.K, root.logs)
+    if rough is not None and abs(rough.value / root.value - 1) < AGREEMENT:
+        return approximated
+    return objective
+
+
+def _needs_double_precision(powers: list[np.ndarray], n: int) -> bool:
+    if len(powers) > MOST_DOUBLINGS:
+        return True
+    return max(np.vdot(power, power) for power in powers) > MOST_GROWTH * n

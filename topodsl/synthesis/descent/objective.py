@@ -1,230 +1,81 @@
-"""The certified cost as a smooth function of K and the multipliers' logarithms.
+"""The function that descent minimises: the mean of the objectives of a task's operating points.
 
-With K and the multipliers fixed, the least X that a contraction accepts solves a Riccati equation,
-or a Lyapunov equation if the plant is known. A cost or a cap is ⟨CᵀC, X⟩, and its gradient takes
-one adjoint Lyapunov equation. Everything here is in scaled signals.
+An `Objective` is made of three parts:
+
+- An `OperatingPointObjective` for each operating point. It holds that point's `ScaledPlant` and
+  constraints, and does the evaluation.
+- The `Conditions` that these share: the `Penalties`, the discount and the count of evaluations.
+- Optionally an `Approximation`, which evaluates the same function more quickly and less exactly.
+
+An objective never changes. Each ``with_`` method returns another, which shares all the other parts.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
-from topodsl.analysis.closed_loop import ClosedLoop
-from topodsl.lmi.recognise.closed_form import Variance
-from topodsl.lmi.recognise.reading import Reading
-from topodsl.numerics.deadline import NO_DEADLINE, Deadline
-from topodsl.numerics.lyapunov import gramian
-from topodsl.numerics.riccati import Covariance, closed, worst_covariance
-from topodsl.plant.plant_set import UncertaintySet, multiplier_blocks, multiplier_prices
-from topodsl.synthesis.descent.effort import LARGE, Effort
-from topodsl.synthesis.descent.general_constraints import GeneralConstraints, Inner, Setting
+from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import Deadline
+from topodsl.plant.layout import Layout
+from topodsl.synthesis.descent.effort import LARGE_STATES, Effort
 from topodsl.synthesis.descent.goals import Goals
-from topodsl.synthesis.descent.loops import Loop, scaled_loop, set_point_noise, signal_scales
-from topodsl.synthesis.descent.measures import measured_terms
+from topodsl.synthesis.descent.operating_point import (
+    Conditions,
+    OperatingPointObjective,
+    one_kronecker_product,
+)
+from topodsl.synthesis.descent.penalties import Penalties, measure_terms
 from topodsl.synthesis.descent.point import Point
+from topodsl.synthesis.descent.scaled_plant import ScaledPlant
 
-SDP_EVALUATIONS = 2
-"""One SDP of the `GeneralConstraints` counts as at least this many evaluations."""
+FULL_STEPS = 300
+"""The most steps of one descent to full accuracy. The next three trade accuracy for time."""
 
-CHEAP = 1_000_000_000
-"""A whole search is affordable if an iteration of that SDP takes at most this many operations."""
+SLOW_STEPS = 60
+"""The same, where an evaluation is slow or the value may fall for ever."""
+
+LARGE_GAIN_STEPS = 12
+"""The same, where K acts on `LARGE_STATES` entries or more."""
+
+DEAR_SDP_STEPS = 6
+"""The same, where the inner SDP is not cheap."""
+
+SDP_RESOLUTION = 0.05
+"""A decrease below this share of the barrier's weight is not worth another inner SDP."""
+
+LEAST_COST_SCALE = 0.01
+"""The cost counts as at least this share of the inner SDP's typical cost, since it may be zero."""
+
+
+class Approximation(Protocol):
+    """A quicker evaluation of an objective that `is_nominal_h2`. No certificate rests on it."""
+
+    def at(
+        self,
+        objective: Objective,
+        K: np.ndarray,
+        logs: np.ndarray,
+        near: Point | None,
+        ceiling: float,
+    ) -> Point | None:
+        """Do what `Objective.at` does, and count the evaluation in the objective's effort."""
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The function that descent minimises: the control cost, plus penalties and barriers.
+    """The control cost plus the barriers and penalties, in the scaled K and the log multipliers.
 
-    Caps and measures are enforced by squared penalties. A Lyapunov matrix that no H2 cost keeps
-    bounded gets a barrier, whose weight is ``barrier``.
-
-    ``floor`` is added to the weights and to the disturbance on every signal, so that no mode
-    reaches the unit circle unseen. ``discount`` multiplies every closed loop, and a small enough
-    one makes any gain feasible. ``xi`` and ``u`` are the scales of the signals. ``guide`` is a
-    quadratic form on [ξ; u] that resembles the cost, ``unit`` is a typical entry of it, and
-    ``scale`` is a typical cost.
+    The main operating point comes first. K has its hidden columns, and it alone decides the
+    properties that say how hard to work, such as `has_measures` and `max_steps`.
     """
 
-    goals: Goals
-    xi: np.ndarray
-    u: np.ndarray
-    E: np.ndarray
-    """Where the uncertainty enters ξ."""
-    noise: np.ndarray
-    """Where the disturbance enters ξ."""
-    loops: tuple[Loop, ...]
-    general: GeneralConstraints | None
-    guide: np.ndarray
-    unit: float
-    noise_floor: np.ndarray
-    """The share of ``floor`` that disturbs each entry of ξ: less where that would cost much."""
-    effort: Effort
-    delta: np.ndarray
-    """The links, for a constraint that depends on them."""
-    floor: float = 1e-10
-    discount: float = 1.0
-    barrier: float = 0.0
-    scale: float = 0.0
-    datum: Inner | None = None
-    """The general constraints where the barrier was set, from which their value is measured."""
-    measures: tuple[Reading, ...] = ()
-    firmness: float = 1.0
-    """Scales the penalties on the measures, so that a descent can raise them by degrees."""
-    leeway: float = 0.0
-    """How far outside their limits the penalties on the measures set in."""
-    input_noise: np.ndarray | None = None
-    """The variance of a white noise on each command, which only steers: no certificate has it."""
-
-    @classmethod
-    def of(cls, goals: Goals, deadline: Deadline, beside: Objective | None = None) -> Objective:
-        """For the task's first loop. A scenario takes K's scales from the loop ``beside`` it."""
-        task, plant_set, layout = goals.task, goals.task.uncertainty, goals.task.layout
-        both, noise_floor = signal_scales(task)
-        if beside is not None:
-            both[: layout.visible], both[layout.size :] = beside.xi[: layout.visible], beside.u
-        xi, u = both[: layout.size], both[layout.size :]
-        several = len(goals.limits) > 1 or beside is not None or bool(task.scenarios)
-        noise = np.hstack([plant_set.noise, set_point_noise(plant_set)]) / xi[:, None]
-        loops = tuple(scaled_loop(plant_set, item, both, noise, several) for item in goals.demands)
-        errors = [loop.outputs[len(plant_set.whitener) :] * loop.price**0.5 for loop in loops]
-        guide = np.sum([loop.total for loop in loops] + [C.T @ C for C in errors], axis=0)
-        if goals.rest and (root := task.weights()) is not None:
-            guide = (root * both).T @ (root * both)
-        guide = guide if guide.any() else np.eye(len(both))
-        diagonal = np.diag(guide)
-        unit = diagonal[: len(xi)][layout.channel >= layout.m].max() or diagonal[diagonal > 0].min()
-        E = plant_set.dynamics[2] / xi[:, None]
-        general = GeneralConstraints(task, goals.rest) if goals.rest else None
-        effort, delta = Effort(deadline), task.choices.candidates
-        parts = goals, xi, u, E, noise, loops, general, guide, unit, noise_floor, effort, delta
-        return cls(*parts, measures=tuple(goals.held_by_measure))
-
-    @property
-    def members(self) -> tuple[Objective, ...]:
-        """The objective of each of the task's loops."""
-        return (self,)
-
-    def worst_term(self, point: Point) -> float:
-        """The largest term of any measure, in any loop."""
-        pairs = zip(self.members, point.parts or (point,), strict=True)
-        loops = [(member.measures, member.closed_loop(part.K)) for member, part in pairs]
-        terms = (term for own, loop in loops for item in own for term in measured_terms(item, loop))
-        return max((value for value, _ in terms), default=-math.inf)
-
-    def closed_loop(self, K: np.ndarray) -> ClosedLoop:
-        """The closed loop in the plant's units, under the scaled gain K."""
-        return ClosedLoop(self.plant_set, self.unscaled(K), self.delta)
-
-    @property
-    def plant_set(self) -> UncertaintySet:
-        return self.goals.task.uncertainty
-
-    @property
-    def dynamics(self) -> np.ndarray:
-        return self.loops[0].dynamics
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The quadratic forms on [ξ; u] of the costs that rest on the X of stability."""
-        return self.loops[0].weights
-
-    @property
-    def bare(self) -> bool:
-        """Whether the value is a sum of H2 bounds and nothing else."""
-        first, *others = self.loops
-        return len(first.weights) > 0 and not (
-            others or first.caps or self.general or self.measures
-        )
-
-    @property
-    def plain(self) -> bool:
-        """Whether it is `bare`, the plant is known, and only missing links put zeros in K."""
-        return self.bare and not self.plant_set.multipliers and self._free is None
-
-    @property
-    def cheap(self) -> bool:
-        """Whether thousands of evaluations are affordable."""
-        return self.general is None or self.general.work <= CHEAP
-
-    @property
-    def steps(self) -> int:
-        """How many steps one descent to full accuracy may take."""
-        if not self.cheap:
-            return 6
-        if self.large:
-            return 12
-        # With hidden states, an H∞ norm can fall for ever as the gain grows ill conditioned.
-        creeping = self.plant_set.layout.plant_states and any(loop.price for loop in self.loops)
-        return 60 if self.general or self.measures or creeping or len(self.xi) >= LARGE else 300
-
-    @property
-    def large(self) -> bool:
-        """Whether K is so large that a gain is settled in few steps."""
-        return self.plant_set.layout.visible >= LARGE
-
-    @property
-    def resolution(self) -> float:
-        """The share of the value that is not worth an SDP to gain."""
-        return 0.05 * self.barrier / self.scale if self.general and self.scale else 0.0
-
-    @property
-    def limits(self) -> np.ndarray:
-        """The most that each of a point's ``costs`` may be."""
-        return self.goals.limits
-
-    @property
-    def sdp_solves(self) -> int:
-        return self.general.solves if self.general else 0
-
-    @cached_property
-    def _free(self) -> np.ndarray | None:
-        return self.goals.free_entries(self.delta)
-
-    def scaled(self, K: np.ndarray) -> np.ndarray:
-        return K * self.xi / self.u[:, None]
-
-    def unscaled(self, K: np.ndarray) -> np.ndarray:
-        return K / self.xi * self.u[:, None]
-
-    def on(self, delta: np.ndarray) -> Objective:
-        """The objective for gains on the links δ."""
-        return replace(self, delta=delta) if self.goals.depend_on_links or self.measures else self
-
-    def discounted(self, gap: float) -> Objective:
-        """With every loop divided by 1 + ``gap``, and with nothing but the loops to be met."""
-        loops = tuple(replace(loop, caps=()) if loop.caps else loop for loop in self.loops)
-        return replace(self, discount=1 / (1 + gap), loops=loops, general=None, measures=())
-
-    def without_measures(self) -> Objective:
-        return replace(self, measures=()) if self.measures else self
-
-    def with_barrier(self, share: float, point: Point) -> Objective:
-        """With a barrier that weighs ``share`` of the cost at ``point``."""
-        if self.bare:
-            return self
-        typical = 0.01 * self.general.typical_cost if self.general else 0.0
-        scale = max(float(np.abs(point.costs).sum()), typical) or self.unit
-        return replace(self, barrier=share * scale, scale=scale, datum=point.inner)
-
-    def equation(
-        self, loop: Loop, K: np.ndarray, logs: np.ndarray, level: float, margin: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """What `worst_covariance` takes for a loop's least X, with ``margin`` to spare."""
-        n, rows = len(self.xi), len(self.plant_set.whitener)
-        F, W = (self.discount * (M[:, :n] + M[:, n:] @ K) for M in (loop.dynamics, loop.outputs))
-        V, N, Q = np.zeros((n, len(W))), level * np.eye(len(W)), loop.noise.copy()
-        if len(logs):
-            spread, V[:, :rows], N[:rows, :rows] = multiplier_blocks(
-                self.plant_set, np.exp(logs), self.E
-            )
-            Q += spread
-        if self.input_noise is not None and loop is self.loops[0]:
-            Q += loop.dynamics[:, n:] * self.input_noise @ loop.dynamics[:, n:].T
-        Q.flat[:: n + 1] += margin
-        return F, W, Q, V, N
+    operating_points: tuple[OperatingPointObjective, ...]
+    conditions: Conditions
+    approximation: Approximation | None = None
 
     def at(
         self,
@@ -233,227 +84,246 @@ class Objective:
         near: Point | None = None,
         ceiling: float = math.inf,
     ) -> Point | None:
-        """The point, or ``None`` if a loop does not contract or the value exceeds ``ceiling``."""
-        self.effort.evaluations += 1
-        K = K if self._free is None else K * self._free
-        value, kept = 0.0, True
-        solved, costs, levels = [], [], []
-        for k, loop in enumerate(self.loops):
-            guess = None if near is None else near.worst[k]
-            weights, level, barrier, pull = loop.total.copy(), 1.0, self.barrier, 1.0
-            limit = None
-            if len(loop.weights):
-                weights.flat[:: len(weights) + 1] += self.floor * self.unit
-                limit = closed(weights, K), ceiling - value
-            if loop.price:
-                barrier = barrier**0.75 * self.scale**0.25
-                start = near.levels[k] if near else 0.0
-                found, level, pull = self._levelled(loop, K, logs[k], barrier, start, guess)
-            else:
-                equation = self.equation(loop, K, logs[k], level, self.floor * self.noise_floor)
-                found = worst_covariance(*equation, guess=guess, limit=limit)
-            if found is None:
-                return None
-            if limit:
-                costs += [np.vdot(form, _joint(K, found.X)) for form in loop.weights]
-                value += float(np.vdot(limit[0], found.X))
-            if loop.price or not limit:
-                height, form, _ = self._barrier(loop, K, found.X, level)
-                value += barrier * height + loop.price * level
-                weights += pull * barrier * form
-            for cap in loop.caps:
-                penalty, held = self._capped(cap, K, found.X, weights)
-                value, kept = value + penalty, kept and held
-            if not 0 <= value <= ceiling:
-                return None
-            solved.append((loop, found, weights, logs[k]))
-            levels.append(level)
-        costs += [loop.price * t for loop, t in zip(self.loops, levels, strict=True) if loop.price]
-        slopes, Hs, in_logs, curvatures = map(
-            list, zip(*(self._adjoint(K, *item) for item in solved), strict=True)
+        """The point, or ``None`` if a contraction fails or the value exceeds the ``ceiling``.
+
+        ``logs`` holds the logarithms of the multipliers, in a row for each contraction. The
+        iterations within the evaluation start from their results at the point ``near``.
+        """
+        if self.approximation is not None:
+            return self.approximation.at(self, K, logs, near, ceiling)
+        if len(self.operating_points) > 1:
+            return self._mean_at(K, logs, near, ceiling)
+        return self.operating_points[0].at(K, logs, self.conditions, near, ceiling)
+
+    # The parts.
+
+    @property
+    def main(self) -> OperatingPointObjective:
+        return self.operating_points[0]
+
+    @property
+    def goals(self) -> Goals:
+        return self.operating_points[0].goals
+
+    @property
+    def plant(self) -> ScaledPlant:
+        return self.operating_points[0].plant
+
+    @property
+    def layout(self) -> Layout:
+        return self.operating_points[0].plant.plant_set.layout
+
+    @property
+    def effort(self) -> Effort:
+        return self.conditions.effort
+
+    @property
+    def penalties(self) -> Penalties:
+        return self.conditions.penalties
+
+    def split(self, point: Point) -> list[tuple[OperatingPointObjective, Point]]:
+        """The objective of each operating point, with its own evaluation within ``point``."""
+        points = point.per_operating_point if point.per_operating_point else (point,)
+        return list(zip(self.operating_points, points, strict=True))
+
+    # What kind of objective this is.
+
+    @property
+    def has_measures(self) -> bool:
+        return bool(self.operating_points[0].measures)
+
+    @property
+    def is_h2_only(self) -> bool:
+        """Whether the value is a sum of H2 bounds and nothing else, so that it needs no barrier."""
+        return all(operating_point.is_h2_only for operating_point in self.operating_points)
+
+    @property
+    def is_nominal_h2(self) -> bool:
+        """Whether it is the H2 cost of one known plant, and only missing links put zeros in K."""
+        main = self.operating_points[0]
+        if len(self.operating_points) > 1 or not main.is_h2_only:
+            return False
+        return not main.plant.plant_set.multipliers and main.free_entries is None
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether thousands of evaluations are affordable."""
+        return self.main.is_cheap
+
+    @property
+    def is_large(self) -> bool:
+        """Whether K is so large that a gain is settled in few steps."""
+        return self.layout.visible >= LARGE_STATES
+
+    @property
+    def max_steps(self) -> int:
+        """How many steps one descent to full accuracy may take."""
+        if not self.is_cheap:
+            return DEAR_SDP_STEPS
+        if self.is_large:
+            return LARGE_GAIN_STEPS
+        if self.main.inner_sdp or self.has_measures or self.layout.size >= LARGE_STATES:
+            return SLOW_STEPS
+        # With hidden states, an H∞ norm can fall for ever as the gain grows ill conditioned.
+        prices_a_norm = any(contraction.level_price for contraction in self.plant.contractions)
+        return SLOW_STEPS if self.layout.plant_states and prices_a_norm else FULL_STEPS
+
+    @property
+    def resolution(self) -> float:
+        """The share of the value that is not worth an SDP to gain."""
+        penalties = self.penalties
+        if self.main.inner_sdp is None or not penalties.cost_scale:
+            return 0.0
+        return SDP_RESOLUTION * penalties.barrier / penalties.cost_scale
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The most that each of a point's ``costs`` may be."""
+        if len(self.operating_points) > 1:
+            # The cost is one term, the mean. Each operating point holds its own limits as caps.
+            return np.array([np.inf])
+        return self.goals.limits
+
+    @property
+    def sdp_solves(self) -> int:
+        sdps = (operating_point.inner_sdp for operating_point in self.operating_points)
+        return sum(sdp.solves for sdp in sdps if sdp is not None)
+
+    def worst_term(self, point: Point) -> float:
+        """The largest term of any measure, at any operating point."""
+        violations = []
+        for operating_point, evaluation in self.split(point):
+            loop = operating_point.closed_loop(evaluation.K)
+            for reading in operating_point.measures:
+                violations += [violation for violation, _ in measure_terms(reading, loop)]
+        return max(violations, default=-math.inf)
+
+    # Other objectives that are made of this one.
+
+    def with_conditions(self, **changes: Any) -> Objective:
+        """With these fields of `Conditions` changed."""
+        return replace(self, conditions=replace(self.conditions, **changes))
+
+    def with_penalties(self, **changes: float) -> Objective:
+        """With these fields of `Penalties` changed."""
+        return self.with_conditions(penalties=replace(self.penalties, **changes))
+
+    def with_barrier(self, share: float, point: Point) -> Objective:
+        """With a barrier that weighs ``share`` of the cost at ``point``."""
+        if self.is_h2_only:
+            return self
+        sdp = self.main.inner_sdp
+        least = LEAST_COST_SCALE * sdp.typical_cost if sdp else 0.0
+        cost_scale = max(float(np.abs(point.costs).sum()), least)
+        if not cost_scale:
+            cost_scale = self.plant.typical_weight
+        operating_points = tuple(
+            replace(operating_point, inner_reference=evaluation.inner)
+            for operating_point, evaluation in self.split(point)
         )
-        inner = None
-        if self.general:
-            inner = self.inner(K, near, self.barrier, ceiling - value)
-            if inner is None or not value + inner.value <= ceiling:
+        referenced = replace(self, operating_points=operating_points)
+        return referenced.with_penalties(barrier=share * cost_scale, cost_scale=cost_scale)
+
+    def with_links(self, delta: np.ndarray) -> Objective:
+        """The objective for gains on the links δ. It is this very one if links do not matter."""
+        if not (self.goals.depend_on_links or self.has_measures):
+            return self
+        return self._with_each(delta=delta)
+
+    def without_measures(self) -> Objective:
+        if not any(operating_point.measures for operating_point in self.operating_points):
+            return self
+        return self._with_each(measures=())
+
+    def discounted(self, gap: float) -> Objective:
+        """With every closed loop divided by 1 + ``gap``, and only the contractions to be met."""
+        operating_points = tuple(
+            operating_point.with_contractions_only() for operating_point in self.operating_points
+        )
+        conditions = replace(self.conditions, discount=1 / (1 + gap))
+        return replace(self, operating_points=operating_points, conditions=conditions)
+
+    def affordable(self) -> Objective:
+        """The objective without its general constraints, if their SDP is too slow for a search.
+
+        It is this very objective if that `is_cheap`, or if no cost would be left.
+        """
+        if self.is_cheap:
+            return self
+        task = self.goals.task.keeping(lambda reading: reading.form or reading.held_by_measure)
+        if not len(Goals(task).limits):
+            return self
+        return objective_of(task, self.effort.deadline).with_conditions(effort=self.effort)
+
+    def _with_each(self, **changes: Any) -> Objective:
+        changed = [replace(operating_point, **changes) for operating_point in self.operating_points]
+        return replace(self, operating_points=tuple(changed))
+
+    # The mean over several operating points.
+
+    def _mean_at(
+        self, K: np.ndarray, logs: np.ndarray, near: Point | None, ceiling: float
+    ) -> Point | None:
+        """Evaluate each operating point under the visible columns of K, and take the mean.
+
+        The rows of ``logs`` of all the operating points are stacked. They are padded to the same
+        width with entries that have no slope.
+        """
+        count = len(self.operating_points)
+        layout = self.layout
+        visible = layout.visible
+        slope_in_logs = np.zeros(logs.shape)
+        curvature = np.ones(logs.shape)
+        points: list[Point] = []
+        total = 0.0
+        first_row = 0
+        for index, operating_point in enumerate(self.operating_points):
+            plant = operating_point.plant
+            end_row = first_row + len(plant.contractions)
+            block = np.s_[first_row:end_row, : plant.plant_set.multipliers]
+            gain = plant.plant_set.layout.padded(K[:, :visible])
+            start = near.per_operating_point[index] if near else None
+            room = count * ceiling - total
+            point = operating_point.at(gain, logs[block], self.conditions, start, room)
+            if point is None:
                 return None
-            value, kept, first = value + inner.value, kept and inner.kept, solved[0][1]
-            slopes.append(inner.slope * self.u[:, None] / self.xi)
-            # The SDP gives no curvature, so it is taken to bend as an H2 cost of its size does.
-            guide = self.guide * abs(inner.value) / np.vdot(self.guide, _joint(K, first.X))
-            Hs[0] = Hs[0] + self._adjoint(K, self.loops[0], first, guide, logs[0])[1]
-        if self.goals.rest:
-            costs.append(inner.cost if inner else 0.0)
-        normals: tuple[np.ndarray, ...] = ()
-        if self.measures:
-            penalty, pull_in_K, normals, held = self._measured(K)
-            value, kept = value + penalty, kept and held
-            if not value <= ceiling or math.isinf(value):
-                return None
-            slopes.append(pull_in_K)
-        slope = np.sum(slopes, axis=0) * (1 if self._free is None else self._free)
-        H, X = one_product(Hs, [found.inflated for _, found, _, _ in solved])
-        return Point(
-            K,
-            logs,
-            value,
-            np.array(costs),
-            np.concatenate([slope.ravel(), *in_logs]),
-            H,
-            X,
-            np.concatenate(curvatures),
-            tuple(found.worst for _, found, _, _ in solved),
-            np.array([np.diag(found.X) for _, found, _, _ in solved]),
-            tuple(levels),
-            kept,
-            inner,
-            normals,
+            slope_in_logs[block] = point.gradient[gain.size :].reshape(point.logs.shape) / count
+            curvature[block] = point.curvature.reshape(point.logs.shape) / count
+            total += point.value
+            points.append(point)
+            first_row = end_row
+
+        H, X = _mean_metric(points, visible)
+        slope = layout.padded(np.mean([point.slope[:, :visible] for point in points], axis=0))
+        normals = [normal for point in points for normal in point.normals]
+        return replace(
+            points[0],
+            logs=logs,
+            value=total / count,
+            costs=np.array([sum(point.costs.sum() for point in points) / count]),
+            gradient=np.append(slope, slope_in_logs),
+            H=H,
+            X=X,
+            curvature=curvature.ravel(),
+            meets_constraints=all(point.meets_constraints for point in points),
+            normals=tuple(layout.padded(normal[:, :visible]) / count**0.5 for normal in normals),
+            per_operating_point=tuple(points),
         )
 
-    def inner(
-        self, K: np.ndarray, near: Point | None, barrier: float, ceiling: float = math.inf
-    ) -> Inner | None:
-        """Solve the SDP of the general constraints at K. It is rough until a barrier is set."""
-        assert self.general is not None
-        self.effort.evaluations += SDP_EVALUATIONS + min(self.general.work, CHEAP) // 40_000_000
-        # A small SDP always finishes, so that the gain in hand can still be certified.
-        deadline = NO_DEADLINE if self.cheap else self.effort.deadline
-        scale = self.scale or self.general.typical_cost or self.unit
-        setting = Setting(self.delta, barrier or 1e-2 * scale, scale, self.datum, deadline)
-        return self.general.at(self.unscaled(K), setting, near.inner if near else None, ceiling)
 
-    def _barrier(
-        self, loop: Loop, K: np.ndarray, X: np.ndarray, level: float
-    ) -> tuple[float, np.ndarray, float]:
-        """The barrier's height, its slope in X as a form on [ξ; u], and its rate of fall in t.
-
-        For an H∞ norm it is the entropy −log det(I − CXCᵀ/t), and otherwise log(1 + trace X).
-        """
-        n, root = len(X), self.discount * loop.outputs[len(self.plant_set.whitener) :]
-        if not len(root):
-            size = 1 + max(np.trace(X), 0)
-            return math.log(size), np.diag(np.arange(root.shape[1]) < n) / size, 0.0
-        C = root[:, :n] + root[:, n:] @ K
-        shares, directions = np.linalg.eigh(C @ X @ C.T / level)
-        left, root = np.clip(1 - shares, 1e-16, 1), directions.T @ root
-        return -np.log(left).sum(), root.T / (level * left) @ root, np.sum(1 / left - 1) / level
-
-    def _penalty_shape(self) -> tuple[float, float]:
-        """How far inside its limit a squared penalty sets in, and its stiffness.
-
-        It sets in closer and steeper as the barrier fades.
-        """
-        if not self.barrier:
-            return 0.0, 0.0
-        clearance = min(2 * self.barrier / self.scale, 0.02)
-        return clearance, 0.3 * self.scale / clearance**1.5
-
-    def _measured(self, K: np.ndarray) -> tuple[float, np.ndarray, tuple[np.ndarray, ...], bool]:
-        """The penalty on the measures, its slope, its normals, and whether they all hold."""
-        loop, (clearance, stiffness) = self.closed_loop(K), self._penalty_shape()
-        terms = [term for reading in self.measures for term in measured_terms(reading, loop)]
-        penalty, slope, normals = 0.0, np.zeros(K.shape), []
-        stiffness *= self.firmness
-        for value, gradient in sorted(terms, key=lambda term: -term[0]):
-            if (excess := value + clearance - self.leeway) > 0:
-                gradient = gradient * self.u[:, None] / self.xi
-                penalty += stiffness * excess**2 if excess < math.inf else math.inf
-                slope += 2 * stiffness * excess * gradient
-                normals.append(math.sqrt(2 * stiffness) * gradient)
-        return penalty, slope, tuple(normals), all(value <= 0 for value, _ in terms)
-
-    def _capped(
-        self, cap: Variance, K: np.ndarray, X: np.ndarray, weights: np.ndarray
-    ) -> tuple[float, bool]:
-        """The penalty, and whether the cap holds. The penalty's slope in X joins ``weights``."""
-        C = cap.root[:, : len(X)] + cap.root[:, len(X) :] @ K
-        if cap.spectral:
-            sizes, directions = np.linalg.eigh(C @ X @ C.T)
-        else:
-            sizes, directions = np.array([np.vdot(C @ X, C)]), np.eye(len(C))
-        clearance, stiffness = self._penalty_shape()
-        sizes = np.maximum(sizes, 0.5)
-        excess = np.maximum(np.log(sizes) + clearance, 0)
-        if not (clearance and excess.any()):
-            return 0.0, bool(sizes.max() < 1)
-        root = directions.T @ cap.root
-        weights += root.T * (2 * stiffness * excess / sizes) @ root
-        return stiffness * float(excess @ excess), bool(sizes.max() < 1)
-
-    def _levelled(
-        self,
-        loop: Loop,
-        K: np.ndarray,
-        logs: np.ndarray,
-        barrier: float,
-        level: float,
-        guess: np.ndarray | None,
-    ) -> tuple[Covariance | None, float, float]:
-        """X at the level t that minimises price·t + barrier·entropy, t, and a correction.
-
-        Just above the squared norm t₀, X falls like −√(t − t₀). So the square of the price over the
-        barrier's slope is nearly linear in t, and the secant method brings it to 1. What is left of
-        that ratio corrects the gradient.
-        """
-        rows = len(self.plant_set.whitener)
-        level = level or float(np.sum(loop.outputs[rows:] ** 2))
-        low, high, rise = 0.0, math.inf, 0.01
-        best: tuple[Covariance | None, float, float] = None, level, 1.0
-        for _ in range(25):
-            equation = self.equation(loop, K, logs, level, self.floor * self.noise_floor)
-            found = worst_covariance(*equation, guess=guess)
-            if found is None:
-                if rise > 1e8:
-                    break
-                low, rise = level, 4 * rise
-                level = level * (1 + rise) if math.isinf(high) else (low + high) / 2
-                continue
-            self.effort.evaluations += best[0] is not None
-            if not barrier:
-                return found, level, 1.0
-            _, form, fall = self._barrier(loop, K, found.X, level)
-            P = gramian(found.powers, closed(form, K), transposed=True)
-            guess, worst = found.worst, found.worst[:, rows:]
-            ratio = loop.price / (
-                barrier * (fall + np.vdot(worst, P @ worst)) + 1e-100 * loop.price
-            )
-            reach = (barrier / loop.price) ** 2 / (4 * level)
-            if best[0] is not None and (ratio**2 - best[2] ** 2) * (level - best[1]) > 0:
-                reach = (level - best[1]) / (ratio**2 - best[2] ** 2)
-            best = found, level, ratio
-            if abs(ratio - 1) < 0.01:
-                break
-            low, high = (low, level) if ratio > 1 else (level, high)
-            level = max(level + reach * (1 - ratio**2), level / 4)
-            level = level if low < level < high else (low + high) / 2
-        return best[0], best[1], min(best[2], 2.0)
-
-    def _adjoint(
-        self, K: np.ndarray, loop: Loop, found: Covariance, weights: np.ndarray, logs: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The gradient in K, H, and the gradient and curvature in the logarithms."""
-        n, rows = len(self.xi), len(self.plant_set.whitener)
-        P = gramian(found.powers, closed(weights, K), transposed=True)
-        worst = loop.dynamics + found.worst @ loop.outputs if len(loop.outputs) else loop.dynamics
-        worst = worst * self.discount
-        ahead = weights[n:] + worst[:, n:].T @ P @ worst
-        slope = 2 * (ahead[:, :n] + ahead[:, n:] @ K) @ found.X
-        if not len(logs):
-            return slope, ahead[:, n:], logs, logs
-        price, size = multiplier_prices(self.plant_set, found.worst[:, :rows], self.E, P)
-        return slope, ahead[:, n:], price * np.exp(logs), size * np.exp(logs)
+def objective_of(task: Task, deadline: Deadline) -> Objective:
+    """What descent minimises for ``task``. It has no barrier until `Objective.with_barrier`."""
+    main = OperatingPointObjective.of(Goals(task))
+    scenarios = [OperatingPointObjective.of(Goals(scenario), main) for scenario in task.scenarios]
+    return Objective(operating_points=(main, *scenarios), conditions=Conditions(Effort(deadline)))
 
 
-def _joint(K: np.ndarray, X: np.ndarray) -> np.ndarray:
-    """[I; K] X [I; K]ᵀ."""
-    KX = K @ X
-    return np.vstack([np.hstack([X, KX.T]), np.hstack([KX, KX @ K.T])])
-
-
-def one_product(Hs: list[np.ndarray], Xs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """H and X with H ⊗ X near Σ Hₖ ⊗ Xₖ."""
-    if len(Hs) == 1:
-        return Hs[0], Xs[0]
-    H = np.sum([H * np.trace(X) for H, X in zip(Hs, Xs, strict=True)], axis=0)
-    X = np.sum([X * np.trace(H) for H, X in zip(Hs, Xs, strict=True)], axis=0)
-    return H / (np.trace(H) or 1), X
+def _mean_metric(points: list[Point], visible: int) -> tuple[np.ndarray, np.ndarray]:
+    """H and X for the mean of these ``points``. The hidden block of X is that of the first."""
+    Hs = [point.H / len(points) for point in points]
+    Xs = [point.X[:visible, :visible] for point in points]
+    X = points[0].X.copy()
+    H, X[:visible, :visible] = one_kronecker_product(Hs, Xs)
+    X[:visible, visible:] = 0
+    X[visible:, :visible] = 0
+    return H, X

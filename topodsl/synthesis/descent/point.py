@@ -6,41 +6,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from topodsl.synthesis.descent.general_constraints import Inner
+from topodsl.synthesis.descent.inner_sdp import InnerSolution
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A point is a gain K and multipliers at which every loop contracts, with the objective there.
+    """A gain K and multipliers at which every contraction holds, with the objective there.
 
-    ``logs`` holds the logarithms of the multipliers, in one row for each `Loop`. ``costs`` holds
-    each term of the control cost. ``value`` is what is minimised: the cost plus the barriers and
-    penalties. ``gradient`` is its gradient in K and then in ``logs``. Its Gauss-Newton Hessian is
-    2·H ⊗ X in K, and about diag(``curvature``) in ``logs``.
+    Such a gain is called feasible. It may still miss a cap, a measure or a general constraint,
+    since those are held by penalties. Everything is in scaled signals.
 
-    For each loop, ``worst`` holds the worst perturbation, ``variances`` the diagonal of its X, and
-    ``levels`` the bound on its squared H∞ norm. ``inner`` is the SDP of the general constraints, if
-    there are any. ``kept`` is true if the caps, the measures and the general constraints are all
-    met.
+    The Gauss-Newton Hessian of the value is 2·H ⊗ X in K, and about diag(``curvature``) in
+    ``logs``.
     """
 
     K: np.ndarray
     logs: np.ndarray
+    """The logarithms of the multipliers, in one row for each contraction."""
     value: float
+    """What is minimised: the cost, plus the barriers and penalties."""
     costs: np.ndarray
+    """Each term of the control cost, in the order of `Objective.limits`."""
     gradient: np.ndarray
+    """The gradient of the value in K and then in ``logs``, as one vector."""
     H: np.ndarray
     X: np.ndarray
     curvature: np.ndarray
-    worst: tuple[np.ndarray, ...]
+    worst_perturbations: tuple[np.ndarray, ...]
+    """For each contraction, the Δ of `worst_covariance`."""
     variances: np.ndarray
+    """For each contraction, the diagonal of its Lyapunov matrix."""
     levels: tuple[float, ...]
-    kept: bool
-    inner: Inner | None
+    """For each contraction, the bound on its squared H∞ norm."""
+    meets_constraints: bool
+    """Whether the caps, the measures and the general constraints are all met."""
+    inner: InnerSolution | None
+    """The solution of the inner SDP, if there are general constraints."""
     normals: tuple[np.ndarray, ...] = ()
     """For each active penalty on a measure, an N that adds N ⊗ N to the Hessian in K."""
-    parts: tuple[Point, ...] = ()
-    """With scenarios, the point of each loop."""
+    per_operating_point: tuple[Point, ...] = ()
+    """With scenarios, the evaluation at each operating point. Otherwise it is empty."""
 
     @property
     def slope(self) -> np.ndarray:

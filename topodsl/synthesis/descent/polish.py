@@ -9,7 +9,6 @@ noise in the objective.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -31,17 +30,25 @@ ABOUT_THE_SAME = 0.005
 def polish(objective: Objective, space: Space, point: Point, steps: int) -> Point:
     """The local minimum below ``point``, or a less fragile gain of about the same cost."""
     point = to_full_accuracy(objective, space, point, steps)
-    if objective.plant_set.layout.fully_available or not point.kept or not len(objective.weights):
+    if (
+        objective.layout.fully_available
+        or not point.meets_constraints
+        or not len(objective.plant.stability.weights)
+    ):
         return point
     for share in INPUT_NOISE, INPUT_NOISE / 30:
         if objective.effort.stopped or not fragility(point) > FRAGILE:
             break
-        noisy = replace(objective, input_noise=share * _input_variances(objective, point))
+        noisy = objective.with_conditions(input_noise=share * _input_variances(objective, point))
         if (found := noisy.at(point.K, point.logs, point)) is None:
             continue
         found = to_full_accuracy(noisy, space, found, steps)
         found = objective.at(found.K, found.logs, found)
-        if found and found.kept and found.costs.sum() <= point.costs.sum() * (1 + ABOUT_THE_SAME):
+        if (
+            found
+            and found.meets_constraints
+            and found.costs.sum() <= point.costs.sum() * (1 + ABOUT_THE_SAME)
+        ):
             return found if np.all(found.costs <= objective.limits) else point
     return point
 
@@ -66,7 +73,7 @@ def _input_variances(objective: Objective, point: Point) -> np.ndarray:
 
     With several loops, a point's X is the covariance only up to a factor, which is restored here.
     """
-    seen = objective.plant_set.layout.visible
+    seen = objective.layout.visible
     factor = point.variances[0][:seen].sum() / np.diag(point.X)[:seen].sum()
     return factor * np.abs(np.sum(point.K @ point.X * point.K, axis=1))
 
@@ -82,15 +89,15 @@ def to_full_accuracy(objective: Objective, space: Space, point: Point, steps: in
             raised = minimise(objective, space, raised, tolerance=1e-7, steps=steps)
             point = min(point, raised, key=lambda item: item.value)
     # A measure is dear and has kinks, so it gets fewer rounds, and ends 0.03 % inside its limit.
-    rounds, tolerance = (2, 1e-4) if objective.measures else (3, 1e-8)
-    if not objective.measures:
+    rounds, tolerance = (2, 1e-4) if objective.has_measures else (3, 1e-8)
+    if not objective.has_measures:
         point = minimise(objective, space, point, tolerance=1e-9, steps=steps)
     best = point
-    for _ in range(rounds if objective.barrier else 0):
+    for _ in range(rounds if objective.penalties.barrier else 0):
         if objective.effort.stopped:
             break
-        objective = replace(objective, barrier=objective.barrier / 8)
+        objective = objective.with_penalties(barrier=objective.penalties.barrier / 8)
         start = objective.at(point.K, point.logs, point) or point
         point = minimise(objective, space, start, tolerance=tolerance, steps=steps)
-        best = point if point.kept or not best.kept else best
+        best = point if point.meets_constraints or not best.meets_constraints else best
     return best

@@ -21,13 +21,12 @@ from topodsl.synthesis.descent.centralized import (
     settled,
 )
 from topodsl.synthesis.descent.certify import certify, measured
-from topodsl.synthesis.descent.effort import MEDIUM
+from topodsl.synthesis.descent.effort import MEDIUM_STATES
 from topodsl.synthesis.descent.goals import Goals
 from topodsl.synthesis.descent.lbfgs import minimise
-from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.objective import Objective, objective_of
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.polish import cancellation_surcharge, polish, to_full_accuracy
-from topodsl.synthesis.descent.scenarios import affordable, objective_of
 from topodsl.synthesis.descent.spaces import Pattern, Solve, Space, Subspace
 from topodsl.synthesis.descent.starts import carried, enter, shaken
 from topodsl.synthesis.descent.tighten import tightened
@@ -35,7 +34,7 @@ from topodsl.synthesis.result import Solution
 from topodsl.synthesis.settings import Settings
 
 SHAKING = 600
-"""Evaluations spent on looking for other local minima, for a ξ of up to `MEDIUM` entries."""
+"""Evaluations spent on looking for other local minima, for a ξ of up to `MEDIUM_STATES` entries."""
 
 
 def refine(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
@@ -70,12 +69,16 @@ def certified(task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings) 
 def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solution | None:
     """Do what `certified` does, on an objective that is already built."""
     # No multiplier moves a measure, so those wait for the certificate.
-    objective, logs, held = objective.without_measures().on(delta), first_logs(objective), _Held()
+    objective, logs, held = (
+        objective.without_measures().with_links(delta),
+        first_logs(objective),
+        _Held(),
+    )
     with np.errstate(all="ignore"):
-        point = enter(objective, held, objective.scaled(K), logs, 15 if logs.size else 0)
-        if point and not objective.plain:
-            objective, point = settled(objective, held, point, 1e-6, objective.steps)
-            point = point and to_full_accuracy(objective, held, point, objective.steps)
+        point = enter(objective, held, objective.plant.scaled(K), logs, 15 if logs.size else 0)
+        if point and not objective.is_nominal_h2:
+            objective, point = settled(objective, held, point, 1e-6, objective.max_steps)
+            point = point and to_full_accuracy(objective, held, point, objective.max_steps)
         return certify(objective, point, delta, K) if point else None
 
 
@@ -97,11 +100,11 @@ def centralized_design(task: Task, settings: Settings) -> tuple[Solution | None,
     objective = objective_of(task, settings.deadline)
     delta, root = ~np.eye(task.layout.agents, dtype=bool), None
     with np.errstate(all="ignore"):
-        if not objective.general and objective.goals.basis is None:
-            objective, root = centralized(objective.on(delta), task.start)
+        if not objective.main.inner_sdp and objective.goals.basis is None:
+            objective, root = centralized(objective.with_links(delta), task.start)
         bound = least_cost(objective, root)
-        if root and not (task.layout.fully_available and objective.plain):
-            root = polish(objective, Pattern(task.layout, delta), root, objective.steps)
+        if root and not (task.layout.fully_available and objective.is_nominal_h2):
+            root = polish(objective, Pattern(task.layout, delta), root, objective.max_steps)
         return certify(objective, root, delta) if root else None, bound
 
 
@@ -112,9 +115,11 @@ def centralized_cost(task: Task, settings: Settings) -> tuple[np.ndarray, float]
         objective, root = centralized(objective, task.start)
         if root is None:
             return None
-        if objective.steps > 100:  # Otherwise the loop is large, and the rough minimum must do.
-            root = polish(objective, Pattern(task.layout, every), root, objective.steps)
-        return objective.unscaled(root.K), root.costs.sum() * (1 + cancellation_surcharge(root))
+        if objective.max_steps > 100:  # Otherwise the loop is large, and the rough minimum must do.
+            root = polish(objective, Pattern(task.layout, every), root, objective.max_steps)
+        return objective.plant.unscaled(root.K), root.costs.sum() * (
+            1 + cancellation_surcharge(root)
+        )
 
 
 def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
@@ -124,23 +129,28 @@ def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
     For one known plant with no H∞ norm, cap or limit, the Riccati gain is then judged by its poles.
     """
     objective = objective_of(task, settings.deadline)
-    if objective.general or objective.goals.basis is not None:
+    if objective.main.inner_sdp or objective.goals.basis is not None:
         return None
     with np.errstate(all="ignore"):
-        if (root := centralized(objective, task.start)[1]) and root.kept:
+        if (root := centralized(objective, task.start)[1]) and root.meets_constraints:
             return (
-                objective.unscaled(root.K) if np.all(root.costs <= objective.goals.limits) else None
+                objective.plant.unscaled(root.K)
+                if np.all(root.costs <= objective.goals.limits)
+                else None
             )
-        poles_alone = not any(len(loop.outputs) or loop.caps for loop in objective.loops)
-        poles_alone = poles_alone and task.layout.fully_available and not objective.measures
+        poles_alone = not any(
+            len(loop.outputs) or loop.caps for loop in objective.plant.contractions
+        )
+        poles_alone = poles_alone and task.layout.fully_available and not objective.has_measures
         if not poles_alone or np.isfinite(objective.goals.limits).any():
             return None
         K = nominal_gain(objective)
         frame = np.vstack([np.eye(K.shape[1]), K])
         radius = max(
-            np.abs(np.linalg.eigvals(loop.dynamics @ frame)).max() for loop in objective.loops
+            np.abs(np.linalg.eigvals(loop.dynamics @ frame)).max()
+            for loop in objective.plant.contractions
         )
-    return objective.unscaled(K) if radius < 1 else None
+    return objective.plant.unscaled(K) if radius < 1 else None
 
 
 def one_lyapunov(task: Task) -> bool:
@@ -152,8 +162,8 @@ def best_from(
     objective: Objective, K: np.ndarray, delta: np.ndarray, logs: np.ndarray, restarts: bool = True
 ) -> Solution | None:
     """The best of the minima that has a certificate. K is in the plant's units."""
-    objective, basis = objective.on(delta), objective.goals.basis
-    if (quick := affordable(objective)) is not objective:
+    objective, basis = objective.with_links(delta), objective.goals.basis
+    if (quick := objective.affordable()) is not objective:
         # Dear SDPs need not steer unless they bind.
         free = best_from(quick, K, delta, first_logs(quick), restarts)
         found = certified_on(objective, free.K, delta) if free else None
@@ -164,15 +174,15 @@ def best_from(
         ):
             return found
     space = (
-        Pattern(objective.plant_set.layout, delta)
+        Pattern(objective.layout, delta)
         if basis is None
-        else Subspace(objective.scaled(basis))
+        else Subspace(objective.plant.scaled(basis))
     )
     points: list[Point] = []
     with np.errstate(all="ignore"):
         with contextlib.suppress(KeyboardInterrupt):
-            minima = _minima(objective, space, objective.scaled(K), logs)
-            for point in islice(minima, None if restarts and objective.cheap else 1):
+            minima = _minima(objective, space, objective.plant.scaled(K), logs)
+            for point in islice(minima, None if restarts and objective.is_cheap else 1):
                 points.append(point)
         with contextlib.suppress(KeyboardInterrupt):
             for point in sorted(points, key=lambda item: item.costs.sum()):
@@ -197,9 +207,9 @@ def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray)
     The further starts are the centralized gain, projected on the space, and then random
     perturbations of the best gain so far.
     """
-    effort, rng, steps = objective.effort, np.random.default_rng(0), objective.steps
+    effort, rng, steps = objective.effort, np.random.default_rng(0), objective.max_steps
     best = objective.at(K, logs)
-    if best is None and not objective.plant_set.layout.fully_available:
+    if best is None and not objective.layout.fully_available:
         best = objective.at(0 * K, logs)
     if best := best or enter(objective, space, K, logs, 30):
         objective, best = settled(objective, space, best, 1e-6, steps)
@@ -211,9 +221,11 @@ def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray)
     if root is None:
         return
     if best is None:
-        objective = objective.with_barrier(BARRIER, root) if objective.measures else central
-    shaking = SHAKING / 5 if objective.measures else SHAKING
-    end = effort.evaluations + shaking * min(1, (MEDIUM / len(objective.xi)) ** 2)
+        objective = objective.with_barrier(BARRIER, root) if objective.has_measures else central
+    shaking = SHAKING / 5 if objective.has_measures else SHAKING
+    end = effort.evaluations + shaking * min(
+        1, (MEDIUM_STATES / len(objective.plant.state_scale)) ** 2
+    )
     start, repeats = carried(objective, space, root, 20), 0
     while start or best:
         if start:

@@ -14,7 +14,7 @@ from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics import sdp
 from topodsl.plant.topology import Choices
-from topodsl.synthesis.descent.general_constraints import GeneralConstraints
+from topodsl.synthesis.descent.inner_sdp import InnerSdp
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.settings import Settings
 
@@ -34,7 +34,7 @@ def relaxed_design(task: Task, delta: np.ndarray, settings: Settings) -> Solutio
 
 def relaxed_bound(task: Task, readings: Sequence[Reading], settings: Settings) -> float:
     """A lower bound on the cost of these constraints, from letting each have its own gain."""
-    misdp = GeneralConstraints(task, readings).misdp
+    misdp = InnerSdp(task, readings).misdp
     node = misdp.restrict(0, prices=np.zeros(misdp.count) if misdp.coupled else None)
     outcome = sdp.solve(node.program, settings.solver, deadline=settings.deadline)
     return node.unit * outcome.bound + node.offset if math.isfinite(outcome.bound) else -math.inf

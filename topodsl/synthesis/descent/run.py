@@ -24,10 +24,10 @@ from topodsl.synthesis.descent.certify import certify
 from topodsl.synthesis.descent.goals import Goals, names
 from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.link_search import search_links, search_with_measures
-from topodsl.synthesis.descent.measures import shortfalls
+from topodsl.synthesis.descent.objective import objective_of
+from topodsl.synthesis.descent.penalties import shortfalls
 from topodsl.synthesis.descent.refinement import best_from, refined
 from topodsl.synthesis.descent.relaxed import relaxed_bound, relaxed_design
-from topodsl.synthesis.descent.scenarios import affordable, objective_of
 from topodsl.synthesis.descent.tighten import closest
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution
@@ -68,7 +68,7 @@ class _Run:
         self.task, self.settings, self.progress = tasks[0], settings, progress
         self.whole = objective_of(self.task, settings.deadline)
         self.goals = goals = _checked(self.whole.goals)
-        self.objective = affordable(self.whole)
+        self.objective = self.whole.affordable()
         limits = self.objective.limits
         self.pricings = [
             replace(LinkPrices.of(goals, task.choices), limits=limits) for task in tasks
@@ -103,13 +103,13 @@ class _Run:
             return
         logger.info("Every link gives a control cost of %.6g.", root.costs.sum())
         self.archive = Archive(plain, root, task.choices, self.goals.basis, self._report)
-        if not self.objective.measures:
+        if not self.objective.has_measures:
             self.objective = plain
         # Measures will move the gain again, so a rough search for its links is enough.
         executor, restarts = self.settings.executor, self.settings.restarts
-        share = 0.3 if self.objective.measures else 1.0
+        share = 0.3 if self.objective.has_measures else 1.0
         search_links(self.archive, possible, executor, self._turn_to, restarts, share)
-        if self.objective.measures and self.archive.nodes:
+        if self.objective.has_measures and self.archive.nodes:
             logger.info("Meeting %s on the best links.", names(self.goals.held_by_measure))
             first, self.archive = self.archive, None
             typical = next(iter(first.ranked(possible[0]) or first.nodes.values())).point
@@ -146,7 +146,7 @@ class _Run:
     def _relaxed(self, delta: np.ndarray) -> Solution | None:
         """The SDP's own gain, for when descent cannot find its way into the constraints."""
         layout = self.task.layout
-        small = layout.size <= (SDP_SIZE if self.goals.rest else SMALL)
+        small = layout.size <= (SDP_SIZE if self.goals.general else SMALL)
         if (
             not (self.goals.restrictions and small)
             or layout.plant_states
@@ -234,9 +234,9 @@ class _Run:
         """The best nodes, then ever worse ones. Those that miss a cap come last."""
         ranked = self.archive.ranked(pricing) if self.archive else []
         ranked = [node for node in ranked if np.all(node.point.costs <= pricing.limits)]
-        if ranked and not ranked[0].point.kept:
+        if ranked and not ranked[0].point.meets_constraints:
             yield ranked[0]
-        if ranked := [node for node in ranked if node.point.kept]:
+        if ranked := [node for node in ranked if node.point.meets_constraints]:
             places = np.geomspace(1, len(ranked), CANDIDATES).round().astype(int) - 1
             yield from (ranked[k] for k in np.unique(places))
             yield min(ranked, key=lambda node: node.point.value)
@@ -245,14 +245,14 @@ class _Run:
         assert self.archive is not None
         delta, point = self.task.choices.delta(node.chosen), node.point
         if self.objective.goals is self.goals:
-            objective = self.objective.on(delta)
+            objective = self.objective.with_links(delta)
             if not objective.effort.stopped:
                 point = self.archive.polished(node)
             solution = certify(objective, point, delta)
             if solution is None and point is not node.point:
                 solution = certify(objective, node.point, delta)
         else:
-            K = self.objective.unscaled(point.K)
+            K = self.objective.plant.unscaled(point.K)
             solution = best_from(self.whole, K, delta, first_logs(self.whole), restarts=False)
         if solution is None and (start := self._relaxed(delta)):
             solution = refined(self.whole, start)
@@ -292,19 +292,21 @@ class _Run:
                 f"Descent found no gain that {wanted}. The best one reached {missed}. That proves "
                 "nothing, but more links, a longer memory or a milder demand may help."
             )
-        if self.objective.goals is not self.goals or not any(node.point.kept for node in ranked):
+        if self.objective.goals is not self.goals or not any(
+            node.point.meets_constraints for node in ranked
+        ):
             return f"Descent found no gain on any allowed links that {wanted}. {unproved}"
         return "The gains found are too ill conditioned for their certificates to pass the check."
 
     def _missed(self, ranked: list[Candidate]) -> str:
         """What the gain that came closest reaches of the measures that it misses, in words."""
         node = min(ranked, key=lambda item: item.point.penalty, default=None)
-        if node is None or not self.objective.measures:
+        if node is None or not self.objective.has_measures:
             return ""
         assert self.archive is not None
-        objective, missed = self.objective.on(self.task.choices.delta(node.chosen)), []
+        objective, missed = self.objective.with_links(self.task.choices.delta(node.chosen)), []
         point = closest(objective, self.archive.space(node.chosen), node.point)
-        parts = zip(objective.members, point.parts or (point,), strict=True)
+        parts = objective.split(point)
         for k, (member, part) in enumerate(parts):
             where = f"in scenario {k} " if k else ""
             missed += [
@@ -314,7 +316,11 @@ class _Run:
 
     def _report(self, node: Candidate) -> None:
         pricing, point = self._current, node.point
-        if point.kept and pricing.allows(node.chosen) and np.all(point.costs <= pricing.limits):
+        if (
+            point.meets_constraints
+            and pricing.allows(node.chosen)
+            and np.all(point.costs <= pricing.limits)
+        ):
             total = point.costs.sum() + pricing.link_cost(node.chosen)
             self._incumbent = min(self._incumbent, float(total))
         self._visits += 1
@@ -337,10 +343,11 @@ def _checked(goals: Goals) -> Goals:
         )
     if goals.basis is not None and task.choices.count:
         raise DeclarationError("A gain subspace needs Topology.fixed(links).")
-    if goals.rest and task.layout.size > SDP_SIZE:
+    if goals.general and task.layout.size > SDP_SIZE:
         raise DeclarationError(
-            f'"descent" needs an SDP for {names(r for r in goals.rest if r.form is None)}, which '
-            f"it runs only for a ξ of up to {SDP_SIZE} entries; this one has {task.layout.size}. "
+            f'"descent" needs an SDP for {names(r for r in goals.general if r.form is None)}, '
+            f"which it runs only for a ξ of up to {SDP_SIZE} entries; this one has "
+            f"{task.layout.size}. "
             "Drop the constraint, or write it as a contraction or as a bound on a variance."
         )
     return goals

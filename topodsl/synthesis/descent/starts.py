@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -55,7 +54,7 @@ def enter(
     """
     if point := _loosened(objective, K, logs):
         return point
-    eased, gap = replace(objective, floor=1e-4), 0.005
+    eased, gap = objective.with_conditions(floor=1e-4), 0.005
     while rounds and point is None and gap < 1e6 and not objective.effort.stopped:
         gap *= 3
         point = _loosened(eased.discounted(gap), K, logs)

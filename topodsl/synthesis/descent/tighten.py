@@ -8,8 +8,6 @@ steps. The better one continues, and the other is taken up only if that one fail
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from topodsl.synthesis.descent.lbfgs import minimise
@@ -36,16 +34,16 @@ NUDGE = 0.1
 
 def tightened(objective: Objective, space: Space, point: Point) -> Point:
     """A point of ``objective`` that meets the measures, or comes as near as was found."""
-    if not objective.measures or point.kept:
+    if not objective.has_measures or point.meets_constraints:
         return point
-    soft = replace(objective, firmness=SOFT)
+    soft = objective.with_penalties(measure_stiffness=SOFT)
     starts = [_descended(soft, space, point, RACE)]
     if starts[0].value > point.costs.sum() * (1 + NEARLY_FREE) and isinstance(space, Pattern):
         starts += [_descended(soft, space, local, RACE) for local in _local(objective, point)]
     found = []
     for start in sorted(starts, key=lambda item: item.value):
         found.append(_in_stages(objective, space, start, soft_steps=80))
-        if found[-1].kept:
+        if found[-1].meets_constraints:
             break
     return min(found, key=lambda item: item.value)
 
@@ -56,14 +54,18 @@ def restarted(objective: Objective, space: Space, point: Point, tries: int) -> P
     Descent can stall where two poles meet, since a measure has a kink there. A random disturbance
     of the gain parts them.
     """
-    soft, rng = replace(objective, firmness=SOFT), np.random.default_rng(0)
+    soft, rng = objective.with_penalties(measure_stiffness=SOFT), np.random.default_rng(0)
     for _ in range(tries):
-        if point.kept or objective.effort.stopped or objective.worst_term(point) > NEAR_MISS:
+        if (
+            point.meets_constraints
+            or objective.effort.stopped
+            or objective.worst_term(point) > NEAR_MISS
+        ):
             break
         K = point.K * (1 + NUDGE * rng.standard_normal(point.K.shape))
         if found := soft.at(space.nearest(K, point.H, point.X), point.logs, point):
             found = _in_stages(objective, space, found, soft_steps=40)
-            point = min(point, found, key=lambda item: (not item.kept, item.value))
+            point = min(point, found, key=lambda item: (not item.meets_constraints, item.value))
     return point
 
 
@@ -76,7 +78,9 @@ def closest(objective: Objective, space: Space, point: Point) -> Point:
     for _ in range(4):
         if objective.effort.stopped or not 0 < (worst := objective.worst_term(point)) < np.inf:
             break
-        moved = _descended(replace(objective, leeway=max(worst - 0.1, 0)), space, point, 40)
+        moved = _descended(
+            objective.with_penalties(measure_offset=max(worst - 0.1, 0)), space, point, 40
+        )
         if objective.worst_term(moved) > worst - 0.003:
             break
         point = moved
@@ -85,8 +89,8 @@ def closest(objective: Objective, space: Space, point: Point) -> Point:
 
 def _in_stages(objective: Objective, space: Space, point: Point, soft_steps: int) -> Point:
     """Descend under soft penalties, then under firm ones, and last under those of ``objective``."""
-    point = _descended(replace(objective, firmness=SOFT), space, point, soft_steps)
-    point = _descended(replace(objective, firmness=FIRM), space, point, 40)
+    point = _descended(objective.with_penalties(measure_stiffness=SOFT), space, point, soft_steps)
+    point = _descended(objective.with_penalties(measure_stiffness=FIRM), space, point, 40)
     return _descended(objective, space, point, 40)
 
 
@@ -97,7 +101,7 @@ def _descended(objective: Objective, space: Space, point: Point, steps: int) -> 
 
 def _local(objective: Objective, point: Point) -> list[Point]:
     """A rough design with no links, from K = 0, if one is found."""
-    plain, layout = objective.without_measures(), objective.plant_set.layout
+    plain, layout = objective.without_measures(), objective.layout
     alone = Pattern(layout, np.zeros((layout.agents,) * 2, dtype=bool))
     start = None if objective.effort.stopped else enter(plain, alone, 0 * point.K, point.logs, 30)
     return [] if start is None else [minimise(plain, alone, start, tolerance=1e-3, steps=20)]

@@ -41,10 +41,10 @@ FLOOR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Inner:
+class InnerSolution:
     """The SDP at one gain. ``value`` is its ``cost`` plus barrier and penalty, with ``slope`` in K.
 
-    ``z`` is its point in the `Misdp`, which meets every LMI and row if ``kept``.
+    ``z`` is its point in the `Misdp`, which meets every LMI and row if ``meets_constraints``.
     """
 
     value: float
@@ -52,25 +52,25 @@ class Inner:
     room: float
     """The sum of log det S over all the slack matrices S."""
     slope: np.ndarray
-    kept: bool
+    meets_constraints: bool
     z: np.ndarray
     waypoint: Iterate
 
 
-class Setting(NamedTuple):
+class InnerSetting(NamedTuple):
     """The links, the barrier's weight, a typical cost, a reference solve, and the deadline.
 
-    ``datum`` is the SDP's solution where the barrier was set. The barrier is measured from there.
+    ``reference`` is the SDP's solution where the barrier was set. It is counted from there.
     """
 
     delta: np.ndarray
     barrier: float
-    scale: float
-    datum: Inner | None
+    cost_scale: float
+    reference: InnerSolution | None
     deadline: Deadline
 
 
-class GeneralConstraints:
+class InnerSdp:
     """The one SDP that holds all these ``readings``. ``solves`` counts its solves."""
 
     def __init__(self, task: Task, readings: Sequence[Reading]) -> None:
@@ -124,13 +124,13 @@ class GeneralConstraints:
         return sparse.csr_array(sparse.vstack([*self.misdp.lmis, self.misdp.rows]))
 
     def at(
-        self, K: np.ndarray, setting: Setting, near: Inner | None, ceiling: float
-    ) -> Inner | None:
+        self, K: np.ndarray, setting: InnerSetting, near: InnerSolution | None, ceiling: float
+    ) -> InnerSolution | None:
         """A point of the central path, or ``None`` once its value is sure to exceed ``ceiling``."""
         if setting.deadline.passed:
             return None
         self.solves += 1
-        delta, barrier, scale, datum, deadline = setting
+        delta, barrier, scale, reference, deadline = setting
         misdp, lift = self.misdp, self._lift(K, delta)
         order = sum(map(_side, misdp.lmis)) + misdp.rows.shape[0] + 1
         mu = barrier * min(0.2, 15 / order)
@@ -156,16 +156,18 @@ class GeneralConstraints:
         z = lift @ np.append(v[:-1], 1)
         room = sum(np.linalg.slogdet(M)[1].sum() for M in S)
         value = cost @ v + priced[-1] + ridge @ v**2 / 2
-        if datum is not None:  # The value stays above zero, even where the objective does not.
-            value += mu * (order + datum.room - room) + 3 * max(-datum.cost, 0)
+        if reference is not None:  # The value stays above zero, even where the objective does not.
+            value += mu * (order + reference.room - room) + 3 * max(-reference.cost, 0)
         on_z = misdp.cost - np.concatenate([M.ravel() for M in Z])[:-1] @ self._whole
         slope, (m, n) = np.zeros(K.shape), K.shape
         for columns, to_z, of_G in self._products:
             slope += (on_z[columns] @ to_z).reshape(n, m).T @ (of_G @ z).reshape(n, n)
-        return Inner(value, float(misdp.cost @ z), room, slope, bool(v[-1] < allowed), z, waypoint)
+        return InnerSolution(
+            value, float(misdp.cost @ z), room, slope, bool(v[-1] < allowed), z, waypoint
+        )
 
     def claims(
-        self, inner: Inner, K: np.ndarray, delta: np.ndarray
+        self, inner: InnerSolution, K: np.ndarray, delta: np.ndarray
     ) -> tuple[dict[str, tuple[Claim, ...]], np.ndarray | None]:
         """The claims by constraint, and the shared X if it is among the variables."""
         misdp, x = self.misdp, self.misdp.T @ inner.z
