@@ -25,9 +25,9 @@ NEAR = nx.power(CHAIN, 2)
 @pytest.fixture(autouse=True)
 def sizes(monkeypatch):
     """The number of agents in each problem that descent solves. A core has 6 entries of ξ."""
-    monkeypatch.setattr(run, "SMALLEST", 0)
-    monkeypatch.setattr(run, "WORK", 0.6)
-    monkeypatch.setattr(partition, "CORE", 6)
+    monkeypatch.setattr(run, "FEWEST_STATES", 0)
+    monkeypatch.setattr(run, "MOST_WORK_SHARE", 0.6)
+    monkeypatch.setattr(partition, "CORE_STATES", 6)
     monkeypatch.setattr(link_search, "EVALUATIONS", 40)
     seen, descend = [], whole.descend
 
@@ -56,7 +56,7 @@ def lqr(topology, plant=None, data=None):
 
 def as_one(problem, monkeypatch):
     with monkeypatch.context() as changed:
-        changed.setattr(run, "SMALLEST", math.inf)
+        changed.setattr(run, "FEWEST_STATES", math.inf)
         return problem.solve("descent")
 
 
@@ -86,7 +86,7 @@ def test_patches_reach_the_objective_of_the_whole_problem(topology, sizes, monke
 
 
 def test_past_samples_integrators_and_late_links_keep_their_places(sizes, monkeypatch):
-    monkeypatch.setattr(partition, "CORE", 48)
+    monkeypatch.setattr(partition, "CORE_STATES", 48)
     plant = topodsl.swing_plant(CHAIN, inertia=1)
     problem = Problem(plant, topology=Topology.fixed(CHAIN, delay=1))
     problem = problem.add(H2Bound(), Integral(0.1, outputs=range(0, AGENTS, 2)))
@@ -97,7 +97,7 @@ def test_past_samples_integrators_and_late_links_keep_their_places(sizes, monkey
 
 @pytest.mark.parametrize("noise", [topodsl.Posterior(0.95), topodsl.Confidence(0.95)])
 def test_a_design_from_data_holds_on_the_true_plant(noise, sizes, monkeypatch):
-    monkeypatch.setattr(partition, "CORE", 12)
+    monkeypatch.setattr(partition, "CORE_STATES", 12)
     true = network()
     data = topodsl.record(true, 6, episodes=200, process_noise=0.05, initial_state=1, noise=noise)
     plant = Plant([1] * AGENTS, [1] * AGENTS, lag=1, prior=topodsl.Neighbours(CHAIN))
@@ -122,7 +122,11 @@ def test_the_result_does_not_depend_on_the_workers_or_on_a_generous_limit(monkey
             return super().submit(function, pickle.loads(pickle.dumps(job)), *rest)
 
     monkeypatch.undo()  # The counting wrapper does not pickle.
-    for module, name, value in (run, "SMALLEST", 0), (run, "WORK", 1), (partition, "CORE", 6):
+    for module, name, value in (
+        (run, "FEWEST_STATES", 0),
+        (run, "MOST_WORK_SHARE", 1),
+        (partition, "CORE_STATES", 6),
+    ):
         monkeypatch.setattr(module, name, value)
     problem, sent = lqr(Topology(NEAR, 0.03)), []
     alone = problem.solve("descent")
@@ -160,7 +164,7 @@ def test_a_limit_that_the_stitched_gain_misses_goes_to_the_whole_problem(sizes):
 def test_a_loop_that_costs_more_than_predicted_gets_wider_rims(sizes, monkeypatch):
     monkeypatch.setattr(run, "REACHES", (0, 3))
     problem = lqr(Topology(NEAR, 0.03))
-    monkeypatch.setattr(run, "SURPRISE", 1e-3)
+    monkeypatch.setattr(run, "MOST_EXCESS_COST", 1e-3)
     design = problem.solve("descent")
     assert sizes[0] < sizes[-1] and max(sizes) < AGENTS
     assert design.objective == pytest.approx(as_one(problem, monkeypatch).objective, rel=2e-3)

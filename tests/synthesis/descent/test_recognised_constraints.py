@@ -59,7 +59,7 @@ ONE_WAY = Topology.fixed([(0, 1)])
 @pytest.fixture(autouse=True)
 def short_searches(monkeypatch):
     monkeypatch.setattr(link_search, "EVALUATIONS", 100)
-    monkeypatch.setattr(refinement, "SHAKING", 30)
+    monkeypatch.setattr(refinement, "RESTART_EVALUATIONS", 30)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,26 @@
-"""Local methods: descend on the certified cost itself, with no relaxation of the structure.
+"""Descend on the certified cost itself, with no relaxation of the structure and no MISDP.
 
-Start with `run`, which finds the best gain with every link (`centralized`), searches over the links
-(`links`), and certifies the best designs (`certify`). On each set of links, `minimise` finds a
-local minimum of the function in `objective`.
+Start with `run`, which finds the best gain with every link, searches over the links, and certifies
+the best designs. `refinement` does the same for links that are given, and `patches/` cuts a very
+large plant into parts that `run` designs one by one. The other modules form four layers.
+
+The function that is minimised:
+    `goals` sorts the constraints by how they are enforced. `operating_point` evaluates the cost of
+    one `scaled_plant`, with its `penalties` and its `inner_sdp`, whose solver is `central_path`.
+    `objective` takes the mean over the operating points, and returns a `point`. `low_precision` and
+    `frequency_grid` are quicker approximations, and `effort` counts the evaluations.
+
+A gain on one set of links:
+    `lbfgs` finds a local minimum within one of the `spaces` of gains. `feasibility` finds a point
+    to start from, and `polish` converges fully. `centralized` does all that with every link, and
+    gives the lower bound.
+
+The choice of links:
+    `link_search` tries the `link_moves` that the `second_order` estimate and the `link_prices`
+    favour. It keeps what it finds in an `archive`.
+
+The result:
+    `certify` turns a point into a gain with a certificate that has passed its check.
 """
 
 from collections.abc import Sequence
@@ -42,5 +60,7 @@ def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> li
 
     A large and sparse plant is designed patch by patch, and any other as a whole.
     """
-    found = descend_in_patches(tasks, settings, progress, run.descend)
-    return run.descend(tasks, settings, progress) if found is None else found
+    results = descend_in_patches(tasks, settings, progress, run.descend)
+    if results is not None:
+        return results
+    return run.descend(tasks, settings, progress)

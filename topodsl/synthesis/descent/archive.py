@@ -19,31 +19,51 @@ import numpy as np
 from topodsl.numerics.deadline import Deadline
 from topodsl.plant.topology import Choices
 from topodsl.synthesis.descent.effort import Effort
-from topodsl.synthesis.descent.lbfgs import minimise
+from topodsl.synthesis.descent.feasibility import (
+    perturbed_start,
+    projected_start,
+    retry_measures,
+    towards_measures,
+)
+from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
 from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.low_precision import in_low_precision
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.polish import polish
 from topodsl.synthesis.descent.second_order import second_order_estimate
-from topodsl.synthesis.descent.spaces import Pattern, Space, Subspace, dither
-from topodsl.synthesis.descent.starts import carried, shaken
-from topodsl.synthesis.descent.tighten import restarted, tightened
+from topodsl.synthesis.descent.spaces import Pattern, Space, Subspace, dither, within_agents
 
-MEMORY = 1_000_000
+MOST_STORED_ENTRIES = 1_000_000
 """The archive keeps each task's best nodes, as many as hold this many entries of X in all."""
+
+FEWEST_KEPT_NODES = 3
+"""It keeps at least so many for each task, however large they are."""
+
+ROBUST_DAMPING = 0.3
+"""The share of the `dither` that a set of plants gets. Its worst plant punishes a strong loop."""
+
+
+class _Accuracy(NamedTuple):
+    """How far one descent of the search goes. It trades the ranking of nodes against time."""
+
+    tolerance: float
+    steps: int
+
+
+USUAL_ACCURACY = _Accuracy(tolerance=1e-5, steps=80)
+LARGE_GAIN_ACCURACY = _Accuracy(tolerance=2e-4, steps=12)
+MEASURES_ACCURACY = _Accuracy(tolerance=5e-4, steps=60)
 
 
 @dataclass(eq=False)
 class Candidate:
-    """A node of the search: the choices b and a local minimum on their links.
-
-    ``changes`` caches the estimated change in value from flipping each choice.
-    """
+    """A node of the search: the choices b and a local minimum on their links."""
 
     chosen: np.ndarray
     point: Point
     changes: np.ndarray | None = None
+    """The cache of `Archive.changes`."""
 
     def merit(self, pricing: LinkPrices) -> float:
         """What the search minimises: the value, the link cost and a penalty on costs above γ²."""
@@ -63,8 +83,7 @@ class Findings(NamedTuple):
 class Archive:
     """The best node on each set of links, and how often each set has been tried.
 
-    Gains do not depend on link prices, so all the tasks of a sweep share one archive. ``top`` is a
-    dense node from which searches start. It has every candidate link, or a shortlist of them.
+    Gains do not depend on link prices, so all the tasks of a sweep share one archive.
     """
 
     def __init__(
@@ -75,182 +94,222 @@ class Archive:
         basis: np.ndarray | None,
         report: Callable[[Candidate], None] | None,
     ) -> None:
-        self.objective, self.root, self.choices, self.report = (
-            in_low_precision(objective, root),
-            root,
-            choices,
-            report,
-        )
+        self.objective = in_low_precision(objective, root)
+        """What the search descends on, which may be an approximation."""
+        self.root = root
+        self.choices = choices
+        self.report = report
+        """It is called with each node that is the best so far on its links."""
         self.layout = objective.layout
-        self.large = objective.is_large
+        self.is_large = objective.is_large
         self.nodes: dict[bytes, Candidate] = {}
-        self.top: Candidate | None = None
+        self.dense: Candidate | None = None
+        """The node from which searches start. It has every candidate link, or a shortlist."""
         self.tries: Counter[bytes] = Counter()
         self.rng = np.random.default_rng(0)
-        self._exact, self._kept = objective, max(MEMORY // self.layout.size**2, 3)
+
+        self._exact = objective
+        self._nodes_per_task = max(MOST_STORED_ENTRIES // self.layout.size**2, FEWEST_KEPT_NODES)
         self._damping = dither(objective.plant.stability.dynamics, root.K, root.H, root.X)
-        if root.logs.size:  # The worst plant of a set already punishes a strong loop.
-            self._damping *= 0.3
+        if root.logs.size:
+            self._damping *= ROBUST_DAMPING
         self._subspace = None if basis is None else Subspace(objective.plant.scaled(basis))
 
+    @property
+    def effort(self) -> Effort:
+        return self.objective.effort
+
     def space(self, chosen: np.ndarray) -> Space:
-        return self._subspace or Pattern(self.layout, self.choices.delta(chosen), self._damping)
+        if self._subspace is not None:
+            return self._subspace
+        return Pattern(self.layout, self.choices.delta(chosen), self._damping)
+
+    # Reading the nodes.
+
+    def node_on(self, chosen: np.ndarray) -> Candidate | None:
+        """The best node that is known on these links."""
+        return self.nodes.get(chosen.tobytes())
 
     def ranked(
         self, pricing: LinkPrices, nodes: Iterable[Candidate] | None = None
     ) -> list[Candidate]:
-        """The nodes that the rules allow, best first."""
-        nodes = self.nodes.values() if nodes is None else nodes
+        """The ``nodes`` that the rules allow, best first. By default they are the archive's."""
+        if nodes is None:
+            nodes = self.nodes.values()
         allowed = [node for node in nodes if pricing.allows(node.chosen)]
         return sorted(allowed, key=lambda node: node.merit(pricing))
 
-    def stake(self, pricing: LinkPrices) -> float:
+    def gap_to_centralized(self, pricing: LinkPrices) -> float:
         """The share of the best merit that lies above the centralized value."""
-        if not (ranked := self.ranked(pricing)):
+        ranked = self.ranked(pricing)
+        if not ranked:
             return 1.0
         merit = ranked[0].merit(pricing) - pricing.fixed
         return 1 - self.root.value / merit if merit > 0 else 0.0
 
+    # Estimates, which take no evaluation.
+
     def changes(self, node: Candidate) -> np.ndarray:
-        """The `second_order_estimate` at ``node``, which is computed once."""
+        """The `estimated_changes` at ``node``, which are computed once."""
         if node.changes is None:
-            node.changes = self.second_order_estimate(node.chosen, node.point)
+            node.changes = self.estimated_changes(node.chosen, node.point)
         return node.changes
 
-    def second_order_estimate(
+    def estimated_changes(
         self, chosen: np.ndarray, point: Point, adding: bool = True
     ) -> np.ndarray:
         """The expected change in value when each choice is dropped, or, if ``adding``, added."""
-        delta, point = self.choices.delta(chosen), replace(point, X=point.X + self._damping)
+        delta = self.choices.delta(chosen)
+        damped = replace(point, X=point.X + self._damping)
         candidates = self.choices.candidates if adding else delta
-        changes = second_order_estimate(
-            self.layout, point, delta, candidates, self.objective.effort
-        )
+        changes = second_order_estimate(self.layout, damped, delta, candidates, self.effort)
         return self.choices.per_option(changes)
 
-    def modelled(self, chosen: np.ndarray, point: Point) -> Point:
-        """Predict ``point`` on fewer links from the Gauss-Newton model, without an evaluation.
+    def predicted(self, chosen: np.ndarray, point: Point) -> Point:
+        """``point`` on fewer links, with the gain and gradient of the Gauss-Newton model.
 
         The model ignores the blocks of H that couple different agents.
         """
-        owner = self.layout.input_owner
-        H = point.H * (owner[:, None] == owner)
+        H = within_agents(self.layout, point.H)
         K = self.space(chosen).nearest(point.K, H, point.X)
         slope = 2 * H @ (K - point.K) @ (point.X + self._damping)
         return replace(point, K=K, gradient=np.append(slope, point.gradient[K.size :]))
 
-    def visit(
-        self, chosen: np.ndarray, start: Point, target: float = math.inf, rounds: int = 3
+    # Descents on one set of links. Each returns the best node on those links, old or new.
+
+    def descend(
+        self,
+        chosen: np.ndarray,
+        start: Point | None,
+        target: float = math.inf,
+        negligible: float = 0,
     ) -> Candidate | None:
-        """Descend on these links from the gain nearest to ``start``, and return their best node.
+        """Descend from a ``start`` on these links. With ``None``, only count a failed try.
 
-        ``target`` is as in `minimise`, and ``rounds`` as in `enter`.
-        """
-        plain = self.objective.without_measures()
-        return self.settle(chosen, carried(plain, self.space(chosen), start, rounds), target)
-
-    def from_rest(self, chosen: np.ndarray) -> Candidate | None:
-        """Descend on these links from K = 0, if the plant is stable, and return their best node."""
-        root = self.root
-        return self.settle(chosen, self.objective.at(0 * root.K, root.logs))
-
-    def tighten(self, chosen: np.ndarray, start: Point) -> Candidate | None:
-        """Descend on these links from a gain on them that may be far from meeting the measures."""
-        objective = self.objective.with_links(self.choices.delta(chosen))
-        point = objective.at(start.K, start.logs, start)
-        if point and point.meets_constraints and point.normals:
-            return self.settle(chosen, point)
-        if point:
-            self._add(Candidate(chosen, tightened(objective, self.space(chosen), point)))
-        return self.nodes.get(chosen.tobytes())
-
-    def restart(self, node: Candidate, tries: int) -> None:
-        """Look again, up to so many times, for a gain on these links that meets the measures."""
-        objective = self.objective.with_links(self.choices.delta(node.chosen))
-        point = restarted(objective, self.space(node.chosen), node.point, tries)
-        self.nodes[node.chosen.tobytes()] = Candidate(node.chosen, point)
-
-    def shake(self, node: Candidate) -> Candidate:
-        """Look for a better local minimum on the same links, and return their best node."""
-        start = shaken(
-            self.objective.without_measures(),
-            self.space(node.chosen),
-            node.point,
-            self.rng,
-            1 if self.large else 12,
-        )
-        return self.settle(node.chosen, start, node.point.value) or node
-
-    def settle(
-        self, chosen: np.ndarray, point: Point | None, target: float = math.inf, slight: float = 0
-    ) -> Candidate | None:
-        """Descend from ``point`` on these links, unless it is ``None``, and return their best node.
-
-        The descent ends early once a few steps lower the value by less than ``slight``.
+        ``target`` is as in `minimise`. The descent ends early once a few steps lower the value by
+        less than ``negligible``.
         """
         self.tries[chosen.tobytes()] += 1
-        objective = self.objective.with_links(self.choices.delta(chosen))
-        if point and objective is not self.objective:
-            point = objective.at(point.K, point.logs, point)
-        if point:
-            tolerance, steps = (2e-4, 12) if self.large else (1e-5, 80)
-            tolerance = max(tolerance, slight / (point.value or 1))
-            space = self.space(chosen)
-            if objective.has_measures:
-                tolerance, steps = max(tolerance, 5e-4), 60
-            point = minimise(
-                objective, space, point, tolerance=tolerance, steps=steps, target=target
-            )
-            self._add(Candidate(chosen, point))
-        return self.nodes.get(chosen.tobytes())
+        objective = self._objective_on(chosen)
+        if start is not None and objective is not self.objective:
+            start = objective.at(start.K, start.logs, start)
+        if start is None:
+            return self.node_on(chosen)
+
+        tolerance, steps = LARGE_GAIN_ACCURACY if self.is_large else USUAL_ACCURACY
+        tolerance = max(tolerance, negligible / (start.value if start.value else 1))
+        if objective.has_measures:
+            tolerance = max(tolerance, MEASURES_ACCURACY.tolerance)
+            steps = MEASURES_ACCURACY.steps
+        space = self.space(chosen)
+        point = minimise(objective, space, start, tolerance=tolerance, steps=steps, target=target)
+        self._add(Candidate(chosen, point))
+        return self.node_on(chosen)
+
+    def visit(
+        self, chosen: np.ndarray, near: Point, target: float = math.inf, rounds: int = 3
+    ) -> Candidate | None:
+        """Descend from the gain on these links that is nearest to a point on others.
+
+        ``target`` is as in `minimise`, and ``rounds`` as in `feasible_point`.
+        """
+        objective = self.objective.without_measures()
+        start = projected_start(objective, self.space(chosen), near, rounds)
+        return self.descend(chosen, start, target)
+
+    def descend_from_zero(self, chosen: np.ndarray) -> Candidate | None:
+        """Descend from K = 0, if the plant is stable."""
+        return self.descend(chosen, self.objective.at(0 * self.root.K, self.root.logs))
+
+    def perturb(self, node: Candidate) -> Candidate:
+        """Look for a better local minimum, from a random perturbation of the node's gain."""
+        objective = self.objective.without_measures()
+        rounds = 1 if self.is_large else 12
+        start = perturbed_start(objective, self.space(node.chosen), node.point, self.rng, rounds)
+        best = self.descend(node.chosen, start, node.point.value)
+        return node if best is None else best
+
+    def meet_measures(self, chosen: np.ndarray, start: Point) -> Candidate | None:
+        """Descend from a gain on these links that may be far from meeting the measures."""
+        objective = self._objective_on(chosen)
+        point = objective.at(start.K, start.logs, start)
+        if point is None:
+            return self.node_on(chosen)
+        if point.meets_constraints and point.normals:
+            return self.descend(chosen, point)
+        self._add(Candidate(chosen, towards_measures(objective, self.space(chosen), point)))
+        return self.node_on(chosen)
+
+    # Further work on a node.
+
+    def retry_measures(self, node: Candidate, tries: int) -> None:
+        """Look again, up to so many times, for a gain on these links that meets the measures."""
+        objective = self._objective_on(node.chosen)
+        point = retry_measures(objective, self.space(node.chosen), node.point, tries)
+        self.nodes[node.chosen.tobytes()] = Candidate(node.chosen, point)
 
     def polished(self, node: Candidate) -> Point:
         """The node's local minimum, as exactly as it is worth finding."""
         space = self.space(node.chosen)
-        if self.large and self.objective is not self._exact and self.layout.fully_available:
-            return minimise(self.objective, space, node.point, tolerance=2e-5, steps=10)
         start = node.point
         if self.objective is not self._exact:
-            start = self._exact.at(start.K, start.logs, start) or start
+            if self.is_large and self.layout.fully_available:
+                return minimise(self.objective, space, start, tolerance=2e-5, steps=10)
+            start = reevaluated(self._exact, start)
         objective = self._exact.with_links(self.choices.delta(node.chosen))
         return polish(objective, space, start, objective.max_steps)
 
+    # Keeping the archive small, and sharing it with jobs.
+
     def trim(self, pricings: Iterable[LinkPrices]) -> None:
         """Forget the nodes that no task ranks high, but for the one of least value."""
-        kept = {node for pricing in pricings for node in self.ranked(pricing)[: self._kept]}
-        kept.add(min(self.nodes.values(), key=lambda node: node.point.value))
+        kept = {min(self.nodes.values(), key=lambda node: node.point.value)}
+        for pricing in pricings:
+            kept.update(self.ranked(pricing)[: self._nodes_per_task])
         self.nodes = {key: node for key, node in self.nodes.items() if node in kept}
 
     def fork(self, pricing: LinkPrices, seed: int) -> Archive:
         """An archive with one task's best nodes, to be sent to a job."""
         fork = copy.copy(self)
-        fork.nodes = {node.chosen.tobytes(): node for node in self.ranked(pricing)[: self._kept]}
-        fork.tries, fork.rng, fork.report = self.tries.copy(), np.random.default_rng(seed), None
+        best = self.ranked(pricing)[: self._nodes_per_task]
+        fork.nodes = {node.chosen.tobytes(): node for node in best}
+        fork.tries = self.tries.copy()
+        fork.rng = np.random.default_rng(seed)
+        fork.report = None
         return fork
 
-    def until(self, deadline: Deadline) -> Archive:
+    def working_copy(self, deadline: Deadline) -> Archive:
         """A copy of the archive with this ``deadline`` and its own count of evaluations."""
-        own = copy.copy(self)
-        own.objective = self.objective.with_conditions(effort=Effort(deadline))
-        own.nodes, own.tries, own.rng = dict(self.nodes), self.tries.copy(), copy.deepcopy(self.rng)
-        return own
+        duplicate = copy.copy(self)
+        duplicate.objective = self.objective.with_conditions(effort=Effort(deadline))
+        duplicate.nodes = dict(self.nodes)
+        duplicate.tries = self.tries.copy()
+        duplicate.rng = copy.deepcopy(self.rng)
+        return duplicate
 
     def findings(self, before: Archive, pricing: LinkPrices) -> Findings:
         """The best nodes and the tries that are new since ``before``."""
         new = [node for key, node in self.nodes.items() if before.nodes.get(key) is not node]
-        best, effort = self.ranked(pricing, new)[: self._kept], self.objective.effort
-        return Findings(best, self.tries - before.tries, effort.evaluations, effort.interrupted)
+        return Findings(
+            nodes=self.ranked(pricing, new)[: self._nodes_per_task],
+            tries=self.tries - before.tries,
+            evaluations=self.effort.evaluations,
+            interrupted=self.effort.interrupted,
+        )
 
     def merge(self, findings: Findings) -> None:
         self.tries.update(findings.tries)
-        self.objective.effort.evaluations += findings.evaluations
-        self.objective.effort.interrupted |= findings.interrupted
+        self.effort.evaluations += findings.evaluations
+        self.effort.interrupted |= findings.interrupted
         for node in findings.nodes:
             self._add(node)
 
+    def _objective_on(self, chosen: np.ndarray) -> Objective:
+        return self.objective.with_links(self.choices.delta(chosen))
+
     def _add(self, node: Candidate) -> None:
-        known = self.nodes.get(key := node.chosen.tobytes())
+        known = self.node_on(node.chosen)
         if known is None or node.point.value < known.point.value:
-            self.nodes[key] = node
-            if self.report:
+            self.nodes[node.chosen.tobytes()] = node
+            if self.report is not None:
                 self.report(node)

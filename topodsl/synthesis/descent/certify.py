@@ -1,10 +1,21 @@
-"""Turn a point that descent has found into a `Solution` whose certificate has passed its check."""
+"""Turn a point that descent has found into a `Solution` whose certificate has passed its check.
+
+Descent works with the least Lyapunov matrices, at which the LMIs are singular. A certificate needs
+them strict. So at each operating point:
+
+1. Solve each contraction again, with a small margin added to its disturbance.
+2. Give each variable of a closed-form constraint its least value, and evaluate its LMIs and rows.
+   The general constraints take their variables from the inner SDP.
+3. Check the certificate. If it fails, or the margin costs too much, try another margin.
+4. Evaluate the measures, and add their claims.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -13,32 +24,53 @@ from topodsl.analysis.certificate import Certificate, Claim, Snapshot, project
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.proof import contraction_margin
 from topodsl.lmi.claims import claims_of
+from topodsl.lmi.recognise.closed_form import Variance
+from topodsl.lmi.recognise.forms import Contraction
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.products import congruence, product
 from topodsl.numerics.riccati import Covariance, worst_covariance
+from topodsl.plant.plant_set import UncertaintySet
 from topodsl.synthesis.descent.effort import LARGE_STATES
-from topodsl.synthesis.descent.goals import Goals
+from topodsl.synthesis.descent.goals import STABILITY, Goals
 from topodsl.synthesis.descent.objective import Objective
-from topodsl.synthesis.descent.operating_point import Conditions, OperatingPointObjective
+from topodsl.synthesis.descent.operating_point import (
+    Conditions,
+    OperatingPointObjective,
+    RiccatiEquation,
+)
 from topodsl.synthesis.descent.penalties import measure_terms
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.result import Solution
 
-TIGHTER = {1e-10: 2e-8, 1e-12: 1e-6, 1e-13: 2e-5, 2e-14: 5e-5, 5e-15: math.inf}
+MARGINS = {1e-10: 2e-8, 1e-12: 1e-6, 1e-13: 2e-5, 2e-14: 5e-5, 5e-15: math.inf}
 """The margins that are tried for the LMIs, relative to each signal's variance. Each maps to the
 share by which it may raise the cost before the next smaller margin is tried. A larger margin makes
 it surer that the check also passes on another machine."""
 
-LOOSER = (1e-8, 1e-6, 1e-4)
+LARGE_PLANT_COST_RISE = 1e-4
+"""The share that takes the place of all those from `LARGE_STATES` on, where each try is slow."""
+
+FALLBACK_MARGINS = (1e-8, 1e-6, 1e-4)
 """The larger margins that are tried if none of those passes the check."""
 
-RISES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+LEVEL_RISES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 """The shares by which the level of an H∞ cost may rise to make room for its certificate."""
 
-Least = tuple[np.ndarray, np.ndarray, float]
-"""A loop's least X in the plant's units, its multipliers and its level."""
+FINAL_BARRIER = 1e-7
+"""The barrier of the last inner SDP, as a share of the cost."""
+
+MOST_CORRECTIONS = 3
+"""How often a Lyapunov matrix is corrected for the residual of its equation."""
+
+
+class _Lyapunov(NamedTuple):
+    """A solution of one contraction, in the plant's units."""
+
+    X: np.ndarray
+    multipliers: np.ndarray
+    level: float
 
 
 def certify(
@@ -48,61 +80,69 @@ def certify(
 
     Pass ``K``, the point's gain in the plant's units, if rounding must not change it.
     """
-    basis, free = objective.goals.basis, objective.goals.free_entries(delta)
+    goals = objective.goals
     if K is None:
-        K = (
-            objective.plant.unscaled(point.K)
-            if basis is None
-            else project(objective.plant.unscaled(point.K), basis)
-        )
+        K = objective.plant.unscaled(point.K)
+        if goals.basis is not None:
+            K = project(K, goals.basis)
+    free = goals.free_entries(delta)
     if not point.meets_constraints or (free is not None and K[~free].any()):
         return None
-    seen, loops = objective.layout.visible, []
-    for member, part in objective.split(point):
-        gain = member.plant.plant_set.layout.padded(K[:, :seen])
-        certificate = _tightest(member, objective.conditions, part, gain, delta)
-        if certificate is None or not (
-            certificate := measured(member.goals.task, certificate, gain, delta)
-        ):
+
+    certificates = []
+    for operating_point, evaluation in objective.split(point):
+        task = operating_point.goals.task
+        gain = task.layout.padded(K[:, : objective.layout.visible])
+        certificate = _tightest(operating_point, objective.conditions, evaluation, gain, delta)
+        if certificate is not None:
+            certificate = with_measure_claims(task, certificate, gain, delta)
+        if certificate is None:
             return None
-        loops.append(certificate)
-    return Solution(delta, K, replace(loops[0], scenarios=tuple(loops[1:])))
+        certificates.append(certificate)
+    main, *scenarios = certificates
+    return Solution(delta, K, replace(main, scenarios=tuple(scenarios)))
 
 
 def certificate_from(
     goals: Goals, X: np.ndarray, K: np.ndarray, delta: np.ndarray
 ) -> Certificate | None:
     """The certificate of a known plant whose constraints all rest on this X, if it passes."""
-    least = [(X, np.zeros(0), 1.0)]
-    claims = (claim for own in goals.closed for claim in _claims(goals, own, least, K, delta, 1e-9))
+    solutions = [_Lyapunov(X=X, multipliers=np.zeros(0), level=1.0)]
+    claims: list[Claim] = []
+    for reading in goals.closed_form:
+        claims += _closed_form_claims(goals, reading, solutions, K, delta, spare=1e-9)
     certificate = Certificate(goals.task.uncertainty, X, tuple(claims))
-    return certificate if _holds(certificate, K, delta) else None
+    return certificate if _passes(certificate, K, delta) else None
 
 
-def measured(
+def with_measure_claims(
     task: Task, certificate: Certificate, K: np.ndarray, delta: np.ndarray
 ) -> Certificate | None:
-    """Add a claim for each measured constraint that has none. Return ``None`` if one fails."""
+    """Add any missing claim of a constraint that is held by its measure. ``None`` if one fails."""
     claimed = {claim.name for claim in certificate.claims}
-    if not (
-        lacking := [reading for reading in task.held_by_measure if reading.name not in claimed]
-    ):
+    unclaimed = [reading for reading in task.held_by_measure if reading.name not in claimed]
+    if not unclaimed:
         return certificate
-    claims = measured_claims(lacking, ClosedLoop(certificate.uncertainty, K, delta))
-    added = tuple(claim for own in claims.values() for claim in own)
-    if not _holds(replace(certificate, claims=added), K, delta):
+    added = _measure_claims(unclaimed, ClosedLoop(certificate.uncertainty, K, delta))
+    if not _passes(replace(certificate, claims=added), K, delta):
         return None
     return replace(certificate, claims=certificate.claims + added)
 
 
-def measured_claims(readings: Sequence[Reading], loop: ClosedLoop) -> dict[str, tuple[Claim, ...]]:
-    """The claim of each constraint, whose snapshot holds the terms of its measure."""
-    claims = {}
+def _measure_claims(readings: Sequence[Reading], loop: ClosedLoop) -> tuple[Claim, ...]:
+    """The claims of these constraints, whose snapshots hold the terms of their measures."""
+    claims: list[Claim] = []
     for reading in readings:
-        slacks = [-value if value <= 0 else -1.0 for value, _ in measure_terms(reading, loop)]
+        slacks = [-term if term <= 0 else -1.0 for term, _ in measure_terms(reading, loop)]
         snapshot = Snapshot(loop.K, (), np.array(slacks), loop.delta)
-        claims[reading.name] = claims_of(reading.name, reading.constraint, {}, 0.0, snapshot)
-    return claims
+        claims += claims_of(reading.name, reading.constraint, {}, 0.0, snapshot)
+    return tuple(claims)
+
+
+def _passes(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> bool:
+    """Check the snapshots too, since a constraint's own ``verify`` may check less than it wrote."""
+    snapshots = (claim.snapshot for claim in certificate.claims if claim.snapshot)
+    return all(snapshot.holds for snapshot in snapshots) and bool(certificate.check(K, delta))
 
 
 def _tightest(
@@ -112,33 +152,27 @@ def _tightest(
     K: np.ndarray,
     delta: np.ndarray,
 ) -> Certificate | None:
-    """One loop's certificate without its measures, at a margin that passes and costs little."""
+    """The certificate without the measures, at a margin that passes and costs little."""
     if objective.inner_sdp and not conditions.effort.stopped:
-        tight = objective.solve_inner_sdp(
-            point.K, conditions, point, 1e-7 * conditions.penalties.cost_scale
-        )
-        point = replace(point, inner=tight) if tight and tight.meets_constraints else point
-    exact, best = point.costs.sum() + objective.goals.fixed_cost(delta), None
-    for margin in (*TIGHTER, *LOOSER):
-        if best is not None and margin in LOOSER:
+        barrier = FINAL_BARRIER * conditions.penalties.cost_scale
+        inner = objective.solve_inner_sdp(point.K, conditions, point, barrier)
+        if inner is not None and inner.meets_constraints:
+            point = replace(point, inner=inner)
+
+    exact_cost = point.costs.sum() + objective.goals.fixed_cost(delta)
+    is_large = len(objective.plant.state_scale) >= LARGE_STATES
+    best = None
+    for margin in (*MARGINS, *FALLBACK_MARGINS):
+        if best is not None and margin in FALLBACK_MARGINS:
             break
         certificate = _certificate(objective, conditions, point, K, delta, margin)
-        if certificate is not None and _holds(certificate, K, delta):
-            best = certificate
-            share = (
-                1e-4
-                if len(objective.plant.state_scale) >= LARGE_STATES
-                else TIGHTER.get(margin, math.inf)
-            )
-            if certificate.cost <= exact + share * abs(exact):
-                break
+        if certificate is None or not _passes(certificate, K, delta):
+            continue
+        best = certificate
+        allowed_rise = LARGE_PLANT_COST_RISE if is_large else MARGINS.get(margin, math.inf)
+        if certificate.cost <= exact_cost + allowed_rise * abs(exact_cost):
+            break
     return best
-
-
-def _holds(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> bool:
-    """Check the snapshots too, since a constraint's own ``verify`` may check less than it wrote."""
-    snapshots = (claim.snapshot for claim in certificate.claims if claim.snapshot)
-    return all(snapshot.holds for snapshot in snapshots) and bool(certificate.check(K, delta))
 
 
 def _certificate(
@@ -149,126 +183,183 @@ def _certificate(
     delta: np.ndarray,
     margin: float,
 ) -> Certificate | None:
-    """Each loop's least X, with room to spare, and the claims that follow."""
-    least: list[Least] = []
-    for k in range(len(objective.plant.contractions)):
-        if (found := _least(objective, conditions, point, k, margin)) is None:
+    """Each contraction's least X with this ``margin`` to spare, and the claims that follow."""
+    goals = objective.goals
+    solutions = []
+    for index in range(len(objective.plant.contractions)):
+        solution = _solved_with_margin(objective, conditions, point, index, margin)
+        if solution is None:
             return None
-        least.append(found)
-    claims = {
-        reading.name: _claims(objective.goals, reading, least, K, delta, max(10 * margin, 1e-11))
-        for reading in objective.goals.closed
+        solutions.append(solution)
+
+    spare = max(10 * margin, 1e-11)
+    claims_by_name = {
+        reading.name: _closed_form_claims(goals, reading, solutions, K, delta, spare)
+        for reading in goals.closed_form
     }
-    X = None
-    if objective.goals.general:
+    X = solutions[STABILITY].X
+    if goals.general:
         assert objective.inner_sdp is not None and point.inner is not None
-        others, X = objective.inner_sdp.claims(point.inner, K, delta)
-        claims |= others
-    ordered = tuple(
-        claim for item in objective.goals.task.readings for claim in claims.get(item.name, ())
-    )
-    return Certificate(
-        objective.plant.plant_set, least[0][0] if X is None else X, ordered, objective.goals.basis
-    )
+        general_claims, X_of_sdp = objective.inner_sdp.claims(point.inner, K, delta)
+        claims_by_name |= general_claims
+        if X_of_sdp is not None:
+            X = X_of_sdp
+
+    claims: list[Claim] = []
+    for reading in goals.task.readings:
+        claims += claims_by_name.get(reading.name, ())
+    return Certificate(objective.plant.plant_set, X, tuple(claims), goals.basis)
 
 
-def _least(
-    objective: OperatingPointObjective, conditions: Conditions, point: Point, k: int, margin: float
-) -> Least | None:
-    """The least X of loop k that leaves this ``margin``, with its multipliers and its level.
-
-    A signal gets more room if large terms cancel in its variance, since rounding grows with those.
-    """
-    loop, logs, level, n = (
-        objective.plant.contractions[k],
-        point.logs[k],
-        point.levels[k],
-        len(objective.plant.state_scale),
-    )
-    if loop.level_price:  # The room raises the norm, which the level may barely exceed.
+def _solved_with_margin(
+    objective: OperatingPointObjective,
+    conditions: Conditions,
+    point: Point,
+    index: int,
+    margin: float,
+) -> _Lyapunov | None:
+    """The least solution of the contraction at ``index`` that leaves this ``margin``."""
+    plant = objective.plant
+    contraction = plant.contractions[index]
+    n = len(plant.state_scale)
+    logs = point.logs[index]
+    level = point.levels[index]
+    if contraction.level_price:  # The room raises the norm, which the level may barely exceed.
         level *= 1 + 0.01 * margin**0.5
-    terms = (loop.dynamics[:, :n] + loop.dynamics[:, n:] @ point.K) ** 2 @ point.variances[k]
-    room = margin * np.maximum(point.variances[k], 1e-3 * terms) + 1e-15 * terms
-    room += max(1e-3 * margin, 1e-11) * objective.plant.noise_floor
 
-    def solved(level: float) -> Covariance | None:
-        equation = objective.equation(loop, point.K, logs, level, room, conditions)
-        return worst_covariance(*equation, guess=point.worst_perturbations[k], tolerance=1e-18)
+    # A signal gets more room if large terms cancel in its variance. Rounding grows with those.
+    variances = point.variances[index]
+    terms = (contraction.dynamics[:, :n] + contraction.dynamics[:, n:] @ point.K) ** 2 @ variances
+    room = margin * np.maximum(variances, 1e-3 * terms) + 1e-15 * terms
+    room += max(1e-3 * margin, 1e-11) * plant.noise_floor
 
-    found = solved(level)
-    if found is None and loop.level_price:
+    def equation_at(level: float) -> RiccatiEquation:
+        return objective.equation(contraction, point.K, logs, level, room, conditions)
+
+    def solved_at(level: float) -> Covariance | None:
+        guess = point.worst_perturbations[index]
+        return worst_covariance(*equation_at(level), guess=guess, tolerance=1e-18)
+
+    covariance = solved_at(level)
+    if covariance is None and contraction.level_price:
         # The level is so close to the norm that no room fits. Twice the least rise is safe.
-        rise = next((rise for rise in RISES if solved(level * (1 + rise))), 0.0)
-        found = solved(level := level * (1 + 2 * rise))
-    if found is None:
+        least_rise = next((rise for rise in LEVEL_RISES if solved_at(level * (1 + rise))), 0.0)
+        level = level * (1 + 2 * least_rise)
+        covariance = solved_at(level)
+    if covariance is None:
         return None
-    F, W, Q, V, N = objective.equation(loop, point.K, logs, level, room, conditions)
-    # Doubling leaves a residual that slow modes make larger than the room.
-    X, F, cross = found.X, F + found.worst @ W, found.worst @ (V - found.worst @ N / 2).T
-    for _ in range(3):
-        residual = Q + cross + cross.T + congruence(F, X) - X
+
+    X = _corrected(equation_at(level), covariance, room)
+    if X is None:
+        return None
+    X = X * np.outer(plant.state_scale, plant.state_scale)
+    return _Lyapunov(X=X, multipliers=np.exp(logs), level=level)
+
+
+def _corrected(
+    equation: RiccatiEquation, covariance: Covariance, room: np.ndarray
+) -> np.ndarray | None:
+    """X after iterative refinement. With slow modes, doubling leaves a residual above the room."""
+    X = covariance.X
+    worst = covariance.worst
+    F = equation.F + worst @ equation.W
+    cross = worst @ (equation.V - worst @ equation.N / 2).T
+    for _ in range(MOST_CORRECTIONS):
+        residual = equation.Q + cross + cross.T + congruence(F, X) - X
         if np.linalg.norm(residual / np.sqrt(np.outer(room, room))) < 0.3:
             break
-        if (correction := stationary_covariance(F, (residual + residual.T) / 2)) is None:
+        correction = stationary_covariance(F, (residual + residual.T) / 2)
+        if correction is None:
             return None
         X = X + correction
-    return (
-        X * np.outer(objective.plant.state_scale, objective.plant.state_scale),
-        np.exp(logs),
-        level,
-    )
+    return X
 
 
-def _claims(
+def _closed_form_claims(
     goals: Goals,
     reading: Reading,
-    least: list[Least],
+    solutions: list[_Lyapunov],
     K: np.ndarray,
     delta: np.ndarray,
     spare: float,
 ) -> tuple[Claim, ...]:
-    """Give each variable of a closed form its least value, and evaluate what it must meet."""
-    form, plant_set, n = reading.form, goals.task.uncertainty, K.shape[1]
+    """Give each variable of a closed form its least value, and evaluate what it must meet.
+
+    A variable that bounds a variance exceeds it by the share ``spare``.
+    """
+    form = reading.form
     assert form is not None
-    found = {"X": least[0][0], **form.fixed}
-    matrices, multipliers = [], {}
+    by_symbol = {"X": solutions[STABILITY].X, **form.fixed}
+    multipliers = {}
+    lmis = []
 
-    def closed(matrix: np.ndarray) -> np.ndarray:
-        return matrix[:, :n] + product(matrix[:, n:], K)
+    for contraction in form.contractions:
+        index, factor = goals.lyapunov_matrices[reading.name, contraction.lyapunov]
+        X = factor * solutions[index].X
+        tau = factor * solutions[index].multipliers
+        level = solutions[index].level
+        by_symbol[contraction.lyapunov] = X
+        if contraction.level:
+            by_symbol[contraction.level] = np.full((1, 1), level)
+        multipliers[contraction.name] = contraction.tau_scale * tau
+        lmis += [X, _contraction_lmi(goals.task.uncertainty, contraction, K, X, tau, level)]
 
-    for loop in form.contractions:
-        home, factor = goals.homes[reading.name, loop.lyapunov]
-        X, tau, level = factor * least[home][0], factor * least[home][1], least[home][2]
-        found |= {loop.lyapunov: X, loop.level or "": np.full((1, 1), level)}
-        multipliers[loop.name] = loop.tau_scale * tau
-        room = linalg.block_diag(X - loop.noise, level * np.eye(len(loop.outputs)))
-        F = closed(loop.gain * np.hstack(plant_set.dynamics[:2]) + loop.shift)
-        F = np.vstack([F, closed(loop.outputs)])
-        margin = contraction_margin(plant_set, K, F, X, room, tau, loop.gain)[0]
-        matrices += [X, (margin + margin.T) / 2]
-    for bound in form.quadratics:
-        C, X = closed(bound.root), found[bound.lyapunov]
-        spread = congruence(C, X)
-        spread = (spread + spread.T) / 2
-        if bound.slack:
+    for quadratic in form.quadratics:
+        C = _under_gain(quadratic.root, K)
+        X = by_symbol[quadratic.lyapunov]
+        covariance = congruence(C, X)
+        covariance = (covariance + covariance.T) / 2
+        if quadratic.slack:
             # Rounding is relative to the terms that cancel in a variance.
-            extra = spare * np.abs(np.diag(spread)) + 1e-15 * (C**2 @ np.diag(X))
-            found[bound.slack] = spread + np.diag(extra) - bound.room
+            extra = spare * np.abs(np.diag(covariance)) + 1e-15 * (C**2 @ np.diag(X))
+            by_symbol[quadratic.slack] = covariance + np.diag(extra) - quadratic.room
         else:
-            matrices.append(bound.room - spread)
-    slacks = []
-    for item in (*form.costs, *form.caps):
-        if item.limit < math.inf and not item.spectral:
-            C = closed(item.root)
-            used = np.vdot(C @ found[item.lyapunov], C) * (1 + 2 * spare) / item.limit
-            slacks.append(1 - used if used <= 1 else -used)
-    found["delta"] = links = (delta | np.eye(len(delta), dtype=bool)) * 1.0
+            lmis.append(quadratic.room - covariance)
+
+    slacks = [
+        _slack_of_limit(variance, K, by_symbol[variance.lyapunov], spare)
+        for variance in (*form.costs, *form.caps)
+        if variance.limit < math.inf and not variance.spectral
+    ]
+    links = (delta | np.eye(len(delta), dtype=bool)) * 1.0
+    by_symbol["delta"] = links
     slacks += list(reading.link_rows @ np.append(links.T, 1))
-    on_links = reading.link_rows.shape[0] or "delta" in reading.slopes
-    snapshot = Snapshot(K, tuple(matrices), np.array(slacks), delta if on_links else None)
-    values = {
-        name: found.get(symbol, np.zeros(reading.shapes[symbol]))
+    uses_links = reading.link_rows.shape[0] > 0 or "delta" in reading.slopes
+    snapshot = Snapshot(K, tuple(lmis), np.array(slacks), delta if uses_links else None)
+
+    by_name = {
+        name: by_symbol.get(symbol, np.zeros(reading.shapes[symbol]))
         for name, symbol in reading.names.items()
     }
-    cost = reading.offset + sum(np.vdot(slope, found[s]) for s, slope in reading.slopes.items())
-    return claims_of(reading.name, reading.constraint, values | multipliers, float(cost), snapshot)
+    terms = (np.vdot(slope, by_symbol[symbol]) for symbol, slope in reading.slopes.items())
+    cost = float(reading.offset + sum(terms))
+    return claims_of(reading.name, reading.constraint, by_name | multipliers, cost, snapshot)
+
+
+def _contraction_lmi(
+    plant_set: UncertaintySet,
+    contraction: Contraction,
+    K: np.ndarray,
+    X: np.ndarray,
+    tau: np.ndarray,
+    level: float,
+) -> np.ndarray:
+    """The matrix that is positive definite if the contraction holds for every plant of the set."""
+    room = linalg.block_diag(X - contraction.noise, level * np.eye(len(contraction.outputs)))
+    F = _under_gain(contraction.gain * np.hstack(plant_set.dynamics[:2]) + contraction.shift, K)
+    F = np.vstack([F, _under_gain(contraction.outputs, K)])
+    margin = contraction_margin(plant_set, K, F, X, room, tau, contraction.gain)[0]
+    return (margin + margin.T) / 2
+
+
+def _slack_of_limit(variance: Variance, K: np.ndarray, X: np.ndarray, spare: float) -> float:
+    """The share of its limit that a variance leaves unused, or at most −1 if it exceeds that."""
+    C = _under_gain(variance.root, K)
+    used = np.vdot(C @ X, C) * (1 + 2 * spare) / variance.limit
+    return 1 - used if used <= 1 else -used
+
+
+def _under_gain(matrix: np.ndarray, K: np.ndarray) -> np.ndarray:
+    """``matrix``·[I; K]."""
+    n = K.shape[1]
+    return matrix[:, :n] + product(matrix[:, n:], K)

@@ -1,4 +1,4 @@
-"""What a descent has spent, and when it must stop."""
+"""What a descent has spent and when it must stop, and the sizes of plant that get less effort."""
 
 from __future__ import annotations
 

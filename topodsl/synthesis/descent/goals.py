@@ -1,9 +1,10 @@
-"""Sort a task's constraints by the way in which a local method enforces them."""
+"""Sort the constraints of one operating point by the way in which descent enforces them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,86 +16,125 @@ from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.plant.topology import Choices
 
+STABILITY = 0
+"""The index of the X of stability among `Goals.demands`."""
+
 
 @dataclass(eq=False)
 class Demands:
-    """What the constraints ask of one Lyapunov matrix.
-
-    The matrix is the least one that satisfies ``contraction``, or the X of stability if that is
-    ``None``. ``level_price`` is the objective's coefficient on the contraction's level, which
-    bounds a
-    squared H∞ norm. ``costs`` are the variances in the objective, and ``caps`` are the variances
-    that only have an upper limit.
-    """
+    """What the constraints ask of one Lyapunov matrix."""
 
     contraction: Contraction | None = None
+    """The matrix is the least one that satisfies this. ``None`` stands for stability."""
     level_price: float = 0.0
+    """The objective's coefficient on the contraction's level, which bounds a squared H∞ norm."""
     costs: list[Variance] = field(default_factory=list)
+    """The variances in the objective."""
     caps: list[Variance] = field(default_factory=list)
+    """The variances that only have an upper limit."""
+
+
+class Multiple(NamedTuple):
+    """A Lyapunov matrix that is ``factor`` times the matrix of one entry of `Goals.demands`."""
+
+    demands_index: int
+    factor: float
 
 
 class Goals:
     """A task's constraints in three groups.
 
-    The ``closed`` constraints have a closed form, and need no SDP. The ``general`` are the general
-    constraints, which share one SDP with K fixed. The ``measured`` ones are evaluated directly on
-    the closed loop.
-
-    ``homes`` maps a constraint's name and the name of its Lyapunov matrix to an index into
-    ``demands`` and a factor. The constraint's matrix is that factor times the matrix of that entry.
+    Those in ``closed_form`` need no SDP. The ``general`` ones share the inner SDP, in which K is
+    fixed. Those ``held_by_measure`` are evaluated directly on the closed loop.
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self.held_by_measure = task, task.held_by_measure
-        readings = [item for item in task.readings if not item.held_by_measure]
+        self.task = task
+        self.held_by_measure = task.held_by_measure
+        readings = [reading for reading in task.readings if not reading.held_by_measure]
         # Once the SDP has a say in X, that is no longer the least one.
-        shared = any(item.form is None and item.needs_X for item in readings)
-        self.general = [item for item in readings if item.form is None or (shared and item.needs_X)]
-        self.closed = [item for item in readings if item not in self.general]
-        self.demands = [Demands()]
-        self.homes: dict[tuple[str, str], tuple[int, float]] = {}
-        for reading in self.closed:
-            self._house(reading)
-        self.basis = next((item.basis for item in readings if item.basis is not None), None)
-        self.link_prices: np.ndarray = np.zeros((task.layout.agents,) * 2) + sum(
-            item.slopes.get("delta", 0) for item in self.closed
-        )
-        """What the objective of the closed constraints charges for each entry of δ."""
-        switched = any(item.zeros or "delta" in item.symbols for item in self.general)
-        self.depend_on_links = switched or any(item.gain_zeros for item in readings)
+        sdp_holds_X = any(reading.form is None and reading.needs_X for reading in readings)
+        self.general = [
+            reading
+            for reading in readings
+            if reading.form is None or (sdp_holds_X and reading.needs_X)
+        ]
+        self.closed_form = [reading for reading in readings if reading not in self.general]
 
-    def _house(self, reading: Reading) -> None:
-        form, name = reading.form, reading.name
+        self.demands = [Demands()]
+        """One entry for each Lyapunov matrix that descent solves for."""
+        self.lyapunov_matrices: dict[tuple[str, str], Multiple] = {}
+        """Each matrix that a constraint wrote, by the constraint's name and the matrix's symbol."""
+        for reading in self.closed_form:
+            self._add_demands(reading)
+
+        bases = (reading.basis for reading in readings if reading.basis is not None)
+        self.basis = next(bases, None)
+        """The matrices that span the allowed gains, if a constraint gives any."""
+
+        agents = task.layout.agents
+        slopes_in_delta = (reading.slopes.get("delta", 0) for reading in self.closed_form)
+        self.link_prices: np.ndarray = np.zeros((agents, agents)) + sum(slopes_in_delta)
+        """What the objective of the closed-form constraints charges for each entry of δ."""
+
+        sdp_uses_links = any(
+            reading.zeros or "delta" in reading.symbols for reading in self.general
+        )
+        self.depend_on_links = sdp_uses_links or any(reading.gain_zeros for reading in readings)
+
+    def _add_demands(self, reading: Reading) -> None:
+        """Find or add an entry of ``demands`` for each Lyapunov matrix, with what rests on it."""
+        form = reading.form
         assert form is not None
-        self.homes[name, "X"] = 0, 1.0
-        for loop in form.contractions:
-            if loop.lyapunov == "X":
+        matrices = self.lyapunov_matrices
+        matrices[reading.name, "X"] = Multiple(STABILITY, 1.0)
+        for contraction in form.contractions:
+            if contraction.lyapunov == "X":
                 continue
-            if noise_level := loop.noise_level(self.task.uncertainty.noise):
-                self.homes[name, loop.lyapunov] = 0, noise_level
+            noise_level = contraction.noise_level(self.task.uncertainty.noise)
+            if noise_level:
+                # This is stability under a multiple of the disturbance.
+                matrices[reading.name, contraction.lyapunov] = Multiple(STABILITY, noise_level)
+                continue
+            matrices[reading.name, contraction.lyapunov] = Multiple(len(self.demands), 1.0)
+            price = form.level_prices.get(contraction.level, 0.0) if contraction.level else 0.0
+            self.demands.append(Demands(contraction=contraction, level_price=price))
+
+        for variance in (*form.costs, *form.caps):
+            index, factor = matrices[reading.name, variance.lyapunov]
+            rescaled = replace(variance, root=variance.root * factor**0.5)
+            if variance in form.costs:
+                self.demands[index].costs.append(rescaled)
             else:
-                self.homes[name, loop.lyapunov] = len(self.demands), 1.0
-                self.demands.append(Demands(loop, form.level_prices.get(loop.level or "", 0.0)))
-        for item in (*form.costs, *form.caps):
-            home, factor = self.homes[name, item.lyapunov]
-            listed = self.demands[home].costs if item in form.costs else self.demands[home].caps
-            listed.append(replace(item, root=item.root * factor**0.5))
+                self.demands[index].caps.append(rescaled)
 
     @property
     def limits(self) -> np.ndarray:
-        """The most that each term may cost: the variances, the levels, and then the rest."""
+        """The most that each term may cost: the variances, the levels, and then the inner SDP."""
         limits = [cost.limit for demands in self.demands for cost in demands.costs]
-        others = sum(demands.level_price > 0 for demands in self.demands) + bool(self.general)
-        return np.append(limits, np.full(others, np.inf))
+        unlimited = sum(demands.level_price > 0 for demands in self.demands)
+        if self.general:
+            unlimited += 1
+        return np.append(limits, np.full(unlimited, np.inf))
+
+    @property
+    def general_costs(self) -> list[Reading]:
+        """The terms of the objective that have no closed form."""
+        return [
+            reading for reading in self.task.readings if reading.priced and reading.form is None
+        ]
 
     @property
     def one_lyapunov(self) -> bool:
         """Whether the objective is H2 terms, and all else follows from the X of stability."""
-        own = any(symbol != "X" for _, symbol in self.homes)
-        zeros = any(item.gain_zeros for item in self.closed)
-        fixed = any(item.offset or "delta" in item.slopes for item in self.closed)
-        others = self.general or self.held_by_measure or self.task.scenarios
-        return bool(self.demands[0].costs) and not (own or zeros or fixed or others)
+        if self.general or self.held_by_measure or self.task.scenarios:
+            return False
+        if any(symbol != "X" for _, symbol in self.lyapunov_matrices):
+            return False
+        for reading in self.closed_form:
+            if reading.gain_zeros or reading.offset or "delta" in reading.slopes:
+                return False
+        return bool(self.demands[STABILITY].costs)
 
     def link_rows(self, choices: Choices) -> sparse.csr_array:
         """R with R @ [b; 1] ≥ 0 for the budget and every rule on the links."""
@@ -103,7 +143,8 @@ class Goals:
     def fixed_cost(self, delta: np.ndarray) -> float:
         """The part of the control cost that no gain changes."""
         on_links = np.vdot(self.link_prices, delta | np.eye(len(delta), dtype=bool))
-        return float(on_links) + sum(item.form.offset for item in self.closed if item.form)
+        offsets = (reading.form.offset for reading in self.closed_form if reading.form)
+        return float(on_links) + sum(offsets)
 
     @property
     def least_fixed_cost(self) -> float:
@@ -111,29 +152,31 @@ class Goals:
 
     def free_entries(self, delta: np.ndarray) -> np.ndarray | None:
         """Which entries of K no constraint zeroes under δ, or ``None`` if none does so at all."""
-        zeros = [item for reading in self.task.readings for item in reading.gain_zeros]
+        zeros = [zero for reading in self.task.readings for zero in reading.gain_zeros]
         if not zeros:
             return None
-        layout, on = self.task.layout, delta.T | np.eye(len(delta), dtype=bool)
-        free = np.ones((layout.size, layout.m), dtype=bool)
-        for item in zeros:
-            if all(on[link] for link in item.present) and not any(on[link] for link in item.absent):
-                free.flat[item.entries] = False
-        return free.T
+        layout = self.task.layout
+        built = delta.T | np.eye(len(delta), dtype=bool)
+        # The entries of a zero are numbered column by column.
+        free_transposed = np.ones((layout.size, layout.m), dtype=bool)
+        for zero in zeros:
+            all_present = all(built[link] for link in zero.present)
+            if all_present and not any(built[link] for link in zero.absent):
+                free_transposed.flat[zero.entries] = False
+        return free_transposed.T
 
     @property
     def restrictions(self) -> list[Reading]:
         """The constraints that ask more of a gain than stability, short of a limit on a cost."""
-        return [
-            item
-            for item in self.task.readings[1:]
-            if item.held_by_measure
-            or item.form is None
-            or item.form.caps
-            or item.gain_zeros
-            or item.form.contractions
-        ]
+        besides_stability = self.task.readings[1:]
+        return [reading for reading in besides_stability if _restricts_the_gain(reading)]
 
 
 def names(readings: Iterable[Reading]) -> str:
     return ", ".join(reading.name for reading in readings)
+
+
+def _restricts_the_gain(reading: Reading) -> bool:
+    if reading.held_by_measure or reading.form is None:
+        return True
+    return bool(reading.form.caps or reading.gain_zeros or reading.form.contractions)

@@ -9,12 +9,16 @@ The line search shortens a step until the value falls enough, and lengthens it w
 steep. If it finds no step, L-BFGS forgets its history and tries again. Progress is judged by the
 pace, which is the larger of the decrease that the gradient predicts for the next step and the
 decrease over the last few steps.
+
+A measure has kinks where its worst pole or frequency changes. L-BFGS follows those only if it
+remembers long, on a metric that stays fixed.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,17 +27,62 @@ from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.spaces import Solve, Space, dither, safe_inverse
 
-Pair = tuple[np.ndarray, np.ndarray, float]
 
-MEMORY, REFRESH = 20, 3
-"""The steps that L-BFGS remembers, and the steps between two factorisations of the metric."""
+class _Tuning(NamedTuple):
+    memory: int
+    """The steps that L-BFGS remembers."""
+    pace_values: int
+    """The number of values, the latest included, over which the pace is taken."""
+    steps_before_giving_up: int
 
-MEMORY_OF_KINKS = 200
-"""A measure has kinks where its worst pole or frequency changes. L-BFGS follows those only if it
-remembers long, on a metric that stays fixed."""
 
-NORMALS = 100
+SMOOTH = _Tuning(memory=20, pace_values=4, steps_before_giving_up=3)
+"""For an objective without measures."""
+
+KINKED = _Tuning(memory=200, pace_values=10, steps_before_giving_up=8)
+"""For an objective with measures."""
+
+STEPS_PER_METRIC = 3
+"""The steps between two factorisations of the metric, if the objective is smooth."""
+
+MOST_PACES_TO_TARGET = 6
+"""A descent gives up if its target is further away than so many times its pace."""
+
+GRID_TOLERANCE = 1e-6
+"""The finest tolerance that a descent on a frequency grid is held to."""
+
+MOST_NORMALS = 100
 """The most penalties whose curvature joins the metric. Each takes one more solve a step."""
+
+LINE_SEARCH_TRIALS = 14
+"""The most evaluations of one line search."""
+
+SUFFICIENT_DECREASE = 1e-4
+"""A step must achieve this share of the decrease that the gradient predicts for it."""
+
+STILL_STEEP = 0.9
+"""A step is lengthened while the slope at its end is above this share of that at its start."""
+
+LENGTHEN = 3
+"""The factor by which a step grows."""
+
+SHORTEN = 0.35
+"""The factor by which a step shrinks."""
+
+LONGEST_LOG_STEP = 3
+"""The most that one step changes the logarithm of a multiplier."""
+
+LARGEST_LOG = 60
+"""The logarithms stay within this of zero, which keeps the multipliers far from overflow."""
+
+
+class _Secant(NamedTuple):
+    """One remembered step."""
+
+    move: np.ndarray
+    gradient_change: np.ndarray
+    curvature: float
+    """The inner product of the other two."""
 
 
 def minimise(
@@ -50,46 +99,69 @@ def minimise(
     The descent takes at most ``steps`` steps, and gives up early if its pace is too slow to reach
     the value ``target``. At the deadline or on Ctrl-C, it returns the point that it has reached.
     """
-    if not objective.effort.stopped and (grid := on_frequency_grid(objective, point)):
-        start = grid.at(point.K, point.logs) or point
-        least = minimise(
-            grid, space, start, tolerance=max(tolerance, 1e-6), steps=steps, target=target
-        )
-        return objective.at(least.K, least.logs, point, point.value) or point
-    kinked = bool(objective.has_measures)
-    pairs: deque[Pair] = deque(maxlen=MEMORY_OF_KINKS if kinked else MEMORY)
-    values, tolerance = [point.value], max(tolerance, objective.resolution)
+    on_grid = None if objective.effort.stopped else on_frequency_grid(objective, point)
+    if on_grid is None:
+        return _lbfgs(objective, space, point, tolerance, steps, target)
+
+    start = reevaluated(on_grid, point)
+    tolerance = max(tolerance, GRID_TOLERANCE)
+    least = minimise(on_grid, space, start, tolerance=tolerance, steps=steps, target=target)
+    exact = objective.at(least.K, least.logs, point, point.value)
+    return point if exact is None else exact
+
+
+def reevaluated(objective: Objective, point: Point) -> Point:
+    """The same gain and multipliers under this ``objective``, or ``point`` if they fail there."""
+    fresh = objective.at(point.K, point.logs, point)
+    return point if fresh is None else fresh
+
+
+def _lbfgs(
+    objective: Objective, space: Space, point: Point, tolerance: float, steps: int, target: float
+) -> Point:
+    effort = objective.effort
+    kinked = objective.has_measures
+    tuning = KINKED if kinked else SMOOTH
+    tolerance = max(tolerance, objective.resolution)
+    history: deque[_Secant] = deque(maxlen=tuning.memory)
+    recent_values = deque([point.value], maxlen=tuning.pace_values)
     try:
         for step in range(steps):
-            if objective.effort.stopped:
+            if effort.stopped:
                 break
             if kinked and step == 0:
                 damping = dither(objective.plant.stability.dynamics, point.K, point.H, point.X)
                 solve = space.solver(point.H, point.X + damping)
-            elif not kinked and step % REFRESH == 0:
+            elif not kinked and step % STEPS_PER_METRIC == 0:
                 solve = space.solver(point.H, point.X)
-            direction = _direction(point, _with_normals(solve, point.normals), pairs)
-            promise = -float(direction @ point.gradient)
-            pace = max(promise, values[-min(10 if kinked else 4, len(values))] - point.value)
-            if pace <= tolerance * point.value or promise <= 1e-3 * tolerance * point.value:
+            direction = _direction(point, _with_normals(solve, point.normals), history)
+
+            predicted = -float(direction @ point.gradient)
+            pace = max(predicted, recent_values[0] - point.value)
+            if pace <= tolerance * point.value or predicted <= 1e-3 * tolerance * point.value:
                 break
-            if step >= (8 if kinked else 3) and point.value - target > 6 * pace:
+            too_slow = point.value - target > MOST_PACES_TO_TARGET * pace
+            if too_slow and step >= tuning.steps_before_giving_up:
                 break
-            found = _line_search(
-                objective, point, direction, promise, 1e-2 * tolerance * point.value
-            )
-            if found is None:
-                if not pairs or promise <= tolerance * point.value:
+
+            negligible = 1e-2 * tolerance * point.value
+            accepted = _line_search(objective, point, direction, predicted, negligible)
+            if accepted is None:
+                if not history or predicted <= tolerance * point.value:
                     break
-                pairs.clear()
+                history.clear()
                 continue
-            moved, change = found[1] * direction, found[0].gradient - point.gradient
-            if (bend := float(moved @ change)) > 1e-8 * found[1] * promise:
-                pairs.append((moved, change, bend))
-            point = found[0]
-            values.append(point.value)
+
+            next_point, length = accepted
+            move = length * direction
+            gradient_change = next_point.gradient - point.gradient
+            curvature = float(move @ gradient_change)
+            if curvature > 1e-8 * length * predicted:  # This keeps the Hessian positive definite.
+                history.append(_Secant(move, gradient_change, curvature))
+            point = next_point
+            recent_values.append(point.value)
     except KeyboardInterrupt:
-        objective.effort.interrupted = True
+        effort.interrupted = True
     return point
 
 
@@ -100,57 +172,80 @@ def _with_normals(solve: Solve, normals: tuple[np.ndarray, ...]) -> Solve:
     """
     if not normals:
         return solve
-    N = np.array(sorted(normals, key=lambda item: -np.linalg.norm(item))[:NORMALS])
-    moved = np.array([solve(normal) for normal in N])
-    N, flat = N.reshape(len(N), -1), moved.reshape(len(N), -1)
-    inner = safe_inverse(2 * np.eye(len(N)) + N @ flat.T)
+    largest_first = sorted(normals, key=lambda normal: -np.linalg.norm(normal))
+    N = np.array(largest_first[:MOST_NORMALS])
+    count = len(N)
+    solved = np.array([solve(normal) for normal in N])
+    flat_solved = solved.reshape(count, -1)
+    capacitance_inverse = safe_inverse(2 * np.eye(count) + N.reshape(count, -1) @ flat_solved.T)
 
     def stiffened(G: np.ndarray) -> np.ndarray:
-        return solve(G) - np.tensordot(inner @ (flat @ G.ravel()), moved, axes=1)
+        coefficients = capacitance_inverse @ (flat_solved @ G.ravel())
+        return solve(G) - np.tensordot(coefficients, solved, axes=1)
 
     return stiffened
 
 
-def _direction(point: Point, solve: Solve, pairs: deque[Pair]) -> np.ndarray:
-    """The search direction, from the two-loop recursion of L-BFGS."""
+def _direction(point: Point, solve: Solve, history: deque[_Secant]) -> np.ndarray:
+    """The search direction, from the two passes of L-BFGS over its ``history``."""
     size = point.K.size
 
-    def metric(vector: np.ndarray) -> np.ndarray:
+    def preconditioned(vector: np.ndarray) -> np.ndarray:
         in_K = solve(vector[:size].reshape(point.K.shape)).ravel() / 2
-        return np.concatenate([in_K, vector[size:] / (point.curvature + 1e-300)])
+        in_logs = vector[size:] / (point.curvature + 1e-300)
+        return np.concatenate([in_K, in_logs])
 
-    rest, shares = -point.gradient, []
-    for moved, change, bend in reversed(pairs):
-        shares.append(moved @ rest / bend)
-        rest -= shares[-1] * change
-    direction = metric(rest)
-    if pairs:
-        _, change, bend = pairs[-1]
-        direction *= bend / max(change @ metric(change), 1e-3 * bend)
-    for (moved, change, bend), share in zip(pairs, reversed(shares), strict=True):
-        direction += (share - change @ direction / bend) * moved
+    residual = -point.gradient
+    coefficients = []
+    for move, gradient_change, curvature in reversed(history):
+        coefficient = move @ residual / curvature
+        coefficients.append(coefficient)
+        residual -= coefficient * gradient_change
+
+    direction = preconditioned(residual)
+    if history:
+        # Scale the preconditioner to the latest step, by a factor of at most 1000.
+        _, gradient_change, curvature = history[-1]
+        squared_change = gradient_change @ preconditioned(gradient_change)
+        direction *= curvature / max(squared_change, 1e-3 * curvature)
+
+    for secant, coefficient in zip(history, reversed(coefficients), strict=True):
+        move, gradient_change, curvature = secant
+        direction += (coefficient - gradient_change @ direction / curvature) * move
     return direction
 
 
 def _line_search(
-    objective: Objective, point: Point, direction: np.ndarray, promise: float, slight: float
+    objective: Objective, point: Point, direction: np.ndarray, predicted: float, negligible: float
 ) -> tuple[Point, float] | None:
-    """A point of sufficient decrease, and its step. The step grows while the slope stays steep."""
+    """A point of sufficient decrease, and the length of the step to it.
+
+    ``predicted`` is the decrease that the gradient predicts for a step of length 1. The search
+    fails once the prediction for its step is below the ``negligible`` decrease.
+    """
     in_K = direction[: point.K.size].reshape(point.K.shape)
     in_logs = direction[point.K.size :].reshape(point.logs.shape)
-    longest = 3 / max(np.abs(in_logs).max(initial=0), 0.03)
-    step, best, shrunk = min(1.0, longest), None, False
-    for _ in range(14):
-        ceiling = best[0].value if best else point.value - 1e-4 * step * promise
-        logs = np.clip(point.logs + step * in_logs, -60, 60)
-        found = objective.at(point.K + step * in_K, logs, point, ceiling)
-        if found is not None:
-            best = found, step
-            if shrunk or 3 * step > longest or found.gradient @ direction > -0.9 * promise:
+    # Even if the multipliers stay as they are, no step is longer than 100.
+    longest = LONGEST_LOG_STEP / max(np.abs(in_logs).max(initial=0), 0.03)
+    length = min(1.0, longest)
+    ceiling = point.value - SUFFICIENT_DECREASE * length * predicted
+    accepted = None
+    was_shortened = False
+    for _ in range(LINE_SEARCH_TRIALS):
+        logs = np.clip(point.logs + length * in_logs, -LARGEST_LOG, LARGEST_LOG)
+        trial = objective.at(point.K + length * in_K, logs, point, ceiling)
+        if trial is not None:
+            accepted = (trial, length)
+            if was_shortened or LENGTHEN * length > longest:
                 break
-            step *= 3
-        elif best or objective.effort.stopped or step * promise < slight:
+            if trial.gradient @ direction > -STILL_STEEP * predicted:
+                break
+            length *= LENGTHEN
+            ceiling = trial.value
+        elif accepted or objective.effort.stopped or length * predicted < negligible:
             break
         else:
-            step, shrunk = step * 0.35, True
-    return best
+            length *= SHORTEN
+            ceiling = point.value - SUFFICIENT_DECREASE * length * predicted
+            was_shortened = True
+    return accepted

@@ -1,15 +1,24 @@
 """The search over links for every task of a run, and the effort that it gets.
 
+1. Find a dense design, with every candidate link.
+2. Take the tasks from the cheapest links to the dearest. Each thins out the best design so far.
+3. Run rounds of turns. A turn restarts one task's search, and then tries moves in the order of
+   their estimated merit, until `MOST_FAILED_MOVES` in a row have failed. A task leaves the rounds
+   when it has used its evaluations or its turns, or has gone too long without progress.
+
+Turn 0 starts from the best design as it is. The other even turns perturb the gain on the same
+links. Odd turns cycle through three ways of changing the links: add a link to many agents and thin
+out again, flip a few links at random, or choose all links anew from randomly perturbed estimates of
+their worth.
+
 Effort is counted in evaluations, not seconds, and a round's jobs do not depend on who runs them.
 So a run repeats exactly, with or without an executor.
-
-The tasks are taken from the cheapest links to the dearest, and each thins out the best design so
-far. Rounds of restarts follow. A task leaves the rounds when it has used its evaluations or its
-turns, or has gone too long without progress.
 """
 
 from __future__ import annotations
 
+import heapq
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -19,73 +28,57 @@ import numpy as np
 
 from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.workers import run_all
-from topodsl.synthesis.descent.archive import Archive, Findings
+from topodsl.synthesis.descent.archive import Archive, Candidate, Findings
 from topodsl.synthesis.descent.effort import MEDIUM_STATES
-from topodsl.synthesis.descent.explore import PAYS, Exploration
+from topodsl.synthesis.descent.link_moves import moves, shortlist, thin
 from topodsl.synthesis.descent.link_prices import LinkPrices
 
 EVALUATIONS = 4500
 """The most evaluations of the objective for one task, where ξ has up to `MEDIUM_STATES` entries."""
 
-STAKE = 0.15
+SWEEP_EXPONENT = -0.7
+"""The tasks of a sweep share their findings, so each one's evaluations are multiplied by their
+number to this power."""
+
+LEAST_PROGRESS = 3e-4
+"""An improvement counts as progress only if it lowers the merit by at least this share."""
+
+NEGLIGIBLE_GAP = LEAST_PROGRESS / 100
+"""There is nothing to search for once the best merit is within this share of the centralized."""
+
+FULL_PATIENCE_GAP = 0.15
 """A search is less patient once its best is within this share of the centralized value."""
 
-MEASURED_SHARE = 0.1
-"""The share of `EVALUATIONS` that a search under measures gets, since each takes ten times as long.
-"""
+MOST_FAILED_MOVES = 25
+"""Moves in a row that find nothing better, before a turn ends."""
 
-FEWEST_MEASURED = 400
+SKIPPED_MOVE = 0.1
+"""A move that takes no descent counts as this much of a failed one."""
+
+MOST_TRIES_PER_LINK_SET = 2
+"""A move leads to no descent on links that have been tried so often."""
+
+REVISIT_SHARE = 0.97
+"""Known links are tried again only if the estimate is below this share of their known value."""
+
+THINNING_OVERSHOOT = 0.05
+"""The share by which the first thinning may raise the merit, in case that falls again."""
+
+JOBS_PER_ROUND = 4
+"""The turns that run side by side, if there are fewer tasks than that."""
+
+FEWEST_EVALUATIONS_PER_JOB = 40
+"""A task gets a further job in a round only if each can have so many evaluations."""
+
+SHARE_WITH_MEASURES = 0.1
+"""The share of `EVALUATIONS` that a search under measures gets. Each takes ten times as long."""
+
+FEWEST_WITH_MEASURES = 400
 """A search under measures gets at least this many evaluations, enough to try a few other links."""
 
 LAST_TRIES = 12
-"""The restarts for a search that has met the measures nowhere, up to `MEDIUM_STATES` entries.
-"""
-
-ROUND = 4
-"""The restarts that run side by side, if there are fewer tasks than that."""
-
-
-@dataclass
-class Account:
-    """One task's count of evaluations.
-
-    The task may use ``allowance`` of them. It has used ``spent``, of which ``idle`` came after its
-    last progress. ``turn`` numbers its next restart, and ``merit`` is the merit at its last
-    progress.
-    """
-
-    pricing: LinkPrices
-    allowance: float
-    spent: int = 0
-    idle: int = 0
-    turn: int = 0
-    merit: float = np.inf
-
-    def patience(self, archive: Archive) -> float:
-        """How many evaluations without progress end the task's search.
-
-        The number is smaller if each evaluation takes long, or if little is left to improve.
-        """
-        layout = archive.layout
-        stake = STAKE if layout.plant_states else min(archive.stake(self.pricing), STAKE)
-        full = max(self.allowance * (MEDIUM_STATES / layout.size) ** 1.5 / 2, 4)
-        return min(full * stake / STAKE, self.allowance / 2) if stake > PAYS / 100 else 0.0
-
-    def is_open(self, archive: Archive) -> bool:
-        turns = 4 * len(self.pricing.prices) + 9
-        paying = self.idle + 1 < self.patience(archive)
-        return paying and self.spent < self.allowance and self.turn < turns
-
-    def charge(self, archive: Archive, evaluations: int, idle: int) -> None:
-        """Count these ``evaluations``. If they made progress, the last ``idle`` came after it."""
-        merit = min(
-            (node.merit(self.pricing) for node in archive.ranked(self.pricing)), default=np.inf
-        )
-        self.spent += evaluations
-        if merit < self.merit * (1 - PAYS):
-            self.merit, self.idle = merit, idle
-        else:
-            self.idle += evaluations
+"""The restarts for a search that has met the measures nowhere, where ξ has up to `MEDIUM_STATES`
+entries."""
 
 
 def search_links(
@@ -101,36 +94,28 @@ def search_links(
     The search gets that ``share`` of its usual evaluations. Without ``restarts``, it ends once it
     has improved on its first design.
     """
-    root, effort = archive.root, archive.objective.effort
-    every = np.ones(archive.choices.count, dtype=bool)
-    attempts, rounds = (2, 15) if archive.large else (6, 60)
-    for attempt in range(attempts):
-        noise = 1 + 0.3 * attempt * archive.rng.standard_normal(root.K.shape)
-        archive.top = archive.visit(every, replace(root, K=root.K * noise), rounds=rounds)
-        if not archive.layout.fully_available and (
-            not archive.top or archive.top.point.value > 1.05 * root.value
-        ):
-            # Stored samples give many local minima, and the one below K = 0 is often the best.
-            archive.top = archive.from_rest(every)
-        if archive.top or effort.stopped:
-            break
-    archive.top = archive.top or archive.from_rest(every)
-    if archive.top is None:
+    effort = archive.effort
+    archive.dense = _dense_node(archive)
+    if archive.dense is None:
         return
 
-    # Each task thins out the design of the next cheaper one.
-    most = share * _allowance(archive)
-    ordered = sorted(pricings, key=lambda pricing: pricing.prices.sum())
-    accounts = [Account(pricing, most * len(pricings) ** -0.7) for pricing in ordered]
+    allowance = share * _allowance(archive)
+    allowance_per_task = allowance * len(pricings) ** SWEEP_EXPONENT
+    accounts = [_Account(pricing, allowance_per_task) for pricing in _cheapest_first(pricings)]
     for account in accounts:
         announce(account.pricing)
         before = effort.evaluations
-        Exploration(archive, account.pricing, most, most).begin()
-        account.charge(archive, min(effort.evaluations - before, int(account.allowance / 2)), 0)
+        _TaskSearch(archive, account.pricing, allowance, patience=allowance).begin()
+        # However long the thinning took, half of the task's evaluations remain for its turns.
+        charged = min(effort.evaluations - before, int(account.allowance / 2))
+        account.charge(archive, charged, idle=0)
         archive.trim(pricings)
 
-    while not effort.stopped and (waiting := [item for item in accounts if item.is_open(archive)]):
-        _round(archive, waiting, executor, announce)
+    while not effort.stopped:
+        open_accounts = [account for account in accounts if account.is_open(archive)]
+        if not open_accounts:
+            break
+        _run_round(archive, open_accounts, executor, announce)
         archive.trim(pricings)
         if not restarts:
             break
@@ -143,70 +128,183 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
     search, and looks at other links only if the measures cost it something. Meeting them from
     afar is dear, so a task first thins out the designs of the cheaper ones, which meet them.
     """
-    effort, loops = archive.objective.effort, len(archive.objective.operating_points)
-    allowance = loops * max(_allowance(archive) * MEASURED_SHARE, FEWEST_MEASURED)
-    binding = False
+    effort = archive.effort
+    operating_points = len(archive.objective.operating_points)
+    allowance = max(_allowance(archive) * SHARE_WITH_MEASURES, FEWEST_WITH_MEASURES)
+    allowance = operating_points * allowance
+    has_choices = archive.choices.count > 0
+    measures_bind = False
 
-    def least_merit(pricing: LinkPrices) -> float:
-        kept = (node for node in archive.ranked(pricing) if node.point.meets_constraints)
-        return next((node.merit(pricing) for node in kept), np.inf)
-
-    for pricing in sorted(pricings, key=lambda pricing: pricing.prices.sum()):
-        if not (ranked := first.ranked(pricing)) or (effort.stopped and archive.nodes):
+    for pricing in _cheapest_first(pricings):
+        ranked = first.ranked(pricing)
+        if not ranked or (effort.stopped and archive.nodes):
             continue
-        best, searching = ranked[0], archive.choices.count > 0
-        if binding and searching:
-            Exploration(archive, pricing, allowance / 2, allowance).begin()
-        if best.chosen.tobytes() not in archive.nodes and best.merit(pricing) < least_merit(
-            pricing
-        ):
-            node = archive.tighten(best.chosen, best.point)
-            archive.top = archive.top or node
-        if least_merit(pricing) < best.merit(pricing) + 10 * PAYS * best.point.value:
-            continue
-        binding = archive.top is not None
-        if binding and searching and not effort.stopped:
-            Exploration(archive, pricing, allowance * len(pricings) ** -0.7, allowance / 2).take(0)
-        if searching and first.top and least_merit(pricing) == np.inf and not effort.stopped:
-            archive.top = archive.tighten(first.top.chosen, first.top.point) or archive.top
-            if archive.top:
-                Exploration(archive, pricing, allowance, allowance).begin()
+        if measures_bind and has_choices:
+            _TaskSearch(archive, pricing, allowance / 2, patience=allowance).begin()
 
-    # A user would rather wait than get no gain, so a near miss has some more tries.
+        unconstrained = ranked[0]
+        merit = unconstrained.merit(pricing)
+        if archive.node_on(unconstrained.chosen) is None and merit < _least_merit(archive, pricing):
+            node = archive.meet_measures(unconstrained.chosen, unconstrained.point)
+            if archive.dense is None:
+                archive.dense = node
+        small_rise = 10 * LEAST_PROGRESS * unconstrained.point.value
+        if _least_merit(archive, pricing) < merit + small_rise:
+            continue
+
+        measures_bind = archive.dense is not None
+        if measures_bind and has_choices and not effort.stopped:
+            allowance_per_task = allowance * len(pricings) ** SWEEP_EXPONENT
+            _TaskSearch(archive, pricing, allowance_per_task, patience=allowance / 2).take_turn(0)
+        if has_choices and first.dense is not None:
+            _meet_measures_from_dense(archive, pricing, first.dense, allowance)
+
+    _retry_near_misses(archive, pricings)
+
+
+def _meet_measures_from_dense(
+    archive: Archive, pricing: LinkPrices, dense: Candidate, allowance: float
+) -> None:
+    """If no allowed node meets the measures, meet them on a ``dense`` one and thin that out."""
+    if _least_merit(archive, pricing) != np.inf or archive.effort.stopped:
+        return
+    node = archive.meet_measures(dense.chosen, dense.point)
+    if node is not None:
+        archive.dense = node
+    if archive.dense is not None:
+        _TaskSearch(archive, pricing, allowance, patience=allowance).begin()
+
+
+def _retry_near_misses(archive: Archive, pricings: Sequence[LinkPrices]) -> None:
+    """A user would rather wait than get no gain, so a near miss has some more tries."""
+    share = min(1, MEDIUM_STATES / archive.layout.size) / len(pricings)
     for pricing in pricings:
-        if least_merit(pricing) == np.inf and (ranked := archive.ranked(pricing)):
+        if _least_merit(archive, pricing) != np.inf:
+            continue
+        ranked = archive.ranked(pricing)
+        if ranked:
             nearest = min(ranked, key=lambda node: node.point.penalty)
-            share = min(1, MEDIUM_STATES / archive.layout.size) / len(pricings)
-            archive.restart(nearest, math.ceil(LAST_TRIES * share))
+            archive.retry_measures(nearest, math.ceil(LAST_TRIES * share))
+
+
+def _least_merit(archive: Archive, pricing: LinkPrices) -> float:
+    """The merit of the best allowed node that meets the constraints, or ∞ if there is none."""
+    for node in archive.ranked(pricing):
+        if node.point.meets_constraints:
+            return node.merit(pricing)
+    return np.inf
+
+
+def _cheapest_first(pricings: Sequence[LinkPrices]) -> list[LinkPrices]:
+    return sorted(pricings, key=lambda pricing: pricing.prices.sum())
+
+
+def _dense_node(archive: Archive) -> Candidate | None:
+    """A node with every candidate link, from the centralized gain with ever more noise on it."""
+    root = archive.root
+    every_link = np.ones(archive.choices.count, dtype=bool)
+    attempts = 2 if archive.is_large else 6
+    rounds = 15 if archive.is_large else 60
+    for attempt in range(attempts):
+        noise = 1 + 0.3 * attempt * archive.rng.standard_normal(root.K.shape)
+        node = archive.visit(every_link, replace(root, K=root.K * noise), rounds=rounds)
+        is_poor = node is None or node.point.value > 1.05 * root.value
+        if is_poor and not archive.layout.fully_available:
+            # Stored samples give many local minima, and the one below K = 0 is often the best.
+            node = archive.descend_from_zero(every_link)
+        if node is not None:
+            return node
+        if archive.effort.stopped:
+            break
+    return archive.descend_from_zero(every_link)
 
 
 def _allowance(archive: Archive) -> float:
-    most = EVALUATIONS * min(1, (MEDIUM_STATES / archive.layout.size) ** 1.25)
-    most = min(most, 300 + 250 * archive.choices.count)
-    # A Riccati equation takes several Lyapunov equations.
-    return most / 2 if archive.large and archive.root.logs.size else most
+    """The evaluations for a run with one task: fewer if ξ is long, or if the choices are few."""
+    by_size = EVALUATIONS * min(1, (MEDIUM_STATES / archive.layout.size) ** 1.25)
+    by_choices = 300 + 250 * archive.choices.count
+    allowance = min(by_size, by_choices)
+    if archive.is_large and archive.root.logs.size:
+        return allowance / 2  # A Riccati equation takes several Lyapunov equations.
+    return allowance
 
 
-def _round(
+@dataclass
+class _Account:
+    """One task's count of evaluations."""
+
+    pricing: LinkPrices
+    allowance: float
+    spent: int = 0
+    idle: int = 0
+    """The evaluations since the task's last progress."""
+    merit: float = np.inf
+    """The merit at that progress."""
+    next_turn: int = 0
+
+    def patience(self, archive: Archive) -> float:
+        """How many evaluations without progress end the task's search.
+
+        The number is smaller if each evaluation takes long, or if little is left to improve.
+        """
+        layout = archive.layout
+        gap = FULL_PATIENCE_GAP
+        if not layout.plant_states:
+            gap = min(archive.gap_to_centralized(self.pricing), FULL_PATIENCE_GAP)
+        if not gap > NEGLIGIBLE_GAP:
+            return 0.0
+        full_patience = max(self.allowance * (MEDIUM_STATES / layout.size) ** 1.5 / 2, 4)
+        return min(full_patience * gap / FULL_PATIENCE_GAP, self.allowance / 2)
+
+    def is_open(self, archive: Archive) -> bool:
+        """Whether the task takes part in the next round."""
+        most_turns = 4 * len(self.pricing.prices) + 9
+        if self.spent >= self.allowance or self.next_turn >= most_turns:
+            return False
+        return self.idle + 1 < self.patience(archive)
+
+    def charge(self, archive: Archive, evaluations: int, idle: int) -> None:
+        """Count these ``evaluations``. If they made progress, the last ``idle`` came after it."""
+        merits = (node.merit(self.pricing) for node in archive.ranked(self.pricing))
+        merit = min(merits, default=np.inf)
+        self.spent += evaluations
+        if merit < self.merit * (1 - LEAST_PROGRESS):
+            self.merit = merit
+            self.idle = idle
+        else:
+            self.idle += evaluations
+
+
+def _run_round(
     archive: Archive,
-    accounts: list[Account],
+    accounts: list[_Account],
     executor: Executor | None,
     announce: Callable[[LinkPrices], None],
 ) -> None:
-    """Run each task's next restarts on forks of the archive, and merge those in order."""
-    jobs: list[tuple[Account, Restart]] = []
+    """Run each task's next turns on forks of the archive, and merge those in order."""
+    jobs = []
+    payers = []
     for account in accounts:
-        patience, left = account.patience(archive), account.allowance - account.spent
-        count = max(min(ROUND // len(accounts), int(min(left, patience) / 40)), 1)
-        count = count if account.turn else 1
-        for turn in range(account.turn, account.turn + count):
-            fork = archive.fork(account.pricing, turn)
-            jobs.append((account, Restart(fork, account.pricing, turn, left / count, patience / 2)))
-        account.turn += count
-    answers = run_all(
-        Restart.run, [job for _, job in jobs], executor, archive.objective.effort.deadline
-    )
-    for (account, _), answer in zip(jobs, answers, strict=True):
+        patience = account.patience(archive)
+        evaluations_left = account.allowance - account.spent
+        affordable_jobs = int(min(evaluations_left, patience) / FEWEST_EVALUATIONS_PER_JOB)
+        count = max(min(JOBS_PER_ROUND // len(accounts), affordable_jobs), 1)
+        if account.next_turn == 0:  # The restarts should start from what turn 0 finds.
+            count = 1
+        for turn in range(account.next_turn, account.next_turn + count):
+            job = _Turn(
+                archive=archive.fork(account.pricing, seed=turn),
+                pricing=account.pricing,
+                turn=turn,
+                allowance=evaluations_left / count,
+                patience=patience / 2,
+            )
+            jobs.append(job)
+            payers.append(account)
+        account.next_turn += count
+
+    answers = run_all(_Turn.run, jobs, executor, archive.effort.deadline)
+    for account, answer in zip(payers, answers, strict=True):
         if answer is not None:
             findings, idle = answer
             announce(account.pricing)
@@ -215,7 +313,7 @@ def _round(
 
 
 @dataclass(frozen=True, eq=False)
-class Restart:
+class _Turn:
     """One job: a restart and the moves after it, on an ``archive`` of its own."""
 
     archive: Archive
@@ -229,15 +327,235 @@ class Restart:
 
         Ctrl-C ends the whole round.
         """
-        shared = self.archive.objective.effort
-        if shared.interrupted:
+        shared_effort = self.archive.effort
+        if shared_effort.interrupted:
             return None
-        archive = self.archive.until(deadline)
-        exploration = Exploration(archive, self.pricing, self.allowance, self.patience)
+        archive = self.archive.working_copy(deadline)
+        search = _TaskSearch(archive, self.pricing, self.allowance, self.patience)
         try:
             with np.errstate(all="ignore"):
-                exploration.take(self.turn)
+                search.take_turn(self.turn)
         except KeyboardInterrupt:
-            archive.objective.effort.interrupted = True
-        shared.interrupted |= archive.objective.effort.interrupted
-        return archive.findings(self.archive, self.pricing), exploration.idle
+            archive.effort.interrupted = True
+        shared_effort.interrupted |= archive.effort.interrupted
+        return archive.findings(self.archive, self.pricing), search.idle
+
+
+class _TaskSearch:
+    """One task's search over links.
+
+    It ends after ``allowance`` evaluations in all, or after ``patience`` of them with no progress.
+    """
+
+    def __init__(
+        self, archive: Archive, pricing: LinkPrices, allowance: float, patience: float
+    ) -> None:
+        self.archive = archive
+        self.pricing = pricing
+        self.allowance = allowance
+        self.patience = patience
+        self._effort = archive.effort
+        self._evaluations_at_start = self._effort.evaluations
+        self._evaluations_at_progress = self._effort.evaluations
+        self._savings_if_restored = np.zeros(len(pricing.prices))
+        """For each link that a move has dropped, what adding it back was estimated to save."""
+
+    @property
+    def idle(self) -> int:
+        """The number of evaluations since the search last made progress."""
+        return self._effort.evaluations - self._evaluations_at_progress
+
+    def begin(self) -> None:
+        """Thin out the best design so far, or else find any that the rules allow."""
+        archive = self.archive
+        pricing = self.pricing
+        assert archive.dense is not None
+        if archive.is_large and archive.gap_to_centralized(pricing) < NEGLIGIBLE_GAP:
+            return
+        ranked = archive.ranked(pricing)
+        best = ranked[0] if ranked else archive.dense
+        start = shortlist(archive, pricing, best)
+        if start is not best:
+            archive.dense = start
+        overshoot = 0.0 if archive.is_large else THINNING_OVERSHOOT
+        thin(archive, pricing, start, lambda: self._has_spent(allowances=2), overshoot)
+        if not archive.ranked(pricing):
+            self._choose_anew()
+
+    def take_turn(self, turn: int) -> None:
+        """Restart in the way whose ``turn`` it is, and improve on that."""
+        ranked = self.archive.ranked(self.pricing)
+        start = self._restart(ranked[0], turn) if ranked else self._choose_anew()
+        if start is not None:
+            self._evaluations_at_progress = self._effort.evaluations
+            self._improve(start)
+
+    def _has_spent(self, allowances: float = 1.0) -> bool:
+        spent = self._effort.evaluations - self._evaluations_at_start
+        return self._effort.stopped or spent >= allowances * self.allowance
+
+    def _restart(self, best: Candidate, turn: int) -> Candidate | None:
+        """Where to improve from next: the best node, and then each kind of restart in turn."""
+        if turn == 0:
+            return best
+        if turn % 2 == 0 or not len(best.chosen):
+            return self._perturb_gain(best, turn)
+        if turn % 6 == 1:
+            return self._regrow(best)
+        if turn % 6 == 3:
+            return self._flip_at_random(best)
+        return self._choose_anew()
+
+    def _perturb_gain(self, best: Candidate, turn: int) -> Candidate | None:
+        """A better gain on the best links, if a few perturbations find one.
+
+        Every fourth turn takes the links of one of the three runners-up instead.
+        """
+        archive = self.archive
+        node = best
+        if turn % 4 == 0:
+            ranked = archive.ranked(self.pricing)
+            node = ranked[min(turn // 4, len(ranked) - 1, 3)]
+        value_before = node.point.value
+        # The fewer links, the more local minima.
+        is_sparse = np.count_nonzero(node.chosen) < archive.layout.agents / 2
+        for _ in range(12 if is_sparse else 3):
+            if not self._has_spent() and self.idle < self.patience:
+                node = archive.perturb(node)
+        return node if node.point.value < value_before * (1 - 1e-3) else None
+
+    def _regrow(self, node: Candidate) -> Candidate | None:
+        """Give many agents the link that they miss most, with some randomness, and thin out."""
+        archive = self.archive
+        saving_per_price = -archive.changes(node) / (self.pricing.prices + 1e-6 * node.point.value)
+        jitter = np.exp(0.4 * archive.rng.standard_normal(len(node.chosen)))
+        order = np.argsort(-saving_per_price * jitter)
+        missed_most = self.pricing.first_per_receiver(order[~node.chosen[order]])
+
+        chosen = node.chosen.copy()
+        chosen[missed_most[: math.ceil(0.7 * len(missed_most))]] = True
+        grown = archive.visit(chosen, node.point)
+        if grown is None:
+            return None
+        return thin(archive, self.pricing, grown, self._has_spent)
+
+    def _flip_at_random(self, best: Candidate) -> Candidate | None:
+        """Add up to three links, with a bias to the useful ones, and drop from one to three."""
+        archive = self.archive
+        rng = archive.rng
+        chosen = best.chosen.copy()
+        savings = np.abs(archive.changes(best)) * ~best.chosen
+        to_add = np.argsort(-savings * rng.exponential(size=len(chosen)))
+        chosen[to_add[: rng.integers(4)]] = True
+        to_drop = rng.permutation(np.flatnonzero(best.chosen))
+        chosen[to_drop[: rng.integers(1, 4)]] = False
+
+        if not self.pricing.allows(chosen):
+            # Take the nearest allowed links. Undoing one of the flips counts as four changes.
+            distances = np.where(chosen, -1, 1) * (1 + 3 * (chosen != best.chosen))
+            nearest = self.pricing.cheapest(distances, among=chosen | best.chosen)
+            chosen = best.chosen if nearest is None else nearest
+        return archive.visit(chosen, best.point, rounds=3 if archive.is_large else 10)
+
+    def _choose_anew(self) -> Candidate | None:
+        """Visit the allowed links that randomly perturbed estimates at the dense node rate best."""
+        archive = self.archive
+        pricing = self.pricing
+        dense = archive.dense
+        assert dense is not None
+        worth = np.abs(archive.changes(dense))
+        draws = archive.rng.standard_normal(len(worth))
+        jitter = np.exp(draws * archive.rng.choice([0.5, 1.5]))
+        chosen = pricing.cheapest(pricing.prices - worth * jitter, among=dense.chosen)
+        if chosen is None:
+            return None
+        rounds = 3 if archive.is_large and archive.ranked(pricing) else 15
+        return archive.visit(chosen, dense.point, rounds=rounds)
+
+    def _improve(self, start: Candidate) -> None:
+        """Try the most promising move from any node met on the way, until patience runs out.
+
+        A node that is worse than the best offers its moves too. A drop followed by an addition,
+        or the reverse, is how links are swapped.
+        """
+        archive = self.archive
+        queue = _MoveQueue(self.pricing, self._changes)
+        queue.offer(start)
+        best_merit = start.merit(self.pricing)
+        merit_at_progress = best_merit
+        failures = 0.0
+        while queue and failures < MOST_FAILED_MOVES:
+            if self.idle >= self.patience or self._has_spent():
+                break
+            source, flips = queue.pop()
+            chosen = source.chosen.copy()
+            chosen[flips] ^= True
+            if self._is_worth_a_descent(source, flips, chosen):
+                target = best_merit - self.pricing.link_cost(chosen)
+                rounds = 0 if archive.is_large else 4
+                node = archive.visit(chosen, source.point, target, rounds)
+                failures += 1
+            else:
+                node = archive.node_on(chosen)
+                failures += SKIPPED_MOVE
+            if node is None:
+                continue
+
+            merit = node.merit(self.pricing)
+            if merit < best_merit * (1 - 1e-5):
+                best_merit = merit
+                failures = 0
+            if merit < merit_at_progress * (1 - LEAST_PROGRESS):
+                merit_at_progress = merit
+                self._evaluations_at_progress = self._effort.evaluations
+            dropped = source.chosen & ~chosen
+            self._savings_if_restored[dropped] = -archive.changes(node)[dropped]
+            queue.offer(node)
+
+    def _is_worth_a_descent(self, source: Candidate, flips: np.ndarray, chosen: np.ndarray) -> bool:
+        """Whether the links ``chosen``, which those flips lead to, may have a better gain."""
+        archive = self.archive
+        if archive.tries[chosen.tobytes()] >= MOST_TRIES_PER_LINK_SET:
+            return False
+        known = archive.node_on(chosen)
+        if known is None:
+            return True
+        hoped_value = source.point.value + archive.changes(source)[flips].sum()
+        return hoped_value < known.point.value * REVISIT_SHARE
+
+    def _changes(self, node: Candidate) -> np.ndarray:
+        """The estimated change in value from flipping each choice of ``node``.
+
+        If a link was dropped before, dropping it is taken to cost at least what adding it back was
+        then estimated to save.
+        """
+        changes = self.archive.changes(node)
+        return np.where(node.chosen, np.maximum(changes, self._savings_if_restored), changes)
+
+
+class _MoveQueue:
+    """The moves of all the nodes that have been offered, by the merit that they hope to reach."""
+
+    def __init__(self, pricing: LinkPrices, changes: Callable[[Candidate], np.ndarray]) -> None:
+        self._pricing = pricing
+        self._changes = changes
+        self._heap: list[tuple[float, int, Candidate, np.ndarray]] = []
+        self._arrivals = itertools.count()  # Of two equal moves, the earlier goes first.
+        self._offered: set[Candidate] = set()
+
+    def __len__(self) -> int:
+        return len(self._heap)
+
+    def offer(self, node: Candidate) -> None:
+        """Add the moves of ``node``, unless it has been offered before."""
+        if node in self._offered:
+            return
+        self._offered.add(node)
+        merit = node.merit(self._pricing)
+        for hoped_change, flips in moves(self._pricing, node, self._changes(node)):
+            heapq.heappush(self._heap, (merit + hoped_change, next(self._arrivals), node, flips))
+
+    def pop(self) -> tuple[Candidate, np.ndarray]:
+        """The most promising move: the node that it starts from, and the choices that it flips."""
+        _, _, node, flips = heapq.heappop(self._heap)
+        return node, flips

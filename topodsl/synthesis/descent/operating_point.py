@@ -115,8 +115,14 @@ class _Total:
 
     ceiling: float
     costs: list[float]
+    slopes: list[np.ndarray]
+    """The gradient in K of each term."""
+    Hs: list[np.ndarray]
+    """The H of each contraction."""
     value: float = 0.0
     meets_constraints: bool = True
+    inner: InnerSolution | None = None
+    normals: tuple[np.ndarray, ...] = ()
 
     def add(self, term: float, holds: bool) -> None:
         """Add the ``term`` of a constraint, and note whether that constraint ``holds``."""
@@ -197,43 +203,26 @@ class OperatingPointObjective:
         free = self.free_entries
         if free is not None:
             K = K * free
-        total = _Total(ceiling=ceiling, costs=[])
+        total = _Total(ceiling=ceiling, costs=[], slopes=[], Hs=[])
 
         solutions = self._add_contractions(total, K, logs, conditions, near)
         if solutions is None:
             return None
         derivatives = [self._derivatives(K, solved, conditions) for solved in solutions]
-        slopes = [term.slope_in_K for term in derivatives]
-        Hs = [term.H for term in derivatives]
+        for term in derivatives:
+            total.slopes.append(term.slope_in_K)
+            total.Hs.append(term.H)
 
-        inner = None
-        if self.inner_sdp:
-            barrier = conditions.penalties.barrier
-            inner = self.solve_inner_sdp(K, conditions, near, barrier, ceiling - total.value)
-            if inner is None or not total.value + inner.value <= ceiling:
-                return None
-            total.add(inner.value, inner.meets_constraints)
-            slopes.append(self.plant.scaled_slope(inner.slope))
-            Hs[0] = Hs[0] + self._curvature_of_inner_sdp(K, inner, solutions[0], conditions)
-        if self.goals.general:
-            # The term keeps its place among the costs even while the SDP is left out.
-            total.costs.append(inner.cost if inner else 0.0)
+        if self.goals.general and not self._add_inner_sdp(total, K, solutions[0], conditions, near):
+            return None
+        if self.measures and not self._add_measures(total, K, conditions):
+            return None
 
-        normals: tuple[np.ndarray, ...] = ()
-        if self.measures:
-            loop = self.closed_loop(K)
-            penalty = conditions.penalties.on_measures(self.measures, loop, self.plant)
-            total.add(penalty.value, penalty.all_hold)
-            if not total.value <= ceiling or math.isinf(total.value):
-                return None
-            slopes.append(penalty.slope)
-            normals = penalty.normals
-
-        slope = np.sum(slopes, axis=0)
+        slope = np.sum(total.slopes, axis=0)
         if free is not None:
             slope = slope * free
         slopes_in_logs = [term.slope_in_logs for term in derivatives]
-        H, X = one_kronecker_product(Hs, [solved.covariance.inflated for solved in solutions])
+        H, X = one_kronecker_product(total.Hs, [solved.covariance.inflated for solved in solutions])
         return Point(
             K=K,
             logs=logs,
@@ -247,8 +236,8 @@ class OperatingPointObjective:
             variances=np.array([solved.covariance.X.diagonal() for solved in solutions]),
             levels=tuple([solved.level for solved in solutions]),
             meets_constraints=total.meets_constraints,
-            inner=inner,
-            normals=normals,
+            inner=total.inner,
+            normals=total.normals,
         )
 
     def equation(
@@ -486,14 +475,41 @@ class OperatingPointObjective:
             curvature_in_logs=magnitudes * multipliers,
         )
 
-    def _curvature_of_inner_sdp(
-        self, K: np.ndarray, inner: InnerSolution, stability: _Solved, conditions: Conditions
-    ) -> np.ndarray:
-        """The SDP gives no curvature, so it is taken to have the H of an H2 cost of its size."""
+    def _add_inner_sdp(
+        self,
+        total: _Total,
+        K: np.ndarray,
+        stability: _Solved,
+        conditions: Conditions,
+        near: Point | None,
+    ) -> bool:
+        """Add the general constraints. It returns whether the sum is still within its ceiling."""
+        if self.inner_sdp is None:
+            total.costs.append(0.0)  # The term keeps its place while the SDP is left out.
+            return True
+        barrier = conditions.penalties.barrier
+        inner = self.solve_inner_sdp(K, conditions, near, barrier, total.ceiling - total.value)
+        if inner is None or not total.value + inner.value <= total.ceiling:
+            return False
+        total.add(inner.value, inner.meets_constraints)
+        total.inner = inner
+        total.costs.append(inner.cost)
+        total.slopes.append(self.plant.scaled_slope(inner.slope))
+
+        # The SDP gives no curvature, so it is taken to have the H of an H2 cost of its size.
         rough_cost = self.plant.rough_cost
         size = np.vdot(rough_cost, _joint_covariance(K, stability.covariance.X))
-        weights = rough_cost * abs(inner.value) / size
-        return self._derivatives(K, stability._replace(weights=weights), conditions).H
+        as_h2_cost = stability._replace(weights=rough_cost * abs(inner.value) / size)
+        total.Hs[0] = total.Hs[0] + self._derivatives(K, as_h2_cost, conditions).H
+        return True
+
+    def _add_measures(self, total: _Total, K: np.ndarray, conditions: Conditions) -> bool:
+        """Add the penalty on the measures. It returns whether the sum is finite and low enough."""
+        penalty = conditions.penalties.on_measures(self.measures, self.closed_loop(K), self.plant)
+        total.add(penalty.value, penalty.all_hold)
+        total.slopes.append(penalty.slope)
+        total.normals = penalty.normals
+        return total.value <= total.ceiling and not math.isinf(total.value)
 
 
 def one_kronecker_product(

@@ -1,4 +1,10 @@
-"""Lower the certified cost of a gain on its own links, or certify a gain as it is."""
+"""Descent on links that are given: lower the cost of a gain, or certify a gain as it is.
+
+The other methods call these functions to finish their designs, and to compare them with the
+centralized gain. `best_from` is the search behind a refinement. It descends from the gain that it
+is given, then from the centralized gain, and then from random perturbations of the best gain so
+far. The cheapest of those minima that has a certificate is the result.
+"""
 
 from __future__ import annotations
 
@@ -13,40 +19,60 @@ import numpy as np
 from topodsl.analysis.certificate import Certificate
 from topodsl.lmi.task import Task
 from topodsl.synthesis.descent.centralized import (
-    BARRIER,
+    SEARCH_BARRIER,
     centralized,
     first_logs,
     least_cost,
+    minimise_with_barrier,
     nominal_gain,
-    settled,
 )
-from topodsl.synthesis.descent.certify import certify, measured
+from topodsl.synthesis.descent.certify import certify, with_measure_claims
 from topodsl.synthesis.descent.effort import MEDIUM_STATES
-from topodsl.synthesis.descent.goals import Goals
+from topodsl.synthesis.descent.feasibility import (
+    feasible_point,
+    perturbed_start,
+    projected_start,
+    towards_measures,
+)
+from topodsl.synthesis.descent.goals import STABILITY, Goals
 from topodsl.synthesis.descent.lbfgs import minimise
-from topodsl.synthesis.descent.objective import Objective, objective_of
+from topodsl.synthesis.descent.objective import FULL_STEPS, Objective, objective_of
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.polish import cancellation_surcharge, polish, to_full_accuracy
-from topodsl.synthesis.descent.spaces import Pattern, Solve, Space, Subspace
-from topodsl.synthesis.descent.starts import carried, enter, shaken
-from topodsl.synthesis.descent.tighten import tightened
+from topodsl.synthesis.descent.spaces import FixedGain, Pattern, Space, Subspace
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.settings import Settings
 
-SHAKING = 600
+RESTART_EVALUATIONS = 600
 """Evaluations spent on looking for other local minima, for a ξ of up to `MEDIUM_STATES` entries."""
+
+MOST_REPEATS = 5
+"""The restarts end once more than so many in a row have led back to the best minimum."""
+
+SAME_COST = 1e-3
+"""Two costs or values count as the same if they differ by less than this share."""
+
+LEAST_IMPROVEMENT = 1e-5
+"""Another minimum is worth polishing only if its value is lower by this share."""
+
+ROUGH_TOLERANCE = 1e-6
+"""The tolerance of a descent that is taken to full accuracy afterwards."""
 
 
 def refine(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
     """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
     objective = objective_of(task, settings.deadline)
-    return refined(objective, solution), objective.sdp_solves
+    best = refine_on(objective, solution)
+    return best, objective.sdp_solves
 
 
-def refined(objective: Objective, solution: Solution) -> Solution:
+def refine_on(objective: Objective, solution: Solution) -> Solution:
     """Do what `refine` does, on an objective that is already built."""
-    found = best_from(objective, solution.K, solution.delta, _logs(objective, solution.certificate))
-    return found if found and found.certificate.cost < solution.certificate.cost else solution
+    logs = _logs_of(objective, solution.certificate)
+    refined = best_from(objective, solution.K, solution.delta, logs)
+    if refined is not None and refined.certificate.cost < solution.certificate.cost:
+        return refined
+    return solution
 
 
 def refine_gain(
@@ -58,7 +84,8 @@ def refine_gain(
     """
     objective = objective_of(task, settings.deadline)
     K = K * task.layout.pattern(delta)
-    return best_from(objective, K, delta, first_logs(objective), restarts), objective.sdp_solves
+    best = best_from(objective, K, delta, first_logs(objective), restarts)
+    return best, objective.sdp_solves
 
 
 def certified(task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings) -> Solution | None:
@@ -68,24 +95,34 @@ def certified(task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings) 
 
 def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solution | None:
     """Do what `certified` does, on an objective that is already built."""
-    # No multiplier moves a measure, so those wait for the certificate.
-    objective, logs, held = (
-        objective.without_measures().with_links(delta),
-        first_logs(objective),
-        _Held(),
-    )
+    # No multiplier moves a measure, so the measures wait for the certificate.
+    objective = objective.without_measures().with_links(delta)
+    logs = first_logs(objective)
+    space = FixedGain()
     with np.errstate(all="ignore"):
-        point = enter(objective, held, objective.plant.scaled(K), logs, 15 if logs.size else 0)
-        if point and not objective.is_nominal_h2:
-            objective, point = settled(objective, held, point, 1e-6, objective.max_steps)
-            point = point and to_full_accuracy(objective, held, point, objective.max_steps)
-        return certify(objective, point, delta, K) if point else None
+        rounds = 15 if logs.size else 0
+        point = feasible_point(objective, space, objective.plant.scaled(K), logs, rounds)
+        if point is None:
+            return None
+        if not objective.is_nominal_h2:
+            objective, point = minimise_with_barrier(
+                objective, space, point, tolerance=ROUGH_TOLERANCE, steps=objective.max_steps
+            )
+            if point is None:
+                return None
+            point = to_full_accuracy(objective, space, point, objective.max_steps)
+        return certify(objective, point, delta, K)
 
 
 def with_measures(task: Task, solution: Solution) -> Solution | None:
     """A solution of the task's LMIs, with the claims of its other constraints if it meets those."""
-    certificate = measured(task, solution.certificate, solution.K, solution.delta)
+    certificate = with_measure_claims(task, solution.certificate, solution.K, solution.delta)
     return None if certificate is None else replace(solution, certificate=certificate)
+
+
+def one_lyapunov(task: Task) -> bool:
+    """Whether the objective is H2 terms, and every LMI is on the X of stability."""
+    return Goals(task).one_lyapunov
 
 
 def control_floor(task: Task, settings: Settings) -> float:
@@ -98,28 +135,31 @@ def control_floor(task: Task, settings: Settings) -> float:
 def centralized_design(task: Task, settings: Settings) -> tuple[Solution | None, float]:
     """The best solution with every link that takes no SDP, and a cost that no gain beats."""
     objective = objective_of(task, settings.deadline)
-    delta, root = ~np.eye(task.layout.agents, dtype=bool), None
+    delta = ~np.eye(task.layout.agents, dtype=bool)
+    optimum = None
     with np.errstate(all="ignore"):
-        if not objective.main.inner_sdp and objective.goals.basis is None:
-            objective, root = centralized(objective.with_links(delta), task.start)
-        bound = least_cost(objective, root)
-        if root and not (task.layout.fully_available and objective.is_nominal_h2):
-            root = polish(objective, Pattern(task.layout, delta), root, objective.max_steps)
-        return certify(objective, root, delta) if root else None, bound
+        if objective.main.inner_sdp is None and objective.goals.basis is None:
+            objective, optimum = centralized(objective.with_links(delta), task.start)
+        bound = least_cost(objective, optimum)
+        if optimum is None:
+            return None, bound
+        if not (task.layout.fully_available and objective.is_nominal_h2):
+            optimum = polish(objective, Pattern(task.layout, delta), optimum, objective.max_steps)
+        return certify(objective, optimum, delta), bound
 
 
 def centralized_cost(task: Task, settings: Settings) -> tuple[np.ndarray, float] | None:
     """A gain with every link and its cost, with a surcharge if its terms cancel."""
-    objective, every = objective_of(task, settings.deadline), np.ones_like(task.choices.required)
+    objective = objective_of(task, settings.deadline)
     with np.errstate(all="ignore"):
-        objective, root = centralized(objective, task.start)
-        if root is None:
+        objective, optimum = centralized(objective, task.start)
+        if optimum is None:
             return None
-        if objective.max_steps > 100:  # Otherwise the loop is large, and the rough minimum must do.
-            root = polish(objective, Pattern(task.layout, every), root, objective.max_steps)
-        return objective.plant.unscaled(root.K), root.costs.sum() * (
-            1 + cancellation_surcharge(root)
-        )
+        if objective.max_steps >= FULL_STEPS:  # Otherwise it is slow, and a rough minimum must do.
+            space = Pattern(task.layout, np.ones_like(task.choices.required))
+            optimum = polish(objective, space, optimum, objective.max_steps)
+        cost = optimum.costs.sum() * (1 + cancellation_surcharge(optimum))
+        return objective.plant.unscaled(optimum.K), cost
 
 
 def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
@@ -129,137 +169,171 @@ def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
     For one known plant with no H∞ norm, cap or limit, the Riccati gain is then judged by its poles.
     """
     objective = objective_of(task, settings.deadline)
-    if objective.main.inner_sdp or objective.goals.basis is not None:
+    plant = objective.plant
+    if objective.main.inner_sdp is not None or objective.goals.basis is not None:
         return None
     with np.errstate(all="ignore"):
-        if (root := centralized(objective, task.start)[1]) and root.meets_constraints:
-            return (
-                objective.plant.unscaled(root.K)
-                if np.all(root.costs <= objective.goals.limits)
-                else None
-            )
-        poles_alone = not any(
-            len(loop.outputs) or loop.caps for loop in objective.plant.contractions
-        )
-        poles_alone = poles_alone and task.layout.fully_available and not objective.has_measures
-        if not poles_alone or np.isfinite(objective.goals.limits).any():
+        _, optimum = centralized(objective, task.start)
+        if optimum is not None and optimum.meets_constraints:
+            within_limits = np.all(optimum.costs <= objective.goals.limits)
+            return plant.unscaled(optimum.K) if within_limits else None
+        if not _constrains_only_poles(objective):
             return None
         K = nominal_gain(objective)
-        frame = np.vstack([np.eye(K.shape[1]), K])
+        to_signals = np.vstack([np.eye(K.shape[1]), K])
         radius = max(
-            np.abs(np.linalg.eigvals(loop.dynamics @ frame)).max()
-            for loop in objective.plant.contractions
+            np.abs(np.linalg.eigvals(contraction.dynamics @ to_signals)).max()
+            for contraction in plant.contractions
         )
-    return objective.plant.unscaled(K) if radius < 1 else None
-
-
-def one_lyapunov(task: Task) -> bool:
-    """Whether the objective is H2 terms, and every LMI is on the X of stability."""
-    return Goals(task).one_lyapunov
+    return plant.unscaled(K) if radius < 1 else None
 
 
 def best_from(
     objective: Objective, K: np.ndarray, delta: np.ndarray, logs: np.ndarray, restarts: bool = True
 ) -> Solution | None:
     """The best of the minima that has a certificate. K is in the plant's units."""
-    objective, basis = objective.with_links(delta), objective.goals.basis
-    if (quick := objective.affordable()) is not objective:
-        # Dear SDPs need not steer unless they bind.
-        free = best_from(quick, K, delta, first_logs(quick), restarts)
-        found = certified_on(objective, free.K, delta) if free else None
-        if (
-            free
-            and found
-            and math.isclose(found.certificate.cost, free.certificate.cost, rel_tol=1e-3)
-        ):
-            return found
-    space = (
-        Pattern(objective.layout, delta)
-        if basis is None
-        else Subspace(objective.plant.scaled(basis))
-    )
-    points: list[Point] = []
+    objective = objective.with_links(delta)
+    solution = _best_without_dear_sdp(objective, K, delta, restarts)
+    if solution is not None:
+        return solution
+
+    plant = objective.plant
+    basis = objective.goals.basis
+    space = Pattern(objective.layout, delta) if basis is None else Subspace(plant.scaled(basis))
+    most_minima = None if restarts and objective.is_cheap else 1
+    minima: list[Point] = []
     with np.errstate(all="ignore"):
         with contextlib.suppress(KeyboardInterrupt):
-            minima = _minima(objective, space, objective.plant.scaled(K), logs)
-            for point in islice(minima, None if restarts and objective.is_cheap else 1):
-                points.append(point)
+            for minimum in islice(_minima(objective, space, plant.scaled(K), logs), most_minima):
+                minima.append(minimum)
         with contextlib.suppress(KeyboardInterrupt):
-            for point in sorted(points, key=lambda item: item.costs.sum()):
-                if found := certify(objective, point, delta):
-                    return found
+            for minimum in sorted(minima, key=lambda point: point.costs.sum()):
+                solution = certify(objective, minimum, delta)
+                if solution is not None:
+                    return solution
     return None
 
 
-class _Held:
-    """The space of one gain, in which only the multipliers move."""
+def _constrains_only_poles(objective: Objective) -> bool:
+    for contraction in objective.plant.contractions:
+        if len(contraction.outputs) or contraction.caps:
+            return False
+    if not objective.layout.fully_available or objective.has_measures:
+        return False
+    return not np.isfinite(objective.goals.limits).any()
 
-    def solver(self, H: np.ndarray, X: np.ndarray) -> Solve:
-        return np.zeros_like
 
-    def nearest(self, K: np.ndarray, H: np.ndarray, X: np.ndarray) -> np.ndarray:
-        return K
+def _best_without_dear_sdp(
+    objective: Objective, K: np.ndarray, delta: np.ndarray, restarts: bool
+) -> Solution | None:
+    """If the inner SDP is dear: the best gain without it, provided that the SDP does not bind."""
+    without_sdp = objective.affordable()
+    if without_sdp is objective:
+        return None
+    unconstrained = best_from(without_sdp, K, delta, first_logs(without_sdp), restarts)
+    if unconstrained is None:
+        return None
+    solution = certified_on(objective, unconstrained.K, delta)
+    if solution is None:
+        return None
+    if math.isclose(solution.certificate.cost, unconstrained.certificate.cost, rel_tol=SAME_COST):
+        return solution
+    return None
 
 
 def _minima(objective: Objective, space: Space, K: np.ndarray, logs: np.ndarray) -> Iterator[Point]:
-    """Yield the local minimum below K, and then each better one that is found.
+    """Yield the local minimum below K, and then each better one that is found."""
+    steps = objective.max_steps
+    start = objective.at(K, logs)
+    if start is None and not objective.layout.fully_available:
+        start = objective.at(0 * K, logs)
+    if start is None:
+        start = feasible_point(objective, space, K, logs, rounds=30)
 
-    The further starts are the centralized gain, projected on the space, and then random
-    perturbations of the best gain so far.
-    """
-    effort, rng, steps = objective.effort, np.random.default_rng(0), objective.max_steps
-    best = objective.at(K, logs)
-    if best is None and not objective.layout.fully_available:
-        best = objective.at(0 * K, logs)
-    if best := best or enter(objective, space, K, logs, 30):
-        objective, best = settled(objective, space, best, 1e-6, steps)
-    if best:
+    best = None
+    if start is not None:
+        objective, best = minimise_with_barrier(
+            objective, space, start, tolerance=ROUGH_TOLERANCE, steps=steps
+        )
+    if best is not None:
         yield polish(objective, space, best, steps)
-    if effort.stopped:
-        return
-    central, root = centralized(objective.without_measures(), objective.goals.task.start)
+    if not objective.effort.stopped:
+        yield from _better_minima(objective, space, best, steps)
+
+
+def _better_minima(
+    objective: Objective, space: Space, best: Point | None, steps: int
+) -> Iterator[Point]:
+    """Yield each minimum that beats the ``best`` so far.
+
+    The starts are the centralized gain, projected on the space, and then random perturbations of
+    the best gain.
+    """
+    with_barrier, root = centralized(objective.without_measures(), objective.goals.task.start)
     if root is None:
         return
-    if best is None:
-        objective = objective.with_barrier(BARRIER, root) if objective.has_measures else central
-    shaking = SHAKING / 5 if objective.has_measures else SHAKING
-    end = effort.evaluations + shaking * min(
-        1, (MEDIUM_STATES / len(objective.plant.state_scale)) ** 2
-    )
-    start, repeats = carried(objective, space, root, 20), 0
-    while start or best:
-        if start:
-            target = best.value if best else math.inf
-            start = tightened(objective, space, start)
-            point = minimise(objective, space, start, tolerance=1e-6, steps=steps, target=target)
-            repeats = repeats + 1 if abs(point.value - target) < 1e-3 * point.value else 0
-            if point.value < target * (1 - 1e-5):
-                yield polish(objective, space, best := point, steps)
-        if best is None or effort.stopped or effort.evaluations > end or repeats > 5:
+    if best is None:  # No descent has settled on a barrier yet.
+        if objective.has_measures:
+            objective = objective.with_barrier(SEARCH_BARRIER, root)
+        else:
+            objective = with_barrier
+
+    effort = objective.effort
+    allowance = RESTART_EVALUATIONS / 5 if objective.has_measures else RESTART_EVALUATIONS
+    allowance *= min(1, (MEDIUM_STATES / objective.layout.size) ** 2)
+    last_evaluation = effort.evaluations + allowance
+
+    rng = np.random.default_rng(0)
+    repeats = 0
+    start = projected_start(objective, space, root, rounds=20)
+    while start is not None or best is not None:
+        if start is not None:
+            target = math.inf if best is None else best.value
+            start = towards_measures(objective, space, start)
+            point = minimise(
+                objective, space, start, tolerance=ROUGH_TOLERANCE, steps=steps, target=target
+            )
+            is_repeat = abs(point.value - target) < SAME_COST * point.value
+            repeats = repeats + 1 if is_repeat else 0
+            if point.value < target * (1 - LEAST_IMPROVEMENT):
+                best = point
+                yield polish(objective, space, best, steps)
+        if best is None or effort.stopped:
             return
-        start = shaken(objective, space, best, rng)
+        if effort.evaluations > last_evaluation or repeats > MOST_REPEATS:
+            return
+        start = perturbed_start(objective, space, best, rng)
 
 
-def _logs(objective: Objective, certificate: Certificate) -> np.ndarray:
-    """The certificate's multipliers, in the scale of each loop.
+def _logs_of(objective: Objective, certificate: Certificate) -> np.ndarray:
+    """The logarithms of the certificate's multipliers, in the scale of each contraction.
 
-    A loop whose claim does not hold them starts from those of stability.
+    A contraction whose claim does not hold its multipliers starts from those of stability.
     """
-    logs, goals = first_logs(objective), objective.goals
+    goals = objective.goals
+    logs = first_logs(objective)
     if certificate.scenarios:
         return logs
-    values = {claim.name: claim.values for claim in certificate.claims}
-    for reading in goals.closed:
+    values_by_claim = {claim.name: claim.values for claim in certificate.claims}
+    for reading in goals.closed_form:
         assert reading.form is not None
-        named, symbols = values.get(reading.name, {}), {s: n for n, s in reading.names.items()}
-        for loop in reading.form.contractions:
-            tau, home = named.get(loop.name), goals.homes[reading.name, loop.lyapunov][0]
-            if tau is None or not tau.any() or (not home and loop.lyapunov != "X"):
+        values = values_by_claim.get(reading.name, {})
+        name_of = {symbol: name for name, symbol in reading.names.items()}
+        for contraction in reading.form.contractions:
+            tau = values.get(contraction.name)
+            index, _ = goals.lyapunov_matrices[reading.name, contraction.lyapunov]
+            repeats_stability = index == STABILITY and contraction.lyapunov != "X"
+            if tau is None or not tau.any() or repeats_stability:
                 continue
-            tau = tau / loop.tau_scale
+
+            tau = tau / contraction.tau_scale
             for symbol in reading.form.fixed:
-                tau = tau / named[symbols[symbol]].item()
-            if not loop.noise.any():
-                tau = tau * np.exp(logs[0]).sum() / tau.sum()
-            logs[home if home else slice(None)] = np.log(np.maximum(tau, 1e-9 * tau.max()))
+                tau = tau / values[name_of[symbol]].item()
+            if not contraction.noise.any():  # With no disturbance, the claim's scale is arbitrary.
+                tau = tau * np.exp(logs[STABILITY]).sum() / tau.sum()
+            row = np.log(np.maximum(tau, 1e-9 * tau.max()))
+            if index == STABILITY:
+                logs[:] = row
+            else:
+                logs[index] = row
     return logs

@@ -18,26 +18,25 @@ from topodsl.plant.topology import Choices
 from topodsl.synthesis.descent.patches.partition import Patch
 from topodsl.synthesis.result import Solution
 
-UNSEARCHED = 2
+UNSEARCHED_HOPS = 2
 """The outer hops of a rim whose links are not searched. A third would cost a mesh 0.2 %."""
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """What a patch contributes: the rows of K and of δ that belong to its core.
-
-    The gain's rows are those of the ``inputs``, and it acts on the ``entries`` of the whole ξ.
-    The patch predicts the core's share of the control ``cost``, and the ``variances`` of the core's
-    entries of ξ.
-    """
+class CoreDesign:
+    """What a patch contributes: the rows of K and of δ that belong to its core."""
 
     patch: Patch
     inputs: np.ndarray
+    """The entries of the whole u that the rows of ``K`` give."""
     entries: np.ndarray
+    """The entries of the whole ξ that its columns act on."""
     K: np.ndarray
     delta: np.ndarray
     cost: float
+    """The core's share of the control cost, as the patch predicts it."""
     variances: np.ndarray
+    """The variances of the core's entries of ξ, as the patch predicts them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,41 +50,69 @@ class Subproblem:
     inputs: np.ndarray
 
     @classmethod
-    def of(cls, patch: Patch, plant_set: UncertaintySet, weights: np.ndarray) -> Subproblem:
-        """From the whole plant's set, and its cost ``weights`` on [ξ; u]."""
-        layout, agents = plant_set.layout, patch.agents
-        entries, inputs, rows = (
-            np.flatnonzero(np.isin(owner, agents))
-            for owner in (
-                layout.owner,
-                layout.input_owner,
-                np.append(layout.output_owner, layout.measured_owner),
-            )
-        )
+    def of(cls, patch: Patch, whole: UncertaintySet, weights: np.ndarray) -> Subproblem:
+        """From the ``whole`` plant's set, and its cost ``weights`` on [ξ; u]."""
+        layout = whole.layout
+
+        def owned(owner: np.ndarray) -> np.ndarray:
+            return np.flatnonzero(np.isin(owner, patch.agents))
+
+        entries = owned(layout.owner)
+        inputs = owned(layout.input_owner)
+        # These are the patch's block of Ψ.
+        rows = owned(np.append(layout.output_owner, layout.measured_owner))
         columns = np.append(entries, layout.size + inputs)
-        noise = None if plant_set.disturbance is None else _root(plant_set.disturbance[rows].T).T
-        own = UncertaintySet.point(
-            _table(layout, agents), plant_set.centre[np.ix_(rows, columns)], disturbance=noise
+
+        disturbance = None
+        if whole.disturbance is not None:
+            disturbance = _compact_root(whole.disturbance[rows].T).T
+        plant_set = UncertaintySet.point(
+            _layout_of(layout, patch.agents),
+            whole.centre[np.ix_(rows, columns)],
+            disturbance=disturbance,
         )
-        if plant_set.multipliers:
-            own = _uncertain(own, plant_set, rows, columns)
-        return cls(patch, own, _root(weights[:, columns]), entries, inputs)
+        if whole.multipliers:
+            plant_set = _with_uncertainty(plant_set, whole, rows, columns)
+        return cls(
+            patch=patch,
+            plant_set=plant_set,
+            weights=_compact_root(weights[:, columns]),
+            entries=entries,
+            inputs=inputs,
+        )
 
     def tasks(self, choices: Sequence[Choices]) -> list[Task]:
         """A task for each of the ``choices``, which are of the patch's own agents."""
         Ce, De = np.hsplit(self.weights, [len(self.entries)])
-        first = Task(self.plant_set, choices[0], (Stabilize(), H2Bound(Ce, De)), True)
-        return [replace(first, choices=each) for each in choices]
+        first = Task(
+            uncertainty=self.plant_set,
+            choices=choices[0],
+            constraints=(Stabilize(), H2Bound(Ce, De)),
+            extended=True,
+        )
+        return [replace(first, choices=task_choices) for task_choices in choices]
 
-    def rows(self, solution: Solution) -> Rows:
-        layout, in_core, K = self.plant_set.layout, self.patch.hops == 0, solution.K
-        own = in_core[layout.input_owner]
-        frame, X = np.vstack([np.eye(layout.size), K]), solution.certificate.X
-        spread = frame @ X @ (self.weights @ frame).T
-        shares = np.sum(spread * self.weights.T, axis=1)
-        cost = float(shares[np.append(in_core[layout.owner], own)].sum())
-        delta, variances = solution.delta[in_core], np.diag(X)[in_core[layout.owner]]
-        return Rows(self.patch, self.inputs[own], self.entries, K[own], delta, cost, variances)
+    def core_design(self, solution: Solution) -> CoreDesign:
+        """The core's part of a ``solution`` of the patch."""
+        layout = self.plant_set.layout
+        in_core = self.patch.hops == 0
+        core_entries = in_core[layout.owner]
+        core_inputs = in_core[layout.input_owner]
+
+        # The cost is a trace over [ξ; u], so each signal's share is an entry of a diagonal.
+        X = solution.certificate.X
+        to_signals = np.vstack([np.eye(layout.size), solution.K])
+        cross_covariance = to_signals @ X @ (self.weights @ to_signals).T
+        shares = np.sum(cross_covariance * self.weights.T, axis=1)
+        return CoreDesign(
+            patch=self.patch,
+            inputs=self.inputs[core_inputs],
+            entries=self.entries,
+            K=solution.K[core_inputs],
+            delta=solution.delta[in_core],
+            cost=float(shares[np.append(core_entries, core_inputs)].sum()),
+            variances=np.diag(X)[core_entries],
+        )
 
 
 def choices_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choices:
@@ -95,20 +122,24 @@ def choices_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choices
     in the whole loop. The core therefore does not hear them, unless it is required to. The agents
     far from the core search no links: they simply hear their neighbours in the ``graph``.
     """
-    among, hops = np.ix_(patch.agents, patch.agents), patch.hops
-    unreliable = np.outer(hops == 0, hops == patch.reach)
-    far = np.broadcast_to((hops > patch.reach - UNSEARCHED)[:, None], unreliable.shape)
+    within = np.ix_(patch.agents, patch.agents)
+    unreliable = np.outer(patch.hops == 0, patch.hops == patch.reach)
+    is_far = patch.hops > patch.reach - UNSEARCHED_HOPS
+    unsearched = np.broadcast_to(is_far[:, None], unreliable.shape)
     if choices.bidirectional:
-        unreliable, far = unreliable | unreliable.T, far & far.T
-    allowed = choices.candidates[among] & ~unreliable
-    required = choices.required[among] | allowed & far & graph[among]
-    free = allowed & ~far & ~required
-    return Choices(required | free, required, choices.cost[among] * free, choices.bidirectional)
+        unreliable = unreliable | unreliable.T
+        unsearched = unsearched & unsearched.T
+    allowed = choices.candidates[within] & ~unreliable
+    required = choices.required[within] | (allowed & unsearched & graph[within])
+    searched = allowed & ~unsearched & ~required
+    cost = choices.cost[within] * searched
+    return Choices(required | searched, required, cost, choices.bidirectional)
 
 
 def neighbours_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choices:
     """The required links, and those that are allowed between neighbours, with no choice left."""
-    links = (choices.required | choices.candidates & graph)[np.ix_(patch.agents, patch.agents)]
+    links = choices.required | (choices.candidates & graph)
+    links = links[np.ix_(patch.agents, patch.agents)]
     return Choices(links, links, np.zeros(links.shape))
 
 
@@ -117,27 +148,29 @@ def restricts_to_patches(plant_set: UncertaintySet) -> bool:
     return not plant_set.multipliers or bool(_ellipsoids(plant_set))
 
 
-def _table(layout: Layout, agents: np.ndarray) -> Layout:
+def _layout_of(layout: Layout, agents: np.ndarray) -> Layout:
     """The state table of these agents alone. Their states keep their order."""
     kept = np.isin(np.arange(layout.agents), agents)
-    agent, inputs, outputs, measured = (
-        (np.cumsum(flags) - 1).tolist()
-        for flags in (
-            kept,
-            kept[layout.input_owner],
-            kept[layout.output_owner],
-            kept[layout.measured_owner],
-        )
-    )
-    signals = {Kind.INPUT: inputs, Kind.MEASURED: measured}
-    states = [
-        s._replace(signal=signals.get(s.kind, outputs)[s.signal], owner=agent[s.owner])
-        for s in layout.states
-        if kept[s.owner]
-    ]
+
+    def renumbered(is_kept: np.ndarray) -> list[int]:
+        return (np.cumsum(is_kept) - 1).tolist()
+
+    new_agent = renumbered(kept)
+    new_output = renumbered(kept[layout.output_owner])
+    new_signal_by_kind = {
+        Kind.INPUT: renumbered(kept[layout.input_owner]),
+        Kind.MEASURED: renumbered(kept[layout.measured_owner]),
+    }
+    states = []
+    for state in layout.states:
+        if kept[state.owner]:
+            new_signal = new_signal_by_kind.get(state.kind, new_output)
+            states.append(
+                state._replace(signal=new_signal[state.signal], owner=new_agent[state.owner])
+            )
     return Layout(
-        [layout.inputs[i] for i in agents],
-        [layout.outputs[i] for i in agents],
+        [layout.inputs[agent] for agent in agents],
+        [layout.outputs[agent] for agent in agents],
         states=states,
         delays=None if layout.delays is None else layout.delays[np.ix_(agents, agents)],
         dt=layout.dt,
@@ -146,27 +179,30 @@ def _table(layout: Layout, agents: np.ndarray) -> Layout:
 
 def _ellipsoids(plant_set: UncertaintySet) -> list[tuple[float, np.ndarray]]:
     """The pairs (c, S) of the set's bounds that read cΘΘᵀ ⪯ S."""
-    r = len(plant_set.whitener)
-    return [
-        (-form[0, 0], form[r:, r:])
-        for form in plant_set.forms
-        if form[0, 0] < 0 and np.array_equal(form[:r], form[0, 0] * np.eye(r, len(form)))
-    ]
+    rows = len(plant_set.whitener)
+    ellipsoids = []
+    for form in plant_set.forms:
+        c = -form[0, 0]
+        if c > 0 and np.array_equal(form[:rows], -c * np.eye(rows, len(form))):
+            ellipsoids.append((c, form[rows:, rows:]))
+    return ellipsoids
 
 
-def _uncertain(
+def _with_uncertainty(
     centre: UncertaintySet, whole: UncertaintySet, rows: np.ndarray, columns: np.ndarray
 ) -> UncertaintySet:
-    """The patch's set. Its ellipsoids are the shadows of the whole set's on its block of Ψ."""
-    whitener = _root(whole.whitener[:, columns])
+    """The patch's set. Its ellipsoids are the projections of the whole set's on its block of Ψ."""
+    whitener = _compact_root(whole.whitener[:, columns])
     forms = [
-        linalg.block_diag(-c * np.eye(len(whitener)), shape[np.ix_(rows, rows)])
-        for c, shape in _ellipsoids(whole)
+        linalg.block_diag(-c * np.eye(len(whitener)), S[np.ix_(rows, rows)])
+        for c, S in _ellipsoids(whole)
     ]
     return replace(centre, whitener=whitener, forms=np.array(forms))
 
 
-def _root(tall: np.ndarray) -> np.ndarray:
-    """A matrix R with no needless rows for which RᵀR is that of ``tall``."""
-    tall = tall[tall.any(axis=1)] if tall.any() else tall[:1]
-    return tall if len(tall) <= tall.shape[1] else root(tall.T @ tall).T
+def _compact_root(matrix: np.ndarray) -> np.ndarray:
+    """An R with RᵀR = matrixᵀ·matrix that has no needless rows."""
+    matrix = matrix[matrix.any(axis=1)] if matrix.any() else matrix[:1]
+    if len(matrix) <= matrix.shape[1]:
+        return matrix
+    return root(matrix.T @ matrix).T
