@@ -4,6 +4,7 @@ import time
 
 import pytest
 from fake_clock import FakeClock
+from small_cases import CONSTANTS
 
 # The suite runs in two processes: BLAS threads would only fight over the same cores.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -24,3 +25,15 @@ def clock(monkeypatch):
     fake = FakeClock()
     monkeypatch.setattr(time, "monotonic", fake.read)
     return fake
+
+
+@pytest.fixture
+def shrink(monkeypatch):
+    """Sets the limits of `small_cases` for one test, as in ``shrink(descent_evaluations=40)``."""
+
+    def set_limits(**limits):
+        for name, value in limits.items():
+            for constant in CONSTANTS[name]:
+                monkeypatch.setattr(f"topodsl.{constant}", value)
+
+    return set_limits

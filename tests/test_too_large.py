@@ -128,9 +128,9 @@ def test_a_design_refuses_a_loop_with_a_model_that_is_too_large(method):
 
 
 @pytest.mark.parametrize("method", ["verify", "margins", "poles"])
-def test_a_design_refuses_its_own_loop_when_the_memory_has_run_low(method, monkeypatch):
+def test_a_design_refuses_its_own_loop_when_the_memory_has_run_low(method, shrink, monkeypatch):
     design = Design.load(LONG_FIT)
-    monkeypatch.setattr("topodsl.numerics.memory._UNCHECKED", 0)
+    shrink(numbers_never_checked=0)
     monkeypatch.setattr("topodsl.numerics.memory.available_memory", lambda: 100)
     refused(getattr(design, method), rf"design.{method}\(\), with 8 states")
 
@@ -162,7 +162,7 @@ def test_a_large_file_is_refused_unread(tmp_path):
         ("simulation._gaussian", lambda design: record(heater(), 10)),
         ("results.design.read_design", lambda design: Design.load(LONG_FIT)),
         ("results.robustness.margins_of", Design.margins),
-        ("analysis.proof.contraction_margin", Design.verify),
+        ("analysis.proof.s_procedure_matrix", Design.verify),
         ("results.design.stationary_cost", repr),
     ],
 )

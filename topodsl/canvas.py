@@ -16,7 +16,7 @@ GREY = "#b4b4b4"
 INK = "#222222"
 GRID_GREY = "#e8e8e8"
 
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords that keep matplotlib from reading a name as TeX."""
 
 
@@ -45,14 +45,14 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], **options: A
     """A legend of plain text. Labels are set afterwards, as matplotlib drops those like "_x"."""
     box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set(text=label, **PLAIN)
+        text.set(text=label, **PLAIN_TEXT)
 
 
 def chart(ax: Axes, title: str, x: str, y: str) -> None:
     """Name a chart and its axes, and lighten its frame."""
-    ax.set_title(title, **PLAIN)
-    ax.set_xlabel(x, **PLAIN)
-    ax.set_ylabel(y, **PLAIN)
+    ax.set_title(title, **PLAIN_TEXT)
+    ax.set_xlabel(x, **PLAIN_TEXT)
+    ax.set_ylabel(y, **PLAIN_TEXT)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color=GRID_GREY)
     ax.set_axisbelow(True)

@@ -22,7 +22,7 @@ from topodsl.errors import DeclarationError, KeywordError, TooLargeError, out_of
 
 Target = TypeVar("Target", bound=Callable[..., Any])
 
-LONGEST = 20_000
+MOST_STATES = 20_000
 """The most entries of ξ. One matrix over so many takes 3 GB, and every method holds dozens."""
 
 SEMIDEFINITE_TOLERANCE = 1e-9
@@ -30,7 +30,8 @@ SEMIDEFINITE_TOLERANCE = 1e-9
 That lets the rounding in a user's own products through."""
 
 RANK_TOLERANCE = 1e-14
-"""With the diagonal scaled to one, `root` takes an eigenvalue up to this for a rounded zero."""
+"""With the diagonal scaled to one, `semidefinite_root` takes an eigenvalue up to this for a
+rounded zero."""
 
 MOST_CHOICES_SHOWN = 20
 """An error lists at most this many of the words to choose from, so that it stays readable."""
@@ -38,14 +39,15 @@ MOST_CHOICES_SHOWN = 20
 
 def check_count(count: int, what: str) -> None:
     """Refuse more agents, signals or states than any method could hold a matrix over."""
-    if count > LONGEST:
+    if count > MOST_STATES:
         raise TooLargeError(
-            f"The plant has {count:,} {what}, and the most is {LONGEST:,}: the methods hold dozens "
-            "of square matrices over them. Reduce the model, or design for one part at a time."
+            f"The plant has {count:,} {what}, and the most is {MOST_STATES:,}: the methods hold "
+            "dozens of square matrices over them. Reduce the model, or design for one part at a "
+            "time."
         )
 
 
-def settle(declaration: object, **checked: Any) -> None:
+def set_frozen_fields(declaration: object, **checked: Any) -> None:
     """In a frozen dataclass's ``__post_init__``, replace fields by their checked forms."""
     for name, value in checked.items():
         object.__setattr__(declaration, name, value)
@@ -62,7 +64,7 @@ def real_array(
     name: str, value: Any, error: type[DeclarationError] = DeclarationError
 ) -> np.ndarray:
     """A read-only float copy of ``value``, which must be real and finite."""
-    if sparse.issparse(value) and math.prod(value.shape) > LONGEST**2:
+    if sparse.issparse(value) and math.prod(value.shape) > MOST_STATES**2:
         raise TooLargeError(
             f"`{name}` is {shape_of(value)}, which takes {8e-9 * math.prod(value.shape):.3g} GB as "
             "the dense matrix that topodsl needs. Reduce the model, or design one part at a time."
@@ -165,7 +167,7 @@ def covariance(name: str, value: Any, size: int, what: str) -> np.ndarray:
     return semidefinite(name, matrix * np.eye(size) if is_number else matrix)
 
 
-def root(matrix: np.ndarray) -> np.ndarray:
+def semidefinite_root(matrix: np.ndarray) -> np.ndarray:
     """A matrix F of full column rank with FFᵀ = ``matrix``.
 
     The diagonal is first scaled to one, so that a signal in small units is not taken for zero.

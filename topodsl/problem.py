@@ -11,7 +11,7 @@ import numpy as np
 import picos
 
 from topodsl.analysis.fixed_modes import FixedModes
-from topodsl.checks import keywords_checked, real_number, settle
+from topodsl.checks import keywords_checked, real_number, set_frozen_fields
 from topodsl.console import printable
 from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
@@ -23,8 +23,8 @@ from topodsl.numerics.memory import memory_errors_named
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant import Plant, layout_at
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices, Links, Topology, link_matrix
-from topodsl.results import printing
+from topodsl.plant.topology import LinkChoices, Links, Topology, link_matrix
+from topodsl.results import problem_text
 from topodsl.results.design import Design
 from topodsl.results.from_run import designs_of
 from topodsl.results.price_range import price_range
@@ -91,7 +91,7 @@ class Problem:
         declared = Declared.checked(
             self.plant, self.data, topology, self.constraints, self.scenarios
         )
-        settle(
+        set_frozen_fields(
             self,
             topology=topology,
             constraints=declared.constraints,
@@ -121,7 +121,9 @@ class Problem:
         2
         """
         problem = replace(self, constraints=(*self.constraints, *constraints))
-        settle(problem, _declared=replace(self._declared, constraints=problem.constraints))
+        set_frozen_fields(
+            problem, _declared=replace(self._declared, constraints=problem.constraints)
+        )
         return problem
 
     @property
@@ -379,14 +381,14 @@ class Problem:
 
     @memory_errors_named()
     def __repr__(self) -> str:
-        return printable(printing.text(printing.summarise(self._declared)))
+        return printable(problem_text.text(problem_text.summarise(self._declared)))
 
     @memory_errors_named()
     def _repr_latex_(self) -> str:
-        return printing.latex(printing.summarise(self._declared))
+        return problem_text.latex(problem_text.summarise(self._declared))
 
     def _designs(
-        self, priced: Sequence[Choices], method: Method, settings: Settings
+        self, priced: Sequence[LinkChoices], method: Method, settings: Settings
     ) -> list[Design]:
         """A design for each of the ``priced`` topologies, which differ in their link costs."""
         with single_threaded():

@@ -19,10 +19,10 @@ from topodsl.checks import (
     keywords_checked,
     real_array,
     real_number,
-    root,
+    semidefinite_root,
     shape_of,
 )
-from topodsl.data.data import Data, Noises
+from topodsl.data.data import Data, NoiseModels
 from topodsl.errors import DataError, DeclarationError
 from topodsl.numerics.memory import check_room
 from topodsl.plant.model import Model
@@ -161,7 +161,7 @@ def record(
     sensor_noise: float = 0.0,
     initial_state: float = 0.0,
     repeat_input: bool = False,
-    noise: Noises = None,
+    noise: NoiseModels = None,
     seed: int | np.random.Generator | None = 0,
 ) -> Data:
     """Simulate an open-loop experiment on a model, with inputs drawn uniformly within ±1.
@@ -263,5 +263,5 @@ def _gaussian(
     """Zero-mean noise of covariance ``cov`` along the last axis, or zeros that take no memory."""
     if cov is None:
         return np.broadcast_to(0.0, shape)
-    factor = root(cov)
+    factor = semidefinite_root(cov)
     return rng.standard_normal((*shape[:-1], factor.shape[1])) @ factor.T

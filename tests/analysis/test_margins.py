@@ -27,7 +27,6 @@ from topodsl.analysis.certificate import Claim
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.disk_margin import disk_margin
 from topodsl.analysis.margins import margins_of
-from topodsl.results import robustness
 from topodsl.results.robustness import margin_summary, warn_of_thin_margin
 
 NAMES = ["a", "b", "c", "d"]
@@ -200,8 +199,8 @@ def test_a_thin_margin_is_printed_and_warned_of(tmp_path):
         warn_of_thin_margin(replace(design, certificate=replace(design.certificate, claims=claims)))
 
 
-def test_a_large_design_only_looks_for_a_thin_margin(monkeypatch):
-    monkeypatch.setattr(robustness, "MOST_STATES", 0)
+def test_a_large_design_only_looks_for_a_thin_margin(shrink):
+    shrink(states_with_a_quick_margin=0)
     with pytest.warns(MarginWarning, match=r"at most 0\.2"):
         design = scalar(4.5)
     assert "design.margins() computes it" in str(design)
@@ -209,9 +208,9 @@ def test_a_large_design_only_looks_for_a_thin_margin(monkeypatch):
 
 
 @pytest.mark.parametrize("dense", [0, 1])
-def test_the_quick_look_finds_the_few_thin_inputs_among_many(monkeypatch, dense):
+def test_the_quick_look_finds_the_few_thin_inputs_among_many(shrink, monkeypatch, dense):
     monkeypatch.setattr(disk_probe, "DENSE_SHARE", dense)
-    monkeypatch.setattr(disk_probe, "MOST_INPUTS", 4)
+    shrink(inputs_probed_at_once=4)
     problem = Problem(plant=swing_plant(nx.path_graph(10), inertia=1), topology=Topology.fixed([]))
     design = problem.add(H2Bound()).solve("descent")
     loop = ClosedLoop(design.certificate.uncertainty, design.K, design.delta)

@@ -11,7 +11,6 @@ import scipy.io
 import scipy.sparse
 
 from topodsl.data.data import Data
-from topodsl.data.files import guards
 from topodsl.errors import FileError, MissingExtraError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -177,10 +176,10 @@ def test_an_unused_sparse_matrix_has_no_size(tmp_path, form):
 
 
 @pytest.mark.parametrize("save", [mat, npz])
-@pytest.mark.parametrize("limit", ["MAX_CELLS", "MAX_BYTES"])
-def test_a_huge_variable_counts_only_if_it_is_needed(tmp_path, monkeypatch, save, limit):
+@pytest.mark.parametrize("limit", ["file_cells", "file_bytes"])
+def test_a_huge_variable_counts_only_if_it_is_needed(tmp_path, shrink, save, limit):
     path = save(tmp_path, image=np.zeros((100, 100)), t=T, u=U, y=Y)
-    monkeypatch.setattr(guards, limit, 5000)
+    shrink(**{limit: 5000})
     data = Data.from_file(path, "u", "y")
     assert_read(data)
     assert data.sampling.median == 0.5
@@ -213,14 +212,14 @@ def test_a_file_cut_short(packed):
         Data.from_file(packed, "u", "y")
 
 
-def test_the_limit_on_bytes_counts_what_a_file_unpacks_to(packed, monkeypatch):
-    monkeypatch.setattr(guards, "MAX_BYTES", packed.stat().st_size)
+def test_the_limit_on_bytes_counts_what_a_file_unpacks_to(packed, shrink):
+    shrink(file_bytes=packed.stat().st_size)
     with pytest.raises(FileError, match="unpacks to"):
         Data.from_file(packed, "u", "y")
 
 
-def test_the_limit_on_cells(packed, monkeypatch):
-    monkeypatch.setattr(guards, "MAX_CELLS", 3000)
+def test_the_limit_on_cells(packed, shrink):
+    shrink(file_cells=3000)
     with pytest.raises(FileError, match="cells, and the limit is 3,000"):
         Data.from_file(packed, "u", "y")
 

@@ -17,7 +17,7 @@ def test_the_reader_learns_the_version_and_gets_the_content_alone(tmp_path):
         found, root = NOTES.read(path)
         assert (found, root.value) == (version, {"a": [1, {"b": "δ"}]})
     with pytest.raises(FileError, match=r"`a\[1\].b` is text.*Write them again"):
-        root["a"].each()[1]["b"].of(int)
+        root["a"].entries()[1]["b"].of_type(int)
 
 
 def test_other_kinds_and_newer_versions_are_told_apart(tmp_path):

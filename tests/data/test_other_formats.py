@@ -17,7 +17,7 @@ import pytest
 import scipy.io
 
 from topodsl import Data, DataWarning, FileError, MissingExtraError, TooLargeError
-from topodsl.data.files import guards, recording, rows
+from topodsl.data.files import recording
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -176,11 +176,11 @@ def test_long_format_in_a_workbook(tmp_path):
 
 @pytest.mark.parametrize(("module", "extra"), [("h5py", "hdf5"), ("pyarrow", "parquet")])
 def test_hdf5_and_parquet_when_too_large_cut_short_or_without_the_extra(
-    tmp_path, monkeypatch, module, extra
+    tmp_path, shrink, monkeypatch, module, extra
 ):
     path = tmp_path / "run"
     save_7_3(path, dict(FRAME.items())) if extra == "hdf5" else FRAME.to_parquet(path)
-    monkeypatch.setattr(guards, "MAX_CELLS", 40)
+    shrink(file_cells=40)
     with pytest.raises(TooLargeError, match="the limit is 40"):
         Data.from_file(path, *NAMES)
     path.write_bytes(path.read_bytes()[:-300])
@@ -203,7 +203,7 @@ def zstandard(content):
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped, zstandard])
-def test_compressed_files(tmp_path, monkeypatch, pack):
+def test_compressed_files(tmp_path, shrink, pack):
     path, content = tmp_path / "run.csv.packed", FRAME.to_csv(index=False).encode()
     path.write_bytes(pack(content))
     assert_read(Data.from_file(path, *NAMES))
@@ -211,7 +211,7 @@ def test_compressed_files(tmp_path, monkeypatch, pack):
     with pytest.raises(FileError, match="damaged"):
         Data.from_file(path, *NAMES)
     path.write_bytes(pack(content * 100))
-    monkeypatch.setattr(guards, "MAX_BYTES", 10_000)
+    shrink(file_bytes=10_000)
     with pytest.raises(TooLargeError, match="unpacks to"):
         Data.from_file(path, *NAMES)
 
@@ -223,10 +223,10 @@ def test_a_lack_of_memory_is_a_too_large_error(tmp_path, monkeypatch):
         Data.from_file(tmp_path / "run.csv", *NAMES)
 
 
-def test_a_long_file_is_never_held_as_a_string_for_each_cell(tmp_path, monkeypatch):
+def test_a_long_file_is_never_held_as_a_string_for_each_cell(tmp_path, shrink):
     values = np.random.default_rng(0).integers(10, 99, (12_000, 8))
     np.savetxt(tmp_path / "long.csv", values, "%d", ",")
-    monkeypatch.setattr(rows, "BATCH_CELLS", 2000)
+    shrink(batch_cells=2000)
     tracemalloc.start()
     read = recording.read_recording(tmp_path / "long.csv", 0, 7)
     peak = tracemalloc.get_traced_memory()[1]
@@ -236,11 +236,11 @@ def test_a_long_file_is_never_held_as_a_string_for_each_cell(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("batch", [7, 200, 1000])
-def test_rows_keep_their_numbers_across_batches(tmp_path, monkeypatch, batch):
+def test_rows_keep_their_numbers_across_batches(tmp_path, shrink, batch):
     lines = ["u,y", *(f"{k},{k % 7}" for k in range(700)), "Total,1", "End"]
     lines[600], lines[650] = "5", ""
     (tmp_path / "long.csv").write_text("\n".join(lines))
-    monkeypatch.setattr(rows, "BATCH_CELLS", batch)
+    shrink(batch_cells=batch)
     with pytest.raises(FileError, match="row 601: it has 1 cells"):
         Data.from_file(tmp_path / "long.csv", "u", "y")
     with pytest.warns(DataWarning, match="row 70[23] .* left out"):

@@ -297,13 +297,13 @@ def test_dates_and_clock_times_give_seconds(read, times, step):
     assert (sampling.least, sampling.greatest, sampling.unit) == (step, step, "s")
 
 
-def test_size_limits(tmp_path, read, monkeypatch):
+def test_size_limits(tmp_path, read, shrink):
     path = tmp_path / "huge.csv"
     with path.open("wb") as stream:
         stream.truncate(guards.MAX_BYTES + 1)
     with pytest.raises(FileError, match="limit is 200 MB"):
         Data.from_file(path, 0, 1)
-    monkeypatch.setattr(guards, "MAX_CELLS", 100)
+    shrink(file_cells=100)
     for row in ("1,2\n", "1 2\n"):
         assert len(read(row * 50, 0, 1).episodes[0][0]) == 50
         with pytest.raises(FileError, match="cells, and the limit is 100"):

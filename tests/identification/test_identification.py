@@ -213,7 +213,7 @@ def test_a_feed_acts_on_the_plant_and_nothing_acts_on_it(noise, lag, graph):
         assert plant_set.contains(psi) and not plant_set.contains(
             psi + 0.001 * np.eye(3, 7, 2) * [[0], [0], [1]]
         )
-    assert not fit.too_noisy() and not fit.report().problems
+    assert not fit.noise_obstacle() and not fit.report().problems
     assert fit.predictor == pytest.approx(plant_set.centre, abs=0.005)
     checks = fit.cross_checks(plant_set.layout, np.zeros((2, 5)), np.eye(7))
     assert len(checks) == 3 * bool(noise) and all(check.cost < np.inf for check in checks)

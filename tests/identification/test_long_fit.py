@@ -26,9 +26,9 @@ from topodsl import (
 )
 from topodsl.analysis.promise import drawn_costs
 from topodsl.numerics.deadline import NO_DEADLINE
-from topodsl.synthesis.descent.centralized import first_logs
+from topodsl.synthesis.descent.centralized import initial_log_multipliers
 from topodsl.synthesis.descent.frequency_grid import on_frequency_grid
-from topodsl.synthesis.descent.scenarios import objective_of
+from topodsl.synthesis.descent.objective import objective_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::topodsl.TopodslWarning")
 TWO, COST = {"inputs": [1, 1], "outputs": [1, 1]}, H2Bound.lqr(1, R)
@@ -97,7 +97,7 @@ def test_the_frequency_grid_agrees_with_the_lyapunov_equation():
     data = logged(1, 3000)[1]
     task = task_of(Problem(Plant(**TWO, lag=65, memory=2), data).add(COST))
     exact, rng = objective_of(task, NO_DEADLINE), np.random.default_rng(0)
-    logs, verdicts = first_logs(exact), set()
+    logs, verdicts = initial_log_multipliers(exact), set()
     grid = on_frequency_grid(exact, exact.at(0 * task.start, logs))
     for size in np.geomspace(0.01, 3, 12):
         K = task.layout.padded(size * rng.standard_normal((2, 8)))

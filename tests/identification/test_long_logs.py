@@ -21,7 +21,6 @@ from topodsl import (
     TooLargeError,
     record,
 )
-from topodsl.identification import equations, windows, worst_case
 from topodsl.identification.identification import Identification
 
 pytestmark = pytest.mark.filterwarnings("ignore::topodsl.DataWarning")
@@ -88,14 +87,10 @@ def everything(plant, data):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_blocks_change_no_result(case, monkeypatch):
+def test_blocks_change_no_result(case, shrink):
     plant, data = CASES[case]()
     words, numbers, report = everything(plant, data)
-    for module in windows, equations:
-        monkeypatch.setattr(module, "SHORT_LOG_ROWS", 100)
-    monkeypatch.setattr(windows, "BLOCK_NUMBERS", 1)
-    monkeypatch.setattr(worst_case, "MINIMAX_ENTRIES", 0)
-    monkeypatch.setattr(worst_case, "EQUATIONS_PER_ROUND", 100)
+    shrink(short_log_rows=100, block_numbers=1, minimax_entries=0, minimax_equations_per_round=100)
     other_words, other_numbers, other_report = everything(plant, data)
     assert other_words == words
     for other, number in zip(other_numbers, numbers, strict=True):

@@ -149,10 +149,10 @@ def factorisations(monkeypatch):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_single_precision_changes_no_answer(family, monkeypatch):
+def test_single_precision_changes_no_answer(family, shrink, monkeypatch):
     problems = [FAMILIES[family](seed) for seed in (0, 1, 2, 3, 8, 164)]
     doubles, rounded = list(map(solve, problems)), factorisations(monkeypatch)
-    monkeypatch.setattr("topodsl.numerics.sdp.schur.SINGLE_PRECISION_FROM", 1)
+    shrink(single_precision_from=1)
     for problem, double in zip(problems, doubles, strict=True):
         single = solve(problem)
         assert single.status == double.status and "qics" not in single.detail

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from numerics.test_sdp_native import FAMILIES, synthesis
-from topodsl.numerics.sdp import Block, Program, native, solve
+from topodsl.numerics.sdp import Block, Program, solve
 from topodsl.numerics.sdp.program import Conic
 from topodsl.numerics.sdp.scaling import Scaling
-from topodsl.synthesis.search import pool
 from topodsl.synthesis.search.pool import Key, Pool, Query, Record
 
 
@@ -26,10 +25,10 @@ def without(problem, variable):
 @pytest.mark.parametrize("multipliers", [0, 2])
 def test_a_warm_start_gives_the_same_answers_sooner(multipliers):
     problem = synthesis(0, multipliers)
-    waypoint, saved = solve(problem).waypoint, 0
+    warm_start, saved = solve(problem).warm_start, 0
     for variable in range(0, len(problem.cost), 4):
         child = without(problem, variable)
-        cold, warm = solve(child), solve(child, start=waypoint)
+        cold, warm = solve(child), solve(child, start=warm_start)
         assert warm.status == cold.status != "failed"
         assert warm.value == pytest.approx(cold.value, rel=1e-5)
         saved += iterations(cold) - iterations(warm)
@@ -39,7 +38,7 @@ def test_a_warm_start_gives_the_same_answers_sooner(multipliers):
 @pytest.mark.parametrize("spoil", [np.negative, lambda w: w * np.nan, lambda w: w[:, 1:]])
 def test_a_useless_start_changes_nothing(spoil):
     cold = solve(synthesis(0))
-    warm = solve(synthesis(0), start=spoil(cold.waypoint))
+    warm = solve(synthesis(0), start=spoil(cold.warm_start))
     assert (warm.status, warm.value) == ("optimal", cold.value) and "qics" not in warm.detail
 
 
@@ -58,21 +57,21 @@ def test_a_rough_record_answers_only_rough_queries_that_it_cannot_prune():
     assert not record.answers(Query(Key(0), 99.5, rough=0.03))
 
 
-def test_the_pool_starts_from_the_tightest_relaxation_and_drops_idle_waypoints(monkeypatch):
-    monkeypatch.setattr(pool, "_WAYPOINT_BYTES", 16)
+def test_the_pool_starts_from_the_tightest_relaxation_and_drops_idle_warm_starts(shrink):
+    shrink(warm_start_bytes=16)
     known = Pool(3)
     for zeros in 0b000, 0b001:
         known.add(Record(Key(zeros), "optimal", float(zeros)), np.full(1, float(zeros)))
-    assert known.start(0b011) == 0b001 and known.start(0b010) == 0b000
+    assert known.warm_start(0b011) == 0b001 and known.warm_start(0b010) == 0b000
     known.add(Record(Key(0b100), "optimal", 4.0), np.full(1, 4.0))
-    assert known.start(0b011) == 0b000 and known.start(0b101) == 0b100
+    assert known.warm_start(0b011) == 0b000 and known.warm_start(0b101) == 0b100
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_the_correctors_for_large_programs_reach_the_same_optimum(family, monkeypatch):
+def test_the_correctors_for_large_programs_reach_the_same_optimum(family, shrink):
     problem = FAMILIES[family](1)
     small = solve(problem)
-    monkeypatch.setattr(native, "MORE_CORRECTORS_FROM", 0)
+    shrink(more_correctors_from=0)
     large = solve(problem)
     assert large.status == small.status and "qics" not in large.detail
     assert large.value == pytest.approx(small.value, rel=1e-5, abs=1e-5)

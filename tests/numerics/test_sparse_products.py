@@ -9,9 +9,8 @@ from topodsl.plant.past_outputs import Span, unit_rows
 
 
 @pytest.fixture(autouse=True)
-def small_is_large(monkeypatch):
-    monkeypatch.setattr(products, "MIN_SPARSE_SIZE", 50)
-    monkeypatch.setattr(products, "MIN_COMPILED_WORK", 0)
+def small_is_large(shrink):
+    shrink(sparse_products_from=50, compiled_products_from=0)
 
 
 def scattered(rng, rows, columns):
@@ -26,10 +25,10 @@ def test_sparse_products_are_the_dense_ones(seed):
     rng = np.random.default_rng(seed)
     F, X, weights = scattered(rng, 150, 200), rng.normal(size=(200, 200)), rng.random((350, 350))
     frame = np.vstack([np.eye(200), F])
-    assert not isinstance(products.thinned(F), np.ndarray)
+    assert not isinstance(products.sparse_if_quicker(F), np.ndarray)
     assert np.allclose(products.product(F, X[:, :37]), F @ X[:, :37])
     assert np.allclose(products.congruence(F, X), F @ X @ F.T)
-    assert np.allclose(riccati.closed(weights, F), frame.T @ weights @ frame)
+    assert np.allclose(riccati.closed_loop_weights(weights, F), frame.T @ weights @ frame)
 
 
 def test_stepping_bounds_the_covariance_in_any_units_and_sees_an_unstable_mode():

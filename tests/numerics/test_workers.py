@@ -9,7 +9,6 @@ import pytest
 import threadpoolctl
 
 from topodsl.errors import DeclarationError, TopodslWarning
-from topodsl.numerics import workers
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.workers import run_all
 from topodsl.synthesis.settings import Settings
@@ -74,12 +73,12 @@ def test_at_the_deadline_running_jobs_answer_and_no_more_start(threads, clock):
     assert answers == [1000, 1000 if threads else None, None]
 
 
-def test_a_silent_executor_does_not_outlast_the_deadline(monkeypatch):
+def test_a_silent_executor_does_not_outlast_the_deadline(shrink):
     class Silent(Executor):
         def submit(self, *_):
             return Future()
 
-    monkeypatch.setattr(workers, "_GRACE", 0)
+    shrink(worker_grace_seconds=0)
     assert run_all(pytest.fail, range(3), Silent(), Deadline.after(0.01)) == [None] * 3
 
 

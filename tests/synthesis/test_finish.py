@@ -50,7 +50,7 @@ def problem(**options):
 def test_a_gain_that_is_not_yet_checked_on_the_declared_problem_is_withheld(monkeypatch):
     scenario = Plant.from_state_space(A, 2 * np.eye(2), **SIZES)
     for step, declared in [
-        ("with_measures", problem().add(DiskMargin(0.1))),
+        ("certify_measures", problem().add(DiskMargin(0.1))),
         ("refine_gain", problem(scenarios=[scenario])),
     ]:
         assert declared.solve().verify()
@@ -63,7 +63,7 @@ def test_a_gain_that_is_not_yet_checked_on_the_declared_problem_is_withheld(monk
 
 def test_ctrl_c_during_refinement_keeps_the_proved_optimum(monkeypatch):
     unrefined = problem().solve()
-    monkeypatch.setattr(descent, "refine", interrupt)
+    monkeypatch.setattr(descent, "refine_solution", interrupt)
     design = problem().solve(refine=True)
     assert design.status == "optimal" and design.verify()
     assert design.control_cost == unrefined.control_cost

@@ -24,7 +24,7 @@ from topodsl import (
     Topology,
     swing_plant,
 )
-from topodsl.numerics import sdp, workers
+from topodsl.numerics import sdp
 
 OPTIMUM = 46.652 + 4 * 2
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -158,7 +158,7 @@ def test_a_checkpoint_outlives_a_change_of_scaling(tmp_path, monkeypatch):
     fast = h2_problem(plant, Topology("all", 3000), data).add(DecayRate(0.999))
     path = shutil.copy(FIXTURES / "checkpoint_format1_noisy.json", tmp_path)
     for dear in 1e3, np.inf, 1e3:
-        monkeypatch.setattr("topodsl.lmi.decorrelate._DEAR", dear)
+        monkeypatch.setattr("topodsl.lmi.decorrelate._COSTLY_MARGIN", dear)
         kept = fast.solve(checkpoint=path, time_limit=0)
         assert (kept.objective, kept.lower_bound) == pytest.approx((54706.324, 48705.745))
         assert kept.verify() and json.loads(Path(path).read_text())["version"] == 2
@@ -259,12 +259,12 @@ def test_a_dask_cluster_even_when_a_worker_dies(tmp_path, monkeypatch):
     assert (tmp_path / "died").exists()
 
 
-def test_an_executor_that_never_answers_does_not_hang_the_search(monkeypatch):
+def test_an_executor_that_never_answers_does_not_hang_the_search(shrink):
     class Silent(Executor):
         def submit(self, *_):
             return Future()
 
-    monkeypatch.setattr(workers, "_PATIENCE", 0)
+    shrink(worker_silence_seconds=0)
     with pytest.warns(TopodslWarning, match="no answer"):
         assert_optimal(problem().solve(executor=Silent()))
 

@@ -169,7 +169,7 @@ class Certificate:
             return Verification({"a finite gain of the right shape": False})
         outcomes = [("exact zeros", not K[~pattern].any())]
         if self.basis is not None:
-            distance = np.abs(K - project(K, self.basis)).max()
+            distance = np.abs(K - project_gain(K, self.basis)).max()
             outcomes.append(("gain subspace", distance <= SUBSPACE_TOLERANCE * np.abs(K).max()))
         for claim in self.claims:
             proof = Proof(
@@ -184,7 +184,7 @@ class Certificate:
         return Verification.of(outcomes)
 
 
-def project(K: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def project_gain(K: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The nearest gain in the span of ``basis``. Entries that the basis ties are exactly equal."""
     columns = basis.reshape(len(basis), -1).T
     weights = np.linalg.lstsq(columns, K.ravel(), rcond=None)[0]

@@ -36,7 +36,7 @@ from scipy.optimize import minimize_scalar
 from topodsl.analysis.broken_loop import Sensitivity
 from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 from topodsl.analysis.outages import is_stable
-from topodsl.numerics.frequency import dividing_angles, reach, resonant_angles
+from topodsl.numerics.frequency import dividing_angles, pole_distance, resonant_angles
 from topodsl.numerics.mu import (
     best_scaling,
     lower_bound,
@@ -132,7 +132,7 @@ def _highest_mu(
         low = angles[max(k - 1, 0)]
         high = angles[min(k + 1, len(angles) - 1)]
         # Near a peak, the error in the height is the square of that in the angle.
-        angle_tolerance = math.sqrt(tolerance) * reach(angles[k : k + 1], curve.poles)[0]
+        angle_tolerance = math.sqrt(tolerance) * pole_distance(angles[k : k + 1], curve.poles)[0]
         search = minimize_scalar(
             lambda angle: -mu(angle, 0.0),
             bounds=(low, high),
@@ -264,7 +264,7 @@ class _Curve:
             if len(new_angles):
                 self._add_samples(new_angles)
             vertices = self._vertices()
-            spacing = BRACKET_SPACING * reach(vertices.angles, self.poles)
+            spacing = BRACKET_SPACING * pole_distance(vertices.angles, self.poles)
             # A bracket that was placed here is two spacings wide.
             too_wide = vertices.widths > 3 * spacing
             if not too_wide.any():

@@ -48,7 +48,7 @@ def phase_range(disk: float) -> float:
     return math.degrees(2 * math.atan(disk / 2))
 
 
-def shown_beside(reached: float, wanted: float) -> str:
+def distinct_digits(reached: float, wanted: float) -> str:
     """The value ``reached`` to three digits, or to as many more as tell it from ``wanted``."""
     for digits in range(3, 8):
         text = f"{reached:.{digits}g}"

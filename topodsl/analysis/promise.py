@@ -4,7 +4,7 @@
 2. The H2 cost of the gain is computed on each. It is infinite where the loop is unstable.
 3. The costs are sorted. The number of them below the true quantile of level q is binomial, so the
    k-th smallest is below that quantile with probability P(Binomial(N, q) ≥ k). The promise is the
-   smallest cost for which this probability is at most `RISK`.
+   smallest cost for which this probability is at most `QUANTILE_RISK`.
 
 A saved design is verified by drawing the same plants again. So the seeds, the size of a batch and
 the order of the draws are part of the file format, and a change to any of them needs a new format.
@@ -22,16 +22,16 @@ from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import stationary_costs
 from topodsl.plant.plant_set import UncertaintySet
 
-RISK = 0.01
+QUANTILE_RISK = 0.01
 """The chance, over the draws, that the promised cost lies below the true quantile."""
 
-CHECKING = 0
+CHECKING_SEED = 0
 """The seed of the draws that check a gain."""
 
-CHOOSING = 1
+CHOOSING_SEED = 1
 """The seed of the draws that help to choose a gain. The check must be independent of them."""
 
-ROUNDING = 1e-9
+COST_ROUNDING = 1e-9
 """The share by which a promised cost is raised, so that it holds when drawn on another machine."""
 
 BATCH_ENTRIES = 200_000
@@ -96,7 +96,7 @@ def drawn_costs(
     return np.concatenate(costs)
 
 
-def quantile_bound(costs: np.ndarray, level: float, risk: float = RISK) -> float:
+def quantile_bound(costs: np.ndarray, level: float, risk: float = QUANTILE_RISK) -> float:
     """An upper bound on the ``level`` quantile that is wrong with probability at most ``risk``.
 
     It is the least of the ``costs`` that serves, or infinity if there are too few of them.
@@ -110,7 +110,7 @@ def quantile_bound(costs: np.ndarray, level: float, risk: float = RISK) -> float
     return float(np.sort(costs)[safe.argmax()])
 
 
-def fewest_draws(level: float, risk: float = RISK) -> int:
+def fewest_draws(level: float, risk: float = QUANTILE_RISK) -> int:
     """How many draws it takes for the costliest of them to bound the ``level`` quantile.
 
     All of N draws lie below the quantile with probability ``level``ᴺ, which must be below ``risk``.

@@ -100,11 +100,11 @@ class Proof:
         F.flat[:: len(A) + 1] -= centre
         if C is not None:
             F = np.vstack([F, C])
-        M, size = contraction_margin(plant_set, self.K, F, X, room, tau)
+        M, size = s_procedure_matrix(plant_set, self.K, F, X, room, tau)
         return positive_definite(X) and positive_definite(M, size)
 
 
-def contraction_margin(
+def s_procedure_matrix(
     plant_set: UncertaintySet,
     K: np.ndarray,
     F: np.ndarray,

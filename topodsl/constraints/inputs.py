@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from topodsl.analysis.proof import Proof
-from topodsl.checks import keywords_checked, settle
+from topodsl.checks import keywords_checked, set_frozen_fields
 from topodsl.constraints.integral import one_or_each
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
@@ -36,7 +36,7 @@ class InputVariance:
     limit: float | Sequence[float]
 
     def __post_init__(self) -> None:
-        settle(self, limit=one_or_each("limit", self.limit))
+        set_frozen_fields(self, limit=one_or_each("limit", self.limit))
 
     def lower(self, ctx: Context) -> None:
         """Write U ≻ K X Kᵀ, which bounds the covariance of u, and limit the diagonal of U."""

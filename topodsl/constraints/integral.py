@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from topodsl.analysis.proof import Proof
-from topodsl.checks import is_whole, keywords_checked, real_number, settle
+from topodsl.checks import is_whole, keywords_checked, real_number, set_frozen_fields
 from topodsl.constraints.performance import H2Bound
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
@@ -44,7 +44,7 @@ class Integral:
     outputs: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        settle(self, weight=one_or_each("weight", self.weight))
+        set_frozen_fields(self, weight=one_or_each("weight", self.weight))
         if self.outputs is None:
             return
         listed = list(self.outputs) if np.iterable(self.outputs) else []
@@ -54,7 +54,7 @@ class Integral:
             )
         if len(set(listed)) < len(listed):
             raise DeclarationError(f"`outputs` lists an output twice: {self.outputs!r}.")
-        settle(self, outputs=tuple(map(int, listed)))
+        set_frozen_fields(self, outputs=tuple(map(int, listed)))
 
     def integrated(self, layout: Layout) -> tuple[int, ...]:
         """The positions in y of the outputs that ξ must sum."""

@@ -9,10 +9,10 @@ from typing import ClassVar, NamedTuple
 from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.analysis.disk_margin import disk_margin, disk_terms
 from topodsl.analysis.disk_proof import has_lyapunov_matrix, keeps_disk_margin
-from topodsl.analysis.margins import shown_beside
+from topodsl.analysis.margins import distinct_digits
 from topodsl.analysis.outages import outage_terms, with_drawn_plants
 from topodsl.analysis.proof import Proof
-from topodsl.checks import flag, keywords_checked, real_number, settle
+from topodsl.checks import flag, keywords_checked, real_number, set_frozen_fields
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.plant.layout import Link
@@ -60,7 +60,7 @@ class DiskMargin:
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in vars(self).items() if value is not None}
-        settle(self, **{name: real_number(name, value) for name, value in given.items()})
+        set_frozen_fields(self, **{name: real_number(name, value) for name, value in given.items()})
         if not given:
             raise DeclarationError(
                 "Say how much margin is wanted, as in DiskMargin(0.5) or DiskMargin(gain=2, "
@@ -73,7 +73,7 @@ class DiskMargin:
                     f"`alpha` is {self.alpha:g}, but `gain` and `phase` make it {implied:.4g}: "
                     "pass either `alpha` or those."
                 )
-            settle(self, alpha=implied)
+            set_frozen_fields(self, alpha=implied)
         if self._alpha >= 2:
             raise DeclarationError(
                 f"`alpha` must be below 2, which is the margin of a stable plant with no control; "
@@ -122,7 +122,7 @@ class DiskMargin:
 
     def reached(self, loop: ClosedLoop) -> str:
         """The margin of ``loop`` beside the one that is wanted."""
-        margin = shown_beside(disk_margin(loop, _SHOWN_MARGIN_TOLERANCE), self._alpha)
+        margin = distinct_digits(disk_margin(loop, _SHOWN_MARGIN_TOLERANCE), self._alpha)
         return f"a disk margin of {margin}, where {self._alpha:.4g} is wanted"
 
     def verify(self, proof: Proof) -> bool:
@@ -159,7 +159,7 @@ class SurviveOutage:
     every_scenario: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        settle(self, blackout=flag("blackout", self.blackout))
+        set_frozen_fields(self, blackout=flag("blackout", self.blackout))
 
     @property
     def maths(self) -> str:

@@ -20,9 +20,9 @@ from topodsl.checks import (
     keywords_checked,
     real_matrix,
     real_number,
-    root,
     semidefinite,
-    settle,
+    semidefinite_root,
+    set_frozen_fields,
     shape_of,
 )
 from topodsl.console import printable
@@ -68,12 +68,12 @@ class H2Bound:
     def __post_init__(self) -> None:
         _check_signal(self)
         if self.gamma is not None:
-            settle(self, gamma=real_number("gamma", self.gamma))
+            set_frozen_fields(self, gamma=real_number("gamma", self.gamma))
         if self.Q is None and self.R is None:
             return
         if self.Ce is not None:
             raise DeclarationError("Pass `Ce` and `De`, or `Q` and `R`, and not both pairs.")
-        settle(self, Q=semidefinite("Q", self.Q), R=semidefinite("R", self.R))
+        set_frozen_fields(self, Q=semidefinite("Q", self.Q), R=semidefinite("R", self.R))
 
     @classmethod
     @keywords_checked
@@ -195,7 +195,7 @@ class HInfBound:
 
     def __post_init__(self) -> None:
         _check_signal(self)
-        settle(self, gamma=real_number("gamma", self.gamma))
+        set_frozen_fields(self, gamma=real_number("gamma", self.gamma))
 
     def lower(self, ctx: Context) -> None:
         """Write the bounded real lemma, scaled by s."""
@@ -298,7 +298,7 @@ def _check_signal(constraint: H2Bound | HInfBound | HInfCost) -> None:
             f"`Ce` is {shape_of(C)} and `De` is {shape_of(D)}: in e = Ce·ξ + De·u both need a row "
             "for each entry of e. Pad with zero rows, or use H2Bound.lqr(Q, R)."
         )
-    settle(constraint, Ce=C, De=D)
+    set_frozen_fields(constraint, Ce=C, De=D)
 
 
 def _weights(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -327,7 +327,7 @@ def _root(name: str, weight: Any, size: int, signals: str) -> np.ndarray:
             f"`{name}` is {shape_of(weight)} and the plant has {size} {signals}: it must be "
             f"{size} × {size}, or a number."
         )
-    return root(weight).T
+    return semidefinite_root(weight).T
 
 
 def _shown(name: str, gamma: float | None, **matrices: Any) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from topodsl.analysis.proof import Proof
-from topodsl.checks import is_whole, keywords_checked, settle
+from topodsl.checks import is_whole, keywords_checked, set_frozen_fields
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.lmi.robust import constant
@@ -38,7 +38,7 @@ class MaxIncoming:
     def __post_init__(self) -> None:
         if not is_whole(self.count) or self.count < 0:
             raise DeclarationError(f"`count` must be a whole number from 0 up; got {self.count!r}.")
-        settle(self, count=int(self.count))
+        set_frozen_fields(self, count=int(self.count))
 
     def lower(self, ctx: Context) -> None:
         """Limit each row sum of δ, less the one on its diagonal."""

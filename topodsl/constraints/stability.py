@@ -20,10 +20,10 @@ import numpy as np
 
 from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.analysis.disk_proof import has_lyapunov_matrix
-from topodsl.analysis.margins import shown_beside
+from topodsl.analysis.margins import distinct_digits
 from topodsl.analysis.poles import damping_ratios, damping_terms, in_band
 from topodsl.analysis.proof import Proof
-from topodsl.checks import flag, keywords_checked, real_array, real_number, settle
+from topodsl.checks import flag, keywords_checked, real_array, real_number, set_frozen_fields
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.lmi.robust import constant
@@ -57,7 +57,7 @@ class Stabilize:
     extended: bool = True
 
     def __post_init__(self) -> None:
-        settle(self, extended=flag("extended", self.extended))
+        set_frozen_fields(self, extended=flag("extended", self.extended))
 
     def lower(self, ctx: Context) -> None:
         """Write the stability LMI of the paper's Theorem 1."""
@@ -77,7 +77,7 @@ class Stabilize:
         return proof.contracts("stability", proof.X, proof.X - proof.E @ proof.E.T)
 
 
-def led_by_stability(constraints: Sequence[Any]) -> tuple[tuple[Any, ...], bool]:
+def with_stabilize_first(constraints: Sequence[Any]) -> tuple[tuple[Any, ...], bool]:
     """The constraints with one `Stabilize` first, declared or implied, and its ``extended``."""
     declared = [constraint for constraint in constraints if isinstance(constraint, Stabilize)]
     if len({stabilize.extended for stabilize in declared}) > 1:
@@ -109,7 +109,7 @@ class DecayRate:
     rho: float
 
     def __post_init__(self) -> None:
-        settle(self, rho=real_number("rho", self.rho))
+        set_frozen_fields(self, rho=real_number("rho", self.rho))
         if self.rho > 1:
             raise DeclarationError(
                 f"`rho` bounds the spectral radius of a stable loop, so it is at most 1; got "
@@ -167,7 +167,7 @@ class Damping:
     band: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        settle(self, ratio=real_number("ratio", self.ratio))
+        set_frozen_fields(self, ratio=real_number("ratio", self.ratio))
         if self.ratio >= 1:
             raise DeclarationError(f"`ratio` must be below 1; got {self.ratio:g}.")
         if self.band is not None:
@@ -176,7 +176,7 @@ class Damping:
                 raise DeclarationError(
                     f"`band` must be (low, high) in Hz, with 0 ≤ low < high; got {self.band!r}."
                 )
-            settle(self, band=tuple(edges.tolist()))
+            set_frozen_fields(self, band=tuple(edges.tolist()))
 
     def __repr__(self) -> str:
         band = "" if self.band is None else f", band={self.band}"
@@ -258,7 +258,7 @@ class Damping:
         """The least damping of ``loop`` beside the one that is wanted."""
         poles = in_band(loop.poles, self._angles(loop.dt))
         least = damping_ratios(poles).min(initial=1)
-        shown = shown_beside(least, self.ratio)
+        shown = distinct_digits(least, self.ratio)
         return f"a damping ratio of {shown}{self._band_in_words}, where {self.ratio:g} is wanted"
 
     def verify(self, proof: Proof) -> bool:

@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from topodsl.checks import keywords_checked, real_array, shape_of
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
-from topodsl.lmi.protocols import Relaxation, call, check_protocol, name_of
+from topodsl.lmi.protocols import Relaxation, call_extension, check_protocol, name_of
 from topodsl.lmi.robust import constant
 from topodsl.plant.layout import Layout
 
@@ -221,7 +221,7 @@ class Structure:
         agents = 1 if ctx.local else ctx.layout.agents
         for i, j in product(range(agents), repeat=2):
             ctx.zero(ctx.L, ctx.inputs[i], ctx.states[j], absent=[(j, i)])
-        call(f"{name_of(self.relaxation)}.restrict", self.relaxation.restrict, ctx)
+        call_extension(f"{name_of(self.relaxation)}.restrict", self.relaxation.restrict, ctx)
         if ctx.local or ctx.layout.fully_available:
             return
         _zero_unavailable_samples(ctx)

@@ -166,7 +166,7 @@ class Actuators:
         return np.select(conditions, modes, default=Mode.OVERRIDDEN), astray
 
 
-def rates(rate: Any, count: int) -> np.ndarray:
+def checked_rates(rate: Any, count: int) -> np.ndarray:
     """The most that each of ``count`` inputs may move in a sample."""
     most = _per_input("`rate`", rate, np.inf, count)
     at = _first(most <= 0)
@@ -178,7 +178,7 @@ def rates(rate: Any, count: int) -> np.ndarray:
     return most
 
 
-def bounds(limits: Limits, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def checked_limits(limits: Limits, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest value of each input, between which the point of ``rest`` must lie."""
     pair = (None, None) if limits is None else limits
     if not isinstance(pair, tuple | list | np.ndarray) or not np.iterable(pair) or len(pair) != 2:

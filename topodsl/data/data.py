@@ -40,8 +40,8 @@ from topodsl.data.screening.findings import (
     assumption_note,
     first_sound_row,
     left_out_samples,
-    messages,
     missed_samples_warning,
+    warning_texts,
 )
 from topodsl.data.screening.picture import plot_recording
 from topodsl.data.screening.scan import scan
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
 
 Episode = tuple[np.ndarray, np.ndarray]
 Columns = str | int | Sequence[str | int]
-Noises = Noise | Sequence[Noise] | None
+NoiseModels = Noise | Sequence[Noise] | None
 
 
 @keywords_checked
@@ -118,7 +118,7 @@ class Data:
         self,
         u: ArrayLike,
         y: ArrayLike,
-        noise: Noises = None,
+        noise: NoiseModels = None,
         offset: Any = None,
         *,
         measured: ArrayLike | None = None,
@@ -134,7 +134,7 @@ class Data:
     def from_episodes(
         cls,
         episodes: Iterable[Sequence[ArrayLike]],
-        noise: Noises = None,
+        noise: NoiseModels = None,
         offset: Any = None,
         *,
         screen: bool = True,
@@ -174,7 +174,7 @@ class Data:
         path: str | os.PathLike[str],
         inputs: Columns,
         outputs: Columns,
-        noise: Noises = None,
+        noise: NoiseModels = None,
         offset: Any = None,
         *,
         measured: Columns | None = None,
@@ -262,7 +262,7 @@ class Data:
         return data
 
     @keywords_checked
-    def under(self, noise: Noises) -> Data:
+    def under(self, noise: NoiseModels) -> Data:
         """The same recording under another noise model.
 
         Parameters
@@ -468,7 +468,7 @@ class Data:
             _labels=labels,
         )
 
-    def _declare(self, noise: Noises, offset: Any, screen: bool) -> None:
+    def _declare(self, noise: NoiseModels, offset: Any, screen: bool) -> None:
         """Check the options, screen the stored episodes, and find the levels."""
         check_measured_are_distinct(self._stacked)
         of_u, of_y, of_w = declared_offsets(offset)
@@ -496,7 +496,7 @@ class Data:
         new = [
             finding for finding in self.findings if (finding.kind, finding.position) not in reported
         ]
-        for message in messages(new):
+        for message in warning_texts(new):
             warn(message, DataWarning)
 
     def _find_levels(self) -> None:

@@ -86,7 +86,7 @@ class Envelope:
     def read(self, path: FilePath) -> tuple[int, Field]:
         """The version and the content of a file whose kind, version and checksum are right."""
         root = self._parsed(file_name(path))
-        version = root[self.version_key].of(int)
+        version = root[self.version_key].of_type(int)
         if version > self.newest:
             raise FileError(
                 f"{root.file} has {self.version_key} {version}, from a newer topodsl, and this one "
@@ -176,7 +176,7 @@ class Field:
         advice = "Check that it is the right file, or allow the process more memory."
         check_room(numbers, work, advice, FileTooLargeError)
 
-    def of(self, *kinds: type) -> Any:
+    def of_type(self, *kinds: type) -> Any:
         """The value, which must be of one of these types. The error names only the first."""
         if type(self.value) not in kinds:
             actual = _TYPE_IN_WORDS[type(self.value)]
@@ -184,44 +184,44 @@ class Field:
         return self.value
 
     def __getitem__(self, key: str) -> Field:
-        child = self._child(self.of(dict).get(key), f".{key}")
+        child = self._child(self.of_type(dict).get(key), f".{key}")
         if key not in self.value:
             child.fail("is missing")
         return child
 
     @property
-    def null(self) -> bool:
+    def is_null(self) -> bool:
         return self.value is None
 
-    def each(self, count: int | None = None) -> list[Field]:
+    def entries(self, count: int | None = None) -> list[Field]:
         """The entries of a list, of which there must be ``count`` if that is given."""
-        entries = self.of(list)
+        entries = self.of_type(list)
         if count is not None and count != len(entries):
             self.fail(f"has {len(entries)} entries, and must have {count}")
         return [self._child(entry, f"[{k}]") for k, entry in enumerate(entries)]
 
     def tuple_of(self, kind: type) -> tuple[Any, ...]:
         """The values of a list, which must all be of this type."""
-        return tuple(entry.of(kind) for entry in self.each())
+        return tuple(entry.of_type(kind) for entry in self.entries())
 
     def number(self) -> float:
         """What `packed_number` wrote."""
         if self.value in ("inf", "-inf"):
             return float(self.value)
         try:
-            return float(self.of(float, int))
+            return float(self.of_type(float, int))
         except OverflowError:
             self.fail("is too large for a float")
 
-    def whole(self, least: int, most: int) -> int:
+    def whole_number(self, least: int, most: int) -> int:
         """A whole number from ``least`` to ``most``."""
-        if not least <= self.of(int) <= most:
+        if not least <= self.of_type(int) <= most:
             self.fail(f"is {self.value}, and must be from {least} to {most}")
         return self.value
 
     def positions(self, count: int) -> np.ndarray:
         """A list of different positions among ``count`` things."""
-        positions = [entry.whole(0, count - 1) for entry in self.each()]
+        positions = [entry.whole_number(0, count - 1) for entry in self.entries()]
         if len(set(positions)) < len(positions):
             self.fail("lists a position twice")
         return np.array(positions, dtype=int)
@@ -232,7 +232,7 @@ class Field:
         if wanted and not _has_shape(shape, wanted):
             needed = ", ".join("any" if size is None else str(size) for size in wanted)
             self.fail(f"has the shape {list(shape)}, and must have [{needed}]")
-        symmetric = self["symmetric"].of(bool)
+        symmetric = self["symmetric"].of_type(bool)
         if not _is_possible(shape, symmetric):
             self.fail(f"has the impossible shape {list(shape)}")
 
@@ -270,10 +270,10 @@ class Field:
 
     def _numbers(self, kind: type) -> np.ndarray:
         """A list of numbers as an array. Whole numbers may stand for floats."""
-        if not set(map(type, self.of(list))) <= {kind, int}:
+        if not set(map(type, self.of_type(list))) <= {kind, int}:
             # Only a list with a wrong entry is walked through, to name that entry.
-            for entry in self.each():
-                entry.of(kind, int)
+            for entry in self.entries():
+                entry.of_type(kind, int)
         try:
             return np.array(self.value, dtype=kind)
         except OverflowError:

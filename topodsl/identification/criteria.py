@@ -33,7 +33,7 @@ from topodsl.identification.experiment import Experiment
 from topodsl.identification.regression import posterior_level, triangle
 from topodsl.identification.residual_tests import dead_times
 from topodsl.plant.layout import Layout
-from topodsl.plant.past_outputs import TOLERANCE, Lags
+from topodsl.plant.past_outputs import RANK_TOLERANCE, Lags
 from topodsl.plant.plant import layout_at
 
 AIC_WEIGHT = 2
@@ -182,7 +182,7 @@ class _Scorer:
         for group, R in zip(self.groups, self._triangles_of(layout), strict=True):
             p = len(group.rows)
             width = R.shape[1] - p
-            if len(R) <= width or np.abs(np.diag(R)[:width]).min(initial=1) <= TOLERANCE / 10:
+            if len(R) <= width or np.abs(np.diag(R)[:width]).min(initial=1) <= RANK_TOLERANCE / 10:
                 return math.inf
             total += self.count * log_determinant(R[width:, width:])
             total += self._penalty(p, width)

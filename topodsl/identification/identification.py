@@ -179,7 +179,7 @@ class Identification:
         return tuple(checks)
 
     @memory_errors_named()
-    def too_noisy(self) -> str:
+    def noise_obstacle(self) -> str:
         """Why no gain can be certified for `plant_set` on any links, if that can be proved."""
         return noise_obstacle(self._experiment, self.plant_set)
 

@@ -31,7 +31,7 @@ from topodsl.identification.excitation import growth_advice
 from topodsl.identification.experiment import Experiment
 from topodsl.identification.feedback import direct_term
 from topodsl.plant.layout import Layout
-from topodsl.plant.past_outputs import TOLERANCE, Lags, exact_lags, newest_first
+from topodsl.plant.past_outputs import RANK_TOLERANCE, Lags, exact_lags, newest_first
 from topodsl.plant.plant import layout_at
 
 MAX_EXACT_LAG = 30
@@ -168,7 +168,7 @@ def _scan(experiment: Experiment, lags_to_try: range, direct: bool) -> _Scan:
 
         ZY = np.hstack(equations.weighted_sides(Group(equations.outputs, columns)))
         R = regression.triangle(ZY)
-        input_rank = int(np.sum(np.abs(np.diag(R))[:inputs] > TOLERANCE))
+        input_rank = int(np.sum(np.abs(np.diag(R))[:inputs] > RANK_TOLERANCE))
         if input_rank < inputs:
             scan.obstacle = _poor_inputs(equations, direct, input_rank, inputs)
             break
@@ -179,8 +179,8 @@ def _scan(experiment: Experiment, lags_to_try: range, direct: bool) -> _Scan:
         if equations.count <= inputs + span.rank:
             scan.obstacle = _too_few_samples(equations, len(columns) + 1)
             break
-        residual = np.linalg.norm(span.rest(rows[0]), axis=1).max()
-        if residual > TOLERANCE:
+        residual = np.linalg.norm(span.residual(rows[0]), axis=1).max()
+        if residual > RANK_TOLERANCE:
             scan.independent.append(experiment.all_lags(lags))
             previous_residual = residual
             continue

@@ -32,7 +32,7 @@ from topodsl.identification.equations import Equations, Group, once
 from topodsl.identification.experiment import FIRST_WINDOW_LAG, SPARE_LAGS, Experiment
 from topodsl.identification.regression import triangle
 from topodsl.plant.layout import Layout
-from topodsl.plant.past_outputs import TOLERANCE
+from topodsl.plant.past_outputs import RANK_TOLERANCE
 from topodsl.plant.plant import layout_at
 
 MAX_STATES = 450
@@ -140,7 +140,9 @@ def _best_within(
     factors = [_factored(experiment, equations, group, joins_at) for group in equations.groups]
     is_dependent = np.zeros(len(joins_at), dtype=bool)
     for group, R in factors:
-        is_dependent[group.columns] |= np.abs(np.diag(R)[: len(group.columns)]) <= 10 * TOLERANCE
+        is_dependent[group.columns] |= (
+            np.abs(np.diag(R)[: len(group.columns)]) <= 10 * RANK_TOLERANCE
+        )
     if np.any(is_dependent & (joins_at == 0)):
         return None
 

@@ -24,7 +24,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from topodsl.checks import root
+from topodsl.checks import semidefinite_root
 from topodsl.data.data import Data
 from topodsl.errors import DataError, DeclarationError
 from topodsl.identification import excitation
@@ -47,7 +47,7 @@ from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.posterior import Plausible, RowFit
 
 
-def uncertainty_set(plant: Plant, layout: Layout) -> UncertaintySet:
+def model_set(plant: Plant, layout: Layout) -> UncertaintySet:
     """The one plant that a model with no noise of its own gives."""
     psi = numeric_model(plant, "A design without data").predictor(layout)
     _check_priors(plant, psi)
@@ -238,20 +238,20 @@ def residual_root(equations: Equations) -> np.ndarray:
         covariance[exogenous] = innovation.errors.T @ equations.residual * scale
         covariance[:, exogenous] = covariance[exogenous].T
         covariance[np.ix_(exogenous, exogenous)] = innovation.covariance
-    return root(covariance)
+    return semidefinite_root(covariance)
 
 
 def declared_root(plant: Plant, equations: Equations | None) -> np.ndarray | None:
     """A root of the declared disturbance, or ``None`` for I. Exogenous signals keep their own."""
     declared = plant.disturbance_cov
     if equations is None or not equations.exogenous.rows.size:
-        return None if declared is None else root(declared)
+        return None if declared is None else semidefinite_root(declared)
     exogenous = equations.exogenous.rows
     covariance = np.eye(equations.layout.p) if declared is None else declared.copy()
     covariance[exogenous] = 0
     covariance[:, exogenous] = 0
     covariance[np.ix_(exogenous, exogenous)] = equations.autoregression.covariance
-    return root(covariance)
+    return semidefinite_root(covariance)
 
 
 def _with_disturbance(

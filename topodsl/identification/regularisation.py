@@ -57,13 +57,13 @@ HORIZON = 20
 
 
 class Score(NamedTuple):
-    """How a gain does on the drawn plants. Lower is better, and ``excess`` is compared first.
+    """How a gain does on the drawn plants. Lower is better, and the fields count in their order.
 
-    ``excess`` is the share of unstable draws beyond the few that are tolerated. ``cost`` is the
-    highest cost once that many of the worst draws are left out.
+    ``excess_unstable`` is the share of unstable draws beyond the few that are tolerated.
+    ``cost`` is the highest cost once that many of the worst draws are left out.
     """
 
-    excess: float
+    excess_unstable: float
     cost: float
 
 
@@ -88,7 +88,7 @@ class Regularisation:
         self.executor = executor
         self.level = plant_set.plausible.level
         most_draws = max(USUAL_DRAWS, CHECKING_TAIL_DRAWS / (1 - self.level))
-        self.affordable = int(np.clip(MAX_DRAW_WORK / layout.size**3, MIN_DRAWS, most_draws))
+        self.affordable_draws = int(np.clip(MAX_DRAW_WORK / layout.size**3, MIN_DRAWS, most_draws))
         """How many draws a check can afford."""
 
         A, B, E = plant_set.dynamics
@@ -103,7 +103,7 @@ class Regularisation:
             P = self._regulator.P
         elif P is None:
             P = self._stage_cost[: len(A), : len(A)]
-        self.loss = plant_set.plausible.expected_loss(E.T @ P @ E, layout.size + layout.m)
+        self.loss_factor = plant_set.plausible.expected_loss(E.T @ P @ E, layout.size + layout.m)
         """The F of the added term."""
         self._scores: dict[bytes, Score] = {}
 
@@ -112,14 +112,14 @@ class Regularisation:
         if self._regulator is None:
             return None
         A, B, _ = self.plant_set.dynamics
-        stage_cost = self._stage_cost + SCHEDULE[step] * self.loss.T @ self.loss
+        stage_cost = self._stage_cost + SCHEDULE[step] * self.loss_factor.T @ self.loss_factor
         regulator = lqr(A, B, stage_cost, self._regulator.K)
         return None if regulator is None else regulator.K
 
-    def first_step(self, deadline: Deadline = NO_DEADLINE) -> int:
+    def best_step(self, deadline: Deadline = NO_DEADLINE) -> int:
         """The index into `SCHEDULE` at which a larger κ stops improving the Riccati gain."""
         best_step = 0
-        best = Score(excess=math.inf, cost=math.inf)
+        best = Score(excess_unstable=math.inf, cost=math.inf)
         for step in range(len(SCHEDULE)):
             if deadline.passed:
                 break
@@ -127,10 +127,12 @@ class Regularisation:
             if K is None:
                 break
             score = self.score(K, deadline)
-            if score < Score(excess=best.excess, cost=best.cost * (1 - MIN_COST_DROP)):
+            if score < Score(
+                excess_unstable=best.excess_unstable, cost=best.cost * (1 - MIN_COST_DROP)
+            ):
                 best_step = step
                 best = score
-            elif best.excess == 0:
+            elif best.excess_unstable == 0:
                 break
         return best_step
 
@@ -139,14 +141,16 @@ class Regularisation:
         key = K.tobytes()
         if key in self._scores:
             return self._scores[key]
-        count = min(self.affordable, USUAL_DRAWS, round(CHOOSING_TAIL_DRAWS / (1 - self.level)))
-        costs = np.sort(self.costs(K, promise.CHOOSING, count, deadline))
+        count = min(
+            self.affordable_draws, USUAL_DRAWS, round(CHOOSING_TAIL_DRAWS / (1 - self.level))
+        )
+        costs = np.sort(self.costs(K, promise.CHOOSING_SEED, count, deadline))
         if len(costs) < count:
-            return Score(excess=math.inf, cost=math.inf)
+            return Score(excess_unstable=math.inf, cost=math.inf)
         tolerated = int(TOLERATED_RISK_SHARE * (1 - self.level) * len(costs))
         unstable = int(np.isinf(costs).sum())
         excess = max(unstable - tolerated, 0) / len(costs)
-        self._scores[key] = Score(excess=excess, cost=float(costs[-1 - tolerated]))
+        self._scores[key] = Score(excess_unstable=excess, cost=float(costs[-1 - tolerated]))
         return self._scores[key]
 
     def costs(

@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 from topodsl.console import printable
 from topodsl.data.data import Data
 from topodsl.data.sampling import Sampling
-from topodsl.data.screening.findings import Finding, messages
+from topodsl.data.screening.findings import Finding, warning_texts
 from topodsl.errors import DataError, DeclarationError
 from topodsl.identification import excitation, regression
 from topodsl.identification.assumptions import failed_tests, lags_text
@@ -112,7 +112,7 @@ class DataReport:
         rows = self._fit_rows()
         if self.least_energy is not None:
             rows += self._noise_rows(self.least_energy, self.least_sample_bound or 0.0)
-        rows += [("suspect samples", message) for message in messages(self.findings)]
+        rows += [("suspect samples", message) for message in warning_texts(self.findings)]
         rows += [("note", note) for note in self.notes]
         rows += [("problem", problem) for problem in self.problems]
         if self.advice:

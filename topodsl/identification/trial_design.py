@@ -15,7 +15,7 @@ long lag can turn a slow drift into a mode near 1 that no input moves.
 
 For the report, `posterior_limit` says which level the trial design bears. If s of n drawn plants
 are stable, that is the lower confidence bound of Clopper and Pearson on the stable share: the
-quantile `promise.RISK` of Beta(s, n − s + 1).
+quantile `promise.QUANTILE_RISK` of Beta(s, n − s + 1).
 """
 
 from __future__ import annotations
@@ -149,14 +149,14 @@ def posterior_limit(experiment: Experiment, layout: Layout, level: float) -> flo
     trial = _trial_design(experiment, layout, level)
     if trial is None:
         return None
-    K = trial.gain(trial.first_step())
+    K = trial.gain(trial.best_step())
     if K is None:
         return None
-    count = max(trial.affordable, promise.fewest_draws(level))
-    stable = int(np.isfinite(trial.costs(K, promise.CHECKING, count)).sum())
+    count = max(trial.affordable_draws, promise.fewest_draws(level))
+    stable = int(np.isfinite(trial.costs(K, promise.CHECKING_SEED, count)).sum())
     if not stable:
         return None
-    return float(special.betaincinv(stable, count - stable + 1, promise.RISK))
+    return float(special.betaincinv(stable, count - stable + 1, promise.QUANTILE_RISK))
 
 
 def _cut_to_suit_a_controller(experiment: Experiment, layout: Layout) -> Layout:
@@ -192,7 +192,7 @@ def _suitable_gain(experiment: Experiment, layout: Layout, level: float) -> np.n
         return None
     for step in range(TRIAL_STEPS):
         K = trial.gain(step)
-        if K is not None and trial.score(K).excess == 0:
+        if K is not None and trial.score(K).excess_unstable == 0:
             return K
     return None
 

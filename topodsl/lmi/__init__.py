@@ -21,7 +21,7 @@ From those records to numbers, in the order of the steps:
 - `balance` scales the variables and the LMIs.
 - `misdp` runs these steps, and gives the SDP of each node of a search.
 
-From a solution back to a design: `extract` gives the gain, and `claims` its certificate.
+From a solution back to a design: `extract` gives the gain and its certificate.
 
 Other uses of the same records:
 

@@ -29,7 +29,7 @@ from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.innovations import mixing, uses_innovations
 from topodsl.lmi.lowered import Implication, Inequality, LoweredConstraint
 from topodsl.plant.scales import typical_loop
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 
 _MAX_SOLVER_ITERATIONS = 200
 """The limit that the PICOS problem carries. PICOS's million never ends on an infeasible SDP."""
@@ -135,7 +135,7 @@ def big_m_problem(
     return problem
 
 
-def _add_topology(problem: picos.Problem, delta: Any, choices: Choices) -> np.ndarray:
+def _add_topology(problem: picos.Problem, delta: Any, choices: LinkChoices) -> np.ndarray:
     """Tie δ to the topology, and return its fixed part."""
     fixed_links = choices.required | np.eye(len(choices.required), dtype=bool)
     settled = np.flatnonzero(choices.option.ravel(order="F") < 0)

@@ -31,7 +31,7 @@ from topodsl.lmi.robust import (
 )
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 
 
 class SharedVariables:
@@ -45,7 +45,7 @@ class SharedVariables:
         self,
         layout: Layout,
         uncertainty: UncertaintySet,
-        choices: Choices,
+        choices: LinkChoices,
         extended: bool,
         local: bool = False,
     ) -> None:
@@ -190,7 +190,7 @@ class Context:
         if not self.local:
             return self._shared.get("L")
         L = self._shared.make(f"L_{self._part.name}", "gain", (self.layout.m, self.layout.size))
-        self._part.slack = (self.G, L)
+        self._part.G_and_L = (self.G, L)
         return L
 
     @property

@@ -29,7 +29,7 @@ from topodsl.lmi.switches import Switches
 from topodsl.plant.layout import Layout
 from topodsl.plant.scales import TypicalLoop
 
-_DEAR = 1e3
+_COSTLY_MARGIN = 1e3
 """The coordinates may change once a margin on the variances costs this many times its size. Below
 that, the change would make the LMIs denser for little gain."""
 _LEAST_SAVING = 10
@@ -79,7 +79,7 @@ def _margin_is_cheap(prices: np.ndarray, correlation: np.ndarray) -> bool:
     """
     cost_before = np.trace(prices)
     cost_after = np.vdot(prices, correlation)
-    return cost_before <= max(_DEAR, _LEAST_SAVING * cost_after)
+    return cost_before <= max(_COSTLY_MARGIN, _LEAST_SAVING * cost_after)
 
 
 def innovation_coordinates(loop: TypicalLoop, layout: Layout) -> StateCoordinates:

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 
-SLACK = 1e-9
+ROW_TOLERANCE = 1e-9
 """By how much a row, whose largest coefficient is 1, may be missed."""
 _SOLVER_SCALE = 1e3
 """The factor on the prices and rows that brings the solver's absolute tolerances down to the rows'
@@ -34,7 +34,7 @@ class Cheapest(NamedTuple):
 
 def meets(rows: np.ndarray, chosen: np.ndarray) -> bool:
     """Whether the choices meet every row."""
-    return bool(np.all(rows[:, :-1] @ chosen + rows[:, -1] >= -SLACK))
+    return bool(np.all(rows[:, :-1] @ chosen + rows[:, -1] >= -ROW_TOLERANCE))
 
 
 def cheapest_choices(

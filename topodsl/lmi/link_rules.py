@@ -14,7 +14,7 @@ from topodsl.lmi.protocols import Constraint, lower_all
 from topodsl.lmi.recognise.reading import Reading, blank_set
 from topodsl.lmi.switches import Switches
 from topodsl.plant.layout import Layout
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 
 
 class ForcedZeros:
@@ -25,7 +25,7 @@ class ForcedZeros:
     """
 
     def __init__(
-        self, layout: Layout, choices: Choices, structures: Sequence[Constraint], extended: bool
+        self, layout: Layout, choices: LinkChoices, structures: Sequence[Constraint], extended: bool
     ) -> None:
         shared = SharedVariables(layout, blank_set(layout), choices, extended)
         # G and L must exist before `Switches` lays out the variables, even if nothing uses them.
@@ -45,7 +45,7 @@ class ForcedZeros:
 
 
 def rules_on_choices(
-    layout: Layout, choices: Choices, readings: Sequence[Reading]
+    layout: Layout, choices: LinkChoices, readings: Sequence[Reading]
 ) -> sparse.csr_array:
     """R with R @ [b; 1] ≥ 0 for the budget and every constraint's rows on δ alone."""
     shared = SharedVariables(layout, blank_set(layout), choices, extended=True)

@@ -54,7 +54,7 @@ class LoweredConstraint:
     objective: list[Any] = field(default_factory=list)
     outputs: list[np.ndarray] = field(default_factory=list)
     """Each weight [Ce De] that the constraint used. They tell the scaling which signals matter."""
-    slack: Any = None
+    G_and_L: Any = None
     """Where K is held fixed, as in descent, the constraint's own G and L if it has used L."""
     notes: list[str] = field(default_factory=list)
     """The rows and equalities as the constraint wrote them, for printing."""

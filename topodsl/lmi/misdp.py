@@ -122,8 +122,8 @@ class Misdp:
         self.switches = Switches(shared, parts)
         if big_m is None:
             self.switches.require_exact()
-        self.size = self.switches.size
-        self.count = shared.choices.count
+        self.continuous_count = self.switches.size
+        self.choice_count = shared.choices.count
 
         # The LMIs and the objective on x, and the rows on [y; b; 1].
         self.names: list[str] = []
@@ -156,7 +156,7 @@ class Misdp:
         self.coupled = self._is_coupled()
 
     @cached_property
-    def loop(self) -> TypicalLoop:
+    def typical_loop(self) -> TypicalLoop:
         """The closed loop under the centralized LQR, which gives the signals' typical sizes."""
         return typical_loop(self.shared.uncertainty, cost_weights(self.parts))
 
@@ -188,12 +188,14 @@ class Misdp:
         All three are bit masks. The other choices are relaxed to [0, 1] if ``prices`` gives their
         cost, and are 0 otherwise. The control cost counts only if ``control`` is set.
         """
-        base = np.concatenate([np.zeros(self.size), bits_of(on, self.count), [1.0]])
+        base = np.concatenate(
+            [np.zeros(self.continuous_count), bits_of(on, self.choice_count), [1.0]]
+        )
         cost = self.cost.copy() if control else np.zeros(len(base))
-        relaxed = np.zeros(self.count, dtype=bool)
+        relaxed = np.zeros(self.choice_count, dtype=bool)
         if prices is not None:
-            relaxed = ~bits_of(on | off, self.count)
-            cost[self.size : -1] += prices
+            relaxed = ~bits_of(on | off, self.choice_count)
+            cost[self.continuous_count : -1] += prices
         columns = np.flatnonzero(np.append(self.switches.kept(zeros), relaxed))
 
         rows = self._rows_with_relaxed(relaxed) if relaxed.any() else self.rows
@@ -247,7 +249,7 @@ class Misdp:
     def _innovation_substitution(self) -> sparse.csr_array:
         """The map on all variables that takes G and L to G·S and L·S."""
         shared = self.shared
-        S = sparse.csr_array(mixing(shared.layout, self.loop.X))
+        S = sparse.csr_array(mixing(shared.layout, self.typical_loop.X))
         blocks = []
         for variable in self.switches.coordinates.start:
             if variable is shared.get("G") or variable is shared.get("L"):
@@ -265,12 +267,12 @@ class Misdp:
         n = shared.layout.size
         if units is None:
             if self.switches.mixed:
-                states = innovation_coordinates(self.loop, shared.layout)
+                states = innovation_coordinates(self.typical_loop, shared.layout)
             else:
-                states = coordinates_of(self.loop, state_groups(shared.layout))
+                states = coordinates_of(self.typical_loop, state_groups(shared.layout))
             disturbance_size = shared.noise_level if shared.noise_level else 1.0
-            units = disturbance_size * np.append(states.deviations, self.loop.u)
-            multiplier_size = disturbance_size**2 * self.loop.noise_level
+            units = disturbance_size * np.append(states.deviations, self.typical_loop.input_scale)
+            multiplier_size = disturbance_size**2 * self.typical_loop.noise_level
         else:
             identity = np.eye(n)
             states = StateCoordinates(U=identity, right_factor=identity, deviations=units[:n])
@@ -315,23 +317,23 @@ class Misdp:
             [rows, self.limits - self.limited, self.limits + self.limited], rows.shape[1]
         )
         rows = unit_rows(rows)
-        continuous = np.diff(rows[:, : self.size].indptr) > 0
-        on_links = link_rows(self.switches, rows[~continuous][:, self.size :])
+        continuous = np.diff(rows[:, : self.continuous_count].indptr) > 0
+        on_links = link_rows(self.switches, rows[~continuous][:, self.continuous_count :])
         return sparse.csc_array(rows[continuous]), on_links
 
     def _is_coupled(self) -> bool:
-        b = slice(self.size, -1)
+        b = slice(self.continuous_count, -1)
         if self.cost[b].any():
             return True
         return any(matrix[:, b].nnz for matrix in [self.rows, *self.lmis])
 
     def _rows_with_relaxed(self, relaxed: np.ndarray) -> sparse.csc_array:
         """The rows, with 0 ≤ b ≤ 1 for the ``relaxed`` choices and the rules on the links."""
-        width = self.size + self.count + 1
+        width = self.continuous_count + self.choice_count + 1
         identity = sparse.eye_array(width, format="csr")
-        b = identity[self.size + np.flatnonzero(relaxed)]
+        b = identity[self.continuous_count + np.flatnonzero(relaxed)]
         one = identity[[-1] * b.shape[0]]
-        none_of_y = sparse.csr_array((self.link_rows.shape[0], self.size))
+        none_of_y = sparse.csr_array((self.link_rows.shape[0], self.continuous_count))
         rules = sparse.hstack([none_of_y, self.link_rows])
         return sparse.csc_array(stacked([self.rows, b, one - b, rules], width))
 

@@ -153,7 +153,7 @@ def check_protocol(extension: Any, kind: str, method: str) -> None:
         )
 
 
-def call(name: str, method: Callable[[Context], object], ctx: Context) -> None:
+def call_extension(name: str, method: Callable[[Context], object], ctx: Context) -> None:
     """Call an extension's method. Any error that it raises is given the extension's ``name``."""
     try:
         returned = method(ctx)
@@ -195,5 +195,7 @@ def lower_all(
     ]
     for part in parts:
         undisturbed = shared.noise_level is not None and part is parts[0]
-        call(f"{part.name}.lower", part.constraint.lower, Context(shared, part, undisturbed))
+        call_extension(
+            f"{part.name}.lower", part.constraint.lower, Context(shared, part, undisturbed)
+        )
     return parts

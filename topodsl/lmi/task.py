@@ -17,7 +17,7 @@ from topodsl.lmi.recognise.reading import Reader, Reading, h2_weights
 from topodsl.plant.layout import Layout
 from topodsl.plant.lqg import Lqg
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Task:
     """
 
     uncertainty: UncertaintySet
-    choices: Choices
+    choices: LinkChoices
     constraints: tuple[Constraint, ...]
     """They open with the one `Stabilize`, whose form is ``extended``."""
     extended: bool
@@ -88,7 +88,7 @@ class Task:
 
     @property
     def has_objective(self) -> bool:
-        return any(reading.priced for reading in self.readings)
+        return any(reading.in_objective for reading in self.readings)
 
     def weights(self) -> np.ndarray | None:
         """[Ce De] of the objective's H2 terms, stacked, or ``None`` if it has none."""

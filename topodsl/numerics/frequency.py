@@ -43,7 +43,7 @@ LEAST_SEPARATION = 0.4
 distance from the pole. A nearer one would cost an evaluation and show little that is new."""
 
 LONGEST_REACH = 0.5
-"""The cap on `reach`, which keeps steps short even where no pole is near."""
+"""The cap on `pole_distance`, which keeps steps short even where no pole is near."""
 
 MOST_PARTS = 16
 """The most parts that one interval is divided into."""
@@ -120,7 +120,7 @@ def resonant_angles(grid: np.ndarray, poles: np.ndarray) -> np.ndarray:
     return np.array(added)
 
 
-def reach(angles: np.ndarray, poles: np.ndarray) -> np.ndarray:
+def pole_distance(angles: np.ndarray, poles: np.ndarray) -> np.ndarray:
     """The distance from each frequency to the nearest pole, and at most `LONGEST_REACH`."""
     return np.abs(np.exp(1j * angles)[:, None] - poles).min(axis=1, initial=LONGEST_REACH)
 
@@ -128,9 +128,9 @@ def reach(angles: np.ndarray, poles: np.ndarray) -> np.ndarray:
 def dividing_angles(
     low: np.ndarray, high: np.ndarray, poles: np.ndarray, share: float
 ) -> np.ndarray:
-    """The angles that divide each interval into steps of at most ``share`` of its `reach`."""
+    """The angles that cut each interval into steps of up to ``share`` of its `pole_distance`."""
     width = high - low
-    longest_step = share * reach(low + width / 2, poles)
+    longest_step = share * pole_distance(low + width / 2, poles)
     parts = np.minimum(np.ceil(width / longest_step), MOST_PARTS)
     interval, cut = np.nonzero(np.arange(1, MOST_PARTS) < parts[:, None])
     return low[interval] + (cut + 1) * (width / parts)[interval]

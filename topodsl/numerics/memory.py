@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from topodsl.errors import TooLargeError, out_of_memory
 from topodsl.numerics.machine import available_memory
 
-_UNCHECKED = 2**22
+_UNCHECKED_NUMBERS = 2**22
 """Room for so few numbers is taken for granted, because asking would cost more than the work."""
 
 
@@ -20,7 +20,7 @@ def check_room(
     Linux grants an allocation that it cannot back, and kills the process when the memory is used.
     So it is not enough to catch `MemoryError`.
     """
-    if not numbers > _UNCHECKED:
+    if not numbers > _UNCHECKED_NUMBERS:
         return
     free = available_memory()
     if 8 * numbers > free:
@@ -53,7 +53,7 @@ def memory_needed(variables: int, block_sizes: Sequence[int], solver: str) -> in
     return 8 * numbers
 
 
-def check_memory(variables: int, blocks: Sequence[int], solver: str) -> None:
+def check_sdp_memory(variables: int, blocks: Sequence[int], solver: str) -> None:
     """Refuse an SDP with so many ``variables``, and LMIs of these sizes, if it cannot fit."""
     check_room(
         memory_needed(variables, blocks, solver) / 8,

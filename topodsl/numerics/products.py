@@ -1,7 +1,8 @@
 """Matrix products that skip the zeros of a large and sparse factor.
 
 `product` and `congruence` take the factor F in either form, and choose the quicker way. A caller
-that uses one F many times passes it through `thinned` first, so that its zeros are found once.
+that uses one F many times passes it through `sparse_if_quicker` first, so that its zeros are found
+once.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ def compressed(M: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((M[rows, columns].astype(float), columns, row_starts), shape=M.shape)
 
 
-def thinned(M: Matrix) -> Matrix:
+def sparse_if_quicker(M: Matrix) -> Matrix:
     """M in compressed rows if that makes products with it quicker, and else M as it is."""
     if not isinstance(M, np.ndarray) or min(M.shape) < MIN_SPARSE_SIZE:
         return M
@@ -45,7 +46,7 @@ def thinned(M: Matrix) -> Matrix:
 
 def product(F: Matrix, X: np.ndarray) -> np.ndarray:
     """F X."""
-    F = thinned(F)
+    F = sparse_if_quicker(F)
     if isinstance(F, np.ndarray) or F.nnz * X.shape[1] < MIN_COMPILED_WORK:
         return F @ X
     return _rows_times(F, 0, F.shape[0], X)
@@ -53,7 +54,7 @@ def product(F: Matrix, X: np.ndarray) -> np.ndarray:
 
 def congruence(F: Matrix, X: np.ndarray) -> np.ndarray:
     """F X Fᵀ."""
-    F = thinned(F)
+    F = sparse_if_quicker(F)
     if isinstance(F, np.ndarray):
         return F @ X @ F.T
     rows = F.shape[0]

@@ -43,7 +43,7 @@ from scipy.linalg import lapack
 
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import gramian, squares, stationary_covariance
-from topodsl.numerics.products import congruence, thinned
+from topodsl.numerics.products import congruence, sparse_if_quicker
 
 # The regulator's first gain, by doubling.
 
@@ -213,7 +213,7 @@ def bellman(
     n = len(P)
     M = weights + dynamics.T @ P @ dynamics
     K = -_solve_semidefinite(M[n:, n:], M[n:, :n])
-    return K, closed(M, K)
+    return K, closed_loop_weights(M, K)
 
 
 def finite_horizon(
@@ -225,7 +225,7 @@ def finite_horizon(
     need not stabilise.
     """
     n = len(A)
-    transposed_dynamics = thinned(np.vstack([A.T, B.T]))
+    transposed_dynamics = sparse_if_quicker(np.vstack([A.T, B.T]))
     K = np.zeros(B.T.shape)
     P = np.zeros(A.shape)
     for _ in range(steps):
@@ -236,10 +236,10 @@ def finite_horizon(
     return K, P
 
 
-def closed(weights: np.ndarray, K: np.ndarray) -> np.ndarray:
+def closed_loop_weights(weights: np.ndarray, K: np.ndarray) -> np.ndarray:
     """[I; K]ᵀ weights [I; K], which is what a quadratic form on [ξ; u] becomes under u = Kξ."""
     n = K.shape[1]
-    gain = thinned(K)
+    gain = sparse_if_quicker(K)
     if not isinstance(gain, np.ndarray):
         return congruence(sparse.hstack([sparse.eye_array(n), gain.T], format="csr"), weights)
     right_product = weights[:, :n] + weights[:, n:] @ K
@@ -310,7 +310,7 @@ def _policy_iteration(
     B = dynamics[:, n:]
     best: Regulator | None = None
     for _ in range(MOST_POLICY_STEPS):
-        stage_cost = closed(weights, K)
+        stage_cost = closed_loop_weights(weights, K)
         P = stationary_covariance((A + B @ K).T, stage_cost)
         if P is None:
             break
@@ -402,7 +402,7 @@ class Covariance:
     """What `worst_covariance` finds."""
 
     X: np.ndarray
-    worst: np.ndarray  # the worst perturbation Δ
+    perturbation: np.ndarray  # the worst perturbation Δ
     powers: list[np.ndarray]  # the `squares` of F + ΔW
     inflated: np.ndarray  # X + XWᵀS⁻¹WX
 
@@ -444,7 +444,7 @@ def worst_covariance(
             if np.vdot(C, X) > largest_cost:
                 return None
         if not is_perturbed:
-            return Covariance(X=X, worst=worst, powers=powers, inflated=X)
+            return Covariance(X=X, perturbation=worst, powers=powers, inflated=X)
 
         XW = X @ W.T
         S = N - W @ XW
@@ -458,7 +458,9 @@ def worst_covariance(
             indefinite = lapack.dpotrf(X + np.diag(SEMIDEFINITE_SLACK * np.diag(X)), lower=True)[1]
             if indefinite:
                 return None
-            return Covariance(X=X, worst=worst, powers=powers, inflated=X + XW @ S_inverse @ XW.T)
+            return Covariance(
+                X=X, perturbation=worst, powers=powers, inflated=X + XW @ S_inverse @ XW.T
+            )
         worst = next_worst
         previous_residual = residual
         powers = squares(F + worst @ W, tail)

@@ -25,7 +25,7 @@ from topodsl.numerics.sdp import Outcome, Program
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 
-_PATIENCE = 600.0
+_LONGEST_SILENCE = 600.0
 """An executor is given up if it is silent for this many seconds, plus an allowance for its jobs."""
 
 _PATIENCE_IN_JOBS = 10
@@ -52,7 +52,7 @@ def run_all(
     started = 0
     with single_threaded(), closing(workers):
         while True:
-            if started < len(listed) and workers.idle and not deadline.passed:
+            if started < len(listed) and workers.has_free_worker and not deadline.passed:
                 workers.submit(started, partial(function, listed[started]))
                 started += 1
             elif workers.busy:
@@ -103,7 +103,7 @@ class Workers(Generic[Answer]):
         return bool(self._open)
 
     @property
-    def idle(self) -> bool:
+    def has_free_worker(self) -> bool:
         """Whether another job would start at once."""
         return len(self._open) < self.width
 
@@ -151,7 +151,7 @@ class Workers(Generic[Answer]):
         if self._executor is None or len(remote) < len(self._open):
             return
         seconds_left = max(self._deadline.seconds_left + self._grace, 0)
-        longest_silence = _PATIENCE + _PATIENCE_IN_JOBS * self._longest_job_seconds
+        longest_silence = _LONGEST_SILENCE + _PATIENCE_IN_JOBS * self._longest_job_seconds
         futures.wait(remote, min(longest_silence, seconds_left), futures.FIRST_COMPLETED)
 
     def _next_ticket(self) -> Any:

@@ -12,7 +12,7 @@ the rows of Ψ and of its disturbance are
 
 With no compute delay the outputs are those of the next state, so w and l reach them through C.
 
-`exact_loop` builds that generalized plant. `model_loop` also takes a model with no noise.
+`exact_loop` builds that generalized plant. `model_beside` also takes a model with no noise.
 `best_predictor` goes back to a predictor on past samples alone, which a MISDP can hold.
 """
 
@@ -22,7 +22,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from topodsl.checks import root
+from topodsl.checks import semidefinite_root
 from topodsl.errors import DeclarationError
 from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.model import Model
@@ -73,7 +73,7 @@ def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
     )
 
 
-def model_loop(
+def model_beside(
     model: Model, layout: Layout, like: UncertaintySet | None, any_order: bool = False
 ) -> UncertaintySet:
     """``model`` beside a controller, under its own noise or else that of the plant ``like``.
@@ -154,7 +154,7 @@ def best_predictor(plant: UncertaintySet, spread: np.ndarray) -> UncertaintySet:
         samples_only,
         np.hstack([on_u[:, :past_inputs], on_y, on_u[:, past_inputs:]]),
         f"The plant is its best predictor of lag {lag}.",
-        disturbance=root(innovation @ innovation.T),
+        disturbance=semidefinite_root(innovation @ innovation.T),
     )
     return predictor.beside(layout)
 

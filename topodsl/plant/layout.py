@@ -51,7 +51,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from topodsl.checks import choose_from, settle
+from topodsl.checks import choose_from, set_frozen_fields
 from topodsl.errors import DeclarationError
 
 Agent = int | str
@@ -156,7 +156,7 @@ class Layout:
         delays: np.ndarray | None = None,
         dt: float | None = None,
     ) -> None:
-        settle(
+        set_frozen_fields(
             self,
             inputs=tuple(inputs),
             outputs=tuple(outputs),
@@ -181,7 +181,7 @@ class Layout:
             State(Kind.INTEGRATOR, signal=int(j), age=0, owner=output_owners[j])
             for j in integrators
         ]
-        settle(self, states=tuple(sorted(table, key=self._sort_key)))
+        set_frozen_fields(self, states=tuple(sorted(table, key=self._sort_key)))
 
     def _sort_key(self, state: State) -> tuple[int, ...]:
         """Hidden entries go last. Visible and hidden ones are each sorted by kind.

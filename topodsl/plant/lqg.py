@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.checks import root
+from topodsl.checks import semidefinite_root
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.riccati import lqr
 from topodsl.plant.plant_set import UncertaintySet
@@ -38,9 +38,9 @@ class Lqg:
     P: np.ndarray
     X: np.ndarray
 
-    def spread(self, states: slice) -> np.ndarray:
+    def covariance_root(self, states: slice) -> np.ndarray:
         """A square root of the covariance of these ``states``."""
-        return root(self.X[states, states])
+        return semidefinite_root(self.X[states, states])
 
 
 class _Loop(NamedTuple):

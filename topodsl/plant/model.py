@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from topodsl.checks import covariance, real_array, real_matrix, root, shape_of
+from topodsl.checks import covariance, real_array, real_matrix, semidefinite_root, shape_of
 from topodsl.errors import DeclarationError
 from topodsl.numerics.products import product
 from topodsl.plant.layout import Layout
@@ -401,7 +401,7 @@ def _with_default_C_and_D(exact: dict[str, Any], model: Model) -> tuple[Any, ...
 
 
 def _noise_root(cov: np.ndarray | None, size: int) -> np.ndarray:
-    return np.zeros((size, 0)) if cov is None else root(cov)
+    return np.zeros((size, 0)) if cov is None else semidefinite_root(cov)
 
 
 # What the outputs see.

@@ -12,7 +12,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from topodsl.checks import keywords_checked, real_number, semidefinite, settle
+from topodsl.checks import keywords_checked, real_number, semidefinite, set_frozen_fields
 from topodsl.errors import DeclarationError
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.topology import Links, link_matrix, link_pairs
@@ -46,9 +46,9 @@ class EnergyBound:
 
     def __post_init__(self) -> None:
         if isinstance(self.d, list | tuple) or np.ndim(self.d) > 0:
-            settle(self, d=semidefinite("d", self.d))
+            set_frozen_fields(self, d=semidefinite("d", self.d))
         else:
-            settle(self, d=real_number("d", self.d, zero=True))
+            set_frozen_fields(self, d=real_number("d", self.d, zero=True))
 
 
 @keywords_checked
@@ -74,7 +74,7 @@ class SampleBound:
     d: float
 
     def __post_init__(self) -> None:
-        settle(self, d=real_number("d", self.d, zero=True))
+        set_frozen_fields(self, d=real_number("d", self.d, zero=True))
 
 
 @keywords_checked
@@ -101,7 +101,7 @@ class Confidence:
     level: float
 
     def __post_init__(self) -> None:
-        settle(self, level=_probability(self.level))
+        set_frozen_fields(self, level=_probability(self.level))
 
 
 @keywords_checked
@@ -129,7 +129,7 @@ class Posterior:
     level: float
 
     def __post_init__(self) -> None:
-        settle(self, level=_probability(self.level))
+        set_frozen_fields(self, level=_probability(self.level))
         if self.level > _HIGHEST_POSTERIOR_LEVEL:
             raise DeclarationError(
                 f"A `level` of {self.level:g} takes over {4 / (1 - self.level):,.0f} draws to "
@@ -158,7 +158,7 @@ class NormBound:
     psi: float
 
     def __post_init__(self) -> None:
-        settle(self, psi=real_number("psi", self.psi))
+        set_frozen_fields(self, psi=real_number("psi", self.psi))
 
 
 @keywords_checked
@@ -182,7 +182,7 @@ class Neighbours:
     graph: Links
 
     def __post_init__(self) -> None:
-        settle(self, graph=_with_nodes(self.graph))
+        set_frozen_fields(self, graph=_with_nodes(self.graph))
 
     def __repr__(self) -> str:
         pairs: Any = self.graph

@@ -24,10 +24,10 @@ from scipy import linalg
 
 Lags = tuple[int, ...]
 
-TOLERANCE = 1e-9
+RANK_TOLERANCE = 1e-9
 """A row of unit size that lies this close to a span adds no rank."""
 
-_SPANNED_ERROR = 10 * TOLERANCE
+_SPANNED_ERROR = 10 * RANK_TOLERANCE
 """A row that the kept samples rebuild to this error is spanned. It leaves room for rounding."""
 
 _ROWS_PER_BATCH = 64
@@ -67,7 +67,7 @@ class Span:
     def basis(self) -> np.ndarray:
         return self._rows[: self.rank]
 
-    def rest(self, rows: np.ndarray) -> np.ndarray:
+    def residual(self, rows: np.ndarray) -> np.ndarray:
         """What the span misses of each row."""
         if self.rank == len(self._rows):
             return np.zeros(rows.shape)
@@ -77,13 +77,13 @@ class Span:
 
     def holds(self, rows: np.ndarray) -> bool:
         """Whether every row lies in the span."""
-        return bool(np.all(np.linalg.norm(self.rest(rows), axis=-1) <= TOLERANCE))
+        return bool(np.all(np.linalg.norm(self.residual(rows), axis=-1) <= RANK_TOLERANCE))
 
     def add(self, row: np.ndarray) -> bool:
         """Take the row in, and say whether it raised the rank."""
-        residual = self.rest(row)
+        residual = self.residual(row)
         size = np.linalg.norm(residual)
-        if size <= TOLERANCE:
+        if size <= RANK_TOLERANCE:
             return False
         self._rows[self.rank] = residual / size
         self.rank += 1
@@ -95,16 +95,16 @@ class Span:
         for first in range(0, len(rows), _ROWS_PER_BATCH):
             # The batch is projected on the old basis at once, and row by row on what it adds.
             old_rank = self.rank
-            batch = self.rest(rows[first : first + _ROWS_PER_BATCH])
+            batch = self.residual(rows[first : first + _ROWS_PER_BATCH])
             for k, row in enumerate(batch, start=first):
                 new_basis = self._rows[old_rank : self.rank]
                 residual = row - new_basis @ row @ new_basis
                 size = np.linalg.norm(residual)
-                if size > max(_ONE_PROJECTION_SHARE * np.linalg.norm(row), TOLERANCE):
+                if size > max(_ONE_PROJECTION_SHARE * np.linalg.norm(row), RANK_TOLERANCE):
                     self._rows[self.rank] = residual / size
                     self.rank += 1
                     added[k] = True
-                elif size > TOLERANCE:
+                elif size > RANK_TOLERANCE:
                     added[k] = self.add(residual)
         return added
 
@@ -131,7 +131,7 @@ def newest_first(
             lags[lead] += 1
     for age in range(1, oldest + 1):
         growing = np.flatnonzero(lags == age - 1)
-        residuals = span.rest(rows[age, growing])
+        residuals = span.residual(rows[age, growing])
         if pivot and age > 1 and residuals.size:
             order = linalg.qr(residuals.T, mode="r", pivoting=True)[1]
             growing = growing[order]

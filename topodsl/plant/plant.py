@@ -13,14 +13,14 @@ from unicodedata import category
 import numpy as np
 
 from topodsl.checks import (
-    LONGEST,
+    MOST_STATES,
     check_count,
     covariance,
     flag,
     is_whole,
     keywords_checked,
     real_number,
-    settle,
+    set_frozen_fields,
 )
 from topodsl.console import printable
 from topodsl.errors import DeclarationError, TooLargeError
@@ -110,7 +110,7 @@ class Plant:
         if not isinstance(self.model, Model | None):
             raise DeclarationError("Leave `model` out, and use Plant.from_state_space.")
         state_feedback = self.lag is None and self.model is not None and self.model.measures_state
-        settle(
+        set_frozen_fields(
             self,
             inputs=inputs,
             outputs=outputs,
@@ -318,11 +318,11 @@ class Plant:
                     f"`input_lag` must be a whole number from {longest} up, since inputs reach at "
                     f"least as far back as outputs; got {self.input_lag!r}."
                 )
-            settle(self, input_lag=int(self.input_lag))
+            set_frozen_fields(self, input_lag=int(self.input_lag))
         input_lag = longest if self.input_lag is None else self.input_lag
         past_inputs = input_lag * sum(self.inputs)
         past_outputs = sum(self.lag) if isinstance(self.lag, tuple) else longest * sum(self.outputs)
-        check_length(past_inputs + past_outputs, "lag")
+        check_state_size(past_inputs + past_outputs, "lag")
 
     def _check_controller(self) -> None:
         """Check ``memory``, ``compute_delay`` and ``feedforward``."""
@@ -336,8 +336,8 @@ class Plant:
                 raise DeclarationError(
                     f"`memory` must be a whole number from 1 up; got {self.memory!r}."
                 )
-            settle(self, memory=int(self.memory))
-            check_length(self.memory * (sum(self.inputs) + sum(self.outputs)), "memory")
+            set_frozen_fields(self, memory=int(self.memory))
+            check_state_size(self.memory * (sum(self.inputs) + sum(self.outputs)), "memory")
         if not is_whole(self.compute_delay) or self.compute_delay not in (0, 1):
             raise DeclarationError(
                 f"`compute_delay` must be 0 or 1; got {self.compute_delay!r}. A longer delay is "
@@ -349,7 +349,7 @@ class Plant:
                 "leave `feedthrough` out."
             )
         if self.feedforward is not None:
-            settle(self, feedforward=_counts("feedforward", self.feedforward, "agent"))
+            set_frozen_fields(self, feedforward=_counts("feedforward", self.feedforward, "agent"))
             check_count(sum(self.feedforward), "signals for feedforward")
             if len(self.feedforward) != len(self.inputs):
                 raise DeclarationError(
@@ -424,9 +424,9 @@ def numeric_model(plant: Plant, purpose: str) -> Model:
     return plant.model
 
 
-def check_length(size: int, cause: str) -> None:
+def check_state_size(size: int, cause: str) -> None:
     """Refuse a ξ of ``size`` entries if no matrix over it would fit, and name the ``cause``."""
-    if size > LONGEST:
+    if size > MOST_STATES:
         gigabytes = 8e-9 * min(size**2, 1e300)  # A larger integer would overflow a float.
         raise TooLargeError(
             f"At this {cause} ξ has {size:,} entries, and one matrix over them takes "

@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from topodsl.checks import root, settle
+from topodsl.checks import semidefinite_root, set_frozen_fields
 
 _CHOLESKY_RIDGE = 1e-14
 """Added to the diagonal of the residuals' correlation, so that rounding leaves it definite."""
@@ -46,7 +46,7 @@ class RowFit:
 
     def __post_init__(self) -> None:
         if self.offsets is None:
-            settle(self, offsets=np.zeros(len(self.columns), dtype=int))
+            set_frozen_fields(self, offsets=np.zeros(len(self.columns), dtype=int))
 
     @property
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +93,7 @@ class RowFit:
         sizes = np.sqrt(np.diag(self.scatter))
         sizes = np.where(sizes > 0, sizes, 1)[:, None]
         correlation = self.scatter / sizes / sizes.T
-        C = root(correlation)
+        C = semidefinite_root(correlation)
         if C.shape[1] == len(C):
             C = np.linalg.cholesky(correlation + _CHOLESKY_RIDGE * np.eye(len(C)))
         return sizes * C, np.linalg.pinv(C) / sizes.T

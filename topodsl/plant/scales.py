@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from topodsl.numerics.lyapunov import stationary_covariance
-from topodsl.numerics.riccati import closed, lqr
+from topodsl.numerics.riccati import closed_loop_weights, lqr
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant_set import UncertaintySet
 
@@ -50,13 +50,13 @@ deviation, that is a tenth of what would double the cost."""
 class TypicalLoop:
     """A closed loop like those that a design will close, in the plant's units.
 
-    ``X`` is the covariance of ξ, made definite, and ``u`` the inputs' deviations. A disturbance of
-    covariance D on ξ adds the share ⟨``prices``, D⟩ to the cost. ``noise_level`` is the size of the
-    disturbance's covariance against I, as the uncertainty feels it.
+    ``X`` is the covariance of ξ, made definite, and ``input_scale`` the inputs' deviations. A
+    disturbance of covariance D on ξ adds the share ⟨``prices``, D⟩ to the cost. ``noise_level`` is
+    the size of the disturbance's covariance against I, as the uncertainty feels it.
     """
 
     X: np.ndarray
-    u: np.ndarray
+    input_scale: np.ndarray
     prices: np.ndarray
     noise_level: float = 1.0
 
@@ -163,9 +163,11 @@ def typical_loop(
     frame = np.vstack([np.eye(n), K])
     F = dynamics @ frame
     X = stationary_covariance(F, noise @ noise.T)
-    P = stationary_covariance(F.T, closed(Q, K))
+    P = stationary_covariance(F.T, closed_loop_weights(Q, K))
     if X is None or P is None:
-        return TypicalLoop(X=np.diag(scale[:n] ** 2), u=scale[n:], prices=np.zeros((n, n)))
+        return TypicalLoop(
+            X=np.diag(scale[:n] ** 2), input_scale=scale[n:], prices=np.zeros((n, n))
+        )
     cost = _one_if_zero(abs(float(np.vdot(noise, P @ noise))))
     covariance = frame @ X @ frame.T
     np.fill_diagonal(covariance, np.abs(np.diag(covariance)))  # Rounding can turn a sign.
@@ -180,7 +182,7 @@ def typical_loop(
     noise_level = _noise_level(plant_set, scale, frame, F, X)
     return TypicalLoop(
         X=covariance[:n, :n],
-        u=np.sqrt(np.diag(covariance)[n:]),
+        input_scale=np.sqrt(np.diag(covariance)[n:]),
         prices=P / np.outer(scale[:n], scale[:n]) / cost,
         noise_level=noise_level,
     )

@@ -16,12 +16,12 @@ import networkx as nx
 import numpy as np
 
 from topodsl.checks import (
-    LONGEST,
+    MOST_STATES,
     flag,
     keywords_checked,
     real_array,
     real_number,
-    settle,
+    set_frozen_fields,
     shape_of,
 )
 from topodsl.errors import DeclarationError, TooLargeError
@@ -70,7 +70,7 @@ class Topology:
     delay: Any = 0
 
     def __post_init__(self) -> None:
-        settle(
+        set_frozen_fields(
             self,
             links=link_pairs("links", self.links),
             cost=_per_link("cost", self.cost, self.links),
@@ -101,7 +101,7 @@ class Topology:
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class LinkChoices:
     """A topology as matrices indexed [receiver, sender], with a False or zero diagonal."""
 
     candidates: np.ndarray
@@ -138,14 +138,14 @@ class Choices:
         return sums.astype(float)
 
 
-def link_choices(topology: Topology, layout: Layout) -> Choices:
+def link_choices(topology: Topology, layout: Layout) -> LinkChoices:
     """A topology as matrices over the agents of ``layout``."""
     required = link_matrix(topology.required, layout)
     candidates = link_matrix(topology.links, layout) | required
     if topology.bidirectional:
         required = required | required.T
         candidates = candidates | candidates.T
-    return Choices(
+    return LinkChoices(
         candidates=candidates,
         required=required,
         cost=_value_matrix(topology, "cost", layout, candidates),
@@ -269,9 +269,9 @@ def _whole_samples(delay: Any) -> Any:
             f"`delay` counts whole samples, and {fractional[0]:g} is none. Divide the seconds by "
             "the sampling time, and round up."
         )
-    if values.max(initial=0) > LONGEST:
+    if values.max(initial=0) > MOST_STATES:
         raise TooLargeError(
-            f"At a delay of {values.max():g} samples ξ would have more than {LONGEST:,} entries. "
-            "Shorten the delay, or sample more slowly."
+            f"At a delay of {values.max():g} samples ξ would have more than {MOST_STATES:,} "
+            "entries. Shorten the delay, or sample more slowly."
         )
     return delay

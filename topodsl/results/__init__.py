@@ -5,6 +5,6 @@ parts are in `gain`, `deployment` and `robustness`.
 
 - `from_run` makes the designs from the results of a solve.
 - `sweep` holds the designs over a range of link costs, and `price_range` chooses that range.
-- `summary` is the text of a printed design, and `printing` that of a printed problem.
+- `design_text` is the text of a printed design, and `problem_text` that of a printed problem.
 - `plots/` draws the pictures, and `files/` saves and loads a design.
 """

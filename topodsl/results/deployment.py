@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from topodsl.checks import keywords_checked
-from topodsl.controller.actuators import Limits, bounds, rates
+from topodsl.controller.actuators import Limits, checked_limits, checked_rates
 from topodsl.controller.c_export import export_c
 from topodsl.controller.controller import AgentController, Controller
 from topodsl.controller.law import Law
@@ -185,8 +185,8 @@ class Deployment(LinkedGain):
         layout = self.layout
         u0, y0 = self._operating_point
         w0 = np.zeros(layout.q) if self.measured_offset is None else self.measured_offset
-        low, high = bounds(limits, u0)
-        most_move = rates(rate, layout.m)
+        low, high = checked_limits(limits, u0)
+        most_move = checked_rates(rate, layout.m)
         return Law(K, layout, self.delta, (u0, y0, w0), (low, high, most_move), agent)
 
     @property

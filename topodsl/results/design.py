@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 
 from topodsl.analysis.certificate import Certificate, Snapshot, Verification
 from topodsl.analysis.closed_loop import ClosedLoop
-from topodsl.analysis.promise import CHECKING, Promise, drawn_costs, quantile_bound
+from topodsl.analysis.promise import CHECKING_SEED, Promise, drawn_costs, quantile_bound
 from topodsl.checks import keywords_checked
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
@@ -37,13 +37,13 @@ from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.plant import Plant
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.results.deployment import Deployment
+from topodsl.results.design_text import summary
 from topodsl.results.files.design import read_design, write_design
 from topodsl.results.gain import LOOP_MATRICES
 from topodsl.results.plots.gain import plot_gain
 from topodsl.results.plots.links import plot_links
 from topodsl.results.plots.response import plot_response, plot_setpoint
 from topodsl.results.robustness import Robustness
-from topodsl.results.summary import summary
 from topodsl.synthesis.result import relative_gap
 
 if TYPE_CHECKING:
@@ -442,7 +442,7 @@ class Design(Deployment, Robustness):
         if plant_set.plausible is not None:
             if promise is None:
                 promise = Promise(draws=0, stable=0.0, caution=0.0)
-            costs = drawn_costs(plant_set, K, weights, CHECKING, promise.draws)
+            costs = drawn_costs(plant_set, K, weights, CHECKING_SEED, promise.draws)
             h2_bound = quantile_bound(costs, plant_set.plausible.level)
             yield "plausible plants", math.isfinite(h2_bound)
             if self.cost_weights is not None:  # The stated cost then rests on the draws alone.

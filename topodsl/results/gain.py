@@ -10,7 +10,7 @@ import numpy as np
 from topodsl.analysis.certificate import Certificate
 from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.numerics.memory import check_matrices
-from topodsl.plant.exact_loop import model_loop
+from topodsl.plant.exact_loop import model_beside
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
@@ -96,7 +96,7 @@ class LinkedGain:
         model = numeric_model(plant, purpose)
         self._check_room(LOOP_MATRICES, purpose, plant)
         designed_for = None if self.certificate is None else self._plant_set
-        return model_loop(model, layout, designed_for)
+        return model_beside(model, layout, designed_for)
 
     def _has_signals_of(self, plant: Plant) -> bool:
         """Whether the plant has as many inputs and outputs as the design."""

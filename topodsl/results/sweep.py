@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, overload
 
-from topodsl.checks import keywords_checked, settle
+from topodsl.checks import keywords_checked, set_frozen_fields
 from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.plant.plant import Plant
 from topodsl.results.design import Design
@@ -43,7 +43,7 @@ class Sweep(Sequence[Design]):
     designs: tuple[Design, ...]
 
     def __post_init__(self) -> None:
-        settle(self, costs=tuple(map(float, self.costs)), designs=tuple(self.designs))
+        set_frozen_fields(self, costs=tuple(map(float, self.costs)), designs=tuple(self.designs))
         if len(self.costs) != len(self.designs):
             raise DeclarationError(
                 f"There are {len(self.costs)} costs and {len(self.designs)} designs: pass one "

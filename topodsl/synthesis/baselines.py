@@ -46,7 +46,7 @@ class CentralizedGain:
         if not self._task.has_objective:
             return -math.inf
         if self._design is None:
-            return descent.control_floor(self._task, self._settings)
+            return descent.least_control_cost(self._task, self._settings)
         _, bound = self._design
         return bound
 
@@ -56,10 +56,10 @@ class CentralizedGain:
         choices = task.choices
         if choices.count or not task.layout.pattern(choices.required).all():
             return None
-        if not descent.one_lyapunov(task):
+        if not descent.needs_one_lyapunov_matrix(task):
             return None
         shared = SharedVariables(task.layout, task.uncertainty, choices, task.extended)
-        structures = [reading.constraint for reading in task.readings if reading.zeros]
+        structures = [reading.constraint for reading in task.readings if reading.forces_zeros]
         parts = lower_all(shared, structures)
         if rules_on_choices(task.layout, choices, task.readings).shape[0]:
             return None
@@ -80,7 +80,7 @@ class CentralizedGain:
         """
         if misdp.coupled or not leaves_gain_free(misdp.switches, misdp.parts):
             return None
-        if not descent.one_lyapunov(self._task):
+        if not descent.needs_one_lyapunov_matrix(self._task):
             return None
         no_zeros = Key(0)
         solution, bound = self._solution_and_bound()
@@ -109,7 +109,7 @@ class CentralizedGain:
 
     def meets_constraints(self) -> bool:
         """Whether it meets the constraints in floating point, with a certificate or without."""
-        return descent.centralized_gain(self._task, self._settings) is not None
+        return descent.uncertified_centralized_gain(self._task, self._settings) is not None
 
     def _solution_and_bound(self) -> tuple[Solution | None, float]:
         if self._design is None:

@@ -21,7 +21,7 @@ from topodsl.constraints.performance import H2Bound
 from topodsl.errors import DeclarationError
 from topodsl.lmi.task import Task
 from topodsl.plant.lqg import lqg
-from topodsl.synthesis.descent.refinement import centralized_cost
+from topodsl.synthesis import descent
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -142,7 +142,7 @@ def _tried(task: Task, shorter: Task | None, settings: Settings) -> _Trial:
         starts.append(shorter.layout.moved(shorter.start, task.layout))
     best = _Trial(task, math.inf)
     for start in starts:
-        descended = centralized_cost(replace(h2_task, start=start), settings)
+        descended = descent.centralized_cost(replace(h2_task, start=start), settings)
         if descended is not None:
             K, cost = descended
             relative_cost = cost / task.lqg.cost if task.lqg.cost else 0.0

@@ -16,17 +16,17 @@ from typing import Any
 
 import numpy as np
 
-from topodsl.checks import settle
-from topodsl.constraints.stability import led_by_stability
+from topodsl.checks import set_frozen_fields
+from topodsl.constraints.stability import with_stabilize_first
 from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
 from topodsl.lmi.protocols import Constraint, OptionalMembers, check_protocol
 from topodsl.lmi.task import Task
 from topodsl.numerics.memory import check_matrices, check_room
 from topodsl.plant.layout import Layout
-from topodsl.plant.plant import Plant, check_length, layout_at
+from topodsl.plant.plant import Plant, check_state_size, layout_at
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices, Topology, link_choices, link_delays
+from topodsl.plant.topology import LinkChoices, Topology, link_choices, link_delays
 from topodsl.synthesis.controller_memory import choose_memory, with_lqg
 from topodsl.synthesis.operating_points import OperatingPoint
 from topodsl.synthesis.scenarios import naming_scenario, scenario_plants, scenario_points
@@ -48,7 +48,7 @@ class Declared:
     """A problem's operating points, the main plant first, with its links and its constraints."""
 
     operating_points: tuple[OperatingPoint, ...]
-    choices: Choices
+    choices: LinkChoices
     delays: np.ndarray
     """The samples that each link's messages take, indexed [receiver, sender]."""
     constraints: tuple[Constraint, ...]
@@ -69,7 +69,7 @@ class Declared:
             check_protocol(constraint, "constraint", "lower")
         choices = link_choices(topology, agents)
         delays = link_delays(topology, agents)
-        led_by_stability(constraints)  # It refuses two Stabilize that disagree.
+        with_stabilize_first(constraints)  # It refuses two Stabilize that disagree.
         return cls(operating_points, choices, delays, constraints)
 
     @property
@@ -110,7 +110,7 @@ class Declared:
         task = resolved._build_task(settings)
         if points == self.operating_points and not settings.deadline.passed:
             resolved = self
-        settle(resolved, task=task)
+        set_frozen_fields(resolved, task=task)
         return resolved
 
     def complete_layout(self, samples: Layout, with_delays: bool = True) -> Layout:
@@ -120,7 +120,7 @@ class Declared:
         longest_delay = int(self.delays.max())
         if with_delays and longest_delay:
             signals = samples.m + samples.p + samples.q + len(integrated)
-            check_length(samples.size + longest_delay * signals, "delay")
+            check_state_size(samples.size + longest_delay * signals, "delay")
             layout = layout.with_delays(self.delays)
         return layout.with_integrators(integrated) if integrated else layout
 
@@ -192,7 +192,7 @@ class Declared:
 
     def _task_on(self, plant_set: UncertaintySet, constraints: Sequence[Constraint]) -> Task:
         """The task of one operating point."""
-        constraints, extended = led_by_stability(constraints)
+        constraints, extended = with_stabilize_first(constraints)
         task = Task(plant_set, self.choices, constraints, extended)
         if not plant_set.multipliers or not task.held_by_measure:
             return task

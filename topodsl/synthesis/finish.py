@@ -105,7 +105,7 @@ class _SharedFacts:
         """A control cost that no gain beats on the declared task."""
         if not self._task.has_objective:
             return -math.inf
-        return descent.control_floor(self._task, self._settings)
+        return descent.least_control_cost(self._task, self._settings)
 
     @cached_property
     def open_loop_cost(self) -> float:
@@ -227,7 +227,7 @@ class _Steps:
                 return self._from_stand_in(result, held.stand_in)
             if not held.omits_measures or result.solution is None:
                 return result
-            solution = descent.with_measures(self._task, result.solution)
+            solution = descent.certify_measures(self._task, result.solution)
             if solution is None:
                 return self._from_stand_in(result, "the problem's LMIs alone")
             return replace(result, solution=solution, unrefined=None)
@@ -301,7 +301,7 @@ class _Steps:
         if self._settings.deadline.passed:
             return result
         logger.info("Refining the gain on its %d links.", result.solution.delta.sum())
-        refined, sdp_solves = descent.refine(self._task, result.solution, self._settings)
+        refined, sdp_solves = descent.refine_solution(self._task, result.solution, self._settings)
         return replace(
             result,
             solution=refined,
@@ -349,7 +349,7 @@ class _Steps:
         if self._method.objective(price, self._shared.open_loop_cost) >= to_beat:
             return None
         K = np.zeros((task.layout.m, task.layout.size))
-        solution = descent.certified(task, K, delta, self._settings)
+        solution = descent.certify_gain(task, K, delta, self._settings)
         if solution is None or self._run.objective_of(task, solution) >= to_beat:
             return None
         return solution

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from topodsl.analysis.fixed_modes import FixedModes, fixed_modes
-from topodsl.constraints.stability import led_by_stability
+from topodsl.constraints.stability import with_stabilize_first
 from topodsl.constraints.structure import relaxation_name
 from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.recognise.reading import read_without_dynamics
@@ -14,7 +14,7 @@ from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model
 from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.declared import Declared
 
 
@@ -28,15 +28,15 @@ def fixed_modes_of(
     every_link = ~np.eye(layout.agents, dtype=bool)
 
     readings = read_without_dynamics(layout, declared.constraints)
-    structures = [reading for reading in readings if reading.zeros]
+    structures = [reading for reading in readings if reading.forces_zeros]
     constraints = [reading.constraint for reading in structures]
     if any(reading.basis is not None for reading in structures):
         # A gain subspace is declared for one topology, so its zeros are known on δ alone.
-        topologies = Choices(candidates=delta, required=delta, cost=choices.cost)
+        topologies = LinkChoices(candidates=delta, required=delta, cost=choices.cost)
     else:
         no_link = np.zeros_like(every_link)
-        topologies = Choices(candidates=every_link, required=no_link, cost=choices.cost)
-    _, extended = led_by_stability(declared.constraints)
+        topologies = LinkChoices(candidates=every_link, required=no_link, cost=choices.cost)
+    _, extended = with_stabilize_first(declared.constraints)
     relaxation = " and ".join(relaxation_name(constraint) for constraint in constraints)
 
     return fixed_modes(

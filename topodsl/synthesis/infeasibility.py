@@ -82,7 +82,7 @@ class Diagnosis:
         """Suspects 4 to 6, or else the relaxation."""
         task = self._task
         stability, *others = task.readings
-        essential = [stability, *(reading for reading in others if reading.zeros)]
+        essential = [stability, *(reading for reading in others if reading.forces_zeros)]
         kept = list(essential)
         if self._has_late_links:
             # A cost restricts nothing, but on late links the relaxation depends on its weights.
@@ -206,7 +206,7 @@ class Diagnosis:
             last.rows = []
             last.inequalities = [lmi for lmi in last.inequalities if len(lmi.matrix) > 1]
         misdp = Misdp(shared, parts)
-        prices = np.zeros(misdp.count) if misdp.coupled else None
+        prices = np.zeros(misdp.choice_count) if misdp.coupled else None
         node = misdp.restrict(0, prices=prices)
         outcome = sdp.solve(
             node.program, self._solver, any_point=not without_limit, deadline=self._deadline

@@ -14,7 +14,7 @@ from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import PAST_DEADLINE
-from topodsl.numerics.memory import check_memory
+from topodsl.numerics.memory import check_sdp_memory
 from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import CentralizedGain, leaves_gain_free
 from topodsl.synthesis.misdp_task import misdp_task
@@ -22,7 +22,7 @@ from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import Result, Solution
 from topodsl.synthesis.run import Run, check_needs_of
 from topodsl.synthesis.search.checkpoint import Checkpoint
-from topodsl.synthesis.search.logic import Logic, State
+from topodsl.synthesis.search.logic import Decisions, Logic
 from topodsl.synthesis.search.pool import Pool
 from topodsl.synthesis.search.run import search
 from topodsl.synthesis.search.state import SearchState
@@ -101,14 +101,14 @@ class Searches:
         check_needs_of(self.run.method.name, task, parts)
         misdp = Misdp(shared, parts, self.run.method.big_m)
         lmi_sizes = [math.isqrt(lmi.shape[0]) for lmi in misdp.lmis]
-        check_memory(misdp.size, lmi_sizes, solver)
+        check_sdp_memory(misdp.continuous_count, lmi_sizes, solver)
         return misdp
 
     def least_price(self, index: int) -> float:
         """The price of the cheapest links that the rules allow, for the task at this ``index``."""
         task = self.run.tasks[index]
         logic = self._logics[index]
-        cheapest = logic.cheapest(State())
+        cheapest = logic.cheapest(Decisions())
         if cheapest is None:
             return math.inf
         return self.run.price_of(task, task.choices.required) + logic.price(cheapest)
@@ -126,7 +126,7 @@ class Searches:
     def all_links_leave_gain_free(self) -> bool:
         """Whether every candidate link may be built, and that leaves G and L with no zero."""
         logic = self._logics[0]
-        if not logic.allows(logic.all_choices) or logic.pattern(logic.all_choices):
+        if not logic.allows(logic.all_choices) or logic.zero_cells(logic.all_choices):
             return False
         return leaves_gain_free(self.misdp.switches, self.misdp.parts)
 
@@ -166,10 +166,10 @@ def _check_size_before_lowering(task: Task, solver: str) -> None:
     without_G = n * (n + 1) // 2 + task.uncertainty.multipliers
     entries_of_G = n * n if task.extended else 0
     try:
-        check_memory(without_G + entries_of_G, lmi_sizes, solver)
+        check_sdp_memory(without_G + entries_of_G, lmi_sizes, solver)
     except TooLargeError:
         # It may still fit once the zeros of G are left out.
-        check_memory(without_G, lmi_sizes, solver)
-        structures = [reading.constraint for reading in task.readings if reading.zeros]
+        check_sdp_memory(without_G, lmi_sizes, solver)
+        structures = [reading.constraint for reading in task.readings if reading.forces_zeros]
         zeros = ForcedZeros(task.layout, task.choices, structures, task.extended)
-        check_memory(without_G + zeros.switches.size, lmi_sizes, solver)
+        check_sdp_memory(without_G + zeros.switches.size, lmi_sizes, solver)

@@ -68,6 +68,6 @@ def _on_predictor(task: Task) -> Task:
             spread = np.eye(layout.hidden - layout.p)
         else:
             model_states = slice(layout.visible, layout.size - layout.p)
-            spread = task.lqg.spread(model_states)
+            spread = task.lqg.covariance_root(model_states)
         predictor = best_predictor(task.uncertainty, spread)
     return replace(task, uncertainty=predictor, start=None, lqg=None)

@@ -11,7 +11,7 @@ import numpy as np
 from topodsl.data.data import Data, with_episodes
 from topodsl.errors import DataError, DeclarationError
 from topodsl.identification.identification import Identification
-from topodsl.identification.plant_sets import uncertainty_set
+from topodsl.identification.plant_sets import model_set
 from topodsl.identification.regression import check_columns
 from topodsl.numerics.deadline import Deadline
 from topodsl.plant.exact_loop import exact_loop
@@ -136,7 +136,7 @@ class OperatingPoint:
     @cached_property
     def _exact_predictor(self) -> UncertaintySet:
         """A model with no noise of its own, as its exact predictor."""
-        return uncertainty_set(self.plant, self._predictor_layout())
+        return model_set(self.plant, self._predictor_layout())
 
     def _predictor_layout(self) -> Layout:
         """The samples that predict the outputs, at the declared lag or the one that is chosen."""

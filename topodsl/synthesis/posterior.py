@@ -77,7 +77,7 @@ class PosteriorDraws:
         if self._settings.checkpoint is not None:
             # A checkpoint is of one κ, which must not depend on the time that a call has.
             deadline = NO_DEADLINE
-        return self._regularised(max(draws.first_step(deadline) for draws in self._draws.values()))
+        return self._regularised(max(draws.best_step(deadline) for draws in self._draws.values()))
 
     def more_cautious_than(self, tried: RegularisedTask) -> RegularisedTask | None:
         """The task with a larger κ, or ``None`` at the end of the schedule."""
@@ -89,14 +89,15 @@ class PosteriorDraws:
     def score(self, result: Result) -> Score:
         """The worst share of unstable draws among the operating points, and their summed cost."""
         if result.solution is None:
-            return Score(excess=math.inf, cost=math.inf)
+            return Score(excess_unstable=math.inf, cost=math.inf)
         K = result.solution.K[:, : self._task.layout.visible]
         scores = [
             draws.score(draws.plant_set.layout.padded(K), self._settings.deadline)
             for draws in self._draws.values()
         ]
         return Score(
-            excess=max(score.excess for score in scores), cost=sum(score.cost for score in scores)
+            excess_unstable=max(score.excess_unstable for score in scores),
+            cost=sum(score.cost for score in scores),
         )
 
     def with_promise(self, result: Result, solved: RegularisedTask) -> Result:
@@ -109,10 +110,10 @@ class PosteriorDraws:
             return result
         if result.unrefined is None:
             unrefined = None
-            best = self._checked(result.solution, solved, promise.RISK)
+            best = self._checked(result.solution, solved, promise.QUANTILE_RISK)
         else:
-            refined = self._checked(result.solution, solved, promise.RISK / 2)
-            unrefined = self._checked(result.unrefined, solved, promise.RISK / 2)
+            refined = self._checked(result.solution, solved, promise.QUANTILE_RISK / 2)
+            unrefined = self._checked(result.unrefined, solved, promise.QUANTILE_RISK / 2)
             best = min(refined, unrefined, key=_promised_cost)
         for certificate in best.certificate.operating_points:
             if certificate.promised_cost == math.inf:
@@ -128,7 +129,7 @@ class PosteriorDraws:
         points = list(self._task.operating_points)
         for k, draws in self._draws.items():
             layout = points[k].layout
-            loss = math.sqrt(SCHEDULE[step]) * draws.loss
+            loss = math.sqrt(SCHEDULE[step]) * draws.loss_factor
             term = H2Bound(Ce=loss[:, : layout.visible], De=loss[:, layout.size :])
             points[k] = replace(points[k], regularisation=term)
         return RegularisedTask(self._task.with_operating_points(points), step)
@@ -150,9 +151,9 @@ class PosteriorDraws:
         """The certificate of operating point ``k``, with what K costs on fresh draws."""
         point = self._task.operating_points[k]
         draws = self._draws[k]
-        count = max(draws.affordable, promise.fewest_draws(draws.level, risk))
+        count = max(draws.affordable_draws, promise.fewest_draws(draws.level, risk))
         logger.info("Checking the gain on %d plausible plants.", count)
-        costs = draws.costs(point.layout.padded(K), promise.CHECKING, count)
+        costs = draws.costs(point.layout.padded(K), promise.CHECKING_SEED, count)
         h2_cost = promise.quantile_bound(costs, draws.level, risk)
         if point.weights() is None and math.isfinite(h2_cost):
             h2_cost = 0.0  # With no H2 term declared, the draws test stability alone.
@@ -161,7 +162,7 @@ class PosteriorDraws:
         return replace(
             certificate,
             promise=promise.Promise(count, stable_share, weight, other_cost),
-            promised_cost=h2_cost * (1 + promise.ROUNDING) + other_cost,
+            promised_cost=h2_cost * (1 + promise.COST_ROUNDING) + other_cost,
         )
 
 
@@ -175,6 +176,6 @@ def _too_few_stable(certificate: Certificate) -> str:
     assert checked is not None and posterior is not None
     return (
         f"The best gain found was stable on {checked.stable:.1%} of {checked.draws} plausible "
-        f"plants, too few to promise {posterior.level:g} with {1 - promise.RISK:.0%} confidence. "
-        "Record more or richer data, allow more links, or lower the level."
+        f"plants, too few to promise {posterior.level:g} with {1 - promise.QUANTILE_RISK:.0%} "
+        "confidence. Record more or richer data, allow more links, or lower the level."
     )

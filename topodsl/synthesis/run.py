@@ -23,7 +23,7 @@ from topodsl.checks import choose_from, flag, real_number
 from topodsl.errors import DeclarationError
 from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.task import Task
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.declared import Declared
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.settings import Settings
@@ -125,7 +125,7 @@ def checked_big_m(big_m: Any) -> float | None:
     return None if big_m is None else real_number("big_m", big_m)
 
 
-def link_prices(method: str, choices: Choices, coupling: np.ndarray | None) -> np.ndarray:
+def link_prices(method: str, choices: LinkChoices, coupling: np.ndarray | None) -> np.ndarray:
     """The coefficient of each δᵢⱼ in a method's objective."""
     if method == "min_links":
         return choices.cost if choices.cost.any() else choices.candidates.astype(float)

@@ -10,7 +10,7 @@ from typing import Any
 
 from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
-from topodsl.plant.exact_loop import model_loop
+from topodsl.plant.exact_loop import model_beside
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.synthesis.operating_points import OperatingPoint
@@ -57,7 +57,7 @@ def scenario_plants(
     model = numeric_model(scenario.plant, "A scenario")
     if not model.has_noise and main.model is not None and main.model.process_cov is None:
         model = replace(model, load_cov=main.model.load_cov, sensor_cov=main.model.sensor_cov)
-    return model_loop(model, layout, main_plants, any_order=True)
+    return model_beside(model, layout, main_plants, any_order=True)
 
 
 def _from_recording(main: Plant, data: Data) -> OperatingPoint:

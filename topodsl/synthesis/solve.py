@@ -17,7 +17,7 @@ from dataclasses import replace
 
 from topodsl.analysis.fixed_modes.obstacles import obstacle
 from topodsl.errors import DeclarationError, warn
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.coupling import coupling_of
 from topodsl.synthesis.declared import Declared
 from topodsl.synthesis.fast_sampling import UNIT_NOISE, task_on_exact_loop, without_proofs
@@ -42,7 +42,7 @@ POSTERIOR_SHARE = 0.8
 
 
 def prepare(
-    declared: Declared, priced: Sequence[Choices], method: Method, settings: Settings
+    declared: Declared, priced: Sequence[LinkChoices], method: Method, settings: Settings
 ) -> Run:
     """The run of a method on a problem, with one task for each of the ``priced`` topologies."""
     declared.check_room(MATRICES_TO_SOLVE, "Solving this problem")
@@ -79,7 +79,7 @@ def _solve_under_posterior(run: Run) -> list[Result]:
 
     for _ in range(POSTERIOR_RETRIES):
         scores = [draws.score(result) for result in results]
-        failing = [k for k, score in enumerate(scores) if 0 < score.excess < math.inf]
+        failing = [k for k, score in enumerate(scores) if 0 < score.excess_unstable < math.inf]
         interrupted = any(result.interrupted for result in results)
         if not failing or interrupted or run.settings.deadline.passed:
             break
@@ -122,7 +122,7 @@ def _obstacle(declared: Declared) -> str:
     for number, (point, task) in enumerate(pairs):
         reason = obstacle(point.model, task.uncertainty)
         if not reason and point.fit is not None and task.uncertainty.multipliers:
-            reason = point.fit.too_noisy()
+            reason = point.fit.noise_obstacle()
         if reason:
             return f"In scenario {number}: {reason}" if number else reason
     return ""

@@ -31,13 +31,12 @@ from topodsl import (
     record,
     swing_plant,
 )
-from topodsl.synthesis.descent import link_search as descent
 from topodsl.synthesis.descent.objective import Objective
 
 
 @pytest.fixture(autouse=True)
-def short_searches(monkeypatch):
-    monkeypatch.setattr(descent, "EVALUATIONS", 700)
+def short_searches(shrink):
+    shrink(descent_evaluations=700)
 
 
 @dataclass(frozen=True)
@@ -98,11 +97,11 @@ def test_uneven_agents_noise_and_prices_do_as_well_as_refined_codesign(seed):
         assert np.sum(C @ linalg.solve_discrete_lyapunov(F, E @ E.T) * C) <= design.control_cost
 
 
-def test_a_budget_with_uneven_prices_matches_enumeration(monkeypatch):
+def test_a_budget_with_uneven_prices_matches_enumeration(shrink):
     plant, links = random_plant(4, (1, 1, 1), (1, 1, 1)), all_links(3)
     prices = dict(zip(links, [1, 2, 3, 1, 2, 2.5], strict=True))
     design = solved(plant, Topology("all", prices, budget=4))
-    monkeypatch.setattr(descent, "EVALUATIONS", 50)
+    shrink(descent_evaluations=50)
     affordable = [s for s in subsets(links) if 3 <= sum(map(prices.get, s)) <= 4]
     best = min(solved(plant, Topology.fixed(s)).objective for s in affordable)
     assert design.link_cost <= 4
@@ -251,8 +250,8 @@ def test_no_time_means_no_design_and_a_reason():
     assert "time limit" in design.reason
 
 
-def test_thirty_agents_from_recorded_episodes(monkeypatch):
-    monkeypatch.setattr(descent, "EVALUATIONS", 300)
+def test_thirty_agents_from_recorded_episodes(shrink):
+    shrink(descent_evaluations=300)
     graph = nx.connected_watts_strogatz_graph(30, 2, 0.3, seed=0)
     plant, near = swing_plant(graph), nx.power(graph, 2)
     data = record(plant, 6, episodes=60, initial_state=1)

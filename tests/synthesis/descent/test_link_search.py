@@ -133,25 +133,25 @@ def designs_on(executor):
     return [*swept, grid.solve("descent", executor=executor)]
 
 
-def share_kept(executor, evaluations, monkeypatch):
+def share_kept(executor, evaluations, shrink):
     """Assert that the designs are the same, and return the share of the work that stayed here."""
-    monkeypatch.setattr(link_search, "EVALUATIONS", 450)
+    shrink(descent_evaluations=450)
     alone, count = designs_on(None), len(evaluations)
     for here, there in zip(alone, designs_on(executor), strict=True):
         assert np.array_equal(here.K, there.K)
     return (len(evaluations) - count) / count
 
 
-def test_a_process_pool_takes_the_restarts_and_gives_the_same_designs(evaluations, monkeypatch):
+def test_a_process_pool_takes_the_restarts_and_gives_the_same_designs(evaluations, shrink):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        assert share_kept(pool, evaluations, monkeypatch) < 0.7
+        assert share_kept(pool, evaluations, shrink) < 0.7
 
 
-def test_a_dask_cluster_takes_the_restarts_and_gives_the_same_designs(evaluations, monkeypatch):
+def test_a_dask_cluster_takes_the_restarts_and_gives_the_same_designs(evaluations, shrink):
     distributed = pytest.importorskip("dask.distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
         cluster.get_client() as client,
     ):
-        assert share_kept(client, evaluations, monkeypatch) < 0.7
+        assert share_kept(client, evaluations, shrink) < 0.7

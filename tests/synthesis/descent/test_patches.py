@@ -13,9 +13,8 @@ from scipy import linalg
 
 import topodsl
 from topodsl import H2Bound, Integral, Plant, Problem, Topology
-from topodsl.synthesis.descent import link_search
 from topodsl.synthesis.descent import run as whole
-from topodsl.synthesis.descent.patches import partition, run, subproblem
+from topodsl.synthesis.descent.patches import partition, subproblem
 
 AGENTS = 24
 CHAIN = nx.path_graph(AGENTS)
@@ -23,12 +22,9 @@ NEAR = nx.power(CHAIN, 2)
 
 
 @pytest.fixture(autouse=True)
-def sizes(monkeypatch):
+def sizes(shrink, monkeypatch):
     """The number of agents in each problem that descent solves. A core has 6 entries of ξ."""
-    monkeypatch.setattr(run, "FEWEST_STATES", 0)
-    monkeypatch.setattr(run, "MOST_WORK_SHARE", 0.6)
-    monkeypatch.setattr(partition, "CORE_STATES", 6)
-    monkeypatch.setattr(link_search, "EVALUATIONS", 40)
+    shrink(patches_from_states=0, patch_work_share=0.6, core_states=6, descent_evaluations=40)
     seen, descend = [], whole.descend
 
     def counted(tasks, *rest):
@@ -54,10 +50,11 @@ def lqr(topology, plant=None, data=None):
     return Problem(plant or network(), data, topology).add(H2Bound.lqr(1, 1))
 
 
-def as_one(problem, monkeypatch):
-    with monkeypatch.context() as changed:
-        changed.setattr(run, "FEWEST_STATES", math.inf)
-        return problem.solve("descent")
+def as_one(problem, shrink):
+    shrink(patches_from_states=math.inf)
+    design = problem.solve("descent")
+    shrink(patches_from_states=0)
+    return design
 
 
 @pytest.mark.parametrize(
@@ -70,7 +67,7 @@ def as_one(problem, monkeypatch):
         Topology.fixed(CHAIN),
     ],
 )
-def test_patches_reach_the_objective_of_the_whole_problem(topology, sizes, monkeypatch):
+def test_patches_reach_the_objective_of_the_whole_problem(topology, sizes, shrink):
     problem = lqr(topology)
     design = problem.solve("descent")
     assert len(sizes) == 4 and max(sizes) == 12
@@ -78,26 +75,26 @@ def test_patches_reach_the_objective_of_the_whole_problem(topology, sizes, monke
     X = linalg.solve_discrete_lyapunov(A + K, np.eye(AGENTS))
     assert design.verify()
     assert design.control_cost == pytest.approx(np.trace(X + K @ X @ K.T), rel=1e-5)
-    assert design.objective == pytest.approx(as_one(problem, monkeypatch).objective, rel=2e-3)
+    assert design.objective == pytest.approx(as_one(problem, shrink).objective, rel=2e-3)
     best = np.trace(linalg.solve_discrete_are(A, *[np.eye(AGENTS)] * 3))
     assert design.lower_bound <= best
     assert set(topology.required) <= set(design.links)
     assert not topology.bidirectional or np.array_equal(design.delta, design.delta.T)
 
 
-def test_past_samples_integrators_and_late_links_keep_their_places(sizes, monkeypatch):
-    monkeypatch.setattr(partition, "CORE_STATES", 48)
+def test_past_samples_integrators_and_late_links_keep_their_places(sizes, shrink):
+    shrink(core_states=48)
     plant = topodsl.swing_plant(CHAIN, inertia=1)
     problem = Problem(plant, topology=Topology.fixed(CHAIN, delay=1))
     problem = problem.add(H2Bound(), Integral(0.1, outputs=range(0, AGENTS, 2)))
     design = problem.solve("descent")
     assert max(sizes) < AGENTS and design.verify()
-    assert design.objective == pytest.approx(as_one(problem, monkeypatch).objective, rel=5e-3)
+    assert design.objective == pytest.approx(as_one(problem, shrink).objective, rel=5e-3)
 
 
 @pytest.mark.parametrize("noise", [topodsl.Posterior(0.95), topodsl.Confidence(0.95)])
-def test_a_design_from_data_holds_on_the_true_plant(noise, sizes, monkeypatch):
-    monkeypatch.setattr(partition, "CORE_STATES", 12)
+def test_a_design_from_data_holds_on_the_true_plant(noise, sizes, shrink):
+    shrink(core_states=12)
     true = network()
     data = topodsl.record(true, 6, episodes=200, process_noise=0.05, initial_state=1, noise=noise)
     plant = Plant([1] * AGENTS, [1] * AGENTS, lag=1, prior=topodsl.Neighbours(CHAIN))
@@ -106,7 +103,7 @@ def test_a_design_from_data_holds_on_the_true_plant(noise, sizes, monkeypatch):
     assert max(sizes) < AGENTS and design.verify()
     A, B, _ = design.layout.dynamics(true.model.predictor(design.layout))
     assert np.abs(np.linalg.eigvals(A + B @ design.K)).max() < 1
-    assert design.objective == pytest.approx(as_one(problem, monkeypatch).objective, rel=5e-3)
+    assert design.objective == pytest.approx(as_one(problem, shrink).objective, rel=5e-3)
 
 
 def test_a_sweep_shares_its_patches(sizes):
@@ -115,19 +112,14 @@ def test_a_sweep_shares_its_patches(sizes):
     assert len(designs[0].links) > len(designs[1].links) > len(designs[2].links) == 0
 
 
-def test_the_result_does_not_depend_on_the_workers_or_on_a_generous_limit(monkeypatch):
+def test_the_result_does_not_depend_on_the_workers_or_on_a_generous_limit(shrink, monkeypatch):
     class Pickling(ThreadPoolExecutor):
         def submit(self, function, job, *rest):
             sent.append(job)
             return super().submit(function, pickle.loads(pickle.dumps(job)), *rest)
 
     monkeypatch.undo()  # The counting wrapper does not pickle.
-    for module, name, value in (
-        (run, "FEWEST_STATES", 0),
-        (run, "MOST_WORK_SHARE", 1),
-        (partition, "CORE_STATES", 6),
-    ):
-        monkeypatch.setattr(module, name, value)
+    shrink(patches_from_states=0, patch_work_share=1, core_states=6)
     problem, sent = lqr(Topology(NEAR, 0.03)), []
     alone = problem.solve("descent")
     with Pickling(3) as executor:
@@ -161,13 +153,13 @@ def test_a_limit_that_the_stitched_gain_misses_goes_to_the_whole_problem(sizes):
     assert sizes[-1] == AGENTS and design.verify() and design.control_cost <= limit
 
 
-def test_a_loop_that_costs_more_than_predicted_gets_wider_rims(sizes, monkeypatch):
-    monkeypatch.setattr(run, "REACHES", (0, 3))
+def test_a_loop_that_costs_more_than_predicted_gets_wider_rims(sizes, shrink):
+    shrink(patch_reaches=(0, 3))
     problem = lqr(Topology(NEAR, 0.03))
-    monkeypatch.setattr(run, "MOST_EXCESS_COST", 1e-3)
+    shrink(patch_excess_cost=1e-3)
     design = problem.solve("descent")
     assert sizes[0] < sizes[-1] and max(sizes) < AGENTS
-    assert design.objective == pytest.approx(as_one(problem, monkeypatch).objective, rel=2e-3)
+    assert design.objective == pytest.approx(as_one(problem, shrink).objective, rel=2e-3)
 
 
 def test_a_fixed_mode_is_still_proved():

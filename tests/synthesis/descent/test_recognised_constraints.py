@@ -44,7 +44,6 @@ from topodsl import (
 )
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.results.files.design import DESIGN
-from topodsl.synthesis.descent import link_search, operating_point, refinement
 from topodsl.synthesis.descent.centralized import centralized
 from topodsl.synthesis.descent.objective import objective_of
 
@@ -57,9 +56,8 @@ ONE_WAY = Topology.fixed([(0, 1)])
 
 
 @pytest.fixture(autouse=True)
-def short_searches(monkeypatch):
-    monkeypatch.setattr(link_search, "EVALUATIONS", 100)
-    monkeypatch.setattr(refinement, "RESTART_EVALUATIONS", 30)
+def short_searches(shrink):
+    shrink(descent_evaluations=100, refinement_evaluations=30)
 
 
 @dataclass(frozen=True)
@@ -418,10 +416,10 @@ def test_a_gain_subspace_holds_for_a_model_with_its_own_noise(method):
     assert design.K[0, 2] == design.K[1, 3] < 0 and design.verify()
 
 
-def test_where_the_sdp_is_dear_the_links_are_chosen_without_it(monkeypatch):
+def test_where_the_sdp_is_dear_the_links_are_chosen_without_it(shrink):
     problem = h2_problem(PAIR, Topology("all", 0.01))
     best = solved(problem.add(InputVariance([0.5, 1e3])), "descent")
-    monkeypatch.setattr(operating_point, "CHEAP_SDP_WORK", 0)
+    shrink(cheap_sdp_work=0)
     design = solved(problem.add(opaque(Mine(bounded))), "descent")
     assert variances(design)[0] < 0.5
     assert design.total_cost == pytest.approx(best.total_cost, rel=0.02)

@@ -24,7 +24,7 @@ from topodsl import (
     ferrante,
 )
 from topodsl.numerics.deadline import NO_DEADLINE, PAST_DEADLINE
-from topodsl.synthesis.descent import certified, refine
+from topodsl.synthesis.descent import certify_gain, refine_solution
 from topodsl.synthesis.descent.centralized import centralized
 from topodsl.synthesis.descent.objective import objective_of
 from topodsl.synthesis.result import Solution
@@ -85,7 +85,7 @@ def test_with_several_multipliers_an_sdp_finds_no_better_bound_for_the_refined_g
     assert design.control_cost < 0.99 * design.unrefined_cost
     # A row that binds nothing, but has no closed form, takes all of X into the SDP.
     by_sdp = task_of(problem.add(Custom(lambda ctx: ctx.require(ctx.X[0, 1] <= 1e3))))
-    best = certified(by_sdp, design.K, design.delta, Settings("native")).certificate.cost
+    best = certify_gain(by_sdp, design.K, design.delta, Settings("native")).certificate.cost
     assert design.control_cost == pytest.approx(best, rel=1e-3)
     Ce, De = design.weights()
     C = Ce + De @ design.K
@@ -171,8 +171,8 @@ def test_the_input_comes_back_when_nothing_is_better_or_time_is_up():
     problem = h2_problem(chain4(), NEIGHBOURS)
     design = problem.solve()
     start = Solution(design.delta, design.K, design.certificate)
-    late, _ = refine(task_of(problem), start, Settings("native", PAST_DEADLINE))
+    late, _ = refine_solution(task_of(problem), start, Settings("native", PAST_DEADLINE))
     assert late.certificate.cost <= start.certificate.cost
     claims = tuple(replace(claim, cost=claim.cost / 10) for claim in start.certificate.claims)
     unbeatable = replace(start, certificate=replace(start.certificate, claims=claims))
-    assert refine(task_of(problem), unbeatable, Settings("native")) == (unbeatable, 0)
+    assert refine_solution(task_of(problem), unbeatable, Settings("native")) == (unbeatable, 0)

@@ -15,7 +15,6 @@ from topodsl import (
     Topology,
     gross,
 )
-from topodsl.synthesis.descent import link_search
 from topodsl.synthesis.descent.objective import Objective
 
 pytestmark = pytest.mark.filterwarnings("ignore::topodsl.TopodslWarning")
@@ -51,12 +50,10 @@ def check(design, best, late_evaluations):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_time_may_end_at_every_reading(method, clock, late_evaluations, monkeypatch):
+def test_the_time_may_end_at_every_reading(method, clock, late_evaluations, shrink):
     plant = Plant.from_state_space(A, B, **TWO)
     topology = Topology([(0, 1)], cost=0.1)
-    monkeypatch.setattr(
-        link_search, "EVALUATIONS", 30
-    )  # More restarts would only repeat the readings.
+    shrink(descent_evaluations=30)  # More restarts would only repeat the readings.
     problem = Problem(plant, topology=topology).add(Structure(gross), COST)
     best = problem.solve(method, time_limit=10, solver="native")
     readings, found = clock.readings, []

@@ -226,8 +226,8 @@ def test_many_topologies_at_once_have_the_zeros_and_bounds_of_each():
     misdp, rng = task_of(h2_problem(chain4(), Topology("all"))).misdp(), np.random.default_rng(0)
     logic = Logic(misdp.switches.cells, misdp.link_rows, np.ones(12))
     chosen, pool = rng.random((130, 12)) < 0.7, Pool(len(logic.conditions))
-    zeros = logic.patterns(chosen, ~chosen)
-    assert [mask_of(row) for row in zeros] == [logic.pattern(mask_of(row)) for row in chosen]
+    zeros = logic.zero_cells_of_each(chosen, ~chosen)
+    assert [mask_of(row) for row in zeros] == [logic.zero_cells(mask_of(row)) for row in chosen]
     for row in zeros[:70]:
         pool.add(Record(Key(mask_of(row)), "optimal", rng.random()))
     assert list(pool.bounds(zeros[90:])) == [pool.bound(mask_of(row)) for row in zeros[90:]]

@@ -139,7 +139,7 @@ def first_sound_row(findings: Sequence[Finding], signal: np.ndarray, position: i
     return row
 
 
-def messages(findings: Sequence[Finding]) -> list[str]:
+def warning_texts(findings: Sequence[Finding]) -> list[str]:
     """The warnings to give. Findings with the same kind and advice share one."""
     groups: dict[tuple[str, str], list[Finding]] = {}
     for finding in findings:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from topodsl.canvas import BLUE, GREY, INK, ORANGE, PLAIN, axes, chart, counted, legend
+from topodsl.canvas import BLUE, GREY, INK, ORANGE, PLAIN_TEXT, axes, chart, counted, legend
 from topodsl.data.screening.column import stretches
 from topodsl.data.screening.findings import Finding, Labels, left_out_samples
 
@@ -61,7 +61,7 @@ def plot_recording(
         tick_labels.append(f"{labels.short_name(position)}\n{low:.4g} to {high:.4g}")
 
     ax.vlines(starts - 0.5, 0.5 - len(shown), 0.5, color=GREY, linewidth=0.6, linestyle=":")
-    ax.set_yticks(-np.arange(len(shown)), tick_labels, fontsize="small", **PLAIN)
+    ax.set_yticks(-np.arange(len(shown)), tick_labels, fontsize="small", **PLAIN_TEXT)
     ax.set_ylim(0.45 - len(shown), 0.55)
     ax.margins(x=0.01)
     title = f"Recording with {counted(len(findings), 'finding')}"

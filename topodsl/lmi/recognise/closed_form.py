@@ -105,7 +105,7 @@ def closed_form(
             raise Unrecognised
         if not bound.slack:
             # R ≻ C X Cᵀ limits the largest eigenvalue of R^(−½) C X Cᵀ R^(−½) to 1.
-            root = whitened(bound.room, bound.root)
+            root = whitened(bound.constant, bound.root)
             form.caps.append(Variance(bound.lyapunov, root, limit=1.0, spectral=True))
     _add_objective(form, objective, least)
 
@@ -176,7 +176,7 @@ class _LeastValues:
             raise Unrecognised
         # The least slack is Γ = C X Cᵀ − room.
         bound = self._bound_of[symbol]
-        return Variance(bound.lyapunov, root @ bound.root), -float(np.vdot(slope, bound.room))
+        return Variance(bound.lyapunov, root @ bound.root), -float(np.vdot(slope, bound.constant))
 
 
 def _add_objective(form: ClosedForm, objective: Formula, least: _LeastValues) -> None:

@@ -152,11 +152,11 @@ class Contraction:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """``room`` + Γ ≻ C X Cᵀ with C = ``root``·[I; K], where Γ is the variable ``slack``, or 0."""
+    """``constant`` + Γ ≻ C X Cᵀ with C = ``root``·[I; K]. Γ is the variable ``slack``, or 0."""
 
     lyapunov: str
     root: np.ndarray
-    room: np.ndarray
+    constant: np.ndarray
     slack: str | None
 
 
@@ -321,12 +321,15 @@ class _Guess:
     def _quadratic(self, R: np.ndarray, M: np.ndarray, D: np.ndarray) -> Quadratic:
         """R + D(Γ) ≻ C X Cᵀ with C = M[I; K], divided so that Γ has the factor 1."""
         if self.slack is None:
-            return Quadratic(lyapunov=self.lyapunov, root=M, room=R, slack=None)
+            return Quadratic(lyapunov=self.lyapunov, root=M, constant=R, slack=None)
         if self.slack_size != len(D) or D[0, 0] <= 0:
             raise Unrecognised
         factor = D[0, 0]
         return Quadratic(
-            lyapunov=self.lyapunov, root=M / math.sqrt(factor), room=R / factor, slack=self.slack
+            lyapunov=self.lyapunov,
+            root=M / math.sqrt(factor),
+            constant=R / factor,
+            slack=self.slack,
         )
 
     def _contraction(self, R: np.ndarray, M: np.ndarray, D: np.ndarray) -> Contraction:

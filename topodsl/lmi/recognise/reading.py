@@ -24,14 +24,14 @@ from topodsl.errors import TooLargeError
 from topodsl.lmi.affine import Coordinates, stacked
 from topodsl.lmi.context import Context, SharedVariables, checked_output
 from topodsl.lmi.lowered import Implication, LoweredConstraint
-from topodsl.lmi.protocols import Constraint, OptionalMembers, call, labels
+from topodsl.lmi.protocols import Constraint, OptionalMembers, call_extension, labels
 from topodsl.lmi.recognise.closed_form import ClosedForm, closed_form
 from topodsl.lmi.recognise.forms import SLACK_AND_GAIN, Unrecognised, Written
 from topodsl.lmi.recognise.formula import Formula
 from topodsl.lmi.robust import Uncertain, complete_blocks
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 
 _LONGEST_STATE_FOR_PICOS = 150
 """The longest ξ for a constraint that only PICOS can read, because a `Formula` cannot express it.
@@ -57,11 +57,11 @@ class Reading:
     """The shape of each variable, by its symbol. X and L are there even if it uses neither."""
     names: dict[str, str] = field(default_factory=dict)
     """The symbol of each of its variables, by the name that `Proof.values` has."""
-    priced: bool = False
+    in_objective: bool = False
     """Whether it adds to the objective, by ``offset`` plus its variables times ``slopes``."""
     offset: float = 0.0
     slopes: dict[str, np.ndarray] = field(default_factory=dict)
-    zeros: bool = False
+    forces_zeros: bool = False
     """Whether it calls `Context.zero`."""
     gain_zeros: list[Implication] = field(default_factory=list)
     """Its zeros of L beyond those off the links, which a local method keeps in K."""
@@ -79,7 +79,7 @@ class Reading:
         """Whether the MISDP holds it. It does not if it has a measure and lowers nothing."""
         if not self.held_by_measure:
             return True
-        return bool(self.symbols or self.zeros or self.link_rows.shape[0])
+        return bool(self.symbols or self.forces_zeros or self.link_rows.shape[0])
 
     @property
     def own_lyapunov(self) -> bool:
@@ -105,7 +105,7 @@ class Reader:
         return Reader, ()
 
     def __call__(
-        self, plant_set: UncertaintySet, choices: Choices, constraints: Sequence[Constraint]
+        self, plant_set: UncertaintySet, choices: LinkChoices, constraints: Sequence[Constraint]
     ) -> list[Reading]:
         # All that a constraint sees of the topology is `Context.fixed_links`.
         fixed_links = b"" if choices.count else choices.required.tobytes()
@@ -119,7 +119,7 @@ class Reader:
 
 
 def _read(
-    plant_set: UncertaintySet, choices: Choices, name: str, constraint: Constraint
+    plant_set: UncertaintySet, choices: LinkChoices, name: str, constraint: Constraint
 ) -> Reading:
     """Read a constraint with formulas, or else with PICOS, which does more and explains errors."""
     with contextlib.suppress(Exception):
@@ -130,7 +130,7 @@ def _read(
 class _Symbols(SharedVariables):
     """Variables that are only read. δ is small, so it is always PICOS's own."""
 
-    def __init__(self, plant_set: UncertaintySet, choices: Choices, use_formulas: bool) -> None:
+    def __init__(self, plant_set: UncertaintySet, choices: LinkChoices, use_formulas: bool) -> None:
         super().__init__(plant_set.layout, plant_set, choices, extended=True, local=True)
         self.use_formulas = use_formulas
         self.symmetric: set[str] = set()
@@ -162,7 +162,7 @@ class _Recorder(Context):
     def __init__(
         self,
         plant_set: UncertaintySet,
-        choices: Choices,
+        choices: LinkChoices,
         name: str,
         constraint: Any,
         use_formulas: bool,
@@ -227,7 +227,7 @@ class _Recorder(Context):
     def read(self) -> Reading:
         """Lower the constraint into this context, and sum up what it wrote."""
         part = self._part
-        call(f"{part.name}.lower", part.constraint.lower, self)
+        call_extension(f"{part.name}.lower", part.constraint.lower, self)
         rows, link_rows = self._without_link_rules(part.rows)
         equalities, link_equalities = self._without_link_rules(part.equalities)
         objective = reduce(Formula.__add__, part.objective, Formula.of(0))
@@ -239,10 +239,10 @@ class _Recorder(Context):
             symbols=objective.symbols.union(*(written.symbols for written in inequalities)),
             shapes=self._shapes(),
             names={name: variable.name for name, variable in part.variables.items()},
-            priced=bool(part.objective),
+            in_objective=bool(part.objective),
             offset=objective.offset.item(),
             slopes=objective.slopes(),
-            zeros=self._calls_zero,
+            forces_zeros=self._calls_zero,
             basis=self._symbols.basis,
         )
 
@@ -250,9 +250,9 @@ class _Recorder(Context):
         reading.symbols |= tied_symbols
         reading.gain_zeros = [zeros._replace(matrix=None) for zeros in part.implications]
         has_constants = any(written.offset.any() for written in (*inequalities, *equalities))
-        reading.scale_free = not (has_constants or reading.priced or reading.needs_X)
+        reading.scale_free = not (has_constants or reading.in_objective or reading.needs_X)
         reading.noise_level = max((self._noise_level(lmi) for lmi in self._lmis), default=0.0)
-        if OptionalMembers(part.constraint).measure is not None and not reading.priced:
+        if OptionalMembers(part.constraint).measure is not None and not reading.in_objective:
             # A measure sees one plant, so LMIs that hold on a whole set take precedence.
             has_robust_lmis = self._uncertainty.multipliers and reading.symbols
             reading.held_by_measure = not has_robust_lmis
@@ -339,7 +339,7 @@ def _zeroed_entries_of_L(equality: Formula) -> np.ndarray | None:
 def read_without_dynamics(layout: Layout, constraints: Sequence[Constraint]) -> list[Reading]:
     """Readings on a plant of zeros with every link, for what depends on neither."""
     every_link = ~np.eye(layout.agents, dtype=bool)
-    choices = Choices(candidates=every_link, required=every_link, cost=0.0 * every_link)
+    choices = LinkChoices(candidates=every_link, required=every_link, cost=0.0 * every_link)
     return Reader()(blank_set(layout), choices, constraints)
 
 

@@ -108,7 +108,7 @@ class Referee:
         The best feasible point so far or ``None``, and its cost.
     infeasible : bool
         Whether a certificate of infeasibility has passed the check.
-    start, waypoint
+    start, warm_start
         A warm start for the backend, and one that it hands back. The referee reads neither.
     """
 
@@ -132,7 +132,7 @@ class Referee:
         self.tolerance = tolerance
         self.rough = rough
         self.start = start
-        self.waypoint: np.ndarray | None = None
+        self.warm_start: np.ndarray | None = None
         self.x: np.ndarray | None = None
         self.value = np.inf
         self.infeasible = False
@@ -216,7 +216,7 @@ class Referee:
             value=self.value,
             bound=np.inf if self.infeasible else self.bound,
             detail=detail,
-            waypoint=self.waypoint,
+            warm_start=self.warm_start,
         )
 
 

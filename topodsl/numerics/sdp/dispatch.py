@@ -67,7 +67,7 @@ def solve(
         Also stop at a point that is clearly below ``cutoff``, once the bound is within this share
         of its value.
     start : ndarray, optional
-        The ``waypoint`` of a similar program's outcome, as a warm start.
+        The ``warm_start`` of a similar program's outcome.
 
     Returns
     -------

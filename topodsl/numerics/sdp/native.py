@@ -24,7 +24,7 @@ extra solve with the factored system removes the residual from any iterate, whic
 search can stop as soon as it is clear whether it can beat the incumbent.
 
 A node's SDP is an earlier one with fewer variables, so it can start from an iterate of that one.
-Each solve hands back such an iterate as its *waypoint*.
+Each solve hands back such an iterate as a warm start for the next.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ WARM_SHIFT_S = 0.01
 WARM_SHIFT_Z = 0.002
 """It adds this share to Z. A larger shift leaves more room, and loses more of the start."""
 
-WAYPOINT_GAP = 0.12
+WARM_START_GAP = 0.12
 """The last iterate whose relative gap exceeds this is kept as a warm start. A later one would be
 nearer to this optimum, but too close to the edge of the cone for another program."""
 
@@ -176,7 +176,7 @@ class Candidate(NamedTuple):
 
 
 class _Snapshot(NamedTuple):
-    """An iterate that may become the waypoint. Its S is worked out only if it does."""
+    """An iterate that may become the warm start. Its S is worked out only if it does."""
 
     scaling: Scaling
     Z: np.ndarray
@@ -218,15 +218,15 @@ class SelfDualIterate:
         self._lost_accuracy = False
         self._snapshot: _Snapshot | None = None
 
-    def begin(self, waypoint: np.ndarray | None) -> None:
+    def begin(self, warm_start: np.ndarray | None) -> None:
         """Take multiples of I as S and Z, or another program's pair, shifted into the cone."""
         scaling = self.scaling
         identity = scaling.point
-        if waypoint is None:
+        if warm_start is None:
             S, Z = np.outer((COLD_START_S, COLD_START_Z), identity)
         else:
-            mean_eigenvalues = waypoint[:, scaling.diagonal].mean(axis=1)
-            S, Z = waypoint + np.outer(mean_eigenvalues * [WARM_SHIFT_S, WARM_SHIFT_Z], identity)
+            mean_eigenvalues = warm_start[:, scaling.diagonal].mean(axis=1)
+            S, Z = warm_start + np.outer(mean_eigenvalues * [WARM_SHIFT_S, WARM_SHIFT_Z], identity)
         scaling.advance(S - identity, Z - identity)
         self.kappa = S @ Z / scaling.degree
         self._evaluate()
@@ -288,12 +288,12 @@ class SelfDualIterate:
             relative_gap=gap / abs(primal_objective),
         )
 
-    # The waypoint.
+    # The warm start.
 
-    def keep_as_waypoint(self) -> None:
+    def keep_as_warm_start(self) -> None:
         self._snapshot = _Snapshot(scaling=copy(self.scaling), Z=self.Z, tau=self.tau)
 
-    def waypoint(self) -> np.ndarray | None:
+    def warm_start(self) -> np.ndarray | None:
         """S and Z of the iterate that was last kept, divided by its τ."""
         if self._snapshot is None:
             return None
@@ -513,7 +513,7 @@ def run(referee: Referee) -> str:
             break
         iterate = SelfDualIterate(conic, structure)
         notes.append(_follow_path(iterate, referee, start))
-        referee.waypoint = iterate.waypoint()
+        referee.warm_start = iterate.warm_start()
     if not notes:
         return "0 iterations"
     return "; afresh, ".join(notes)
@@ -558,11 +558,11 @@ def _follow_path(iterate: SelfDualIterate, referee: Referee, start: np.ndarray |
     try:
         iterate.begin(start)
         while not _offer_as_is(iterate, referee):
-            is_far_from_optimum = iterate.current.relative_gap > WAYPOINT_GAP
+            is_far_from_optimum = iterate.current.relative_gap > WARM_START_GAP
             if progress.iterations == 1 or (progress.iterations > 1 and is_far_from_optimum):
-                iterate.keep_as_waypoint()
+                iterate.keep_as_warm_start()
             iterate.factor()
-            if is_warm and progress.iterations == 0:  # A waypoint holds no x.
+            if is_warm and progress.iterations == 0:  # A warm start holds no x.
                 iterate.move_to_repaired_point()
 
             stuck = progress.is_stuck(iterate.mu)

@@ -65,7 +65,7 @@ class Outcome:
         ``-inf`` if nothing is known.
     detail : str
         What each backend said.
-    waypoint : ndarray or None
+    warm_start : ndarray or None
         An unchecked iterate, with the slack in one row and the dual in the other. A program with
         the same blocks and fewer variables can use it as a warm start.
     mosek_failure : str
@@ -77,7 +77,7 @@ class Outcome:
     value: float = np.inf
     bound: float = -np.inf
     detail: str = ""
-    waypoint: np.ndarray | None = None
+    warm_start: np.ndarray | None = None
     mosek_failure: str = ""
 
 

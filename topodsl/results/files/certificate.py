@@ -85,17 +85,17 @@ def _packed_fit(fit: RowFit) -> dict[str, Any]:
 
 def read_certificate(field: Field, layout: Layout) -> Certificate:
     """The certificate of the main plant and of each scenario, for a controller of ``layout``."""
-    scenario_fields = field["scenarios"].each()
+    scenario_fields = field["scenarios"].entries()
     for scenario in scenario_fields:
-        scenario["scenarios"].each(0)  # A scenario has no scenarios of its own.
+        scenario["scenarios"].entries(0)  # A scenario has no scenarios of its own.
     uncertainty = field["uncertainty"]
     plant_set = _read_plant_set(uncertainty, with_hidden_states(uncertainty["hidden"], layout))
     n = plant_set.layout.size
     claims = read_claims(field["claims"], plant_set)
-    basis = None if field["basis"].null else field["basis"].array(None, layout.m, n)
+    basis = None if field["basis"].is_null else field["basis"].array(None, layout.m, n)
     scenarios = tuple(read_certificate(scenario, layout) for scenario in scenario_fields)
     promise = read_promise(field["promise"])
-    promised_cost = None if field["promised_cost"].null else field["promised_cost"].number()
+    promised_cost = None if field["promised_cost"].is_null else field["promised_cost"].number()
     return Certificate(
         uncertainty=plant_set,
         X=field["X"].array(n, n),
@@ -108,9 +108,9 @@ def read_certificate(field: Field, layout: Layout) -> Certificate:
 
 
 def read_promise(field: Field) -> Promise | None:
-    if field.null:
+    if field.is_null:
         return None
-    draws = field["draws"].whole(1, _MOST_DRAWS)
+    draws = field["draws"].whole_number(1, _MOST_DRAWS)
     stable = field["stable"].number()
     if not 0 <= stable <= 1:
         field["stable"].fail(f"is {stable}, and must be a share from 0 to 1")
@@ -127,9 +127,9 @@ def _read_plant_set(field: Field, layout: Layout) -> UncertaintySet:
     columns = layout.size + layout.m
     whitener = field["whitener"].array(None, columns)
     form_size = len(whitener) + rows
-    forms = [form.array(form_size, form_size) for form in field["forms"].each()]
+    forms = [form.array(form_size, form_size) for form in field["forms"].entries()]
     samples = field["samples"].array(None, None)
-    disturbance = None if field["disturbance"].null else field["disturbance"].array(rows, None)
+    disturbance = None if field["disturbance"].is_null else field["disturbance"].array(rows, None)
 
     square_entries = max(layout.size, form_size) ** 2
     noise_entries = 0 if disturbance is None else layout.size * disturbance.shape[1]
@@ -152,17 +152,17 @@ def _read_plant_set(field: Field, layout: Layout) -> UncertaintySet:
 
 
 def _read_plausible(field: Field, layout: Layout) -> Plausible | None:
-    if field.null:
+    if field.is_null:
         return None
     level = field["level"].number()
     if not 0 < level < 1:
         field["level"].fail(f"is {level}, and must lie between 0 and 1")
-    fits = tuple(_read_fit(fit, layout) for fit in field["fits"].each())
+    fits = tuple(_read_fit(fit, layout) for fit in field["fits"].entries())
     # The measured signals are not drawn, so their rows belong to no fit.
     fitted_outputs = [row for fit in fits for row in fit.rows if row < layout.p]
     if sorted(fitted_outputs) != list(range(layout.p)):
         field["fits"].fail("must hold each output once")
-    return Plausible(level=level, fits=fits, own_disturbance=field["own_disturbance"].of(bool))
+    return Plausible(level=level, fits=fits, own_disturbance=field["own_disturbance"].of_type(bool))
 
 
 def _read_fit(field: Field, layout: Layout) -> RowFit:
@@ -170,8 +170,10 @@ def _read_fit(field: Field, layout: Layout) -> RowFit:
     last_column = layout.size + layout.m - 1
     last_offset = layout.rows - rows_per_sample
     rows = field["rows"].positions(rows_per_sample)
-    columns = [entry.whole(0, last_column) for entry in field["columns"].each()]
-    offsets = [entry.whole(0, last_offset) for entry in field["offsets"].each(len(columns))]
+    columns = [entry.whole_number(0, last_column) for entry in field["columns"].entries()]
+    offsets = [
+        entry.whole_number(0, last_offset) for entry in field["offsets"].entries(len(columns))
+    ]
     if len(set(zip(columns, offsets, strict=True))) < len(columns):
         field["columns"].fail("lists a position twice")
     if any(offset % rows_per_sample for offset in offsets):
@@ -188,7 +190,7 @@ def _read_fit(field: Field, layout: Layout) -> RowFit:
         columns=np.array(columns, int),
         whitener=whitener,
         scatter=scatter,
-        freedom=field["freedom"].whole(len(rows), LARGEST_COUNT),
+        freedom=field["freedom"].whole_number(len(rows), LARGEST_COUNT),
         offsets=np.array(offsets, int),
     )
 

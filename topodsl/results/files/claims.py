@@ -68,7 +68,7 @@ def _packed_argument(value: Any) -> Any:
 
 def read_claims(field: Field, plant_set: UncertaintySet) -> tuple[Claim, ...]:
     """Every claim of a certificate. The first is that of stability."""
-    entries = field.each()
+    entries = field.entries()
     claims = tuple(_read_claim(entry, plant_set) for entry in entries)
     if not entries or entries[0]["type"].value not in ("Stabilize", "Snapshot"):
         field.fail("holds no claim of stability")
@@ -79,10 +79,10 @@ def _read_claim(field: Field, plant_set: UncertaintySet) -> Claim:
     type_field = field["type"]
     arguments = field["arguments"]
     values_field = field["values"]
-    values = {name: values_field[name].array() for name in values_field.of(dict)}
-    name = field["name"].of(str)
+    values = {name: values_field[name].array() for name in values_field.of_type(dict)}
+    name = field["name"].of_type(str)
     cost = field["cost"].number()
-    type_name = type_field.of(str)
+    type_name = type_field.of_type(str)
 
     if type_name == "Snapshot":
         snapshot = _read_snapshot(arguments, plant_set)
@@ -126,7 +126,7 @@ def _read_constraint(constraint_class: Any, arguments: Field) -> Any:
 def _read_argument(field: Field) -> Any:
     """A tuple of numbers, a matrix, or a plain value."""
     if isinstance(field.value, list):
-        return tuple(entry.of(float, int) for entry in field.each())
+        return tuple(entry.of_type(float, int) for entry in field.entries())
     if isinstance(field.value, dict):
         matrix = field.array(None, None)
         field.check_room(_MATRICES_PER_WEIGHT * max(matrix.shape) ** 2)
@@ -137,11 +137,11 @@ def _read_argument(field: Field) -> Any:
 def _read_snapshot(arguments: Field, plant_set: UncertaintySet) -> Snapshot:
     layout = plant_set.layout
     delta = None
-    if "delta" in arguments.of(dict) and not arguments["delta"].null:  # Format 1 has none.
+    if "delta" in arguments.of_type(dict) and not arguments["delta"].is_null:  # Format 1 has none.
         delta = arguments["delta"].array(layout.agents, layout.agents) != 0
     return Snapshot(
         K=arguments["K"].array(layout.m, layout.size),
-        matrices=tuple(_read_square(matrix) for matrix in arguments["matrices"].each()),
+        matrices=tuple(_read_square(matrix) for matrix in arguments["matrices"].entries()),
         slacks=arguments["slacks"].array(None),
         delta=delta,
     )

@@ -67,31 +67,31 @@ def read_design(path: FilePath) -> dict[str, Any]:
     fields = _read_texts_and_numbers(root)
     layout = read_layout(root["layout"])
     fields["layout"] = layout
-    if not root["K"].null:
+    if not root["K"].is_null:
         fields["gain"] = root["K"].array(layout.m, layout.size)
-    if not root["offset"].null:
-        u0, y0 = root["offset"].each(2)
+    if not root["offset"].is_null:
+        u0, y0 = root["offset"].entries(2)
         fields["offset"] = (u0.array(layout.m), y0.array(layout.p))
-    if not root["measured_offset"].null:
+    if not root["measured_offset"].is_null:
         fields["measured_offset"] = root["measured_offset"].array(layout.q)
-    fields["scenario_costs"] = tuple(cost.number() for cost in root["scenario_costs"].each())
+    fields["scenario_costs"] = tuple(cost.number() for cost in root["scenario_costs"].entries())
 
     weighted_states = layout.size
-    if not root["certificate"].null:
+    if not root["certificate"].is_null:
         certificate = read_certificate(root["certificate"], layout)
         fields["certificate"] = certificate
         weighted_states = certificate.uncertainty.layout.size
         if fields["scenario_costs"]:  # There must then be one for each operating point.
-            root["scenario_costs"].each(len(certificate.operating_points))
+            root["scenario_costs"].entries(len(certificate.operating_points))
         if version == 1:
             fields["cost_weights"] = weights_of_claims(certificate)
-    if not root["cost_weights"].null:
+    if not root["cost_weights"].is_null:
         fields["cost_weights"] = _read_weights(root["cost_weights"], weighted_states, layout.m)
 
     fields["promise"] = read_promise(root["promise"])
-    fields["cross_checks"] = tuple(map(_read_cross_check, root["cross_checks"].each()))
+    fields["cross_checks"] = tuple(map(_read_cross_check, root["cross_checks"].entries()))
     fields["delta"] = read_links(root["links"], layout.agents)
-    fields["sdp_solves"] = root["sdp_solves"].whole(0, LARGEST_COUNT)
+    fields["sdp_solves"] = root["sdp_solves"].whole_number(0, LARGEST_COUNT)
     return fields
 
 
@@ -106,18 +106,18 @@ def _packed_cross_check(check: CrossCheck) -> dict[str, Any]:
 
 
 def _read_texts_and_numbers(root: Field) -> dict[str, Any]:
-    fields: dict[str, Any] = {key: root[key].of(str) for key in _TEXTS}
+    fields: dict[str, Any] = {key: root[key].of_type(str) for key in _TEXTS}
     if fields["status"] not in get_args(Status):
         root["status"].fail(f"is {fields['status']!r}, and must be one of {get_args(Status)}")
     for key in _NUMBERS:
         fields[key] = root[key].number()
     for key in _OPTIONAL_NUMBERS:
-        fields[key] = None if root[key].null else root[key].number()
+        fields[key] = None if root[key].is_null else root[key].number()
     return fields
 
 
 def _read_weights(field: Field, states: int, inputs: int) -> tuple[np.ndarray, np.ndarray]:
-    on_states, on_inputs = field.each(2)
+    on_states, on_inputs = field.entries(2)
     Ce = on_states.array(None, states)
     De = on_inputs.array(len(Ce), inputs)
     return Ce, De
@@ -125,5 +125,7 @@ def _read_weights(field: Field, states: int, inputs: int) -> tuple[np.ndarray, n
 
 def _read_cross_check(field: Field) -> CrossCheck:
     return CrossCheck(
-        fit=field["fit"].of(str), cost=field["cost"].number(), trusted=field["trusted"].of(bool)
+        fit=field["fit"].of_type(str),
+        cost=field["cost"].number(),
+        trusted=field["trusted"].of_type(bool),
     )

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from topodsl.checks import LONGEST
+from topodsl.checks import MOST_STATES
 from topodsl.data.json_files import Field, packed_array
 from topodsl.errors import TopodslError
 from topodsl.plant.layout import Kind, Layout, State
@@ -65,11 +65,11 @@ def read_layout(field: Field) -> Layout:
     inputs = field["inputs"].tuple_of(int)
     outputs = field["outputs"].tuple_of(int)
     agents = len(inputs)
-    dt = None if field["dt"].null else field["dt"].number()
+    dt = None if field["dt"].is_null else field["dt"].number()
     check_agents(field, lag=1, dt=dt)
 
     # `Plant` does not check the names, since a file may hold characters that it would refuse.
-    names = None if field["names"].null else field["names"].tuple_of(str)
+    names = None if field["names"].is_null else field["names"].tuple_of(str)
     if names is not None and not len(set(names)) == len(names) == agents:
         field.fail(f"is not valid (`names` must list {agents} different strings)")
 
@@ -94,8 +94,8 @@ def with_hidden_states(field: Field, controller: Layout) -> Layout:
 
 def read_links(field: Field, agents: int) -> np.ndarray:
     delta = np.zeros((agents, agents), dtype=bool)
-    for link in field.each():
-        sender, receiver = (end.of(int) for end in link.each(2))
+    for link in field.entries():
+        sender, receiver = (end.of_type(int) for end in link.entries(2))
         if sender == receiver or not (0 <= sender < agents and 0 <= receiver < agents):
             link.fail(f"is {link.value}, and must join two of the {agents} agents")
         delta[receiver, sender] = True
@@ -113,10 +113,10 @@ def check_agents(field: Field, lag: Any, **options: Any) -> None:
 
 
 def _read_delays(field: Field, agents: int) -> np.ndarray | None:
-    if field.null:
+    if field.is_null:
         return None
     delays = field.array(agents, agents)
-    if np.any(delays % 1 != 0) or not 0 <= delays.min() <= delays.max() <= LONGEST:
+    if np.any(delays % 1 != 0) or not 0 <= delays.min() <= delays.max() <= MOST_STATES:
         field.fail("must hold whole numbers of samples")
     if delays.diagonal().any():
         field.fail("delays an agent's own signals")
@@ -125,10 +125,10 @@ def _read_delays(field: Field, agents: int) -> np.ndarray | None:
 
 def _with_states(field: Field, layout: Layout, hidden: bool) -> Layout:
     """``layout`` with more rows in its table, which are the plant's if ``hidden`` is set."""
-    added = [_read_state(row, layout, hidden) for row in field.each()]
+    added = [_read_state(row, layout, hidden) for row in field.entries()]
     states = (*layout.states, *added)
-    if not 0 < len(states) <= LONGEST:
-        field.fail(f"makes {len(states)} states, and must make from 1 to {LONGEST}")
+    if not 0 < len(states) <= MOST_STATES:
+        field.fail(f"makes {len(states)} states, and must make from 1 to {MOST_STATES}")
     longer = replace(layout, states=states)
     if _has_gap_or_repeat(longer) or longer.states != states:
         field.fail("has a gap, a repeat or a wrong order")
@@ -136,29 +136,29 @@ def _with_states(field: Field, layout: Layout, hidden: bool) -> Layout:
 
 
 def _read_state(row: Field, layout: Layout, hidden: bool) -> State:
-    kind_field, signal_field, age_field, owner_field = row.each(4)
+    kind_field, signal_field, age_field, owner_field = row.entries(4)
     kind = _read_kind(kind_field, _HIDDEN_KINDS if hidden else _CONTROLLER_KINDS)
 
     owners = layout.input_owner if kind == Kind.INPUT else layout.output_owner
-    last_signal = LONGEST if kind in _KINDS_COUNTED_BY_TABLE else len(owners) - 1
-    signal = signal_field.whole(0, last_signal)
+    last_signal = MOST_STATES if kind in _KINDS_COUNTED_BY_TABLE else len(owners) - 1
+    signal = signal_field.whole_number(0, last_signal)
 
     if hidden:  # No agent holds it, which the number after the last agent's stands for.
-        owner = owner_field.whole(layout.agents, layout.agents)
+        owner = owner_field.whole_number(layout.agents, layout.agents)
     elif kind in _KINDS_COUNTED_BY_TABLE:
-        owner = owner_field.whole(0, layout.agents - 1)
+        owner = owner_field.whole_number(0, layout.agents - 1)
     else:
-        owner = owner_field.of(int)
+        owner = owner_field.of_type(int)
         if owner != owners[signal]:
             owner_field.fail(f"is {owner}, which is not the agent of that signal")
 
-    oldest = 0 if kind in _KINDS_WITHOUT_AGE else LONGEST
-    return State(kind=kind, signal=signal, age=age_field.whole(0, oldest), owner=owner)
+    oldest = 0 if kind in _KINDS_WITHOUT_AGE else MOST_STATES
+    return State(kind=kind, signal=signal, age=age_field.whole_number(0, oldest), owner=owner)
 
 
 def _read_kind(field: Field, allowed: Sequence[Kind]) -> Kind:
     kinds = {kind.name.lower(): kind for kind in allowed}
-    name = field.of(str)
+    name = field.of_type(str)
     if name not in kinds:
         field.fail(f"is {name!r}, and must be one of {', '.join(kinds)}")
     return kinds[name]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from topodsl.analysis.certificate import Certificate
-from topodsl.checks import LONGEST
+from topodsl.checks import MOST_STATES
 from topodsl.data.json_files import Field
 from topodsl.lmi.protocols import Constraint
 from topodsl.lmi.task import Task
@@ -20,10 +20,10 @@ from topodsl.results.files.layout import check_agents, packed_hidden_states, pac
 def upgrade_from_1(root: Field) -> None:
     """Add the keys of format 2, with the values that every design of format 1 had."""
     root.value.update(promise=None, cross_checks=[])
-    root["layout"].of(dict).update(input_lag=0, integrators=[])
-    if not root["certificate"].null:
+    root["layout"].of_type(dict).update(input_lag=0, integrators=[])
+    if not root["certificate"].is_null:
         uncertainty = root["certificate"]["uncertainty"]
-        uncertainty.of(dict).update(hidden=0, disturbance=None, plausible=None)
+        uncertainty.of_type(dict).update(hidden=0, disturbance=None, plausible=None)
 
 
 def upgrade_from_2(root: Field) -> None:
@@ -34,7 +34,7 @@ def upgrade_from_2(root: Field) -> None:
     layout_field.value.update(states=packed_states(layout.states), delays=None, dt=None)
     scenario_costs = [] if control_cost is None else [control_cost]
     root.value.update(measured_offset=None, scenario_costs=scenario_costs)
-    if not root["certificate"].null:
+    if not root["certificate"].is_null:
         _upgrade_certificate_from_2(root["certificate"], layout)
 
 
@@ -56,8 +56,8 @@ def _layout_from_lags(field: Field) -> Layout:
     """The controller's layout in format 2. No lags mean state feedback."""
     inputs = field["inputs"].tuple_of(int)
     outputs = field["outputs"].tuple_of(int)
-    lags = None if field["lags"].null else field["lags"].tuple_of(int)
-    input_lag = field["input_lag"].of(int)
+    lags = None if field["lags"].is_null else field["lags"].tuple_of(int)
+    input_lag = field["input_lag"].of_type(int)
     check_agents(
         field, lag=1 if lags is None else lags, input_lag=None if input_lag == 0 else input_lag
     )
@@ -68,15 +68,15 @@ def _layout_from_lags(field: Field) -> Layout:
 def _upgrade_certificate_from_2(certificate: Field, layout: Layout) -> None:
     uncertainty = certificate["uncertainty"]
     # Format 2 only counted the hidden states, of which the last were the true outputs.
-    hidden_count = uncertainty["hidden"].whole(0, LONGEST)
+    hidden_count = uncertainty["hidden"].whole_number(0, MOST_STATES)
     if hidden_count:
         layout = layout.with_hidden(hidden_count - layout.p, true_outputs=True)
     uncertainty.value.update(hidden=packed_hidden_states(layout))
     certificate.value.update(scenarios=[], promise=None, promised_cost=None)
 
-    if not uncertainty["plausible"].null:
-        for fit in uncertainty["plausible"]["fits"].each():
-            fit.of(dict).update(offsets=[0] * len(fit["columns"].each()))
-    for claim in certificate["claims"].each():
+    if not uncertainty["plausible"].is_null:
+        for fit in uncertainty["plausible"]["fits"].entries():
+            fit.of_type(dict).update(offsets=[0] * len(fit["columns"].entries()))
+    for claim in certificate["claims"].entries():
         if claim["type"].value == "Damping":
-            claim["arguments"].of(dict).update(band=None)
+            claim["arguments"].of_type(dict).update(band=None)

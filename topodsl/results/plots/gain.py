@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from topodsl.canvas import INK, PLAIN, axes
+from topodsl.canvas import INK, PLAIN_TEXT, axes
 from topodsl.plant.layout import Kind, Layout
 
 if TYPE_CHECKING:
@@ -47,12 +47,14 @@ def plot_gain(layout: Layout, K: np.ndarray, ax: Axes | None) -> Axes:
     if layout.size <= _MOST_LABELS:
         top_axis = ax.secondary_xaxis("top")
         names = [_state_name(layout, column) for column in columns]
-        top_axis.set_xticks(range(layout.size), names, rotation=90, fontsize="x-small", **PLAIN)
+        top_axis.set_xticks(
+            range(layout.size), names, rotation=90, fontsize="x-small", **PLAIN_TEXT
+        )
         top_axis.tick_params(length=0)
 
-    ax.set_title(f"The gain K: {magnitudes.count()} of {K.size} entries in use", **PLAIN)
-    ax.set_xlabel("sender: its signals", **PLAIN)
-    ax.set_ylabel("receiver: its inputs", **PLAIN)
+    ax.set_title(f"The gain K: {magnitudes.count()} of {K.size} entries in use", **PLAIN_TEXT)
+    ax.set_xlabel("sender: its signals", **PLAIN_TEXT)
+    ax.set_ylabel("receiver: its inputs", **PLAIN_TEXT)
     return ax
 
 
@@ -68,7 +70,7 @@ def _draw_magnitudes(ax: Axes, magnitudes: np.ma.MaskedArray) -> None:
     image = ax.imshow(magnitudes, cmap=shades, norm=LogNorm(float(palest), largest), aspect="auto")
     image.set_interpolation("nearest")
     colour_bar = ax.figure.colorbar(image, ax=ax, pad=0.02, aspect=25)
-    colour_bar.set_label("magnitude (blank: exactly 0)", **PLAIN)
+    colour_bar.set_label("magnitude (blank: exactly 0)", **PLAIN_TEXT)
 
 
 def _label_agents(
@@ -79,9 +81,9 @@ def _label_agents(
     middles = starts + (sizes - 1) / 2
     stride = math.ceil(len(agents) / _MOST_LABELS)
     labels = [str(layout.label(agent)) for agent in agents[::stride]]
-    style = PLAIN
+    style = PLAIN_TEXT
     if may_slant and max(map(len, labels)) * len(labels) > _MOST_UPRIGHT_CHARACTERS:
-        style = PLAIN | _SLANTED
+        style = PLAIN_TEXT | _SLANTED
     axis.set_ticks(middles[::stride], labels, **style)
     if stride == 1:
         for start in starts[1:]:

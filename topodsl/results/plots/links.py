@@ -18,7 +18,7 @@ import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from topodsl.canvas import BLUE, GREY, INK, PLAIN, axes, counted, legend
+from topodsl.canvas import BLUE, GREY, INK, PLAIN_TEXT, axes, counted, legend
 from topodsl.checks import real_array
 from topodsl.errors import DataError, DeclarationError
 from topodsl.identification.coupling import coupling
@@ -111,7 +111,7 @@ def plot_links(
     title = f"{counted(agents, 'agent')}, {counted(int(delta.sum()), 'link')}"
     if cost is not None:
         title += f", control cost at most {cost:.6g}"
-    ax.set_title(title, **PLAIN)
+    ax.set_title(title, **PLAIN_TEXT)
     left, bottom = frame.lower_left
     right, top = frame.upper_right
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
@@ -273,7 +273,7 @@ def _draw_arrows(
 def _draw_agents(ax: Axes, points: np.ndarray, layout: Layout, diameter: float) -> None:
     """Draw each agent's disc with its number, and its name above, since the links curve below."""
     ax.scatter(points[:, 0], points[:, 1], s=diameter**2, c="white", edgecolors=INK, zorder=3)
-    style = {"ha": "center", "color": INK, "zorder": 4, **PLAIN}
+    style = {"ha": "center", "color": INK, "zorder": 4, **PLAIN_TEXT}
     for agent, (x, y) in enumerate(points):
         ax.text(x, y, str(agent), va="center_baseline", fontsize=0.45 * diameter, **style)
         if layout.names:

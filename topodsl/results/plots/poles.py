@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from topodsl.canvas import BLUE, INK, ORANGE, PLAIN, axes, chart, legend
+from topodsl.canvas import BLUE, INK, ORANGE, PLAIN_TEXT, axes, chart, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ def plot_poles(
     if len(frequency):
         _scale_frequency_axis(ax, frequency)
     else:
-        ax.text(0.5, 0.5, "No pole oscillates.", ha="center", transform=ax.transAxes, **PLAIN)
+        ax.text(0.5, 0.5, "No pole oscillates.", ha="center", transform=ax.transAxes, **PLAIN_TEXT)
     return ax
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
-from topodsl.canvas import BLUE, INK, ORANGE, PLAIN, axes, chart, legend
+from topodsl.canvas import BLUE, INK, ORANGE, PLAIN_TEXT, axes, chart, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,7 @@ def _mark_prices(ax: Axes, points: Sequence[SweepPoint]) -> None:
             textcoords="offset points",
             fontsize="small",
             color=INK,
-            **PLAIN,
+            **PLAIN_TEXT,
         )
 
 

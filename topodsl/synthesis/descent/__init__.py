@@ -29,29 +29,31 @@ from topodsl.lmi.task import Task
 from topodsl.synthesis.descent import run
 from topodsl.synthesis.descent.patches import descend_in_patches
 from topodsl.synthesis.descent.refinement import (
+    centralized_cost,
     centralized_design,
-    centralized_gain,
-    certified,
-    control_floor,
-    one_lyapunov,
-    refine,
+    certify_gain,
+    certify_measures,
+    least_control_cost,
+    needs_one_lyapunov_matrix,
     refine_gain,
-    with_measures,
+    refine_solution,
+    uncertified_centralized_gain,
 )
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import Result
 from topodsl.synthesis.settings import Settings
 
 __all__ = [
+    "centralized_cost",
     "centralized_design",
-    "centralized_gain",
-    "certified",
-    "control_floor",
+    "certify_gain",
+    "certify_measures",
     "descend",
-    "one_lyapunov",
-    "refine",
+    "least_control_cost",
+    "needs_one_lyapunov_matrix",
     "refine_gain",
-    "with_measures",
+    "refine_solution",
+    "uncertified_centralized_gain",
 ]
 
 

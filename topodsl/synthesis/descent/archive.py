@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.numerics.deadline import Deadline
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.effort import Effort
 from topodsl.synthesis.descent.feasibility import (
     perturbed_start,
@@ -90,7 +90,7 @@ class Archive:
         self,
         objective: Objective,
         root: Point,
-        choices: Choices,
+        choices: LinkChoices,
         basis: np.ndarray | None,
         report: Callable[[Candidate], None] | None,
     ) -> None:

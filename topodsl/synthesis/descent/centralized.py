@@ -64,7 +64,7 @@ def centralized(
     if objective.is_nominal_h2 and layout.fully_available:
         regulator = _regulator(plant.stability.dynamics, plant.rough_cost, objective.effort)
         if regulator is not None and regulator.optimal:
-            optimum = objective.at(regulator.K, first_logs(objective))
+            optimum = objective.at(regulator.K, initial_log_multipliers(objective))
             if optimum is not None:
                 return objective, optimum
     if objective.is_large and objective.effort.stopped:
@@ -126,7 +126,7 @@ def nominal_gain(objective: Objective) -> np.ndarray:
     return K
 
 
-def first_logs(objective: Objective) -> np.ndarray:
+def initial_log_multipliers(objective: Objective) -> np.ndarray:
     """The multipliers' logarithms to start from, with a row for each contraction."""
     plants = [operating_point.plant for operating_point in objective.operating_points]
     width = max(plant.plant_set.multipliers for plant in plants)
@@ -162,7 +162,7 @@ def least_cost(objective: Objective, optimum: Point | None, others: float | None
 def relaxed_bound(task: Task, readings: Sequence[Reading], settings: Settings) -> float:
     """A lower bound on the cost of these constraints, from an SDP that gives each its own gain."""
     misdp = InnerSdp(task, readings).misdp
-    node = misdp.restrict(0, prices=np.zeros(misdp.count) if misdp.coupled else None)
+    node = misdp.restrict(0, prices=np.zeros(misdp.choice_count) if misdp.coupled else None)
     outcome = sdp.solve(node.program, settings.solver, deadline=settings.deadline)
     if not math.isfinite(outcome.bound):
         return -math.inf
@@ -171,7 +171,7 @@ def relaxed_bound(task: Task, readings: Sequence[Reading], settings: Settings) -
 
 def _feasible_near(objective: Objective, space: Pattern, K: np.ndarray) -> Point | None:
     """A feasible point of ``space`` from a gain K, which may act on samples that arrive late."""
-    logs = first_logs(objective)
+    logs = initial_log_multipliers(objective)
     if K[~space.free].any():
         without_delays = objective.at(K, logs)
         if without_delays is not None:

@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from topodsl.analysis.certificate import Certificate, Claim, Snapshot, project
+from topodsl.analysis.certificate import Certificate, Claim, Snapshot, project_gain
 from topodsl.analysis.closed_loop import ClosedLoop
-from topodsl.analysis.proof import contraction_margin
-from topodsl.lmi.claims import claims_of
+from topodsl.analysis.proof import s_procedure_matrix
+from topodsl.lmi.extract import claims_of
 from topodsl.lmi.recognise.closed_form import Variance
 from topodsl.lmi.recognise.forms import Contraction
 from topodsl.lmi.recognise.reading import Reading
@@ -84,7 +84,7 @@ def certify(
     if K is None:
         K = objective.plant.unscaled(point.K)
         if goals.basis is not None:
-            K = project(K, goals.basis)
+            K = project_gain(K, goals.basis)
     free = goals.free_entries(delta)
     if not point.meets_constraints or (free is not None and K[~free].any()):
         return None
@@ -261,7 +261,7 @@ def _corrected(
 ) -> np.ndarray | None:
     """X after iterative refinement. With slow modes, doubling leaves a residual above the room."""
     X = covariance.X
-    worst = covariance.worst
+    worst = covariance.perturbation
     F = equation.F + worst @ equation.W
     cross = worst @ (equation.V - worst @ equation.N / 2).T
     for _ in range(MOST_CORRECTIONS):
@@ -312,9 +312,9 @@ def _closed_form_claims(
         if quadratic.slack:
             # Rounding is relative to the terms that cancel in a variance.
             extra = spare * np.abs(np.diag(covariance)) + 1e-15 * (C**2 @ np.diag(X))
-            by_symbol[quadratic.slack] = covariance + np.diag(extra) - quadratic.room
+            by_symbol[quadratic.slack] = covariance + np.diag(extra) - quadratic.constant
         else:
-            lmis.append(quadratic.room - covariance)
+            lmis.append(quadratic.constant - covariance)
 
     slacks = [
         _slack_of_limit(variance, K, by_symbol[variance.lyapunov], spare)
@@ -348,7 +348,7 @@ def _contraction_lmi(
     room = linalg.block_diag(X - contraction.noise, level * np.eye(len(contraction.outputs)))
     F = _under_gain(contraction.gain * np.hstack(plant_set.dynamics[:2]) + contraction.shift, K)
     F = np.vstack([F, _under_gain(contraction.outputs, K)])
-    margin = contraction_margin(plant_set, K, F, X, room, tau, contraction.gain)[0]
+    margin = s_procedure_matrix(plant_set, K, F, X, room, tau, contraction.gain)[0]
     return (margin + margin.T) / 2
 
 

@@ -26,7 +26,7 @@ from topodsl.lmi.extract import extract
 from topodsl.lmi.task import Task
 from topodsl.numerics import sdp
 from topodsl.numerics.bisection import bisect
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
@@ -199,9 +199,9 @@ def relaxed_design(task: Task, delta: np.ndarray, settings: Settings) -> Solutio
     If no constraint keeps K zero off the links, the relaxation `gross` does.
     """
     constraints = task.constraints
-    if not any(reading.zeros for reading in task.readings):
+    if not any(reading.forces_zeros for reading in task.readings):
         constraints = (*constraints, Structure())
-    fixed_links = Choices(delta, delta, task.choices.cost)
+    fixed_links = LinkChoices(delta, delta, task.choices.cost)
     misdp = replace(task, choices=fixed_links, constraints=constraints).misdp()
     node = misdp.restrict(0)
     outcome = sdp.solve(node.program, settings.solver, deadline=settings.deadline)

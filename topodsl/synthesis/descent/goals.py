@@ -14,7 +14,7 @@ from topodsl.lmi.recognise.closed_form import Variance
 from topodsl.lmi.recognise.forms import Contraction
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 
 STABILITY = 0
 """The index of the X of stability among `Goals.demands`."""
@@ -78,7 +78,7 @@ class Goals:
         """What the objective of the closed-form constraints charges for each entry of δ."""
 
         sdp_uses_links = any(
-            reading.zeros or "delta" in reading.symbols for reading in self.general
+            reading.forces_zeros or "delta" in reading.symbols for reading in self.general
         )
         self.depend_on_links = sdp_uses_links or any(reading.gain_zeros for reading in readings)
 
@@ -121,11 +121,13 @@ class Goals:
     def general_costs(self) -> list[Reading]:
         """The terms of the objective that have no closed form."""
         return [
-            reading for reading in self.task.readings if reading.priced and reading.form is None
+            reading
+            for reading in self.task.readings
+            if reading.in_objective and reading.form is None
         ]
 
     @property
-    def one_lyapunov(self) -> bool:
+    def needs_one_lyapunov_matrix(self) -> bool:
         """Whether the objective is H2 terms, and all else follows from the X of stability."""
         if self.general or self.held_by_measure or self.task.scenarios:
             return False
@@ -136,7 +138,7 @@ class Goals:
                 return False
         return bool(self.demands[STABILITY].costs)
 
-    def link_rows(self, choices: Choices) -> sparse.csr_array:
+    def link_rows(self, choices: LinkChoices) -> sparse.csr_array:
         """R with R @ [b; 1] ≥ 0 for the budget and every rule on the links."""
         return rules_on_choices(self.task.layout, choices, self.task.readings)
 

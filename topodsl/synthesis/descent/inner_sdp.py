@@ -24,11 +24,11 @@ import numpy as np
 from scipy import sparse
 
 from topodsl.analysis.certificate import Claim
-from topodsl.lmi.claims import claims_at
 from topodsl.lmi.context import Context, SharedVariables
+from topodsl.lmi.extract import claims_at
 from topodsl.lmi.lowered import Inequality, LoweredConstraint
 from topodsl.lmi.misdp import Misdp
-from topodsl.lmi.protocols import call
+from topodsl.lmi.protocols import call_extension
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.switches import zero_cells
 from topodsl.lmi.task import Task
@@ -115,7 +115,7 @@ class InnerSdp:
     @cached_property
     def work(self) -> int:
         """About the floating-point operations of one iteration."""
-        count = self.misdp.size
+        count = self.misdp.continuous_count
         return sum(count * lmi.shape[0] * (count + 4 * _side(lmi)) for lmi in self.misdp.lmis)
 
     def at(
@@ -196,9 +196,9 @@ class InnerSdp:
         misdp = self.misdp
         products = []
         for part in misdp.parts:
-            if not part.slack:
+            if not part.G_and_L:
                 continue
-            G, L = part.slack
+            G, L = part.G_and_L
             z_to_G = misdp.switches.coordinates.of(G) @ misdp.T
             z_to_L = misdp.switches.coordinates.of(L) @ misdp.T
             columns = np.unique(z_to_L.nonzero()[1])
@@ -277,12 +277,12 @@ def _lowered(reading: Reading, shared: SharedVariables) -> LoweredConstraint:
     if reading.own_lyapunov:
         X = ctx.lyapunov()
         part.inequalities.append(Inequality(POSITIVE, X, [[X.string]]))
-    call(f"{part.name}.lower", part.constraint.lower, ctx)
-    if not part.slack:
+    call_extension(f"{part.name}.lower", part.constraint.lower, ctx)
+    if not part.G_and_L:
         return part
 
     # L is about to become KG, so nothing may be solved for it. An equality on it becomes two rows.
-    L = part.slack[1]
+    L = part.G_and_L[1]
     part.implications = [zero for zero in part.implications if zero.matrix is not L]
     on_L = [equality for equality in part.equalities if L in equality.variables]
     part.rows += [sign * equality for equality in on_L for sign in (1, -1)]

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from topodsl.lmi.link_program import SLACK, cheapest_choices
-from topodsl.plant.topology import Choices
+from topodsl.lmi.link_program import ROW_TOLERANCE, cheapest_choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.goals import Goals
 
 EXCESS_PRICE = 4
@@ -19,7 +19,7 @@ EXCESS_PRICE = 4
 class LinkPrices:
     """The link cost is ``prices @ b + fixed``, and the rules are ``rows @ b + offsets ≥ 0``."""
 
-    choices: Choices
+    choices: LinkChoices
     prices: np.ndarray
     fixed: float
     rows: np.ndarray
@@ -28,7 +28,7 @@ class LinkPrices:
     """The most that each of a point's ``costs`` may be."""
 
     @classmethod
-    def of(cls, goals: Goals, choices: Choices, limits: np.ndarray) -> LinkPrices:
+    def of(cls, goals: Goals, choices: LinkChoices, limits: np.ndarray) -> LinkPrices:
         rules = goals.link_rows(choices).toarray()
         # Under a budget, the topology's costs are a rule and no part of the objective.
         topology_cost = choices.cost if choices.budget is None else 0 * choices.cost
@@ -61,7 +61,7 @@ class LinkPrices:
 
     def slack(self, chosen: np.ndarray) -> np.ndarray:
         """The room that is left in each rule. It is negative where the rule is broken."""
-        return self.rows @ chosen + self.offsets + SLACK
+        return self.rows @ chosen + self.offsets + ROW_TOLERANCE
 
     def allows(self, chosen: np.ndarray) -> bool:
         return bool(np.all(self.slack(chosen) >= 0))

@@ -19,7 +19,7 @@ from scipy import linalg
 from scipy.linalg import blas
 
 from topodsl.numerics.lyapunov import gramian, squares
-from topodsl.numerics.riccati import closed
+from topodsl.numerics.riccati import closed_loop_weights
 from topodsl.synthesis.descent.frequency_grid import on_frequency_grid
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
@@ -101,7 +101,7 @@ class LowPrecision:
         B = self.B.astype(F.dtype)
         weights = self.weights.astype(F.dtype)
 
-        stage_cost = closed(weights, D)
+        stage_cost = closed_loop_weights(weights, D)
         X = gramian(powers, self.Q.astype(F.dtype))
         value = float(np.sum(stage_cost * X, dtype=float)) * root.value
         if not 0 <= value <= ceiling:

@@ -27,7 +27,7 @@ from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.lyapunov import gramian
-from topodsl.numerics.riccati import Covariance, closed, worst_covariance
+from topodsl.numerics.riccati import Covariance, closed_loop_weights, worst_covariance
 from topodsl.plant.plant_set import multiplier_blocks, multiplier_prices
 from topodsl.synthesis.descent.effort import Effort
 from topodsl.synthesis.descent.goals import Goals
@@ -232,7 +232,7 @@ class OperatingPointObjective:
             H=H,
             X=X,
             curvature=np.concatenate([term.curvature_in_logs for term in derivatives]),
-            worst_perturbations=tuple([solved.covariance.worst for solved in solutions]),
+            worst_perturbations=tuple([solved.covariance.perturbation for solved in solutions]),
             variances=np.array([solved.covariance.X.diagonal() for solved in solutions]),
             levels=tuple([solved.level for solved in solutions]),
             meets_constraints=total.meets_constraints,
@@ -338,7 +338,7 @@ class OperatingPointObjective:
         stage_cost = None
         if len(contraction.weights):
             weights.flat[:: len(weights) + 1] += conditions.floor * plant.typical_weight
-            stage_cost = closed(weights, K)
+            stage_cost = closed_loop_weights(weights, K)
 
         if contraction.level_price:
             # This weight fades more slowly than the barrier does.
@@ -424,8 +424,8 @@ class OperatingPointObjective:
             # The barrier falls with the level directly, and also because X shrinks.
             outputs = self._norm_outputs(contraction, conditions)
             barrier = barrier_at(outputs, K, covariance.X, level)
-            P = gramian(covariance.powers, closed(barrier.form, K), transposed=True)
-            worst = covariance.worst[:, whitener_rows:]
+            P = gramian(covariance.powers, closed_loop_weights(barrier.form, K), transposed=True)
+            worst = covariance.perturbation[:, whitener_rows:]
             fall = barrier.fall + np.vdot(worst, P @ worst)
             ratio = price / (barrier_weight * fall + 1e-100 * price)
 
@@ -434,7 +434,7 @@ class OperatingPointObjective:
             if latest is not None and (ratio**2 - latest.ratio**2) * (level - latest.level) > 0:
                 inverse_slope = (level - latest.level) / (ratio**2 - latest.ratio**2)
             latest = _Level(covariance=covariance, level=level, ratio=ratio)
-            guess = covariance.worst
+            guess = covariance.perturbation
             if abs(ratio - 1) < LEVEL_TOLERANCE:
                 break
 
@@ -452,11 +452,11 @@ class OperatingPointObjective:
         contraction, logs, covariance, _, weights = solved
         plant = self.plant
         n = len(plant.state_scale)
-        P = gramian(covariance.powers, closed(weights, K), transposed=True)
+        P = gramian(covariance.powers, closed_loop_weights(weights, K), transposed=True)
 
         worst_dynamics = contraction.dynamics
         if len(contraction.outputs):
-            worst_dynamics = worst_dynamics + covariance.worst @ contraction.outputs
+            worst_dynamics = worst_dynamics + covariance.perturbation @ contraction.outputs
         worst_dynamics = worst_dynamics * conditions.discount
         # These are the rows of u in the form on [ξ; u] of the stage cost plus the cost to go.
         input_rows = weights[n:] + worst_dynamics[:, n:].T @ P @ worst_dynamics
@@ -465,7 +465,7 @@ class OperatingPointObjective:
         if not len(logs):
             return _Derivatives(slope_in_K=slope, H=H, slope_in_logs=logs, curvature_in_logs=logs)
 
-        worst_plant = covariance.worst[:, : len(plant.plant_set.whitener)]
+        worst_plant = covariance.perturbation[:, : len(plant.plant_set.whitener)]
         prices, magnitudes = multiplier_prices(plant.plant_set, worst_plant, plant.E, P)
         multipliers = np.exp(logs)
         return _Derivatives(

@@ -21,7 +21,7 @@ from topodsl.lmi.task import Task
 from topodsl.synthesis.descent.centralized import (
     SEARCH_BARRIER,
     centralized,
-    first_logs,
+    initial_log_multipliers,
     least_cost,
     minimise_with_barrier,
     nominal_gain,
@@ -59,7 +59,7 @@ ROUGH_TOLERANCE = 1e-6
 """The tolerance of a descent that is taken to full accuracy afterwards."""
 
 
-def refine(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
+def refine_solution(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
     """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
     objective = objective_of(task, settings.deadline)
     best = refine_on(objective, solution)
@@ -67,7 +67,7 @@ def refine(task: Task, solution: Solution, settings: Settings) -> tuple[Solution
 
 
 def refine_on(objective: Objective, solution: Solution) -> Solution:
-    """Do what `refine` does, on an objective that is already built."""
+    """Do what `refine_solution` does, on an objective that is already built."""
     logs = _logs_of(objective, solution.certificate)
     refined = best_from(objective, solution.K, solution.delta, logs)
     if refined is not None and refined.certificate.cost < solution.certificate.cost:
@@ -84,20 +84,22 @@ def refine_gain(
     """
     objective = objective_of(task, settings.deadline)
     K = K * task.layout.pattern(delta)
-    best = best_from(objective, K, delta, first_logs(objective), restarts)
+    best = best_from(objective, K, delta, initial_log_multipliers(objective), restarts)
     return best, objective.sdp_solves
 
 
-def certified(task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings) -> Solution | None:
+def certify_gain(
+    task: Task, K: np.ndarray, delta: np.ndarray, settings: Settings
+) -> Solution | None:
     """A solution with that very gain, if it meets every constraint."""
     return certified_on(objective_of(task, settings.deadline), K, delta)
 
 
 def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solution | None:
-    """Do what `certified` does, on an objective that is already built."""
+    """Do what `certify_gain` does, on an objective that is already built."""
     # No multiplier moves a measure, so the measures wait for the certificate.
     objective = objective.without_measures().with_links(delta)
-    logs = first_logs(objective)
+    logs = initial_log_multipliers(objective)
     space = FixedGain()
     with np.errstate(all="ignore"):
         rounds = 15 if logs.size else 0
@@ -114,18 +116,18 @@ def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solu
         return certify(objective, point, delta, K)
 
 
-def with_measures(task: Task, solution: Solution) -> Solution | None:
+def certify_measures(task: Task, solution: Solution) -> Solution | None:
     """A solution of the task's LMIs, with the claims of its other constraints if it meets those."""
     certificate = with_measure_claims(task, solution.certificate, solution.K, solution.delta)
     return None if certificate is None else replace(solution, certificate=certificate)
 
 
-def one_lyapunov(task: Task) -> bool:
+def needs_one_lyapunov_matrix(task: Task) -> bool:
     """Whether the objective is H2 terms, and every LMI is on the X of stability."""
-    return Goals(task).one_lyapunov
+    return Goals(task).needs_one_lyapunov_matrix
 
 
-def control_floor(task: Task, settings: Settings) -> float:
+def least_control_cost(task: Task, settings: Settings) -> float:
     """A control cost that no gain beats, on any links. It spends no time on a descent."""
     objective = objective_of(task, settings.deadline)
     with np.errstate(all="ignore"):
@@ -162,7 +164,7 @@ def centralized_cost(task: Task, settings: Settings) -> tuple[np.ndarray, float]
         return objective.plant.unscaled(optimum.K), cost
 
 
-def centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
+def uncertified_centralized_gain(task: Task, settings: Settings) -> np.ndarray | None:
     """A gain with every link that meets the constraints in floating point, certified or not.
 
     A fast decay needs a Lyapunov matrix so ill conditioned that the objective cannot be evaluated.
@@ -230,7 +232,7 @@ def _best_without_dear_sdp(
     without_sdp = objective.affordable()
     if without_sdp is objective:
         return None
-    unconstrained = best_from(without_sdp, K, delta, first_logs(without_sdp), restarts)
+    unconstrained = best_from(without_sdp, K, delta, initial_log_multipliers(without_sdp), restarts)
     if unconstrained is None:
         return None
     solution = certified_on(objective, unconstrained.K, delta)
@@ -311,7 +313,7 @@ def _logs_of(objective: Objective, certificate: Certificate) -> np.ndarray:
     A contraction whose claim does not hold its multipliers starts from those of stability.
     """
     goals = objective.goals
-    logs = first_logs(objective)
+    logs = initial_log_multipliers(objective)
     if certificate.scenarios:
         return logs
     values_by_claim = {claim.name: claim.values for claim in certificate.claims}

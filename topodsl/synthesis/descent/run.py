@@ -29,7 +29,7 @@ from topodsl.synthesis.descent.archive import Archive, Candidate
 from topodsl.synthesis.descent.centralized import (
     SEARCH_BARRIER,
     centralized,
-    first_logs,
+    initial_log_multipliers,
     least_cost,
     relaxed_bound,
 )
@@ -264,7 +264,7 @@ class _Run:
         full = self.full_objective
         if self.leaves_out_sdp:
             K = self.objective.plant.unscaled(node.point.K)
-            solution = best_from(full, K, delta, first_logs(full), restarts=False)
+            solution = best_from(full, K, delta, initial_log_multipliers(full), restarts=False)
         else:
             solution = self._polished_and_certified(node, delta)
         if solution is None:
@@ -370,7 +370,7 @@ class _Run:
         return phrase
 
     def _names_of_costs(self) -> str:
-        return names(reading for reading in self.task.readings if reading.priced)
+        return names(reading for reading in self.task.readings if reading.in_objective)
 
     def _missed_measures(self, ranked: list[Candidate]) -> str:
         """What the gain that came closest reaches of the measures that it misses, in words."""
@@ -395,7 +395,7 @@ def _within(pricing: LinkPrices, node: Candidate) -> bool:
 
 def _prices_only_levels(reading: Reading) -> bool:
     """Whether a constraint's term in the objective is a sum of squared H∞ norms."""
-    if not reading.priced or reading.form is None or reading.offset:
+    if not reading.in_objective or reading.form is None or reading.offset:
         return False
     return reading.slopes.keys() == reading.form.level_prices.keys()
 

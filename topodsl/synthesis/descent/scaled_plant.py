@@ -144,7 +144,7 @@ def _signal_scales(task: Task) -> tuple[np.ndarray, np.ndarray]:
         return scales, np.ones(n)
 
     loop = typical_loop(plant_set, task.weights(), task.start)
-    deviations = np.append(np.sqrt(np.diag(loop.X)), loop.u)
+    deviations = np.append(np.sqrt(np.diag(loop.X)), loop.input_scale)
     if np.abs(np.log10(deviations / scales)).max() > MOST_DECADES_OFF:
         scales = deviations
     cost_of_unit_noise = np.diag(loop.prices) * scales[:n] ** 2

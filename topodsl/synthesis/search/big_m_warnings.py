@@ -74,7 +74,7 @@ def _solve_fewest_links_exactly(
     exact_state = SearchState(
         misdp=replace(task, choices=required_only).misdp(),
         prices=0 * choices.cost,
-        control=search_state.minimises_control_cost,
+        minimises_control_cost=search_state.minimises_control_cost,
         gap=search_state.gap,
         pool=Pool(0),
     )

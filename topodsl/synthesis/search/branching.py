@@ -46,7 +46,7 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.numerics.bitsets import bits_of, mask_of
-from topodsl.synthesis.search.logic import Logic, State, members
+from topodsl.synthesis.search.logic import Decisions, Logic, members
 from topodsl.synthesis.search.pool import Key, Query, Record
 from topodsl.synthesis.search.state import Node, SearchState, Visit
 
@@ -131,7 +131,7 @@ class ExactZeros:
             return [Node(bound, tighter)]
 
         # 4. The cheapest topology. A sequential design always tries it, as only its price counts.
-        cheapest_is_best = logic.pattern(cheapest) == state.zeros and logic.allows(cheapest)
+        cheapest_is_best = logic.zero_cells(cheapest) == state.zeros and logic.allows(cheapest)
         if cheapest_is_best:
             bound_of_cheapest = yield from search.evaluate(cheapest)
             return search.close(max(bound, bound_of_cheapest))
@@ -152,7 +152,7 @@ class ExactZeros:
         node = Node(bound, state)
         return _split(logic, node, self._best_choice(node, children))
 
-    def _without_costly_cells(self, state: State, cost_bound: float) -> State | None:
+    def _without_costly_cells(self, state: Decisions, cost_bound: float) -> Decisions | None:
         """Zero each cell whose links alone would lift the node's bound to the threshold."""
         search = self._search
         logic = self._logic
@@ -173,7 +173,7 @@ class ExactZeros:
             return state
         return logic.propagate(state._replace(zeros=zeros))
 
-    def _possible_children(self, state: State) -> PossibleChildren:
+    def _possible_children(self, state: Decisions) -> PossibleChildren:
         logic = self._logic
         on = bits_of(state.on, logic.count)
         off = bits_of(state.off, logic.count)
@@ -182,7 +182,7 @@ class ExactZeros:
         no_choice = np.zeros_like(one_choice)
         children_on = on | np.vstack([no_choice, one_choice])
         children_off = off | np.vstack([one_choice, no_choice])
-        zeros = logic.patterns(children_on, children_off)
+        zeros = logic.zero_cells_of_each(children_on, children_off)
         prices = logic.prices[undecided]
         return PossibleChildren(
             choices=undecided,
@@ -190,7 +190,9 @@ class ExactZeros:
             price_rises=np.append(-prices, prices).clip(0),
         )
 
-    def _without_closed_children(self, state: State, children: PossibleChildren) -> State | None:
+    def _without_closed_children(
+        self, state: Decisions, children: PossibleChildren
+    ) -> Decisions | None:
         """Settle each choice for which the SDPs solved so far rule out one of the two children."""
         search = self._search
         logic = self._logic
@@ -227,7 +229,7 @@ class ExactZeros:
         link_price = self._logic.prices.mean()
         return expected_rise >= min(_LEAST_RISE_PER_GAP * gap, _LEAST_RISE_IN_LINKS * link_price)
 
-    def _solve(self, state: State, price: float) -> Generator[Query, Record, None]:
+    def _solve(self, state: Decisions, price: float) -> Generator[Query, Record, None]:
         """Solve a node's SDP as far as pruning needs, and offer its point as the incumbent."""
         search = self._search
         key = Key(state.zeros)
@@ -283,11 +285,11 @@ class ExactZeros:
         if least_objective > search.objective:
             return
         free_cells = logic.all_cells & ~record.key.zeros
-        state = logic.propagate(State(free=free_cells))
+        state = logic.propagate(Decisions(free=free_cells))
         if state is None:
             return
         for chosen in {search.cheapest(state), state.on}:
-            if chosen is not None and not logic.pattern(chosen) & free_cells:
+            if chosen is not None and not logic.zero_cells(chosen) & free_cells:
                 search.offer(record, chosen)
 
 

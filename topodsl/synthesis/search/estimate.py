@@ -242,8 +242,8 @@ def _couplings(misdp: Misdp, state_in_group: np.ndarray) -> list[np.ndarray]:
     and a disturbance of covariance D adds ⟨P, D⟩ to its cost.
     """
     A = misdp.shared.uncertainty.dynamics[0]
-    X = misdp.loop.X
-    P = misdp.loop.prices
+    X = misdp.typical_loop.X
+    P = misdp.typical_loop.prices
     same_group = state_in_group @ state_in_group.T
     off_diagonal = 1 - np.eye(state_in_group.shape[1])
 

@@ -30,7 +30,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.lmi.link_program import SLACK
+from topodsl.lmi.link_program import ROW_TOLERANCE
 from topodsl.numerics.bitsets import bits_of, mask_of
 from topodsl.synthesis.search.state import SearchState, Visit
 
@@ -232,7 +232,7 @@ class LocalSearch:
         """The estimated objective of each topology, less the price of the required links."""
         logic = self._logic
         estimate = self._search.estimate
-        loss = estimate.loss(logic.patterns(topologies, ~topologies), weights)
+        loss = estimate.loss(logic.zero_cells_of_each(topologies, ~topologies), weights)
         scores = topologies @ logic.prices
         if self._search.minimises_control_cost:
             scores += estimate.cost(loss)
@@ -241,7 +241,7 @@ class LocalSearch:
             penalty = _PENALTY_PER_TOTAL_PRICE * np.abs(logic.prices).sum()
             scores += penalty * (loss - aim).clip(0)
         slacks = topologies @ logic.rows[:, :-1].T + logic.rows[:, -1]
-        breaks_a_rule = (slacks < -SLACK).any(axis=1)
+        breaks_a_rule = (slacks < -ROW_TOLERANCE).any(axis=1)
         return np.where(breaks_a_rule, _FORBIDDEN_SCORE, scores)
 
 

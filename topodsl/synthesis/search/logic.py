@@ -29,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from topodsl.lmi.link_program import SLACK, cheapest_choices, meets
+from topodsl.lmi.link_program import ROW_TOLERANCE, cheapest_choices, meets
 from topodsl.lmi.switches import Cell, zero_cells
 from topodsl.numerics.bitsets import bits_of, mask_of
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
@@ -38,7 +38,7 @@ WORD_BITS = 64
 """The bits of a ``np.uint64``, into which arrays of Booleans are packed."""
 
 
-class State(NamedTuple):
+class Decisions(NamedTuple):
     """Bit masks: the choices that are on and off, and the cells that are zero and free."""
 
     on: int = 0
@@ -77,7 +77,7 @@ class Logic:
         self._cells = cells
         self._price_list = prices.tolist()
 
-        # For `patterns`, each condition lists what must hold, as places in the vector [off; on].
+        # For `zero_cells_of_each`, a condition lists what must hold as places in [off; on].
         literals = [
             list(members(absent | (present << self.count)))
             for conditions in self.conditions
@@ -96,11 +96,11 @@ class Logic:
             chosen ^= lowest
         return total
 
-    def pattern(self, chosen: int) -> int:
+    def zero_cells(self, chosen: int) -> int:
         """The zero cells of a whole topology."""
         return zero_cells(self._cells, chosen, self.all_choices & ~chosen)
 
-    def patterns(self, on: np.ndarray, off: np.ndarray) -> np.ndarray:
+    def zero_cells_of_each(self, on: np.ndarray, off: np.ndarray) -> np.ndarray:
         """The cells that the choices made force to zero, for many rows of Booleans at once."""
         cases = len(on)
         if not self.conditions:
@@ -118,7 +118,7 @@ class Logic:
         """Whether a whole topology meets the rows."""
         return not len(self.rows) or meets(self.rows, bits_of(chosen, self.count))
 
-    def propagate(self, state: State) -> State | None:
+    def propagate(self, state: Decisions) -> Decisions | None:
         """The state with all that the module's rules add, or ``None`` if no topology meets it."""
         on, off, zeros, free = state
         while True:
@@ -151,9 +151,9 @@ class Logic:
             if on & off or zeros & free:
                 return None
             if (on, off) == choices_before:
-                return State(on, off, zeros, free)
+                return Decisions(on, off, zeros, free)
 
-    def needs(self, state: State) -> dict[int, tuple[int, int]]:
+    def needs(self, state: Decisions) -> dict[int, tuple[int, int]]:
         """For each undecided cell, the choices that rule 2 would turn on and off if it is free."""
         on, off, zeros, free = state
         needs = {}
@@ -171,11 +171,11 @@ class Logic:
             needs[cell] = (needed_on, needed_off)
         return needs
 
-    def greedy(self, state: State) -> int:
+    def greedy(self, state: Decisions) -> int:
         """The cheapest topology that agrees with the choices made. It may break the rows."""
         return state.on | (self.negatively_priced & ~state.off)
 
-    def cheapest(self, state: State, deadline: Deadline = NO_DEADLINE) -> int | None:
+    def cheapest(self, state: Decisions, deadline: Deadline = NO_DEADLINE) -> int | None:
         """The cheapest topology that agrees with the choices made and meets the rows."""
         greedy = self.greedy(state)
         if self.allows(greedy):
@@ -197,9 +197,9 @@ class Logic:
         undecided_weights = weights * ~bits_of(on | off, self.count)
         values = weights @ bits_of(on, self.count) + constants
         slacks = values + undecided_weights.clip(0).sum(axis=1)
-        if slacks.min() < -SLACK:
+        if slacks.min() < -ROW_TOLERANCE:
             return None
-        affordable = slacks[:, None] + SLACK
+        affordable = slacks[:, None] + ROW_TOLERANCE
         must_be_on = (undecided_weights > affordable).any(axis=0)
         must_be_off = (-undecided_weights > affordable).any(axis=0)
         return on | mask_of(must_be_on), off | mask_of(must_be_off)

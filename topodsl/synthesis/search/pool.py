@@ -18,7 +18,7 @@ from topodsl.numerics.sdp import is_rough_answer
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.search.logic import WORD_BITS
 
-_WAYPOINT_BYTES = 1 << 27
+_WARM_START_BYTES = 1 << 27
 """The memory for warm starts. Beyond it, those that have gone unused the longest are dropped."""
 
 _COST_OF_EXTRA_ZERO = 3
@@ -103,10 +103,10 @@ class Pool:
         self._bounds = np.zeros(_FIRST_CAPACITY)
         self._values = np.zeros(_FIRST_CAPACITY)
         # The warm starts by their place in the history, with the most recently used last.
-        self._waypoints: dict[int, np.ndarray] = {}
+        self._warm_starts: dict[int, np.ndarray] = {}
 
-    def add(self, record: Record, waypoint: np.ndarray | None = None) -> None:
-        """Keep a record, and the solver's ``waypoint`` from which a similar SDP can start."""
+    def add(self, record: Record, warm_start: np.ndarray | None = None) -> None:
+        """Keep a record, and the solver's ``warm_start`` from which a similar SDP can start."""
         self.records[record.key] = record
         if record.key.on or record.key.off:
             return
@@ -120,12 +120,12 @@ class Pool:
         self._values[place] = record.value
         self.history.append(record)
 
-        if waypoint is None:
+        if warm_start is None:
             return
-        self._waypoints[place] = waypoint
-        if len(self._waypoints) * waypoint.nbytes > _WAYPOINT_BYTES:
-            longest_unused = next(iter(self._waypoints))
-            del self._waypoints[longest_unused]
+        self._warm_starts[place] = warm_start
+        if len(self._warm_starts) * warm_start.nbytes > _WARM_START_BYTES:
+            longest_unused = next(iter(self._warm_starts))
+            del self._warm_starts[longest_unused]
 
     def bound(self, zeros: int) -> float:
         """The best lower bound known for the SDP with these zeros."""
@@ -149,9 +149,9 @@ class Pool:
         has_extra_zero = (record_zeros[:, is_relevant] & free[:, :, None]).any(axis=1)
         return np.where(has_extra_zero, -np.inf, relevant_bounds).max(axis=1, initial=-np.inf)
 
-    def start(self, zeros: int, weights: np.ndarray | float = 1.0) -> np.ndarray | None:
+    def warm_start(self, zeros: int, weights: np.ndarray | float = 1.0) -> np.ndarray | None:
         """A warm start from the SDP whose zeros are nearest, with the cells' ``weights``."""
-        places = list(self._waypoints)
+        places = list(self._warm_starts)
         if not places:
             return None
         packed = np.ascontiguousarray(self._zeros[:, places].T).view(np.uint8)
@@ -161,9 +161,9 @@ class Pool:
         distances = record_zeros @ (weights * cost_of_zero)
         nearest = places[int(distances.argmin())]
 
-        waypoint = self._waypoints.pop(nearest)
-        self._waypoints[nearest] = waypoint  # This makes it the most recently used.
-        return waypoint
+        warm_start = self._warm_starts.pop(nearest)
+        self._warm_starts[nearest] = warm_start  # This makes it the most recently used.
+        return warm_start
 
     def best_feasible(self, zeros: int) -> Record | None:
         """The record with the best point that has these zeros."""

@@ -17,7 +17,7 @@ from topodsl.numerics.workers import Workers
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import Result
 from topodsl.synthesis.search.checkpoint import Checkpoint
-from topodsl.synthesis.search.logic import State
+from topodsl.synthesis.search.logic import Decisions
 from topodsl.synthesis.search.pool import Query
 from topodsl.synthesis.search.state import SearchState, Visit
 from topodsl.synthesis.search.tree import Tree
@@ -34,7 +34,7 @@ def search(search_state: SearchState, settings: Settings, file: Checkpoint | Non
     _log.info(
         "Branch and bound over %d choices of link, on SDPs of up to %d variables.",
         search_state.logic.count,
-        search_state.misdp.size,
+        search_state.misdp.continuous_count,
     )
     search_state.deadline = settings.deadline
     workers: Workers[Outcome] = Workers(settings.executor, settings.deadline)
@@ -131,7 +131,7 @@ def _try_first_topologies(search_state: SearchState, tree: Tree, file: Checkpoin
         tree.complete(evaluate(file.hint))
     if not search_state.minimises_control_cost:
         # A sequential design takes the cheapest topology if it can, whatever the gap.
-        cheapest = search_state.cheapest(State())
+        cheapest = search_state.cheapest(Decisions())
         if cheapest is not None:
             tree.complete(evaluate(cheapest))
 

@@ -18,7 +18,7 @@ from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.sdp import Outcome
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.search.estimate import CostEstimate
-from topodsl.synthesis.search.logic import Logic, State
+from topodsl.synthesis.search.logic import Decisions, Logic
 from topodsl.synthesis.search.pool import Key, Pool, Query, Record
 
 _log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class Node(NamedTuple):
     """A set of topologies, none of which has an objective below ``bound``."""
 
     bound: float
-    state: State
+    state: Decisions
 
 
 Visit = Generator[Query, Record, list[Node]]
@@ -53,7 +53,7 @@ class Incumbent:
 
 
 class SearchState:
-    """Minimise Σ ``prices``·δ, plus the control cost if ``control`` is set, to within ``gap``.
+    """Minimise Σ ``prices``·δ, and the control cost if it counts, to within a relative ``gap``.
 
     ``screen`` says of a δ whether it is proved infeasible without an SDP.
 
@@ -75,13 +75,13 @@ class SearchState:
         self,
         misdp: Misdp,
         prices: np.ndarray,
-        control: bool,
+        minimises_control_cost: bool,
         gap: float,
         pool: Pool,
         screen: Callable[[np.ndarray], bool] = lambda _: False,
     ) -> None:
         self.misdp = misdp
-        self.minimises_control_cost = control
+        self.minimises_control_cost = minimises_control_cost
         self.gap = gap
         self.pool = pool
         self.choices = misdp.shared.choices
@@ -123,7 +123,7 @@ class SearchState:
         self.least_closed_bound = min(self.least_closed_bound, bound)
         return []
 
-    def cheapest(self, state: State) -> int | None:
+    def cheapest(self, state: Decisions) -> int | None:
         """The cheapest topology of a node. Once time is up, it may break the rules on links."""
         return self.logic.cheapest(state, self.deadline)
 
@@ -147,7 +147,7 @@ class SearchState:
 
     def key(self, chosen: int) -> Key:
         """The SDP of a whole topology."""
-        zeros = self.logic.pattern(chosen)
+        zeros = self.logic.zero_cells(chosen)
         if self.misdp.coupled:
             return Key(zeros, on=chosen, off=self.logic.all_choices & ~chosen)
         return Key(zeros)
@@ -162,7 +162,7 @@ class SearchState:
         """The lower bound on a topology's objective that the pool gives."""
         if not self.logic.allows(chosen):
             return math.inf
-        cost_bound = self.pool.bound(self.logic.pattern(chosen))
+        cost_bound = self.pool.bound(self.logic.zero_cells(chosen))
         return self.total(self.price(chosen), cost_bound)
 
     def evaluate(self, chosen: int, rough: float = 0.0) -> Generator[Query, Record, float]:
@@ -235,7 +235,7 @@ class SearchState:
     @property
     def _choices_in_point(self) -> slice:
         """Where the choices b sit in a point [y; b; 1] of the MISDP."""
-        return slice(self.misdp.size, -1)
+        return slice(self.misdp.continuous_count, -1)
 
     def restriction(self, query: Query) -> Restriction:
         """The SDP that a query asks for."""
@@ -249,8 +249,8 @@ class SearchState:
     def warm_start(self, query: Query) -> np.ndarray | None:
         """The warm start for an SDP, if there is one."""
         if self.misdp.coupled or not self.logic.conditions:
-            return self.pool.start(query.key.zeros)
-        return self.pool.start(query.key.zeros, self.estimate.cell_weights())
+            return self.pool.warm_start(query.key.zeros)
+        return self.pool.warm_start(query.key.zeros, self.estimate.cell_weights())
 
     def add_outcome(self, query: Query, sdp: Restriction, outcome: Outcome) -> Record:
         """Put a solver's outcome in the pool, in the user's units, and return its record."""
@@ -271,5 +271,5 @@ class SearchState:
                 record = replace(record, value=value, relaxed_choices=point[self._choices_in_point])
             else:
                 record = replace(record, value=value, point=point)
-        self.pool.add(record, outcome.waypoint)
+        self.pool.add(record, outcome.warm_start)
         return record

@@ -38,7 +38,7 @@ from topodsl.numerics.sdp import Outcome, choose_solver
 from topodsl.numerics.workers import Workers, sdp_job
 from topodsl.synthesis.search.branching import ExactZeros, RelaxedLinks
 from topodsl.synthesis.search.heuristic import LocalSearch
-from topodsl.synthesis.search.logic import State
+from topodsl.synthesis.search.logic import Decisions
 from topodsl.synthesis.search.pool import Query, Record
 from topodsl.synthesis.search.state import Node, SearchState, Visit
 
@@ -83,7 +83,7 @@ class Tree:
         coupled = search_state.misdp.coupled
         self._branching = RelaxedLinks(search_state) if coupled else ExactZeros(search_state)
         self._heuristic: LocalSearch | None = None
-        root = search_state.logic.propagate(State())
+        root = search_state.logic.propagate(Decisions())
         if root is None:
             return
         self._push(Node(-math.inf, root))

@@ -17,7 +17,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from topodsl.lmi.task import Task
-from topodsl.numerics.products import compressed, thinned
+from topodsl.numerics.products import compressed, sparse_if_quicker
 from topodsl.plant.scales import open_loop_scales
 
 CORE_STATES = 64
@@ -93,7 +93,7 @@ def _coupled_by_dynamics(
 
 def _coupled_by_cost(scaled_weights: np.ndarray, in_group: Any, agents: int) -> np.ndarray:
     """Whether the cost has a strong cross term between groups of signals of two agents."""
-    root = thinned(scaled_weights)
+    root = sparse_if_quicker(scaled_weights)
     cost = np.sqrt(sparse.csr_array(in_group.T @ (root.T @ root) ** 2 @ in_group).toarray())
     is_strong = cost > WEAK_COST * np.sqrt(np.outer(np.diag(cost), np.diag(cost)))
     return is_strong.reshape(agents, 2, agents, 2).any(axis=(1, 3))

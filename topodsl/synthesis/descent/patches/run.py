@@ -25,7 +25,7 @@ from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import covariance_bound
 from topodsl.numerics.products import product
 from topodsl.numerics.workers import Workers
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.certify import certificate_from
 from topodsl.synthesis.descent.goals import STABILITY, Goals
 from topodsl.synthesis.descent.patches.partition import Patch, around, cores, neighbours
@@ -36,7 +36,7 @@ from topodsl.synthesis.descent.patches.subproblem import (
     neighbours_within,
     restricts_to_patches,
 )
-from topodsl.synthesis.descent.refinement import certified
+from topodsl.synthesis.descent.refinement import certify_gain
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import Result, Solution
 from topodsl.synthesis.settings import Settings
@@ -124,7 +124,11 @@ def _suits_patches(tasks: Sequence[Task]) -> bool:
             return False  # Every link is allowed and free, so one Riccati equation settles it.
 
     goals = Goals(task)
-    if not goals.one_lyapunov or goals.demands[STABILITY].caps or goals.basis is not None:
+    if (
+        not goals.needs_one_lyapunov_matrix
+        or goals.demands[STABILITY].caps
+        or goals.basis is not None
+    ):
         return False
     return not any(reading.link_rows.shape[0] for reading in task.readings)
 
@@ -134,7 +138,7 @@ class _Job:
     """One patch, with its links for each task. It pickles, so that any executor can run it."""
 
     subproblem: Subproblem
-    choices: list[Choices]
+    choices: list[LinkChoices]
     solver: str
     descend: Descend
 
@@ -267,7 +271,7 @@ class _Run:
             if not is_designed and core not in self.drafts:
                 patches[core] = around(agents, self.graph, reach=1)
 
-        def links(patch: Patch) -> list[Choices]:
+        def links(patch: Patch) -> list[LinkChoices]:
             return [neighbours_within(patch, self.task.choices, self.graph)]
 
         self._solve(patches, links, self.settings.deadline, self.drafts)
@@ -279,7 +283,7 @@ class _Run:
         start = time.monotonic()
         deadline = self._deadline_of_patches()
 
-        def links(patch: Patch) -> list[Choices]:
+        def links(patch: Patch) -> list[LinkChoices]:
             return [choices_within(patch, task.choices, self.graph) for task in self.tasks]
 
         self._solve(dict(enumerate(patches)), links, deadline, self.designs)
@@ -317,7 +321,7 @@ class _Run:
     def _solve(
         self,
         patches: dict[int, Patch],
-        links: Callable[[Patch], list[Choices]],
+        links: Callable[[Patch], list[LinkChoices]],
         deadline: Deadline,
         done: DesignsByCore,
     ) -> None:
@@ -329,7 +333,7 @@ class _Run:
         workers: Workers = Workers(self.settings.executor, deadline)
         with contextlib.closing(workers):
             while workers.busy or (waiting and not deadline.passed):
-                if waiting and workers.idle and not deadline.passed:
+                if waiting and workers.has_free_worker and not deadline.passed:
                     core = waiting.pop()
                     job = _Job(
                         subproblem=Subproblem.of(
@@ -416,4 +420,4 @@ def _stitched_solution(
         certificate = None if X is None else certificate_from(Goals(task), X, K, delta)
         if certificate is not None:
             return Solution(delta, K, certificate)
-    return certified(task, K, delta, replace(settings, deadline=NO_DEADLINE))
+    return certify_gain(task, K, delta, replace(settings, deadline=NO_DEADLINE))

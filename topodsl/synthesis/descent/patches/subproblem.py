@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from topodsl.checks import root
+from topodsl.checks import semidefinite_root
 from topodsl.constraints.performance import H2Bound
 from topodsl.constraints.stability import Stabilize
 from topodsl.lmi.task import Task
 from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import Choices
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.patches.partition import Patch
 from topodsl.synthesis.result import Solution
 
@@ -81,7 +81,7 @@ class Subproblem:
             inputs=inputs,
         )
 
-    def tasks(self, choices: Sequence[Choices]) -> list[Task]:
+    def tasks(self, choices: Sequence[LinkChoices]) -> list[Task]:
         """A task for each of the ``choices``, which are of the patch's own agents."""
         Ce, De = np.hsplit(self.weights, [len(self.entries)])
         first = Task(
@@ -115,7 +115,7 @@ class Subproblem:
         )
 
 
-def choices_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choices:
+def choices_within(patch: Patch, choices: LinkChoices, graph: np.ndarray) -> LinkChoices:
     """The links that a patch searches, and those that it takes as given.
 
     The outermost agents miss some of their own neighbours, so their signals are not as they will be
@@ -133,14 +133,14 @@ def choices_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choices
     required = choices.required[within] | (allowed & unsearched & graph[within])
     searched = allowed & ~unsearched & ~required
     cost = choices.cost[within] * searched
-    return Choices(required | searched, required, cost, choices.bidirectional)
+    return LinkChoices(required | searched, required, cost, choices.bidirectional)
 
 
-def neighbours_within(patch: Patch, choices: Choices, graph: np.ndarray) -> Choices:
+def neighbours_within(patch: Patch, choices: LinkChoices, graph: np.ndarray) -> LinkChoices:
     """The required links, and those that are allowed between neighbours, with no choice left."""
     links = choices.required | (choices.candidates & graph)
     links = links[np.ix_(patch.agents, patch.agents)]
-    return Choices(links, links, np.zeros(links.shape))
+    return LinkChoices(links, links, np.zeros(links.shape))
 
 
 def restricts_to_patches(plant_set: UncertaintySet) -> bool:
@@ -205,4 +205,4 @@ def _compact_root(matrix: np.ndarray) -> np.ndarray:
     matrix = matrix[matrix.any(axis=1)] if matrix.any() else matrix[:1]
     if len(matrix) <= matrix.shape[1]:
         return matrix
-    return root(matrix.T @ matrix).T
+    return semidefinite_root(matrix.T @ matrix).T
