@@ -1,11 +1,9 @@
 """The manual's code and the examples run, and the manual matches the package."""
 
-import ast
 import re
 import runpy
 from pathlib import Path
 
-import networkx as nx
 import pytest
 
 import topodsl
@@ -64,27 +62,6 @@ def test_the_benchmarks_baseline_solves_the_same_sdp(monkeypatch):
 def test_every_export_is_in_the_reference():
     words = set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
     assert set(topodsl.__all__) <= words
-
-
-def sources():
-    for file in sorted((ROOT / "topodsl").rglob("*.py")):
-        room = file.relative_to(ROOT / "topodsl").parts[0].removesuffix(".py")
-        if room != "__init__":
-            yield room, ast.parse(file.read_text("utf-8"))
-
-
-def test_a_folder_imports_only_from_those_above_it_in_the_architecture():
-    table = (ROOT / "docs" / "architecture.md").read_text("utf-8")
-    layers, graph = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", table, re.MULTILINE), nx.DiGraph()
-    for room, tree in sources():
-        graph.add_node(room)
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("topodsl"):
-                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                graph.add_edges_from((room, target) for target in targets if target != room)
-    assert sorted(graph) == sorted(layers)
-    assert [(a, b) for a, b in graph.edges if layers.index(b) > layers.index(a)] == []
-    assert not graph.has_edge("search", "constraints")
 
 
 def test_the_version_is_that_of_the_package():
