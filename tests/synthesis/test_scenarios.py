@@ -186,3 +186,10 @@ def test_the_grid_example_keeps_the_margins_that_a_naive_design_loses(tmp_path, 
         assert min(score(robust, plant) for plant in points) > wanted
         assert min(score(naive, plant) for plant in points) < wanted / 2
     assert (tmp_path / "grid_damping.png").exists()
+
+
+def test_the_certificate_keeps_the_names_of_release_0_3():
+    low, high = (Plant.from_state_space([[0.9]], [[b]], inputs=[1], outputs=[1]) for b in (1, 3))
+    design = Problem(low, scenarios=[high]).add(H2Bound()).solve("descent")
+    assert len(design.certificate.loops) == 2
+    assert design.certificate.loop_costs == design.scenario_costs

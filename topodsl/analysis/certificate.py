@@ -144,6 +144,10 @@ class Certificate:
             for point in self.operating_points
         )
 
+    # Programs that were written for release 0.3.0 know these two by other names.
+    loops = operating_points
+    loop_costs = operating_point_costs
+
     @property
     def cost(self) -> float:
         """The certified control cost, as a mean over the operating points."""
