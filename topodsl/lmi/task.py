@@ -87,6 +87,11 @@ class Task:
         return [reading for reading in self.readings if reading.held_by_measure]
 
     @property
+    def structures(self) -> list[Constraint]:
+        """The constraints that force zeros, such as `Structure`."""
+        return [reading.constraint for reading in self.readings if reading.forces_zeros]
+
+    @property
     def has_objective(self) -> bool:
         return any(reading.in_objective for reading in self.readings)
 

@@ -59,8 +59,7 @@ class CentralizedGain:
         if not descent.needs_one_lyapunov_matrix(task):
             return None
         shared = SharedVariables(task.layout, task.uncertainty, choices, task.extended)
-        structures = [reading.constraint for reading in task.readings if reading.forces_zeros]
-        parts = lower_all(shared, structures)
+        parts = lower_all(shared, task.structures)
         if rules_on_choices(task.layout, choices, task.readings).shape[0]:
             return None
         if parts and not leaves_gain_free(Switches(shared, parts), parts):

@@ -30,7 +30,7 @@ from topodsl.errors import TopodslError
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import PAST_DEADLINE
 from topodsl.synthesis import descent
-from topodsl.synthesis.baselines import cheapest_links, open_loop_cost
+from topodsl.synthesis.baselines import CentralizedGain, cheapest_links, open_loop_cost
 from topodsl.synthesis.infeasibility import Diagnosis
 from topodsl.synthesis.methods import Searches, descend
 from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution, relative_gap
@@ -97,15 +97,9 @@ class _SharedFacts:
 
     def __init__(self, run: Run) -> None:
         self._task = run.tasks[0]
-        self._settings = run.settings
+        self.centralized = CentralizedGain(self._task, run.settings, run.method.gap)
+        """That of the declared task, which gives the least control cost."""
         self.cause_of_infeasibility = ""
-
-    @cached_property
-    def least_cost(self) -> float:
-        """A control cost that no gain beats on the declared task."""
-        if not self._task.has_objective:
-            return -math.inf
-        return descent.least_control_cost(self._task, self._settings)
 
     @cached_property
     def open_loop_cost(self) -> float:
@@ -122,7 +116,6 @@ class _Steps:
         self._task = run.tasks[index]
         self._shared = shared
         self._settings = settings
-        self._clock_is_stopped = False
 
     def after(self, searches: Searches | None) -> list[Callable[[Result], Result]]:
         """The steps that follow these ``searches``, or with ``None`` those that follow descent."""
@@ -139,8 +132,11 @@ class _Steps:
         ]
 
     def stop_the_clock(self) -> None:
-        self._clock_is_stopped = True
         self._settings = replace(self._settings, deadline=PAST_DEADLINE)
+
+    @property
+    def _clock_is_stopped(self) -> bool:
+        return self._settings.deadline == PAST_DEADLINE
 
     def is_optimal(self, result: Result) -> bool:
         return status_of(result, self._method.gap) == "optimal"
@@ -330,7 +326,7 @@ class _Steps:
         reason = f"{_shortfall(result)} The gain returned is K = 0."
         if method.searches:
             reason += f" {_OUTSIDE_MISDP}"
-        cost_gap = relative_gap(solution.certificate.cost, self._shared.least_cost)
+        cost_gap = relative_gap(solution.certificate.cost, self._shared.centralized.least_cost)
         return replace(
             self._result_of(solution, reason.strip(), result.sdp_solves),
             may_be_optimal=method.searches and cost_gap <= method.gap,
@@ -361,7 +357,7 @@ class _Steps:
         if self._cheapest_links is not None:
             bound = self._run.price_of(self._task, self._cheapest_links)
             if self._method.minimises_control_cost:
-                bound += self._shared.least_cost
+                bound += self._shared.centralized.least_cost
         return Result(
             solution=solution,
             objective=objective,

@@ -170,6 +170,5 @@ def _check_size_before_lowering(task: Task, solver: str) -> None:
     except TooLargeError:
         # It may still fit once the zeros of G are left out.
         check_sdp_memory(without_G, lmi_sizes, solver)
-        structures = [reading.constraint for reading in task.readings if reading.forces_zeros]
-        zeros = ForcedZeros(task.layout, task.choices, structures, task.extended)
+        zeros = ForcedZeros(task.layout, task.choices, task.structures, task.extended)
         check_sdp_memory(without_G + zeros.switches.size, lmi_sizes, solver)

@@ -61,3 +61,10 @@ def relative_gap(objective: float, bound: float) -> float:
         return math.inf
     size = abs(objective) if objective else abs(bound)
     return (objective - bound) / size
+
+
+def total_objective(link_price: float, control_cost: float, counts_control_cost: bool) -> float:
+    """A method's objective, or a bound on it. An infinite control cost means there is no gain."""
+    if counts_control_cost or control_cost == math.inf:
+        return link_price + control_cost
+    return link_price

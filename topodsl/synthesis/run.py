@@ -12,7 +12,6 @@ first two objectives.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +24,7 @@ from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.task import Task
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.declared import Declared
-from topodsl.synthesis.result import Solution
+from topodsl.synthesis.result import Solution, total_objective
 from topodsl.synthesis.settings import Settings
 
 SDP_METHODS = ("codesign", "control_aware", "min_links")
@@ -76,10 +75,7 @@ class Method:
         return self.name in ("codesign", "descent")
 
     def objective(self, link_price: float, control_cost: float) -> float:
-        """The objective, or a bound on it. An infinite control cost means that there is no gain."""
-        if self.minimises_control_cost or control_cost == math.inf:
-            return link_price + control_cost
-        return link_price
+        return total_objective(link_price, control_cost, self.minimises_control_cost)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from topodsl.lmi.misdp import Misdp, Restriction
 from topodsl.numerics.bitsets import bits_of
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.sdp import Outcome
-from topodsl.synthesis.result import Solution
+from topodsl.synthesis.result import Solution, total_objective
 from topodsl.synthesis.search.estimate import CostEstimate
 from topodsl.synthesis.search.logic import Decisions, Logic
 from topodsl.synthesis.search.pool import Key, Pool, Query, Record
@@ -132,10 +132,7 @@ class SearchState:
         return self.fixed_price + self.logic.price(chosen)
 
     def total(self, price: float, control_cost: float) -> float:
-        """The objective, or a bound on it. An infinite control cost means infeasible."""
-        if self.minimises_control_cost or control_cost == math.inf:
-            return price + control_cost
-        return price
+        return total_objective(price, control_cost, self.minimises_control_cost)
 
     def cutoff(self, price: float) -> float:
         """The control cost at which links of this price reach the threshold."""
