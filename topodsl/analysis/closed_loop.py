@@ -1,13 +1,4 @@
-"""A plant under a gain, as a constraint's ``measure`` method sees it.
-
-The gradient of a pole z of A + BK follows from its right eigenvector v and its left eigenvector w:
-
-    dz = wᵀ B dK v / (wᵀv).
-
-Only a few poles are asked for, so their eigenvectors are found one pole at a time, by inverse
-iteration on the balanced matrix. For a pole with c copies, V and W have c columns each, and the
-mean of the copies moves by trace((WᵀV)⁻¹ Wᵀ B dK V) / c.
-"""
+"""A plant under a gain, as a constraint's ``measure`` method sees it."""
 
 from __future__ import annotations
 
@@ -15,10 +6,10 @@ from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from topodsl.checks import shape_of
 from topodsl.errors import DeclarationError
+from topodsl.numerics.spectrum import Spectrum
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
 
@@ -27,15 +18,6 @@ Term = tuple[float, np.ndarray]
 
 NEGLIGIBLE_TERM = -0.05
 """A measure may leave out the terms below this, since descent puts no penalty on them."""
-
-REPEATED_POLE_GAP = 1e-9
-"""Poles that are closer than this count as one repeated pole."""
-
-SIMPLE_POLE_OFFSET = 1e-13
-"""Inverse iteration is shifted this far off a simple pole, so that its matrix is not singular."""
-
-INVERSE_ITERATIONS = 2
-"""The steps that find an eigenvector. Few are needed, since the shift is so near the pole."""
 
 
 class ClosedLoop:
@@ -91,7 +73,6 @@ class ClosedLoop:
         self.K = K if K.shape[1] == layout.size else layout.padded(K)
         # The entries of K that no outage has cut. It is an array only in a loop from `without`.
         self._kept: np.ndarray | bool = True
-        self._gradients: dict[complex, np.ndarray] = {}
 
     @cached_property
     def A(self) -> np.ndarray:
@@ -148,9 +129,13 @@ class ClosedLoop:
         return outage
 
     @cached_property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self.A, self.B)
+
+    @property
     def poles(self) -> np.ndarray:
         """The eigenvalues z of ``A``, with both members of each complex pair."""
-        return np.linalg.eigvals(self.A).astype(complex)
+        return self._spectrum.poles
 
     @property
     def radius(self) -> float:
@@ -171,49 +156,8 @@ class ClosedLoop:
             The complex matrix ∂z/∂K, shaped like ``K``. A repeated pole has that of the mean of
             its copies. It means nothing for the poles near 0 that come from stored samples.
         """
-        pole = complex(self.poles[index])
-        # The two members of a complex pair have conjugate gradients, so only one is computed.
-        upper = complex(pole.real, abs(pole.imag))
-        if upper not in self._gradients:
-            self._gradients[upper] = self._gradient(upper) * self._kept
-        gradient = self._gradients[upper]
-        return gradient if pole.imag >= 0 else gradient.conj()
-
-    @cached_property
-    def _balanced(self) -> tuple[np.ndarray, np.ndarray]:
-        """A in units that make its rows and columns alike, and those units."""
-        A, _, _, units, _ = lapack.dgebal(self.A, scale=1, permute=0)
-        return A, units
-
-    def _gradient(self, pole: complex) -> np.ndarray:
-        """∂z/∂K by the formula of the module's docstring, or zero if no eigenvectors are found."""
-        A, units = self._balanced
-        copies = int(np.sum(np.abs(self.poles - pole) < REPEATED_POLE_GAP))
-        with np.errstate(all="ignore"):
-            left, right = _eigenvectors(A, pole, copies)
-            overlap = left.T @ right
-        if not (np.all(np.isfinite(overlap)) and overlap.any()):
-            return np.zeros(self.K.shape, dtype=complex)
-        inverse = 1 / overlap if copies == 1 else np.linalg.pinv(overlap) / copies
-        return (self.B.T / units) @ left @ inverse.T @ (right.T * units)
+        return self._spectrum.gradient(index) * self._kept
 
     def __repr__(self) -> str:
         sizes = f"states={self.layout.size}, inputs={self.layout.m}, links={len(self.links)}"
         return f"ClosedLoop({sizes})"
-
-
-def _eigenvectors(A: np.ndarray, pole: complex, copies: int) -> tuple[np.ndarray, np.ndarray]:
-    """The left and the right eigenvectors of a pole, with a column for each of its ``copies``."""
-    offset = SIMPLE_POLE_OFFSET if copies == 1 else REPEATED_POLE_GAP
-    shifted = A.astype(complex)
-    diagonal = np.einsum("ii->i", shifted)
-    diagonal -= pole + (1 + 1j) * offset
-    factors, pivots, _ = lapack.zgetrf(shifted, overwrite_a=True)
-
-    # The start is irregular, so that it is unlikely to be orthogonal to an eigenvector.
-    start = np.cos(np.outer(np.arange(1, len(A) + 1) ** 2, np.arange(1, copies + 1)))
-    left = right = start
-    for _ in range(INVERSE_ITERATIONS):
-        right = lapack.zgetrs(factors, pivots, right / np.abs(right).max())[0]
-        left = lapack.zgetrs(factors, pivots, left / np.abs(left).max(), trans=1)[0]
-    return left, right

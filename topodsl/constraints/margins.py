@@ -1,4 +1,4 @@
-"""Stability that survives errors of gain and phase, and links that fail."""
+"""Stability that survives errors of gain and phase and failing links, and a calm controller."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.controller_poles import controller_pole_terms, memory_loop, slowest_pole
 from topodsl.analysis.disk_margin import disk_margin, disk_terms
 from topodsl.analysis.disk_proof import has_lyapunov_matrix, keeps_disk_margin
 from topodsl.analysis.margins import distinct_digits
@@ -128,6 +129,67 @@ class DiskMargin:
     def verify(self, proof: Proof) -> bool:
         """Whether the margin holds at every frequency, by a test that uses no grid."""
         return keeps_disk_margin(proof.uncertainty, proof.K, self._alpha)
+
+
+@keywords_checked
+@dataclass(frozen=True)
+class ControllerPoles:
+    """The controller's own poles, its integrators and filters aside, lie within ``radius``.
+
+    They are the poles of the controller cut off from the plant, with all its links up. A slow one
+    gives it a large steady gain, and holds its inputs at their limits long after a fault. Under
+    state feedback the controller has no such poles.
+
+    The poles depend on the gain alone, so this holds whatever the plant is. The MISDP cannot hold
+    it, so descent and refinement meet it.
+
+    Parameters
+    ----------
+    radius : float
+        Above 0 and at most 1. For time constants of at most T seconds, pass exp(−dt / T). A radius
+        of 1 only asks for a controller that is stable by itself.
+
+    Examples
+    --------
+    >>> from topodsl import ControllerPoles
+    >>> ControllerPoles(0.9).maths
+    "|z| < 0.9 for each of the controller's own poles z"
+    """
+
+    radius: float
+
+    every_scenario: ClassVar[bool] = False
+    holds_on_any_plant: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        set_frozen_fields(self, radius=real_number("radius", self.radius))
+        if self.radius > 1:
+            raise DeclarationError(
+                f"`radius` bounds the magnitude of poles in discrete time, so it must be at most "
+                f"1; got {self.radius:g}. For a time constant of T seconds, pass exp(-dt / T)."
+            )
+
+    @property
+    def maths(self) -> str:
+        """The constraint as one line."""
+        return f"|z| < {self.radius:.6g} for each of the controller's own poles z"
+
+    def lower(self, ctx: Context) -> None:
+        """Write nothing, since no LMI in the MISDP's variables holds these poles."""
+
+    def measure(self, loop: ClosedLoop) -> list[Term]:
+        """A term for each of the controller's slow poles, with its gradient in K."""
+        return controller_pole_terms(loop.layout, loop.K, self.radius)
+
+    def reached(self, loop: ClosedLoop) -> str:
+        """The magnitude of the controller's slowest pole beside the one that is wanted."""
+        magnitude = distinct_digits(abs(slowest_pole(loop.layout, loop.K)), self.radius)
+        return f"a controller pole of magnitude {magnitude}, where {self.radius:.6g} is the most"
+
+    def verify(self, proof: Proof) -> bool:
+        """Whether the controller's memory, divided by the radius, has a Lyapunov matrix."""
+        memory = memory_loop(proof.layout, proof.K)
+        return not len(memory) or has_lyapunov_matrix(memory / self.radius)
 
 
 @keywords_checked
