@@ -4,7 +4,7 @@ from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.proof import Proof
 from topodsl.constraints.inputs import InputVariance
 from topodsl.constraints.integral import Integral
-from topodsl.constraints.margins import DiskMargin, SurviveOutage
+from topodsl.constraints.margins import ControllerPoles, DiskMargin, SurviveOutage
 from topodsl.constraints.performance import H2Bound, HInfBound, HInfCost
 from topodsl.constraints.rules import MaxIncoming
 from topodsl.constraints.stability import Damping, DecayRate, Stabilize
@@ -51,6 +51,7 @@ __all__ = [
     "Confidence",
     "Constraint",
     "Context",
+    "ControllerPoles",
     "Damping",
     "Data",
     "DataError",

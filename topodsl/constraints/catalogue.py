@@ -7,7 +7,7 @@ from typing import Any
 
 from topodsl.constraints.inputs import InputVariance
 from topodsl.constraints.integral import Integral
-from topodsl.constraints.margins import DiskMargin, SurviveOutage
+from topodsl.constraints.margins import ControllerPoles, DiskMargin, SurviveOutage
 from topodsl.constraints.performance import H2Bound, HInfBound, HInfCost
 from topodsl.constraints.rules import MaxIncoming
 from topodsl.constraints.stability import Damping, DecayRate, Stabilize
@@ -17,6 +17,7 @@ _SHIPPED = (
     DecayRate,
     Damping,
     DiskMargin,
+    ControllerPoles,
     SurviveOutage,
     H2Bound,
     HInfBound,
