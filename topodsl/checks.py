@@ -11,7 +11,9 @@ import difflib
 import functools
 import inspect
 import math
+import sys
 from collections.abc import Callable, Iterable
+from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
@@ -33,8 +35,14 @@ RANK_TOLERANCE = 1e-14
 """With the diagonal scaled to one, `semidefinite_root` takes an eigenvalue up to this for a
 rounded zero."""
 
+MOST_ENTRIES_SEARCHED = 16
+"""A longer list is an array, whose entries `real_array` checks far more quickly."""
+
 MOST_CHOICES_SHOWN = 20
 """An error lists at most this many of the words to choose from, so that it stays readable."""
+
+_LARGEST_FLOAT = sys.float_info.max
+_BEYOND_FLOATS = "holds a number beyond 1.8e308, the largest that floating point can hold."
 
 
 def check_count(count: int, what: str) -> None:
@@ -77,7 +85,7 @@ def real_array(
         if raw.dtype.kind in "cMm":
             raise TypeError(f"got {raw.dtype}")
         array = np.array(raw, dtype=float, order="C")
-    except (TypeError, ValueError) as cause:
+    except (TypeError, ValueError, OverflowError) as cause:
         raise error(f"`{name}` must be a rectangular array of real numbers: {cause}.") from None
     bad = ~np.isfinite(array)
     if np.ma.is_masked(value):
@@ -113,12 +121,19 @@ def real_number(name: str, value: Any, *, zero: bool = False) -> float:
     """A finite number above zero, or from zero up if ``zero`` is set."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
+    if _is_beyond_floats(value):
+        raise DeclarationError(f"`{name}` {_BEYOND_FLOATS}")
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and (number > 0 or (zero and number == 0)):
             return number
     wanted = "zero or more, never negative" if zero else "positive"
     raise DeclarationError(f"`{name}` must be a finite number, {wanted}; got {value!r}.")
+
+
+def _is_beyond_floats(value: Any) -> bool:
+    """Whether an integer or a fraction is too large to become a float."""
+    return isinstance(value, int | Fraction) and not -_LARGEST_FLOAT <= value <= _LARGEST_FLOAT
 
 
 def is_whole(value: Any) -> bool:
@@ -193,8 +208,8 @@ def choose_from(word: object, known: Iterable[object]) -> str:
 def keywords_checked(target: Target) -> Target:
     """Make a function, or a class's constructor, raise `KeywordError` for a bad call.
 
-    Every public entry point has this wrapper, so it is also where a bare `MemoryError` becomes a
-    `TooLargeError`.
+    Every public entry point has this wrapper, so it is also where a number beyond floating point is
+    refused, and where a bare `MemoryError` becomes a `TooLargeError`.
     """
     function: Any = vars(target)["__init__"] if inspect.isclass(target) else target
     signature = inspect.signature(function)
@@ -202,10 +217,13 @@ def keywords_checked(target: Target) -> Target:
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
         try:
-            signature.bind(*args, **kwargs)
+            arguments = signature.bind(*args, **kwargs).arguments
         except TypeError as error:
             fault = _fault_of_call(signature, kwargs, error)
-            raise KeywordError(f"{target.__qualname__} {fault}") from None
+            raise KeywordError(f"{_called_name(target, signature, args)} {fault}") from None
+        for name, value in arguments.items():
+            if name != "seed" and _holds_number_beyond_floats(value):  # A seed may be any integer.
+                raise DeclarationError(f"`{name}` {_BEYOND_FLOATS}")
         try:
             return function(*args, **kwargs)
         except TooLargeError:
@@ -217,6 +235,23 @@ def keywords_checked(target: Target) -> Target:
         cast(Any, target).__init__ = checked
         return target
     return cast(Target, checked)
+
+
+def _holds_number_beyond_floats(value: Any) -> bool:
+    """Whether an argument is such a number, or has one in a short tuple, list or dictionary."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, tuple | list) and len(value) <= MOST_ENTRIES_SEARCHED:
+        return any(map(_is_beyond_floats, value))
+    return _is_beyond_floats(value)
+
+
+def _called_name(target: Any, signature: inspect.Signature, args: tuple[Any, ...]) -> str:
+    """The name that the user knows. A method goes by its object's class, not by a base class."""
+    is_method = not inspect.isclass(target) and "self" in signature.parameters
+    if is_method and args:
+        return f"{type(args[0]).__name__}.{target.__name__}"
+    return str(target.__qualname__)
 
 
 def _fault_of_call(signature: inspect.Signature, keywords: Iterable[str], error: TypeError) -> str:

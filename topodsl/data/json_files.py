@@ -13,6 +13,7 @@ import json
 import math
 import os
 import shutil
+import stat
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,7 @@ _KIND_WITHIN_BYTES = 100
 _MAX_DRAFT_STEM = 100
 """How many characters of a file's name go into its draft's, since a name's length is limited."""
 
+_ANY_WRITE_PERMISSION = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 _COMPACT_SEPARATORS = (",", ":")
 _TYPE_IN_WORDS = {
     dict: "an object",
@@ -304,11 +306,35 @@ def file_name(path: object) -> str:
     """The path as text. Anything that is no path is refused."""
     if not isinstance(path, str | os.PathLike):
         raise FileError(f"`path` must be the name of a file; got {path!r}.")
-    return os.fspath(path)
+    name = os.fsdecode(path)
+    if "\0" in name:
+        raise FileError(f"`path` is {name!r}, and no file's name can hold a NUL character.")
+    try:
+        os.fsencode(name)
+    except UnicodeError:
+        raise FileError(f"`path` is {name!r}, which this file system cannot encode.") from None
+    return name
+
+
+def check_replaceable(path: FilePath) -> None:
+    """Refuse a path at which a new file would take the place of something that must stay."""
+    name = file_name(path)
+    try:
+        mode = os.stat(name).st_mode
+    except OSError:  # Nothing is there, or writing will say what is wrong.
+        return
+    if stat.S_ISDIR(mode):
+        raise FileError(f"Cannot write {name}: it is a directory. Give the name of a file.")
+    if not stat.S_ISREG(mode):
+        raise FileError(f"Cannot write {name}: it is a pipe or a device. Give the name of a file.")
+    # An administrator has access to every file, so the file's own mode is asked too.
+    if not mode & _ANY_WRITE_PERMISSION or not os.access(name, os.W_OK):
+        raise FileError(f"Cannot write {name}: it is read-only. Choose another name.")
 
 
 def write_atomically(path: FilePath, text: str) -> None:
     """Replace ``path`` in one step, so that a kill leaves either the old file or the new."""
+    check_replaceable(path)
     target = Path(os.path.realpath(file_name(path)))
     draft = target.parent / f".{target.name[:_MAX_DRAFT_STEM]}.{uuid.uuid4().hex}.tmp"
     try:

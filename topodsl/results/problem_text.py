@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from topodsl.canvas import counted
 from topodsl.errors import TopodslError
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
@@ -194,7 +195,7 @@ def _warnings_never_raised() -> Iterator[None]:
 def _headline(declared: Declared) -> str:
     plant = declared.main.plant
     data = declared.main.data
-    agents = f"{len(plant.inputs)} agents"
+    agents = counted(len(plant.inputs), "agent")
     names = ", ".join(plant.names) if plant.names else ""
     if names:
         agents += f" ({names})"

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from topodsl.checks import flag, real_number
+from topodsl.data.json_files import check_replaceable
 from topodsl.errors import DeclarationError
 from topodsl.numerics import sdp
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
@@ -34,6 +35,8 @@ class Settings:
         deadline = _deadline(time_limit)
         if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
             raise DeclarationError(f"`checkpoint` must be the path of a file; got {checkpoint!r}.")
+        if checkpoint is not None:
+            check_replaceable(checkpoint)
         return cls(
             solver=sdp.choose_solver(solver),
             deadline=deadline,
