@@ -4,10 +4,22 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+Point = TypeVar("Point")
+
+POINTS_FINISHED_LATE = 20
+"""So many operating points are still set up after the deadline. A problem with no more than these
+then returns the gain that it has, a little late, and one with far more does not run on for long."""
 
 
-@dataclass(frozen=True, order=True)
+class OutOfTimeError(Exception):
+    """The deadline passed in a step that is of no use half done. It never reaches the user."""
+
+
+@dataclass(order=True, unsafe_hash=True)
 class Deadline:
     """A reading of `time.monotonic`, which is infinite if there is no time limit.
 
@@ -15,6 +27,10 @@ class Deadline:
     """
 
     moment: float
+    whole: Deadline | None = field(default=None, compare=False, repr=False)
+    """The deadline of which this one is a part."""
+    has_stopped_work: bool = field(default=False, compare=False, repr=False)
+    """Whether a step has found that this deadline, or a part of it, had passed."""
 
     @classmethod
     def after(cls, seconds: float) -> Deadline:
@@ -28,7 +44,14 @@ class Deadline:
 
     @property
     def passed(self) -> bool:
-        return self.is_set and time.monotonic() >= self.moment
+        """Whether work must stop. If so, that is noted here and in each whole above."""
+        if not self.is_set or time.monotonic() < self.moment:
+            return False
+        deadline: Deadline | None = self
+        while deadline is not None:
+            deadline.has_stopped_work = True
+            deadline = deadline.whole
+        return True
 
     @property
     def seconds_left(self) -> float:
@@ -38,11 +61,21 @@ class Deadline:
     def share(self, share: float) -> Deadline:
         """The deadline of a step that may use this ``share`` of the time that is left."""
         now = time.monotonic()
-        return min(Deadline(now + share * (self.moment - now)), self)
+        return self._part(min(now + share * (self.moment - now), self.moment))
 
     def earlier_by(self, seconds: float) -> Deadline:
         """The deadline of a step that must leave this many ``seconds`` for what follows it."""
-        return Deadline(self.moment - seconds)
+        return self._part(self.moment - seconds)
+
+    def each_point(self, points: Sequence[Point]) -> Iterator[Point]:
+        """The operating ``points``, or `OutOfTimeError` if many are left at the deadline."""
+        for done, point in enumerate(points):
+            if len(points) - done > POINTS_FINISHED_LATE and self.passed:
+                raise OutOfTimeError
+            yield point
+
+    def _part(self, moment: float) -> Deadline:
+        return Deadline(moment, whole=self) if self.is_set else self
 
 
 NO_DEADLINE = Deadline(math.inf)

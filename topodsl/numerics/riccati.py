@@ -143,6 +143,8 @@ def lqr(
     n = len(A)
     dynamics = np.hstack([A, B])
     scale = _cost_scales(dynamics, weights)
+    if not np.isfinite(scale).all():
+        return None
     state_scale = scale[:n]
     input_scale = scale[n:]
     dynamics = dynamics * state_scale[:, None] / scale
@@ -265,7 +267,9 @@ def _cost_scales(dynamics: np.ndarray, weights: np.ndarray) -> np.ndarray:
     cost = np.abs(np.diag(weights)).astype(float)
     cost = np.maximum(cost, cost[:n] @ squared_dynamics)
     known = cost > 0
-    while not known.all():
+    for _ in cost:  # Each round settles an entry, unless the numbers have overflowed.
+        if known.all():
+            break
         inferred = cost[:n] @ squared_dynamics
         if not inferred[~known].any():
             excitation = squared_dynamics[:, known] @ (1 / cost[known])

@@ -7,6 +7,7 @@ runs changes no rounding.
 
 from __future__ import annotations
 
+import math
 import os
 import platform
 import time
@@ -30,6 +31,9 @@ _LONGEST_SILENCE = 600.0
 
 _PATIENCE_IN_JOBS = 10
 """That allowance is this many times the longest job so far, so that slow jobs are not given up."""
+
+_CANCELLATION_CHECK = 0.2
+"""The seconds between two looks at whether the executor has cancelled a job."""
 
 _GRACE = 2.0
 """For this many seconds past the deadline, a job of `run_all` may hand back its best so far."""
@@ -129,6 +133,7 @@ class Workers(Generic[Answer]):
             answer = _run(job, self._deadline)
         elif future.done():
             answer = self._answer(job, future)
+            _ = self._deadline.passed  # This notes here that the worker may have run out of time.
         else:
             future.cancel()
             if self._deadline.passed:
@@ -152,7 +157,13 @@ class Workers(Generic[Answer]):
             return
         seconds_left = max(self._deadline.seconds_left + self._grace, 0)
         longest_silence = _LONGEST_SILENCE + _PATIENCE_IN_JOBS * self._longest_job_seconds
-        futures.wait(remote, min(longest_silence, seconds_left), futures.FIRST_COMPLETED)
+        patience = Deadline.after(min(longest_silence, seconds_left))
+        # A job that the executor cancels as it shuts down wakes no waiter, so it is looked for.
+        for _ in range(math.ceil(longest_silence / _CANCELLATION_CHECK)):
+            seconds = min(max(patience.seconds_left, 0), _CANCELLATION_CHECK)
+            futures.wait(remote, seconds, futures.FIRST_COMPLETED)
+            if any(future.done() for future in remote) or seconds < _CANCELLATION_CHECK:
+                return
 
     def _next_ticket(self) -> Any:
         """The oldest job that is done or that runs here. If there is none, the oldest of all."""

@@ -6,36 +6,53 @@ from dataclasses import replace
 
 import numpy as np
 
+from topodsl.errors import warn
 from topodsl.identification.cross_checks import warn_of_alarms
 from topodsl.lmi.task import Task
 from topodsl.results.design import Design
 from topodsl.results.robustness import warn_of_thin_margin
-from topodsl.synthesis.finish import reason_of, status_of
+from topodsl.synthesis.finish import Status, cause_of_early_end, reason_of, status_of
 from topodsl.synthesis.result import Result, Solution
 from topodsl.synthesis.run import Run
 
 
 def designs_of(run: Run, results: list[Result]) -> list[Design]:
     """A design for each task of the run. It warns of failed cross-checks and thin margins."""
-    designs = []
-    for task, result in zip(run.tasks, results, strict=True):
-        design = _without_gain(run, task, result)
-        if result.solution is not None:
-            design = _with_gain(design, task, result.solution, result.unrefined)
-            design = _cross_checked(design, run)
-        designs.append(design)
-
-    warn_of_alarms([check for design in designs for check in design.cross_checks])
-    for design in designs:
-        warn_of_thin_margin(design)
+    designs = [
+        _design_of(run, task, result) for task, result in zip(run.tasks, results, strict=True)
+    ]
+    try:
+        for index, design in enumerate(designs):
+            designs[index] = _cross_checked(design, run)
+        warn_of_alarms([check for design in designs for check in design.cross_checks])
+        for design in designs:
+            warn_of_thin_margin(design)
+    except KeyboardInterrupt:
+        warn(
+            "Ctrl-C ended the last checks, so the design may lack its cross-checks, and a thin "
+            "margin would not have been warned of: see design.margins()."
+        )
     return designs
 
 
-def _without_gain(run: Run, task: Task, result: Result) -> Design:
+def _design_of(run: Run, task: Task, result: Result) -> Design:
+    status = status_of(result, run.method.gap)
+    early_end = cause_of_early_end(result, status, run.settings.deadline)
+    design = _without_gain(run, task, result, status, reason_of(result, status, task, early_end))
+    if result.solution is None:
+        return design
+    if early_end and not result.solution.K.any():
+        warn(
+            f"{early_end} The gain returned is K = 0, which is no control at all, since nothing "
+            "better had been certified by then. Allow more time."
+        )
+    return _with_gain(design, task, result.solution, result.unrefined)
+
+
+def _without_gain(run: Run, task: Task, result: Result, status: Status, reason: str) -> Design:
     """The fields that every design has."""
     layout = task.layout.controller
     data = run.declared.main.data
-    status = status_of(result, run.method.gap)
     measured_offset = None
     if data is not None and layout.q:
         measured_offset = data.measured_offset[: layout.q]
@@ -47,7 +64,7 @@ def _without_gain(run: Run, task: Task, result: Result) -> Design:
         objective=float(result.objective),
         lower_bound=float(result.lower_bound),
         sdp_solves=result.sdp_solves,
-        reason=reason_of(result, status, task),
+        reason=reason,
         offset=None if data is None else data.offset,
         measured_offset=measured_offset,
     )
@@ -87,7 +104,7 @@ def _with_gain(
 def _cross_checked(design: Design, run: Run) -> Design:
     """A design from data, with what its gain does on other fits to the same recording."""
     fit = run.declared.main.fit
-    if fit is None:
+    if fit is None or design.gain is None:
         return design
     weights = np.hstack(design.weights())
     checks = fit.cross_checks(design.layout, design.K, weights, run.settings.deadline)

@@ -21,6 +21,7 @@ from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.protocols import lower_all
 from topodsl.lmi.switches import Switches
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.synthesis import descent
 from topodsl.synthesis.result import Solution, relative_gap
@@ -132,10 +133,10 @@ def cheapest_links(task: Task, prices: np.ndarray) -> np.ndarray | None:
     return None if chosen is None else choices.delta(chosen)
 
 
-def open_loop_cost(task: Task) -> float:
+def open_loop_cost(task: Task, deadline: Deadline) -> float:
     """The mean H2 cost with K = 0, on the centre of each set. It is infinite if one is unstable."""
     costs = []
-    for point in task.operating_points:
+    for point in deadline.each_point(task.operating_points):
         if point.layout.integrators:
             return math.inf
         A, _, _ = point.uncertainty.dynamics

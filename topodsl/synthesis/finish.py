@@ -28,12 +28,20 @@ import numpy as np
 
 from topodsl.errors import TopodslError
 from topodsl.lmi.task import Task
-from topodsl.numerics.deadline import PAST_DEADLINE
+from topodsl.numerics.deadline import PAST_DEADLINE, Deadline, OutOfTimeError
 from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import CentralizedGain, cheapest_links, open_loop_cost
 from topodsl.synthesis.infeasibility import Diagnosis
 from topodsl.synthesis.methods import Searches, descend
-from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution, relative_gap
+from topodsl.synthesis.result import (
+    INTERRUPTED,
+    INTERRUPTED_WITHOUT_GAIN,
+    OUT_OF_TIME,
+    OUT_OF_TIME_WITHOUT_GAIN,
+    Result,
+    Solution,
+    relative_gap,
+)
 from topodsl.synthesis.run import Run
 from topodsl.synthesis.search.big_m_warnings import warn_of_big_m
 from topodsl.synthesis.settings import Settings
@@ -63,12 +71,28 @@ def status_of(result: Result, gap: float) -> Status:
     return "feasible"
 
 
-def reason_of(result: Result, status: Status, task: Task) -> str:
-    """The ``reason`` that a design of this status shows."""
+def cause_of_early_end(result: Result, status: Status, deadline: Deadline) -> str:
+    """A sentence if Ctrl-C or the time limit ended the work before it was done, or else ""."""
+    if status in ("optimal", "infeasible"):
+        return ""
+    if result.interrupted:
+        return INTERRUPTED
+    return OUT_OF_TIME if deadline.has_stopped_work else ""
+
+
+def reason_of(result: Result, status: Status, task: Task, early_end: str) -> str:
+    """The ``reason`` that a design of this status shows, which tells of any ``early_end``."""
+    sentences = [result.reason]
+    tells_of_it = (early_end, INTERRUPTED_WITHOUT_GAIN, OUT_OF_TIME_WITHOUT_GAIN)
+    if not any(sentence in result.reason for sentence in tells_of_it):
+        sentences.insert(0, early_end)
+    if early_end and not result.reason:
+        sentences.append("This is the best design that was found by then.")
     if status == "unknown" and task.uncertainty.multipliers:
-        advice = "A worst-case design is hard near the most noise that it can bear: try Posterior."
-        return f"{result.reason} {advice}"
-    return result.reason
+        sentences.append(
+            "A worst-case design is hard near the most noise that it can bear: try Posterior."
+        )
+    return " ".join(filter(None, sentences))
 
 
 def finish(run: Run, results: list[Result], searches: Searches | None = None) -> list[Result]:
@@ -85,6 +109,8 @@ def finish(run: Run, results: list[Result], searches: Searches | None = None) ->
                 result = step(result)
             except KeyboardInterrupt:
                 result = replace(result, interrupted=True)
+            except OutOfTimeError:
+                logger.info("No time is left for a step of finishing.")
             interrupted = interrupted or result.interrupted
             if steps.is_optimal(result):
                 result = replace(result, reason="")
@@ -97,13 +123,14 @@ class _SharedFacts:
 
     def __init__(self, run: Run) -> None:
         self._task = run.tasks[0]
+        self._deadline = run.settings.deadline
         self.centralized = CentralizedGain(self._task, run.settings, run.method.gap)
         """That of the declared task, which gives the least control cost."""
         self.cause_of_infeasibility = ""
 
     @cached_property
     def open_loop_cost(self) -> float:
-        return open_loop_cost(self._task)
+        return open_loop_cost(self._task, self._deadline)
 
 
 class _Steps:
@@ -230,6 +257,8 @@ class _Steps:
         except KeyboardInterrupt:
             # The gain in hand is certified for the simpler task alone.
             return Result(reason=INTERRUPTED_WITHOUT_GAIN, interrupted=True)
+        except OutOfTimeError:
+            return Result(reason=OUT_OF_TIME_WITHOUT_GAIN)
 
     def _from_stand_in(self, result: Result, stand_in: str) -> Result:
         """Keep the links that were chosen for a simpler problem, and tune the gain."""
@@ -284,7 +313,8 @@ class _Steps:
         reason = f"{failure}, so descent took over. {descended.reason}".strip()
         sdp_solves = descended.sdp_solves + searched.sdp_solves
         if descended.solution is not None:
-            return self._result_of(descended.solution, reason, sdp_solves)
+            result = self._result_of(descended.solution, reason, sdp_solves)
+            return replace(result, interrupted=descended.interrupted)
         result = replace(descended, reason=reason, sdp_solves=sdp_solves)
         if self._method.minimises_control_cost or result.proved_infeasible:
             return result

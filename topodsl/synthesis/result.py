@@ -9,7 +9,10 @@ import numpy as np
 
 from topodsl.analysis.certificate import Certificate
 
+INTERRUPTED = "The search was interrupted."
 INTERRUPTED_WITHOUT_GAIN = "Interrupted before any gain was certified."
+OUT_OF_TIME = "The time limit was reached."
+OUT_OF_TIME_WITHOUT_GAIN = "The time limit passed before any gain was certified."
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,6 +88,8 @@ class Run:
     settings: Settings
     coupling: np.ndarray | None = None
     """η, if the method needs it."""
+    lacks_scenarios: bool = False
+    """Whether time ran out before the scenarios were set up. Nothing is then solved."""
 
     def on(self, task: Task) -> Run:
         """The same run on another ``task``, at each of the link costs."""

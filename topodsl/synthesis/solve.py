@@ -17,6 +17,7 @@ from dataclasses import replace
 
 from topodsl.analysis.fixed_modes.obstacles import obstacle
 from topodsl.errors import DeclarationError, warn
+from topodsl.numerics.deadline import OutOfTimeError
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.coupling import coupling_of
 from topodsl.synthesis.declared import Declared
@@ -24,7 +25,7 @@ from topodsl.synthesis.fast_sampling import UNIT_NOISE, task_on_exact_loop, with
 from topodsl.synthesis.finish import finish
 from topodsl.synthesis.methods import Searches, descend
 from topodsl.synthesis.posterior import PosteriorDraws, has_posterior
-from topodsl.synthesis.result import Result
+from topodsl.synthesis.result import OUT_OF_TIME_WITHOUT_GAIN, Result
 from topodsl.synthesis.run import Method, Run
 from topodsl.synthesis.settings import Settings
 
@@ -46,7 +47,11 @@ def prepare(
 ) -> Run:
     """The run of a method on a problem, with one task for each of the ``priced`` topologies."""
     declared.check_room(MATRICES_TO_SOLVE, "Solving this problem")
-    declared = declared.resolved_within(settings)
+    try:
+        declared = declared.resolved_within(settings)
+    except OutOfTimeError:
+        main_alone = replace(declared, operating_points=declared.operating_points[:1])
+        return replace(prepare(main_alone, priced, method, settings), lacks_scenarios=True)
     if method.refines and not declared.task.has_objective:
         raise DeclarationError(
             "refine=True lowers the control cost, and there is none: add an H2Bound."
@@ -57,6 +62,16 @@ def prepare(
 
 def solve(run: Run) -> list[Result]:
     """A finished result for each task of the run."""
+    try:
+        if not run.lacks_scenarios:
+            return _solve(run)
+    except OutOfTimeError:
+        logger.info("The time limit passed while the scenarios were being set up.")
+    reason = f"{OUT_OF_TIME_WITHOUT_GAIN} Setting up the scenarios took all of it."
+    return [Result(reason=reason)] * len(run.tasks)
+
+
+def _solve(run: Run) -> list[Result]:
     task = run.tasks[0]
     reason = _obstacle(run.declared)
     if reason:
@@ -90,7 +105,10 @@ def _solve_under_posterior(run: Run) -> list[Result]:
         retry = replace(
             run, tasks=[run.tasks[k] for k in failing], settings=run.settings.without_checkpoint()
         )
-        retried = _solve_despite_rounding(retry.on(regularised.task).within(POSTERIOR_SHARE))
+        try:
+            retried = _solve_despite_rounding(retry.on(regularised.task).within(POSTERIOR_SHARE))
+        except OutOfTimeError:
+            break
         for k, result in zip(failing, retried, strict=True):
             if draws.score(result) < scores[k]:
                 results[k] = result

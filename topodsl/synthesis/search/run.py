@@ -15,7 +15,7 @@ from topodsl.errors import FileError, warn
 from topodsl.numerics.sdp import Outcome
 from topodsl.numerics.workers import Workers
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import Result
+from topodsl.synthesis.result import INTERRUPTED, OUT_OF_TIME, Result
 from topodsl.synthesis.search.checkpoint import Checkpoint
 from topodsl.synthesis.search.logic import Decisions
 from topodsl.synthesis.search.pool import Query
@@ -62,7 +62,7 @@ def search(search_state: SearchState, settings: Settings, file: Checkpoint | Non
         tree.nodes,
         search_state.solves,
     )
-    reason = _reason_for_ending(search_state, interrupted)
+    reason = _reason_for_ending(search_state, tree, interrupted)
     incumbent = search_state.incumbent
     if incumbent is None and bound == math.inf:
         result = Result.infeasible("No gain meets the LMIs.", search_state.solves)
@@ -90,6 +90,7 @@ class _Monitor:
         self._file = file
         self._earlier_bound = -math.inf if file is None else file.bound
         self._solves_at_next_log = 1
+        self._save_has_failed = False
 
     @property
     def bound(self) -> float:
@@ -119,7 +120,9 @@ class _Monitor:
             else:
                 self._file.save(self._tree.bound)
         except FileError as error:
-            warn(f"{error} The search goes on without it.")
+            if not self._save_has_failed:
+                warn(f"{error} The search goes on without it.")
+            self._save_has_failed = True
 
 
 def _try_first_topologies(search_state: SearchState, tree: Tree, file: Checkpoint | None) -> None:
@@ -151,17 +154,19 @@ def _find_best_gain(search_state: SearchState, tree: Tree) -> bool:
     return record is not None and record.status == "optimal"
 
 
-def _reason_for_ending(search_state: SearchState, interrupted: bool) -> str:
+def _reason_for_ending(search_state: SearchState, tree: Tree, interrupted: bool) -> str:
     """Why a gap is left, if one is."""
     if interrupted:
-        return "The search was interrupted."
+        return INTERRUPTED
     if search_state.deadline.passed:
-        return "The time limit was reached."
+        return OUT_OF_TIME
     failed = sum(record.status == "failed" for record in search_state.pool.records.values())
     if failed:
+        gave_up = "The search gave up with links still to try. " if tree.gave_up else ""
         return (
-            f"The solver could not settle {failed} SDP(s), which proves nothing about them. The "
-            "problem may lie on the edge of feasibility: loosen a bound, or try another solver."
+            f"{gave_up}The solver could not settle {failed} SDP(s), which proves nothing about "
+            "them. The problem may lie on the edge of feasibility: loosen a bound, or try another "
+            "solver."
         )
     if search_state.rejected_points:
         return (

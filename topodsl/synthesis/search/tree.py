@@ -123,10 +123,14 @@ class Tree:
         while visit in self._bound_of_visit and not self._search.deadline.passed:
             self._collect()
 
+    @property
+    def gave_up(self) -> bool:
+        """Whether the solver has failed so often in a row that the open nodes are left."""
+        return self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW
+
     def _should_stop(self) -> bool:
         is_finished = not self._open and not self._bound_of_visit
-        gave_up = self._failures_in_a_row >= _MOST_FAILURES_IN_A_ROW
-        return is_finished or gave_up or self._search.deadline.passed
+        return is_finished or self.gave_up or self._search.deadline.passed
 
     def _must_wait(self) -> bool:
         """Whether SDPs are running, and no other node or no other worker is left."""
