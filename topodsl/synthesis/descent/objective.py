@@ -314,7 +314,10 @@ class Objective:
 def objective_of(task: Task, deadline: Deadline) -> Objective:
     """What descent minimises for ``task``. It has no barrier until `Objective.with_barrier`."""
     main = OperatingPointObjective.of(Goals(task))
-    scenarios = [OperatingPointObjective.of(Goals(scenario), main) for scenario in task.scenarios]
+    scenarios = [
+        OperatingPointObjective.of(Goals(scenario), main)
+        for scenario in deadline.each_point(task.scenarios)
+    ]
     return Objective(operating_points=(main, *scenarios), conditions=Conditions(Effort(deadline)))
 
 
