@@ -1,8 +1,8 @@
-"""Which links may be built, what they cost, and how late they are.
+"""Which links may be built, what they cost, how late they are, and how many messages they lose.
 
 A `Topology` is declared before the agents are known, so it names links by (sender, receiver) pairs.
-Given a layout, `link_choices` and `link_delays` turn it into matrices. Like δ, the matrix of the
-links that are built, these are indexed [receiver, sender].
+Given a layout, `link_choices`, `link_delays` and `link_losses` turn it into matrices. Like δ, the
+matrix of the links that are built, these are indexed [receiver, sender].
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ Links: TypeAlias = str | Iterable[Link] | nx.Graph
 @keywords_checked
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """The candidate links between agents, what they cost and how late they are.
+    """The candidate links between agents, what they cost, and how late and lossy they are.
 
     Parameters
     ----------
@@ -51,6 +51,11 @@ class Topology:
     delay : int, matrix, dict or str
         The most samples that a message takes, in any form that ``cost`` takes. The receiver uses
         each message at exactly that age, and the controller's memory grows by the longest delay.
+    loss : float, matrix, dict or str
+        The probability that a message is lost, from 0 to below 1, in any form that ``cost`` takes.
+        Each is lost independently, and the receiver then holds its last values, as it does under
+        ``on_missing="hold"``. Stability is in the mean square, and the H2 cost is the mean over
+        the losses.
 
     Examples
     --------
@@ -59,6 +64,10 @@ class Topology:
     >>> from topodsl import Topology
     >>> links = [(0, 2), (1, 2)]
     >>> topology = Topology(links, cost={(0, 2): 1, (1, 2): 5}, delay={(0, 2): 3, (1, 2): 0})
+
+    So does a cheap radio that loses a fifth of its messages with a dear cable.
+
+    >>> topology = Topology(links, cost={(0, 2): 1, (1, 2): 5}, loss={(0, 2): 0.2, (1, 2): 0})
     """
 
     links: Any = "all"
@@ -68,6 +77,7 @@ class Topology:
     required: Any = ()
     budget: float | None = None
     delay: Any = 0
+    loss: Any = 0
 
     def __post_init__(self) -> None:
         set_frozen_fields(
@@ -75,6 +85,7 @@ class Topology:
             links=link_pairs("links", self.links),
             cost=_per_link("cost", self.cost, self.links),
             delay=_whole_samples(_per_link("delay", self.delay, self.links)),
+            loss=_probabilities(_per_link("loss", self.loss, self.links)),
             bidirectional=flag("bidirectional", self.bidirectional),
             required=link_pairs("required", self.required),
             budget=None if self.budget is None else real_number("budget", self.budget, zero=True),
@@ -82,12 +93,12 @@ class Topology:
 
     @classmethod
     @keywords_checked
-    def fixed(cls, links: Links, cost: Any = 0, *, delay: Any = 0) -> Topology:
+    def fixed(cls, links: Links, cost: Any = 0, *, delay: Any = 0, loss: Any = 0) -> Topology:
         """Exactly these links, with no choice left.
 
         Parameters
         ----------
-        links, cost, delay
+        links, cost, delay, loss
             As in `Topology`.
 
         Returns
@@ -97,7 +108,8 @@ class Topology:
         pairs = link_pairs("links", links)
         delay = _per_link("delay", delay, links)
         cost = _per_link("cost", cost, links)
-        return cls(links=pairs, cost=cost, required=pairs, delay=delay)
+        loss = _per_link("loss", loss, links)
+        return cls(links=pairs, cost=cost, required=pairs, delay=delay, loss=loss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,15 +167,26 @@ def link_choices(topology: Topology, layout: Layout) -> LinkChoices:
 
 
 def link_delays(topology: Topology, layout: Layout) -> np.ndarray:
-    """The samples that a message takes, indexed [receiver, sender].
+    """The samples that a message takes, indexed [receiver, sender]."""
+    return _property_of_links(topology, "delay", layout).astype(int)
 
-    A delay that is given as one number holds for every link, also for one that is no candidate.
+
+def link_losses(topology: Topology, layout: Layout) -> np.ndarray | None:
+    """The probability that a message is lost, by [receiver, sender]. ``None`` if none ever is."""
+    losses = _property_of_links(topology, "loss", layout)
+    return losses if losses.any() else None
+
+
+def _property_of_links(topology: Topology, name: str, layout: Layout) -> np.ndarray:
+    """The topology's ``"delay"`` or ``"loss"`` as a matrix.
+
+    A value that is given as one number holds for every link, also for one that is no candidate.
     """
-    if isinstance(topology.delay, float):
+    if isinstance(getattr(topology, name), float):
         links = ~np.eye(layout.agents, dtype=bool)
     else:
         links = link_choices(topology, layout).candidates
-    return _value_matrix(topology, "delay", layout, links).astype(int)
+    return _value_matrix(topology, name, layout, links)
 
 
 def link_matrix(links: Links, layout: Layout) -> np.ndarray:
@@ -199,7 +222,7 @@ def link_pairs(name: str, links: Any) -> str | tuple[Link, ...]:
 def _value_matrix(
     topology: Topology, name: str, layout: Layout, candidates: np.ndarray
 ) -> np.ndarray:
-    """The topology's ``"cost"`` or ``"delay"`` for each of the ``candidates``, and else zero."""
+    """The topology's argument ``name`` for each of the ``candidates``, and else zero."""
     given = getattr(topology, name)
     if not isinstance(given, dict):
         if np.ndim(given) and given.shape != candidates.shape:
@@ -240,8 +263,9 @@ def _per_link(name: str, given: Any, links: Any) -> float | np.ndarray | dict[Li
     if (matrix < 0).any():
         where = np.argwhere(matrix < 0)[0].tolist()
         advice = " To force a link, list it in `required`." if name == "cost" else ""
+        plural = "losses" if name == "loss" else f"{name}s"
         raise DeclarationError(
-            f"`{name}{where}` is {matrix[tuple(where)]:g}: link {name}s cannot be negative.{advice}"
+            f"`{name}{where}` is {matrix[tuple(where)]:g}: link {plural} cannot be negative.{advice}"
         )
     return matrix
 
@@ -260,9 +284,25 @@ def _edge_values(name: str, attribute: str, links: Any) -> dict[Link, Any]:
     return values
 
 
+def _values(per_link: Any) -> np.ndarray:
+    """The numbers in what `_per_link` returned."""
+    return np.ravel(list(per_link.values()) if isinstance(per_link, dict) else per_link)
+
+
+def _probabilities(loss: Any) -> Any:
+    """``loss`` as it is, after a check that some messages arrive on each link."""
+    largest = _values(loss).max(initial=0)
+    if largest >= 1:
+        raise DeclarationError(
+            f"`loss` is the probability that a message is lost, and must be below 1; got "
+            f"{largest:g}. Write 20 % as 0.2, and leave out a link that delivers nothing."
+        )
+    return loss
+
+
 def _whole_samples(delay: Any) -> Any:
     """``delay`` as it is, after a check that its values are whole and not too long."""
-    values = np.ravel(list(delay.values()) if isinstance(delay, dict) else delay)
+    values = _values(delay)
     fractional = values[values % 1 != 0]
     if len(fractional):
         raise DeclarationError(
