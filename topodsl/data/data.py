@@ -31,7 +31,7 @@ from topodsl.data.episodes import (
 )
 from topodsl.data.files.recording import read_recording
 from topodsl.data.offsets import declared_offsets, level_of
-from topodsl.data.sampling import Sampling
+from topodsl.data.sampling import Sampling, slowed
 from topodsl.data.screening.column import stretches
 from topodsl.data.screening.findings import (
     LEFT_OUT_KINDS,
@@ -192,9 +192,9 @@ class Data:
         Parameters
         ----------
         path : str or path
-            A text table (CSV, TSV or columns apart by spaces), or a LabVIEW .lvm, Excel .xlsx,
-            MATLAB .mat, HDF5, Parquet or NumPy .npz file. It may be compressed, as in .csv.gz.
-            Excel needs the extra "excel", MAT 7.3 and HDF5 need "hdf5", and Parquet "parquet".
+            A text table (CSV, TSV or columns apart by spaces), or a LabVIEW .lvm or .tdms, Excel
+            .xlsx, MATLAB or Modelica .mat, HDF5, Parquet, NumPy .npz or COMTRADE file. It may be
+            compressed, as in .csv.gz. Some formats need an extra, which the error names.
         inputs, outputs : list of str or int
             The columns in the order of the agents, each by its name or its position from 0. In a
             log with one row for each tag and instant, they are tags. In a MATLAB file they are
@@ -318,13 +318,7 @@ class Data:
         data = with_episodes(self, episodes, self.offset, self.measured_offset)
         data._set(_labels=replace(self._labels, rows=rows), _uncut=None)
         if self.sampling is not None:
-            slower = replace(
-                self.sampling,
-                median=n * self.sampling.median,
-                least=n * self.sampling.least,
-                greatest=n * self.sampling.greatest,
-            )
-            data._set(sampling=slower)
+            data._set(sampling=slowed(self.sampling, n))
 
         data._screen(known=self.findings)
         warning = missed_samples_warning(self.findings, self._labels, n, starts)

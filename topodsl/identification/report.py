@@ -126,7 +126,7 @@ class DataReport:
     def _fit_rows(self) -> list[tuple[str, str]]:
         rows = [("samples", f"{self.samples} in {self.episodes} episode(s)")]
         if self.sampling:
-            rows.append(("time", str(self.sampling)))
+            rows.append(("time", f"{self.sampling}, {self.sampling.origin}"))
         if self.lag:
             rows.append(("lag", _lags_with_input_lag(self.lag, self.input_lag)))
         if self.suggested_lag:
