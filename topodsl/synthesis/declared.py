@@ -22,6 +22,7 @@ from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
 from topodsl.lmi.protocols import Constraint, OptionalMembers, check_protocol
 from topodsl.lmi.task import Task
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.memory import check_matrices, check_room
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant import Plant, check_state_size, layout_at
@@ -104,11 +105,12 @@ class Declared:
         """
         if "task" in vars(self) or not settings.deadline.is_set or settings.checkpoint:
             return self
+        whole_deadline = settings.deadline
         settings = settings.within(RESOLVING_SHARE)
         points = tuple(point.with_lag_chosen(settings.deadline) for point in self.operating_points)
         resolved = replace(self, operating_points=points)
-        task = resolved._build_task(settings)
-        if points == self.operating_points and not settings.deadline.passed:
+        task = resolved._build_task(settings, whole_deadline)
+        if points == self.operating_points and not settings.deadline.has_stopped_work:
             resolved = self
         set_frozen_fields(resolved, task=task)
         return resolved
@@ -164,8 +166,11 @@ class Declared:
                 )
         return outputs
 
-    def _build_task(self, settings: Settings) -> Task:
-        """Build the task. The deadline of ``settings`` can cut the choice of the memory short."""
+    def _build_task(self, settings: Settings, whole_deadline: Deadline = NO_DEADLINE) -> Task:
+        """Build the task. The deadline of ``settings`` can cut the choice of the memory short.
+
+        It raises `OutOfTimeError` if many scenarios are left at the ``whole_deadline``.
+        """
         if self.main.chooses_memory:
             # A delay lengthens whatever memory is chosen, so the choice is made without it.
             task = choose_memory(lambda memory: self._main_task(memory, False), settings)
@@ -180,7 +185,7 @@ class Declared:
             if OptionalMembers(constraint).every_scenario
         ]
         scenarios = []
-        for number, point in enumerate(self.operating_points[1:], 1):
+        for number, point in enumerate(whole_deadline.each_point(self.operating_points[1:]), 1):
             with naming_scenario(number):
                 plant_set = scenario_plants(point, self.main, task.uncertainty)
             scenarios.append(with_lqg(self._task_on(plant_set, in_every_scenario)))
