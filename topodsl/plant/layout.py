@@ -132,6 +132,8 @@ class Layout:
         The table itself, with a row for each entry of ξ, in place of ``lags``.
     delays : ndarray, optional
         The samples that a message takes, indexed [receiver, sender], if any link is late.
+    loss : ndarray, optional
+        The probability that a message is lost, indexed [receiver, sender], if any link loses some.
     dt : float, optional
         The seconds that a sample takes, if they are known.
     """
@@ -141,6 +143,7 @@ class Layout:
     names: tuple[str, ...] | None
     states: tuple[State, ...]
     delays: np.ndarray | None
+    loss: np.ndarray | None
     dt: float | None
 
     def __init__(
@@ -154,6 +157,7 @@ class Layout:
         *,
         states: Iterable[State] | None = None,
         delays: np.ndarray | None = None,
+        loss: np.ndarray | None = None,
         dt: float | None = None,
     ) -> None:
         set_frozen_fields(
@@ -161,6 +165,7 @@ class Layout:
             inputs=tuple(inputs),
             outputs=tuple(outputs),
             delays=delays,
+            loss=loss,
             dt=dt,
             names=None if names is None else tuple(names),
         )
@@ -572,8 +577,8 @@ class Layout:
 
     @property
     def fully_available(self) -> bool:
-        """Whether, with every link, each input may act on all of ξ."""
-        return not self.hidden and self.delays is None
+        """Whether, with every link, each input may act on all of ξ in every sample."""
+        return not self.hidden and self.delays is None and self.loss is None
 
     def pattern(self, delta: np.ndarray) -> np.ndarray:
         """Which entries of K may be nonzero under δ, indexed [receiver, sender]."""
@@ -617,7 +622,8 @@ class Layout:
     def _value(self) -> tuple[Any, ...]:
         """What two equal tables share. The sampling time is no part of it."""
         delays = None if self.delays is None else self.delays.tolist()
-        return self.inputs, self.outputs, self.names, self.states, delays
+        loss = None if self.loss is None else self.loss.tolist()
+        return self.inputs, self.outputs, self.names, self.states, delays, loss
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._value == other._value

@@ -27,7 +27,7 @@ from topodsl.numerics.memory import check_matrices, check_room
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant import Plant, check_state_size, layout_at
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import LinkChoices, Topology, link_choices, link_delays
+from topodsl.plant.topology import LinkChoices, Topology, link_choices, link_delays, link_losses
 from topodsl.synthesis.controller_memory import choose_memory, with_lqg
 from topodsl.synthesis.operating_points import OperatingPoint
 from topodsl.synthesis.scenarios import naming_scenario, scenario_plants, scenario_points
@@ -53,6 +53,8 @@ class Declared:
     delays: np.ndarray
     """The samples that each link's messages take, indexed [receiver, sender]."""
     constraints: tuple[Constraint, ...]
+    loss: np.ndarray | None = None
+    """The probability that each link loses a message, indexed likewise, if any does."""
 
     @classmethod
     def checked(
@@ -71,7 +73,8 @@ class Declared:
         choices = link_choices(topology, agents)
         delays = link_delays(topology, agents)
         with_stabilize_first(constraints)  # It refuses two Stabilize that disagree.
-        return cls(operating_points, choices, delays, constraints)
+        loss = link_losses(topology, agents) if choices.candidates.any() else None
+        return cls(operating_points, choices, delays, constraints, loss)
 
     @property
     def main(self) -> OperatingPoint:
@@ -119,6 +122,8 @@ class Declared:
         """A controller that keeps these ``samples``, with integrators and room for late links."""
         integrated = self._integrated_outputs(samples)
         layout = samples
+        if with_delays and self.loss is not None:
+            layout = replace(layout, loss=self.loss)
         longest_delay = int(self.delays.max())
         if with_delays and longest_delay:
             signals = samples.m + samples.p + samples.q + len(integrated)
@@ -172,9 +177,9 @@ class Declared:
         It raises `OutOfTimeError` if many scenarios are left at the ``whole_deadline``.
         """
         if self.main.chooses_memory:
-            # A delay lengthens whatever memory is chosen, so the choice is made without it.
+            # A delay lengthens whatever memory is chosen, so the choice is made on perfect links.
             task = choose_memory(lambda memory: self._main_task(memory, False), settings)
-            if self.delays.any():
+            if self.delays.any() or self.loss is not None:
                 task = with_lqg(self._main_task(task.layout.lag, with_delays=True))
         else:
             task = with_lqg(self._main_task(None, with_delays=True))
