@@ -126,6 +126,8 @@ def best_scaling(
 
     It also stops within a relative ``tolerance`` of a lower bound on μ.
     """
+    if len(M) == 1:  # No scaling changes it.
+        return float(abs(M[0, 0])), start
     box = [(centre - LONGEST_MOVE, centre + LONGEST_MOVE) for centre in start]
     d = start
     best_d = start
