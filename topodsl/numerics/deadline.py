@@ -31,6 +31,7 @@ class Deadline:
     """The deadline of which this one is a part."""
     has_stopped_work: bool = field(default=False, compare=False, repr=False)
     """Whether a step has found that this deadline, or a part of it, had passed."""
+    _interrupted: bool = field(default=False, compare=False, repr=False)
 
     @classmethod
     def after(cls, seconds: float) -> Deadline:
@@ -45,6 +46,8 @@ class Deadline:
     @property
     def passed(self) -> bool:
         """Whether work must stop. If so, that is noted here and in each whole above."""
+        if self.interrupted:
+            return True
         if not self.is_set or time.monotonic() < self.moment:
             return False
         deadline: Deadline | None = self
@@ -54,8 +57,22 @@ class Deadline:
         return True
 
     @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C has ended the solve that this deadline belongs to."""
+        return self._interrupted if self.whole is None else self.whole.interrupted
+
+    def interrupt(self) -> None:
+        """Note a Ctrl-C. The deadline of the whole solve, and each part of it, has then passed."""
+        if self.whole is not None:
+            self.whole.interrupt()
+        elif self is not NO_DEADLINE:
+            self._interrupted = True
+
+    @property
     def seconds_left(self) -> float:
         """The time until the deadline, which is negative once it has passed."""
+        if self.interrupted:
+            return -math.inf
         return self.moment - time.monotonic()
 
     def share(self, share: float) -> Deadline:
@@ -75,10 +92,8 @@ class Deadline:
             yield point
 
     def _part(self, moment: float) -> Deadline:
-        return Deadline(moment, whole=self) if self.is_set else self
+        return Deadline(moment if self.is_set else math.inf, whole=self)
 
 
 NO_DEADLINE = Deadline(math.inf)
-
-PAST_DEADLINE = Deadline(-math.inf)
-"""The deadline after Ctrl-C, under which each step returns what it has at once."""
+"""The deadline of work that belongs to no solve. Ctrl-C leaves no mark on it."""

@@ -28,7 +28,7 @@ import numpy as np
 
 from topodsl.errors import TopodslError
 from topodsl.lmi.task import Task
-from topodsl.numerics.deadline import PAST_DEADLINE, Deadline, OutOfTimeError
+from topodsl.numerics.deadline import Deadline, OutOfTimeError
 from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import CentralizedGain, cheapest_links, open_loop_cost
 from topodsl.synthesis.infeasibility import Diagnosis
@@ -75,7 +75,7 @@ def cause_of_early_end(result: Result, status: Status, deadline: Deadline) -> st
     """A sentence if Ctrl-C or the time limit ended the work before it was done, or else ""."""
     if status in ("optimal", "infeasible"):
         return ""
-    if result.interrupted:
+    if result.interrupted or deadline.interrupted:
         return INTERRUPTED
     return OUT_OF_TIME if deadline.has_stopped_work else ""
 
@@ -98,23 +98,24 @@ def reason_of(result: Result, status: Status, task: Task, early_end: str) -> str
 def finish(run: Run, results: list[Result], searches: Searches | None = None) -> list[Result]:
     """Finish the ``results`` of the run's tasks, which come from ``searches`` or from descent."""
     shared = _SharedFacts(run)
-    interrupted = any(result.interrupted for result in results)
+    deadline = run.settings.deadline
+    if any(result.interrupted for result in results):
+        deadline.interrupt()
     finished = []
     for index, result in enumerate(results):
         steps = _Steps(run, index, shared, run.settings.within(1 / (len(results) - index)))
         for step in steps.after(searches):
-            if interrupted:
-                steps.stop_the_clock()
             try:
                 result = step(result)
             except KeyboardInterrupt:
-                result = replace(result, interrupted=True)
+                deadline.interrupt()
             except OutOfTimeError:
                 logger.info("No time is left for a step of finishing.")
-            interrupted = interrupted or result.interrupted
+            if result.interrupted:
+                deadline.interrupt()
             if steps.is_optimal(result):
                 result = replace(result, reason="")
-        finished.append(replace(result, interrupted=interrupted))
+        finished.append(replace(result, interrupted=deadline.interrupted))
     return finished
 
 
@@ -158,13 +159,6 @@ class _Steps:
             self._or_no_control,
         ]
 
-    def stop_the_clock(self) -> None:
-        self._settings = replace(self._settings, deadline=PAST_DEADLINE)
-
-    @property
-    def _clock_is_stopped(self) -> bool:
-        return self._settings.deadline == PAST_DEADLINE
-
     def is_optimal(self, result: Result) -> bool:
         return status_of(result, self._method.gap) == "optimal"
 
@@ -180,7 +174,7 @@ class _Steps:
         """The gain with every candidate link, where the SDP solver failed or missed a point."""
         if self._method.big_m is not None or self.is_optimal(result):
             return result
-        cut_short = self._clock_is_stopped or searches.ran_out_of_time[self._index]
+        cut_short = self._settings.deadline.interrupted or searches.ran_out_of_time[self._index]
         if cut_short and not result.proved_infeasible:
             return result
         gap = relative_gap(result.objective, result.lower_bound)
@@ -231,7 +225,7 @@ class _Steps:
             return result
         if self._shared.cause_of_infeasibility:
             return replace(result, reason=self._shared.cause_of_infeasibility)
-        deadline = PAST_DEADLINE if self._clock_is_stopped else searches.run.settings.deadline
+        deadline = searches.run.settings.deadline
         diagnosis = Diagnosis(
             searches.run.tasks[self._index], self._run.declared, self._settings.solver, deadline
         )
@@ -338,7 +332,7 @@ class _Steps:
     def _or_no_control(self, result: Result) -> Result:
         """K = 0 on the cheapest links, if that meets the constraints and beats the result."""
         method = self._method
-        if method.big_m is not None or result.interrupted:
+        if method.big_m is not None or self._settings.deadline.interrupted:
             return result
         if result.proved_infeasible and not method.searches:
             return result

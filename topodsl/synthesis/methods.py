@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +12,6 @@ from topodsl.errors import TooLargeError
 from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.task import Task
-from topodsl.numerics.deadline import PAST_DEADLINE
 from topodsl.numerics.memory import check_sdp_memory
 from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import CentralizedGain, leaves_gain_free
@@ -80,16 +78,14 @@ class Searches:
                 pool.add(root)
 
         results = []
-        interrupted = False
         for done, task in enumerate(run.tasks):
             if misdp.coupled:
                 # The link prices are then part of each SDP, so no task can reuse another's.
                 pool = Pool(len(misdp.switches.cells))
             result = self._search(task, pool, screen, settings.within(1 / (len(run.tasks) - done)))
             if result.interrupted:
-                interrupted = True
-                settings = replace(settings, deadline=PAST_DEADLINE)
-            results.append(replace(result, interrupted=interrupted))
+                settings.deadline.interrupt()
+            results.append(result)
         return results
 
     @cached_property

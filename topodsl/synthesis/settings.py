@@ -56,7 +56,7 @@ class Settings:
 
 def _deadline(time_limit: Any) -> Deadline:
     if time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf):
-        return NO_DEADLINE
+        return Deadline(math.inf)
     return Deadline.after(real_number("time_limit", time_limit, zero=True))
 
 

@@ -95,8 +95,7 @@ def _solve_under_posterior(run: Run) -> list[Result]:
     for _ in range(POSTERIOR_RETRIES):
         scores = [draws.score(result) for result in results]
         failing = [k for k, score in enumerate(scores) if 0 < score.excess_unstable < math.inf]
-        interrupted = any(result.interrupted for result in results)
-        if not failing or interrupted or run.settings.deadline.passed:
+        if not failing or run.settings.deadline.passed:
             break
         more_cautious = draws.more_cautious_than(regularised)
         if more_cautious is None:

@@ -23,7 +23,7 @@ from topodsl import (
     Topology,
     ferrante,
 )
-from topodsl.numerics.deadline import NO_DEADLINE, PAST_DEADLINE
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.synthesis.descent import certify_gain, refine_solution
 from topodsl.synthesis.descent.centralized import centralized
 from topodsl.synthesis.descent.objective import objective_of
@@ -171,7 +171,7 @@ def test_the_input_comes_back_when_nothing_is_better_or_time_is_up():
     problem = h2_problem(chain4(), NEIGHBOURS)
     design = problem.solve()
     start = Solution(design.delta, design.K, design.certificate)
-    late, _ = refine_solution(task_of(problem), start, Settings("native", PAST_DEADLINE))
+    late, _ = refine_solution(task_of(problem), start, Settings("native", Deadline.after(0)))
     assert late.certificate.cost <= start.certificate.cost
     claims = tuple(replace(claim, cost=claim.cost / 10) for claim in start.certificate.claims)
     unbeatable = replace(start, certificate=replace(start.certificate, claims=claims))
