@@ -7,7 +7,6 @@ order, and a default is drawn even where a value is given in its place.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import networkx as nx
@@ -16,6 +15,7 @@ import numpy as np
 from topodsl.checks import (
     check_count,
     flag,
+    is_whole,
     keywords_checked,
     real_array,
     real_number,
@@ -41,6 +41,16 @@ _NUMBERS_PER_EPISODE = 200
 
 _LARGEST_OUTPUT = 1e150
 """A larger output counts as an overflow. The square of a smaller one is still a finite float."""
+
+
+def random_source(seed: Any) -> np.random.Generator:
+    """The generator for the argument ``seed``."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise DeclarationError(
+            f"`seed` must be a whole number from 0 up, a NumPy Generator or None; got {seed!r}."
+        ) from None
 
 
 @keywords_checked
@@ -93,7 +103,7 @@ def swing_plant(
         raise DeclarationError(f"`graph` must be a networkx graph with nodes; got {graph!r}.")
     n = len(graph)
     dt = real_number("dt", dt)
-    rng = np.random.default_rng(seed)
+    rng = random_source(seed)
     check_count(4 * n, "entries in ξ, which is four for each machine")
     check_room(_MODEL_COPIES * (2 * n) ** 2, f"A model of {n:,} machines", "Use a smaller graph.")
     nodes = list(range(n)) if set(graph) == set(range(n)) else list(graph)
@@ -205,9 +215,9 @@ def record(
     if not isinstance(plant, Plant):
         raise DeclarationError(f"`plant` must be a Plant; got {plant!r}.")
     model = numeric_model(plant, "record")
-    rng = np.random.default_rng(seed)
+    rng = random_source(seed)
     for name, count in ("samples", samples), ("episodes", episodes):
-        if not isinstance(count, Integral) or count < 1:
+        if not is_whole(count) or count < 1:
             raise DeclarationError(f"`{name}` must be a whole number from 1 up; got {count!r}.")
 
     def uniform(name: str, bound: float, *shape: int) -> np.ndarray:
