@@ -1,11 +1,13 @@
 """The result of a solve: the links, the gain, and what was proved of them.
 
-`Design` has many methods, so they are written in four classes, with a file for each.
+`Design` has many methods, so they are written in six classes, with a file for each.
 
-- `gain.LinkedGain` holds the links, the gain and the certificate. The other three build on it.
+- `gain.LinkedGain` holds the links, the gain and the certificate. The others build on it.
 - `deployment.Deployment` makes running controllers: ``controller``, ``to_control``, ``export_c``.
 - `robustness.Robustness` analyses the loop: ``margins``, ``poles``.
-- `Design` inherits those, and adds the costs, ``verify``, files and pictures.
+- `simulating.Simulating` runs the controllers on a plant: ``simulate``.
+- `pictures.Pictures` shows the design: the ``plot`` methods and ``write_report``.
+- `Design` inherits those, and adds the costs, ``verify`` and files.
 
 No class overrides a method of another, and users see only `Design`.
 """
@@ -13,14 +15,12 @@ No class overrides a method of another, and users see only `Design`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
 
 import networkx as nx
 import numpy as np
-from numpy.typing import ArrayLike
 
 from topodsl.analysis.certificate import Certificate, Snapshot, Verification
 from topodsl.analysis.closed_loop import ClosedLoop
@@ -28,7 +28,6 @@ from topodsl.analysis.promise import CHECKING_SEED, Promise, drawn_costs, quanti
 from topodsl.checks import keywords_checked
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
-from topodsl.controller.actuators import Limits
 from topodsl.data.json_files import FilePath
 from topodsl.identification.cross_checks import CrossCheck
 from topodsl.numerics.lyapunov import stationary_cost
@@ -36,25 +35,18 @@ from topodsl.numerics.memory import memory_errors_named
 from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.plant import Plant
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.results.deployment import Deployment
 from topodsl.results.design_text import summary
 from topodsl.results.files.design import read_design, write_design
 from topodsl.results.gain import LOOP_MATRICES
-from topodsl.results.plots.gain import plot_gain
-from topodsl.results.plots.links import plot_links
-from topodsl.results.plots.response import plot_response, plot_setpoint
-from topodsl.results.robustness import Robustness
+from topodsl.results.pictures import Pictures
 from topodsl.synthesis.result import relative_gap
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MEAN_COST_TOLERANCE = 1e-12
 """The control cost may lie this share below the mean of the scenarios' costs, for rounding."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Design(Deployment, Robustness):
+class Design(Pictures):
     """The links and the gain that `Problem.solve` chose, and what was proved of them.
 
     Printing a design shows its links, costs, disk margin and assumptions.
@@ -299,122 +291,6 @@ class Design(Deployment, Robustness):
             If the file is damaged, is no design, or comes from a newer release.
         """
         return cls(**read_design(path))
-
-    @keywords_checked
-    def plot(self, ax: Axes | None = None, *, positions: Mapping[Any, Any] | None = None) -> Axes:
-        """Draw the links as arrows, over bands that show the physical coupling √η.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default a new figure is made.
-        positions : dict, optional
-            A point (x, y) for each agent. By default, coupled agents are placed close together.
-
-        Returns
-        -------
-        matplotlib Axes
-            The axes that were drawn on.
-        """
-        _ = self.K  # Without a controller there are no links to show, and this says why.
-        # The coupling is drawn only from a plant whose Ψ has one row for each output.
-        has_coupling = self.certificate is not None and self._plant_set.layout.rows == self.layout.p
-        plant_set = self._plant_set if has_coupling else None
-        return plot_links(self.layout, self.delta, plant_set, self.control_cost, positions, ax)
-
-    @keywords_checked
-    def plot_gain(self, ax: Axes | None = None) -> Axes:
-        """Draw the magnitudes in K, with its columns gathered by agent and its zeros left blank.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default a new figure is made.
-
-        Returns
-        -------
-        matplotlib Axes
-            The axes that were drawn on.
-        """
-        return plot_gain(self.layout, self.K, ax)
-
-    @keywords_checked
-    def plot_response(
-        self,
-        plant: Plant | None = None,
-        *,
-        signal: str = "y",
-        disturbance: ArrayLike = 1.0,
-        steps: int | None = None,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw the closed loop's response to a disturbance.
-
-        Parameters
-        ----------
-        plant : Plant, optional
-            A plant with a model. By default it is the model or the fit that the design is for.
-        signal : {"y", "u"}
-            Whether to draw the outputs or the inputs.
-        disturbance : float or array_like, default 1
-            A number is one pulse at sample 0, of that many standard deviations of the disturbance
-            that the cost is for. A vector is a pulse d that adds to the outputs, and a matrix has
-            such a row for each sample.
-        steps : int, optional
-            How many samples to draw. The default is long enough for the loop to settle.
-        ax : matplotlib Axes, optional
-            Where to draw. By default a new figure is made.
-
-        Returns
-        -------
-        matplotlib Axes
-            The axes that were drawn on.
-        """
-        gain_on_plant = self._gain_on(plant, "plot_response")
-        return plot_response(
-            gain_on_plant, signal=signal, disturbance=disturbance, steps=steps, ax=ax
-        )
-
-    @keywords_checked
-    def plot_setpoint(
-        self,
-        setpoint: ArrayLike,
-        plant: Plant | None = None,
-        *,
-        limits: Limits = None,
-        signal: str = "y",
-        steps: int | None = None,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw the closed loop's response to a step from the operating point to a set point.
-
-        Parameters
-        ----------
-        setpoint : float or array_like
-            The wanted outputs, in the recording's units.
-        limits : (low, high), optional
-            As in `controller`.
-        plant, signal, steps, ax
-            As in `plot_response`.
-
-        Returns
-        -------
-        matplotlib Axes
-            The axes that were drawn on.
-        """
-        gain_on_plant = self._gain_on(plant, "plot_setpoint")
-        step: Callable[..., np.ndarray] = self.controller(limits=limits).step
-        if gain_on_plant.layout.q:
-            step = partial(step, measured=self.measured_offset)
-        return plot_setpoint(
-            gain_on_plant,
-            step=step,
-            operating_point=self._operating_point,
-            setpoint=setpoint,
-            signal=signal,
-            steps=steps,
-            ax=ax,
-        )
 
     @memory_errors_named()
     def __repr__(self) -> str:
