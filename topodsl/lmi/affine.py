@@ -7,7 +7,7 @@ such a matrix with n² rows.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -22,6 +22,11 @@ errors as coefficients, and a larger one would drop true coefficients."""
 _LEAST_PIVOT = 1e-3
 """A pivot is at least this share of its row's largest coefficient. A larger share gives less
 rounding, and less freedom to choose which variable goes."""
+_ASYMMETRY_OF_ENTRY = 1e-9
+"""Facing coefficients of an LMI may differ by this share of their sizes, which is rounding. A
+larger share would let a mistake in a user's LMI be averaged away."""
+_ASYMMETRY_OF_LARGEST = 1e-14
+"""They may also differ by this share of the LMI's largest coefficient, for those that cancel."""
 
 _Row = dict[int, float]
 """The nonzero coefficients of a linear form, by column."""
@@ -49,6 +54,18 @@ class Coordinates:
         _, matrix = self._cache[id(expression)]
         return matrix
 
+    def of_symmetric(self, lmi: Any, name: str, owner: str) -> sparse.csr_array:
+        """The map to the entries of the LMI of this ``name``, which must be symmetric."""
+        entries = self.of(lmi, owner)
+        mirror = transposed(entries)
+        excess = abs(entries - mirror) - _ASYMMETRY_OF_ENTRY * (abs(entries) + abs(mirror))
+        if excess.max() > _ASYMMETRY_OF_LARGEST * abs(entries).max():
+            raise ExtensionError(
+                f"In {owner}.lower: the LMI {name!r} is not symmetric. Write None below the "
+                "diagonal, and G + G.T on it."
+            )
+        return (entries + mirror) / 2
+
     def stack(self, expressions: Iterable[Any], owner: str) -> sparse.csr_array:
         """The maps of several expressions, one below the other."""
         return stacked([self.of(expression, owner) for expression in expressions], self.size + 1)
@@ -63,12 +80,7 @@ class Coordinates:
         return slice(self.start[variable], self.start[variable] + variable.dim)
 
     def _matrix_of(self, expression: Any, owner: str) -> sparse.csr_array:
-        unknown = [variable.name for variable in expression.variables if variable not in self.start]
-        if unknown:
-            raise ExtensionError(
-                f"{owner}.lower uses the variable {unknown[0]!r}, which its context did not "
-                "make. Create variables with ctx.variable."
-            )
+        check_variables(expression, self.start, owner)
         linear, offset = expression.scipy_sparse_matrix_form(self.start, dense_b=True)
         linear = sparse.csr_array(linear)
         linear.resize((len(expression), self.size))
@@ -78,6 +90,16 @@ class Coordinates:
             raise ExtensionError(f"{owner}.lower made an expression that is not real and finite.")
         matrix.eliminate_zeros()
         return matrix
+
+
+def check_variables(expression: Any, known: Container[Any], owner: str) -> None:
+    """Refuse an expression of the constraint ``owner`` that has a variable which is not known."""
+    for variable in expression.variables:
+        if variable not in known:
+            raise ExtensionError(
+                f"{owner}.lower uses the variable {variable.name!r}, which its context did not "
+                "make. Create variables with ctx.variable, each time that lower runs."
+            )
 
 
 def stacked(matrices: Iterable[Any], width: int) -> sparse.csr_array:

@@ -24,6 +24,7 @@ import picos
 from scipy import sparse
 
 from topodsl.errors import DeclarationError
+from topodsl.lmi.affine import Coordinates
 from topodsl.lmi.balance import cost_weights
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.innovations import mixing, uses_innovations
@@ -117,8 +118,12 @@ def big_m_problem(
     delta = shared.get("delta")
     fixed_links = _add_topology(problem, delta, choices)
     mixed = _mixer(shared, parts)
+    coordinates = Coordinates(shared.kinds)
     for part in parts:
+        # These raise an error for what is not real, finite and symmetric, as a solve does.
+        coordinates.stack([*part.rows, *part.equalities, *part.objective], part.name)
         for inequality in part.inequalities:
+            coordinates.of_symmetric(inequality.matrix, inequality.name, part.name)
             matrix = mixed(_with_multipliers(inequality)).renamed(f"{part.name}: {inequality.name}")
             problem.add_constraint(matrix >> 0 if len(matrix) > 1 else matrix >= 0)
         problem.add_list_of_constraints([mixed(row) >= 0 for row in part.rows])

@@ -30,8 +30,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from topodsl.errors import ExtensionError
-from topodsl.lmi.affine import side_of, stacked, transposed
+from topodsl.lmi.affine import side_of, stacked
 from topodsl.lmi.balance import balance, cost_weights, known_scales, unit_rows
 from topodsl.lmi.big_m import big_m_rows
 from topodsl.lmi.context import SharedVariables
@@ -49,11 +48,6 @@ from topodsl.numerics.bitsets import bits_of
 from topodsl.numerics.sdp import Block, Program
 from topodsl.plant.scales import TypicalLoop, typical_loop
 
-_ASYMMETRY_OF_ENTRY = 1e-9
-"""Facing coefficients of an LMI may differ by this share of their sizes, which is rounding. A
-larger share would let a mistake in a user's LMI be averaged away."""
-_ASYMMETRY_OF_LARGEST = 1e-14
-"""They may also differ by this share of the LMI's largest coefficient, for those that cancel."""
 _ROW_TOLERANCE = 1e-9
 """A row with largest coefficient 1 that is missed by no more than this counts as met."""
 _BUDGET_ROUNDING = 1e-12
@@ -163,14 +157,7 @@ class Misdp:
     def entries(self, part: LoweredConstraint, inequality: Inequality) -> sparse.csr_array:
         """The map from the PICOS variables to an LMI's entries."""
         coordinates = self.switches.coordinates
-        entries = coordinates.of(inequality.matrix, part.name)
-        mirror = transposed(entries)
-        if _differ(entries, mirror):
-            raise ExtensionError(
-                f"In {part.name}.lower: the LMI {inequality.name!r} is not symmetric. Write None "
-                "below the diagonal, and G + G.T on it."
-            )
-        entries = (entries + mirror) / 2
+        entries = coordinates.of_symmetric(inequality.matrix, inequality.name, part.name)
         if inequality.terms is not None:
             entries = entries + inequality.terms @ coordinates.of(inequality.multipliers)
         return sparse.csr_array(entries)
@@ -336,12 +323,6 @@ class Misdp:
         none_of_y = sparse.csr_array((self.link_rows.shape[0], self.continuous_count))
         rules = sparse.hstack([none_of_y, self.link_rows])
         return sparse.csc_array(stacked([self.rows, b, one - b, rules], width))
-
-
-def _differ(entries: sparse.csr_array, mirror: sparse.csr_array) -> bool:
-    """Whether the maps of an LMI and of its transpose differ by more than rounding."""
-    excess = abs(entries - mirror) - _ASYMMETRY_OF_ENTRY * (abs(entries) + abs(mirror))
-    return excess.max() > _ASYMMETRY_OF_LARGEST * abs(entries).max()
 
 
 def link_rows(switches: Switches, rows: sparse.csr_array) -> sparse.csr_array:

@@ -169,11 +169,11 @@ class _LeastValues:
 
     def variance(self, symbol: str, slope: np.ndarray) -> tuple[Variance, float]:
         """⟨slope, the variable⟩ at the variable's least value, as a variance and a constant."""
+        if symbol not in self.covariances and symbol not in self._bound_of:
+            raise Unrecognised
         root = root_of(slope)
         if symbol in self.covariances:
             return Variance(symbol, np.pad(root, ((0, 0), (0, self._inputs)))), 0.0
-        if symbol not in self._bound_of:
-            raise Unrecognised
         # The least slack is Γ = C X Cᵀ − room.
         bound = self._bound_of[symbol]
         return Variance(bound.lyapunov, root @ bound.root), -float(np.vdot(slope, bound.constant))
