@@ -27,6 +27,6 @@ Other uses of the same records:
 
 - `big_m` builds the paper's MISDP as a PICOS problem, and `cbf` writes that to a file.
 - `link_rules` lowers the zeros and the rules on the links alone, and `link_program` finds the
-  cheapest links that meet such rules.
+  cheapest links that meet such rules. `auxiliary` settles those that have variables of their own.
 - `recognise` finds the LMIs that need no SDP once K is fixed, for descent.
 """

@@ -66,6 +66,8 @@ class SharedVariables:
         """
         self.basis: np.ndarray | None = None
         """The matrices that span K, if a constraint has called `Context.gain_subspace`."""
+        self.links_were_read = False
+        """Whether a constraint has read `Context.fixed_links`."""
 
     def make(self, name: str, kind: str, shape: Any, symmetric: bool = False) -> Any:
         """Make a new variable of one of the ``kinds``."""
@@ -162,6 +164,7 @@ class Context:
     @property
     def fixed_links(self) -> np.ndarray | None:
         """δ as a Boolean array, with its diagonal, if the topology leaves no choice."""
+        self._shared.links_were_read = True
         choices = self._shared.choices
         if choices.count:
             return None

@@ -7,14 +7,13 @@ import numpy as np
 from topodsl.analysis.fixed_modes import FixedModes, fixed_modes
 from topodsl.constraints.stability import with_stabilize_first
 from topodsl.constraints.structure import relaxation_name
-from topodsl.lmi.link_rules import ForcedZeros
+from topodsl.lmi.link_rules import ForcedZeros, ZerosOnFixedLinks, free_choice
 from topodsl.lmi.recognise.reading import read_without_dynamics
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model
 from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.declared import Declared
 
 
@@ -27,16 +26,18 @@ def fixed_modes_of(
     choices = declared.choices
     every_link = ~np.eye(layout.agents, dtype=bool)
 
-    readings = read_without_dynamics(layout, declared.constraints)
+    links_read = every_link if choices.count else delta
+    readings = read_without_dynamics(layout, declared.constraints, links_read)
     structures = [reading for reading in readings if reading.forces_zeros]
     constraints = [reading.constraint for reading in structures]
-    if any(reading.basis is not None for reading in structures):
-        # A gain subspace is declared for one topology, so its zeros are known on δ alone.
-        topologies = LinkChoices(candidates=delta, required=delta, cost=choices.cost)
-    else:
-        no_link = np.zeros_like(every_link)
-        topologies = LinkChoices(candidates=every_link, required=no_link, cost=choices.cost)
     _, extended = with_stabilize_first(declared.constraints)
+    # A gain subspace is declared for one topology, so its zeros are known on δ alone.
+    has_subspace = any(reading.basis is not None for reading in structures)
+    zeros: ForcedZeros | ZerosOnFixedLinks | None = None
+    if constraints and (has_subspace or not choices.count):
+        zeros = ZerosOnFixedLinks(layout, delta, constraints, extended)
+    elif constraints:
+        zeros = ForcedZeros(layout, free_choice(layout), constraints, extended)
     relaxation = " and ".join(relaxation_name(constraint) for constraint in constraints)
 
     return fixed_modes(
@@ -44,7 +45,7 @@ def fixed_modes_of(
         delta,
         model=model,
         uncertainty=plant_set,
-        zeros=ForcedZeros(layout, topologies, constraints, extended) if constraints else None,
+        zeros=zeros,
         relaxation=relaxation if extended else f"{relaxation} with extended=False",
         candidates=choices.candidates if choices.count else every_link,
         bidirectional=choices.bidirectional,

@@ -6,6 +6,7 @@ This folder finds that out from what a constraint's ``lower`` writes, so a user'
 treated as a built-in one is. Start with `reading`.
 
 - `reading` runs ``lower`` on symbols, and sums up what it wrote in a `Reading`.
+- `link_variables` sets apart the variables that never touch the gain, as rules on the links.
 - `formula` holds those symbols: affine expressions that are evaluated and never multiplied out.
 - `forms` recognises one LMI as a Lyapunov inequality or a bound on a covariance.
 - `closed_form` joins the LMIs, rows and objective of one constraint into functions of K.

@@ -22,11 +22,15 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 
 class Term(NamedTuple):
-    """A linear map of the variable named ``symbol``, and its adjoint."""
+    """A linear map of one ``variable``, and its adjoint."""
 
-    symbol: str
+    variable: Any
     forward: Map
     adjoint: Map
+
+    @property
+    def symbol(self) -> str:
+        return self.variable.name
 
 
 class Formula(picos.expressions.AffineExpression):
@@ -49,8 +53,12 @@ class Formula(picos.expressions.AffineExpression):
         """A variable of its own. A whole number for ``shape`` gives a column, as in PICOS."""
         if isinstance(shape, int):
             shape = (shape, 1)
-        identity = Term(name, forward=np.asarray, adjoint=np.asarray)
-        return cls(np.zeros(shape), (identity,), name)
+        rows, columns = shape
+        if rows < 1 or columns < 1:
+            raise ValueError("a variable needs an entry")
+        variable = cls(np.zeros(shape), name=name)
+        variable.terms = (Term(variable, forward=np.asarray, adjoint=np.asarray),)
+        return variable
 
     @classmethod
     def of(cls, value: Any) -> Formula:
@@ -68,7 +76,7 @@ class Formula(picos.expressions.AffineExpression):
         def term(variable: Any) -> Term:
             matrix = coefficients @ coordinates.of(variable).T
             return Term(
-                variable.name,
+                variable,
                 forward=lambda V: (matrix @ V.ravel("F")).reshape(shape, order="F"),
                 adjoint=lambda W: (W.ravel("F") @ matrix).reshape(variable.shape, order="F"),
             )
@@ -79,6 +87,15 @@ class Formula(picos.expressions.AffineExpression):
     @property
     def symbols(self) -> set[str]:
         return {term.symbol for term in self.terms}
+
+    @property
+    def variables(self) -> frozenset[Any]:
+        return frozenset(term.variable for term in self.terms)
+
+    def without(self, symbols: set[str]) -> Formula:
+        """The formula with these variables set to zero."""
+        terms = tuple(term for term in self.terms if term.symbol not in symbols)
+        return Formula(self.offset, terms)
 
     def at(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The terms without the offset. A variable with no value is zero."""
@@ -102,7 +119,7 @@ class Formula(picos.expressions.AffineExpression):
 
         def term(inner: Term) -> Term:
             return Term(
-                inner.symbol,
+                inner.variable,
                 forward=lambda V: forward(inner.forward(V)),
                 adjoint=lambda W: inner.adjoint(adjoint(W)),
             )
@@ -133,6 +150,8 @@ class Formula(picos.expressions.AffineExpression):
         return self.offset.size
 
     def __getitem__(self, key: Any) -> Formula:
+        if not isinstance(key, tuple):
+            raise TypeError("a single index needs PICOS")
         rows, columns = (
             np.arange(length)[index].ravel() for length, index in zip(self.shape, key, strict=True)
         )

@@ -2,10 +2,12 @@
 
 1. ``lower`` is run on a context whose variables are `Formula` symbols. AG is a symbol too, so the
    plant's matrices are never multiplied out. If that fails, it is run again on PICOS variables.
-2. Rows and equalities on δ alone are set apart as rules on the links.
+2. Rows and equalities on δ alone are set apart as rules on the links. So are those on δ and on
+   variables that never touch the gain, which `link_variables` finds.
 3. An equality or a zero is passed over if it only restricts the certificate, as a relaxation's do.
    One that sets entries of L to zero becomes zeros of K.
 4. If no other equality or zero is left, `closed_form` tries to write the rest as functions of K.
+5. If the constraint has a ``measure``, `_Recorder._place_measure` decides what that stands for.
 """
 
 from __future__ import annotations
@@ -21,13 +23,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from topodsl.errors import TooLargeError
-from topodsl.lmi.affine import Coordinates, stacked
+from topodsl.lmi.affine import Coordinates, check_variables, stacked
 from topodsl.lmi.context import Context, SharedVariables, checked_output
 from topodsl.lmi.lowered import Implication, LoweredConstraint
 from topodsl.lmi.protocols import Constraint, OptionalMembers, call_extension, labels
 from topodsl.lmi.recognise.closed_form import ClosedForm, closed_form
 from topodsl.lmi.recognise.forms import SLACK_AND_GAIN, Unrecognised, Written
 from topodsl.lmi.recognise.formula import Formula
+from topodsl.lmi.recognise.link_variables import Auxiliary, auxiliary_of, connected, symbols_of
 from topodsl.lmi.robust import Uncertain, complete_blocks
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
@@ -36,6 +39,9 @@ from topodsl.plant.topology import LinkChoices
 _LONGEST_STATE_FOR_PICOS = 150
 """The longest ξ for a constraint that only PICOS can read, because a `Formula` cannot express it.
 PICOS multiplies each expression out, so its time and memory grow quickly with ξ."""
+
+_SHARED_SYMBOLS = SLACK_AND_GAIN | {"X", "delta"}
+"""The variables that belong to no one constraint."""
 
 
 @dataclass(eq=False)
@@ -50,6 +56,9 @@ class Reading:
     constraint: Any
     link_rows: sparse.csr_array
     """Its rules on the links alone, as rows ≥ 0 on [δ by columns; 1]."""
+    auxiliary: Auxiliary | None = None
+    """Its variables that never touch the gain, with their rows and cost. ``form`` and ``slopes``
+    leave them out."""
     form: ClosedForm | None = None
     symbols: set[str] = field(default_factory=set)
     """The variables of its other rows, its LMIs and its objective."""
@@ -72,12 +81,14 @@ class Reading:
     noise_level: float = 0.0
     """The size, beside E, of a disturbance that it writes into a contraction as a constant."""
     held_by_measure: bool = False
-    """Whether a local method enforces it by its ``measure`` method, and not by its LMIs."""
+    """Whether every gain must meet its ``measure``, by which a local method steers."""
+    measure_replaces_lmis: bool = False
+    """Whether a local method then leaves out its LMIs, with the rows on their variables."""
 
     @property
     def in_misdp(self) -> bool:
         """Whether the MISDP holds it. It does not if it has a measure and lowers nothing."""
-        if not self.held_by_measure:
+        if not self.measure_replaces_lmis:
             return True
         return bool(self.symbols or self.forces_zeros or self.link_rows.shape[0])
 
@@ -222,20 +233,27 @@ class _Recorder(Context):
             if not self._is_block_of_absent_link(rows, columns, absent):
                 super().zero(matrix, rows, columns, absent=absent, present=present)
         elif matrix is not variables.get("G"):
-            self._zeroed_symbols |= Formula.of(matrix).symbols
+            self._zeroed_symbols |= symbols_of(matrix)
 
     def read(self) -> Reading:
         """Lower the constraint into this context, and sum up what it wrote."""
         part = self._part
         call_extension(f"{part.name}.lower", part.constraint.lower, self)
-        rows, link_rows = self._without_link_rules(part.rows)
-        equalities, link_equalities = self._without_link_rules(part.equalities)
+        blocks = [block for lmi in self._lmis for row in lmi.blocks for block in row]
+        for written in (*blocks, *part.rows, *part.equalities, *part.objective):
+            check_variables(written, self._symbols.kinds, part.name)
+        auxiliary_symbols = self._auxiliary_symbols()
+        auxiliary = self._auxiliary(auxiliary_symbols)
+        rows, link_rows = self._without_link_rules(part.rows, auxiliary_symbols)
+        equalities, link_equalities = self._without_link_rules(part.equalities, auxiliary_symbols)
         objective = reduce(Formula.__add__, part.objective, Formula.of(0))
+        objective = objective.without(auxiliary_symbols)
         inequalities: list[Written | Formula] = [*self._lmis, *rows]
         reading = Reading(
             name=part.name,
             constraint=part.constraint,
             link_rows=stacked([link_rows, link_equalities, -link_equalities], link_rows.shape[1]),
+            auxiliary=auxiliary,
             symbols=objective.symbols.union(*(written.symbols for written in inequalities)),
             shapes=self._shapes(),
             names={name: variable.name for name, variable in part.variables.items()},
@@ -250,12 +268,15 @@ class _Recorder(Context):
         reading.symbols |= tied_symbols
         reading.gain_zeros = [zeros._replace(matrix=None) for zeros in part.implications]
         has_constants = any(written.offset.any() for written in (*inequalities, *equalities))
+        has_constants = has_constants or "delta" in reading.symbols
         reading.scale_free = not (has_constants or reading.in_objective or reading.needs_X)
         reading.noise_level = max((self._noise_level(lmi) for lmi in self._lmis), default=0.0)
-        if OptionalMembers(part.constraint).measure is not None and not reading.in_objective:
-            # A measure sees one plant, so LMIs that hold on a whole set take precedence.
-            has_robust_lmis = self._uncertainty.multipliers and reading.symbols
-            reading.held_by_measure = not has_robust_lmis
+        if OptionalMembers(part.constraint).measure is not None:
+            binding = [equality for equality in equalities if equality.symbols & tied_symbols]
+            self._place_measure(reading, [*rows, *binding])
+        reading.symbols |= auxiliary_symbols
+        if auxiliary is not None and auxiliary.rules.B[:, :-1].nnz:
+            reading.symbols.add("delta")
         if not tied_symbols:
             with contextlib.suppress(Unrecognised):
                 reading.form = closed_form(
@@ -269,6 +290,39 @@ class _Recorder(Context):
                 )
         return reading
 
+    def _place_measure(self, reading: Reading, rows: Sequence[Formula]) -> None:
+        """Decide whether a local method holds a constraint by its measure, by its LMIs or by both.
+
+        A measure is the exact form of the LMIs, and of the rows on their own variables. A cost or
+        any other row is something more, so such a constraint is held by all that it has.
+        """
+        of_lmis = set().union(*(lmi.symbols for lmi in self._lmis)) - _SHARED_SYMBOLS
+        of_lmis = connected(of_lmis, (row.symbols - _SHARED_SYMBOLS for row in rows))
+        if reading.in_objective or not all(row.symbols & of_lmis for row in rows):
+            reading.held_by_measure = True
+            return
+        # A measure sees one plant, so LMIs that hold on a whole set take precedence.
+        restricts_gain = reading.symbols & (_SHARED_SYMBOLS - {"delta"})
+        has_robust_lmis = self._uncertainty.multipliers and restricts_gain
+        reading.held_by_measure = not has_robust_lmis
+        reading.measure_replaces_lmis = not has_robust_lmis
+
+    def _auxiliary_symbols(self) -> set[str]:
+        """The constraint's variables that are in a row or the objective, and never touch K."""
+        part = self._part
+        groups = [symbols_of(row) - {"delta"} for row in (*part.rows, *part.equalities)]
+        used = set().union(*groups, *map(symbols_of, part.objective))
+        in_lmis = [lmi.symbols for lmi in self._lmis]
+        on_gain = _SHARED_SYMBOLS.union({"own X"}, self._zeroed_symbols, *in_lmis)
+        return used - connected(on_gain, groups)
+
+    def _auxiliary(self, symbols: set[str]) -> Auxiliary | None:
+        if not symbols:
+            return None
+        if self._symbols.use_formulas:
+            raise Unrecognised  # A linear program needs the sparse coefficients that PICOS has.
+        return auxiliary_of(self._part, symbols, self.delta)
+
     def _is_block_of_absent_link(self, rows: object, columns: object, absent: list[Link]) -> bool:
         """Whether this is the block (``inputs[i]``, ``states[j]``), with the link j → i absent."""
         i = self._agent_of.get(id(rows), -1)
@@ -280,17 +334,18 @@ class _Recorder(Context):
         shapes = {variable.name: variable.shape for variable in self._symbols.kinds}
         return {"L": (self.layout.m, n), "X": (n, n)} | shapes
 
-    def _without_link_rules(self, expressions: list[Any]) -> tuple[list[Formula], sparse.csr_array]:
-        """Return the expressions that hold more than δ, and the coefficients of the others."""
-        delta = self._shared.variables.get("delta")
-        formulas = list(map(Formula.of, expressions))
+    def _without_link_rules(
+        self, expressions: list[Any], auxiliary_symbols: set[str]
+    ) -> tuple[list[Formula], sparse.csr_array]:
+        """Return the expressions that touch the gain, and the coefficients of those on δ alone."""
         others = []
         rules = []
-        for expression, formula in zip(expressions, formulas, strict=True):
-            if formula.symbols == {"delta"}:
-                rules.append(Coordinates([delta]).of(expression))
-            else:
-                others.append(formula)
+        for expression in expressions:
+            symbols = symbols_of(expression)
+            if symbols <= {"delta"}:
+                rules.append(Coordinates([self.delta]).of(expression))
+            elif not symbols & auxiliary_symbols:
+                others.append(Formula.of(expression))
         return others, stacked(rules, self.layout.agents**2 + 1)
 
     def _tied_symbols(self, equalities: Sequence[Formula], used: set[str]) -> set[str]:
@@ -336,10 +391,11 @@ def _zeroed_entries_of_L(equality: Formula) -> np.ndarray | None:
     return np.flatnonzero(np.abs(slopes).sum(axis=0).T)
 
 
-def read_without_dynamics(layout: Layout, constraints: Sequence[Constraint]) -> list[Reading]:
-    """Readings on a plant of zeros with every link, for what depends on neither."""
-    every_link = ~np.eye(layout.agents, dtype=bool)
-    choices = LinkChoices(candidates=every_link, required=every_link, cost=0.0 * every_link)
+def read_without_dynamics(
+    layout: Layout, constraints: Sequence[Constraint], links: np.ndarray
+) -> list[Reading]:
+    """Readings on a plant of zeros with these fixed ``links``, for what needs no dynamics."""
+    choices = LinkChoices(candidates=links, required=links, cost=0.0 * links)
     return Reader()(blank_set(layout), choices, constraints)
 
 

@@ -5,7 +5,8 @@ them strict. So at each operating point:
 
 1. Solve each contraction again, with a small margin added to its disturbance.
 2. Give each variable of a closed-form constraint its least value, and evaluate its LMIs and rows.
-   The general constraints take their variables from the inner SDP.
+   The general constraints take their variables from the inner SDP, and auxiliary variables come
+   from their linear program.
 3. Check the certificate. If it fails, or the margin costs too much, try another margin.
 4. Evaluate the measures, and add their claims.
 """
@@ -13,8 +14,9 @@ them strict. So at each operating point:
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +90,8 @@ def certify(
     free = goals.free_entries(delta)
     if not point.meets_constraints or (free is not None and K[~free].any()):
         return None
+    if not goals.allows(delta):
+        return None
 
     certificates = []
     for operating_point, evaluation in objective.split(point):
@@ -118,25 +122,43 @@ def certificate_from(
 def with_measure_claims(
     task: Task, certificate: Certificate, K: np.ndarray, delta: np.ndarray
 ) -> Certificate | None:
-    """Add any missing claim of a constraint that is held by its measure. ``None`` if one fails."""
-    claimed = {claim.name for claim in certificate.claims}
-    unclaimed = [reading for reading in task.held_by_measure if reading.name not in claimed]
-    if not unclaimed:
+    """Add the terms of every measure to the claim of its constraint. ``None`` if one fails."""
+    readings = task.held_by_measure
+    if not readings:
         return certificate
-    added = _measure_claims(unclaimed, ClosedLoop(certificate.uncertainty, K, delta))
-    if not _passes(replace(certificate, claims=added), K, delta):
-        return None
-    return replace(certificate, claims=certificate.claims + added)
-
-
-def _measure_claims(readings: Sequence[Reading], loop: ClosedLoop) -> tuple[Claim, ...]:
-    """The claims of these constraints, whose snapshots hold the terms of their measures."""
-    claims: list[Claim] = []
+    loop = ClosedLoop(certificate.uncertainty, K, delta)
+    claims = {claim.name: claim for claim in certificate.claims}
     for reading in readings:
         slacks = [-term if term <= 0 else -1.0 for term, _ in measure_terms(reading, loop)]
         snapshot = Snapshot(loop.K, (), np.array(slacks), loop.delta)
-        claims += claims_of(reading.name, reading.constraint, {}, 0.0, snapshot)
-    return tuple(claims)
+        claims[reading.name] = _extended(claims.get(reading.name), reading, snapshot)
+    with_measures = tuple(claims[reading.name] for reading in readings)
+    if not _passes(replace(certificate, claims=with_measures), K, delta):
+        return None
+    return replace(certificate, claims=tuple(claims.values()))
+
+
+def _extended(
+    claim: Claim | None,
+    reading: Reading,
+    more: Snapshot,
+    values: Mapping[str, np.ndarray] = MappingProxyType({}),
+    cost: float = 0.0,
+) -> Claim:
+    """A constraint's ``claim``, if it has one, with more slacks, ``values`` and ``cost``."""
+    if claim is not None:
+        values = {**claim.values, **values}
+        cost += claim.cost
+        known = _snapshot_of(claim)
+        if known is not None:
+            more = replace(known, slacks=np.append(known.slacks, more.slacks), delta=more.delta)
+    (extended,) = claims_of(reading.name, reading.constraint, values, cost, more)
+    return extended
+
+
+def _snapshot_of(claim: Claim) -> Snapshot | None:
+    """The claim's snapshot, which stands in the constraint's place if that has no ``verify``."""
+    return claim.constraint if isinstance(claim.constraint, Snapshot) else claim.snapshot
 
 
 def _passes(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> bool:
@@ -207,7 +229,16 @@ def _certificate(
 
     claims: list[Claim] = []
     for reading in goals.task.readings:
-        claims += claims_by_name.get(reading.name, ())
+        claim = next(iter(claims_by_name.get(reading.name, ())), None)
+        if reading.auxiliary is not None:
+            cheapest = reading.auxiliary.at(delta)
+            if cheapest is None:
+                return None
+            snapshot = Snapshot(K, (), cheapest.slacks, delta)
+            values = reading.auxiliary.values(cheapest.z)
+            claim = _extended(claim, reading, snapshot, values, cheapest.cost)
+        if claim is not None:
+            claims.append(claim)
     return Certificate(objective.plant.plant_set, X, tuple(claims), goals.basis)
 
 

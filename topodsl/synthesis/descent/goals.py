@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -9,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from topodsl.lmi.link_rules import rules_on_choices
+from topodsl.lmi.affine import stacked
+from topodsl.lmi.balance import unit_rows
+from topodsl.lmi.link_program import ROW_TOLERANCE
+from topodsl.lmi.link_rules import auxiliary_rules, rules_on_choices
 from topodsl.lmi.recognise.closed_form import Variance
 from topodsl.lmi.recognise.forms import Contraction
 from topodsl.lmi.recognise.reading import Reading
@@ -45,13 +49,14 @@ class Goals:
     """A task's constraints in three groups.
 
     Those in ``closed_form`` need no SDP. The ``general`` ones share the inner SDP, in which K is
-    fixed. Those ``held_by_measure`` are evaluated directly on the closed loop.
+    fixed. Those ``held_by_measure`` are evaluated directly on the closed loop, and are in one of
+    the other groups too unless the measure replaces their LMIs.
     """
 
     def __init__(self, task: Task) -> None:
         self.task = task
         self.held_by_measure = task.held_by_measure
-        readings = [reading for reading in task.readings if not reading.held_by_measure]
+        readings = [reading for reading in task.readings if not reading.measure_replaces_lmis]
         # Once the SDP has a say in X, that is no longer the least one.
         sdp_holds_X = any(reading.form is None and reading.needs_X for reading in readings)
         self.general = [
@@ -68,7 +73,7 @@ class Goals:
         for reading in self.closed_form:
             self._add_demands(reading)
 
-        bases = (reading.basis for reading in readings if reading.basis is not None)
+        bases = (reading.basis for reading in task.readings if reading.basis is not None)
         self.basis = next(bases, None)
         """The matrices that span the allowed gains, if a constraint gives any."""
 
@@ -80,7 +85,11 @@ class Goals:
         sdp_uses_links = any(
             reading.forces_zeros or "delta" in reading.symbols for reading in self.general
         )
-        self.depend_on_links = sdp_uses_links or any(reading.gain_zeros for reading in readings)
+        has_gain_zeros = any(reading.gain_zeros for reading in task.readings)
+        self.depend_on_links = sdp_uses_links or has_gain_zeros
+
+        self.auxiliary = auxiliary_rules(task.layout, task.choices, task.readings)
+        """The rules on the choices b that have variables of their own."""
 
     def _add_demands(self, reading: Reading) -> None:
         """Find or add an entry of ``demands`` for each Lyapunov matrix, with what rests on it."""
@@ -136,21 +145,38 @@ class Goals:
         for reading in self.closed_form:
             if reading.gain_zeros or reading.offset or "delta" in reading.slopes:
                 return False
+            if reading.auxiliary is not None:
+                return False
         return bool(self.demands[STABILITY].costs)
 
     def link_rows(self, choices: LinkChoices) -> sparse.csr_array:
         """R with R @ [b; 1] ≥ 0 for the budget and every rule on the links."""
         return rules_on_choices(self.task.layout, choices, self.task.readings)
 
+    def allows(self, delta: np.ndarray) -> bool:
+        """Whether the links δ meet every constraint's rows on δ alone."""
+        links = np.append((delta | np.eye(len(delta), dtype=bool)).T, 1.0)
+        rows = stacked([reading.link_rows for reading in self.task.readings], len(links))
+        return bool(np.all(unit_rows(rows) @ links >= -ROW_TOLERANCE))
+
     def fixed_cost(self, delta: np.ndarray) -> float:
-        """The part of the control cost that no gain changes."""
+        """The part of the control cost that no gain changes. It is ∞ if a rule forbids δ."""
+        cost = self._linear_cost(delta)
+        for reading in self.task.readings:
+            if reading.auxiliary is not None:
+                point = reading.auxiliary.at(delta)
+                cost += math.inf if point is None else point.cost
+        return cost
+
+    def _linear_cost(self, delta: np.ndarray) -> float:
         on_links = np.vdot(self.link_prices, delta | np.eye(len(delta), dtype=bool))
         offsets = (reading.form.offset for reading in self.closed_form if reading.form)
         return float(on_links) + sum(offsets)
 
     @property
     def least_fixed_cost(self) -> float:
-        return self.fixed_cost(self.link_prices < 0)
+        least_auxiliary = 0.0 if self.auxiliary is None else self.auxiliary.least_cost
+        return self._linear_cost(self.link_prices < 0) + least_auxiliary
 
     def free_entries(self, delta: np.ndarray) -> np.ndarray | None:
         """Which entries of K no constraint zeroes under δ, or ``None`` if none does so at all."""

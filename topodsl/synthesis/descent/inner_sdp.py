@@ -26,6 +26,7 @@ from scipy import sparse
 from topodsl.analysis.certificate import Claim
 from topodsl.lmi.context import Context, SharedVariables
 from topodsl.lmi.extract import claims_at
+from topodsl.lmi.link_program import meets
 from topodsl.lmi.lowered import Inequality, LoweredConstraint
 from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.protocols import call_extension
@@ -132,7 +133,8 @@ class InnerSdp:
         order = sum(map(_side, misdp.lmis)) + misdp.rows.shape[0] + 1
         mu = setting.barrier * min(0.2, 15 / order)
         price = VIOLATION_PRICE * max(setting.cost_scale, 0.1 * self.typical_cost)
-        allowed_violation = 10 * mu / price
+        # On the central path, each row that has no room to spare adds μ / price to t.
+        allowed_violation = (10 + self._written_rows) * mu / price
         scale_free_share = max(20 * setting.barrier / setting.cost_scale, 1e-4)
         pencils = self._pencils(self._stacked @ lift, allowed_violation, scale_free_share)
 
@@ -174,7 +176,7 @@ class InnerSdp:
             cost=float(misdp.cost @ z),
             log_det=log_det,
             slope=self._slope(K, z, Z),
-            meets_constraints=bool(v[-1] < allowed_violation),
+            meets_constraints=bool(v[-1] < allowed_violation) and self._meets_link_rows(z),
             z=z,
             warm_start=outcome.warm_start,
         )
@@ -190,6 +192,18 @@ class InnerSdp:
         if X is None:
             return claims, None
         return claims, misdp.switches.coordinates.value(X, x)
+
+    @cached_property
+    def _written_rows(self) -> int:
+        """The number of rows that the constraints wrote, which leaves out those of τ ≥ 0."""
+        kinds = self.misdp.shared.kinds
+        multipliers = sum(variable.dim for variable in kinds if kinds[variable] == "multiplier")
+        return max(self.misdp.rows.shape[0] - multipliers, 0)
+
+    def _meets_link_rows(self, z: np.ndarray) -> bool:
+        """Whether z meets the rows that the equalities leave on the links alone."""
+        misdp = self.misdp
+        return meets(misdp.link_rows.toarray(), z[misdp.continuous_count : -1])
 
     @cached_property
     def _products(self) -> list[_Product]:
@@ -278,6 +292,12 @@ def _lowered(reading: Reading, shared: SharedVariables) -> LoweredConstraint:
         X = ctx.lyapunov()
         part.inequalities.append(Inequality(POSITIVE, X, [[X.string]]))
     call_extension(f"{part.name}.lower", part.constraint.lower, ctx)
+    if reading.auxiliary is not None:
+        # The search over the links holds these variables, so here they are zero and have no rows.
+        auxiliary = [part.variables[name] for name in reading.auxiliary.shapes]
+        part.rows = [row for row in part.rows if row.variables.isdisjoint(auxiliary)]
+        part.equalities = [row for row in part.equalities if row.variables.isdisjoint(auxiliary)]
+        part.equalities += auxiliary
     if not part.G_and_L:
         return part
 

@@ -98,6 +98,11 @@ def shortlist(archive: Archive, pricing: LinkPrices, node: Candidate) -> Candida
 
     if 2 * np.count_nonzero(chosen) > links or archive.effort.stopped:
         return node
+    if not pricing.meets_auxiliary_rules(chosen) and pricing.allows(node.chosen):
+        completed = pricing.cheapest(np.where(chosen, -1.0, 1.0), among=node.chosen)
+        if completed is None:
+            return node
+        chosen = completed
     shortlisted = archive.visit(chosen, node.point, rounds=2)
     return node if shortlisted is None else shortlisted
 
@@ -160,11 +165,13 @@ def _after_batch(
     """The choices of ``node``, with up to ``size`` of them dropped.
 
     Each receiver loses at most one link before the estimates are computed again. Further links are
-    dropped only while the total loss is small enough for the Gauss-Newton model to hold.
+    dropped only while the total loss is small enough for the Gauss-Newton model to hold. A link
+    that the auxiliary rules cannot do without stays, and its ``importance`` becomes infinite.
     """
     chosen = node.chosen.copy()
     changes = archive.changes(node)
     total_loss = 0.0
+    stays_within_auxiliary_rules = pricing.meets_auxiliary_rules(chosen)
     while True:
         losses = changes * importance
         broken = pricing.slack(chosen) < 0
@@ -181,6 +188,10 @@ def _after_batch(
 
         for option in pricing.first_per_receiver(order):
             chosen[option] = False
+            if stays_within_auxiliary_rules and not pricing.meets_auxiliary_rules(chosen):
+                chosen[option] = True
+                importance[option] = math.inf
+                continue
             size -= 1
             total_loss = total_loss + losses[option]
             if breaks_a_rule and pricing.allows(chosen):
@@ -266,6 +277,13 @@ def moves(pricing: LinkPrices, node: Candidate, changes: np.ndarray) -> Iterator
     yield from flips.singles()
 
 
+def moves_with(
+    pricing: LinkPrices, node: Candidate, changes: np.ndarray, option: int
+) -> Iterator[Move]:
+    """Those of the `moves` that flip this ``option``, with the flips that it needs."""
+    return _Flips(pricing, node, changes).singles_of(option)
+
+
 class _Flips:
     """What flipping each choice of one node does to the merit and to the rules."""
 
@@ -273,6 +291,7 @@ class _Flips:
         self.chosen = node.chosen
         self.ends = pricing.ends
         self.agents = len(pricing.choices.candidates)
+        marginal_prices = pricing.marginal_prices(node.chosen)
         self.slack = pricing.slack(node.chosen)
         self.effects = pricing.effects(node.chosen)
         self.easing = np.flatnonzero((self.effects > 0).any(axis=0))
@@ -283,7 +302,7 @@ class _Flips:
         total_cost = costs.sum()
         costs_after = costs * (1 + changes[:, None] / (total_cost if total_cost else 1))
         penalties_after = pricing.penalty(np.maximum(costs_after, 0))
-        prices = np.where(node.chosen, -pricing.prices, pricing.prices)
+        prices = np.where(node.chosen, -marginal_prices, marginal_prices)
         self.hoped = changes + prices + penalties_after - pricing.penalty(costs)
         """The estimated change in merit."""
         self.cautious = changes * np.where(node.chosen, MOVE_SAFETY, 1 / MOVE_SAFETY) + prices
@@ -316,10 +335,13 @@ class _Flips:
         best_first = np.argsort(self.hoped, kind="stable")
         drops = best_first[self.chosen[best_first]][:SINGLE_MOVES]
         additions = best_first[~self.chosen[best_first]][:SINGLE_MOVES]
-        none_busy = np.zeros(self.agents, dtype=bool)
         for option in [*drops, *additions]:
-            for flips in self._ways_to_flip(option, self.slack, none_busy):
-                yield self._move(np.array(flips))
+            yield from self.singles_of(option)
+
+    def singles_of(self, option: int) -> Iterator[Move]:
+        none_busy = np.zeros(self.agents, dtype=bool)
+        for flips in self._ways_to_flip(option, self.slack, none_busy):
+            yield self._move(np.array(flips))
 
     def _move(self, flips: np.ndarray) -> Move:
         return Move(hoped_change=float(self.hoped[flips].sum()), flips=flips)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.lmi.link_program import ROW_TOLERANCE, cheapest_choices
+from topodsl.lmi.auxiliary import AuxiliaryRules
+from topodsl.lmi.link_program import ROW_TOLERANCE, Cheapest, cheapest_choices
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.goals import Goals
 
@@ -15,9 +19,21 @@ EXCESS_PRICE = 4
 """A cost above its limit is penalised by at least so many times all the costs and link prices."""
 
 
-@dataclass(frozen=True, eq=False)
+class _AuxiliaryCost(NamedTuple):
+    """What the auxiliary variables cost on some links, and its slope in b."""
+
+    cost: float
+    """It is infinite if their rules forbid those links."""
+    slope: np.ndarray | float = 0.0
+
+
+@dataclass(eq=False)
 class LinkPrices:
-    """The link cost is ``prices @ b + fixed``, and the rules are ``rows @ b + offsets ≥ 0``."""
+    """The link cost is ``prices @ b + fixed``, and the rules are ``rows @ b + offsets ≥ 0``.
+
+    The ``auxiliary`` rules add to both. Each b that they turn out to forbid adds its cut to the
+    rows, so the moves that follow keep clear of it.
+    """
 
     choices: LinkChoices
     prices: np.ndarray
@@ -26,9 +42,15 @@ class LinkPrices:
     offsets: np.ndarray
     limits: np.ndarray
     """The most that each of a point's ``costs`` may be."""
+    deadline: Deadline
+    """When an integer program on the auxiliary rules is given up."""
+    auxiliary: AuxiliaryRules | None = None
+    _auxiliary_costs: dict[bytes, _AuxiliaryCost] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, goals: Goals, choices: LinkChoices, limits: np.ndarray) -> LinkPrices:
+    def of(
+        cls, goals: Goals, choices: LinkChoices, limits: np.ndarray, deadline: Deadline
+    ) -> LinkPrices:
         rules = goals.link_rows(choices).toarray()
         # Under a budget, the topology's costs are a rule and no part of the objective.
         topology_cost = choices.cost if choices.budget is None else 0 * choices.cost
@@ -40,10 +62,20 @@ class LinkPrices:
             rows=rules[:, :-1],
             offsets=rules[:, -1],
             limits=limits,
+            deadline=deadline,
+            auxiliary=goals.auxiliary,
         )
 
+    def working_copy(self, deadline: Deadline) -> LinkPrices:
+        """A copy that keeps its further cuts to itself, so that no job depends on another."""
+        return replace(self, deadline=deadline, _auxiliary_costs=dict(self._auxiliary_costs))
+
     def link_cost(self, chosen: np.ndarray) -> float:
-        return float(self.prices @ chosen) + self.fixed
+        return float(self.prices @ chosen) + self.fixed + self._auxiliary_cost(chosen).cost
+
+    def marginal_prices(self, chosen: np.ndarray) -> np.ndarray:
+        """About what each choice adds to the link cost, near the links ``chosen``."""
+        return self.prices + self._auxiliary_cost(chosen).slope
 
     def topology_cost(self, delta: np.ndarray) -> float:
         """What the topology alone adds to the objective for the links δ."""
@@ -64,7 +96,10 @@ class LinkPrices:
         return self.rows @ chosen + self.offsets + ROW_TOLERANCE
 
     def allows(self, chosen: np.ndarray) -> bool:
-        return bool(np.all(self.slack(chosen) >= 0))
+        return bool(np.all(self.slack(chosen) >= 0)) and self.meets_auxiliary_rules(chosen)
+
+    def meets_auxiliary_rules(self, chosen: np.ndarray) -> bool:
+        return self._auxiliary_cost(chosen).cost < math.inf
 
     def effects(self, chosen: np.ndarray) -> np.ndarray:
         """What flipping each choice adds to each row."""
@@ -90,14 +125,41 @@ class LinkPrices:
 
         The choices ``among`` are tried first, which is quicker than trying them all.
         """
-        rules = np.column_stack([self.rows, self.offsets])
-        chosen = cheapest_choices(prices, rules, off=~among, exact=False).chosen
+        chosen = self._cheapest(prices, off=~among).chosen
         if chosen is not None:
             return chosen
-        return cheapest_choices(prices, rules, off=False, exact=False).chosen
+        return self._cheapest(prices, off=False).chosen
 
     def is_proved_impossible(self) -> bool:
         """Whether it can be proved that no b meets the rules."""
-        rules = np.column_stack([self.rows, self.offsets])
-        outcome = cheapest_choices(np.zeros(len(self.prices)), rules, off=False, exact=False)
+        if self.auxiliary is not None and self.allows(np.ones(len(self.prices), dtype=bool)):
+            return False
+        outcome = self._cheapest(np.zeros(len(self.prices)), off=False)
         return outcome.chosen is None and bool(outcome.impossible)
+
+    def _cheapest(self, prices: np.ndarray, off: np.ndarray | bool) -> Cheapest:
+        rules = np.column_stack([self.rows, self.offsets])
+        # Rules on δ alone are settled in no time, and a run that is out of time still needs them.
+        deadline = NO_DEADLINE if self.auxiliary is None else self.deadline
+        return cheapest_choices(
+            prices, rules, off=off, exact=False, deadline=deadline, auxiliary=self.auxiliary
+        )
+
+    def _auxiliary_cost(self, chosen: np.ndarray) -> _AuxiliaryCost:
+        if self.auxiliary is None:
+            return _AuxiliaryCost(0.0)
+        key = chosen.tobytes()
+        if key in self._auxiliary_costs:
+            return self._auxiliary_costs[key]
+        point = self.auxiliary.at(chosen)
+        if point is None:
+            self._auxiliary_costs[key] = _AuxiliaryCost(math.inf)
+            self._add_cut(self.auxiliary.cut(chosen))
+        else:
+            self._auxiliary_costs[key] = _AuxiliaryCost(point.cost, point.slope)
+        return self._auxiliary_costs[key]
+
+    def _add_cut(self, cut: np.ndarray | None) -> None:
+        if cut is not None:
+            self.rows = np.vstack([self.rows, cut[:-1]])
+            self.offsets = np.append(self.offsets, cut[-1])

@@ -20,7 +20,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
@@ -30,7 +30,7 @@ from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.workers import run_all
 from topodsl.synthesis.descent.archive import Archive, Candidate, Findings
 from topodsl.synthesis.descent.effort import MEDIUM_STATES
-from topodsl.synthesis.descent.link_moves import moves, shortlist, thin
+from topodsl.synthesis.descent.link_moves import Move, moves, moves_with, shortlist, thin
 from topodsl.synthesis.descent.link_prices import LinkPrices
 
 EVALUATIONS = 4500
@@ -331,14 +331,15 @@ class _Turn:
         if shared_effort.interrupted:
             return None
         archive = self.archive.working_copy(deadline)
-        search = _TaskSearch(archive, self.pricing, self.allowance, self.patience)
+        pricing = self.pricing.working_copy(deadline)
+        search = _TaskSearch(archive, pricing, self.allowance, self.patience)
         try:
             with np.errstate(all="ignore"):
                 search.take_turn(self.turn)
         except KeyboardInterrupt:
             archive.effort.interrupted = True
         shared_effort.interrupted |= archive.effort.interrupted
-        return archive.findings(self.archive, self.pricing), search.idle
+        return archive.findings(self.archive, pricing), search.idle
 
 
 class _TaskSearch:
@@ -490,6 +491,11 @@ class _TaskSearch:
             source, flips = queue.pop()
             chosen = source.chosen.copy()
             chosen[flips] ^= True
+            if not self.pricing.allows(chosen):
+                # An auxiliary rule forbids the move. Its cut shows which further flips mend it.
+                queue.offer_mended(source, flips)
+                failures += SKIPPED_MOVE
+                continue
             if self._is_worth_a_descent(source, flips, chosen):
                 target = best_merit - self.pricing.link_cost(chosen)
                 rounds = 0 if archive.is_large else 4
@@ -551,8 +557,16 @@ class _MoveQueue:
         if node in self._offered:
             return
         self._offered.add(node)
+        self._push(node, moves(self._pricing, node, self._changes(node)))
+
+    def offer_mended(self, node: Candidate, flips: np.ndarray) -> None:
+        """Add the moves that make the first of these ``flips`` under the rules as they now are."""
+        mended = moves_with(self._pricing, node, self._changes(node), flips[0])
+        self._push(node, [move for move in mended if not np.array_equal(move.flips, flips)])
+
+    def _push(self, node: Candidate, offered: Iterable[Move]) -> None:
         merit = node.merit(self._pricing)
-        for hoped_change, flips in moves(self._pricing, node, self._changes(node)):
+        for hoped_change, flips in offered:
             heapq.heappush(self._heap, (merit + hoped_change, next(self._arrivals), node, flips))
 
     def pop(self) -> tuple[Candidate, np.ndarray]:

@@ -21,7 +21,7 @@ from dataclasses import replace
 import numpy as np
 
 from topodsl.analysis.fixed_modes import proved_classic_modes
-from topodsl.errors import DeclarationError
+from topodsl.errors import DeclarationError, ExtensionError
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import Deadline
@@ -40,7 +40,7 @@ from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.link_search import search_links, search_with_measures
 from topodsl.synthesis.descent.objective import objective_of
 from topodsl.synthesis.descent.penalties import shortfalls
-from topodsl.synthesis.descent.refinement import best_from, refine_on
+from topodsl.synthesis.descent.refinement import best_from, certify_measures, refine_on
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution
 from topodsl.synthesis.settings import Settings
@@ -98,7 +98,9 @@ class _Run:
         """What the search minimises. It gains its barrier on the way."""
         self.leaves_out_sdp = self.objective is not self.full_objective
         limits = self.objective.limits
-        self.pricings = [LinkPrices.of(self.goals, task.choices, limits) for task in tasks]
+        self.pricings = [
+            LinkPrices.of(self.goals, task.choices, limits, settings.deadline) for task in tasks
+        ]
 
         self.fixed_modes = _fixed_modes(self.task, settings.deadline)
         self.impossible = [pricing for pricing in self.pricings if pricing.is_proved_impossible()]
@@ -194,6 +196,8 @@ class _Run:
             return None
         self.other_sdp_solves += 1
         solution = relaxed_design(task, delta, self.settings)
+        if solution is not None:
+            solution = certify_measures(task, solution)
         if solution is not None:
             chosen = task.choices.per_option(solution.delta * 1.0) > 0
             self.solutions.append((chosen, solution))
@@ -397,7 +401,7 @@ def _prices_only_levels(reading: Reading) -> bool:
     """Whether a constraint's term in the objective is a sum of squared H∞ norms."""
     if not reading.in_objective or reading.form is None or reading.offset:
         return False
-    return reading.slopes.keys() == reading.form.level_prices.keys()
+    return bool(reading.slopes) and reading.slopes.keys() == reading.form.level_prices.keys()
 
 
 def _fixed_modes(task: Task, deadline: Deadline) -> list[str]:
@@ -419,6 +423,11 @@ def _refuse_unsuited(goals: Goals) -> None:
         raise DeclarationError(
             '"descent" descends on a performance objective, and there is none. Add an H2Bound, or '
             'use method="min_links".'
+        )
+    if goals.least_fixed_cost == -math.inf:
+        priced = names(r for r in task.readings if r.auxiliary is not None and r.in_objective)
+        raise ExtensionError(
+            f"The cost of {priced} can fall without limit. Bound its variables with ctx.require."
         )
     if goals.basis is not None and task.choices.count:
         raise DeclarationError("A gain subspace needs Topology.fixed(links).")
