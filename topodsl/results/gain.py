@@ -76,10 +76,15 @@ class LinkedGain:
     def _gain_on(self, plant: Plant | None, purpose: str) -> GainOnPlant:
         """The gain on the model of ``plant``, or on the design's own plant if that is ``None``."""
         K = self.K
-        if plant is None and self.certificate is not None:
+        if plant is not None:
+            plant_set = self._plant_set_of(plant, purpose)
+        elif self.certificate is not None:
             plant_set = self._plant_set
         else:
-            plant_set = self._plant_set_of(plant, purpose)
+            raise DeclarationError(
+                "This design has a gain but no certificate, so it does not hold the plant that it "
+                f"was made for. Pass a model as design.{purpose}(plant=...)."
+            )
         layout = replace(plant_set.layout, names=self.layout.names)
         return GainOnPlant(layout=layout, K=layout.padded(K), plant_set=plant_set)
 
