@@ -148,9 +148,7 @@ class Simulating(Deployment, Robustness):
         levels = checked_rest(rest, self._rest)
         noise_source, network_source = random_source(seed).spawn(2)
 
-        links = Links(
-            layout, self.delta, None, loss=loss, latency=latency, jitter=jitter, down=down
-        )
+        links = Links(layout, self.delta, loss=loss, latency=latency, jitter=jitter, down=down)
         network = Network(agents.values(), links, network_source)
         if rest is not None:
             network.reset(levels)

@@ -41,7 +41,6 @@ class Links:
         self,
         layout: Layout,
         delta: np.ndarray,
-        declared_loss: np.ndarray | None,
         *,
         loss: Any,
         latency: Any,
@@ -51,7 +50,7 @@ class Links:
         self._layout = layout
         self.senders, self.receivers = np.nonzero(delta.T)
 
-        self._loss = self._per_link("loss", loss, declared_loss)
+        self._loss = self._per_link("loss", loss, layout.loss)
         if np.any(self._loss > 1):
             raise DeclarationError(
                 f"`loss` is a probability from 0 to 1, and it holds {self._loss.max():g}. For a "
