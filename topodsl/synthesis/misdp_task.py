@@ -4,7 +4,7 @@ The MISDP has LMIs for one operating point, whose every state the controller kno
 
 1. A constraint that has a measure and no LMI, such as a disk margin, is left out. That only
    enlarges the set of gains. A proof of infeasibility still stands, and so does an optimum that
-   happens to meet the constraint.
+   happens to meet the constraint. The same goes for a measure beside a cost or a row.
 2. A constraint that has both, such as `Damping`, is held by its LMI, which asks more.
 3. The scenarios are left out.
 4. A plant with hidden states is replaced by its best predictor from the controller's samples.
@@ -29,7 +29,7 @@ class MisdpTask:
 
     task: Task
     omits_measures: bool
-    """Whether a constraint that has only a measure was left out."""
+    """Whether a constraint has a measure, which the MISDP cannot hold."""
     stand_in: str
     """What the MISDP solves in place of the declared problem, in words, or "" if it is no stand-in.
     """
@@ -44,10 +44,10 @@ def misdp_task(declared: Task) -> MisdpTask:
     """Leave of a task what the MISDP can hold."""
     task = declared
     stand_in = ""
-    omits_measures = not all(reading.in_misdp for reading in declared.readings)
-    if omits_measures:
+    omits_measures = bool(declared.held_by_measure)
+    if not all(reading.in_misdp for reading in declared.readings):
         task = task.keeping(lambda reading: reading.in_misdp)
-    if any(reading.in_misdp for reading in declared.held_by_measure):
+    if any(reading.in_misdp and reading.measure_replaces_lmis for reading in declared.readings):
         stand_in = "the problem's stricter LMIs"
     if declared.scenarios:
         task = task.operating_points[0]

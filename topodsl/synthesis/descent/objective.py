@@ -250,7 +250,9 @@ class Objective:
         """
         if self.is_cheap:
             return self
-        task = self.goals.task.keeping(lambda reading: reading.form or reading.held_by_measure)
+        task = self.goals.task.keeping(
+            lambda reading: reading.form or reading.measure_replaces_lmis
+        )
         if not len(Goals(task).limits):
             return self
         return objective_of(task, self.effort.deadline).with_conditions(effort=self.effort)
