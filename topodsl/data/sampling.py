@@ -17,7 +17,7 @@ _MEAN_DIGITS = 12
 
 Basis = Literal["stamps", "stated", "size", "assumed"]
 """How the unit of a time column is known."""
-_ORIGINS = {
+ORIGINS = {
     "stamps": "from the file's dates or clock times",
     "stated": "from the file's times, in the unit that it states",
     "size": "from the file's times, whose unit is assumed from their size",
@@ -80,7 +80,7 @@ class Sampling:
         """Where `seconds` comes from, in words that can follow the number."""
         if self.unit_seconds is None:
             return "in an unknown unit, so the sampling time is not known"
-        return _ORIGINS[self.basis]
+        return ORIGINS[self.basis]
 
     @property
     def _step(self) -> float:
