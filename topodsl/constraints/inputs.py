@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from topodsl.checks import keywords_checked, set_frozen_fields
 from topodsl.constraints.integral import one_or_each
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
+from topodsl.lmi.robust import constant
 
 
 @keywords_checked
 @dataclass(frozen=True)
 class InputVariance:
     """Limit the variance of each input, for every plant of the set.
+
+    Under a `Filter` or a `Washout`, the limit is on what the plant receives.
 
     Parameters
     ----------
@@ -49,10 +53,11 @@ class InputVariance:
                 "a number."
             )
         U = ctx.variable("U", (m, m), symmetric=True)
+        KG = _inputs_times_G(ctx)
         ctx.lmi(
             "input variance",
             [
-                [U, ctx.L],
+                [U, KG],
                 [None, G + G.T - X],
             ],
         )
@@ -61,5 +66,16 @@ class InputVariance:
 
     def verify(self, proof: Proof) -> bool:
         """Whether the diagonal of K X Kᵀ is within the limits."""
-        variances = np.sum((proof.K @ proof.X) * proof.K, axis=1)
+        on_states, on_commands = np.hsplit(proof.layout.plant_input, [proof.layout.size])
+        K = on_states + on_commands @ proof.K
+        variances = np.sum((K @ proof.X) * K, axis=1)
         return bool(np.all(variances <= self.limit))
+
+
+def _inputs_times_G(ctx: Context) -> Any:
+    """The block that stands for the plant's inputs. It is L unless filters follow the gain."""
+    layout = ctx.layout
+    if not layout.is_shaped:
+        return ctx.L
+    on_states, on_commands = np.hsplit(layout.plant_input, [layout.size])
+    return constant("Cu", on_states) * ctx.G + constant("Du", on_commands) * ctx.L

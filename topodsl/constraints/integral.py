@@ -45,25 +45,12 @@ class Integral:
 
     def __post_init__(self) -> None:
         set_frozen_fields(self, weight=one_or_each("weight", self.weight))
-        if self.outputs is None:
-            return
-        listed = list(self.outputs) if np.iterable(self.outputs) else []
-        if not listed or not all(is_whole(output) and output >= 0 for output in listed):
-            raise DeclarationError(
-                f"`outputs` must list positions in y, such as [0, 2]; got {self.outputs!r}."
-            )
-        if len(set(listed)) < len(listed):
-            raise DeclarationError(f"`outputs` lists an output twice: {self.outputs!r}.")
-        set_frozen_fields(self, outputs=tuple(map(int, listed)))
+        set_frozen_fields(self, outputs=listed_positions("outputs", self.outputs, "y"))
 
     def integrated(self, layout: Layout) -> tuple[int, ...]:
         """The positions in y of the outputs that ξ must sum."""
         outputs = tuple(range(layout.p) if self.outputs is None else self.outputs)
-        if max(outputs) >= layout.p:
-            raise DeclarationError(
-                f"`outputs` of Integral lists output {max(outputs)}, and the plant has {layout.p}, "
-                "counted from 0."
-            )
+        check_positions_fit("`outputs` of Integral", outputs, "output", layout.p)
         if np.ndim(self.weight) and np.size(self.weight) != len(outputs):
             raise DeclarationError(
                 f"`weight` of Integral has {np.size(self.weight)} entries for {len(outputs)} "
@@ -93,3 +80,25 @@ def one_or_each(name: str, value: Any) -> float | tuple[float, ...]:
     if np.iterable(value) and not isinstance(value, str):
         return tuple(real_number(name, number) for number in value)
     return real_number(name, value)
+
+
+def listed_positions(name: str, value: Any, vector: str) -> tuple[int, ...] | None:
+    """Check an argument that lists different positions in u or y, or is ``None`` for all."""
+    if value is None:
+        return None
+    listed = list(value) if np.iterable(value) else []
+    if not listed or not all(is_whole(position) and position >= 0 for position in listed):
+        raise DeclarationError(
+            f"`{name}` must list positions in {vector}, such as [0, 2]; got {value!r}."
+        )
+    if len(set(listed)) < len(listed):
+        raise DeclarationError(f"`{name}` lists an {name.removesuffix('s')} twice: {value!r}.")
+    return tuple(map(int, listed))
+
+
+def check_positions_fit(argument: str, positions: Sequence[int], signal: str, count: int) -> None:
+    """Refuse an ``argument`` that lists a position beyond the plant's ``count`` signals."""
+    if max(positions) >= count:
+        raise DeclarationError(
+            f"{argument} lists {signal} {max(positions)}, and the plant has {count}, counted from 0."
+        )

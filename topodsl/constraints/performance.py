@@ -3,6 +3,8 @@
 In the LMIs, AG stands for AG + BL and CG for Ce·G + De·L. With L = KG these are (A + BK)G and CG,
 where C = Ce + De·K. Since G + Gᵀ − X ⪯ GᵀX⁻¹G, a Schur complement of the last block turns each LMI
 into the inequality in K that the constraint's ``verify`` checks.
+
+A filter and a frequency weight change only Ce and De, which then act on their states too.
 """
 
 from __future__ import annotations
@@ -30,6 +32,7 @@ from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context, checked_output
 from topodsl.lmi.robust import constant
 from topodsl.plant.layout import Layout
+from topodsl.plant.systems import WeightedSignal, read_system
 
 
 @keywords_checked
@@ -48,6 +51,9 @@ class H2Bound:
         A limit on the H2 norm, so that trace Γ ≤ gamma².
     Q, R : float or matrix, optional
         In place of ``Ce`` and ``De``, the weights of `lqr`.
+    weight : system, optional
+        A stable frequency weight that each entry of e passes through. It is a python-control system
+        with one input and one output, or a pair (numerator, denominator) of polynomials in s.
 
     Examples
     --------
@@ -64,6 +70,7 @@ class H2Bound:
     _: KW_ONLY
     Q: ArrayLike | None = None
     R: ArrayLike | None = None
+    weight: Any = None
 
     def __post_init__(self) -> None:
         _check_signal(self)
@@ -77,7 +84,7 @@ class H2Bound:
 
     @classmethod
     @keywords_checked
-    def lqr(cls, Q: ArrayLike, R: ArrayLike, gamma: float | None = None) -> H2Bound:
+    def lqr(cls, Q: ArrayLike, R: ArrayLike, gamma: float | None = None, *, weight: Any = None) -> H2Bound:
         """Minimise the mean of yᵀQy + uᵀRu.
 
         Here y is the newest output in ξ, or the state under state feedback.
@@ -88,6 +95,9 @@ class H2Bound:
             The weights on the outputs and on the inputs. A number is that multiple of the identity.
         gamma : float, optional
             As in `H2Bound`.
+        weight : system, optional
+            A frequency weight on both terms, as in `H2Bound`. Costs add, so ``lqr(Q, 0)`` with
+            ``lqr(0, R, weight=W)`` weighs the inputs alone.
 
         Returns
         -------
@@ -98,8 +108,10 @@ class H2Bound:
         >>> from topodsl import H2Bound
         >>> H2Bound.lqr(Q=[[1, 0], [0, 10]], R=0.01)
         H2Bound.lqr(Q: 2 × 2, R: 1 × 1)
+        >>> H2Bound.lqr(Q=0, R=1, weight=([10, 1], [1, 1]))
+        H2Bound.lqr(Q: 1 × 1, R: 1 × 1, weight=(10s + 1) / (s + 1))
         """
-        return cls(gamma=gamma, Q=semidefinite("Q", Q), R=R)
+        return cls(gamma=gamma, Q=semidefinite("Q", Q), R=R, weight=weight)
 
     @keywords_checked
     def weights(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -113,10 +125,11 @@ class H2Bound:
         Returns
         -------
         Ce, De : ndarray
+            With ``ctx.layout`` they include any filter and weight, so that e = (Ce + De·K) ξ.
         """
         if self.Q is None or self.R is None:
-            return _weights(layout, self.Ce, self.De)
-        newest = layout.newest
+            return _weights(layout, self)
+        newest = layout.unshaped.newest
         on_y = _root("Q", self.Q, layout.p, "outputs")
         not_in_state = ~newest.any(axis=1)
         if on_y[:, not_in_state].any():
@@ -124,11 +137,22 @@ class H2Bound:
                 f"`Q` weighs output {np.flatnonzero(not_in_state)[0]}, whose lag is 0, so ξ "
                 "holds no sample of it. Give it zero weight, or pass Ce and De."
             )
+        if self.weight is not None:
+            return _split(layout, layout.after_weight(*self.weighted(layout)))
         on_u = _root("R", self.R, layout.m, "inputs")
         Ce_De = linalg.block_diag(on_y @ newest, on_u)
         if not len(Ce_De):  # both weights are zero, and e needs at least one entry
             Ce_De = np.zeros((1, Ce_De.shape[1]))
-        return Ce_De[:, : layout.size], Ce_De[:, layout.size :]
+        return _split(layout, layout.through_filters(Ce_De))
+
+    def weighted(self, layout: Layout) -> list[WeightedSignal]:
+        """The signal e with its frequency weight, if it has one."""
+        if self.weight is None or self.Q is None or self.R is None:
+            return _weighted(layout, self)
+        on_y = _root("Q", self.Q, layout.p, "outputs")
+        on_u = _root("R", self.R, layout.m, "inputs")
+        rows = linalg.block_diag(np.zeros((0, layout.visible)), on_y, on_u)
+        return [_weighted_signal(layout, self, rows)]
 
     def lower(self, ctx: Context) -> None:
         """Write the LMI of the paper's Lemma 1, which gives Γ ≻ C X Cᵀ, and minimise trace Γ."""
@@ -159,8 +183,8 @@ class H2Bound:
 
     def __repr__(self) -> str:
         if self.Q is not None and self.R is not None:
-            return _shown("H2Bound.lqr", self.gamma, Q=self.Q, R=self.R)
-        return _shown("H2Bound", self.gamma, Ce=self.Ce, De=self.De)
+            return _shown("H2Bound.lqr", self.gamma, self.weight, Q=self.Q, R=self.R)
+        return _shown("H2Bound", self.gamma, self.weight, Ce=self.Ce, De=self.De)
 
 
 @keywords_checked
@@ -177,6 +201,8 @@ class HInfBound:
         As in `H2Bound`. Both may be ``None``, for the same default signal.
     gamma : float
         The limit on the norm.
+    weight : system, optional
+        A frequency weight on each entry of e, as in `H2Bound`.
 
     Examples
     --------
@@ -192,17 +218,23 @@ class HInfBound:
     Ce: ArrayLike | None
     De: ArrayLike | None
     gamma: float
+    _: KW_ONLY
+    weight: Any = None
 
     def __post_init__(self) -> None:
         _check_signal(self)
         set_frozen_fields(self, gamma=real_number("gamma", self.gamma))
+
+    def weighted(self, layout: Layout) -> list[WeightedSignal]:
+        """The signal e with its frequency weight, if it has one."""
+        return _weighted(layout, self)
 
     def lower(self, ctx: Context) -> None:
         """Write the bounded real lemma, scaled by s."""
         X = ctx.lyapunov()
         G = ctx.G
         W = constant("E·Eᵀ", ctx.E @ ctx.E.T)
-        Ce, De = _weights(ctx.layout, self.Ce, self.De)
+        Ce, De = _weights(ctx.layout, self)
         CG = _output_block(ctx, Ce, De)
         s = ctx.variable("s")
         ctx.lmi(
@@ -216,7 +248,7 @@ class HInfBound:
 
     def verify(self, proof: Proof) -> bool:
         """Whether diag(X − s·EEᵀ, gamma²·s·I) ≻ F X Fᵀ on the set, with F = [A + BK; C]."""
-        Ce, De = _weights(proof.layout, self.Ce, self.De)
+        Ce, De = _weights(proof.layout, self)
         X = proof.values["X"]
         s = proof.values["s"].item()
         E = proof.E
@@ -224,7 +256,7 @@ class HInfBound:
         return proof.contracts("H∞", X, room, Ce + De @ proof.K)
 
     def __repr__(self) -> str:
-        return _shown("HInfBound", self.gamma, Ce=self.Ce, De=self.De)
+        return _shown("HInfBound", self.gamma, self.weight, Ce=self.Ce, De=self.De)
 
 
 @keywords_checked
@@ -238,6 +270,8 @@ class HInfCost:
     ----------
     Ce, De : matrix, optional
         As in `H2Bound`.
+    weight : system, optional
+        A frequency weight on each entry of e, as in `H2Bound`.
 
     Examples
     --------
@@ -250,16 +284,22 @@ class HInfCost:
 
     Ce: ArrayLike | None = None
     De: ArrayLike | None = None
+    _: KW_ONLY
+    weight: Any = None
 
     def __post_init__(self) -> None:
         _check_signal(self)
+
+    def weighted(self, layout: Layout) -> list[WeightedSignal]:
+        """The signal e with its frequency weight, if it has one."""
+        return _weighted(layout, self)
 
     def lower(self, ctx: Context) -> None:
         """Write the bounded real lemma with t for the squared norm, and minimise t."""
         X = ctx.lyapunov()
         G = ctx.G
         W = constant("E·Eᵀ", ctx.E @ ctx.E.T)
-        Ce, De = _weights(ctx.layout, self.Ce, self.De)
+        Ce, De = _weights(ctx.layout, self)
         CG = _output_block(ctx, Ce, De)
         t = ctx.variable("t")
         ctx.lmi(
@@ -274,17 +314,22 @@ class HInfCost:
 
     def verify(self, proof: Proof) -> bool:
         """Whether diag(X − EEᵀ, cost·I) ≻ F X Fᵀ on the set, with F = [A + BK; C]."""
-        Ce, De = _weights(proof.layout, self.Ce, self.De)
+        Ce, De = _weights(proof.layout, self)
         X = proof.values["X"]
         room = linalg.block_diag(X - proof.E @ proof.E.T, proof.cost * np.eye(len(Ce)))
         return proof.contracts("H∞", X, room, Ce + De @ proof.K)
 
     def __repr__(self) -> str:
-        return _shown("HInfCost", None, Ce=self.Ce, De=self.De)
+        return _shown("HInfCost", None, self.weight, Ce=self.Ce, De=self.De)
 
 
-def _check_signal(constraint: H2Bound | HInfBound | HInfCost) -> None:
-    """Check ``Ce`` and ``De``, and store them as matrices."""
+_Norm = H2Bound | HInfBound | HInfCost
+
+
+def _check_signal(constraint: _Norm) -> None:
+    """Check ``Ce``, ``De`` and ``weight``, and store them as matrices and as a system."""
+    if constraint.weight is not None:
+        set_frozen_fields(constraint, weight=read_system("weight", constraint.weight))
     Ce = constraint.Ce
     De = constraint.De
     if Ce is None and De is None:
@@ -301,12 +346,42 @@ def _check_signal(constraint: H2Bound | HInfBound | HInfCost) -> None:
     set_frozen_fields(constraint, Ce=C, De=D)
 
 
-def _weights(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Ce and De to fit the layout. Without them, e holds every past output in ξ, and u."""
-    if Ce is not None:
-        return checked_output(layout, Ce, De)
+def _weights(layout: Layout, constraint: _Norm) -> tuple[np.ndarray, np.ndarray]:
+    """Ce and De of the constraint's signal on this ξ, through any filters and weight."""
+    if constraint.weight is not None:
+        return _split(layout, layout.after_weight(*constraint.weighted(layout)))
+    if constraint.Ce is not None and np.shape(constraint.Ce)[1] == layout.size:
+        # With a column for every state of a filter or a weight, it is written on the commands.
+        return checked_output(layout, constraint.Ce, constraint.De)
+    return _split(layout, layout.through_filters(_declared_signal(layout.unshaped, constraint)))
+
+
+def _declared_signal(layout: Layout, constraint: _Norm) -> np.ndarray:
+    """[Ce De] to fit the layout. Without them, e holds every past output in ξ, and u."""
+    if constraint.Ce is not None:
+        return np.hstack(checked_output(layout, constraint.Ce, constraint.De))
     in_signal = np.append(layout.is_output, [True] * layout.m)
-    Ce_De = np.eye(layout.size + layout.m)[in_signal]
+    return np.eye(layout.size + layout.m)[in_signal]
+
+
+def _weighted(layout: Layout, constraint: _Norm) -> list[WeightedSignal]:
+    """The signal of ``Ce`` and ``De`` on the controller's ξ, if the constraint has a weight."""
+    if constraint.weight is None:
+        return []
+    Ce, De = np.hsplit(_declared_signal(layout.controller, constraint), [layout.visible])
+    on_newest_outputs = np.zeros((len(Ce), layout.p))
+    return [_weighted_signal(layout, constraint, np.hstack([Ce, on_newest_outputs, De]))]
+
+
+def _weighted_signal(layout: Layout, constraint: _Norm, rows: np.ndarray) -> WeightedSignal:
+    """The signal of these ``rows``, without those of zeros, whose states nothing would move."""
+    name = f"The `weight` of {type(constraint).__name__}"
+    if not rows.any():
+        raise DeclarationError(f"{name} is on a signal that is zero. Leave that term out.")
+    return WeightedSignal(constraint.weight.sampled(layout.dt, name), rows[rows.any(axis=1)])
+
+
+def _split(layout: Layout, Ce_De: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return Ce_De[:, : layout.size], Ce_De[:, layout.size :]
 
 
@@ -330,9 +405,11 @@ def _root(name: str, weight: Any, size: int, signals: str) -> np.ndarray:
     return semidefinite_root(weight).T
 
 
-def _shown(name: str, gamma: float | None, **matrices: Any) -> str:
+def _shown(name: str, gamma: float | None, weight: Any, **matrices: Any) -> str:
     """A constraint's repr, which gives the shape of each matrix in place of its entries."""
     arguments = [f"{key}: {shape_of(M)}" for key, M in matrices.items() if M is not None]
     if gamma is not None:
         arguments.append(f"gamma={gamma:g}")
+    if weight is not None:
+        arguments.append(f"weight={weight}")
     return printable(f"{name}({', '.join(arguments)})")

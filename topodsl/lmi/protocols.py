@@ -12,6 +12,7 @@ from topodsl.errors import DeclarationError, ExtensionError
 from topodsl.lmi.context import Context, SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.plant.layout import Layout
+from topodsl.plant.systems import InputFilter, WeightedSignal
 
 
 @runtime_checkable
@@ -29,12 +30,20 @@ class Constraint(Protocol):
         Says in words what a closed loop reaches, for the ``reason`` when the measure is not met.
     ``integrated(self, layout) -> tuple[int, ...]``
         Gives the positions in y of the outputs that the controller must integrate.
+    ``filters(self, layout) -> list[InputFilter]``
+        Gives the filters that go between the gain and the plant's inputs.
+    ``weighted(self, layout) -> list[WeightedSignal]``
+        Gives the signals that need the states of a frequency weight.
+    ``implied(self, layout, declared) -> list[Constraint]``
+        Gives further constraints that come with it, beside all that are ``declared``.
     ``maths: str``
         The line that a printed problem shows for a constraint with no LMI.
     ``every_scenario: bool``
         If false, the constraint holds for the main plant alone. The default is true.
     ``sets_margin: bool``
         If true, the constraint sets the stability margin, so a thin one gives no `MarginWarning`.
+    ``limits_controller_poles: bool``
+        If true, the constraint limits the controller's own poles, so `Washout` adds no limit.
 
     Examples
     --------
@@ -86,6 +95,18 @@ class OptionalMembers:
         return self._method("integrated")
 
     @property
+    def filters(self) -> Callable[[Layout], Iterable[InputFilter]] | None:
+        return self._method("filters")
+
+    @property
+    def weighted(self) -> Callable[[Layout], Iterable[WeightedSignal]] | None:
+        return self._method("weighted")
+
+    @property
+    def implied(self) -> Callable[[Layout, Sequence[Constraint]], Iterable[Constraint]] | None:
+        return self._method("implied")
+
+    @property
     def maths(self) -> str:
         return getattr(self._constraint, "maths", "")
 
@@ -96,6 +117,10 @@ class OptionalMembers:
     @property
     def sets_margin(self) -> bool:
         return getattr(self._constraint, "sets_margin", False)
+
+    @property
+    def limits_controller_poles(self) -> bool:
+        return getattr(self._constraint, "limits_controller_poles", False)
 
     def _method(self, name: str) -> Callable[..., Any] | None:
         member = getattr(self._constraint, name, None)

@@ -47,7 +47,7 @@ def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
             _MODEL_IS_EXACT,
             "The cost is the mean under the model's white process noise.",
             disturbance=state_noise,
-        )
+        ).shaped()
     sources = state_noise.shape[1]
     if layout.compute_delay:
         true_output_noise = np.pad(model.D @ load, ((0, 0), (sources - load.shape[1], 0)))
@@ -70,7 +70,7 @@ def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
         "The cost is the mean under the model's white process and sensor noise, on the exact loop "
         "of plant and controller.",
         disturbance=rows(sensed_noise, state_noise, true_output_noise),
-    )
+    ).shaped()
 
 
 def model_beside(
@@ -82,6 +82,8 @@ def model_beside(
     """
     if layout.lags is not None:
         model = model.seen_part
+    if like is not None:
+        like = like.unshaped
     if model.has_noise:
         return exact_loop(model, layout)
     if like is not None and Kind.TRUE_OUTPUT in like.layout.kind:
@@ -109,7 +111,7 @@ def model_beside(
 def _under_noise_of_model(model: Model, layout: Layout, like: UncertaintySet) -> UncertaintySet:
     """``model`` under the noise of ``like``, which `exact_loop` made from another model."""
     plant = exact_loop(model, layout)
-    if plant.layout.hidden != like.layout.hidden:
+    if plant.unshaped.layout.hidden != like.layout.hidden:
         raise DeclarationError(
             f"The design is for noise on {like.layout.hidden - layout.p} states, and this "
             f"plant has {len(model.A)}: declare its own `process_cov` or `sensor_cov`."
@@ -156,7 +158,7 @@ def best_predictor(plant: UncertaintySet, spread: np.ndarray) -> UncertaintySet:
         f"The plant is its best predictor of lag {lag}.",
         disturbance=semidefinite_root(innovation @ innovation.T),
     )
-    return predictor.beside(layout)
+    return predictor.beside(layout).unshaped
 
 
 def _window_maps(plant: UncertaintySet, spread: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:

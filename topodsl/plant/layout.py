@@ -12,13 +12,15 @@ The table has one row, a `State`, for each entry of ξ. The rows come in this or
     INPUT, OUTPUT, MEASURED: older samples that the plant needs and no controller keeps
     HIDDEN        a state of the plant                   a row of Ψ
     TRUE_OUTPUT   an output without its sensor's noise   a row of Ψ
+    FILTER        a state of an input's filter           the filter, driven by that input's command
+    WEIGHT        a state of a frequency weight          the weight, driven by the weighted signal
 
 The entries above the middle line are *visible*: an agent holds them, and the gain may act on them.
-Those below it are *hidden*: they belong to the plant alone.
+Those below it are *hidden*: no gain acts on them.
 
 Three words locate an entry.
 
-- Its *channel* numbers its signal among all signals, [u; y; w; integrators; plant states].
+- Its *channel* numbers its signal among all signals, [u; y; w; integrators; hidden states].
 - Its *age* is how many samples old it is when an input is computed from it.
 - Its *depth* is its age less that of the newest entry of its kind, so the newest has depth 0.
 
@@ -28,14 +30,24 @@ depth i + 1. With the last column of the table, that gives
     ξ(k+1) = A′ξ(k) + B′u(k) + E (Ψ [ξ(k); u(k)] + d(k)).
 
 A′ and B′ hold all the dynamics that are known whatever the plant is. E puts each row of the
-predictor Ψ into the entry that follows it. `Layout.shift` builds the three.
+predictor Ψ into the entry that follows it. `Layout.shift` builds the three. The integrators, each
+filter and each weight are a `Block` of states with known dynamics.
+
+Under a filter F, the gain gives a *command* v = Kξ, and the plant's input is F(z) v. The u of the
+equation above, and its visible samples, are then the command. The filter's entries hold its state
+as it was at the oldest of those samples. So every input that the plant has received since then is
+a linear function of ξ, and needs no entry of its own. `Layout.through_filters` rewrites a matrix on
+the plant's inputs in that way. Older, hidden samples of an input come after the filter.
+
+A table names its filters and weights whether or not it has their states. With them it is *shaped*.
+Without them it stands for the same loop with no filter, and with a constant for each weight.
 
 What differs from one kind to another is said in these places:
 
 - `Kind`, `is_sample` and `is_plant_state`: its place in ξ, and its group;
 - `Layout._sort_key`: the order of its entries;
 - `Layout._newest_age` and `Layout.channel`: its depths and its channels;
-- `Layout.shift`: its dynamics.
+- `Layout.shift` and `Layout._blocks`: its dynamics.
 
 `controller/law.py` says how a running controller keeps each visible kind.
 """
@@ -45,14 +57,17 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, reduce
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from topodsl.checks import choose_from, set_frozen_fields
 from topodsl.errors import DeclarationError
+from topodsl.plant.realisation import Matrices
+from topodsl.plant.systems import INTEGRATOR, InputFilter, System, WeightedSignal
 
 Agent = int | str
 Link = tuple[Agent, Agent]
@@ -62,7 +77,7 @@ class Kind(IntEnum):
     """What an entry of ξ holds.
 
     The numbers sort the table, and they group the kinds: samples of signals come before
-    ``INTEGRATOR``, and states of the plant come after it.
+    ``INTEGRATOR``, and the kinds that are always hidden come after it.
     """
 
     INPUT = 0
@@ -77,6 +92,10 @@ class Kind(IntEnum):
     """A state of the plant."""
     TRUE_OUTPUT = 5
     """The newest sample of an output, without its sensor's noise."""
+    FILTER = 6
+    """A state of the filter on an input, as it was at the oldest visible sample of that input."""
+    WEIGHT = 7
+    """A state of a frequency weight. It feeds a cost or a bound, and is no part of the loop."""
 
 
 def is_sample(kinds: np.ndarray) -> np.ndarray:
@@ -86,7 +105,7 @@ def is_sample(kinds: np.ndarray) -> np.ndarray:
 
 def is_plant_state(kinds: np.ndarray) -> np.ndarray:
     """Which of these kinds are states of the plant. Each such entry has its own row of Ψ."""
-    return kinds >= Kind.HIDDEN
+    return (kinds == Kind.HIDDEN) | (kinds == Kind.TRUE_OUTPUT)
 
 
 class State(NamedTuple):
@@ -94,7 +113,7 @@ class State(NamedTuple):
 
     kind: Kind
     signal: int
-    """Its position in u, y or w, or among the plant's states. An integrator has its output's."""
+    """Its position in u, y or w, or among the states of its kind. An integrator has its output's."""
     age: int
     """The samples back from the input that is being computed."""
     owner: int
@@ -107,6 +126,31 @@ class Dynamics(NamedTuple):
     A: np.ndarray
     B: np.ndarray
     E: np.ndarray
+
+
+class Block(NamedTuple):
+    """Entries of ξ with known dynamics: a copy of ``system`` for each of some signals."""
+
+    system: System
+    entries: np.ndarray
+    """Their positions in ξ, copy by copy."""
+    signals: np.ndarray
+    """The input of each copy, as a row on [ξ; u]."""
+
+    @property
+    def updates(self) -> np.ndarray:
+        """The next value of each entry, as a row on [ξ; u]."""
+        return self._rows(self.system.A, self.system.B)
+
+    @property
+    def outputs(self) -> np.ndarray:
+        """The output of each copy, as a row on [ξ; u]."""
+        return self._rows(self.system.C, self.system.D)
+
+    def _rows(self, on_state: np.ndarray, on_signal: np.ndarray) -> np.ndarray:
+        rows = np.kron(self.signals, on_signal)
+        rows[:, self.entries] += np.kron(np.eye(len(self.signals)), on_state)
+        return rows
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -136,6 +180,10 @@ class Layout:
         The probability that a message is lost, indexed [receiver, sender], if any link loses some.
     dt : float, optional
         The seconds that a sample takes, if they are known.
+    filters : tuple of InputFilter, optional
+        The filters between the gain and the plant. Several on one input are in series.
+    weighted : tuple of WeightedSignal, optional
+        The signals that have a frequency weight.
     """
 
     inputs: tuple[int, ...]
@@ -145,6 +193,8 @@ class Layout:
     delays: np.ndarray | None
     loss: np.ndarray | None
     dt: float | None
+    filters: tuple[InputFilter, ...]
+    weighted: tuple[WeightedSignal, ...]
 
     def __init__(
         self,
@@ -159,6 +209,8 @@ class Layout:
         delays: np.ndarray | None = None,
         loss: np.ndarray | None = None,
         dt: float | None = None,
+        filters: Iterable[InputFilter] = (),
+        weighted: Iterable[WeightedSignal] = (),
     ) -> None:
         set_frozen_fields(
             self,
@@ -167,6 +219,8 @@ class Layout:
             delays=delays,
             loss=loss,
             dt=dt,
+            filters=tuple(filters),
+            weighted=tuple(weighted),
             names=None if names is None else tuple(names),
         )
         input_owners = self.input_owner.tolist()
@@ -289,6 +343,33 @@ class Layout:
         """The table of the states that the controller holds."""
         return self._with(self.states[: self.visible]) if self.hidden else self
 
+    @cached_property
+    def shaped(self) -> Layout:
+        """The table with the states of its filters and weights, which come last."""
+        counts = {
+            Kind.FILTER: sum(stage.system.order for stage in self.filters),
+            Kind.WEIGHT: sum(signal.system.order * len(signal.rows) for signal in self.weighted),
+        }
+        if self.is_shaped or not any(counts.values()):
+            return self
+        added = [
+            State(kind, signal=j, age=0, owner=self.agents)
+            for kind, count in counts.items()
+            for j in range(count)
+        ]
+        return self._with([*self.states, *added])
+
+    @cached_property
+    def unshaped(self) -> Layout:
+        """The table without the states of its filters and weights."""
+        if not self.is_shaped:
+            return self
+        return self._with(state for state in self.states if state.kind < Kind.FILTER)
+
+    def without_filters(self) -> Layout:
+        """The unshaped table of the same plant and weights, whose u is the plant's own input."""
+        return replace(self.unshaped, filters=())
+
     def _with(self, states: Iterable[State], **changes: Any) -> Layout:
         return replace(self, states=tuple(states), **changes)
 
@@ -337,12 +418,22 @@ class Layout:
     @property
     def rows(self) -> int:
         """The rows of Ψ: one for each output, each measured signal and each state of the plant."""
-        return self.p + self.q + self.plant_states
+        return self.p + self.q + int(np.count_nonzero(is_plant_state(self.kind)))
 
     @cached_property
     def plant_states(self) -> int:
         """How many hidden entries are not past samples of a signal. A MISDP cannot hold those."""
-        return int(np.count_nonzero(is_plant_state(self.kind)))
+        return int(np.count_nonzero(self.kind >= Kind.HIDDEN))
+
+    @cached_property
+    def weight_states(self) -> int:
+        """How many entries of ξ are states of weights. They come last, and add no true pole."""
+        return int(np.count_nonzero(self.kind == Kind.WEIGHT))
+
+    @cached_property
+    def is_shaped(self) -> bool:
+        """Whether ξ holds states of filters or weights."""
+        return bool(np.any(self.kind >= Kind.FILTER))
 
     @cached_property
     def lags(self) -> tuple[int, ...] | None:
@@ -419,25 +510,20 @@ class Layout:
     @cached_property
     def _newest_age(self) -> dict[Kind, int]:
         """For each kind, the age of its newest entries."""
-        return {
+        return dict.fromkeys(Kind, 0) | {
             Kind.INPUT: 1,
             Kind.OUTPUT: self.compute_delay,
             Kind.MEASURED: self.compute_delay,
-            Kind.INTEGRATOR: 0,
-            Kind.HIDDEN: 0,
-            Kind.TRUE_OUTPUT: 0,
         }
 
     @cached_property
     def channel(self) -> np.ndarray:
-        """For each entry of ξ, its signal's position in [u; y; w; integrators; plant states]."""
-        signals_of_kind = {
+        """For each entry of ξ, its signal's position in [u; y; w; integrators; hidden states]."""
+        signals_of_kind = {kind: np.count_nonzero(self.kind == kind) for kind in Kind} | {
             Kind.INPUT: self.m,
             Kind.OUTPUT: self.p,
             Kind.MEASURED: self.q,
             Kind.INTEGRATOR: len(self.integrators),
-            Kind.HIDDEN: np.count_nonzero(self.kind == Kind.HIDDEN),
-            Kind.TRUE_OUTPUT: np.count_nonzero(self.kind == Kind.TRUE_OUTPUT),
         }
         first_channel = np.cumsum([0] + [signals_of_kind[kind] for kind in Kind])
         # An integrator's `signal` is its output's position, and only some outputs have one.
@@ -484,12 +570,58 @@ class Layout:
         plant_channels = self.channel[is_plant_state(self.kind)]
         E = self._newest_entries(np.append(sensed_channels, plant_channels))
 
-        # The newest entry of an integrator keeps its value, and adds its output's newest entry.
-        sums = np.flatnonzero((self.kind == Kind.INTEGRATOR) & (self.depth == 0))
-        A[sums] = self._newest_entries(self.m + self.signal[sums]).T
-        A[sums, sums] = True
+        known = Dynamics(A=A.astype(float), B=B.astype(float), E=E.astype(float))
 
-        return Dynamics(A=A.astype(float), B=B.astype(float), E=E.astype(float))
+        def follow(entries: np.ndarray, rows: np.ndarray) -> None:
+            known.A[entries] = rows[:, : self.size]
+            known.B[entries] = rows[:, self.size :]
+
+        for block in self._blocks:
+            follow(block.entries, block.updates)
+
+        # The newest hidden sample of an input takes the output of that input's filter.
+        is_next_sample = (self.kind == Kind.INPUT) & (self.depth == self.lag)
+        for i, block in self._filter_blocks.items():
+            follow(np.flatnonzero(is_next_sample & (self.signal == i)), block.outputs)
+        return known
+
+    @property
+    def _blocks(self) -> list[Block]:
+        """The integrators, the filters and the weights."""
+        sums = np.flatnonzero((self.kind == Kind.INTEGRATOR) & (self.depth == 0))
+        summed = self._newest_entries(self.m + self.signal[sums]).T
+        integrators = Block(INTEGRATOR, sums, np.pad(summed, ((0, 0), (0, self.m))))
+        return [integrators, *self._filter_blocks.values(), *self._weight_blocks.values()]
+
+    @cached_property
+    def _filter_blocks(self) -> dict[int, Block]:
+        """By input, the filter that its oldest visible command drives. None in an unshaped table."""
+        if not self.is_shaped:
+            return {}
+        entries = np.flatnonzero(self.kind == Kind.FILTER)
+        blocks = {}
+        for i, system in self._filters_in_series.items():
+            oldest_command = np.eye(1, self.size + self.m, k=self._commands(i)[0])
+            blocks[i] = Block(system, entries[self.filter_input == i], oldest_command)
+        return blocks
+
+    @cached_property
+    def _weight_blocks(self) -> dict[WeightedSignal, Block]:
+        """By signal, the weight that it drives. None in an unshaped table."""
+        if not self.is_shaped:
+            return {}
+        first = self.size - self.weight_states
+        blocks = {}
+        for signal in self.weighted:
+            entries = first + np.arange(signal.system.order * len(signal.rows))
+            blocks[signal] = Block(signal.system, entries, self._before_weight(signal))
+            first += len(entries)
+        return blocks
+
+    def _commands(self, i: int) -> np.ndarray:
+        """The positions in [ξ; u] of the visible samples of input i, from the oldest to u(k)."""
+        of_input = (self.kind == Kind.INPUT) & (self.signal == i)
+        return np.append(np.flatnonzero(of_input[: self.visible]), self.size + i)
 
     def _newest_entries(self, channels: np.ndarray) -> np.ndarray:
         """Whether an entry of ξ is the newest of one of ``channels``, indexed [entry, channel]."""
@@ -523,6 +655,91 @@ class Layout:
         steps = np.arange(self.lag, len(u) - ahead)
         xi = np.hstack([u, y])[steps[:, None] - self.age, self.channel]
         return np.hstack([xi, u[steps]]), y[steps + ahead]
+
+    # Filters and weights.
+
+    def filter_of(self, i: int) -> System | None:
+        """All the filters on input i in series, or ``None`` if it has none."""
+        return self._filters_in_series.get(i)
+
+    @cached_property
+    def _filters_in_series(self) -> dict[int, System]:
+        """By input, in the order of u."""
+        stages: dict[int, list[System]] = {}
+        for i, system in self.filters:
+            stages.setdefault(i, []).append(system)
+        return {i: reduce(System.then, stages[i]) for i in sorted(stages)}
+
+    @cached_property
+    def input_filter(self) -> Matrices:
+        """The system from all the commands v to all the plant's inputs u, input by input."""
+        no_filter = Matrices(
+            A=np.zeros((0, 0)), B=np.zeros((0, 1)), C=np.zeros((1, 0)), D=np.ones((1, 1))
+        )
+        by_input = [no_filter] * self.m
+        for i, system in self._filters_in_series.items():
+            by_input[i] = system.matrices
+        return Matrices(*(linalg.block_diag(*blocks) for blocks in zip(*by_input, strict=True)))
+
+    @cached_property
+    def filter_input(self) -> np.ndarray:
+        """For each state of `input_filter`, its input."""
+        filters = self._filters_in_series
+        return np.array([i for i in filters for _ in range(filters[i].order)], dtype=int)
+
+    @cached_property
+    def plant_input(self) -> np.ndarray:
+        """The matrix that gives the plant's input from [ξ; v], where v = Kξ is the command."""
+        n = self.unshaped.size
+        return self.through_filters(np.eye(self.m, n + self.m, k=n))
+
+    def through_filters(self, matrix: np.ndarray) -> np.ndarray:
+        """Rewrite a matrix on the unshaped [ξ; u], whose inputs are the plant's, on this [ξ; v].
+
+        It may be a stack of matrices.
+        """
+        if not self.is_shaped:
+            return matrix
+        rewritten = self.unshaped.moved(matrix, self)
+        for i, block in self._filter_blocks.items():
+            commands = self._commands(i)
+            inputs = block.system.over_window(len(commands))
+            rewritten[..., np.append(block.entries, commands)] = rewritten[..., commands] @ inputs
+        return rewritten
+
+    def on_plant_inputs(self, matrix: np.ndarray) -> np.ndarray:
+        """Undo `through_filters`, by least squares. The columns of the filters' states become 0."""
+        undone = matrix.copy()
+        for i, block in self._filter_blocks.items():
+            commands = self._commands(i)
+            inputs = block.system.over_window(len(commands))
+            sizes = np.linalg.norm(inputs, axis=0)
+            sizes[sizes == 0] = 1
+            on_commands = matrix[:, np.append(block.entries, commands)]
+            undone[:, commands] = on_commands / sizes @ np.linalg.pinv(inputs / sizes)
+            undone[:, block.entries] = 0
+        return undone
+
+    def after_weight(self, signal: WeightedSignal) -> np.ndarray:
+        """A signal after its weight, as rows on [ξ; v].
+
+        In an unshaped table, the weight's gain on white noise stands for the weight.
+        """
+        if signal not in self.weighted:
+            raise DeclarationError(
+                f"The state table has no weight {signal.system} on this signal. A constraint of "
+                "your own must declare it through its member `weighted`."
+            )
+        if not self.is_shaped:
+            return signal.system.white_noise_gain * self._before_weight(signal)
+        return self._weight_blocks[signal].outputs
+
+    def _before_weight(self, signal: WeightedSignal) -> np.ndarray:
+        """A signal before its weight, as rows on [ξ; v]."""
+        table = self.unshaped
+        on_visible, on_newest, on_inputs = np.hsplit(signal.rows, [table.visible, -self.m])
+        on_states = table.padded(on_visible) + on_newest @ table.newest
+        return self.through_filters(np.hstack([on_states, on_inputs]))
 
     # Matrices on this ξ, and on the ξ of another table.
 
@@ -623,7 +840,8 @@ class Layout:
         """What two equal tables share. The sampling time is no part of it."""
         delays = None if self.delays is None else self.delays.tolist()
         loss = None if self.loss is None else self.loss.tolist()
-        return self.inputs, self.outputs, self.names, self.states, delays, loss
+        agents = self.inputs, self.outputs, self.names
+        return agents, self.states, delays, loss, self.filters, self.weighted
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._value == other._value

@@ -6,6 +6,9 @@
    K on h, and Σ the covariance of the error h − ĥ, that adds trace(K_hᵀ(DeᵀDe + BᵀPB)K_h Σ).
 3. The gain that mimics this controller is the least-squares fit of its u to the visible entries of
    ξ, under the stationary covariance of its closed loop.
+
+The states of filters and weights are among the hidden ones. The regulator may use them, so its cost
+bounds that of every controller with those filters.
 """
 
 from __future__ import annotations
@@ -101,8 +104,11 @@ def _kalman_predictor(plant_set: UncertaintySet) -> _Observer | None:
     assert plant_set.disturbance is not None
     layout = plant_set.layout
     sensed = layout.p + layout.q
-    C_h, A_h = np.vsplit(plant_set.centre[:, layout.visible : layout.size], [sensed])
-    v, w = np.vsplit(plant_set.disturbance, [sensed])
+    hidden = slice(layout.visible, layout.size)
+    C_h = plant_set.centre[:sensed, hidden]
+    A_h = plant_set.dynamics.A[hidden, hidden]
+    v = plant_set.disturbance[:sensed]
+    w = plant_set.noise[hidden]
     dual = lqr(A_h.T, C_h.T, np.vstack([w, v]) @ np.vstack([w, v]).T)
     if dual is None:
         return None

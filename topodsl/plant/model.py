@@ -209,6 +209,8 @@ class Model:
         Where a long lag leaves a choice, it is the least in norm. It leaves out the samples that
         only late links call for, and a measured signal has a row of zeros.
         """
+        if layout.is_shaped:
+            return layout.through_filters(self.predictor(layout.unshaped))
         lags = None
         if layout.lags is not None:
             lags = [max(lag - layout.longest_delay, 0) for lag in layout.lags]

@@ -56,6 +56,8 @@ class UncertaintySet:
     may have any rank, and ``None`` stands for I.
 
     Under `Posterior` the set is the fit alone, and ``plausible`` says how plants scatter around it.
+
+    On a shaped table, Ψ and T act on the commands, and ``source`` is the set that they came from.
     """
 
     layout: Layout
@@ -67,6 +69,7 @@ class UncertaintySet:
     assumptions: tuple[str, ...] = ()
     disturbance: np.ndarray | None = None
     plausible: Plausible | None = None
+    source: UncertaintySet | None = None
 
     @classmethod
     def point(
@@ -193,8 +196,47 @@ class UncertaintySet:
             samples=self.samples.reshape(-1, len(move)) @ move.T,
         )
 
+    def shaped(self) -> UncertaintySet:
+        """The same plants behind the filters that the table names, and with its weights' states."""
+        layout = self.layout.shaped
+        if layout is self.layout:
+            return self
+        return replace(
+            self,
+            layout=layout,
+            centre=layout.through_filters(self.centre),
+            whitener=layout.through_filters(self.whitener),
+            plausible=None if self.plausible is None else replace(self.plausible, shaped=layout),
+            source=self,
+        )
+
+    @cached_property
+    def unshaped(self) -> UncertaintySet:
+        """The same plants with no filter and no weight. Their input is the plant's own."""
+        layout = self.layout
+        source = self.source
+        if source is None:
+            return self
+        # The centre may have been replaced since the set was shaped, as it is by a drawn plant.
+        change = layout.on_plant_inputs(self.centre - layout.through_filters(source.centre))
+        return replace(
+            self,
+            layout=layout.unshaped,
+            centre=source.centre + layout.moved(change, source.layout),
+            whitener=source.whitener,
+            plausible=None if self.plausible is None else source.plausible,
+            source=None,
+        )
+
     def beside(self, controller: Layout) -> UncertaintySet:
         """The same plants, which are predictors on past samples, beside a ``controller``'s states.
+
+        The result is shaped by that controller's filters and weights.
+        """
+        return self._beside(controller).shaped()
+
+    def _beside(self, controller: Layout) -> UncertaintySet:
+        """`beside`, before it is shaped.
 
         Samples that the predictor needs and the controller lacks become hidden states. A fit with
         a posterior, which may be long, takes fewer of them in observer form: a term that is s

@@ -103,7 +103,7 @@ def _sampled(model: Matrices, dt: float) -> Matrices:
 
 def _realised(numerators: Any, denominators: Any, discrete: bool) -> Matrices:
     """A realisation of a transfer matrix, with no state that the inputs cannot reach."""
-    rows = [_observer_form(*row) for row in zip(numerators, denominators, strict=True)]
+    rows = [observer_form(*row) for row in zip(numerators, denominators, strict=True)]
     A = linalg.block_diag(*(row.A for row in rows))
     B = np.vstack([row.B for row in rows])
     C = linalg.block_diag(*(row.C for row in rows))
@@ -173,7 +173,7 @@ def _reached_directions(state_response: np.ndarray, accuracy: np.ndarray) -> np.
     return linalg.svd(columns, full_matrices=False)[0]
 
 
-def _observer_form(numerators: Any, denominators: Any) -> Matrices:
+def observer_form(numerators: Any, denominators: Any) -> Matrices:
     """One row of a transfer matrix, over the product of its distinct denominators."""
     factors: list[np.ndarray] = []
     common = np.ones(1)

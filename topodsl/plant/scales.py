@@ -114,7 +114,7 @@ def _long_horizon_scales(
     variance = energy[:, m:].sum(axis=1)
     from_inputs = energy[:, :m]
 
-    scales = np.ones(m + layout.rows + len(layout.integrators))
+    scales = np.ones(m + layout.p + layout.q + len(layout.integrators) + layout.plant_states)
     not_input = layout.channel >= m
     disturbed = not_input & (variance > 0)
     mean_square = (1 / variance[disturbed]) @ from_inputs[disturbed] / max(disturbed.sum(), 1)

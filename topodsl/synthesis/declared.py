@@ -2,9 +2,10 @@
 
 1. The controller keeps the samples that the plant's lag or memory asks for. If neither settles
    that, `controller_memory` chooses.
-2. Late links add older samples to ξ, and `Integral` adds integrators.
+2. Late links add older samples to ξ, and `Integral` adds integrators. Filters and frequency weights
+   are named in the table, and their states join each operating point's hidden ones.
 3. Each operating point gives its set of plants beside that controller, and takes the constraints
-   that hold for it.
+   that hold for it, with any that they imply.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from topodsl.numerics.memory import check_matrices, check_room
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant import Plant, check_state_size, layout_at
 from topodsl.plant.plant_set import UncertaintySet
+from topodsl.plant.systems import InputFilter, WeightedSignal
 from topodsl.plant.topology import LinkChoices, Topology, link_choices, link_delays, link_losses
 from topodsl.synthesis.controller_memory import choose_memory, with_lqg
 from topodsl.synthesis.operating_points import OperatingPoint
@@ -119,7 +121,7 @@ class Declared:
         return resolved
 
     def complete_layout(self, samples: Layout, with_delays: bool = True) -> Layout:
-        """A controller that keeps these ``samples``, with integrators and room for late links."""
+        """A controller that keeps these ``samples``, with what late links and constraints add."""
         integrated = self._integrated_outputs(samples)
         layout = samples
         if with_delays and self.loss is not None:
@@ -129,7 +131,28 @@ class Declared:
             signals = samples.m + samples.p + samples.q + len(integrated)
             check_state_size(samples.size + longest_delay * signals, "delay")
             layout = layout.with_delays(self.delays)
-        return layout.with_integrators(integrated) if integrated else layout
+        if integrated:
+            layout = layout.with_integrators(integrated)
+        return self._with_filters_and_weights(layout)
+
+    def _with_filters_and_weights(self, layout: Layout) -> Layout:
+        """The table, naming the filters and the weighted signals that the constraints ask for."""
+        filters: list[InputFilter] = []
+        weighted: list[WeightedSignal] = []
+        for constraint in self.constraints:
+            members = OptionalMembers(constraint)
+            if members.filters is not None:
+                filters += members.filters(layout)
+            if members.weighted is not None:
+                weighted += members.weighted(layout)
+        if not filters and not weighted:
+            return layout
+        # Terms that weigh one signal alike share the weight's states.
+        distinct = tuple(dict.fromkeys(weighted))
+        layout = replace(layout, filters=tuple(filters), weighted=distinct, dt=self.main.dt)
+        check_state_size(layout.shaped.size, "weight")
+        _check_steady_inputs(layout)
+        return layout
 
     def check_room(self, matrices: int, work: str) -> None:
         """Refuse ``work`` if so many matrices over the smallest possible loop would not fit."""
@@ -198,7 +221,16 @@ class Declared:
 
     def _main_task(self, memory: int | None, with_delays: bool) -> Task:
         layout = self.complete_layout(self.main.layout(memory), with_delays)
-        return self._task_on(self.main.plant_set(layout), self.constraints)
+        return self._task_on(self.main.plant_set(layout), self._with_implied_constraints(layout))
+
+    def _with_implied_constraints(self, layout: Layout) -> list[Constraint]:
+        """The declared constraints, and then those that come with them."""
+        constraints = list(self.constraints)
+        for constraint in self.constraints:
+            implied = OptionalMembers(constraint).implied
+            if implied is not None:
+                constraints += implied(layout, self.constraints)
+        return constraints
 
     def _task_on(self, plant_set: UncertaintySet, constraints: Sequence[Constraint]) -> Task:
         """The task of one operating point."""
@@ -210,3 +242,16 @@ class Declared:
         names = ", ".join(reading.name for reading in task.held_by_measure)
         scope = f"{names} is checked on the centre of the set alone, not on all its plants."
         return replace(task, uncertainty=plant_set.assuming(scope))
+
+
+def _check_steady_inputs(layout: Layout) -> None:
+    """Refuse integrators that need a constant input where the filters let none through."""
+    blocked = sorted({i for i, system in layout.filters if not system.steady_gain})
+    steady_inputs = layout.m - len(blocked)
+    if blocked and len(layout.integrators) > steady_inputs:
+        raise DeclarationError(
+            f"Integral contradicts the Washout or Filter on the inputs {blocked}, which lets no "
+            f"constant through. Holding {len(layout.integrators)} output(s) at their set points "
+            f"takes as many inputs that can stay off zero, and {steady_inputs} can. List fewer in "
+            "Integral(outputs=...), or fewer `inputs` in the filter."
+        )

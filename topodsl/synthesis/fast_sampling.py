@@ -65,14 +65,17 @@ def _stabilises(model: Model, layout: Layout, K: np.ndarray) -> bool:
     """Whether the closed loop of ξ and the model's own state is stable."""
     if not layout.compute_delay:
         model = model.one_sample_ahead()
-    K = K[:, : layout.size]
-    A, B, E = layout.shift
+    shaped = layout.shaped
+    K = shaped.padded(K[:, : layout.size])
+    A, B, E = shaped.shift
+    on_states, on_commands = np.hsplit(shaped.plant_input, [shaped.size])
+    to_input = on_states + product(on_commands, K)
     sensed = product(E[:, : layout.p], np.hstack([model.C, model.D]))
     from_state, from_input = np.hsplit(sensed, [len(model.A)])
     F = np.block(
         [
-            [A + product(B + from_input, K), from_state],
-            [product(model.B, K), model.A],
+            [A + product(B, K) + product(from_input, to_input), from_state],
+            [product(model.B, to_input), model.A],
         ]
     )
     no_noise = np.zeros((len(F), 1))

@@ -13,10 +13,8 @@ from topodsl.errors import DeclarationError
 from topodsl.plant.exact_loop import model_beside
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
+from topodsl.plant.systems import SAMPLING_TOLERANCE
 from topodsl.synthesis.operating_points import OperatingPoint
-
-SAMPLING_TOLERANCE = 0.05
-"""Sampling times within this share of each other count as one, since a logger's clock jitters."""
 
 
 @contextmanager
