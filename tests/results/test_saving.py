@@ -361,7 +361,7 @@ def test_reformatting_does_no_harm(encoding, tmp_path):
     [
         (lambda text: b"", "is empty"),
         (lambda text: text[: len(text) // 2], "cut short"),
-        (lambda text: text.replace(b'"format": 1', b'"format": 4'), "format 4.*Upgrade"),
+        (lambda text: text.replace(b'"format": 1', b'"format": 5'), "format 5.*Upgrade"),
         (lambda text: text.replace(b'"format": 1', b'"format": "1"'), "`format` is text"),
         (lambda text: text.replace(b'"sha256"', b'"sha"'), "checksum"),
         (lambda text: text.replace(b"40.0", b"NaN"), "checksum"),

@@ -100,5 +100,6 @@ def check_positions_fit(argument: str, positions: Sequence[int], signal: str, co
     """Refuse an ``argument`` that lists a position beyond the plant's ``count`` signals."""
     if max(positions) >= count:
         raise DeclarationError(
-            f"{argument} lists {signal} {max(positions)}, and the plant has {count}, counted from 0."
+            f"{argument} lists {signal} {max(positions)}, and the plant has {count}, counted "
+            "from 0."
         )

@@ -84,7 +84,9 @@ class H2Bound:
 
     @classmethod
     @keywords_checked
-    def lqr(cls, Q: ArrayLike, R: ArrayLike, gamma: float | None = None, *, weight: Any = None) -> H2Bound:
+    def lqr(
+        cls, Q: ArrayLike, R: ArrayLike, gamma: float | None = None, *, weight: Any = None
+    ) -> H2Bound:
         """Minimise the mean of yᵀQy + uᵀRu.
 
         Here y is the newest output in ξ, or the state under state feedback.

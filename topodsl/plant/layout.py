@@ -113,7 +113,7 @@ class State(NamedTuple):
 
     kind: Kind
     signal: int
-    """Its position in u, y or w, or among the states of its kind. An integrator has its output's."""
+    """Its position in u, y or w, or among its kind of state. An integrator has its output's."""
     age: int
     """The samples back from the input that is being computed."""
     owner: int
@@ -595,7 +595,7 @@ class Layout:
 
     @cached_property
     def _filter_blocks(self) -> dict[int, Block]:
-        """By input, the filter that its oldest visible command drives. None in an unshaped table."""
+        """By input, the filter that its oldest visible command drives, if ξ has its states."""
         if not self.is_shaped:
             return {}
         entries = np.flatnonzero(self.kind == Kind.FILTER)
@@ -607,7 +607,7 @@ class Layout:
 
     @cached_property
     def _weight_blocks(self) -> dict[WeightedSignal, Block]:
-        """By signal, the weight that it drives. None in an unshaped table."""
+        """By signal, the weight that it drives, if ξ has its states."""
         if not self.is_shaped:
             return {}
         first = self.size - self.weight_states

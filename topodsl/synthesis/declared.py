@@ -137,6 +137,7 @@ class Declared:
 
     def _with_filters_and_weights(self, layout: Layout) -> Layout:
         """The table, naming the filters and the weighted signals that the constraints ask for."""
+        layout = replace(layout, dt=self.main.dt)
         filters: list[InputFilter] = []
         weighted: list[WeightedSignal] = []
         for constraint in self.constraints:
@@ -149,7 +150,7 @@ class Declared:
             return layout
         # Terms that weigh one signal alike share the weight's states.
         distinct = tuple(dict.fromkeys(weighted))
-        layout = replace(layout, filters=tuple(filters), weighted=distinct, dt=self.main.dt)
+        layout = replace(layout, filters=tuple(filters), weighted=distinct)
         check_state_size(layout.shaped.size, "weight")
         _check_steady_inputs(layout)
         return layout

@@ -1,4 +1,8 @@
-"""A certificate and its uncertainty set as JSON, and back."""
+"""A certificate and its uncertainty set as JSON, and back.
+
+The set is saved unshaped, and is shaped again on reading. So a certificate is always checked on the
+filters that the design's controller runs.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,7 @@ def packed_certificate(
         "scenarios": scenarios,
         "promise": packed_promise(certificate.promise),
         "promised_cost": packed_number(certificate.promised_cost),
-        "uncertainty": _packed_plant_set(plant_set),
+        "uncertainty": _packed_plant_set(plant_set.unshaped),
         "X": packed_array(certificate.X),
         "basis": packed_array(certificate.basis),
         "claims": [packed_claim(claim) for claim in claims],
@@ -89,7 +93,9 @@ def read_certificate(field: Field, layout: Layout) -> Certificate:
     for scenario in scenario_fields:
         scenario["scenarios"].entries(0)  # A scenario has no scenarios of its own.
     uncertainty = field["uncertainty"]
-    plant_set = _read_plant_set(uncertainty, with_hidden_states(uncertainty["hidden"], layout))
+    plant_set = _read_plant_set(
+        uncertainty, with_hidden_states(uncertainty["hidden"], layout)
+    ).shaped()
     n = plant_set.layout.size
     claims = read_claims(field["claims"], plant_set)
     basis = None if field["basis"].is_null else field["basis"].array(None, layout.m, n)
@@ -131,7 +137,7 @@ def _read_plant_set(field: Field, layout: Layout) -> UncertaintySet:
     samples = field["samples"].array(None, None)
     disturbance = None if field["disturbance"].is_null else field["disturbance"].array(rows, None)
 
-    square_entries = max(layout.size, form_size) ** 2
+    square_entries = max(layout.shaped.size, form_size) ** 2
     noise_entries = 0 if disturbance is None else layout.size * disturbance.shape[1]
     field.check_room(_TRIAL_MATRICES * (square_entries + noise_entries + samples.size))
 

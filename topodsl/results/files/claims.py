@@ -18,9 +18,14 @@ from topodsl.data.json_files import Field, packed_array, packed_number
 from topodsl.errors import DeclarationError, FileError
 from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.plant_set import UncertaintySet
+from topodsl.plant.systems import System
+from topodsl.results.files.systems import packed_system, read_saved_system
 
 _MATRICES_PER_WEIGHT = 4
 """A weight's rows become those of an LMI, so it needs room for about so many square matrices."""
+
+_DEEPEST_TUPLE = 3
+"""No argument nests tuples more deeply than a list of groups of links does."""
 
 
 def portable_claims(certificate: Certificate, K: np.ndarray, delta: np.ndarray) -> list[Claim]:
@@ -63,6 +68,8 @@ def _packed_argument(value: Any) -> Any:
         return [_packed_argument(entry) for entry in value]
     if isinstance(value, np.ndarray):
         return packed_array(value)
+    if isinstance(value, System):
+        return packed_system(value)
     return value
 
 
@@ -124,14 +131,27 @@ def _read_constraint(constraint_class: Any, arguments: Field) -> Any:
 
 
 def _read_argument(field: Field) -> Any:
-    """A tuple of numbers, a matrix, or a plain value."""
+    """A tuple, a system, a matrix, or a plain value."""
     if isinstance(field.value, list):
-        return tuple(entry.of_type(float, int) for entry in field.entries())
+        return _read_tuple(field, _DEEPEST_TUPLE)
+    if isinstance(field.value, dict) and "continuous" in field.value:
+        return read_saved_system(field)
     if isinstance(field.value, dict):
         matrix = field.array(None, None)
         field.check_room(_MATRICES_PER_WEIGHT * max(matrix.shape) ** 2)
         return matrix
     return field.value
+
+
+def _read_tuple(field: Field, depth: int) -> tuple[Any, ...]:
+    """A tuple of numbers and names, which may hold further tuples to this ``depth``."""
+    entries = []
+    for entry in field.entries():
+        if isinstance(entry.value, list) and depth > 1:
+            entries.append(_read_tuple(entry, depth - 1))
+        else:
+            entries.append(entry.of_type(float, int, str))
+    return tuple(entries)
 
 
 def _read_snapshot(arguments: Field, plant_set: UncertaintySet) -> Snapshot:

@@ -17,12 +17,17 @@ from topodsl.results.files.certificate import (
     read_promise,
 )
 from topodsl.results.files.layout import packed_layout, packed_links, read_layout, read_links
-from topodsl.results.files.upgrades import upgrade_from_1, upgrade_from_2, weights_of_claims
+from topodsl.results.files.upgrades import (
+    upgrade_from_1,
+    upgrade_from_2,
+    upgrade_from_3,
+    weights_of_claims,
+)
 from topodsl.synthesis.finish import Status
 
 DESIGN = Envelope(
     "topodsl design",
-    newest=3,
+    newest=4,
     expected="a saved design: Design.load reads what design.save wrote",
     advice="Restore it from a copy, or solve and save the design again.",
 )
@@ -63,6 +68,8 @@ def read_design(path: FilePath) -> dict[str, Any]:
         upgrade_from_1(root)
     if version <= 2:
         upgrade_from_2(root)
+    if version <= 3:
+        upgrade_from_3(root)
 
     fields = _read_texts_and_numbers(root)
     layout = read_layout(root["layout"])
@@ -76,7 +83,7 @@ def read_design(path: FilePath) -> dict[str, Any]:
         fields["measured_offset"] = root["measured_offset"].array(layout.q)
     fields["scenario_costs"] = tuple(cost.number() for cost in root["scenario_costs"].entries())
 
-    weighted_states = layout.size
+    weighted_states = layout.shaped.size
     if not root["certificate"].is_null:
         certificate = read_certificate(root["certificate"], layout)
         fields["certificate"] = certificate

@@ -1,7 +1,8 @@
 """The agents, the state table and the links of a design as JSON, and back.
 
 A row of the state table is saved as [kind, signal, age, owner]. The design's own table holds the
-controller's states, and each operating point adds the hidden states of its plant.
+controller's states, and each operating point adds the hidden states of its plant. The states of
+filters and weights are not listed, since they follow from the systems that the table names.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from topodsl.data.json_files import Field, packed_array
 from topodsl.errors import TopodslError
 from topodsl.plant.layout import Kind, Layout, State
 from topodsl.plant.plant import Plant
+from topodsl.results.files.systems import packed_filters, packed_weighted, with_filters_and_weights
 
 _CONTROLLER_KINDS = (Kind.INPUT, Kind.OUTPUT, Kind.MEASURED, Kind.INTEGRATOR)
 """The kinds of state that a controller holds."""
@@ -39,7 +41,10 @@ def packed_layout(layout: Layout) -> dict[str, Any]:
         "names": layout.names,
         "states": packed_states(layout.states),
         "delays": packed_array(layout.delays),
+        "loss": packed_array(layout.loss),
         "dt": layout.dt,
+        "filters": packed_filters(layout),
+        "weighted": packed_weighted(layout),
     }
 
 
@@ -74,12 +79,15 @@ def read_layout(field: Field) -> Layout:
         field.fail(f"is not valid (`names` must list {agents} different strings)")
 
     delays = _read_delays(field["delays"], agents)
-    without_states = Layout(inputs, outputs, names=names, states=(), delays=delays, dt=dt)
+    loss = _read_loss(field["loss"], agents)
+    without_states = Layout(
+        inputs, outputs, names=names, states=(), delays=delays, loss=loss, dt=dt
+    )
     layout = _with_states(field["states"], without_states, hidden=False)
     fault = _fault_of_controller(layout)
     if fault:
         field["states"].fail(fault)
-    return layout
+    return with_filters_and_weights(field, layout)
 
 
 def with_hidden_states(field: Field, controller: Layout) -> Layout:
@@ -121,6 +129,17 @@ def _read_delays(field: Field, agents: int) -> np.ndarray | None:
     if delays.diagonal().any():
         field.fail("delays an agent's own signals")
     return delays.astype(int)
+
+
+def _read_loss(field: Field, agents: int) -> np.ndarray | None:
+    if field.is_null:
+        return None
+    loss = field.array(agents, agents)
+    if not 0 <= loss.min() <= loss.max() < 1:
+        field.fail("must hold probabilities below 1")
+    if loss.diagonal().any():
+        field.fail("loses an agent's own signals")
+    return loss
 
 
 def _with_states(field: Field, layout: Layout, hidden: bool) -> Layout:

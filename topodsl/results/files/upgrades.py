@@ -16,6 +16,15 @@ from topodsl.plant.layout import Layout
 from topodsl.plant.topology import Topology, link_choices
 from topodsl.results.files.layout import check_agents, packed_hidden_states, packed_states
 
+_ARGUMENTS_OF_FORMAT_4: dict[str, dict[str, object]] = {
+    "H2Bound": {"weight": None},
+    "HInfBound": {"weight": None},
+    "HInfCost": {"weight": None},
+    "DiskMargin": {"at": "inputs"},
+    "SurviveOutage": {"groups": [], "every_scenario": False},
+}
+"""By constraint, the arguments that format 4 added, with the values that earlier designs had."""
+
 
 def upgrade_from_1(root: Field) -> None:
     """Add the keys of format 2, with the values that every design of format 1 had."""
@@ -36,6 +45,24 @@ def upgrade_from_2(root: Field) -> None:
     root.value.update(measured_offset=None, scenario_costs=scenario_costs)
     if not root["certificate"].is_null:
         _upgrade_certificate_from_2(root["certificate"], layout)
+
+
+def upgrade_from_3(root: Field) -> None:
+    """Format 3 had no filter, weight or loss, and its constraints had fewer arguments."""
+    root["layout"].of_type(dict).update(loss=None, filters=[], weighted=[])
+    if root["certificate"].is_null:
+        return
+    main = root["certificate"]
+    for certificate in (main, *main["scenarios"].entries()):
+        for claim in certificate["claims"].entries():
+            _add_default_arguments(claim)
+
+
+def _add_default_arguments(claim: Field) -> None:
+    """Give a claim the default of each argument that its constraint has gained in format 4."""
+    arguments = claim["arguments"].of_type(dict)
+    for name, default in _ARGUMENTS_OF_FORMAT_4.get(claim["type"].of_type(str), {}).items():
+        arguments.setdefault(name, default)
 
 
 def weights_of_claims(certificate: Certificate) -> tuple[np.ndarray, np.ndarray] | None:
