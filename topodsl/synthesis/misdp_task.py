@@ -7,10 +7,11 @@ The MISDP has LMIs for one operating point, whose every state the controller kno
    happens to meet the constraint. The same goes for a measure beside a cost or a row.
 2. A constraint that has both, such as `Damping`, is held by its LMI, which asks more.
 3. The scenarios are left out.
-4. A plant with hidden states is replaced by its best predictor from the controller's samples.
+4. The filters are left out, and each frequency weight becomes a constant.
+5. A plant with hidden states is replaced by its best predictor from the controller's samples.
 
-After step 2, 3 or 4 the MISDP is a *stand-in*: its status, objective and bound say nothing of the
-declared problem. `finish` then keeps its links, and tunes the gain on the declared task.
+After any of steps 2 to 5 the MISDP is a *stand-in*: its status, objective and bound say nothing
+of the declared problem. `finish` then keeps its links, and tunes the gain on the declared task.
 """
 
 from __future__ import annotations
@@ -52,9 +53,16 @@ def misdp_task(declared: Task) -> MisdpTask:
     if declared.scenarios:
         task = task.operating_points[0]
         stand_in = "the main plant alone"
-    if declared.layout.plant_states:
+    if declared.layout.is_shaped:
+        plant_set = task.uncertainty.unshaped
+        # The LQG loop stays only to give the next step the spread of a model's states.
+        lqg = task.lqg if plant_set.layout.plant_states else None
+        task = replace(task, uncertainty=plant_set, start=None, lqg=lqg)
+        stand_in = "the problem with no filter and with constant weights"
+    if task.layout.plant_states:
         task = _on_predictor(task)
-        stand_in = f"the best predictor of lag {declared.layout.lag}"
+        predictor = f"the best predictor of lag {declared.layout.lag}"
+        stand_in = f"{stand_in}, on {predictor}" if declared.layout.is_shaped else predictor
     return MisdpTask(task, omits_measures, stand_in)
 
 
