@@ -87,12 +87,11 @@ class CrossCheckFit:
     def check(
         self, layout: Layout, K: np.ndarray, weights: np.ndarray, deadline: Deadline = NO_DEADLINE
     ) -> CrossCheck:
-        """Run a gain on this fit, for ``weights`` = [Ce De] on a controller's ``layout``."""
+        """Run a gain on this fit, for ``weights`` = [Ce De] on ``layout.shaped``."""
         plant_set = self.plant_set.beside(layout)
         A, B, _ = plant_set.dynamics
-        Ce = weights[:, : layout.size]
-        De = weights[:, layout.size :]
-        C = plant_set.layout.padded(Ce + De @ K)
+        Ce, De = np.hsplit(layout.shaped.moved(weights, plant_set.layout), [len(A)])
+        C = Ce + De @ plant_set.layout.padded(K)
         loop = A + B @ plant_set.layout.padded(K)
         cost = stationary_cost(loop, plant_set.noise, C)
         if math.isfinite(cost):

@@ -22,6 +22,7 @@ import numpy as np
 from scipy import linalg
 
 from topodsl.checks import semidefinite_root, set_frozen_fields
+from topodsl.plant.layout import Layout
 
 _CHOLESKY_RIDGE = 1e-14
 """Added to the diagonal of the residuals' correlation, so that rounding leaves it definite."""
@@ -127,19 +128,26 @@ class Plausible:
     level: float
     fits: tuple[RowFit, ...]
     own_disturbance: bool
+    shaped: Layout | None = None
+    """The table of a shaped set. The ``fits`` keep the columns of the unshaped one."""
 
     def draw(
         self, centre: np.ndarray, disturbance: np.ndarray, rng: np.random.RandomState, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw ``count`` predictors Ψ, each with a square root of its disturbance's covariance."""
-        psi = np.tile(centre, (count, 1, 1))
+        width = (
+            centre.shape[1] if self.shaped is None else self.shaped.unshaped.size + self.shaped.m
+        )
+        errors = np.zeros((count, len(centre), width))
         roots = np.tile(disturbance, (count, 1, 1))
         for fit in self.fits:
             error, noise_factor = fit.draw(rng, count)
-            psi[:, *fit.entries] += error
+            errors[:, *fit.entries] = error
             if self.own_disturbance:
                 roots[:, fit.rows] = noise_factor @ disturbance[fit.rows]
-        return psi, roots
+        if self.shaped is not None:
+            errors = self.shaped.through_filters(errors)
+        return centre + errors, roots
 
     def placed(self, places: np.ndarray, offsets: np.ndarray) -> Plausible:
         """The same distribution, with each column of Ψ at its place and down by its offset."""
@@ -153,6 +161,7 @@ class Plausible:
         """F such that ‖F [ξ; u]‖² is the mean of eᵀ·``value``·e for the error e = (Ψ − Ψ̂)[ξ; u].
 
         FᵀF is the sum of trace(valueᵢᵢ Σ̂ᵢ) TᵢᵀTᵢ over the fits. ``width`` is the length of [ξ; u].
+        Under filters, F acts on the plant's inputs, as the weights of an `H2Bound` do.
         """
         blocks = []
         for fit in self.fits:
@@ -160,4 +169,8 @@ class Plausible:
             block = np.zeros((len(fit.short_whitener), width))
             block[:, fit.columns[fit.offsets == 0]] = np.sqrt(max(weight, 0)) * fit.short_whitener
             blocks.append(block)
-        return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+        F = np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+        if self.shaped is None:
+            return F
+        unshaped = self.shaped.unshaped
+        return unshaped.moved(F[:, : unshaped.size + unshaped.m], self.shaped)
