@@ -160,6 +160,7 @@ class ControllerPoles:
 
     every_scenario: ClassVar[bool] = False
     holds_on_any_plant: ClassVar[bool] = True
+    limits_controller_poles: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         set_frozen_fields(self, radius=real_number("radius", self.radius))
