@@ -103,15 +103,15 @@ def listener(gains, delay=0, **options):
     return design_of(layout, K, [(0, 1)]).controllers(**options).values()
 
 
-def test_a_message_is_used_at_its_declared_age_and_never_later():
+def test_a_message_is_used_at_its_declared_age_or_later_if_it_is_the_newest():
     sensor, actuator = listener([1], delay=2, on_missing="hold")
     sent = []
     for y in range(1, 9):
         sent.append(sensor.message(y)), sensor.step(y)
     arrivals = [sent[1], sent[0], sent[0], sent[7], None, sent[2], sent[4], [], sent[3], None]
     found = [(actuator.step(messages={0: given})[0], actuator.down) for given in arrivals]
-    assert [u for u, _ in found] == [0, 0, 1, 2, 2, 2, 5, 5, 5, 8]
-    assert [k for k, (_, down) in enumerate(found) if down == (0,)] == [4, 5, 7, 8]
+    assert [u for u, _ in found] == [0, 0, 1, 2, 2, 3, 5, 5, 5, 8]
+    assert [k for k, (_, down) in enumerate(found) if down == (0,)] == [4, 7, 8]
 
 
 def test_without_hold_a_message_that_is_due_and_absent_raises_and_can_still_be_given():

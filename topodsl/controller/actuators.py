@@ -13,23 +13,39 @@ With integral action, what is withheld stays, like an offset of the integrators.
 An input with no integral action is also taken to be limited whenever that is a possible reading,
 and at the start. Otherwise an actuator that rounds would pass for one in manual, and stall it.
 
-So each step reads the `Mode` of the applied input, updates what is withheld, and returns
+So each step reads the `Mode` of the applied input, updates what is withheld, and computes
 
-    demand = the gain's result − withheld,
+    v        = the gain's result − withheld,    with integral action, and else the gain's result,
+    response = the input's filter applied to v, or v itself if it has none,
+    demand   = response − withheld,             with no integral action, and else the response.
 
-limited first to within the rate of the applied input, and then to the range.
+The input is the demand, limited first to within the rate of the applied input, and then to the
+range. An input whose agent has lost a sensor ignores the gain. It stands still if it has integral
+action, and otherwise it fades to rest. All the difference is withheld, so it resumes with no bump.
+
+The gain also acts on past commands. With no filter, the applied input is remembered as the command,
+so the controller stays bounded at a limit even if it is unstable by itself. A filter has no stable
+inverse in general, so no command gives the applied input exactly. What is remembered is then
+
+    v + share · (the steady command that gives the applied input − v),
+
+    share = excess / (excess + the applied input's distance from rest + slack),
+
+where the excess is how far the response is from the applied input, beyond the slack. So the memory
+is exact within the limits, and bounded at them. No steady command moves the input of a washout. Its
+v is remembered as it is if the commands are stable by themselves, and else it is drawn to rest.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from topodsl.checks import shape_of
-from topodsl.errors import DeclarationError
+from topodsl.controller.filters import Filters
 
 Limits = tuple[Any, Any] | None
 
@@ -43,13 +59,11 @@ PRECISION = 1e-6
 """Two values of an input are equal if they differ by less than this share, as in a 32-bit float."""
 
 FADING = 0.95
-"""The share of what is withheld that an input with no integral action keeps in each sample.
+"""The share that is kept in each sample of whatever fades: a value that has timed out, an input
+that has lost its sensor, and what is withheld from an input with no integral action.
 
-Less returns it to the gain sooner after manual, and less smoothly.
+Less ends each of them sooner, and less smoothly.
 """
-
-_LEVEL_ROUNDING = 1e-12
-"""An operating point may lie this share of its value outside the limits, which is rounding."""
 
 
 class Mode(IntEnum):
@@ -73,6 +87,10 @@ class Mode(IntEnum):
 class Command:
     """One step's inputs, and what the next step needs to know of them."""
 
+    v: np.ndarray
+    """What entered the filters, counted like the inputs, so that at rest it equals them."""
+    response: np.ndarray
+    """What left the filters."""
     demand: np.ndarray
     """The inputs before the limits and rates."""
     u: np.ndarray
@@ -87,16 +105,34 @@ class Command:
     """Each input's `Mode`."""
 
 
+class Request(NamedTuple):
+    """What the rest of a step hands to the actuators. Each field has an entry for each input."""
+
+    rest: np.ndarray
+    """The input at rest."""
+    linear: np.ndarray
+    """The gain's result, with the input at rest added."""
+    push: np.ndarray
+    """What the integrators have added to ``linear`` since the last step."""
+    jump: np.ndarray
+    """What signals that start afresh or fade have added to it."""
+    from_filter: np.ndarray
+    """What the state of the input's filter adds to its response."""
+    blind: np.ndarray
+    """Whether the input's agent has lost a sensor."""
+
+
 @dataclass(frozen=True, eq=False)
 class Actuators:
-    """The bounds of some inputs, and whether each has a gain on an integrator."""
+    """The bounds and the filters of some inputs, and whether each has integral action."""
 
     low: np.ndarray
     high: np.ndarray
     rate: np.ndarray
     integrating: np.ndarray
+    filters: Filters
 
-    @property
+    @cached_property
     def slack(self) -> np.ndarray:
         """How far from its command an input may be read back, and still count as following."""
         return np.nan_to_num(_SLACK_SHARE * (self.high - self.low), posinf=0)
@@ -105,49 +141,81 @@ class Actuators:
         """The command of actuators that have been resting at ``u``."""
         nothing = np.zeros(len(u))
         mode = np.where(self.integrating, Mode.FOLLOWING, Mode.LIMITED)
-        return Command(demand=u, u=u, push=nothing, withheld=nothing, applied=u, mode=mode)
-
-    def command(
-        self,
-        linear: np.ndarray,
-        push: np.ndarray,
-        jump: np.ndarray,
-        last: Command,
-        applied: np.ndarray,
-    ) -> Command:
-        """The inputs for the gain's result ``linear``, given what was ``applied`` of the ``last``.
-
-        ``push`` is what the integrators have added to ``linear`` since the last step. ``jump`` is
-        the part of ``linear`` that comes from signals returning after a long gap.
-        """
-        slack = self.slack
-        mode, astray = self._mode(last, applied, slack)
-
-        # Anti-windup withholds as much of the last push as went past what was applied. A difference
-        # within the slack is overlooked.
-        overlooked = np.clip(last.u - applied, -slack, slack)
-        excess = last.demand - applied - overlooked
-        blocked_push = np.clip(excess, np.minimum(last.push, 0), np.maximum(last.push, 0))
-        # Tracking withholds all the excess, so that the command starts from the applied value.
-        tracking = astray & (mode == Mode.MANUAL)
-        withheld = last.withheld + np.where(tracking, last.demand - applied, blocked_push)
-        withheld = np.where(self.integrating, withheld + jump, FADING * withheld)
-
-        demand = linear - withheld
-        within_rate = np.clip(demand, applied - self.rate, applied + self.rate)
-        u = np.clip(within_rate, self.low, self.high)
         return Command(
-            demand=demand, u=u, push=push, withheld=withheld, applied=applied.copy(), mode=mode
+            v=u, response=u, demand=u, u=u, push=nothing, withheld=nothing, applied=u, mode=mode
         )
 
-    def _mode(
-        self, last: Command, applied: np.ndarray, slack: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each input's new `Mode`, and whether it is further from its command than its slack."""
+    def remembered(self, last: Command, applied: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """What the ``last`` command is remembered as, given what was ``applied`` of it."""
+        filters = self.filters
+        if not filters.present.any():
+            return applied
+        overlooked = np.maximum(self.slack, PRECISION * np.abs(applied))
+        excess = np.maximum(np.abs(last.response - applied) - overlooked, 0)
+        whole = excess + np.abs(applied - rest) + self.slack
+        share = np.divide(excess, whole, out=np.zeros(len(excess)), where=excess > 0)
+        _, tracking = self._mode(last, applied)
+        share[tracking & self.integrating] = 1
+        share[filters.runs_free] = 0
+        drawn = last.v + share * (self._steady_command(applied, rest) - last.v)
+        return np.where(filters.present, drawn, applied)
+
+    def command(self, request: Request, last: Command, applied: np.ndarray) -> Command:
+        """The inputs for a ``request``, given what was ``applied`` of the ``last`` command."""
+        rest = request.rest
+        mode, tracking = self._mode(last, applied)
+        withheld = self._withheld(request, last, applied, tracking)
+
+        # A blind input withholds all that would move it from its safe value.
+        standing = np.where(tracking, applied, last.u)
+        safe = np.where(self.integrating, standing, rest + FADING * (standing - rest))
+        holding = request.blind & self.integrating
+        withheld = np.where(holding, request.linear - self._steady_command(safe, rest), withheld)
+
+        v = np.where(self.integrating, request.linear - withheld, request.linear)
+        filtered = rest + request.from_filter + self.filters.D * (v - rest)
+        response = np.where(self.filters.present, filtered, v)
+        withheld = np.where(request.blind & ~self.integrating, response - safe, withheld)
+        demand = np.where(self.integrating, response, response - withheld)
+        demand = np.where(request.blind, safe, demand)
+
+        within_rate = np.clip(demand, applied - self.rate, applied + self.rate)
+        return Command(
+            v=v,
+            response=response,
+            demand=demand,
+            u=np.clip(within_rate, self.low, self.high),
+            push=request.push,
+            withheld=withheld,
+            applied=applied.copy(),
+            mode=mode,
+        )
+
+    def _withheld(
+        self, request: Request, last: Command, applied: np.ndarray, tracking: np.ndarray
+    ) -> np.ndarray:
+        """What is withheld in this step, unless the input is blind."""
+        # Anti-windup withholds as much of the last push as went past what was applied. A difference
+        # within the slack is overlooked.
+        overlooked = np.clip(last.u - applied, -self.slack, self.slack)
+        excess = (last.demand - applied - overlooked) * self.filters.inverse_gain
+        blocked_push = np.clip(excess, np.minimum(last.push, 0), np.maximum(last.push, 0))
+        # Tracking withholds all the excess, so that the command starts from the applied value.
+        all_excess = last.v - self._steady_command(applied, request.rest)
+        lasting = last.withheld + np.where(tracking, all_excess, blocked_push) + request.jump
+        fading = FADING * (last.withheld + np.where(tracking, last.demand - applied, 0))
+        return np.where(self.integrating, lasting, fading)
+
+    def _steady_command(self, u: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """The constant command under which the filters would settle at ``u``."""
+        return np.where(self.filters.present, rest + self.filters.inverse_gain * (u - rest), u)
+
+    def _mode(self, last: Command, applied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each input's new `Mode`, and whether it is in manual and off its command."""
         was = last.mode
         gap = np.abs(last.u - applied)
         tiny = PRECISION * np.abs(applied)
-        astray = gap > np.maximum(slack, tiny)
+        astray = gap > np.maximum(self.slack, tiny)
         still = np.abs(applied - last.applied) <= tiny
         closer = gap < np.abs(last.u - last.applied)
         at_limit = (was == Mode.JUST_SHORT) | (was == Mode.LIMITED)
@@ -163,68 +231,5 @@ class Actuators:
             (was == Mode.MANUAL, Mode.MANUAL),
         ]
         conditions, modes = zip(*rules, strict=True)
-        return np.select(conditions, modes, default=Mode.OVERRIDDEN), astray
-
-
-def checked_rates(rate: Any, count: int) -> np.ndarray:
-    """The most that each of ``count`` inputs may move in a sample."""
-    most = _per_input("`rate`", rate, np.inf, count)
-    at = _first(most <= 0)
-    if at is not None:
-        raise DeclarationError(
-            f"The `rate` of input {at} is {most[at]:g}, and it must be positive: it is the most "
-            "that the input may move in a sample, up or down. Pass None for no limit."
-        )
-    return most
-
-
-def checked_limits(limits: Limits, rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest value of each input, between which the point of ``rest`` must lie."""
-    pair = (None, None) if limits is None else limits
-    if not isinstance(pair, tuple | list | np.ndarray) or not np.iterable(pair) or len(pair) != 2:
-        raise DeclarationError(
-            f"`limits` is a pair (low, high), each a number, a vector with an entry for each "
-            f"input, or None for an open side; got {limits!r}."
-        )
-    low = _per_input("The low side of `limits`", pair[0], -np.inf, len(rest))
-    high = _per_input("The high side of `limits`", pair[1], np.inf, len(rest))
-    at = _first(low > high)
-    if at is not None:
-        raise DeclarationError(
-            f"The `limits` of input {at} are crossed: low is {low[at]:g} and high is "
-            f"{high[at]:g}. Pass (low, high), each with an entry for each input or one for all."
-        )
-    rounding = _LEVEL_ROUNDING * np.abs(rest)
-    at = _first((rest + rounding < low) | (rest - rounding > high))
-    if at is not None:
-        raise DeclarationError(
-            f"The `limits` of input {at}, {low[at]:g} to {high[at]:g}, exclude its operating point "
-            f"{rest[at]:g}. Limits are in the recording's units if it has an `offset`, and "
-            "otherwise in deviations from the operating point."
-        )
-    return low, high
-
-
-def _first(is_faulty: np.ndarray) -> int | None:
-    """The position of the first input that is at fault, if any is."""
-    return int(np.argmax(is_faulty)) if is_faulty.any() else None
-
-
-def _per_input(name: str, given: Any, default: float, count: int) -> np.ndarray:
-    """One number, or one for each input, as a vector. ``None`` stands for the ``default``."""
-    cells = np.array(given, dtype=object)
-    try:
-        values = np.array([default if cell is None else cell for cell in cells.flat], dtype=float)
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if np.isnan(values).any():
-        raise DeclarationError(
-            f"{name} must hold numbers, with None or infinity where it is "
-            f"open, and no NaN; got {given!r}."
-        )
-    if cells.shape not in ((), (count,)):
-        raise DeclarationError(
-            f"{name} has the shape {shape_of(cells)}, and the plant has "
-            f"{count} inputs: pass one number, or one for each input of the whole plant."
-        )
-    return np.broadcast_to(values, count)
+        mode = np.select(conditions, modes, default=Mode.OVERRIDDEN)
+        return mode, astray & (mode == Mode.MANUAL)

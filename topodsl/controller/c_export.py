@@ -18,7 +18,8 @@ import numpy as np
 
 from topodsl.controller.actuators import FADING, PRECISION
 from topodsl.controller.c_templates import COMMON, HEADER, SOURCE
-from topodsl.controller.law import MOST_EARLY, SHORT_GAP, Law, Signal
+from topodsl.controller.inbox import MOST_EARLY
+from topodsl.controller.law import SHORT_GAP, Law, Signal
 from topodsl.data.json_files import file_name, write_atomically
 from topodsl.errors import DeclarationError, FileError
 from topodsl.plant.layout import Layout

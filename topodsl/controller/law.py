@@ -5,7 +5,7 @@ A signal is named by a letter and by its position in the plant:
 
     letter   signal              its newest sample comes from            at rest it is
     ------   -----------------   -------------------------------------   --------------------
-    u        an input            what was applied in the last step       the input at rest
+    u        an input's command  what was applied in the last step       the input at rest
     y        an output           the reading that the step is given      the output at rest
     w        a measured signal   the reading that the step is given      its value at rest
     z        an integrator       its owner, who adds y − r each step     0
@@ -15,36 +15,38 @@ The letters u, y, w and z are the visible kinds of the state table. The set poin
 ξ. A controller has its own signals, and those of each sender from the sender's messages.
 
 The samples form the array ``past``, with a row for each signal and the newest in slot 0. Before
-limits and anti-windup, the inputs are
+filters, limits and anti-windup, the inputs are
 
     u = u at rest + Σ gain[:, c] · past[row[c], slot[c]],
 
 summed over the columns c of the gain. `Law` turns the columns of K into those.
 
-The integrators are the only states with dynamics of their own. Their update is written three times:
-in `Register.advance`, in `state_space`, and in ``integrate`` in `c_templates`. A message carries
-their values, so that only the owner updates them.
+The integrators and the filters have dynamics of their own. Their states z follow one update,
+
+    z ← Az + Bs,
+
+where s holds the error y − r of each integrated output, and then the command of each input. Only
+the owner updates them. A message carries the integrators, and nobody else needs a filter's state.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from topodsl.controller.actuators import Actuators
+from topodsl.controller.filters import filters_of
+from topodsl.controller.settings import Levels, Range, Settings
 from topodsl.plant.layout import Kind, Layout
 
 SHORT_GAP = 3
-"""A signal that was missing for more samples than this starts afresh when it returns.
+"""A reading that was bad for more samples than this starts afresh when it returns.
 
-After a shorter gap the controller catches up, so that scattered losses do not weaken its gain.
+After a shorter gap the controller catches up, so that scattered faults do not weaken its gain.
 After a longer one, catching up would kick the input.
 """
-
-MOST_EARLY = 8
-"""How many samples a sender may be ahead of its receiver. More costs memory in the C code."""
 
 LETTERS = {Kind.INPUT: "u", Kind.OUTPUT: "y", Kind.MEASURED: "w", Kind.INTEGRATOR: "z"}
 """The letter for each kind of state. The letter of a set point is r."""
@@ -60,14 +62,6 @@ class Signal(NamedTuple):
         return f"{self.letter}[{self.position}]"
 
 
-class Levels(NamedTuple):
-    """Steady values of some inputs, outputs and measured signals."""
-
-    u: np.ndarray
-    y: np.ndarray
-    measured: np.ndarray
-
-
 class Source(NamedTuple):
     """Where some of a controller's signals come from: the controller itself, or one sender."""
 
@@ -77,6 +71,8 @@ class Source(NamedTuple):
     """The samples that they take to arrive."""
     counts: dict[str, int]
     """How many there are of each letter."""
+    valid: Range
+    """The range in which its y, and then its w, count as readings."""
 
 
 class Law:
@@ -88,21 +84,21 @@ class Law:
 
     Parameters
     ----------
-    K, layout, delta
-        The design's gain, state table and links.
-    levels : sequence of ndarray
-        The operating point of the whole plant's u, y and w.
-    bounds : sequence of ndarray
-        The least value, the greatest value and the greatest move of each of the plant's inputs.
+    settings : Settings
+        The design and the user's options. The law keeps only its own part of them.
     agent : int or None
         The agent's position, or ``None`` for the whole controller.
 
     Attributes
     ----------
+    identity, timeout
+        As in `Settings`.
     compute_delay : int
         The age of the newest outputs when an input is computed from them.
     uses_inputs : bool
         Whether ξ holds past inputs. It does not under state feedback.
+    filtered_inputs : set of int
+        The inputs of the whole plant that have a filter.
     is_heard : bool
         Whether another agent needs this one's messages.
     signals : list of Signal
@@ -127,20 +123,21 @@ class Law:
     on_integrator : ndarray
         For each column of ``gain``, whether its signal is an integrator.
     actuators : Actuators
-        The bounds of its inputs.
+        The bounds and the filters of its inputs.
+    A, B : ndarray
+        The update of its own integrators and filters, whose states come in that order.
+    sensors : ndarray
+        Whether a signal is an output of an input's own agent, indexed [input, signal].
     """
 
-    def __init__(
-        self,
-        K: np.ndarray,
-        layout: Layout,
-        delta: np.ndarray,
-        levels: Sequence[np.ndarray],
-        bounds: Sequence[np.ndarray],
-        agent: int | None,
-    ) -> None:
+    def __init__(self, settings: Settings, agent: int | None) -> None:
+        layout = settings.layout
+        delta = settings.delta
+        self.identity = settings.identity
+        self.timeout = settings.timeout
         self.compute_delay = layout.compute_delay
         self.uses_inputs = layout.lags is not None
+        self.filtered_inputs = set(layout.filter_input.tolist())
         delays = np.zeros(delta.shape, int) if layout.delays is None else layout.delays
         if agent is None:
             own_agents = list(range(layout.agents))
@@ -153,18 +150,18 @@ class Law:
 
         # The signals that it keeps.
         self.signals: list[Signal] = []
-        self.own = self._add_source(layout, own_agents, delay=0)
+        self.own = self._add_source(settings, own_agents, delay=0)
         self.senders: dict[int, Source] = {}
         for sender in senders:
-            self.senders[sender] = self._add_source(layout, [sender], int(delays[agent, sender]))
-        self.level = self._for_each_signal(_levels_by_letter(*levels), float)
+            self.senders[sender] = self._add_source(settings, [sender], int(delays[agent, sender]))
+        self.level = self._for_each_signal(_levels_by_letter(*settings.levels), float)
         self.owner = self._for_each_signal(_owners_by_letter(layout), int)
         self.integrated = np.searchsorted(self.positions("y"), self.positions("z"))
 
         # Its block of K: its own inputs, on the entries of ξ that it or a sender owns.
         inputs = self.positions("u")
         entries = np.flatnonzero(np.isin(layout.owner, own_agents + senders))
-        self.K = K[np.ix_(inputs, entries)]
+        self.K = settings.K[np.ix_(inputs, entries)]
         self.K.flags.writeable = False
         self.states: list[tuple[Signal, int]] = []
         for entry in entries:
@@ -176,13 +173,23 @@ class Law:
         self._place_gain(self._gain_columns(layout, layout.depth[entries], input_delays))
         self.on_integrator = np.array([self.signals[row].letter == "z" for row in self.row], bool)
 
-        low, high, rate = bounds
+        # What follows the gain.
+        on_integrators = np.abs(self.gain) @ self.on_integrator > 0
+        # Only a filter asks whether the commands are stable, which is dear to find out.
+        stable_commands = bool(layout.filters) and settings.commands_are_stable
+        filters = filters_of(layout, inputs, on_integrators, stable_commands)
         self.actuators = Actuators(
-            low=low[inputs],
-            high=high[inputs],
-            rate=rate[inputs],
-            integrating=np.abs(self.gain) @ self.on_integrator > 0,
+            low=settings.limits.low[inputs],
+            high=settings.limits.high[inputs],
+            rate=settings.rate[inputs],
+            integrating=on_integrators & (filters.inverse_gain != 0),
+            filters=filters,
         )
+        summing = np.eye(len(self.integrated))
+        self.A = block_diag(summing, filters.A)
+        self.B = block_diag(summing, filters.B)
+        is_output = np.array([signal.letter == "y" for signal in self.signals], bool)
+        self.sensors = (layout.input_owner[inputs, None] == self.owner) & is_output
 
     def positions(self, letter: str) -> np.ndarray:
         """Where the controller's own signals of this letter sit in the plant's u, y or w."""
@@ -201,8 +208,9 @@ class Law:
         slots_used = int(self.slot.max(initial=0)) + 1
         return slots_used + 1
 
-    def _add_source(self, layout: Layout, agents: list[int], delay: int) -> Source:
+    def _add_source(self, settings: Settings, agents: list[int], delay: int) -> Source:
         """Append the signals of these ``agents`` to ``signals``, and say where they are."""
+        layout = settings.layout
         first_row = len(self.signals)
         counts = {}
         for letter, owners in _owners_by_letter(layout).items():
@@ -213,7 +221,13 @@ class Law:
             theirs = positions[np.isin(owners[positions], agents)].tolist()
             self.signals += [Signal(letter, position) for position in theirs]
             counts[letter] = len(theirs)
-        return Source(rows=slice(first_row, len(self.signals)), delay=delay, counts=counts)
+        reading_owners = np.append(layout.output_owner, layout.measured_owner)
+        return Source(
+            rows=slice(first_row, len(self.signals)),
+            delay=delay,
+            counts=counts,
+            valid=settings.valid.part(np.flatnonzero(np.isin(reading_owners, agents))),
+        )
 
     def _for_each_signal(self, by_letter: dict[str, np.ndarray], dtype: type) -> np.ndarray:
         return np.array([by_letter[letter][position] for letter, position in self.signals], dtype)

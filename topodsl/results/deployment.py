@@ -9,10 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from topodsl.checks import keywords_checked
-from topodsl.controller.actuators import Limits, checked_limits, checked_rates
+from topodsl.controller.actuators import Limits
 from topodsl.controller.c_export import export_c
 from topodsl.controller.controller import AgentController, Controller
 from topodsl.controller.law import Law
+from topodsl.controller.settings import (
+    Levels,
+    Settings,
+    checked_limits,
+    checked_rates,
+    checked_timeout,
+    checked_valid,
+)
 from topodsl.data.json_files import FilePath
 from topodsl.plant.layout import Agent
 from topodsl.results.gain import LinkedGain
@@ -29,6 +37,8 @@ class Deployment(LinkedGain):
         limits: Limits = None,
         rate: ArrayLike | None = None,
         on_missing: str = "raise",
+        timeout: int | None = None,
+        valid: Limits = None,
     ) -> Controller: ...
 
     @overload
@@ -39,6 +49,8 @@ class Deployment(LinkedGain):
         limits: Limits = None,
         rate: ArrayLike | None = None,
         on_missing: str = "raise",
+        timeout: int | None = None,
+        valid: Limits = None,
     ) -> AgentController: ...
 
     @keywords_checked
@@ -49,6 +61,8 @@ class Deployment(LinkedGain):
         limits: Limits = None,
         rate: ArrayLike | None = None,
         on_missing: str = "raise",
+        timeout: int | None = None,
+        valid: Limits = None,
     ) -> Controller | AgentController:
         """Make a controller that starts at rest at the operating point.
 
@@ -66,6 +80,14 @@ class Deployment(LinkedGain):
         on_missing : {"raise", "hold"}, optional
             What a missing message or a reading of NaN does. It either raises `DataError`, or
             leaves the signal at its last value and lists its agent in the controller's ``down``.
+        timeout : int, optional
+            Under ``"hold"``, a value that has been held for so many samples fades to rest. If it
+            is an agent's own output, that agent's inputs fade to rest, or stand still where they
+            have integral action. By default a value is held for ever.
+        valid : (low, high), optional
+            The range of the whole plant's outputs, given like ``limits``. A reading outside it
+            counts as missing, and so does a message that holds one. To bound the measured signals
+            too, list them after the outputs.
 
         Returns
         -------
@@ -82,20 +104,27 @@ class Deployment(LinkedGain):
         >>> [controller.step(21, setpoint=50).item() for _ in range(3)]
         [10.0, 12.0, 14.0]
         """
+        settings = self._settings(limits, rate, timeout, valid)
         if agent is None:
-            return Controller(self._law(None, limits, rate), self.layout, on_missing)
+            return Controller(Law(settings, None), self.layout, on_missing)
         index = self.layout.index(agent)
-        return AgentController(self._law(index, limits, rate), self.layout, on_missing, index)
+        return AgentController(Law(settings, index), self.layout, on_missing, index)
 
     @keywords_checked
     def controllers(
-        self, *, limits: Limits = None, rate: ArrayLike | None = None, on_missing: str = "raise"
+        self,
+        *,
+        limits: Limits = None,
+        rate: ArrayLike | None = None,
+        on_missing: str = "raise",
+        timeout: int | None = None,
+        valid: Limits = None,
     ) -> dict[Agent, AgentController]:
         """Make a controller for each agent. Together they act as the whole controller.
 
         Parameters
         ----------
-        limits, rate, on_missing
+        limits, rate, on_missing, timeout, valid
             As in `controller`.
 
         Returns
@@ -115,9 +144,10 @@ class Deployment(LinkedGain):
         >>> second.down
         (0,)
         """
+        settings = self._settings(limits, rate, timeout, valid)
         controllers = {}
         for agent in range(self.layout.agents):
-            controller = self.controller(agent, limits=limits, rate=rate, on_missing=on_missing)
+            controller = AgentController(Law(settings, agent), self.layout, on_missing, agent)
             controllers[self.layout.label(agent)] = controller
         return controllers
 
@@ -175,19 +205,28 @@ class Deployment(LinkedGain):
         ...     print([file.name for file in design.export_c(folder, "oven", limits=(-1, 1))])
         ['oven_common.h', 'oven.h', 'oven.c', 'oven_agent0.h', 'oven_agent0.c']
         """
-        whole_law = self._law(None, limits, rate)
-        agent_laws = [self._law(agent, limits, rate) for agent in range(self.layout.agents)]
-        return export_c(folder, name, self.layout, whole_law, agent_laws)
+        settings = self._settings(limits, rate, None, None)
+        agent_laws = [Law(settings, agent) for agent in range(self.layout.agents)]
+        return export_c(folder, name, self.layout, Law(settings, None), agent_laws)
 
-    def _law(self, agent: int | None, limits: Limits, rate: ArrayLike | None) -> Law:
-        """The control law of one agent, or of the whole plant if ``agent`` is ``None``."""
+    def _settings(
+        self, limits: Limits, rate: ArrayLike | None, timeout: int | None, valid: Limits
+    ) -> Settings:
+        """The design with these options, from which each of its controllers is made."""
         K = self.K
         layout = self.layout
         u0, y0 = self._operating_point
         w0 = np.zeros(layout.q) if self.measured_offset is None else self.measured_offset
-        low, high = checked_limits(limits, u0)
-        most_move = checked_rates(rate, layout.m)
-        return Law(K, layout, self.delta, (u0, y0, w0), (low, high, most_move), agent)
+        return Settings(
+            K=K,
+            layout=layout,
+            delta=self.delta,
+            levels=Levels(u=u0, y=y0, measured=w0),
+            limits=checked_limits(limits, u0),
+            rate=checked_rates(rate, layout.m),
+            valid=checked_valid(valid, layout),
+            timeout=checked_timeout(timeout),
+        )
 
     @property
     def _operating_point(self) -> tuple[np.ndarray, np.ndarray]:
