@@ -133,10 +133,7 @@ def test_what_a_limit_leaves_in_the_controller_does_not_grow_with_its_duration(n
     for k in range(400):
         controller.step(5 + np.sin(k))
         commands.append(controller._register.command.v[0])
-    if (name, pole) == ("washout", 0.999):  # It settles by itself, so it runs free.
-        assert -0.5 < [controller.step(0)[0] for _ in range(60)][-1] < 2
-    else:
-        assert np.abs(commands[200:]).max() < 1.5 * np.abs(commands[:200]).max() < 500
+    assert np.abs(commands[200:]).max() < 1.5 * np.abs(commands[:200]).max() < 500
 
 
 @pytest.mark.parametrize("name", ["lag", "notch", "inverting lead"])

@@ -33,7 +33,7 @@ inverse in general, so no command gives the applied input exactly. What is remem
 
 where the excess is how far the response is from the applied input, beyond the slack. So the memory
 is exact within the limits, and bounded at them. No steady command moves the input of a washout. Its
-v is remembered as it is if the commands are stable by themselves, and else it is drawn to rest.
+v is remembered as it is if the commands settle sooner than the washout, and else drawn to rest.
 """
 
 from __future__ import annotations

@@ -32,11 +32,11 @@ class Filters(NamedTuple):
     inverse_gain: np.ndarray
     """The steady command that moves each input by 1. It is 0 for a washout, which has none."""
     runs_free: np.ndarray
-    """Whether the input has a washout, behind commands that stay bounded with no help."""
+    """Whether the input has a washout, behind commands that settle sooner than it does."""
 
 
 def filters_of(
-    layout: Layout, inputs: np.ndarray, on_integrators: np.ndarray, stable_commands: bool
+    layout: Layout, inputs: np.ndarray, on_integrators: np.ndarray, command_radius: float
 ) -> Filters:
     """The filters of the plant's ``inputs``, of which some have a gain ``on_integrators``."""
     whole = layout.input_filter
@@ -44,12 +44,15 @@ def filters_of(
     present = np.isin(inputs, layout.filter_input)
 
     inverse_gain = np.ones(len(inputs))
+    runs_free = np.zeros(len(inputs), bool)
     for place in np.flatnonzero(present):
         system = layout.filter_of(int(inputs[place]))
         assert system is not None
         least_gain = 0 if on_integrators[place] else _WEAK_STEADY_GAIN * system.white_noise_gain
         passes_constants = abs(system.steady_gain) > least_gain
         inverse_gain[place] = 1 / system.steady_gain if passes_constants else 0
+        is_slower = np.abs(np.linalg.eigvals(system.A)).max() > command_radius
+        runs_free[place] = is_slower and not passes_constants
 
     return Filters(
         A=whole.A[np.ix_(states, states)],
@@ -58,5 +61,5 @@ def filters_of(
         D=np.diag(whole.D)[inputs],
         present=present,
         inverse_gain=inverse_gain,
-        runs_free=(inverse_gain == 0) & stable_commands,
+        runs_free=runs_free,
     )

@@ -175,9 +175,9 @@ class Law:
 
         # What follows the gain.
         on_integrators = np.abs(self.gain) @ self.on_integrator > 0
-        # Only a filter asks whether the commands are stable, which is dear to find out.
-        stable_commands = bool(layout.filters) and settings.commands_are_stable
-        filters = filters_of(layout, inputs, on_integrators, stable_commands)
+        # Only a filter asks for the commands' poles, which are dear to find.
+        command_radius = settings.command_radius if layout.filters else 0.0
+        filters = filters_of(layout, inputs, on_integrators, command_radius)
         self.actuators = Actuators(
             low=settings.limits.low[inputs],
             high=settings.limits.high[inputs],

@@ -81,13 +81,13 @@ class Settings:
         return checksum
 
     @cached_property
-    def commands_are_stable(self) -> bool:
-        """Whether the commands settle by themselves when every other signal stands still."""
+    def command_radius(self) -> float:
+        """The largest pole of the commands' own dynamics, when every other signal stands still."""
         layout = self.layout
         stored = np.flatnonzero(layout.kind == Kind.INPUT)
         known = layout.shift
         recursion = known.A[np.ix_(stored, stored)] + known.B[stored] @ self.K[:, stored]
-        return bool(np.all(np.abs(np.linalg.eigvals(recursion)) < 1))
+        return float(np.abs(np.linalg.eigvals(recursion)).max(initial=0))
 
 
 def checked_rates(rate: Any, count: int) -> np.ndarray:
