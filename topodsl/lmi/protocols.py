@@ -26,6 +26,9 @@ class Constraint(Protocol):
     ``measure(self, loop: ClosedLoop) -> list[tuple[float, ndarray]]``
         Gives terms that are at most 0 where the constraint holds, each with its gradient in K.
         Descent and refinement use them in place of the LMIs.
+    ``loop_cost(self, loop: ClosedLoop) -> tuple[float, ndarray]``
+        Gives a cost that is no LMI, and its gradient in K. The value adds to the control cost. It
+        must not be negative, and ``math.inf`` rules the gain out.
     ``reached(self, loop: ClosedLoop) -> str``
         Says in words what a closed loop reaches, for the ``reason`` when the measure is not met.
     ``integrated(self, layout) -> tuple[int, ...]``
@@ -85,6 +88,10 @@ class OptionalMembers:
     @property
     def measure(self) -> Callable[[ClosedLoop], Iterable[Term]] | None:
         return self._method("measure")
+
+    @property
+    def loop_cost(self) -> Callable[[ClosedLoop], Term] | None:
+        return self._method("loop_cost")
 
     @property
     def reached(self) -> Callable[[ClosedLoop], str] | None:
