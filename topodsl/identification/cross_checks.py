@@ -89,13 +89,11 @@ class CrossCheckFit:
     ) -> CrossCheck:
         """Run a gain on this fit, for ``weights`` = [Ce De] on ``layout.shaped``."""
         plant_set = self.plant_set.beside(layout)
-        A, B, _ = plant_set.dynamics
-        Ce, De = np.hsplit(layout.shaped.moved(weights, plant_set.layout), [len(A)])
-        C = Ce + De @ plant_set.layout.padded(K)
-        loop = A + B @ plant_set.layout.padded(K)
-        cost = stationary_cost(loop, plant_set.noise, C)
+        cost = cost_on_fit(plant_set, layout, K, weights)
         if math.isfinite(cost):
             return CrossCheck(fit=self.name, cost=cost, trusted=True)
+        A, B, _ = plant_set.dynamics
+        loop = A + B @ plant_set.layout.padded(K)
         trusted = self._beyond_chance(layout, K, _spectral_radius(loop), deadline)
         return CrossCheck(fit=self.name, cost=cost, trusted=trusted)
 
@@ -169,6 +167,16 @@ def _longer_equations(
         if has_posterior(equations):
             return equations
     return None
+
+
+def cost_on_fit(
+    plant_set: UncertaintySet, layout: Layout, K: np.ndarray, weights: np.ndarray
+) -> float:
+    """The cost on a fit of a controller's gain, for ``weights`` = [Ce De] on ``layout.shaped``."""
+    A, B, _ = plant_set.dynamics
+    Ce, De = np.hsplit(layout.shaped.moved(weights, plant_set.layout), [len(A)])
+    K = plant_set.layout.padded(K)
+    return stationary_cost(A + B @ K, plant_set.noise, Ce + De @ K)
 
 
 def drawn_radii(plant_set: UncertaintySet, K: np.ndarray) -> Iterator[float]:

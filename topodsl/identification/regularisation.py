@@ -67,6 +67,9 @@ class Score(NamedTuple):
     cost: float
 
 
+WORST_SCORE = Score(excess_unstable=math.inf, cost=math.inf)
+
+
 class Regularisation:
     """Runs gains on the plausible plants of ``plant_set``, for the cost ``weights`` = [Ce De].
 
@@ -116,11 +119,11 @@ class Regularisation:
         regulator = lqr(A, B, stage_cost, self._regulator.K)
         return None if regulator is None else regulator.K
 
-    def best_step(self, deadline: Deadline = NO_DEADLINE) -> int:
-        """The index into `SCHEDULE` at which a larger κ stops improving the Riccati gain."""
+    def best_step(self, deadline: Deadline = NO_DEADLINE, steps: int = len(SCHEDULE)) -> int:
+        """Of the first ``steps`` of `SCHEDULE`, the one where κ stops helping the Riccati gain."""
         best_step = 0
-        best = Score(excess_unstable=math.inf, cost=math.inf)
-        for step in range(len(SCHEDULE)):
+        best = WORST_SCORE
+        for step in range(steps):
             if deadline.passed:
                 break
             K = self.gain(step)
@@ -146,7 +149,7 @@ class Regularisation:
         )
         costs = np.sort(self.costs(K, promise.CHOOSING_SEED, count, deadline))
         if len(costs) < count:
-            return Score(excess_unstable=math.inf, cost=math.inf)
+            return WORST_SCORE
         tolerated = int(TOLERATED_RISK_SHARE * (1 - self.level) * len(costs))
         unstable = int(np.isinf(costs).sum())
         excess = max(unstable - tolerated, 0) / len(costs)

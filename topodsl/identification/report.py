@@ -7,7 +7,8 @@ stays ``None``.
 2. Find the lag that "auto" would take. The rest is at the declared lag, or else at that one.
 3. Check the rank of the equations, and that they give a set of plants as the noise is declared.
 4. Find the least noise bounds that admit a plant, and the largest that admit a controller.
-5. Test the residual, which is that of the long fit if there is one.
+5. Find the largest level of `Posterior`, and test the residual. Both are those of the long fit if
+   there is one, since a design rests on that.
 6. Advise one change. Another noise model or lag is advised only after a trial design has borne it
    out.
 """
@@ -45,6 +46,8 @@ from topodsl.plant.noise import Confidence, EnergyBound, NormBound
 
 MAX_STATES_FOR_LIMITS = 600
 """The limits are worked out while ξ has at most this many entries."""
+MAX_LONG_STATES_FOR_LEVEL = 200
+"""The largest level is worked out on a long fit of up to so many entries, which takes seconds."""
 USUAL_LEVEL = 0.95
 """The level of `Posterior` that a report speaks of, unless another is declared."""
 MIN_ADVISED_LEVEL = 0.6
@@ -273,6 +276,7 @@ def _at_lag(
         return report if str(error) in report.problems else _with_notes(report, str(error))
 
     report = _with_limits(report, experiment, equations, solver)
+    report = _with_posterior_limit(report, experiment, equations, tested)
     if report.exact:
         return report
     return _with_residual(report, experiment, equations, tested)
@@ -325,11 +329,28 @@ def _with_limits(
         infeasible_energy=energy.infeasible if energy.infeasible < math.inf else None,
         largest_confidence=confidence.feasible,
         infeasible_confidence=confidence.infeasible if confidence.infeasible < math.inf else None,
-        largest_posterior=posterior_limit(experiment, equations.layout, _level(equations.data)),
     )
     if report.problems:
         return report
     return replace(report, problems=_too_much_noise(equations.data, energy, confidence))
+
+
+def _with_posterior_limit(
+    report: DataReport, experiment: Experiment, equations: Equations, tested: Equations
+) -> DataReport:
+    """The report with the largest level of `Posterior`, on the fit that a design rests on."""
+    if equations.layout.size > MAX_STATES_FOR_LIMITS:
+        return report
+    layout = tested.layout
+    if layout != equations.layout and layout.size > MAX_LONG_STATES_FOR_LEVEL:
+        layout = equations.layout
+        report = _with_notes(
+            report,
+            "The long fit is too large for a quick trial, so the largest level of Posterior is the "
+            "short fit's. A design rests on the long fit, and may bear less.",
+        )
+    level = _level(equations.data)
+    return replace(report, largest_posterior=posterior_limit(experiment, layout, level))
 
 
 def _level(data: Data) -> float:

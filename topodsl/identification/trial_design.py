@@ -9,9 +9,12 @@ long lag can turn a slow drift into a mode near 1 that no input moves.
    controller, it cuts the outputs' lags by a quarter at a time. It takes the first that suit one,
    and whose gain also stabilises the uncut fit. If there are none, the lags stay as they were.
 2. `long_layout_candidate` asks whether a much longer fit predicts clearly better.
-3. `long_layout` rejects that fit if the short one suits a controller, and no gain that is tried
-   keeps the long fit's plausible plants stable. The gains are zero, the short fit's trial design
-   and the long fit's own, the cheapest first. A rejected fit becomes a cross-check.
+3. `long_layout` rejects that fit if the short one suits a controller, and neither fit's trial
+   design keeps the long fit's plausible plants stable. A rejected fit becomes a cross-check.
+4. If those plants are stable with no control, a gain that is cautious enough keeps them so, but it
+   may be of no use. Such a long fit is kept if its own trial design, at the best weight, promises
+   less than no control costs. It is also kept if the short fit's gain does harm on it, since the
+   short fit is then no safe place to fall back to.
 
 For the report, `posterior_limit` says which level the trial design bears. If s of n drawn plants
 are stable, that is the lower confidence bound of Clopper and Pearson on the stable share: the
@@ -21,7 +24,6 @@ quantile `promise.QUANTILE_RISK` of Beta(s, n − s + 1).
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -31,7 +33,7 @@ from scipy import special
 from topodsl.analysis import promise
 from topodsl.errors import DataError
 from topodsl.identification.assumptions import lags_text
-from topodsl.identification.cross_checks import drawn_radii
+from topodsl.identification.cross_checks import cost_on_fit, drawn_radii
 from topodsl.identification.equations import Equations, once
 from topodsl.identification.excitation import check_excitation, has_posterior
 from topodsl.identification.experiment import Experiment
@@ -40,7 +42,7 @@ from topodsl.identification.lags import suggest_lags
 from topodsl.identification.long_fit import longer_fit
 from topodsl.identification.plant_sets import check_spare, equations_for, plausible_set
 from topodsl.identification.regression import posterior_level
-from topodsl.identification.regularisation import Regularisation
+from topodsl.identification.regularisation import SCHEDULE, Regularisation
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.plant.layout import Layout
 from topodsl.plant.noise import Posterior
@@ -51,6 +53,9 @@ INPUT_WEIGHT = 0.1
 """The trial design's R, against Q = I, for signals of unit spread."""
 TRIAL_STEPS = 2
 """A lag suits a controller if one of so many least regularisation weights keeps it stable."""
+LONG_FIT_STEPS = 4
+"""The weights that are tried on a long fit. Its trial gain keeps every sample, so at larger weights
+it avoids errors of the fit that a design with a short memory cannot avoid."""
 LAG_CUT = 0.75
 """The share of the longest lag that each cut keeps. Finer cuts take more trial designs."""
 MAX_SHORT_FIT_STATES = 100
@@ -116,20 +121,24 @@ def long_layout(experiment: Experiment) -> Layout | None:
     if short_gain is None:
         return long
     long_set = plausible_set(equations_for(experiment, long), level, None)
+    beside_short = long_set.beside(short)
 
-    def gains_to_try() -> Iterator[tuple[UncertaintySet, np.ndarray]]:
-        """Each gain, with the long fit's plants beside the states on which it acts."""
-        smallest = layout_at(experiment.plant, [min(lag, 1) for lag in short.lags or ()])
-        yield long_set.beside(smallest), np.zeros((smallest.m, smallest.size))
-        yield long_set.beside(short), short_gain
-        trial = _trial_design(experiment, long, level)
-        long_gain = None if trial is None else trial.gain(TRIAL_STEPS - 1)
-        if long_gain is not None:
-            yield long_set, long_gain
+    smallest = layout_at(experiment.plant, [min(lag, 1) for lag in short.lags or ()])
+    no_control = np.zeros((smallest.m, smallest.size))
+    is_stable_alone = _mostly_stable(experiment, long_set.beside(smallest), no_control, level)
+    if is_stable_alone and not _helps(experiment, beside_short, short, short_gain):
+        return long
+    if _mostly_stable(experiment, beside_short, short_gain, level):
+        return long
 
-    for plant_set, K in gains_to_try():
-        if _mostly_stable(experiment, plant_set, K, level):
-            return long
+    trial = _trial_design(experiment, long, level)
+    if trial is None:
+        return long if is_stable_alone else None
+    long_gain = trial.gain(TRIAL_STEPS - 1)
+    if long_gain is not None and _mostly_stable(experiment, long_set, long_gain, level):
+        return long
+    if is_stable_alone and _promises_a_saving(experiment, trial):
+        return long
     return None
 
 
@@ -139,8 +148,9 @@ def rejected_long_fit_note(experiment: Experiment) -> str:
     if candidate is None or long_layout(experiment) is not None:
         return ""
     return (
-        f"A fit of lag {lags_text(candidate.lags)} predicts clearly better, but no gain was found "
-        "that keeps its plausible plants stable, so it serves only as a cross-check."
+        f"A fit of lag {lags_text(candidate.lags)} predicts clearly better, but no useful gain was "
+        "found that keeps its plausible plants stable, so it serves only as a cross-check. The "
+        "shorter lag is assumed to be right, and nothing is promised of the longer fit's plants."
     )
 
 
@@ -149,7 +159,8 @@ def posterior_limit(experiment: Experiment, layout: Layout, level: float) -> flo
     trial = _trial_design(experiment, layout, level)
     if trial is None:
         return None
-    K = trial.gain(trial.best_step())
+    is_long = experiment.plant.lag == "auto" and layout == long_layout(experiment)
+    K = trial.gain(trial.best_step(steps=LONG_FIT_STEPS if is_long else len(SCHEDULE)))
     if K is None:
         return None
     count = max(trial.affordable_draws, promise.fewest_draws(level))
@@ -195,6 +206,25 @@ def _suitable_gain(experiment: Experiment, layout: Layout, level: float) -> np.n
         if K is not None and trial.score(K).excess_unstable == 0:
             return K
     return None
+
+
+def _helps(experiment: Experiment, plant_set: UncertaintySet, short: Layout, K: np.ndarray) -> bool:
+    """Whether the trial gain of the ``short`` fit costs less than no control on another fit."""
+    weights = _trial_weights(equations_for(experiment, short))
+    no_control = cost_on_fit(plant_set, short, np.zeros_like(K), weights)
+    return cost_on_fit(plant_set, short, K, weights) < no_control
+
+
+def _promises_a_saving(experiment: Experiment, trial: Regularisation) -> bool:
+    """Whether the best trial gain costs less, on nearly all plausible plants, than no control."""
+    K = trial.gain(trial.best_step(experiment.deadline, LONG_FIT_STEPS))
+    if K is None:
+        return False
+    score = trial.score(K, experiment.deadline)
+    if experiment.expired():
+        return True  # As elsewhere, a long fit that there is no time to test is trusted.
+    fit = trial.plant_set
+    return score.cost < cost_on_fit(fit, fit.layout, np.zeros_like(K), trial.weights)
 
 
 def _mostly_stable(
