@@ -33,6 +33,7 @@ from topodsl.data.files.recording import read_recording
 from topodsl.data.offsets import declared_offsets, level_of
 from topodsl.data.sampling import Sampling, slowed
 from topodsl.data.screening.column import stretches
+from topodsl.data.screening.extremes import extreme_rows, without_extremes
 from topodsl.data.screening.findings import (
     LEFT_OUT_KINDS,
     Finding,
@@ -356,6 +357,7 @@ class Data:
         dropouts, spikes and stuck stretches. If nothing is to be left out, it is this recording.
         """
         if not self._leaves_samples_out:
+            self._refuse_extremes()
             return self
         lengths = [len(y) for _, y in self.episodes]
         usable = ~left_out_samples(self.findings, sum(lengths))
@@ -493,15 +495,26 @@ class Data:
         for message in warning_texts(new):
             warn(message, DataWarning)
 
+    def _refuse_extremes(self) -> None:
+        """Refuse to fit samples that are so large that the rest would be lost in rounding."""
+        if not self.findings:
+            return
+        columns = [column for signal in self._stacked for column in signal.T]
+        for finding in self.findings:
+            if np.isin(extreme_rows(columns[finding.position]), finding.rows).any():
+                raise DataError(f"{finding.description} {finding.advice}")
+
     def _find_levels(self) -> None:
-        """Set the offsets. A mean or a first row skips the samples that a fit skips."""
+        """Set the offsets. A mean or a first row skips extreme samples, and those a fit skips."""
         levels = []
         position = 0
         for name, value, signal in zip(
             SIGNAL_NAMES, self._offset_values, self._stacked, strict=True
         ):
-            if self._leaves_samples_out and isinstance(value, str):
-                signal = self._sound_rows(signal, value, position)
+            if isinstance(value, str):
+                signal = without_extremes(signal)
+                if self._leaves_samples_out:
+                    signal = self._sound_rows(signal, value, position)
             levels.append(level_of(name, value, signal))
             position += signal.shape[1]
         u0, y0, w0 = levels
@@ -574,11 +587,10 @@ def _downsampled(episode: Signals, n: int, first: int) -> Signals:
     """Every n-th output from ``first``, with the means of u and w from each up to the next."""
     kept = np.arange(first, len(episode.y), n)
     counts = np.diff(kept, append=len(episode.y))[:, None]
-    return Signals(
-        u=np.add.reduceat(episode.u, kept) / counts,
-        y=episode.y[kept],
-        w=np.add.reduceat(episode.w, kept) / counts,
-    )
+    with np.errstate(over="ignore", invalid="ignore"):  # Extreme samples may overflow their sum.
+        u = np.add.reduceat(episode.u, kept) / counts
+        w = np.add.reduceat(episode.w, kept) / counts
+    return Signals(u=np.nan_to_num(u), y=episode.y[kept], w=np.nan_to_num(w))
 
 
 def _read_only(signal: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ def checked_episodes(given: Sequence[Any], numbered: bool = True) -> list[Signal
 
 def check_measured_are_distinct(signals: Signals) -> None:
     """Refuse a measured signal that varies and is a copy of an input or an output."""
-    for column in np.flatnonzero(np.ptp(signals.w, axis=0)):
+    for column in np.flatnonzero((signals.w != signals.w[0]).any(axis=0)):
         for name, others in ("u", signals.u), ("y", signals.y):
             copies = np.flatnonzero((others == signals.w[:, [column]]).all(axis=0))
             if len(copies):

@@ -66,7 +66,9 @@ class Experiment:
     @cached_property
     def data(self) -> Data:
         """The recording without its suspect samples, which is what gets fitted."""
-        return self.recorded.screened
+        data = self.recorded.screened
+        regression.check_units(data)
+        return data
 
     @cached_property
     def windows(self) -> Windows:

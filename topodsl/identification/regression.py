@@ -29,6 +29,8 @@ RANK_TOLERANCE = 1e-10
 """Singular values of Z with unit columns below this share of the largest count as zero."""
 EXACT_TOLERANCE = 1e-9
 """A relative residual below this is rounding, not noise."""
+LARGEST_SIZE = 1e145
+"""The squares of many samples of this size can still be summed."""
 TINY = 1e-300
 """A floor that keeps a divisor from being zero."""
 
@@ -93,6 +95,22 @@ def check_columns(inputs: int, outputs: int, data: Data) -> None:
         else:
             fix = f"pass one column for each, or correct Plant({kind}=...)"
         raise DataError(f"`{name}` is {shape_of(array)} and the plant has {count} {kind}: {fix}.")
+
+
+def check_units(data: Data) -> None:
+    """Refuse a noisy input or output whose variance, or its inverse, floating point cannot hold."""
+    if not data.noise:
+        return
+    for name, episodes in zip(("u", "y"), zip(*data.episodes, strict=True), strict=True):
+        highest = np.max([signal.max(axis=0) for signal in episodes], axis=0)
+        lowest = np.min([signal.min(axis=0) for signal in episodes], axis=0)
+        for column, size in enumerate(np.maximum(highest, -lowest)):
+            if size > LARGEST_SIZE or 0 < size < 1 / LARGEST_SIZE:
+                raise DataError(
+                    f"Column {column} of `{name}` reaches a size of {size:.3g}, whose square is at "
+                    "the limit of floating point. Change its units, or if the plant is unstable, "
+                    "record it in short episodes."
+                )
 
 
 # The fit.

@@ -15,8 +15,8 @@ JUMP_RATIO = 4.5
 deviations. A lower value finds smaller spikes, and takes more heavy-tailed noise for spikes."""
 _MIN_SIZES = 10
 """Fewer sizes than this have no 90th percentile to speak of."""
-_ROUNDOFF_EPSILONS = 8
-"""A difference within this many machine epsilons of the largest value is floating-point error."""
+ROUNDOFF_SHARE = 8 * np.finfo(float).eps
+"""A difference within this share of the largest value is floating-point error."""
 _MAX_SORTED_SAMPLES = 20_000
 """The most samples that are sorted to find a sensor's resolution, which keeps that step cheap."""
 _MIN_RESOLUTION_LEVELS = 20
@@ -44,7 +44,7 @@ class Column:
         low = self.x.min()
         high = self.x.max()
         self.range = high - low
-        self.roundoff = _ROUNDOFF_EPSILONS * np.finfo(float).eps * max(-low, high)
+        self.roundoff = ROUNDOFF_SHARE * max(-low, high)
 
     @cached_property
     def usual_move(self) -> float:

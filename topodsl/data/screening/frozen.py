@@ -94,7 +94,7 @@ def stuck(column: Column, causes: Causes, known: np.ndarray) -> np.ndarray:
 
     # Cut the signal into stretches of one value. Most are a single sample.
     bounds = np.flatnonzero(np.append(~column.repeats, True))
-    unclaimed = ~known[bounds[:-1]]
+    unclaimed = ~np.logical_or.reduceat(known, bounds[:-1])
     first = bounds[:-1][unclaimed]
     end = bounds[1:][unclaimed]
     lengths = end - first

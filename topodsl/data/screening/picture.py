@@ -96,7 +96,8 @@ def _sound_range(x: np.ndarray, findings: Sequence[Finding]) -> tuple[float, flo
 def _height_in_strip(x: np.ndarray, low: float, high: float) -> np.ndarray:
     """The samples about the centre of a strip. One far outside the range is drawn at the edge."""
     span = high - low if high > low else 1
-    height = _RANGE_HEIGHT * (x - (low + high) / 2) / span
+    with np.errstate(over="ignore"):
+        height = _RANGE_HEIGHT * (x - (low + high) / 2) / span
     return np.clip(height, -_MAX_EXCURSION, _MAX_EXCURSION)
 
 

@@ -1,5 +1,8 @@
 """Running every test on a recording, and putting what they find into words.
 
+The extreme samples of every signal are found first. They count as spikes, and the other tests see
+the signals without them.
+
 Each output is tested for dropouts, filled-in rows, spikes, clipping and a stuck sensor, in that
 order. A sample gets the first kind that fits it. The inputs and the measured signals come last, and
 are tested only for dropouts and spikes, since they may rightly be held or limited.
@@ -15,6 +18,7 @@ import numpy as np
 from topodsl.data.screening import frozen, outliers
 from topodsl.data.screening.causes import Causes
 from topodsl.data.screening.column import Column, no_rows
+from topodsl.data.screening.extremes import without_extremes
 from topodsl.data.screening.findings import Finding, Labels, left_out_samples
 from topodsl.data.screening.resampling import Filling, find_filling
 
@@ -25,6 +29,15 @@ _LEFT_OUT_ADVICE = (
     "Under Posterior and Confidence, the fit leaves out the equations that touch these rows, "
     "unless you pass screen=False. Under any other noise model, cut the recording there and pass "
     "the pieces to Data.from_episodes. data.plot() shows them."
+)
+_EXTREME_PREDICATE = (
+    "has a spike in {rows}, over a billion times as large as the signal, such as an instrument's "
+    "code for an overload."
+)
+_EXTREME_ADVICE = (
+    "Under Posterior and Confidence, the fit leaves out the equations that touch these rows. No "
+    "fit can keep them, so with screen=False or any other noise model, cut the recording there and "
+    "pass the pieces to Data.from_episodes."
 )
 _CLIPPED_ADVICE = (
     "The fit takes these samples as true, which biases it. Record again within the sensor's range, "
@@ -56,14 +69,22 @@ def scan(u: np.ndarray, y: np.ndarray, w: np.ndarray, labels: Labels) -> tuple[F
     m, p, _ = labels.widths
     edges = np.zeros(len(y) + 1, dtype=bool)
     edges[labels.episode_bounds] = True
+    recorded = [*u.T, *y.T, *w.T]
+    u = without_extremes(u)
+    y = without_extremes(y)
+    w = without_extremes(w)
     causes = Causes(u, w, edges)
     findings: list[Finding] = []
     with np.errstate(all="ignore"):
         for position, signal in enumerate(y.T, start=m):
-            outcomes = _test_output(Column(signal, edges), causes)
+            is_extreme = signal != recorded[position]
+            findings += _findings([_extreme_outcome(is_extreme)], position, labels)
+            outcomes = _test_output(Column(signal, edges), causes, known=is_extreme)
             findings += _findings(outcomes, position, labels)
         suspect_outputs = left_out_samples(findings, len(y))
         for position, signal in [*enumerate(u.T), *enumerate(w.T, start=m + p)]:
+            is_extreme = signal != recorded[position]
+            findings += _findings([_extreme_outcome(is_extreme)], position, labels)
             outcomes = _test_input(Column(signal, edges), y, causes, suspect_outputs)
             findings += _findings(outcomes, position, labels)
     return tuple(findings)
@@ -88,10 +109,14 @@ def _findings(outcomes: Iterable[_Outcome], position: int, labels: Labels) -> It
         )
 
 
-def _test_output(column: Column, causes: Causes) -> Iterator[_Outcome]:
+def _extreme_outcome(is_extreme: np.ndarray) -> _Outcome:
+    return _Outcome("spike", np.flatnonzero(is_extreme), _EXTREME_PREDICATE, _EXTREME_ADVICE)
+
+
+def _test_output(column: Column, causes: Causes, known: np.ndarray) -> Iterator[_Outcome]:
+    """Test an output. ``known`` marks the rows that have a finding, and is kept up to date."""
     if not 0 < column.range < _MAX_RANGE:
         return
-    known = np.zeros(len(column.x), dtype=bool)
 
     # A logger that writes zeros often writes them in the inputs too, so the row's own are no cause.
     rows = outliers.without_cause(column, outliers.dropouts(column), causes, min_delay=1)
