@@ -40,13 +40,18 @@ def largest_root(level: float, outputs: int, regressors: int, freedom: int) -> f
     """The ``level`` quantile of Roy's largest root.
 
     With one output or one regressor it is exact. Otherwise its logarithm follows the Tracy-Widom
-    law closely, once centred and scaled as for the Jacobi ensemble.
+    law closely, once centred and scaled as for the Jacobi ensemble. That law needs more degrees of
+    freedom than outputs. With just as many, the result is an upper bound on the quantile.
     """
     few, many = sorted((outputs, regressors))
     if few <= 1:
         # Then 1 / (1 + root) is Wilks's Λ, which has a beta distribution.
         wilks_lambda = special.betaincinv((freedom - outputs + 1) / 2, many / 2, 1 - level)
         return float(1 / wilks_lambda - 1)
+    if freedom <= outputs:
+        # The largest root is at most the sum of each regressor's own, and these share the risk.
+        shared_level = 1 - (1 - level) / regressors
+        return regressors * largest_root(shared_level, outputs, 1, freedom)
     total = freedom + regressors - 1
     gamma = 2 * math.asin(math.sqrt((few - 0.5) / total))
     phi = 2 * math.asin(math.sqrt((many - 0.5) / total))
