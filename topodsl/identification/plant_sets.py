@@ -190,10 +190,30 @@ def _posterior_set(
     plant_set = plausible_set(equations, model.level, disturbance)
     assumptions = (
         "Every other constraint, such as a gamma or a decay rate, holds on the fitted plant alone.",
-        f"Stability and the control cost hold for at least {100 * model.level:g} % of the plants "
-        "that the data makes plausible, if the equation error is white, and not in the worst case.",
+        _promise_in_words(model.level),
     )
     return replace(plant_set, assumptions=assumptions)
+
+
+def _promise_in_words(level: float) -> str:
+    return (
+        f"Stability and the control cost hold for at least {100 * level:g} % of the plants "
+        "that the data makes plausible, if the equation error is white, and not in the worst case."
+    )
+
+
+def without_promise(plant_set: UncertaintySet) -> UncertaintySet:
+    """The same fit and posterior, for a gain that was not checked on drawn plants."""
+    plant_set = plant_set.unshaped
+    assert plant_set.plausible is not None
+    promised = _promise_in_words(plant_set.plausible.level)
+    unchecked = (
+        "Stability and the control cost hold on the fitted plant alone, and were not checked on "
+        "the other plants that a white equation error makes plausible."
+    )
+    assumptions = tuple(sentence.replace(promised, unchecked) for sentence in plant_set.assumptions)
+    plausible = replace(plant_set.plausible, level=0.0)
+    return replace(plant_set, assumptions=assumptions, plausible=plausible).shaped()
 
 
 def plausible_set(

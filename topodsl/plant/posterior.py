@@ -122,7 +122,8 @@ class Plausible:
     """The distribution of plants around the fit. A design holds for the share ``level`` of them.
 
     If ``own_disturbance`` is true, each drawn plant is driven by the noise covariance Σ that was
-    drawn with it. Otherwise it is driven by the declared disturbance.
+    drawn with it. Otherwise it is driven by the declared disturbance. A ``level`` of 0 promises
+    nothing, and belongs to a gain that was never checked on drawn plants.
     """
 
     level: float

@@ -5,7 +5,8 @@
 2. κ is first chosen for the Riccati gain, on one set of drawn plants.
 3. `solve` runs the method, and runs it again with a larger κ if too many of those plants are
    unstable under its gain.
-4. The gain is checked on another set of drawn plants, which gives the promised cost.
+4. The gain is checked on another set of drawn plants, which gives the promised cost. If Ctrl-C ends
+   that check, the gain is kept, and is certified on the fit alone.
 
 The status, objective and bound are those of the fit with its regularisation.
 """
@@ -14,14 +15,17 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from topodsl.analysis import promise
 from topodsl.analysis.certificate import Certificate
 from topodsl.constraints.performance import H2Bound
-from topodsl.identification.regularisation import SCHEDULE, Regularisation, Score
+from topodsl.identification.plant_sets import without_promise
+from topodsl.identification.regularisation import SCHEDULE, WORST_SCORE, Regularisation, Score
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.synthesis.result import Result, Solution
@@ -34,6 +38,11 @@ CHOICE_SHARE = 0.3
 
 STEPS_PER_RETRY = 2
 """How far along `SCHEDULE` each retry goes. Retries are few, so each takes a long stride."""
+
+UNCHECKED = (
+    "The gain was not checked on drawn plants, so nothing is promised beyond the fit. Solve again "
+    "before you use it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +81,17 @@ class PosteriorDraws:
             )
 
     def first_task(self) -> RegularisedTask:
-        """The task with the κ that the Riccati gain calls for."""
+        """The task with the κ that the Riccati gain calls for, or after Ctrl-C with the least."""
         deadline = self._settings.deadline.share(CHOICE_SHARE)
         if self._settings.checkpoint is not None:
             # A checkpoint is of one κ, which must not depend on the time that a call has.
             deadline = NO_DEADLINE
-        return self._regularised(max(draws.best_step(deadline) for draws in self._draws.values()))
+        try:
+            step = max(draws.best_step(deadline) for draws in self._draws.values())
+        except KeyboardInterrupt:
+            self._settings.deadline.interrupt()
+            step = 0
+        return self._regularised(step)
 
     def more_cautious_than(self, tried: RegularisedTask) -> RegularisedTask | None:
         """The task with a larger κ, or ``None`` at the end of the schedule."""
@@ -89,15 +103,52 @@ class PosteriorDraws:
     def score(self, result: Result) -> Score:
         """The worst share of unstable draws among the operating points, and their summed cost."""
         if result.solution is None:
-            return Score(excess_unstable=math.inf, cost=math.inf)
+            return WORST_SCORE
         K = result.solution.K[:, : self._task.layout.visible]
-        scores = [
-            draws.score(draws.plant_set.layout.padded(K), self._settings.deadline)
-            for draws in self._draws.values()
-        ]
+        try:
+            scores = [
+                draws.score(draws.plant_set.layout.padded(K), self._settings.deadline)
+                for draws in self._draws.values()
+            ]
+        except KeyboardInterrupt:
+            self._settings.deadline.interrupt()
+            return WORST_SCORE
         return Score(
             excess_unstable=max(score.excess_unstable for score in scores),
             cost=sum(score.cost for score in scores),
+        )
+
+    def with_promises(
+        self, results: Sequence[Result], solved: Sequence[RegularisedTask]
+    ) -> list[Result]:
+        """Each result with its promise, or with none from the moment of a Ctrl-C on."""
+        pairs = list(zip(results, solved, strict=True))
+        finished = []
+        try:
+            for result, task in pairs:
+                finished.append(self.with_promise(result, task))
+        except KeyboardInterrupt:
+            self._settings.deadline.interrupt()
+        unchecked = [self._unchecked(result, task) for result, task in pairs[len(finished) :]]
+        return finished + unchecked
+
+    def _unchecked(self, result: Result, solved: RegularisedTask) -> Result:
+        """The result with a certificate that speaks of the fits alone."""
+        if result.solution is None:
+            return result
+
+        def on_the_fit(_: int, certificate: Certificate) -> Certificate:
+            return replace(certificate, uncertainty=without_promise(certificate.uncertainty))
+
+        unrefined = result.unrefined
+        if unrefined is not None:
+            unrefined = self._with_certificates(unrefined, solved, on_the_fit)
+        return replace(
+            result,
+            solution=self._with_certificates(result.solution, solved, on_the_fit),
+            unrefined=unrefined,
+            may_be_optimal=False,
+            reason=f"{result.reason} {UNCHECKED}".strip(),
         )
 
     def with_promise(self, result: Result, solved: RegularisedTask) -> Result:
@@ -137,11 +188,21 @@ class PosteriorDraws:
     def _checked(self, solution: Solution, solved: RegularisedTask, risk: float) -> Solution:
         """The solution, with a promise in the certificate of each point that has a posterior."""
         K = solution.K[:, : self._task.layout.visible]
+        promised = partial(self._promised, K=K, weight=solved.weight, risk=risk)
+        return self._with_certificates(solution, solved, promised)
+
+    def _with_certificates(
+        self,
+        solution: Solution,
+        solved: RegularisedTask,
+        final: Callable[[int, Certificate], Certificate],
+    ) -> Solution:
+        """The solution, with the ``final`` certificate of each point k that has a posterior."""
         certificates = list(solution.certificate.operating_points)
         for k in self._draws:
             # The regularisation steers the choice, and is no claim about the plant.
             certificate = solved.task.operating_points[k].without_regularisation(certificates[k])
-            certificates[k] = self._promised(k, certificate, K, solved.weight, risk)
+            certificates[k] = final(k, certificate)
         main, *scenarios = certificates
         return replace(solution, certificate=replace(main, scenarios=tuple(scenarios)))
 
