@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
 from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.analysis.proof import Proof
 from topodsl.errors import DeclarationError, ExtensionError
 from topodsl.lmi.context import Context, SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
-from topodsl.plant.layout import Layout
+from topodsl.plant.layout import Layout, Link
 from topodsl.plant.systems import InputFilter, WeightedSignal
 
 
@@ -39,10 +41,14 @@ class Constraint(Protocol):
         Gives the signals that need the states of a frequency weight.
     ``implied(self, layout, declared) -> list[Constraint]``
         Gives further constraints that come with it, beside all that are ``declared``.
+    ``failing_together(self, layout, delta) -> list[list[Link]]``
+        Gives the groups of links that may be down at once, which `Design.margins` then tries.
     ``maths: str``
         The line that a printed problem shows for a constraint with no LMI.
     ``every_scenario: bool``
         If false, the constraint holds for the main plant alone. The default is true.
+    ``holds_on_any_plant: bool``
+        If true, the measure depends on the gain alone, so it covers a whole set of plants.
     ``sets_margin: bool``
         If true, the constraint sets the stability margin, so a thin one gives no `MarginWarning`.
     ``limits_controller_poles: bool``
@@ -112,6 +118,14 @@ class OptionalMembers:
     @property
     def implied(self) -> Callable[[Layout, Sequence[Constraint]], Iterable[Constraint]] | None:
         return self._method("implied")
+
+    @property
+    def failing_together(self) -> Callable[[Layout, np.ndarray], Iterable[list[Link]]] | None:
+        return self._method("failing_together")
+
+    @property
+    def holds_on_any_plant(self) -> bool:
+        return getattr(self._constraint, "holds_on_any_plant", False)
 
     @property
     def maths(self) -> str:

@@ -237,10 +237,16 @@ class Declared:
         """The task of one operating point."""
         constraints, extended = with_stabilize_first(constraints)
         task = Task(plant_set, self.choices, constraints, extended)
-        if not plant_set.multipliers or not task.held_by_measure:
+        if not plant_set.multipliers:
             return task
         # A measure sees one plant, so on a worst-case set the design must say what it covers.
-        names = ", ".join(reading.name for reading in task.held_by_measure)
+        names = ", ".join(
+            reading.name
+            for reading in task.held_by_measure
+            if not OptionalMembers(reading.constraint).holds_on_any_plant
+        )
+        if not names:
+            return task
         scope = f"{names} is checked on the centre of the set alone, not on all its plants."
         return replace(task, uncertainty=plant_set.assuming(scope))
 
