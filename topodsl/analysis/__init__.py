@@ -11,6 +11,12 @@ Margins:
 - `delay_margin` counts the samples of delay that a loop bears.
 - `poles` gives the damping of the poles, and `outages` their decay with links down.
 
+Lost messages:
+
+- `lossy_loop` gives the second moments of a loop whose links lose messages, on the matrices of
+  `loss_wiring`. `loss_proof` checks them on another model, and `loss_margin` finds the most loss
+  that a loop bears.
+
 Certificates:
 
 - `certificate` holds what is needed to check a gain again, and lists the steps of that check.

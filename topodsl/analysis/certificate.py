@@ -17,7 +17,8 @@ These steps cannot notice that a claim is missing. So `Certificate.covers` also 
 
     trace((Ce + De K) Σ (Ce + De K)ᵀ) ≤ the sum of the claimed costs,
 
-where Σ = (A + BK) Σ (A + BK)ᵀ + EEᵀ is the covariance of ξ at the centre of the set.
+where Σ = (A + BK) Σ (A + BK)ᵀ + EEᵀ is the covariance of ξ at the centre of the set. If links lose
+messages, the left side is the mean over the losses, which must be finite.
 """
 
 from __future__ import annotations
@@ -28,11 +29,11 @@ from typing import Any
 
 import numpy as np
 
+from topodsl.analysis.lossy_loop import mean_cost
 from topodsl.analysis.promise import Promise
 from topodsl.analysis.proof import Proof, positive_definite
 from topodsl.console import printable
 from topodsl.errors import ExtensionError
-from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plant.plant_set import UncertaintySet
 
 SLACK_TOLERANCE = 1e-7
@@ -155,15 +156,17 @@ class Certificate:
         total = sum(claim.cost for point in points for claim in point.claims)
         return float(total) / len(points)
 
+    def assumptions_on(self, delta: np.ndarray) -> tuple[str, ...]:
+        """What the main operating point's claims rest on with the links δ, in sentences."""
+        return (*self.uncertainty.assumptions, *_scope_of_loss(self.uncertainty, delta))
+
     def covers(self, K: np.ndarray, Ce: np.ndarray, De: np.ndarray) -> bool:
         """Whether the claimed costs add up to the H2 cost of K on the centre of the set, or more.
 
-        This fails if the claim of an H2 term has been taken out of the certificate.
+        This fails if the claim of an H2 term, or of lost messages, has been taken out.
         """
-        plant_set = self.uncertainty
-        A, B, _ = plant_set.dynamics
         claimed = sum(max(claim.cost, 0) for claim in self.claims)
-        h2_cost = stationary_cost(A + B @ K, plant_set.noise, Ce + De @ K)
+        h2_cost = mean_cost(self.uncertainty, K, np.hstack([Ce, De]))
         return h2_cost <= claimed * (1 + COST_TOLERANCE)
 
     def check(self, K: np.ndarray, delta: np.ndarray) -> Verification:
@@ -193,6 +196,34 @@ def project_gain(K: np.ndarray, basis: np.ndarray) -> np.ndarray:
     columns = basis.reshape(len(basis), -1).T
     weights = np.linalg.lstsq(columns, K.ravel(), rcond=None)[0]
     return np.sum(weights[:, None, None] * basis, axis=0)
+
+
+def _scope_of_loss(plant_set: UncertaintySet, delta: np.ndarray) -> list[str]:
+    """What holds under lost messages, if any of the links δ loses some."""
+    loss = plant_set.layout.loss
+    if loss is None or not loss[delta].any():
+        return []
+    least = loss[delta].min()
+    most = loss[delta].max()
+    share = f"{most:g}" if least == most else f"{least:g} to {most:g}, as declared"
+    sentences = [
+        f"Each link loses each message independently with probability {share}, and the agents "
+        'run with on_missing="hold".',
+        "Stability in the mean square, the H2 cost and the limits on variances hold at that loss, "
+        "and at none. Any other constraint or cost, the poles and the margins are those of the "
+        "loop that loses nothing.",
+    ]
+    if plant_set.multipliers:
+        sentences.append(
+            "Lost messages are checked on the centre of the set alone. The other plants of the set "
+            "are certified for links that lose nothing."
+        )
+    if plant_set.plausible is not None:
+        sentences.append(
+            "The promise covers stability in the mean square and the mean cost over the losses, on "
+            "each drawn plant."
+        )
+    return sentences
 
 
 def _verdict(claim: Claim, proof: Proof) -> bool:

@@ -264,8 +264,9 @@ def _per_link(name: str, given: Any, links: Any) -> float | np.ndarray | dict[Li
         where = np.argwhere(matrix < 0)[0].tolist()
         advice = " To force a link, list it in `required`." if name == "cost" else ""
         plural = "losses" if name == "loss" else f"{name}s"
+        value = matrix[tuple(where)]
         raise DeclarationError(
-            f"`{name}{where}` is {matrix[tuple(where)]:g}: link {plural} cannot be negative.{advice}"
+            f"`{name}{where}` is {value:g}: link {plural} cannot be negative.{advice}"
         )
     return matrix
 

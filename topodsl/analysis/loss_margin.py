@@ -1,0 +1,41 @@
+"""The most loss on all links at once that a loop bears in the mean square.
+
+Stability need not be monotone in the loss. So the losses of `SCANNED` are tried in turn, and the
+edge is found by bisection below the first that fails. `lossy_loop` decides each case.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.loss_wiring import Wiring
+from topodsl.analysis.lossy_loop import LossyLoop
+from topodsl.numerics.bisection import bisect
+
+SCANNED = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+"""A loop that bears all of these is said to bear any loss."""
+
+PRECISION = 1e-3
+"""The margin is at most this far below the edge."""
+
+
+def loss_margin(loop: ClosedLoop) -> float:
+    """The loss up to which a stable ``loop`` is stable in the mean square, or 1 if it bears any."""
+    layout = loop.layout
+    every_link = ~np.eye(layout.agents, dtype=bool)
+    A, B, _ = loop.region.dynamics
+    # No disturbance moves the margin, and one on every entry of ξ shows each mode.
+    units = lapack.dgebal(loop.A, scale=1, permute=0)[3]
+
+    def bears(loss: float) -> bool:
+        wiring = Wiring(layout, loss * every_link, loop.K)
+        return not wiring.has_links or LossyLoop(wiring, A, B, np.diag(units)).is_stable
+
+    borne = 0.0
+    for loss in SCANNED:
+        if not bears(loss):
+            return bisect(bears, borne, loss, PRECISION)[0]
+        borne = loss
+    return 1.0
