@@ -1,38 +1,28 @@
-"""A loop that is broken at the plant's inputs or at its links, and its sensitivity at the break.
+"""A loop that is broken at the plant's inputs, at its outputs or at its links, in state space.
 
-`at_inputs` and `at_links` give it in state space. They return the closed loop's A, B and C from a
-signal that is added at the break to the signal that arrives there. The sensitivity is then
+A signal n is added at the break. A `BrokenLoop` is the closed loop from n to the signal that
+arrives there, so the sensitivity at the break is
 
     S(z) = I + C(zI − A)⁻¹B.
 
-`Sensitivity` gives S at the inputs in a form that suits many gains on one plant. A load adds to
-what the plant receives, and the controller's memory of u does not see it. Let G(z) = (zI − A)⁻¹B
-be the response of ξ without control, and U(z) that of the stored inputs alone. Then
-
-    S = T (I − KU),    where T = (I − KG)⁻¹,
-    dS = T dK X,       where X = GS − U.
-
-G depends on the plant alone. So it is computed once on a fixed grid, and a new gain takes only a
-product and a small inverse at each frequency.
+The plant and the controller share the samples in ξ. A break at the inputs or at the outputs makes
+their two copies differ, so it adds a state for each such difference. The controller's filters lie
+before the break at the inputs.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from topodsl.analysis.closed_loop import ClosedLoop
-from topodsl.numerics.frequency import Resolvent, fixed_angles
-from topodsl.numerics.mu import common_scaling
+from topodsl.analysis.closed_loop import physical_dynamics
 from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.plant_set import UncertaintySet
 
-LARGEST_LOOP_GAIN = 1e7
-"""Where the loop gain is above this, as at an integrator's pole, inverting I − KG would lose too
-many digits, and the closed loop is solved directly."""
+Side = Literal["inputs", "outputs"]
+"""The side of the plant at which a loop is broken."""
 
 
 class BrokenLoop(NamedTuple):
@@ -43,137 +33,121 @@ class BrokenLoop(NamedTuple):
     C: np.ndarray
 
 
+class OpenLoop(NamedTuple):
+    """All of a broken loop but its gain. With the command v and the added signal n, it is
+
+        x(k+1) = Ax + Bv v + Bn n,    ξ = Cξ x + Dξ n,    the arriving signal = C x + D v,
+
+    where ξ is the controller's copy of the visible entries.
+    """
+
+    A: np.ndarray
+    Bv: np.ndarray
+    Bn: np.ndarray
+    C_xi: np.ndarray
+    D_xi: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+    def closed(self, K: np.ndarray) -> BrokenLoop:
+        """The loop under v = Kξ. One of D and Dξ is zero, so n has no direct way round it."""
+        K = K[:, : len(self.C_xi)]
+        on_state = K @ self.C_xi
+        return BrokenLoop(
+            A=self.A + self.Bv @ on_state,
+            B=self.Bn + self.Bv @ K @ self.D_xi,
+            C=self.C + self.D @ on_state,
+        )
+
+
 def stored_inputs(layout: Layout) -> np.ndarray:
-    """The positions in ξ of the controller's memory of u."""
+    """The positions in ξ of the controller's memory of its commands."""
     return np.flatnonzero(layout.kind[: layout.visible] == Kind.INPUT)
 
 
-def at_inputs(plant_set: UncertaintySet, K: np.ndarray) -> BrokenLoop:
-    """From a load on the plant's inputs to the controller's u, in balanced units.
+def newest_readings(layout: Layout) -> np.ndarray:
+    """The matrix that picks from the visible entries each output as it was last sensed."""
+    visible = slice(layout.visible)
+    is_newest = layout.is_output[visible] & (layout.depth[visible] == 0)
+    of_output = np.arange(layout.p)[:, None] == layout.signal[visible]
+    return (of_output & is_newest).astype(float)
 
-    ξ holds the inputs that the plant received. The further states hold the past loads, which the
-    controller's memory of u lacks.
-    """
-    A, B, _ = plant_set.dynamics
-    stored = stored_inputs(plant_set.layout)
-    C = np.hstack([K, -K[:, stored]])
-    closed = linalg.block_diag(A, A[np.ix_(stored, stored)])
-    closed[: len(A)] += B @ C
-    closed, (units, _) = linalg.matrix_balance(closed, permute=False, separate=True)
-    return BrokenLoop(A=closed, B=np.vstack([B, B[stored]]) / units[:, None], C=C * units)
+
+def open_at(side: Side, plant_set: UncertaintySet) -> OpenLoop:
+    """The loop on the centre of the set without its gain, broken on one side of the plant."""
+    return _open_at_inputs(plant_set) if side == "inputs" else _open_at_outputs(plant_set)
+
+
+def at_plant(side: Side, plant_set: UncertaintySet, K: np.ndarray) -> BrokenLoop:
+    """The loop that is broken on one side of the plant, in balanced units."""
+    A, B, C = open_at(side, plant_set).closed(K)
+    A, (units, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    return BrokenLoop(A=A, B=B / units[:, None], C=C * units)
 
 
 def at_links(plant_set: UncertaintySet, K: np.ndarray) -> BrokenLoop:
-    """From a signal added to the part of u that comes over links, to that part."""
+    """From a signal added to the part of the command that comes over links, to that part."""
     layout = plant_set.layout
-    A, B, _ = plant_set.dynamics
-    remote_gain = K * (layout.input_owner[:, None] != layout.owner)
+    A, B = physical_dynamics(plant_set)
+    remote_gain = (K * (layout.input_owner[:, None] != layout.owner))[:, : len(A)]
     uses_links = remote_gain.any(axis=1)
-    return BrokenLoop(A=A + B @ K, B=B[:, uses_links], C=remote_gain[uses_links])
+    return BrokenLoop(A=A + B @ K[:, : len(A)], B=B[:, uses_links], C=remote_gain[uses_links])
 
 
-class _PlantResponse:
-    """G(z) = ``resolvent.basis`` · Y(z), and Y on the fixed ``grid`` of angles."""
+def _open_at_inputs(plant_set: UncertaintySet) -> OpenLoop:
+    """n is a load on the plant's inputs, which is added after the filters.
 
-    def __init__(self, plant_set: UncertaintySet) -> None:
-        A, B, _ = plant_set.dynamics
-        self.stored = stored_inputs(plant_set.layout)
-        self.resolvent = Resolvent(A, B)
-        self.grid = fixed_angles(plant_set.layout.lag)
-        self.on_grid = self.resolvent(np.exp(1j * self.grid))
-
-
-_PLANT_RESPONSES: WeakKeyDictionary[UncertaintySet, _PlantResponse] = WeakKeyDictionary()
-
-
-class Linearisation(NamedTuple):
-    """M = S − I/2 and the factors of its change dM = T·dK·X, each stacked by angle.
-
-    X has a row only for each entry of ξ that a gain can act on.
+    The states are ξ with the inputs that the plant received, then by how much each stored command
+    differs from those, and then the filters' states.
     """
+    layout = plant_set.layout
+    A, B, _ = plant_set.unshaped.dynamics
+    filters = layout.input_filter
+    stored = stored_inputs(layout)
+    filter_states = len(filters.A)
 
-    M: np.ndarray
-    T: np.ndarray
-    X: np.ndarray
+    # The plant's input u moves ξ, and v − u moves the differences.
+    from_input = np.vstack([B, -B[stored], np.zeros((filter_states, layout.m))])
+    from_command = np.vstack([0 * B, B[stored], filters.B])
+    to_input = np.pad(filters.C, ((0, 0), (len(A) + len(stored), 0)))
+    unforced = linalg.block_diag(A, A[np.ix_(stored, stored)], filters.A)
+    return OpenLoop(
+        A=unforced + from_input @ to_input,
+        Bv=from_command + from_input @ filters.D,
+        Bn=from_input,
+        C_xi=np.pad(_controllers_copy(layout, len(A), stored), ((0, 0), (0, filter_states))),
+        D_xi=np.zeros((layout.visible, layout.m)),
+        C=to_input,
+        D=filters.D,
+    )
 
 
-class Sensitivity:
-    """M = S − I/2 at the inputs of a stable loop, at angles from 0 to π radians a sample.
+def _open_at_outputs(plant_set: UncertaintySet) -> OpenLoop:
+    """n is an error in the newest readings.
 
-    ``grid`` holds the fixed angles, ``on_grid`` M at them, and ``units`` a scaling that suits all.
+    The states are ξ with the plant's own outputs, and then the errors in the older readings. The
+    integrators in ξ sum the readings with their errors, since the plant does not depend on them.
     """
+    layout = plant_set.layout
+    A, B = physical_dynamics(plant_set)
+    visible = slice(layout.visible)
+    older = np.flatnonzero(layout.is_output[visible] & (layout.depth[visible] > 0))
+    newest = newest_readings(layout)
+    known = layout.shift.A
+    from_reading = known[: len(A), visible] @ newest.T
+    is_integrator = layout.kind[: len(A)] == Kind.INTEGRATOR
+    states = len(A) + len(older)
+    return OpenLoop(
+        A=linalg.block_diag(A, known[np.ix_(older, older)]),
+        Bv=np.pad(B, ((0, len(older)), (0, 0))),
+        Bn=np.vstack([from_reading * is_integrator[:, None], from_reading[older]]),
+        C_xi=_controllers_copy(layout, len(A), older),
+        D_xi=newest.T,
+        C=np.pad(newest, ((0, 0), (0, states - layout.visible))),
+        D=np.zeros((layout.p, layout.m)),
+    )
 
-    def __init__(self, loop: ClosedLoop) -> None:
-        if loop.region not in _PLANT_RESPONSES:
-            _PLANT_RESPONSES[loop.region] = _PlantResponse(loop.region)
-        self.loop = loop
-        self._plant = _PLANT_RESPONSES[loop.region]
-        layout = loop.layout
-        stored = self._plant.stored
-        self._eye = np.eye(layout.m)
-        self._K_in_basis = loop.K @ self._plant.resolvent.basis
 
-        # I − KU is a polynomial in 1/z, and tap k is its coefficient of z⁻ᵏ.
-        self._taps = np.zeros((layout.lag + 1, layout.m, layout.m))
-        self._taps[layout.age[stored], :, layout.signal[stored]] = -loop.K[:, stored].T
-        self._taps[0] = self._eye
-
-        self.grid = self._plant.grid
-        self.on_grid = self._matrices(self.grid, self._plant.on_grid)
-        self.units = common_scaling(self.on_grid)
-
-    def __call__(self, angles: np.ndarray) -> np.ndarray:
-        """M at each angle."""
-        return self._matrices(angles, self._plant.resolvent(np.exp(1j * angles)))
-
-    def linearised(self, angles: np.ndarray) -> Linearisation:
-        """M at each angle, and how it moves with K."""
-        layout = self.loop.layout
-        plant = self._plant
-        Y = plant.resolvent(np.exp(1j * angles))
-        T, solved_directly = self._inverse(angles, Y)
-        memory = self._memory(angles)
-        S = T @ memory
-
-        # X = GS − U. At a pole of the plant G is infinite, and GS is taken from the closed loop.
-        with np.errstate(all="ignore"):
-            X = plant.resolvent.basis[: layout.visible] @ (Y @ S)
-        for k, response in solved_directly.items():
-            X[k] = response[: layout.visible] @ memory[k]
-        delays = np.exp(-1j * np.outer(angles, layout.age[plant.stored]))
-        X[:, plant.stored, layout.signal[plant.stored]] -= delays
-        return Linearisation(M=S - self._eye / 2, T=T, X=X)
-
-    def _matrices(self, angles: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """M = T (I − KU) − I/2, from the plant's response Y at these angles."""
-        return self._inverse(angles, Y)[0] @ self._memory(angles) - self._eye / 2
-
-    def _memory(self, angles: np.ndarray) -> np.ndarray:
-        """I − KU at each angle."""
-        count = len(self._taps)
-        delays = np.exp(-1j * np.outer(angles, np.arange(count)))
-        entries = delays @ self._taps.reshape(count, -1)
-        return entries.reshape(-1, *self._eye.shape)
-
-    def _inverse(
-        self, angles: np.ndarray, Y: np.ndarray
-    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """T = (I − KG)⁻¹ at each angle, and the closed loop's responses of ξ that this took.
-
-        Where the loop gain is too large, T is I + KR with R = (zI − A − BK)⁻¹B. The second result
-        holds each such R by the position of its angle.
-        """
-        loop = self.loop
-        with np.errstate(all="ignore"):
-            KG = self._K_in_basis @ Y
-            # The product of entries (i, j) and (j, i) does not depend on the inputs' units.
-            squared_gain = np.abs(KG * KG.mT).max(axis=(1, 2), initial=0)
-            too_large = ~(squared_gain < LARGEST_LOOP_GAIN**2)  # NaN counts too
-        KG[too_large] = 0
-        T = np.linalg.inv(self._eye - KG)
-        solved_directly = {}
-        for k in np.flatnonzero(too_large).tolist():
-            z = np.exp(1j * angles[k])
-            solved_directly[k] = np.linalg.solve(z * np.eye(len(loop.A)) - loop.A, loop.B)
-            T[k] += loop.K @ solved_directly[k]
-        return T, solved_directly
+def _controllers_copy(layout: Layout, size: int, differing: np.ndarray) -> np.ndarray:
+    """The visible entries, from a ξ of this ``size`` and the differences in some of its entries."""
+    return np.hstack([np.eye(layout.visible, size), np.eye(layout.visible)[:, differing]])

@@ -130,11 +130,15 @@ class ClosedLoop:
 
     @cached_property
     def _spectrum(self) -> Spectrum:
-        return Spectrum(self.A, self.B)
+        n = physical_size(self.layout)
+        return Spectrum(self.A[:n, :n], self.B[:n])
 
     @property
     def poles(self) -> np.ndarray:
-        """The eigenvalues z of ``A``, with both members of each complex pair."""
+        """The eigenvalues z of ``A``, with both members of each complex pair.
+
+        Those of frequency weights are left out, since a weight is no part of the loop.
+        """
         return self._spectrum.poles
 
     @property
@@ -156,8 +160,23 @@ class ClosedLoop:
             The complex matrix ∂z/∂K, shaped like ``K``. A repeated pole has that of the mean of
             its copies. It means nothing for the poles near 0 that come from stored samples.
         """
-        return self._spectrum.gradient(index) * self._kept
+        gradient = self._spectrum.gradient(index)
+        if self.layout.weight_states:
+            gradient = np.pad(gradient, ((0, 0), (0, self.layout.weight_states)))
+        return gradient * self._kept
 
     def __repr__(self) -> str:
         sizes = f"states={self.layout.size}, inputs={self.layout.m}, links={len(self.links)}"
         return f"ClosedLoop({sizes})"
+
+
+def physical_size(layout: Layout) -> int:
+    """How many entries of ξ belong to the loop. The rest are the states of frequency weights."""
+    return layout.size - layout.weight_states
+
+
+def physical_dynamics(plant_set: UncertaintySet) -> tuple[np.ndarray, np.ndarray]:
+    """A and B of the centre of the set, on the entries that belong to the loop."""
+    A, B, _ = plant_set.dynamics
+    n = physical_size(plant_set.layout)
+    return A[:n, :n], B[:n]

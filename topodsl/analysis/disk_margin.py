@@ -1,6 +1,6 @@
-"""The disk margin at the plant's inputs, and the terms by which descent raises it.
+"""The disk margin at the plant's inputs or outputs, and the terms by which descent raises it.
 
-Let S be the sensitivity at the inputs, and M = S − I/2. The balanced disk margin is
+Let S be the sensitivity on that side, and M = S − I/2. The balanced disk margin is
 
     α = 1 / max μ(M),    over the frequencies from 0 to π radians a sample,
 
@@ -33,9 +33,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from topodsl.analysis.broken_loop import Sensitivity
+from topodsl.analysis.broken_loop import Side
 from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 from topodsl.analysis.outages import is_stable
+from topodsl.analysis.sensitivity import Sensitivity
 from topodsl.numerics.frequency import dividing_angles, pole_distance, resonant_angles
 from topodsl.numerics.mu import (
     best_scaling,
@@ -80,7 +81,9 @@ ROUGH_TOLERANCE = 1e-3
 """At this tolerance or a looser one, μ is not maximised between the samples."""
 
 
-def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5, below: float = math.inf) -> float:
+def disk_margin(
+    loop: ClosedLoop, tolerance: float = 1e-5, below: float = math.inf, side: Side = "inputs"
+) -> float:
     """1 / max μ(S − I/2), with μ bounded by its best scaling. It is 0 for an unstable loop.
 
     ``tolerance`` is relative. A margin that is not ``below`` that level is returned as infinity,
@@ -89,7 +92,7 @@ def disk_margin(loop: ClosedLoop, tolerance: float = 1e-5, below: float = math.i
     if not is_stable(loop):
         return 0.0
     least_peak = 1 / below
-    curve = _Curve(loop, max(least_peak, LOWEST_PEAK), highest_only=True)
+    curve = _Curve(loop, side, max(least_peak, LOWEST_PEAK), highest_only=True)
     peak_angles, peak_heights = curve.peaks()
     if not len(peak_angles) and curve.floor == least_peak:
         return math.inf
@@ -143,9 +146,9 @@ def _highest_mu(
     return highest
 
 
-def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
+def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
     """The terms log(α·σ) of a stable loop, for the singular values σ of the scaled S − I/2."""
-    curve = _Curve(loop, math.exp(NEGLIGIBLE_TERM) / alpha)
+    curve = _Curve(loop, side, math.exp(NEGLIGIBLE_TERM) / alpha)
     peak_angles, peak_heights = curve.peaks()
     peak_angles = peak_angles[peak_heights > curve.floor]
     # Every other angle of the fixed grid is the edge of a band.
@@ -155,19 +158,19 @@ def disk_terms(loop: ClosedLoop, alpha: float) -> list[Term]:
     if not len(angles):
         return []
 
-    M, T, X = curve.response.linearised(angles)
+    M, QT, X = curve.response.linearised(angles)
     scalings = osborne_scaling(M, curve.scalings(angles))
     N = scaled(M, scalings)
     U, sigma, Vh = np.linalg.svd(N)
     counts = _term_counts(sigma, edges, high_edges, peak_angles, curve.floor)
     sample, rank = np.nonzero(counts)
 
-    # d(log σ) = Re Σ weights ∘ dM, and dM = T·dK·X.
+    # d(log σ) = Re Σ weights ∘ dM, and dM = QT·dK·X.
     left = U[sample, :, rank]
     right = Vh[sample, rank].conj()
     weights = scaled(osborne_gradients(N[sample], left, right).conj(), scalings[sample])
     gradients = np.zeros((len(sample), *loop.K.shape))
-    gradients[:, :, : X.shape[1]] = (T[sample].mT @ weights @ X[sample].mT).real
+    gradients[:, :, : X.shape[1]] = (QT[sample].mT @ weights @ X[sample].mT).real
 
     values = np.log(alpha * sigma[sample, rank]).tolist()
     repeated = np.repeat(np.arange(len(sample)), counts[sample, rank])
@@ -219,8 +222,10 @@ class _Curve:
     it.
     """
 
-    def __init__(self, loop: ClosedLoop, floor: float, highest_only: bool = False) -> None:
-        self.response = Sensitivity(loop)
+    def __init__(
+        self, loop: ClosedLoop, side: Side, floor: float, highest_only: bool = False
+    ) -> None:
+        self.response = Sensitivity(loop, side)
         self.poles = loop.poles[loop.poles.imag >= 0]
         self.floor = floor
 

@@ -1,9 +1,11 @@
 """A quick look for a thin disk margin in a loop that is too large to sample closely.
 
-The disk margin is 1 / max μ(S − I/2), where S is the sensitivity at the plant's inputs. With U(z)
-the response of the controller's memory of u, as in `broken_loop`,
+The disk margin is 1 / max μ(S − I/2), where S is the sensitivity at the plant's inputs. Let U(z)
+be the response of the stored commands, as in `controller_response`. Then
 
-    S = (I + K(zI − A − BK)⁻¹B) (I − KU).
+    (I + K(zI − A − BK)⁻¹B) (I − KU)
+
+is the sensitivity before the filters. Each input has its own filter, so this has the same μ as S.
 
 At each of a few frequencies, these steps bound μ from below.
 

@@ -4,7 +4,7 @@ A stable loop has a disk margin above α if at every frequency some diagonal sca
 
     σ̄(D α(S − I/2) D⁻¹) < 1,
 
-where S is the sensitivity at the plant's inputs. The check keeps a list of the intervals of
+where S is the sensitivity on one side of the plant. The check keeps a list of the intervals of
 frequency on which that is not yet proved. The list starts as 0 to π, and these steps are repeated.
 
 1. A few frequencies are sampled in each interval. At the worst of them a scaling D is sought that
@@ -26,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from topodsl.analysis.broken_loop import BrokenLoop, at_inputs
+from topodsl.analysis.broken_loop import BrokenLoop, Side, at_plant
 from topodsl.numerics.frequency import Resolvent
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.mu import best_scaling, common_scaling, osborne_scaling, scaled
@@ -49,7 +49,7 @@ SAMPLES_PER_INTERVAL = 3
 """How many frequencies are sampled inside each unproved interval, to choose the next scaling."""
 
 UNIT_ANGLES = np.geomspace(1e-3, 3, 8)
-"""The frequencies from which the inputs' units are estimated. They only start the scalings off."""
+"""The frequencies from which the signals' units are estimated. They only start the scalings off."""
 
 Interval = tuple[float, float]
 """Two frequencies in radians a sample."""
@@ -62,12 +62,12 @@ def has_lyapunov_matrix(F: np.ndarray) -> bool:
     return stationary_covariance(F, np.eye(len(F))) is not None
 
 
-def keeps_disk_margin(plant_set: UncertaintySet, K: np.ndarray, alpha: float) -> bool:
+def keeps_disk_margin(plant_set: UncertaintySet, K: np.ndarray, alpha: float, side: Side) -> bool:
     """Whether K stabilises the centre of ``plant_set`` with a disk margin above ``alpha``."""
     A, B, _ = plant_set.dynamics
     if not has_lyapunov_matrix(A + B @ K):
         return False
-    response = _Response(at_inputs(plant_set, K), alpha)
+    response = _Response(at_plant(side, plant_set, K), alpha)
     units = common_scaling(response(UNIT_ANGLES))
     unproved = [(0.0, np.pi)]
     for _ in range(MOST_SCALINGS):

@@ -1,36 +1,41 @@
-"""What `Design.margins` and `Design.poles` return, and how they print.
+"""What `Design.margins` returns, and how it prints.
 
-`margins_of` gathers the margins of a loop. They are computed in `disk_margin`, `delay_margin` and
-`outages`.
+`margins_of` gathers the margins of a loop. They are computed in `disk_margin`, `delay_margin`,
+`outages`, `controller_poles` and `controller_response`.
 """
 
 from __future__ import annotations
 
+import cmath
 import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import zip_longest
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 
-import numpy as np
-
-from topodsl.analysis.broken_loop import at_inputs, at_links, stored_inputs
+from topodsl.analysis.broken_loop import at_links, at_plant
 from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.controller_poles import slowest_pole
+from topodsl.analysis.controller_response import steady_gain
 from topodsl.analysis.delay_margin import delay_margin
 from topodsl.analysis.disk_margin import disk_margin
-from topodsl.analysis.outages import is_stable, survives
-from topodsl.analysis.poles import VANISHING_RADIUS, damping_ratios
+from topodsl.analysis.outages import is_stable, links_of_site, survives
+from topodsl.analysis.poles import VANISHING_RADIUS
 from topodsl.console import printable
 from topodsl.plant.layout import Agent, Link
 
 logger = logging.getLogger(__name__)
 
 MOST_SHOWN = 12
-"""The most links or poles that are printed."""
+"""The most links or agents that are printed."""
 
-REAL_POLE_ANGLE = 2e-5
-"""A pole whose angle is below this counts as real. Rounding splits a repeated real pole, such as
-that of a chain of integrators, by about so much."""
+MOST_STATES_PRINTED_IN_FULL = 300
+"""Printing a larger loop's margins computes none of the figures that wait until they are read,
+since each would take seconds."""
+
+SLOW_RADIUS = 0.99
+"""A controller with an own pole beyond this remembers for over a hundred samples, which the table
+remarks on."""
 
 NEGLIGIBLE_GAIN = 1e-9
 """If the gain may fall to this factor, the margin is 2 up to rounding, and it may rise freely."""
@@ -48,9 +53,9 @@ def phase_range(disk: float) -> float:
     return math.degrees(2 * math.atan(disk / 2))
 
 
-def distinct_digits(reached: float, wanted: float) -> str:
-    """The value ``reached`` to three digits, or to as many more as tell it from ``wanted``."""
-    for digits in range(3, 8):
+def distinct_digits(reached: float, wanted: float, least: int = 3) -> str:
+    """The value ``reached`` to the ``least`` digits, or to as many as tell it from ``wanted``."""
+    for digits in range(least, 8):
         text = f"{reached:.{digits}g}"
         if text != f"{wanted:.{digits}g}":
             return text
@@ -60,6 +65,8 @@ def distinct_digits(reached: float, wanted: float) -> str:
 @dataclass(frozen=True, repr=False)
 class Margins:
     """What a loop can bear before it goes unstable. It prints as a table.
+
+    ``output_disk`` and ``site_outages`` are computed when they are first read.
 
     Attributes
     ----------
@@ -72,6 +79,8 @@ class Margins:
         The factors between which each input's gain may lie, each on its own, by the disk margin.
     phase : float
         The degrees by which each input's phase may change, each on its own, by the disk margin.
+    output_disk : float
+        The disk margin at all of the plant's outputs at once.
     input_delay : int or float
         The most further samples of delay on all inputs at once, unknown to the controller, up to
         which the loop stays stable. It is ``math.inf`` if no delay destabilises it.
@@ -80,9 +89,19 @@ class Margins:
         It is ``math.inf`` with no links.
     outages : list of (sender, receiver)
         The links whose loss, one at a time, leaves the loop unstable.
+    site_outages : list of agents
+        The agents whose loss of all their links, one agent at a time, leaves the loop unstable.
+    group_outages : list of lists of (sender, receiver)
+        The groups of links that the design declared to fail together, and whose loss leaves the
+        loop unstable.
     controller_stable : bool
         Whether the controller is stable by itself, its integrators aside. One that is not runs
         away in manual mode or at a limit, unless it is told the input that was applied.
+    controller_radius : float
+        The magnitude of the controller's slowest own pole, which `ControllerPoles` limits.
+    dc_gain : float
+        The controller's largest steady gain from the outputs to the plant's inputs, in their own
+        units. It is ``math.inf`` with integral action, and 0 if every input has a `Washout`.
     dt : float or None
         The seconds that a sample takes, if they are known.
     """
@@ -94,6 +113,10 @@ class Margins:
     outages: list[Link]
     controller_stable: bool
     dt: float | None = None
+    _: KW_ONLY
+    group_outages: list[list[Link]]
+    _loop: ClosedLoop = field(compare=False)
+    _label: Callable[[int], Agent] = field(compare=False)
 
     @property
     def gain(self) -> tuple[float, float]:
@@ -102,6 +125,71 @@ class Margins:
     @property
     def phase(self) -> float:
         return phase_range(self.disk)
+
+    @cached_property
+    def output_disk(self) -> float:
+        return disk_margin(self._loop, side="outputs")
+
+    @cached_property
+    def site_outages(self) -> list[Agent]:
+        loop = self._loop
+        sites = {agent: links_of_site(loop, agent) for agent in range(loop.layout.agents)}
+        return [
+            self._label(agent)
+            for agent, links in sites.items()
+            if links and not survives(loop, links)
+        ]
+
+    @cached_property
+    def dc_gain(self) -> float:
+        return steady_gain(self._loop.layout, self._loop.K)
+
+    @property
+    def controller_radius(self) -> float:
+        return abs(self._controller_pole)
+
+    @cached_property
+    def _controller_pole(self) -> complex:
+        return slowest_pole(self._loop.layout, self._loop.K)
+
+    def __repr__(self) -> str:
+        head = "Margins" if self.stable else "Margins: none, since the loop is UNSTABLE"
+        lines = [f"  {name:<13} {text}" for name, text in self._rows()]
+        return printable("\n".join([head, *lines]))
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """The name and the text of each row of the printed table."""
+        controller_rows = [
+            ("controller", self._controller_text()),
+            ("slowest pole", self._controller_pole_text()),
+            ("steady gain", "infinite" if math.isinf(self.dc_gain) else f"{self.dc_gain:.4g}"),
+        ]
+        if not self.stable:
+            return controller_rows
+        low, high = self.gain
+        rows = [
+            ("disk margin", f"{self.disk:.3g}, at all inputs at once"),
+            ("gain", f"{low:.3g} to {high:.3g} times"),
+            ("phase", f"±{self.phase:.3g}°"),
+            ("output disk", self._if_quick("output_disk", self._output_disk_text)),
+            ("input delay", self._delay_text(self.input_delay)),
+            ("link delay", self._delay_text(self.link_delay)),
+            ("outages", self._outages_text()),
+        ]
+        if self._loop.links:
+            rows.append(("sites", self._if_quick("site_outages", self._sites_text)))
+        for group in self.group_outages:
+            rows.append(("group", f"UNSTABLE without all of {links_text(group)}"))
+        return rows + controller_rows
+
+    def _if_quick(self, name: str, text: Callable[[], str]) -> str:
+        """The ``text`` of a figure, unless the loop is large and nobody has asked for it yet."""
+        if name in vars(self) or self._loop.layout.size <= MOST_STATES_PRINTED_IN_FULL:
+            return text()
+        return f".{name} computes it, which takes a while here"
+
+    def _output_disk_text(self) -> str:
+        return f"{self.output_disk:.3g}, at all sensors at once"
 
     def _delay_text(self, samples: float) -> str:
         if math.isinf(samples):
@@ -115,163 +203,81 @@ class Margins:
     def _outages_text(self) -> str:
         if not self.outages:
             return "any one link may fail"
-        links = [f"{sender} → {receiver}" for sender, receiver in self.outages[:MOST_SHOWN]]
-        if len(self.outages) > MOST_SHOWN:
-            links.append(f"… ({len(self.outages)} in all)")
-        return f"UNSTABLE without any one of {', '.join(links)}"
+        return f"UNSTABLE without any one of {links_text(self.outages)}"
 
-    def __repr__(self) -> str:
-        controller = "stable by itself" if self.controller_stable else "UNSTABLE by itself"
-        if not self.stable:
-            return _table("Margins: none, since the loop is UNSTABLE", [("controller", controller)])
-        low, high = self.gain
-        rows = [
-            ("disk margin", f"{self.disk:.3g}, at all inputs at once"),
-            ("gain", f"{low:.3g} to {high:.3g} times"),
-            ("phase", f"±{self.phase:.3g}°"),
-            ("input delay", self._delay_text(self.input_delay)),
-            ("link delay", self._delay_text(self.link_delay)),
-            ("outages", self._outages_text()),
-            ("controller", controller),
-        ]
-        return _table("Margins", rows)
+    def _sites_text(self) -> str:
+        if not self.site_outages:
+            return "any one agent may go off the network"
+        agents = _listed([str(agent) for agent in self.site_outages])
+        return f"UNSTABLE with any one of these agents off the network: {agents}"
+
+    def _controller_text(self) -> str:
+        if not self.controller_stable:
+            return "UNSTABLE by itself"
+        if self.controller_radius <= SLOW_RADIUS:
+            return "stable by itself"
+        is_near_one = abs(cmath.phase(self._controller_pole)) < 1 - SLOW_RADIUS
+        habit = "all but integrates" if is_near_one else "rings for long"
+        return f"stable by itself, but it {habit}: see ControllerPoles"
+
+    def _controller_pole_text(self) -> str:
+        radius = self.controller_radius
+        magnitude = f"|z| = {distinct_digits(radius, 1, least=4)}"
+        if not VANISHING_RADIUS < radius < 1:
+            return magnitude
+        samples = -1 / math.log(radius)
+        time = f"{samples:.3g} samples" if self.dt is None else f"{samples * self.dt:.3g} s"
+        return f"{magnitude}, a time constant of {time}"
 
 
-def _table(head: str, rows: list[tuple[str, str]]) -> str:
-    lines = [f"  {name:<13} {text}" for name, text in rows]
-    return printable("\n".join([head, *lines]))
+def links_text(links: Sequence[Link]) -> str:
+    """Links as arrows from the sender to the receiver."""
+    return _listed([f"{sender} → {receiver}" for sender, receiver in links])
 
 
-def margins_of(loop: ClosedLoop, label: Callable[[int], Agent], dt: float | None) -> Margins:
-    """The margins of ``loop``, with each agent named by ``label``."""
+def _listed(words: list[str]) -> str:
+    if len(words) > MOST_SHOWN:
+        words = [*words[:MOST_SHOWN], f"… ({len(words)} in all)"]
+    return ", ".join(words)
+
+
+def margins_of(
+    loop: ClosedLoop,
+    label: Callable[[int], Agent],
+    dt: float | None,
+    groups: Sequence[list[Link]] = (),
+) -> Margins:
+    """The margins of ``loop``, with each agent named by ``label``.
+
+    Each of the ``groups`` lists links that may be down together, with the agents by position.
+    """
     layout = loop.layout
+
+    def labelled(link: Link) -> Link:
+        sender, receiver = map(layout.index, link)
+        return label(sender), label(receiver)
+
     logger.info("Finding the outages that destabilise a loop of %d states.", len(loop.A))
-    outages = [
-        (label(layout.index(sender)), label(layout.index(receiver)))
-        for sender, receiver in loop.links
-        if not survives(loop, [(sender, receiver)])
-    ]
-    controller_stable = _controller_is_stable(loop)
-    if not is_stable(loop):
-        return Margins(
-            stable=False,
-            disk=0.0,
-            input_delay=0,
-            link_delay=0,
-            outages=outages,
-            controller_stable=controller_stable,
-            dt=dt,
-        )
-    logger.info("Finding its disk margin and its delay margins.")
-    input_delay = delay_margin(at_inputs(loop.region, loop.K), layout.lag)
-    link_delay = delay_margin(at_links(loop.region, loop.K), layout.lag)
+    outages = [labelled(link) for link in loop.links if not survives(loop, [link])]
+    group_outages = [list(map(labelled, group)) for group in groups if not survives(loop, group)]
+
+    stable = is_stable(loop)
+    input_delay: float = 0
+    link_delay: float = 0
+    if stable:
+        logger.info("Finding its disk margin and its delay margins.")
+        input_delay = delay_margin(at_plant("inputs", loop.region, loop.K), layout.lag)
+        link_delay = delay_margin(at_links(loop.region, loop.K), layout.lag)
     return Margins(
-        stable=True,
+        stable=stable,
         disk=disk_margin(loop),
         input_delay=input_delay,
         link_delay=link_delay,
         outages=outages,
-        controller_stable=controller_stable,
+        controller_stable=abs(slowest_pole(layout, loop.K)) < 1,
         dt=dt,
+        group_outages=group_outages,
+        # A fresh loop does not keep the frequency response of this one in memory.
+        _loop=ClosedLoop(loop.region, loop.K, loop.delta),
+        _label=label,
     )
-
-
-def _controller_is_stable(loop: ClosedLoop) -> bool:
-    """With its sensors held, all that feeds back in the controller is its memory of u."""
-    stored = stored_inputs(loop.layout)
-    poles = np.linalg.eigvals(loop.A[np.ix_(stored, stored)])
-    return bool(np.all(np.abs(poles) < 1))
-
-
-@dataclass(frozen=True, eq=False)
-class Modes:
-    """The oscillating poles of one loop, one of each complex pair, the least damped first.
-
-    A negative real pole oscillates at half the sampling rate. Poles with |z| ≤ 0.02 are gone
-    within a sample, and are left out.
-
-    Attributes
-    ----------
-    frequency : ndarray
-        |Im s| / 2π for each pole z = exp(s·dt), in Hz, or in cycles a sample if ``dt`` is unknown.
-    damping : ndarray
-        The damping ratios −Re s / |s|. A negative one is unstable.
-    z : ndarray
-        The poles themselves.
-    radius : float
-        The largest magnitude of any pole, real ones included.
-    """
-
-    frequency: np.ndarray
-    damping: np.ndarray
-    z: np.ndarray
-    radius: float
-
-    @classmethod
-    def of(cls, poles: np.ndarray, dt: float | None) -> Modes:
-        """The modes among the eigenvalues ``poles`` of a real matrix."""
-        oscillates = np.abs(np.angle(poles)) > REAL_POLE_ANGLE
-        lasts = abs(poles) > VANISHING_RADIUS
-        z = poles[(poles.imag >= 0) & oscillates & lasts]
-        z = z[np.argsort(damping_ratios(z), kind="stable")]
-        sample_time = dt or 1
-        return cls(
-            frequency=np.abs(np.angle(z)) / (2 * np.pi * sample_time),
-            damping=damping_ratios(z),
-            z=z,
-            radius=float(np.abs(poles).max()),
-        )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Poles:
-    """The oscillating poles with and without control. It prints as a table.
-
-    Attributes
-    ----------
-    closed, open : Modes
-        The poles with control and without it. Each has the arrays ``frequency``, ``damping`` and
-        ``z``, with the least damped pole first, and the spectral ``radius``.
-    frequency, damping : ndarray
-        Those of ``closed``.
-    dt : float or None
-        The seconds that a sample takes. Without them, frequencies are in cycles a sample.
-    """
-
-    closed: Modes
-    open: Modes
-    dt: float | None
-
-    @property
-    def frequency(self) -> np.ndarray:
-        return self.closed.frequency
-
-    @property
-    def damping(self) -> np.ndarray:
-        return self.closed.damping
-
-    @property
-    def unit(self) -> str:
-        """The unit of the frequencies."""
-        return "cycles a sample" if self.dt is None else "Hz"
-
-    def __repr__(self) -> str:
-        left = ["with control", *_column(self.closed)]
-        right = ["without control", *_column(self.open)]
-        lines = [f"Oscillating poles, the least damped first (frequencies in {self.unit})"]
-        for with_control, without_control in zip_longest(left, right, fillvalue=""):
-            lines.append(f"  {with_control:<30}{without_control}".rstrip())
-        return printable("\n".join(lines))
-
-
-def _column(modes: Modes) -> list[str]:
-    """The lines of one side of the table of poles."""
-    radius = f"spectral radius {modes.radius:.5g}"
-    if not len(modes.z):
-        return [radius, "none oscillates"]
-    lines = [radius, "frequency   damping"]
-    for frequency, damping in zip(modes.frequency[:MOST_SHOWN], modes.damping, strict=False):
-        lines.append(f"{frequency:>9.4g} {100 * damping:>7.1f} %")
-    if len(modes.z) > MOST_SHOWN:
-        lines.append(f"… ({len(modes.z)} in all)")
-    return lines

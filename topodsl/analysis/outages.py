@@ -19,7 +19,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.linalg import lapack
 
-from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
+from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term, physical_size
 from topodsl.numerics.lyapunov import squares
 from topodsl.plant.layout import Link
 from topodsl.plant.plant_set import UncertaintySet
@@ -57,7 +57,12 @@ def is_stable(loop: ClosedLoop) -> bool:
 def survives(loop: ClosedLoop, links: list[Link]) -> bool:
     """Whether the loop is stable with these links down."""
     outage = loop.without(links)
-    return _powers_decay(outage.A) or is_stable(outage)
+    return _powers_decay(outage, 1.0) or is_stable(outage)
+
+
+def links_of_site(loop: ClosedLoop, agent: int) -> list[Link]:
+    """The links that are down while an agent is off the network: those to it and from it."""
+    return [link for link in loop.links if loop.layout.label(agent) in link]
 
 
 def with_drawn_plants(loop: ClosedLoop) -> list[ClosedLoop]:
@@ -102,7 +107,7 @@ def outage_terms(loop: ClosedLoop, outages: Iterable[list[Link]]) -> list[Term]:
     terms = []
     for links in outages:
         outage = loop.without(links)
-        if _powers_decay(outage.A / harmless_radius):
+        if _powers_decay(outage, harmless_radius):
             continue
         rate_gradient = -_growth_gradient(loop, slowest) if rate_moves_with_gain else 0.0
         for k in np.flatnonzero(np.abs(outage.poles) > harmless_radius).tolist():
@@ -118,6 +123,8 @@ def _growth_gradient(loop: ClosedLoop, index: int) -> np.ndarray:
     return (loop.pole_gradient(index) / loop.poles[index]).real
 
 
-def _powers_decay(F: np.ndarray) -> bool:
-    """Whether a power of F has a norm below 1, which is far quicker to see than the poles."""
+def _powers_decay(loop: ClosedLoop, radius: float) -> bool:
+    """Whether a power of A / radius has a norm below 1, which is quicker to see than the poles."""
+    n = physical_size(loop.layout)
+    F = loop.A[:n, :n] / radius
     return squares(lapack.dgebal(F, scale=1, permute=0)[0], tail=0.5) is not None

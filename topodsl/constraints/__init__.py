@@ -11,7 +11,8 @@ with `Stabilize` in `stability`, and then read `H2Bound` and `Structure`.
 - `structure` holds `Structure` and the relaxations. The paper's structure constraint is
   ``Structure(gross)``.
 - `inputs` limits the variance of the inputs, and `integral` adds integral action.
-- `margins` holds `DiskMargin` and `SurviveOutage`, which have a measure and no LMI.
+- `margins` holds `DiskMargin`, `ControllerPoles` and `SurviveOutage`, which have a measure and no
+  LMI.
 - `rules` holds `MaxIncoming`, a rule on the links alone.
 - `catalogue` lists the constraints that a saved design may name.
 """

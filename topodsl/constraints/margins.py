@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, get_args
 
+import numpy as np
+
+from topodsl.analysis.broken_loop import Side
 from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.analysis.controller_poles import controller_pole_terms, memory_loop, slowest_pole
 from topodsl.analysis.disk_margin import disk_margin, disk_terms
 from topodsl.analysis.disk_proof import has_lyapunov_matrix, keeps_disk_margin
-from topodsl.analysis.margins import distinct_digits
+from topodsl.analysis.margins import distinct_digits, links_text
 from topodsl.analysis.outages import outage_terms, with_drawn_plants
 from topodsl.analysis.proof import Proof
-from topodsl.checks import flag, keywords_checked, real_number, set_frozen_fields
+from topodsl.checks import flag, is_whole, keywords_checked, real_number, set_frozen_fields
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
-from topodsl.plant.layout import Link
+from topodsl.plant.layout import Layout, Link
 
 _SHOWN_MARGIN_TOLERANCE = 1e-4
 """The relative error of the disk margin that a message shows. A smaller one takes longer."""
@@ -25,12 +29,13 @@ _SHOWN_MARGIN_TOLERANCE = 1e-4
 @keywords_checked
 @dataclass(frozen=True)
 class DiskMargin:
-    """The loop has a balanced disk margin of ``alpha`` at all of the plant's inputs at once.
+    """The loop has a balanced disk margin of ``alpha`` at all of the plant's inputs, or outputs.
 
     It stays stable when each input is multiplied by its own factor (1 + δ/2)/(1 − δ/2), for any
     complex δ with |δ| < α. The controller is not told: it remembers the inputs that it commanded.
     With the input sensitivity S, the margin is 1 / max μ(S − I/2) over frequency, where μ is
-    bounded by diagonal scaling, as in ``control.disk_margins``.
+    bounded by diagonal scaling, as in ``control.disk_margins``. At the outputs, each reading is
+    multiplied in that way, and S is the output sensitivity. Declare two for both sides.
 
     It holds on the model or the fit, and not over a whole uncertainty set. The MISDP cannot hold
     it, so descent and refinement meet it. They steer by Osborne's scaling, which can leave a design
@@ -45,6 +50,8 @@ class DiskMargin:
     phase : float, optional
         In place of ``alpha``, the degrees, below 90, by which each input's phase may change. With
         both ``gain`` and ``phase``, ``alpha`` becomes the least that allows either.
+    at : {"inputs", "outputs"}, default "inputs"
+        The side of the plant. The inputs are those that the plant receives, after any `Filter`.
 
     Examples
     --------
@@ -56,11 +63,15 @@ class DiskMargin:
     alpha: float | None = None
     gain: float | None = None
     phase: float | None = None
-
-    sets_margin: ClassVar[bool] = True
+    at: Side = "inputs"
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None}
+        if not isinstance(self.at, str) or self.at not in get_args(Side):
+            raise DeclarationError(
+                f'`at` must be "inputs" or "outputs"; got {self.at!r}. For both sides, declare two.'
+            )
+        numbers = {"alpha": self.alpha, "gain": self.gain, "phase": self.phase}
+        given = {name: value for name, value in numbers.items() if value is not None}
         set_frozen_fields(self, **{name: real_number(name, value) for name, value in given.items()})
         if not given:
             raise DeclarationError(
@@ -85,7 +96,13 @@ class DiskMargin:
         given = {"gain": self.gain, "phase": self.phase}
         shown = [f"{name}={value}" for name, value in given.items() if value is not None]
         arguments = ", ".join(shown) if shown else f"alpha={self.alpha}"
-        return f"{type(self).__qualname__}({arguments})"
+        side = "" if self.at == "inputs" else f", at={self.at!r}"
+        return f"{type(self).__qualname__}({arguments}{side})"
+
+    @property
+    def sets_margin(self) -> bool:
+        """Whether it sets the margin at the inputs, which is the one that `solve` warns of."""
+        return self.at == "inputs"
 
     def _implied_alpha(self) -> float | None:
         """The least α that allows ``gain`` and ``phase``."""
@@ -112,23 +129,26 @@ class DiskMargin:
     @property
     def maths(self) -> str:
         """The constraint as one line."""
-        return f"μ(S(z) − I/2) < 1/{self._alpha:.4g} for |z| = 1, with S the input sensitivity"
+        side = "input" if self.at == "inputs" else "output"
+        return f"μ(S(z) − I/2) < 1/{self._alpha:.4g} for |z| = 1, with S the {side} sensitivity"
 
     def lower(self, ctx: Context) -> None:
         """Write nothing, since no LMI in the MISDP's variables holds this margin."""
 
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """The terms log(wanted / reached) over frequency, each with its gradient in K."""
-        return disk_terms(loop, self._alpha)
+        return disk_terms(loop, self._alpha, self.at)
 
     def reached(self, loop: ClosedLoop) -> str:
         """The margin of ``loop`` beside the one that is wanted."""
-        margin = distinct_digits(disk_margin(loop, _SHOWN_MARGIN_TOLERANCE), self._alpha)
-        return f"a disk margin of {margin}, where {self._alpha:.4g} is wanted"
+        margin = disk_margin(loop, _SHOWN_MARGIN_TOLERANCE, side=self.at)
+        shown = distinct_digits(margin, self._alpha)
+        side = "" if self.at == "inputs" else " at the outputs"
+        return f"a disk margin of {shown}{side}, where {self._alpha:.4g} is wanted"
 
     def verify(self, proof: Proof) -> bool:
         """Whether the margin holds at every frequency, by a test that uses no grid."""
-        return keeps_disk_margin(proof.uncertainty, proof.K, self._alpha)
+        return keeps_disk_margin(proof.uncertainty, proof.K, self._alpha, self.at)
 
 
 @keywords_checked
@@ -199,7 +219,7 @@ class SurviveOutage:
     """The loop stays stable with any one link down.
 
     While a link is down, its receiver holds the last values that it got. This holds on the model
-    or the fit of the main plant, for outages that last: a link that comes and goes is not covered.
+    or the fit, for outages that last: a link that comes and goes is not covered.
     The MISDP cannot hold it, so descent and refinement meet it. They ask each outage to decay at a
     tenth of the rate of the intact loop's slowest pole, or by 0.1 % a sample if that is less. Under
     `Posterior` they ask the same of up to eight plants that are drawn around the fit, which leaves
@@ -209,6 +229,11 @@ class SurviveOutage:
     ----------
     blackout : bool, default False
         Whether the loop must also be stable with all links down at once.
+    groups : list of lists of (sender, receiver), optional
+        Each group lists links that may fail together, such as all those of one site. A link of a
+        group that the design does not build is ignored.
+    every_scenario : bool, default False
+        Whether this holds in every scenario, and not only for the main plant.
 
     Examples
     --------
@@ -218,31 +243,64 @@ class SurviveOutage:
     """
 
     blackout: bool = False
-
-    every_scenario: ClassVar[bool] = False
+    groups: Sequence[Sequence[Link]] = ()
+    every_scenario: bool = False
 
     def __post_init__(self) -> None:
-        set_frozen_fields(self, blackout=flag("blackout", self.blackout))
+        set_frozen_fields(
+            self,
+            blackout=flag("blackout", self.blackout),
+            groups=tuple(_checked_group(group) for group in _entries_of_groups(self.groups)),
+            every_scenario=flag("every_scenario", self.every_scenario),
+        )
+
+    def __repr__(self) -> str:
+        arguments = [f"blackout={self.blackout}"]
+        if self.groups:
+            arguments.append(f"groups={[list(group) for group in self.groups]}")
+        if self.every_scenario:
+            arguments.append("every_scenario=True")
+        return f"{type(self).__qualname__}({', '.join(arguments)})"
 
     @property
     def maths(self) -> str:
         """The constraint as one line."""
         blackout = ", and with all down" if self.blackout else ""
-        return f"ρ(A + BK) < 1 with any one link down{blackout}"
+        what = "link or group" if self.groups else "link"
+        scenarios = ", in every scenario" if self.every_scenario else ""
+        return f"ρ(A + BK) < 1 with any one {what} down{blackout}{scenarios}"
 
-    def _outages(self, links: list[Link]) -> list[list[Link]]:
-        """Each set of links that may be down at once."""
-        outages = [[link] for link in links]
-        if self.blackout and len(links) > 1:
-            outages.append(links)
-        return outages
+    def failing_together(self, layout: Layout, delta: np.ndarray) -> list[list[Link]]:
+        """Each set of two or more of the links δ that may be down at once."""
+        links = layout.links(delta)
+        groups = [[link for link in links if link in group] for group in self._labelled(layout)]
+        if self.blackout:
+            groups.append(links)
+        distinct = dict.fromkeys(tuple(group) for group in groups if len(group) > 1)
+        return [list(group) for group in distinct]
+
+    def _outages(self, layout: Layout, delta: np.ndarray) -> list[list[Link]]:
+        """Each set of the links δ that may be down at once."""
+        return [[link] for link in layout.links(delta)] + self.failing_together(layout, delta)
+
+    def _labelled(self, layout: Layout) -> list[list[Link]]:
+        """The groups, with the agents as the table names them. An unknown agent is refused."""
+
+        def labelled(link: Link) -> Link:
+            sender, receiver = map(layout.index, link)
+            if sender == receiver:
+                raise DeclarationError(f"A link joins two agents, and `groups` has {link!r}.")
+            return layout.label(sender), layout.label(receiver)
+
+        return [list(map(labelled, group)) for group in self.groups]
 
     def lower(self, ctx: Context) -> None:
-        """Write nothing, since the outages depend on the links that are chosen."""
+        """Only check the groups, since the outages depend on the links that are chosen."""
+        self._labelled(ctx.layout)
 
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """A term for each slow or unstable pole of each outage, with its gradient in K."""
-        outages = self._outages(loop.links)
+        outages = self._outages(loop.layout, loop.delta)
         if not outages:
             return []
         terms: list[Term] = []
@@ -252,7 +310,7 @@ class SurviveOutage:
 
     def reached(self, loop: ClosedLoop) -> str:
         """The worst outage of ``loop``, and its spectral radius."""
-        outages = self._outages(loop.links)
+        outages = self._outages(loop.layout, loop.delta)
         if not outages:
             outages = [[]]  # with no link to lose, the intact loop is the only case
         cases = [
@@ -263,8 +321,9 @@ class SurviveOutage:
         worst = max(cases, key=lambda case: case.radius)
         plant = "" if worst.loop is loop else " on a plant near the fit"
         wanted = "less than 1" if worst.radius >= 1 else "a faster decay"
+        down = _in_words(worst.links, loop.links)
         return (
-            f"a spectral radius of {worst.radius:.6g} with {_in_words(worst.links)} down{plant}, "
+            f"a spectral radius of {worst.radius:.6g} with {down} down{plant}, "
             f"where {wanted} is wanted"
         )
 
@@ -272,7 +331,7 @@ class SurviveOutage:
         """Whether the intact loop and each outage have a Lyapunov matrix."""
         layout = proof.layout
         A, B, _ = proof.uncertainty.dynamics
-        for links in [[], *self._outages(layout.links(proof.delta))]:
+        for links in [[], *self._outages(layout, proof.delta)]:
             delta = proof.delta.copy()
             for sender, receiver in links:
                 delta[layout.index(receiver), layout.index(sender)] = False
@@ -289,11 +348,37 @@ class _Outage(NamedTuple):
     radius: float
 
 
-def _in_words(outage: list[Link]) -> str:
-    """The links of an outage, which are none, one or all."""
+def _in_words(outage: list[Link], built: list[Link]) -> str:
+    """The links of an outage, among those that were ``built``."""
     if not outage:
         return "no link"
     if len(outage) == 1:
-        sender, receiver = outage[0]
-        return f"the link {sender} → {receiver}"
-    return "all links"
+        return f"the link {links_text(outage)}"
+    return "all links" if outage == built else f"the links {links_text(outage)}"
+
+
+def _entries_of_groups(value: Any) -> list[Any]:
+    """The entries of ``groups``, of one group or of one link."""
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        raise _groups_error(value)
+    return list(value)
+
+
+def _checked_group(group: Any) -> tuple[Link, ...]:
+    links = []
+    for link in _entries_of_groups(group):
+        is_ordered = isinstance(link, tuple | list | np.ndarray)
+        if not is_ordered or len(link) != 2:
+            raise _groups_error(link)
+        if not all(isinstance(agent, str) or is_whole(agent) for agent in link):
+            raise _groups_error(link)
+        sender, receiver = (str(agent) if isinstance(agent, str) else int(agent) for agent in link)
+        links.append((sender, receiver))
+    return tuple(links)
+
+
+def _groups_error(found: Any) -> DeclarationError:
+    return DeclarationError(
+        "`groups` must be a list of groups, each a list of (sender, receiver) pairs, as in "
+        f"groups=[[(0, 1), (1, 0)]]; found {found!r}."
+    )

@@ -16,15 +16,17 @@ import numpy as np
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.disk_margin import disk_margin
 from topodsl.analysis.disk_probe import margin_at_most
-from topodsl.analysis.margins import Margins, Modes, Poles, gain_range, margins_of, phase_range
+from topodsl.analysis.margins import Margins, gain_range, margins_of, phase_range
+from topodsl.analysis.modes import Modes, Poles
 from topodsl.canvas import counted
-from topodsl.checks import keywords_checked
+from topodsl.checks import is_whole, keywords_checked
 from topodsl.errors import DeclarationError, MarginWarning, warn
 from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.exact_loop import exact_loop
+from topodsl.plant.layout import Link
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
-from topodsl.results.gain import LinkedGain
+from topodsl.results.gain import LOOP_MATRICES, LinkedGain
 from topodsl.results.plots.poles import PolePoints, plot_poles
 
 if TYPE_CHECKING:
@@ -63,7 +65,7 @@ class Robustness(LinkedGain):
     """The part of `Design` that reports margins and poles."""
 
     @keywords_checked
-    def margins(self, plant: Plant | None = None) -> Margins:
+    def margins(self, plant: Plant | None = None, *, scenario: int | None = None) -> Margins:
         """What the loop can bear: errors of gain and phase, delays, and links that fail.
 
         The work grows with the cube of the number of states, and with the number of links. It
@@ -74,12 +76,17 @@ class Robustness(LinkedGain):
         plant : Plant, optional
             A plant with a model, such as the true one or another operating point. By default it is
             the model or the fit that the design was made for.
+        scenario : int, optional
+            In place of ``plant``, one of the design's own operating points, numbered as in
+            ``scenario_costs``: 0 is the main plant, and 1 the first scenario.
 
         Returns
         -------
         Margins
-            It has ``disk``, ``gain``, ``phase``, ``input_delay``, ``link_delay``, ``outages``,
-            ``controller_stable`` and ``stable``, and it prints as a table. A delay is ``math.inf``
+            It prints as a table. It has ``stable``; ``disk``, ``gain`` and ``phase`` at the inputs,
+            and ``output_disk``; ``input_delay`` and ``link_delay``; the unstable ``outages``,
+            ``site_outages`` and ``group_outages``; and of the controller alone,
+            ``controller_stable``, ``controller_radius`` and ``dc_gain``. A delay is ``math.inf``
             if none destabilises the loop. An unstable loop has margins of 0.
 
         Examples
@@ -90,18 +97,19 @@ class Robustness(LinkedGain):
         >>> round(margins.disk, 2), margins.input_delay
         (1.82, 16)
         """
-        if plant is None and self.certificate is not None:
+        if plant is None and scenario is None and self.certificate is not None:
             return self._own_margins
-        loop = self._closed_loop(plant, "margins")
-        return margins_of(loop, self.layout.label, self._dt_with(plant))
+        return self._margins_on(plant, scenario)
 
     @keywords_checked
-    def poles(self, plant: Plant | None = None) -> Poles:
+    def poles(self, plant: Plant | None = None, *, scenario: int | None = None) -> Poles:
         """The frequency and damping of the oscillating poles, with and without control.
 
         Parameters
         ----------
         plant : Plant, optional
+            As in `margins`.
+        scenario : int, optional
             As in `margins`.
 
         Returns
@@ -120,18 +128,22 @@ class Robustness(LinkedGain):
         >>> poles.open.frequency.round(2), poles.closed.damping.round(1)
         (array([1.02]), array([0.7]))
         """
-        loop = self._closed_loop(plant, "poles")
+        loop = self._closed_loop(plant, "poles", scenario)
         dt = self._dt_with(plant)
-        uncontrolled = ClosedLoop(loop.region, 0 * loop.K, loop.delta)
+        uncontrolled = ClosedLoop(loop.region.unshaped, 0 * self.K, loop.delta)
         return Poles(closed=Modes.of(loop.poles, dt), open=Modes.of(uncontrolled.poles, dt), dt=dt)
 
     @keywords_checked
-    def plot_poles(self, plant: Plant | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot_poles(
+        self, plant: Plant | None = None, *, scenario: int | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw the damping of the oscillating poles against frequency, with and without control.
 
         Parameters
         ----------
         plant : Plant, optional
+            As in `margins`.
+        scenario : int, optional
             As in `margins`.
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure is made.
@@ -141,14 +153,30 @@ class Robustness(LinkedGain):
         matplotlib Axes
             The axes that were drawn on.
         """
-        poles = self.poles(plant)
+        poles = self.poles(plant, scenario=scenario)
         controlled = PolePoints(poles.closed.frequency, poles.closed.damping)
         uncontrolled = PolePoints(poles.open.frequency, poles.open.damping)
         return plot_poles(controlled, uncontrolled, poles.unit, ax)
 
     @cached_property
     def _own_margins(self) -> Margins:
-        return margins_of(self._closed_loop(None, "margins"), self.layout.label, self.dt)
+        return self._margins_on(None, None)
+
+    def _margins_on(self, plant: Plant | None, scenario: int | None) -> Margins:
+        loop = self._closed_loop(plant, "margins", scenario)
+        return margins_of(loop, self.layout.label, self._dt_with(plant), self._declared_groups())
+
+    def _declared_groups(self) -> list[list[Link]]:
+        """The groups of links that the constraints say may fail together, by agents' positions."""
+        index = self.layout.index
+        groups = []
+        for claim in self.certificate.claims if self.certificate else ():
+            failing_together = OptionalMembers(claim.constraint).failing_together
+            for links in failing_together(self.layout, self.delta) if failing_together else ():
+                group: list[Link] = [(index(sender), index(receiver)) for sender, receiver in links]
+                if group not in groups:
+                    groups.append(group)
+        return groups
 
     @cached_property
     def _rough_disk_margin(self) -> float:
@@ -164,19 +192,34 @@ class Robustness(LinkedGain):
             return math.inf
         return self._rough_disk_margin
 
-    def _closed_loop(self, plant: Plant | None, purpose: str) -> ClosedLoop:
-        """The loop on the design's own plant, or on the states of the model of ``plant``.
+    def _closed_loop(
+        self, plant: Plant | None, purpose: str, scenario: int | None = None
+    ) -> ClosedLoop:
+        """The loop on one of the design's own plants, or on the states of the model of ``plant``.
 
         Noise moves no margin, so a model is taken as it is, whatever lag a predictor would need.
         """
-        self._check_room(_MATRICES_HELD_BY[purpose], purpose, plant)
+        self._check_room(_MATRICES_HELD_BY.get(purpose, LOOP_MATRICES), purpose, plant)
         K = self.K
         is_output_feedback = self.layout.lags is not None
-        if is_output_feedback and isinstance(plant, Plant) and self._has_signals_of(plant):
+        if scenario is not None:
+            if plant is not None:
+                raise DeclarationError("Pass either `plant` or `scenario`, and not both.")
+            plant_set = self._plant_set_of_scenario(scenario)
+        elif is_output_feedback and isinstance(plant, Plant) and self._has_signals_of(plant):
             plant_set = exact_loop(numeric_model(plant, purpose).seen_part, self.layout)
         else:  # This also refuses a plant that does not fit the design.
             plant_set = self._gain_on(plant, purpose).plant_set
         return ClosedLoop(plant_set, K, self.delta)
+
+    def _plant_set_of_scenario(self, scenario: int) -> UncertaintySet:
+        points = self.certificate.operating_points if self.certificate else ()
+        if not is_whole(scenario) or not 0 <= scenario < len(points):
+            raise DeclarationError(
+                f"`scenario` must be a whole number below {len(points)}, which is how many "
+                f"operating points the design has; got {scenario!r}. The main plant is 0."
+            )
+        return points[scenario].uncertainty
 
     def _dt_with(self, plant: Plant | None) -> float | None:
         """The seconds a sample, which the design or the passed plant may know."""
