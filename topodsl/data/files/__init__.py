@@ -3,13 +3,15 @@
 Start at `recording`, which runs these steps in order.
 
 1. `formats` opens the file and passes it to a reader, which returns a `Table` of raw cells.
-   `text` and `labview` read text, and `spreadsheets` reads Excel and Parquet. `rows` finds the
-   header and the samples among the rows of a text file or a sheet. `array_files` lists the
-   variables of a MATLAB, HDF5 or NumPy file, and `variables` lays them side by side.
+   `refusals` names the formats that have none. `text` and `labview` read text, and `spreadsheets`
+   reads Excel. `rows` finds the header and the samples among the rows of a text file or a sheet.
+   `array_files` and `hdf5` list the variables of a MATLAB, NumPy or HDF5 file, and `variables` lays
+   them side by side. `parquet`, `tdms`, `comtrade_files` and `modelica` read one format each.
 2. `columns` and `long_format` find the signals that the user names.
 3. `cells` turns their cells into numbers.
 4. `time_search` decides which column is the time, with the rules on headings in `time_names`.
-   `times` reads that column and finds its unit, and `timestamps` parses dates and clock times.
+   `times` and `timestamps` read dates and clock times, `numeric_times` finds the unit of numbers,
+   and `clock_check` compares such numbers with any dates beside them.
 5. `series` puts the rows oldest first, and aligns signals that have times of their own.
 6. `gaps` finds where the recording breaks, with the loggers' markers and flags in `missing`.
 

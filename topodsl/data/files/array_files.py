@@ -1,4 +1,4 @@
-"""Listing the variables of MATLAB, HDF5 and NumPy files, with their sizes, before any is loaded.
+"""Listing the variables of MATLAB and NumPy files, with their sizes, before any is loaded.
 
 Each reader makes a `Variable` for each name in the file. `variables` then loads those that fit
 within the limits, and lays them side by side.
@@ -6,10 +6,6 @@ within the limits, and lays them side by side.
 **MAT files up to version 7** are read by scipy.io. It unpacks a variable whatever its size, and can
 crash on a damaged one. So this module walks over the file's elements, learns each variable's name
 and size, and checks it before scipy reads it.
-
-**HDF5 files**, and among them MAT files of version 7.3, are read by h5py. MATLAB stores a struct as
-a group, and every array with its axes reversed. A cell array is a dataset of references, and so is
-each field of a struct array. Links to other files are never followed.
 
 **NumPy's .npz archives** state each array's shape in its header. Pickled objects are never loaded,
 since they can run code.
@@ -27,14 +23,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from topodsl.data.files import guards
 from topodsl.data.files.columns import Column
-from topodsl.data.files.guards import optional_module, parsing
+from topodsl.data.files.guards import check_cells, parsing
+from topodsl.data.files.modelica import is_modelica_result, read_modelica
 from topodsl.data.files.table import Table
-from topodsl.data.files.variables import NOT_A_MATRIX, Variable, side_by_side
-
-_MATLAB_OBJECT = "is a MATLAB table or another object that only MATLAB can read"
-_MATLAB_HINT = " MATLAB tables and timeseries cannot be read: save their numbers as plain arrays."
+from topodsl.data.files.variables import (
+    MATLAB_HINT,
+    MATLAB_OBJECT,
+    NOT_A_MATRIX,
+    Variable,
+    side_by_side,
+)
 
 # What the MAT format fixes. A file is a header and then elements, each a tag and a body.
 _HEADER_BYTES = 128
@@ -57,8 +56,6 @@ _COMPRESSED_BLOCK_BYTES = 1 << 14
 """How many compressed bytes are unpacked at once. It bounds the memory that a check takes."""
 _ARRAY_HEAD_BYTES = 1024
 """How much of a compressed variable is unpacked to learn its class, shape and name."""
-_CELLS_PER_REFERENCE = 100
-"""Following an HDF5 reference is slow, so it counts as this many cells towards the limit."""
 
 
 # MAT files up to version 7.
@@ -76,7 +73,10 @@ def read_mat(source: str, content: bytes, wanted: Sequence[Column]) -> Table:
             variables = list(_mat_4_variables(content))
         else:
             variables = list(_mat_5_variables(content, order))
-    return side_by_side(source, variables, wanted, _MATLAB_HINT)
+    if order is None and is_modelica_result([variable.name for variable in variables], wanted):
+        check_cells(source, max(variable.cell_count for variable in variables))
+        return read_modelica(source, functools.partial(_load_as_stored, content), wanted)
+    return side_by_side(source, variables, wanted, MATLAB_HINT)
 
 
 def _mat_4_variables(content: bytes) -> Iterator[Variable]:
@@ -99,7 +99,7 @@ def _mat_5_variables(content: bytes, order: str) -> Iterator[Variable]:
         array_class = struct.unpack_from(f"{order}I", flags)[0] & _CLASS_MASK
         # The shape comes second and the name third, but an opaque object has no shape.
         if array_class == _OPAQUE_CLASS:
-            yield Variable(bytes(second).decode("latin-1"), refusal=_MATLAB_OBJECT)
+            yield Variable(bytes(second).decode("latin-1"), refusal=MATLAB_OBJECT)
             continue
         name = bytes(third).decode("latin-1")
         if array_class in (_TEXT_CLASS, _SPARSE_CLASS, _FUNCTION_CLASS):
@@ -189,112 +189,11 @@ def _load_with_scipy(content: bytes, name: str) -> Any:
     return scipy.io.loadmat(io.BytesIO(content), variable_names=[name], simplify_cells=True)[name]
 
 
-# HDF5 files. A node is a dataset or a group.
+def _load_as_stored(content: bytes, name: str) -> np.ndarray:
+    import scipy.io
 
-
-def read_hdf5(source: str, content: bytes, wanted: Sequence[Column]) -> Table:
-    h5py = optional_module(source, "h5py", "hdf5")
-    with parsing(f"{source} is a damaged HDF5 file"), h5py.File(io.BytesIO(content)) as file:
-        # MATLAB keeps the contents of cells and objects in the groups #refs# and #subsystem#.
-        variables = [_hdf5_variable(name, node) for name, node in _members(file) if name[0] != "#"]
-        hint = _MATLAB_HINT if content.startswith(b"MATLAB") else ""
-        return side_by_side(source, variables, wanted, hint)
-
-
-def _hdf5_variable(name: str, node: Any) -> Variable:
-    if "MATLAB_object_decode" in node.attrs and _is_dataset(node):
-        return Variable(name, refusal=_MATLAB_OBJECT)
-    cell_count = 0
-    byte_count = 0
-    for dataset in _datasets(node):
-        cells_per_entry = _CELLS_PER_REFERENCE if _holds_references(dataset) else 1
-        cell_count += dataset.size * cells_per_entry
-        byte_count += dataset.nbytes
-        if cell_count > guards.MAX_CELLS:
-            break
-    load = functools.partial(_node_value, node)
-    return Variable(name, load=load, cell_count=cell_count, byte_count=byte_count)
-
-
-def _members(group: Any) -> list[tuple[str, Any]]:
-    """The names and nodes in a group, without its soft links and its links to other files."""
-    import h5py
-
-    names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
-    return [(name, group[name]) for name in names]
-
-
-def _is_dataset(node: Any) -> bool:
-    return hasattr(node, "shape")
-
-
-def _holds_references(node: Any) -> bool:
-    import h5py
-
-    return _is_dataset(node) and h5py.check_ref_dtype(node.dtype) is not None
-
-
-def _is_unusable(node: Any) -> bool:
-    if not _is_dataset(node):
-        return "MATLAB_sparse" in node.attrs or not hasattr(node, "keys")
-    if "MATLAB_empty" in node.attrs or "MATLAB_object_decode" in node.attrs:
-        return True
-    return bool(not node.size or node.external or node.is_virtual)
-
-
-def _datasets(node: Any) -> Iterator[Any]:
-    """The datasets that `_node_value` would read. Each comes before any of it is read."""
-    if _is_unusable(node):
-        return
-    if not _is_dataset(node):
-        for _, member in _members(node):
-            yield from _datasets(member)
-        return
-    yield node
-    if _holds_references(node):
-        for reference in np.ravel(node[()]):
-            yield from _datasets(node.file[reference])
-
-
-def _node_value(node: Any) -> Any:
-    """The node, in the form in which scipy.io returns a variable of an older MAT file."""
-    if _is_unusable(node):
-        return np.empty(0)
-    if not _is_dataset(node):
-        return _struct_value(node)
-    if _holds_references(node):
-        references = np.asarray(node[()]).T
-        values = (_node_value(node.file[reference]) for reference in references.flat)
-        cell_array = np.fromiter(values, object).reshape(references.shape)
-        return np.atleast_1d(cell_array.squeeze())
-    return _array_value(node)
-
-
-def _struct_value(group: Any) -> dict[str, Any] | list[dict[str, Any]]:
-    """A struct as a dict of its fields, and a struct array as a list of such dicts."""
-    members = _members(group)
-    fields = {name: _node_value(member) for name, member in members}
-    # A field that is a cell array holds references too, but it states its class.
-    is_struct_array = bool(members) and all(
-        _holds_references(member) and "MATLAB_class" not in member.attrs for _, member in members
-    )
-    if not is_struct_array:
-        return fields
-    elements = zip(*(field.ravel("F") for field in fields.values()), strict=True)
-    return [dict(zip(fields, element, strict=True)) for element in elements]
-
-
-def _array_value(dataset: Any) -> Any:
-    array = np.asarray(dataset[()])
-    if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
-        return array.T.astype("<u2").tobytes().decode("utf-16-le", "replace")
-    if array.dtype.names == ("real", "imag"):
-        return np.empty(0)
-    if array.dtype.kind in "SO" and isinstance(array.flat[0], bytes):
-        array = np.strings.decode(array.astype(bytes), errors="replace")
-    if array.size == 1:
-        return array.item()
-    return array.T if "MATLAB_class" in dataset.attrs else array
+    stream = io.BytesIO(content)
+    return scipy.io.loadmat(stream, variable_names=[name], chars_as_strings=False)[name]
 
 
 # NumPy's archives.

@@ -22,6 +22,7 @@ import itertools
 import math
 import numbers
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -162,7 +163,7 @@ def _batch_numbers(cells: list[Any], mark: str) -> np.ndarray:
 
 def _number_or_nan(cell: Any, mark: str) -> float:
     if isinstance(cell, numbers.Real):
-        return float(cell)
+        return math.nan if isinstance(cell, int) and abs(cell) > sys.float_info.max else float(cell)
     value = parse_number(trimmed(cell), mark)
     return math.nan if value is None else value
 

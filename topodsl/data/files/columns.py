@@ -130,7 +130,7 @@ def _positions_named(table: Table, header: Sequence[str], name: str) -> list[int
     if not header:
         raise FileError(
             f"{table.source} has no header to find {name!r} in: choose columns by position, "
-            f"from 0 to {len(table.columns) - 1}."
+            f"from 0 to {len(table.columns) - 1}.{table.name_hint}"
         )
     raise FileError(f"{table.source} has no {not_among('column', name, header)}{table.name_hint}")
 

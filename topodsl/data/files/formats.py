@@ -1,7 +1,7 @@
 """Opening a file, unpacking it, and passing it to the reader of its format.
 
-The first bytes tell the compression and the format. The file's name matters only for a MAT file
-that has no signature. A compressed file is never unpacked beyond the limit on bytes.
+The first bytes tell the compression and the format. The file's name matters only where a format
+has no signature. A compressed file is never unpacked beyond the limit on bytes.
 """
 
 import bz2
@@ -9,25 +9,28 @@ import gzip
 import io
 import lzma
 import os
-import re
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from topodsl.data.files import guards
-from topodsl.data.files.array_files import read_hdf5, read_mat, read_npz
+from topodsl.data.files.array_files import read_mat, read_npz
 from topodsl.data.files.columns import Column
-from topodsl.data.files.guards import check_bytes, optional_module, parsing
-from topodsl.data.files.spreadsheets import read_parquet, read_workbook
+from topodsl.data.files.comtrade_files import is_comtrade, read_comtrade
+from topodsl.data.files.guards import check_bytes, file_bytes, optional_module, parsing
+from topodsl.data.files.hdf5 import read_hdf5
+from topodsl.data.files.parquet import read_parquet
+from topodsl.data.files.refusals import (
+    refuse_by_member,
+    refuse_by_signature,
+    refuse_unless_text_table,
+)
+from topodsl.data.files.spreadsheets import read_workbook
 from topodsl.data.files.table import Table
+from topodsl.data.files.tdms import read_tdms
 from topodsl.data.files.text import read_text
 from topodsl.errors import FileError
 
-_HEAD_BYTES = 1024
-"""How many first bytes tell the format. They hold every signature."""
-_BYTES_PER_CONTROL_BYTE = 50
-"""Text has at most one control byte in this many. A lower value reads more binary files as text."""
 _UNPACKED_BLOCK_BYTES = 1 << 20
 """How much is unpacked between two checks of the size, and so how far the limit can be overrun."""
 _MAX_LISTED_MEMBERS = 5
@@ -50,13 +53,14 @@ _ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
 _MAT_5_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI")
 """The version field of a MAT file of versions 5 to 7, in either byte order."""
 _MAT_7_3_VERSIONS = (b"\x00\x02IM", b"\x02\x00MI")
-
-_FORMAT_ADVICE = "Save it as CSV, .xlsx, .mat, Parquet or .npz."
-_REFUSED_SIGNATURES = {
-    b"\xd0\xcf\x11\xe0": f"an old .xls workbook, or one with a password. {_FORMAT_ADVICE}",
-    b"\x93NUMPY": "a single .npy array. Pass its columns to `Data(u, y)`, or use numpy.savez.",
-    b"%PDF-": f"a PDF. {_FORMAT_ADVICE}",
-    b"version https://git-lfs": "a Git LFS pointer, not the recording. Run `git lfs pull`.",
+_HDF5_SIGNATURE = b"\x89HDF"
+_HDF5_OFFSETS = (0, *(2**power for power in range(9, 28)))
+"""Where an HDF5 file may have its signature: first, or after a block of the user's own."""
+_TDMS_SIGNATURE = b"TDSm"
+_FORMATS_OF_OPTION = {
+    "encoding": ("text", "COMTRADE"),
+    "delimiter": ("text",),
+    "sheet": ("xlsx",),
 }
 
 
@@ -75,19 +79,16 @@ def read_table(
             f"to `Data(u, y)`."
         )
     source = os.fsdecode(path)
-    content = _unpacked(source, _file_bytes(source))
+    content = _unpacked(source, file_bytes(source))
     if not content:
         raise FileError(f"{source} is empty (0 bytes): export it again.")
 
     file_format = _format(source, content)
-    for keyword, value, format_needed in (
-        ("encoding", encoding, "text"),
-        ("delimiter", delimiter, "text"),
-        ("sheet", sheet, "xlsx"),
-    ):
-        if value is not None and file_format != format_needed:
+    options = {"encoding": encoding, "delimiter": delimiter, "sheet": sheet}
+    for keyword, formats in _FORMATS_OF_OPTION.items():
+        if options[keyword] is not None and file_format not in formats:
             raise FileError(
-                f"`{keyword}` is for {format_needed} files and {source} is {file_format}: drop it."
+                f"`{keyword}` is for {formats[0]} files and {source} is {file_format}: drop it."
             )
 
     if file_format == "text":
@@ -100,63 +101,39 @@ def read_table(
         return read_mat(source, content, wanted)
     if file_format == "HDF5":
         return read_hdf5(source, content, wanted)
+    if file_format == "TDMS":
+        return read_tdms(source, content, wanted)
+    if file_format == "COMTRADE":
+        return read_comtrade(source, content, encoding)
     return read_npz(source, content, wanted)
 
 
-def _file_bytes(source: str) -> bytes:
-    try:
-        with open(os.path.expanduser(source), "rb") as stream:
-            size = os.fstat(stream.fileno()).st_size
-            check_bytes(source, size)
-            # A pipe has no size, so it is read until it is known to be too large.
-            content = stream.read(size if size else guards.MAX_BYTES + 1)
-    except FileError:
-        raise
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        hint = "" if Path(source).is_absolute() else f" A relative path starts at {Path.cwd()}."
-        raise FileError(f"Cannot read {source}: {reason}.{hint}") from error
-    check_bytes(source, len(content))
-    return content
-
-
 def _format(source: str, content: bytes) -> str:
-    """One of "text", "xlsx", "Parquet", "mat", "HDF5" and "npz", as messages name them."""
-    for signature, description in _REFUSED_SIGNATURES.items():
-        if content.startswith(signature):
-            raise FileError(f"{source} is {description}")
+    """The name of the format, as messages give it. One that is not read is refused."""
+    if is_comtrade(source, content):
+        return "COMTRADE"
     if content.startswith(_ZIP_SIGNATURES):
         zip_format = _zip_format(source, content)
         if zip_format is not None:
             return zip_format
-
-    head = content[:_HEAD_BYTES]
-    mat_version = head[124:128]
-    tar_signature = head[257:263]
-    if head.startswith(b"PAR1\x15"):
-        return "Parquet"
-    if head.startswith(b"\x89HDF") or mat_version in _MAT_7_3_VERSIONS:
-        return "HDF5"
-    if tar_signature in (b"ustar\0", b"ustar "):
-        raise FileError(f"{source} is a tar archive. Unpack it first.")
+    mat_version = content[124:128]
     if mat_version in _MAT_5_VERSIONS:
         return "mat"
+    refuse_by_signature(source, content)
+
+    if content.startswith(b"PAR1\x15"):
+        return "Parquet"
+    if content.startswith(_TDMS_SIGNATURE):
+        return "TDMS"
+    is_hdf5 = any(content.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS)
+    if is_hdf5 or mat_version in _MAT_7_3_VERSIONS:
+        return "HDF5"
     # Version 4 has no signature, and a later file may be cut short before its version.
     named_mat = ".mat" in Path(source.lower()).suffixes
-    if named_mat and (0 in head[:4] or head.startswith(b"MATLAB 5")):
+    if named_mat and (0 in content[:4] or content.startswith(b"MATLAB 5")):
         return "mat"
-    if _is_binary(head):
-        raise FileError(f"{source} is binary, in no format that is read here. {_FORMAT_ADVICE}")
+    refuse_unless_text_table(source, content)
     return "text"
-
-
-def _is_binary(head: bytes) -> bool:
-    """Text has few control bytes, except in UTF-16 and UTF-32, where every other byte is 0."""
-    has_byte_order_mark = head.startswith((b"\xff\xfe", b"\xfe\xff"))
-    if has_byte_order_mark or 4 * head.count(0) > len(head):
-        return False
-    control_bytes = re.findall(rb"[\x01-\x08\x0e-\x19]", head)
-    return len(control_bytes) > len(head) / _BYTES_PER_CONTROL_BYTE
 
 
 def _zip_format(source: str, content: bytes) -> str | None:
@@ -169,6 +146,7 @@ def _zip_format(source: str, content: bytes) -> str | None:
         return "xlsx"
     if any(member.filename.endswith(".npy") for member in members):
         return "npz"
+    refuse_by_member(source, [member.filename for member in members])
     return None
 
 

@@ -6,7 +6,9 @@ than 2 GB of memory.
 
 import contextlib
 import importlib
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from topodsl.errors import FileError, MissingExtraError, TooLargeError, TopodslError
@@ -37,6 +39,23 @@ def check_cells(source: str, count: int) -> None:
         raise FileTooLargeError(
             f"{source} has at least {count:,} cells, and the limit is {MAX_CELLS:,}. {SIZE_ADVICE}"
         )
+
+
+def file_bytes(source: str) -> bytes:
+    try:
+        with open(os.path.expanduser(source), "rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+            check_bytes(source, size)
+            # A pipe has no size, so it is read until it is known to be too large.
+            content = stream.read(size if size else MAX_BYTES + 1)
+    except FileError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        hint = "" if Path(source).is_absolute() else f" A relative path starts at {Path.cwd()}."
+        raise FileError(f"Cannot read {source}: {reason}.{hint}") from error
+    check_bytes(source, len(content))
+    return content
 
 
 def optional_module(source: str, module: str, extra: str) -> Any:

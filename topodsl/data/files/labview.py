@@ -199,7 +199,10 @@ def _with_time(table: Table, segments: list[_Segment], channel: int) -> Table:
         return table
     columns = list(table.columns)
     columns[x_position] = time
-    return replace(table, columns=columns, time_position=x_position)
+    clocks = dict.fromkeys(range(len(columns)), x_position)
+    is_time = segments[0].entry("X_Dimension", channel) == "Time"
+    units = {x_position: "s"} if is_time else {}
+    return replace(table, columns=columns, clocks=clocks, units=units)
 
 
 def _counted_x(segment: _Segment, channel: int) -> np.ndarray:

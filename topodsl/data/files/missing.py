@@ -12,6 +12,9 @@ so named. In a file with no header, the flags are in the next column. The bad fl
 - Bad…, Uncertain…, Questionable and Invalid;
 - B, U and Q, in a column that also holds G;
 - OPC codes below 192, in a column named for quality that holds 192 and at most 8 codes.
+
+A column whose name ends in Valid or Validity is found in the same way. If it holds 1, true or yes,
+then 0, false and no are bad flags too.
 """
 
 import re
@@ -42,6 +45,9 @@ _LARGEST_LONE_MARKER = -999
 """In a column with no spacing to judge by, only runs of nines from here down are markers."""
 
 _FLAG_NAME = re.compile(r"(?P<signal>.*?)[-.:/]?(?:quality|qual|qc|status|flag)(?:code)?\.?\d*")
+_VALIDITY_NAME = re.compile(r"(?P<signal>.*?)[-.:/]?(?:is)?(?:valid|validity)\.?\d*")
+_VALID = {"1", "1.0", "true", "yes"}
+_NOT_VALID = {"0", "0.0", "false", "no"}
 _BAD_WORD = re.compile(r"bad.*|uncertain.*|questionable|invalid", re.DOTALL)
 _MAY_HOLD_FLAG = re.compile("(?i)[bguq]|inv")
 """Found in every flag that is a word or a letter, and in no plain number."""
@@ -68,7 +74,10 @@ def as_markers(missing: Any) -> list[float]:
             f"missing={missing!r} is not understood: list the numbers that mark a gap, as in "
             f"missing=[-9999]. Text and empty cells are gaps already."
         )
-    return [float(value) for value in values]
+    try:
+        return [float(value) for value in values]
+    except OverflowError as error:
+        raise FileError("`missing` has a number beyond 1.8e308, which no cell can hold.") from error
 
 
 def missing_argument(markers: Iterable[float]) -> str:
@@ -145,20 +154,26 @@ def _digits(value: float) -> str:
     return str(value).removesuffix(".0")
 
 
+def names_flags(name: str) -> bool:
+    """Whether a column of this name may hold the flags of a signal."""
+    return any(pattern.fullmatch(bare(name)) for pattern in (_FLAG_NAME, _VALIDITY_NAME))
+
+
 def find_flags(table: Table, signal_position: int) -> Flags | None:
     """This signal's flags, if it has a column of them and that could call a sample bad."""
-    position = _flag_column(table, signal_position)
-    if position is None:
-        return None
-    cells = table.columns[position]
-    bad_flags = _bad_flags(_distinct_flags(cells), table.name(position))
-    if not bad_flags:
-        return None
-    bad = np.fromiter((trimmed(cell).casefold() in bad_flags for cell in cells), bool)
-    return Flags(position=position, bad=bad)
+    for flag_name in (_FLAG_NAME, _VALIDITY_NAME):
+        position = _flag_column(table, signal_position, flag_name)
+        if position is None:
+            continue
+        cells = table.columns[position]
+        bad_flags = _bad_flags(_distinct_flags(cells), table.name(position))
+        if bad_flags:
+            bad = np.fromiter((trimmed(cell).casefold() in bad_flags for cell in cells), bool)
+            return Flags(position=position, bad=bad)
+    return None
 
 
-def _flag_column(table: Table, signal_position: int) -> int | None:
+def _flag_column(table: Table, signal_position: int, flag_name: re.Pattern[str]) -> int | None:
     """The position of the flags that belong to this signal, if it has any."""
     width = len(table.columns)
     next_position = signal_position + 1
@@ -168,7 +183,7 @@ def _flag_column(table: Table, signal_position: int) -> int | None:
     # For each column of flags, the signal that its name starts with, which may be "".
     owners = {}
     for position in range(width):
-        match = _FLAG_NAME.fullmatch(bare(table.name(position)))
+        match = flag_name.fullmatch(bare(table.name(position)))
         if match and position != signal_position:
             owners[position] = match["signal"]
 
@@ -199,6 +214,8 @@ def _bad_flags(flags: set[str], column_name: str) -> set[str]:
     bad = {flag for flag in flags if _BAD_WORD.fullmatch(flag)}
     if "g" in flags:
         bad |= {"b", "u", "q"}
+    if _VALIDITY_NAME.fullmatch(bare(column_name)) and flags & _VALID:
+        bad |= flags & _NOT_VALID
 
     codes = {flag: float(flag) for flag in flags if re.fullmatch(r"\d+(\.0*)?", flag)}
     only_codes = len(codes) == len(flags - {""})

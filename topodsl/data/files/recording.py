@@ -31,7 +31,7 @@ from topodsl.data.files.missing import as_markers, find_flags
 from topodsl.data.files.series import Series, common_times, find_series, paired_samples
 from topodsl.data.files.table import Table
 from topodsl.data.files.times import TimeColumn
-from topodsl.data.sampling import STEP_TOLERANCE, Sampling
+from topodsl.data.sampling import STEP_TOLERANCE, Sampling, mean_step
 from topodsl.errors import FileError
 
 _log = logging.getLogger(__name__)
@@ -214,6 +214,8 @@ def _sampling(alignment: _Alignment, time_column: TimeColumn) -> Sampling:
         greatest=steps.max().item(),
         unit=time_column.unit,
         unit_seconds=time_column.unit_seconds,
+        mean=mean_step(steps),
+        basis=time_column.basis,
     )
 
 

@@ -23,6 +23,7 @@ import numpy as np
 from topodsl.data.files.cells import MAX_SHOWN_CHARACTERS, Kind, kind_of, parse_number, trimmed
 from topodsl.data.files.guards import check_cells
 from topodsl.data.files.table import BATCH_CELLS, Row, Table, TextColumn, append_rows, batches
+from topodsl.data.files.timestamps import is_stamp
 from topodsl.errors import FileError
 
 SURVEYED_ROWS = 500
@@ -31,6 +32,8 @@ _MAX_FOOTER_ROWS = 50
 """How many rows are held back from each batch, in case they turn out to be the footer."""
 _MAX_SETTING_ROWS = 2
 """Rows of numbers above the names are an instrument's settings if there are at most this many."""
+_MAX_NARROW_WIDTH = 10
+"""A table with no more columns than this is not taken for transposed, however few its rows."""
 _MAX_SHOWN_ROW_CHARACTERS = 80
 """The most characters of a row that a message quotes."""
 
@@ -95,6 +98,9 @@ def find_table(
             f"{source} holds no table of numbers: only row {first_number} has any, and a recording "
             f"has one row per sample."
         )
+    name_hint = _transposed_hint(shape, first_cells, len(row_numbers))
+    if name_hint:
+        remarks.append(f"{source} is read as {len(row_numbers)} samples.{name_hint}")
     return Table(
         source,
         columns,
@@ -104,7 +110,23 @@ def find_table(
         blanks=_blanks(empty_counts[start + 1 : start + len(row_numbers)], row_numbers),
         delimiter=delimiter,
         misaligned=shape.misaligned,
+        name_hint=name_hint,
         remarks=remarks,
+    )
+
+
+def _transposed_hint(shape: _Shape, first_cells: Sequence[Any], row_count: int) -> str:
+    """A sentence on a table that is wider than long, unless names or stamps show its layout."""
+    if shape.width <= max(row_count, _MAX_NARROW_WIDTH):
+        return ""
+    header = shape.headings[0] if shape.headings else []
+    names = sum(kind_of(name) is Kind.TEXT for name in header)
+    stamps = sum(map(is_stamp, first_cells))
+    if 2 * names > shape.width or 0 < 2 * stamps < shape.width:
+        return ""
+    return (
+        f" It has {row_count} rows and {shape.width} columns, so it may be transposed: if each row "
+        f"is a signal, save it with one row for each sample."
     )
 
 
@@ -151,6 +173,8 @@ def _start_of_samples(
     if len(numeric) > 1:
         start = _past_settings(rows, numeric_kinds, start)
     while start > 0 and _is_damaged_sample(numeric_kinds[start - 1]):
+        if numeric_kinds[start - 1][0] is Kind.TEXT and _is_setting(rows, start - 1):
+            break
         start -= 1
     if start == 0 and _first_row_counts_columns(rows):
         start = 1
@@ -204,6 +228,19 @@ def _past_settings(rows: Sequence[Row], numeric_kinds: list[list[Kind]], start: 
         if follows_empty_row and holds_names and precedes_sample:
             return index + 1
     return start
+
+
+def _is_setting(rows: Sequence[Row], index: int) -> bool:
+    """Whether a row of labels and numbers right above the samples is a setting, and no sample.
+
+    It is if an empty row parts it from them, or if it has one label before each of its numbers.
+    """
+    numbers = [number for number, _ in rows[index : index + 3]]
+    if len(numbers) == 3 and numbers[1] - numbers[0] > numbers[2] - numbers[1]:
+        return True
+    cells = [trimmed(cell) for cell in rows[index][1] if trimmed(cell)]
+    labels = cells[::2]
+    return len(labels) > 1 and len(set(labels)) == 1 and kind_of(labels[0]) is Kind.TEXT
 
 
 def _is_damaged_sample(kinds: list[Kind]) -> bool:

@@ -85,7 +85,7 @@ def find_series(
             series = _oldest_first(series, time_column)
             if not search.only_orders_rows:
                 series = replace(series, time_column=time_column)
-                if len(groups) > 1:
+                if len(groups) > 1 or search.has_several_clocks:
                     series = _without_padding(series, time_column)
         all_series.append(series)
     return all_series, search.remarks
@@ -129,8 +129,7 @@ def common_times(all_series: list[Series]) -> list[np.ndarray]:
     for series in all_series:
         column = series.time_column
         assert column is not None
-        scale = (column.unit_seconds or 1) / (reference.unit_seconds or 1)
-        times = scale * column.at(series.indices) + (column.origin - reference.origin)
+        times = column.in_terms_of(reference, series.indices)
         if reference.period and series is not first:
             # Two clocks without a date may start on either side of midnight.
             periods_apart = np.round((times[0] - all_times[0][0]) / reference.period)

@@ -1,4 +1,4 @@
-"""Reading the binary formats that hold a table: Excel with openpyxl, and Parquet with pyarrow."""
+"""Reading Excel workbooks with openpyxl."""
 
 import io
 import warnings
@@ -6,10 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from topodsl.data.files.columns import Column
-from topodsl.data.files.guards import check_bytes, check_cells, optional_module, parsing
+from topodsl.data.files.guards import check_cells, optional_module, parsing
 from topodsl.data.files.long_format import find_signals
 from topodsl.data.files.rows import find_table
 from topodsl.data.files.table import Row, Table
@@ -96,42 +94,3 @@ def _first_filled(cells: Sequence[Any]) -> int | None:
         if cell is not None:
             return position
     return None
-
-
-def read_parquet(source: str, content: bytes) -> Table:
-    arrow = optional_module(source, "pyarrow", "parquet")
-    parquet = optional_module(source, "pyarrow.parquet", "parquet")
-    with parsing(f"{source} is a damaged Parquet file"):
-        metadata = parquet.read_metadata(arrow.BufferReader(content))
-        _check_parquet_size(source, metadata)
-        # As a dictionary, text that repeats takes no more memory than it does in the file.
-        all_columns = range(metadata.num_columns)
-        file = parquet.ParquetFile(arrow.BufferReader(content), read_dictionary=all_columns)
-        table = file.read(use_threads=False)
-        columns = [_parquet_cells(arrow, column.combine_chunks()) for column in table.columns]
-    # pandas makes up such a name for an index that has none.
-    names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    return Table(source, columns, rows=range(1, table.num_rows + 1), headings=[names])
-
-
-def _check_parquet_size(source: str, metadata: Any) -> None:
-    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
-    check_cells(source, sum(chunk.num_values for chunk in chunks))
-    check_bytes(source, sum(group.total_byte_size for group in groups), unpacked=True)
-    if metadata.num_rows < 2:
-        raise FileError(f"{source} has {metadata.num_rows} rows, and needs one per sample.")
-
-
-def _parquet_cells(arrow: Any, column: Any) -> np.ndarray:
-    if arrow.types.is_dictionary(column.type):
-        # A null gets the code −1, and so the None at the end.
-        entries = np.array([*column.dictionary.to_pylist(), None], object)
-        codes = column.indices.cast("int64").fill_null(-1).to_numpy()
-        return entries[codes]
-    if arrow.types.is_decimal(column.type):
-        column = column.cast("string").cast("float64")  # the direct cast rounds less exactly
-    if arrow.types.is_nested(column.type):
-        # A list or a struct is no sample. The name of its type stands in, for the error to quote.
-        return np.full(len(column), str(column.type), object)
-    return column.to_numpy(zero_copy_only=False)

@@ -41,8 +41,14 @@ class Table:
     """What separates the cells of a text file, where " " is any whitespace. Else it is None."""
     decimal: str | None = None
     """The decimal mark, where the file declares it."""
-    time_position: int | None = None
-    """The position of the time column, where the format fixes it."""
+    clocks: dict[int, int] = field(default_factory=dict)
+    """For the position of each signal, that of its time column, where the format fixes it."""
+    units: dict[int, str] = field(default_factory=dict)
+    """The units that the file gives apart from its headings, by position."""
+    index_position: int = 0
+    """The position of a frame's index. It is judged as the first column, where a CSV has it."""
+    unread: dict[str, str] = field(default_factory=dict)
+    """The variables that could not be read, each with the reason."""
     misaligned: str = ""
     """Why the header cannot be trusted to name the columns, if it cannot."""
     name_hint: str = ""

@@ -79,8 +79,7 @@ def read_text(
     delimiter: str | None,
 ) -> Table:
     """The table in a text file. The `encoding` and the `delimiter` are found if they are None."""
-    text = _as_utf8(source, content, encoding).removeprefix(codecs.BOM_UTF8)
-    text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    text = plain_text(source, content, encoding)
     check_cells(source, text.count(b"\n"))
 
     if is_labview(text):
@@ -102,11 +101,21 @@ def read_text(
     reader = _RowReader(source, text, delimiter)
     table = find_table(source, reader.rows(), delimiter, reader.heading)
     if not _starts_as_utf8(text):
-        return replace(table, name_hint=_CODE_PAGE_HINT)
+        return replace(table, name_hint=table.name_hint + _CODE_PAGE_HINT)
     return table
 
 
 # The encoding.
+
+
+def plain_text(source: str, content: bytes, encoding: str | None) -> bytes:
+    """The content in UTF-8 with plain line ends. Decode it with `decoded`."""
+    text = _as_utf8(source, content, encoding).removeprefix(codecs.BOM_UTF8)
+    return text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def decoded(text: bytes) -> str:
+    return text.decode(errors=_CP1252_FALLBACK)
 
 
 def _as_utf8(source: str, content: bytes, encoding: str | None) -> bytes:
@@ -117,14 +126,14 @@ def _as_utf8(source: str, content: bytes, encoding: str | None) -> bytes:
         return content
     try:
         return content.decode(encoding).encode()
-    except LookupError as error:
-        raise FileError(
-            f"encoding={encoding!r} is not a text encoding: try 'utf-8', 'utf-16' or 'cp1252'."
-        ) from error
     except UnicodeError as error:
         raise FileError(
             f"{source} is not valid {encoding} ({error}): it is cut short, or needs "
             f"another `encoding`."
+        ) from error
+    except (LookupError, ValueError) as error:
+        raise FileError(
+            f"encoding={encoding!r} is not a text encoding: try 'utf-8', 'utf-16' or 'cp1252'."
         ) from error
 
 
@@ -158,8 +167,7 @@ def _blocks(text: bytes) -> Iterator[bytes]:
 
 def _lines(text: bytes) -> Iterator[str]:
     """The lines with their line ends."""
-    decoded = (block.decode(errors=_CP1252_FALLBACK) for block in _blocks(text))
-    return itertools.chain.from_iterable(map(io.StringIO, decoded))
+    return itertools.chain.from_iterable(io.StringIO(decoded(block)) for block in _blocks(text))
 
 
 # The delimiter.

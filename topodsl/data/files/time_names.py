@@ -15,12 +15,13 @@ A name can also say that the column counts samples (`names_counter`), which sign
 (`is_time_of`), and its unit (`stated_unit`).
 """
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from topodsl.data.files.cells import Kind, kind_of
+from topodsl.data.files.cells import Kind, kind_of, parse_number
 from topodsl.data.files.columns import bare
 from topodsl.data.files.table import Table
 
@@ -36,6 +37,12 @@ _UNITS_BY_SECONDS = {
 _SECONDS_IN_UNIT = {
     unit: seconds for seconds, units in _UNITS_BY_SECONDS.items() for unit in units.split()
 }
+UNITS_OF_TIME = {seconds: units.split()[0] for seconds, units in _UNITS_BY_SECONDS.items()}
+"""The symbol of each usual unit, by its seconds."""
+_STEP_WORD = re.compile(r"dt|sampl.*|cycle.*|interval|period|step|increment|abtast.*|zyklus.*")
+"""Matched against one of the `words` of a setting that gives the sampling time."""
+_STATED_STEP_TOLERANCE = 0.01
+"""A setting is a column's step if the two differ by at most this fraction."""
 
 _PLAIN_NAME = re.compile(
     r"(?:t|time|timestamp|datetime|elapsedtime)(?:/?(?:s|sec|seconds|ms|min))?"
@@ -153,7 +160,12 @@ def stated_unit(table: Table, position: int) -> Unit:
 
     A unit of time is the last word of the name, or else the only word of a cell in another
     heading. A rate such as "flow l/s" has none. Any other unit is known only by its brackets.
+    A unit that the file gives apart from the headings comes first.
     """
+    given = words(table.units.get(position, "").partition(" since ")[0])
+    if given:
+        symbol = " ".join(given)
+        return Unit(name=symbol, seconds=_SECONDS_IN_UNIT.get(symbol))
     name = table.name(position)
     is_rate = "/" in name and not names_only_time(name)
     if not is_rate:
@@ -162,6 +174,20 @@ def stated_unit(table: Table, position: int) -> Unit:
                 return Unit(name=word, seconds=_SECONDS_IN_UNIT[word])
     bracketed = _BRACKETED_UNIT.search(name)
     return Unit(name=bracketed[1] if bracketed else "", seconds=None)
+
+
+def unit_of_stated_step(table: Table, position: int, step: float) -> Unit | None:
+    """The unit of a setting above the column that gives its `step`, as "SampleTime[ms];2" does."""
+    for heading in table.headings:
+        if position + 1 >= len(heading):
+            continue
+        setting = words(heading[position])
+        if not any(map(_STEP_WORD.fullmatch, setting)) or setting[-1] not in _SECONDS_IN_UNIT:
+            continue
+        value = parse_number(heading[position + 1].replace(",", "."), ".")
+        if value is not None and math.isclose(value, step, rel_tol=_STATED_STEP_TOLERANCE):
+            return Unit(name=setting[-1], seconds=_SECONDS_IN_UNIT[setting[-1]])
+    return None
 
 
 def _possible_units(table: Table, position: int) -> list[str]:

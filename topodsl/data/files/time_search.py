@@ -4,8 +4,8 @@ Two words describe a column's steps. It *advances* if most steps go the same way
 *even* if most steps are also about equally long. `time_names` has the rules on names, and a *stamp*
 is a date or a clock time.
 
-If the format fixes the time column, as LabVIEW's does, every signal takes that one, unless the user
-or a plain name picks another. In any other file the search has four steps.
+If the format fixes the time columns, as LabVIEW's does, the signals take those, unless the user or
+a plain name picks another. In any other file the search has five steps.
 
 1. **Judge** each column that is no signal by its name and its first rows (`_evidence`). The kinds
    of evidence are, from the strongest to the weakest:
@@ -16,7 +16,8 @@ or a plain name picks another. In any other file the search has four steps.
      under a heading that has a word or a unit of time.
    - COARSE_STAMPS: stamps that differ between the first row and the last, but do not advance in
      most rows. They tell only the order of the rows.
-   - LEADING_NUMBERS: even numbers in the first column, or nameless ones right after a ROW_COUNT.
+   - LEADING_NUMBERS: even numbers in the first column, or nameless ones with only a ROW_COUNT or
+     labels before them.
    - ROW_COUNT: even numbers in the first column, in steps of one or under a counter's name.
    - EVEN_NUMBERS: even numbers anywhere else. They may be a ramp, so they are never the time.
 
@@ -34,6 +35,9 @@ or a plain name picks another. In any other file the search has four steps.
    signal takes the peer that is named after it. Failing that, it takes the nearest to its left, or
    to its right if the file puts values before their times.
 
+5. **Check** the column against any other clock, if it serves all signals and holds numbers
+   (`_checked`). Dates outrank numbers, by the rules of `clock_check`.
+
 A table in long format may have its rows in any order, as a database returns them. So its times are
 sorted before their steps are judged.
 """
@@ -47,7 +51,9 @@ import numpy as np
 
 from topodsl.data.files import timestamps
 from topodsl.data.files.cells import Kind, column_numbers, described, kind_of
+from topodsl.data.files.clock_check import checked_by_dates
 from topodsl.data.files.long_format import Signal
+from topodsl.data.files.numeric_times import from_numbers
 from topodsl.data.files.table import Table
 from topodsl.data.files.time_names import (
     core_words,
@@ -58,7 +64,7 @@ from topodsl.data.files.time_names import (
     plainly_named_column,
     stated_unit,
 )
-from topodsl.data.files.times import TimeColumn, read_times
+from topodsl.data.files.times import TimeColumn, from_stamps
 from topodsl.data.sampling import STEP_TOLERANCE, usual_step
 from topodsl.errors import FileError
 
@@ -72,6 +78,8 @@ allows more gaps, and takes more signals that drift for the time."""
 _EVEN_STEP_TOLERANCE = 0.25
 """A step is even if it is within this fraction of the usual step. A higher value allows more
 jitter, and takes more smooth signals for the time."""
+_SAME_TIME_TOLERANCE = 1e-3
+"""Two times within this fraction of a step are one, since a change of unit rounds them."""
 
 _RESEMBLES_STAMP = re.compile(r"\d\d:\d\d|\d\D+\d+\D+\d{4}")
 """Text with a clock time in it, or with three numbers of which the last could be a year."""
@@ -131,61 +139,74 @@ class TimeSearch:
         """The warnings for the user."""
         self.only_orders_rows = False
         """Whether the column that was chosen is too coarse to tell more than the rows' order."""
+        self.has_several_clocks = False
+        """Whether the file has several time columns, so that some may end before the table does."""
         self._table = table
         self._indices = indices
         self._decimal = decimal
         self._signal_positions = [signal.position for signal in signals]
         self._long_format = bool(signals[0].tag)
         self._columns_read: dict[int, TimeColumn] = {}
+        self._surely_times = set(table.clocks.values())
 
     def time_positions(self, given: int | None) -> list[int | None]:
         """The position of each signal's time column, or None. `given` is the user's choice."""
         table = self._table
         signal_count = len(self._signal_positions)
         plain = plainly_named_column(table, self._signal_positions) if given is None else given
-        if table.time_position is not None:
-            return [self._in_fixed_format(plain)] * signal_count
+        if table.clocks:
+            self.has_several_clocks = len(self._surely_times) > 1
+            return [self._in_fixed_format(signal, plain) for signal in self._signal_positions]
 
         candidates = self._candidates(plain)
         chosen = next(filter(self._holds_throughout, candidates), None)
         if chosen is None or chosen.evidence.is_guess:
             self._warn_of_order(chosen, candidates)
+            self._warn_of_unread_time()
         if chosen is None:
             return [None] * signal_count
         self.only_orders_rows = chosen.evidence is _Evidence.COARSE_STAMPS
-        return list(self._assigned(chosen, candidates, user_chose=given is not None))
+        user_chose = given is not None
+        assigned = self._assigned(chosen, candidates, user_chose)
+        if len(set(assigned)) > 1:
+            return list(assigned)
+        return [self._checked(assigned[0], candidates, user_chose)] * signal_count
 
     def read(self, position: int) -> TimeColumn:
         """The whole column as times. Each column is read only once."""
         if position not in self._columns_read:
-            self._columns_read[position] = read_times(self._table, position, self._decimal)
+            if timestamps.are_stamps(self._table.columns[position]):
+                column = from_stamps(self._table, position)
+            else:
+                is_time = position in self._surely_times
+                column = from_numbers(self._table, position, self._decimal, is_time)
+            self._columns_read[position] = column
         return self._columns_read[position]
 
-    def _in_fixed_format(self, plain: int | None) -> int | None:
+    def _in_fixed_format(self, signal: int, plain: int | None) -> int | None:
         if plain is not None:
             return plain
-        if self._table.time_position in self._signal_positions:
-            return None
-        return self._table.time_position
+        clock = self._table.clocks.get(signal)
+        return None if clock in self._signal_positions else clock
 
     # Step 1: judge each column by its name and its first rows.
 
     def _candidates(self, plain: int | None) -> list[_Candidate]:
         """The columns that may be the time, the strongest first. `plain` has the plain name."""
         candidates = []
-        first_counts_rows = False
-        for position in range(len(self._table.columns)):
+        leads = True  # whether only a row count or labels stand before the column
+        for position, cells in enumerate(self._table.columns):
             if position in self._signal_positions:
+                leads = False
                 continue
             head = self._head(position)
             evidence: _Evidence | None
             if position == plain:
                 evidence = _Evidence.PLAIN_NAME
             else:
-                follows_row_count = position == 1 and first_counts_rows
-                evidence = self._evidence(position, head, follows_row_count)
-            if evidence is _Evidence.ROW_COUNT:
-                first_counts_rows = True
+                evidence = self._evidence(position, head, leads)
+            holds_labels = kind_of(cells[self._indices[0]]) in (Kind.TEXT, Kind.EMPTY)
+            leads = leads and (evidence is _Evidence.ROW_COUNT or holds_labels)
             if evidence is not None:
                 candidates.append(_Candidate(position=position, evidence=evidence, head=head))
         return sorted(candidates, key=lambda candidate: (candidate.evidence, candidate.position))
@@ -210,7 +231,7 @@ class TimeSearch:
         one_column = replace(self._table, columns=[cells])
         return column_numbers(one_column, 0, self._decimal or guessed_mark)
 
-    def _evidence(self, position: int, head: _Head, follows_row_count: bool) -> _Evidence | None:
+    def _evidence(self, position: int, head: _Head, leads: bool) -> _Evidence | None:
         """What speaks for a column that has no plain name. The first rule that applies decides."""
         name = self._table.name(position)
         if head.stamped:
@@ -233,11 +254,11 @@ class TimeSearch:
             return _Evidence.NAMED_NUMBERS
 
         # The heading says nothing of time, so only the column's place is left.
-        if position == 0:
+        if position in (0, self._table.index_position):
             if names_counter(name) or abs(head.step) == 1:
                 return _Evidence.ROW_COUNT
             return _Evidence.LEADING_NUMBERS
-        if follows_row_count and not core_words(name):
+        if leads and not core_words(name):
             return _Evidence.LEADING_NUMBERS
         return _Evidence.EVEN_NUMBERS
 
@@ -306,6 +327,15 @@ class TimeSearch:
             )
         return ""
 
+    def _warn_of_unread_time(self) -> None:
+        for name, reason in self._table.unread.items():
+            if names_only_time(name):
+                self.remarks.append(
+                    f"{self._table.source}: {name!r} {reason}, so it shows neither the sampling "
+                    f"time nor gaps. Save it as seconds, or pass time=False if the samples are "
+                    f"oldest first and evenly spaced."
+                )
+
     def _warn(self, position: int, predicate: str) -> None:
         """Add a warning whose subject is this column."""
         self.remarks.append(f"{self._table.source}: {self._table.label(position)} {predicate}")
@@ -321,16 +351,24 @@ class TimeSearch:
             for candidate in candidates
             if candidate is chosen or self._is_peer(candidate, chosen, user_chose)
         )
+        self.has_several_clocks = len(peers) > 1
+        if self.has_several_clocks and self.read(chosen.position).unit_seconds is not None:
+            # Beside a clock, a column in steps of one is a slower clock and no count of rows.
+            self._surely_times.update(peers)
+            self._columns_read = {chosen.position: self.read(chosen.position)}
         values_first = self._puts_values_first(peers)
         assigned = [self._peer_of(signal, peers, values_first) for signal in self._signal_positions]
         if len(set(assigned)) > 1:
             self._warn_of_pairing(assigned)
             return assigned
 
-        # One column serves all signals. A plain name is not given up for another that is nearer.
+        # One column serves all signals. A plain name is not given up for a merely nearer one.
+        clock = assigned[0]
         is_plain = chosen.evidence is _Evidence.PLAIN_NAME
-        if is_plain and not self._named_alike(assigned[0], chosen.position):
-            return [chosen.position] * len(assigned)
+        if is_plain and not self._named_alike(clock, chosen.position):
+            is_their_own = any(self._is_time_of(clock, signal) for signal in self._signal_positions)
+            if not is_their_own or self._same_step(clock, chosen.position):
+                return [chosen.position] * len(assigned)
         return assigned
 
     def _is_peer(self, other: _Candidate, chosen: _Candidate, user_chose: bool) -> bool:
@@ -340,12 +378,32 @@ class TimeSearch:
         step = abs(chosen.head.step)
         same_step = abs(abs(other.head.step) - step) <= STEP_TOLERANCE * step
         if self._named_alike(other.position, chosen.position):
-            return other.evidence.is_strong or same_step
+            same_heading = self._repeats_heading(other.position, chosen.position)
+            return other.evidence.is_strong or same_step or same_heading
         if user_chose:
             return False
         if any(self._is_time_of(other.position, signal) for signal in self._signal_positions):
             return True
-        return other.evidence.is_strong and (other.head.stamped or same_step)
+        if not other.evidence.is_strong:
+            return False
+        return other.head.stamped or same_step or self._is_time_of_neighbour(chosen.position)
+
+    def _repeats_heading(self, one: int, other: int) -> bool:
+        """Whether the header has one entry over both, but for a suffix such as pandas adds."""
+        names = {re.sub(r"(?<=\D)\.\d+$", "", self._table.name(at)) for at in (one, other)}
+        has_name_between = any(map(self._table.name, range(min(one, other) + 1, max(one, other))))
+        return has_name_between and len(names) == 1
+
+    def _is_time_of_neighbour(self, position: int) -> bool:
+        """Whether a time column is named after a column beside it, and so is not everyone's."""
+        return any(self._is_time_of(position, at) for at in (max(position - 1, 0), position + 1))
+
+    def _same_step(self, one: int, other: int) -> bool:
+        """Whether two time columns have one step, once they are in one unit."""
+        reference = self.read(other)
+        step = abs(usual_step(self.read(one).in_terms_of(reference, self._indices)))
+        reference_step = abs(usual_step(reference.at(self._indices)))
+        return not abs(step - reference_step) > STEP_TOLERANCE * reference_step
 
     def _puts_values_first(self, peers: list[int]) -> bool:
         """Whether the columns go value, time, value, time, and not time, value, time, value."""
@@ -370,11 +428,13 @@ class TimeSearch:
         """Warn if samples are shifted by time columns whose names do not tell their signals."""
         table = self._table
         first = self.read(assigned[0])
+        first_times = first.at(self._indices)
+        tolerance = _SAME_TIME_TOLERANCE * abs(usual_step(first_times))
         for signal, position in zip(self._signal_positions, assigned, strict=True):
             other = self.read(position)
             if self._is_time_of(position, signal) or self._named_alike(position, first.position):
                 continue
-            if np.nan_to_num(other.values - first.values + other.origin - first.origin).any():
+            if np.any(np.abs(other.in_terms_of(first, self._indices) - first_times) > tolerance):
                 self._warn(
                     signal,
                     f"is aligned by the times in {table.label(position)}, which differ from those "
@@ -382,6 +442,51 @@ class TimeSearch:
                     f"time={first.position}.",
                 )
                 return
+
+    # Step 5: check the one time column against the other clocks.
+
+    def _checked(self, position: int, candidates: list[_Candidate], user_chose: bool) -> int:
+        """The position of the time column, once it has been compared with the others."""
+        column = self.read(position)
+        if column.basis == "stamps":
+            return position
+        others = [candidate for candidate in candidates if candidate.position != position]
+        dates = next((self.read(other.position) for other in others if self._is_dated(other)), None)
+        if dates is not None:
+            column, remark = checked_by_dates(self._table, column, dates, self._indices, user_chose)
+            self._columns_read[column.position] = column
+            if remark:
+                self.remarks.append(remark)
+        elif not user_chose:
+            self._warn_of_nearer_clock(position, others)
+        return column.position
+
+    def _is_dated(self, candidate: _Candidate) -> bool:
+        """Whether the column holds stamps, or is named for time and holds dates as numbers."""
+        if candidate.evidence.is_guess or not self._holds_throughout(candidate):
+            return False
+        if candidate.head.stamped:
+            return True
+        # Beside other clocks, such numbers may be those of another signal.
+        if self.has_several_clocks or not names_only_time(self._table.name(candidate.position)):
+            return False
+        return self.read(candidate.position).basis in ("stamps", "size")
+
+    def _warn_of_nearer_clock(self, position: int, others: list[_Candidate]) -> None:
+        """Warn if a clock with another step stands between the time column and a signal."""
+        table = self._table
+        for other in others:
+            is_between = position < other.position < max(self._signal_positions)
+            if not is_between or other.evidence is not _Evidence.NAMED_NUMBERS:
+                continue
+            if not self._holds_throughout(other) or self._same_step(other.position, position):
+                continue
+            self.remarks.append(
+                f"{table.source} has two clocks that disagree: {table.label(position)}, which is "
+                f"taken, and {table.label(other.position)} have different steps. Pass "
+                f"time={position} or time={other.position} to say which one the signals follow."
+            )
+            return
 
     def _is_time_of(self, position: int, signal: int) -> bool:
         return is_time_of(self._table.name(position), self._table.name(signal))

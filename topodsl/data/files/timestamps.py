@@ -6,6 +6,8 @@ A date such as 01/02/2026 is read both day first and month first. The wrong orde
 dates or leaps of a month. So the order that leaves fewer cells unread is taken, and of two that
 leave as many, the one that keeps the rows closest together.
 
+A stamp in a rarer form, such as 20260301T143000, is first rewritten in a usual one.
+
 The name of a time zone matters only where it changes within a file. So an unknown name counts as
 UTC, and a change that is missed in that way shows as a jump in time.
 """
@@ -46,6 +48,32 @@ _STAMP = re.compile(
 )
 """A date, a clock time or both. The leading (?=.) keeps it from matching an empty cell."""
 
+_RARER_FORMS = {
+    # 20260301T143000, 20260301_143000 and 20260301 14:30:00
+    r"((?:19|20)\d\d)(\d\d)(\d\d)[t_ -](\d\d):?(\d\d):?(\d\d)(.*)": r"\1-\2-\3 \4:\5:\6\7",
+    # 20260301T1430
+    r"((?:19|20)\d\d)(\d\d)(\d\d)[t_ ](\d\d):?(\d\d)(z?)": r"\1-\2-\3 \4:\5\6",
+    # 14:30:00:250, with or without a date
+    r"(.*\d:\d\d:\d\d):(\d{3}(?:\d{3})?(?:\D.*)?)": r"\1.\2",
+    # 2026-03-01-14:30:00, as a PLC writes it after DT#, and 2026-03-01_14-30-00
+    rf"(?:l?dt#)?({_DATE})(?:[-:t_ ]| - )(\d\d?)[-.:](\d\d)[-.:](\d\d)(.*)": r"\1 \2:\3:\4\5",
+    rf"({_DATE})(?:-| - )(\d\d?:\d\d)": r"\1 \2",
+    # Sun Mar  1 14:30:00 2026, perhaps with a zone before the year
+    rf"(?:{_WEEKDAY})?([a-z]{{3}}) +(\d\d?) (\d\d?:\d\d.*) (\d{{4}})": r"\2-\1-\4 \3",
+    # 01/Mar/2026:14:30:00 and 01MAR2026:14:30:00
+    r"(\d\d?)/?([a-z]{3})/?(\d{4})[: ](\d\d?:.*)": r"\1-\2-\3 \4",
+    # 2026-Mar-01 14:30:00
+    r"(\d{4})[-/ ]([a-z]{3})[-/ ](\d\d?) (\d\d?:.*)": r"\3-\2-\1 \4",
+    r"(\d{4})年(\d\d?)月(\d\d?)日 ?(.*)": r"\1-\2-\3 \4",
+}
+"""Each pattern matches a whole cell, and its template gives the cell in a usual form."""
+_REWRITES = [(re.compile(form, re.IGNORECASE), usual) for form, usual in _RARER_FORMS.items()]
+_LONGEST_STAMP = 80
+"""No longer text is tried against the rarer forms, which would be slow on it."""
+_DURATION = re.compile(r"(-?\d{1,6})(?: days?,? \+?|\.)(\d\d?):([0-5]\d):([0-5]\d)(\.\d+)?")
+"""Days and a clock time, as in 0 days 00:00:01 from pandas or 1.00:00:01 from .NET."""
+_ORDINAL_OF_1970 = datetime.date(1970, 1, 1).toordinal()
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ZONES_BY_OFFSET = {
     -9: "AKST",
@@ -72,9 +100,25 @@ _HOURS_AHEAD_OF_UTC = {
 }
 
 
+def _parsed(text: str) -> re.Match[str] | None:
+    """The match of `_STAMP` on the text, or on its usual form."""
+    match = _STAMP.fullmatch(text)
+    if match is not None or len(text) > _LONGEST_STAMP:
+        return match
+    for form, usual in _REWRITES:
+        rarer = form.fullmatch(text)
+        if rarer is not None:
+            text = rarer.expand(usual).strip()
+            match = _STAMP.fullmatch(text)
+            if match is not None:
+                return match
+    return None
+
+
 def is_stamp(cell: Any) -> bool:
     if isinstance(cell, str):
-        return _STAMP.fullmatch(cell.strip()) is not None
+        text = cell.strip()
+        return _parsed(text) is not None or _DURATION.fullmatch(text) is not None
     python_types = datetime.date | datetime.time | datetime.timedelta
     return isinstance(cell, python_types | np.datetime64 | np.timedelta64)
 
@@ -97,7 +141,7 @@ def period(cells: Cells) -> float | None:
         return DAY
     if not isinstance(cell, str):
         return None
-    match = _STAMP.fullmatch(cell.strip())
+    match = _parsed(cell.strip())
     if match is None or match["date"]:
         return None
     if match["fraction"] and not match["third"]:  # a spreadsheet's mm:ss.0
@@ -108,7 +152,7 @@ def period(cells: Cells) -> float | None:
 def column_seconds(cells: Cells) -> tuple[np.ndarray, float]:
     """The seconds of each cell since an origin, and that origin. A cell with no time gives NaN.
 
-    The origin is the whole second of the first stamp.
+    The origin is the whole second of the first stamp, counted from 1970 if that has a date.
     """
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
         first_stamp = cells[np.argmin(np.isnat(cells))]
@@ -138,9 +182,9 @@ def cell_seconds(cell: Any) -> tuple[float, float, float]:
     if isinstance(cell, datetime.timedelta):
         return 0.0, 0.0, cell.total_seconds()
     text = cell.isoformat() if isinstance(cell, datetime.date | datetime.time) else str(cell)
-    match = _STAMP.fullmatch(text.strip())
+    match = _parsed(text.strip())
     if match is None:
-        return math.nan, math.nan, 0.0
+        return _duration_seconds(text.strip())
     date, first, second, third, digits, half, zone, sign, hours, minutes, label = match.groups()
 
     clock = 0.0
@@ -168,9 +212,19 @@ def cell_seconds(cell: Any) -> tuple[float, float, float]:
     return day_first, month_first, fraction
 
 
+def _duration_seconds(text: str) -> tuple[float, float, float]:
+    """As `cell_seconds`, for a duration with days. Any other text gives NaN."""
+    match = _DURATION.fullmatch(text)
+    if match is None:
+        return math.nan, math.nan, 0.0
+    days, hours, minutes, seconds, fraction = match.groups()
+    whole = DAY * int(days) + HOUR * int(hours) + 60 * int(minutes) + int(seconds)
+    return whole, whole, float(fraction or 0)
+
+
 @functools.lru_cache(maxsize=1024)
 def _day_number(date: str, day_first: bool) -> float:
-    """The date as a count of days, or NaN if there is no such date.
+    """The date in days since 1970, or NaN if there is no such date.
 
     `day_first` matters only if the month is a number and the year comes last.
     """
@@ -190,6 +244,7 @@ def _day_number(date: str, day_first: bool) -> float:
     century = 2000 if len(year) == 2 else 0
     try:
         month_number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-        return datetime.date(century + int(year), month_number, int(day)).toordinal()
+        ordinal = datetime.date(century + int(year), month_number, int(day)).toordinal()
+        return ordinal - _ORDINAL_OF_1970
     except ValueError:
         return math.nan

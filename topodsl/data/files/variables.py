@@ -10,7 +10,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ from topodsl.data.files.table import Table
 from topodsl.errors import FileError
 
 NOT_A_MATRIX = "is not a vector or matrix of real numbers"
+MATLAB_OBJECT = "is a MATLAB table or another object that only MATLAB can read"
+MATLAB_HINT = " MATLAB tables and timeseries cannot be read: save their numbers as plain arrays."
 
 Matrix = np.ndarray | str
 """A matrix with samples in rows, or the reason why there is none."""
@@ -39,6 +41,15 @@ class Variable:
     cell_count: int = 0
     byte_count: int = 0
     """Its bytes, once unpacked."""
+    units: dict[str, str] = field(default_factory=dict)
+    """The unit of each matrix in it for which the file gives one."""
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """What stands for a field of a loaded variable, if the field cannot be read."""
+
+    reason: str
 
 
 def side_by_side(
@@ -72,12 +83,21 @@ def side_by_side(
         positions[name] = range(len(columns), len(columns) + width)
         header += [name] if width == 1 else [f"{name}[{k}]" for k in range(width)]
         columns += list(matrix.T)
+    units = {
+        position: unit
+        for variable in variables
+        for name, unit in variable.units.items()
+        for position in positions.get(name, ())
+    }
+    reasons = {name: matrix for name, matrix in matrices.items() if isinstance(matrix, str)}
     return Table(
         source,
         columns,
         rows=range(1, length + 1),
         headings=[header],
         groups=_groups(aliases, positions),
+        units=units,
+        unread={name: reason for name, reason in reasons.items() if reason != NOT_A_MATRIX},
         name_hint=f" Its variables are {listed}.{hint}",
     )
 
@@ -173,11 +193,15 @@ def _matrices_in(
     """The matrices within a value. `simulink_labels` gets the label of each signal that has one."""
     dtype = getattr(value, "dtype", np.dtype(float))
     fields = value if isinstance(value, dict) else dtype.names
-    if fields:
+    if isinstance(value, Unreadable):
+        yield name, value.reason
+    elif type(value).__name__ == "MatlabOpaque":  # how scipy.io returns an object
+        yield name, MATLAB_OBJECT
+    elif fields:
         if "values" in fields and "label" in fields and isinstance(value["label"], str):
             simulink_labels[f"{name}.values"] = value["label"].strip("<>")
-        for field in fields:
-            yield from _matrices_in(f"{name}.{field}", value[field], simulink_labels)
+        for key in fields:
+            yield from _matrices_in(f"{name}.{key}", value[key], simulink_labels)
     elif isinstance(value, list) or dtype.kind == "O":
         yield from _matrices_in_cells(name, value, simulink_labels)
     else:
@@ -196,9 +220,9 @@ def _matrices_in_cells(
         else:
             yield name, _as_matrix(cells, dtype_kinds="O")
     elif all(map(_is_struct_of_one_sample, elements)):
-        for field in elements[0]:
-            column = np.fromiter((element.get(field) for element in elements), object)
-            yield f"{name}.{field}", column[:, None]
+        for key in elements[0]:
+            column = np.fromiter((element.get(key) for element in elements), object)
+            yield f"{name}.{key}", column[:, None]
     else:
         for k, element in enumerate(elements):
             yield from _matrices_in(f"{name}[{k}]", element, simulink_labels)
@@ -206,7 +230,11 @@ def _matrices_in_cells(
 
 def _is_single_value(value: Any) -> bool:
     """Whether this is one number, one text or an empty cell."""
-    return np.isscalar(value) or (isinstance(value, np.ndarray) and not value.size)
+    return (
+        np.isscalar(value)
+        or isinstance(value, Unreadable)
+        or (isinstance(value, np.ndarray) and not value.size)
+    )
 
 
 def _is_struct_of_one_sample(value: Any) -> bool:
