@@ -161,7 +161,7 @@ def _read_plausible(field: Field, layout: Layout) -> Plausible | None:
     if field.is_null:
         return None
     level = field["level"].number()
-    if not 0 < level < 1:
+    if not 0 <= level < 1:  # A level of 0 promises nothing.
         field["level"].fail(f"is {level}, and must lie between 0 and 1")
     fits = tuple(_read_fit(fit, layout) for fit in field["fits"].entries())
     # The measured signals are not drawn, so their rows belong to no fit.
