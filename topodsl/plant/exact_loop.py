@@ -12,8 +12,8 @@ the rows of Ψ and of its disturbance are
 
 With no compute delay the outputs are those of the next state, so w and l reach them through C.
 
-`exact_loop` builds that generalized plant. `model_beside` also takes a model with no noise.
-`best_predictor` goes back to a predictor on past samples alone, which a MISDP can hold.
+`exact_loop` builds that generalized plant. `best_predictor` goes back to a predictor on past samples
+alone, which a MISDP can hold.
 """
 
 from __future__ import annotations
@@ -23,31 +23,36 @@ from dataclasses import replace
 import numpy as np
 
 from topodsl.checks import semidefinite_root
-from topodsl.errors import DeclarationError
-from topodsl.plant.layout import Kind, Layout
-from topodsl.plant.model import Model
+from topodsl.plant.layout import Layout
+from topodsl.plant.model import Model, NoiseRoots
 from topodsl.plant.plant_set import UncertaintySet
 
-_MODEL_IS_EXACT = "The model is exact."
+MODEL_IS_EXACT = "The model is exact."
 
 _PAST_RANK_CUTOFF = 1e-10
 """In fitting the best predictor, a singular value below this share of the largest is zero."""
 
 
-def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
-    """The plant of ``model`` beside the ξ of ``layout``, driven by the model's noise."""
+def exact_loop(model: Model, layout: Layout, noise: NoiseRoots | None = None) -> UncertaintySet:
+    """The plant of ``model`` beside the ξ of ``layout``, driven by ``noise`` or else its own."""
+    if noise is None:
+        noise = model.noise_roots()
+    return replace(_generalized_plant(model, layout, noise), model_noise=noise).shaped()
+
+
+def _generalized_plant(model: Model, layout: Layout, noise: NoiseRoots) -> UncertaintySet:
     n = len(model.A)
     # Each noise matrix below acts on white sources of unit covariance, in the order [v; w; l].
-    sensor, process, load = model.noise_roots()
+    sensor, process, load = noise
     state_noise = np.hstack([np.zeros((n, sensor.shape[1])), process, model.B @ load])
     if layout.lags is None:
         return UncertaintySet.point(
             layout,
             model.predictor(layout),
-            _MODEL_IS_EXACT,
+            MODEL_IS_EXACT,
             "The cost is the mean under the model's white process noise.",
             disturbance=state_noise,
-        ).shaped()
+        )
     sources = state_noise.shape[1]
     if layout.compute_delay:
         true_output_noise = np.pad(model.D @ load, ((0, 0), (sources - load.shape[1], 0)))
@@ -66,67 +71,11 @@ def exact_loop(model: Model, layout: Layout) -> UncertaintySet:
     return UncertaintySet.point(
         extended,
         psi,
-        _MODEL_IS_EXACT,
+        MODEL_IS_EXACT,
         "The cost is the mean under the model's white process and sensor noise, on the exact loop "
         "of plant and controller.",
         disturbance=rows(sensed_noise, state_noise, true_output_noise),
-    ).shaped()
-
-
-def model_beside(
-    model: Model, layout: Layout, like: UncertaintySet | None, any_order: bool = False
-) -> UncertaintySet:
-    """``model`` beside a controller, under its own noise or else that of the plant ``like``.
-
-    With ``any_order``, a model with no noise may need more samples than the controller keeps.
-    """
-    if layout.lags is not None:
-        model = model.seen_part
-    if like is not None:
-        like = like.unshaped
-    if model.has_noise:
-        return exact_loop(model, layout)
-    if like is not None and Kind.TRUE_OUTPUT in like.layout.kind:
-        return _under_noise_of_model(model, layout, like)
-
-    disturbance = None
-    if like is not None and like.disturbance is not None:
-        disturbance = like.disturbance[: layout.p + layout.q]
-    # A controller whose memory is shorter than its fit is not tied to a plant of one order.
-    if like is not None and like.layout.hidden:
-        any_order = True
-
-    predictor_layout = layout
-    try:
-        psi = model.predictor(layout)
-    except DeclarationError:
-        if layout.lags is None or not any_order:
-            raise
-        predictor_layout = _shortest_layout(model, layout)
-        psi = model.predictor(predictor_layout)
-    plant = UncertaintySet.point(predictor_layout, psi, _MODEL_IS_EXACT, disturbance=disturbance)
-    return plant.beside(layout)
-
-
-def _under_noise_of_model(model: Model, layout: Layout, like: UncertaintySet) -> UncertaintySet:
-    """``model`` under the noise of ``like``, which `exact_loop` made from another model."""
-    plant = exact_loop(model, layout)
-    if plant.unshaped.layout.hidden != like.layout.hidden:
-        raise DeclarationError(
-            f"The design is for noise on {like.layout.hidden - layout.p} states, and this "
-            f"plant has {len(model.A)}: declare its own `process_cov` or `sensor_cov`."
-        )
-    return replace(plant, disturbance=like.disturbance)
-
-
-def _shortest_layout(model: Model, controller: Layout) -> Layout:
-    """A table of the ``controller``'s signals, with the shortest lags that predict the model."""
-    if not controller.compute_delay:
-        model = model.one_sample_ahead()
-    layout = Layout(controller.inputs, controller.outputs, model.shortest_lags())
-    layout = layout.with_compute_delay(controller.compute_delay)
-    measured_counts = np.bincount(controller.measured_owner, minlength=controller.agents)
-    return layout.with_measured(measured_counts.tolist(), lag=1)
+    )
 
 
 def best_predictor(plant: UncertaintySet, spread: np.ndarray) -> UncertaintySet:

@@ -688,6 +688,18 @@ class Layout:
         return np.array([i for i in filters for _ in range(filters[i].order)], dtype=int)
 
     @cached_property
+    def blocked_modes(self) -> np.ndarray:
+        """The zeros of the filters that do not decay. No filtered input can move a mode there."""
+        systems = {system for _, system in self.filters}
+        return np.unique([zero for system in systems for zero in system.lasting_zeros])
+
+    @cached_property
+    def weight_poles(self) -> np.ndarray:
+        """The weights' own part of A′. Less it, a closed loop has 0 for each pole of a weight."""
+        is_weight = self.kind == Kind.WEIGHT
+        return self.shift.A * np.outer(is_weight, is_weight)
+
+    @cached_property
     def plant_input(self) -> np.ndarray:
         """The matrix that gives the plant's input from [ξ; v], where v = Kξ is the command."""
         n = self.unshaped.size

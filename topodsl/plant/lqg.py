@@ -8,12 +8,14 @@
    ξ, under the stationary covariance of its closed loop.
 
 The states of filters and weights are among the hidden ones. The regulator may use them, so its cost
-bounds that of every controller with those filters.
+bounds that of every controller with those filters. If a filter has a zero on the unit circle, as a
+washout does, that regulator is barely stable and proves nothing. The cost of the plant with no
+filter is then the bound, because a filter and a gain together are one of its controllers.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +23,14 @@ import numpy as np
 from topodsl.checks import semidefinite_root
 from topodsl.numerics.lyapunov import stationary_covariance
 from topodsl.numerics.riccati import lqr
+from topodsl.plant.layout import Kind
 from topodsl.plant.plant_set import UncertaintySet
 
 _RIDGE = 1e-12
 """Added to the diagonal of the visible entries' correlation, which may be singular."""
+
+_REWRITING_ERROR = 1e-9
+"""Weights are on the plant's inputs if they miss their form on those by at most this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +74,30 @@ def lqg(plant_set: UncertaintySet, weights: np.ndarray) -> Lqg | None:
 
     The result is ``None`` if a Riccati equation has no stabilising solution.
     """
+    controller = _lqg(plant_set, weights)
+    if controller is None or controller.optimal or not plant_set.layout.filters:
+        return controller
+    unfiltered = _lqg_without_filters(plant_set, weights)
+    if unfiltered is None or not unfiltered.optimal:
+        return controller
+    return replace(controller, cost=unfiltered.cost, optimal=True)
+
+
+def _lqg_without_filters(plant_set: UncertaintySet, weights: np.ndarray) -> Lqg | None:
+    """That of the same plant and cost with no filter. ``None`` if the cost weighs a command."""
+    layout = plant_set.layout
+    on_plant_inputs = layout.on_plant_inputs(weights)
+    rewritten = layout.through_filters(layout.moved(on_plant_inputs, layout.unshaped))
+    in_loop = np.append(layout.kind != Kind.WEIGHT, [True] * layout.m)
+    missed = np.linalg.norm((rewritten - weights)[:, in_loop], axis=0)
+    if np.any(missed > _REWRITING_ERROR * np.linalg.norm(weights[:, in_loop], axis=0)):
+        return None
+    unfiltered = replace(plant_set.unshaped, layout=layout.without_filters()).shaped()
+    return _lqg(unfiltered, layout.moved(on_plant_inputs, unfiltered.layout))
+
+
+def _lqg(plant_set: UncertaintySet, weights: np.ndarray) -> Lqg | None:
+    """`lqg`, by the three steps of the module's docstring."""
     layout = plant_set.layout
     n = layout.size
     noise = plant_set.noise

@@ -21,6 +21,7 @@ import numpy as np
 
 from topodsl.numerics.bisection import bisect
 from topodsl.plant.layout import Dynamics, Layout, is_sample
+from topodsl.plant.model import NoiseRoots
 from topodsl.plant.posterior import Plausible
 
 MEMBER_TOLERANCE = 1e-9
@@ -57,6 +58,8 @@ class UncertaintySet:
 
     Under `Posterior` the set is the fit alone, and ``plausible`` says how plants scatter around it.
 
+    If ``disturbance`` comes from a model's own noise, ``model_noise`` holds that as it was declared.
+
     On a shaped table, Ψ and T act on the commands, and ``source`` is the set that they came from.
     """
 
@@ -69,6 +72,7 @@ class UncertaintySet:
     assumptions: tuple[str, ...] = ()
     disturbance: np.ndarray | None = None
     plausible: Plausible | None = None
+    model_noise: NoiseRoots | None = None
     source: UncertaintySet | None = None
 
     @classmethod

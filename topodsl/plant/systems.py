@@ -31,6 +31,12 @@ _ROUNDING = 1e-10
 """Numbers that differ by less than this share of their size are the same. It lets a saved system
 be compared with one that is sampled anew on another machine."""
 
+_CANCELLED = 1e-13
+"""A coefficient of a numerator below this share of its terms has cancelled, and is zero."""
+
+_SPLIT_ZERO = 1e-6
+"""A zero this close to the unit circle is on it. Rounding moves a double zero by about 1e-8."""
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -67,6 +73,23 @@ class System:
         """The H2 norm of a stable discrete system."""
         X = linalg.solve_discrete_lyapunov(self.A, self.B @ self.B.T)
         return math.sqrt(abs((self.C @ X @ self.C.T + self.D**2).item()))
+
+    @property
+    def lasting_zeros(self) -> np.ndarray:
+        """The zeros of a discrete system on or outside the unit circle. It blocks such a mode."""
+        zeros = np.roots(self._numerator)
+        # Rounding splits a repeated zero at 1, as of a washout of second order.
+        zeros[np.abs(zeros - 1) < _SPLIT_ZERO] = 1
+        return np.unique(zeros[np.abs(zeros) > 1 - _SPLIT_ZERO])
+
+    @property
+    def _numerator(self) -> np.ndarray:
+        """The numerator over det(zI − A), from det(zI − A + BC) = det(zI − A)(1 + C(zI − A)⁻¹B)."""
+        denominator = np.poly(self.A).real
+        closed = np.poly(self.A - self.B @ self.C).real
+        numerator = closed - denominator + self.D.item() * denominator
+        rounding = _CANCELLED * (np.abs(closed) + np.abs(denominator))
+        return np.where(np.abs(numerator) > rounding, numerator, 0)
 
     def then(self, second: System) -> System:
         """The two discrete systems in series, with this one first."""
@@ -132,12 +155,9 @@ class System:
         """The transfer function, such as (10z − 9.5) / (z − 0.5)."""
         if not self.C.any():
             return _polynomial(self.D[0], "")
-        denominator = np.poly(self.A).real
-        closed = np.poly(self.A - self.B @ self.C).real
-        numerator = closed + (self.D.item() - 1) * denominator
-        numerator[np.abs(numerator) < _ROUNDING * np.abs(denominator - closed).max()] = 0
         variable = "s" if self.continuous else "z"
-        return f"{_polynomial(numerator, variable)} / {_polynomial(denominator, variable)}"
+        numerator = _polynomial(self._numerator, variable)
+        return f"{numerator} / {_polynomial(np.poly(self.A).real, variable)}"
 
 
 INTEGRATOR = System(A=np.ones((1, 1)), B=np.ones((1, 1)), C=np.ones((1, 1)), D=np.zeros((1, 1)))

@@ -10,8 +10,8 @@ import numpy as np
 from topodsl.analysis.certificate import Certificate
 from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.numerics.memory import check_matrices
-from topodsl.plant.exact_loop import model_beside
 from topodsl.plant.layout import Layout, Link
+from topodsl.plant.other_models import check_names, model_beside
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.synthesis.finish import Status
@@ -98,10 +98,11 @@ class LinkedGain:
                 f"The plant has {sum(plant.inputs)} inputs and {sum(plant.outputs)} outputs, and "
                 f"the design has {layout.m} and {layout.p}: pass the plant that it was made for."
             )
-        model = numeric_model(plant, purpose)
+        check_names(plant.names, layout.names, "the design")
+        numeric_model(plant, purpose)
         self._check_room(LOOP_MATRICES, purpose, plant)
         designed_for = None if self.certificate is None else self._plant_set
-        return model_beside(model, layout, designed_for)
+        return model_beside(plant, layout, designed_for)
 
     def _has_signals_of(self, plant: Plant) -> bool:
         """Whether the plant has as many inputs and outputs as the design."""

@@ -216,7 +216,7 @@ class Declared:
         scenarios = []
         for number, point in enumerate(whole_deadline.each_point(self.operating_points[1:]), 1):
             with naming_scenario(number):
-                plant_set = scenario_plants(point, self.main, task.uncertainty)
+                plant_set = scenario_plants(point, task.uncertainty)
             scenarios.append(with_lqg(self._task_on(plant_set, in_every_scenario)))
         return replace(task, scenarios=tuple(scenarios)) if scenarios else task
 

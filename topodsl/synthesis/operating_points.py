@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from topodsl.data.data import Data, with_episodes
-from topodsl.errors import DataError, DeclarationError
+from topodsl.errors import DataError, DataWarning, DeclarationError, warn
 from topodsl.identification.identification import Identification
 from topodsl.identification.plant_sets import model_set
 from topodsl.identification.regression import check_columns
@@ -18,8 +19,13 @@ from topodsl.plant.exact_loop import exact_loop
 from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model
 from topodsl.plant.noise import Neighbours, physical_graph
+from topodsl.plant.other_models import check_one_noise
 from topodsl.plant.plant import Plant, layout_at, layout_with_memory, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
+from topodsl.plant.systems import SAMPLING_TOLERANCE
+
+_SECONDS_OF_UNITS = (1e-9, 1e-7, 1e-6, 1e-3, 1, 60, 3600, 86400)
+"""The units that a time column of bare numbers may count, from nanoseconds to days."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,7 @@ class OperatingPoint:
         if data is None:
             return cls(plant, data=None, fit=None)
         check_columns(sum(plant.inputs), sum(plant.outputs), data)
+        _warn_of_other_sampling_time(plant.dt, data)
         return cls(plant, data, _identification(plant, data))
 
     def with_lag_chosen(self, deadline: Deadline) -> OperatingPoint:
@@ -110,15 +117,11 @@ class OperatingPoint:
             return (self.fit.long_plant_set or self.fit.plant_set).beside(layout)
         declared_model = numeric_model(self.plant, "A design without data")
         assert self.model is not None
-        if not declared_model.has_noise:
-            plant_set = self._exact_predictor.beside(layout)
-        elif self.plant.disturbance_cov is None:
+        check_one_noise(self.plant)
+        if declared_model.has_noise:
             plant_set = exact_loop(self.model, layout)
         else:
-            raise DeclarationError(
-                "The model has its own noise, so the cost is for that: leave `disturbance_cov` "
-                "out, or leave out `process_cov`, `sensor_cov` and `load_cov`."
-            )
+            plant_set = self._exact_predictor.beside(layout)
         unseen_modes = len(declared_model.A) - len(self.model.A)
         if not unseen_modes:
             return plant_set
@@ -153,6 +156,28 @@ class OperatingPoint:
         assert fitted.lags is not None
         output_lags = fitted.lags[: sum(self.plant.outputs)]
         return layout_at(self.plant, output_lags, fitted.lag)
+
+
+def _warn_of_other_sampling_time(dt: float | None, data: Data) -> None:
+    """Warn if the recording's times contradict the declared ``dt``, which stands.
+
+    Bare numbers do not if they count the samples, or if they give ``dt`` in a usual unit.
+    """
+    sampling = data.sampling
+    if dt is None or sampling is None or sampling.seconds is None:
+        return
+    agreeing = [sampling.seconds]
+    if sampling.basis == "assumed":
+        if sampling.seconds == 1:
+            return
+        agreeing = [sampling.seconds * unit for unit in _SECONDS_OF_UNITS]
+    if not any(math.isclose(dt, seconds, rel_tol=SAMPLING_TOLERANCE) for seconds in agreeing):
+        warn(
+            f"The plant declares dt={dt:g} s, but the recording's samples are {sampling.seconds:g} "
+            f"s apart, {sampling.origin}. The gain is for the recording's step, and every figure "
+            f"in seconds or Hz uses dt={dt:g}. Leave `dt` out, or correct it.",
+            DataWarning,
+        )
 
 
 def _identification(plant: Plant, data: Data) -> Identification:

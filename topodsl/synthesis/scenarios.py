@@ -10,7 +10,7 @@ from typing import Any
 
 from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
-from topodsl.plant.exact_loop import model_beside
+from topodsl.plant.other_models import check_names, model_beside
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.systems import SAMPLING_TOLERANCE
@@ -27,41 +27,45 @@ def naming_scenario(number: int) -> Iterator[None]:
 
 
 def scenario_points(main: OperatingPoint, scenarios: Any) -> tuple[OperatingPoint, ...]:
-    """Each of the user's ``scenarios``, checked against the agents of the ``main`` plant."""
+    """Each of the user's ``scenarios``, checked against the ``main`` plant and those before."""
     if not isinstance(scenarios, Sequence) or isinstance(scenarios, str):
         raise DeclarationError(
             f"`scenarios` must be a list, each entry a Plant with a model or a Data; got a "
             f"{type(scenarios).__name__}."
         )
     points = []
+    # Where the main plant has no sampling time or no names, the first scenario with some sets them.
+    timed = (main.dt, "the main plant")
+    named = (main.plant.names, "the main plant")
     for number, scenario in enumerate(scenarios, 1):
         with naming_scenario(number):
             if isinstance(scenario, Data):
                 point = _from_recording(main.plant, scenario)
             else:
                 point = _from_model(main.plant, scenario)
-            _check_sampling_time(point.dt, main.dt)
+            _check_sampling_time(point.dt, *timed)
+            check_names(point.plant.names, *named)
+        if timed[0] is None:
+            timed = (point.dt, f"scenario {number}")
+        if named[0] is None:
+            named = (point.plant.names, f"scenario {number}")
         points.append(point)
     return tuple(points)
 
 
-def scenario_plants(
-    scenario: OperatingPoint, main: OperatingPoint, main_plants: UncertaintySet
-) -> UncertaintySet:
+def scenario_plants(scenario: OperatingPoint, main_plants: UncertaintySet) -> UncertaintySet:
     """The plants of one scenario. A model that declares no noise takes the main plant's."""
     layout = main_plants.layout.controller
     if scenario.fit is not None:
         return scenario.plant_set(layout)
-    model = numeric_model(scenario.plant, "A scenario")
-    if not model.has_noise and main.model is not None and main.model.process_cov is None:
-        model = replace(model, load_cov=main.model.load_cov, sensor_cov=main.model.sensor_cov)
-    return model_beside(model, layout, main_plants, any_order=True)
+    numeric_model(scenario.plant, "A scenario")
+    return model_beside(scenario.plant, layout, main_plants, any_order=True)
 
 
 def _from_recording(main: Plant, data: Data) -> OperatingPoint:
     """A scenario that is fitted with the main plant's agents, at a lag that suits its recording."""
     if main.lag is None:
-        return OperatingPoint.of(main, data)
+        return OperatingPoint.of(replace(main, dt=None), data)
     lag = main.lag if main.model is None else "auto"
     return OperatingPoint.of(replace(main, lag=lag, model=None, dt=None), data)
 
@@ -80,9 +84,9 @@ def _from_model(main: Plant, scenario: Any) -> OperatingPoint:
     return OperatingPoint.of(scenario, None)
 
 
-def _check_sampling_time(dt: float | None, main_dt: float | None) -> None:
-    if dt and main_dt and not math.isclose(dt, main_dt, rel_tol=SAMPLING_TOLERANCE):
+def _check_sampling_time(dt: float | None, other_dt: float | None, other: str) -> None:
+    if dt and other_dt and not math.isclose(dt, other_dt, rel_tol=SAMPLING_TOLERANCE):
         raise DeclarationError(
-            f"It is sampled every {dt:g} s, and the main plant every {main_dt:g} s. One gain needs "
-            "one sampling time."
+            f"It is sampled every {dt:g} s, and {other} every {other_dt:g} s. One gain needs one "
+            "sampling time."
         )

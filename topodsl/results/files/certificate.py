@@ -15,6 +15,7 @@ from topodsl.analysis.certificate import Certificate
 from topodsl.analysis.promise import Promise
 from topodsl.data.json_files import Field, packed_array, packed_number
 from topodsl.plant.layout import Layout
+from topodsl.plant.model import NoiseRoots
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.posterior import Plausible, RowFit
 from topodsl.results.files.claims import packed_claim, portable_claims, read_claims
@@ -63,7 +64,14 @@ def _packed_plant_set(plant_set: UncertaintySet) -> dict[str, Any]:
         "hidden": packed_hidden_states(plant_set.layout),
         "disturbance": packed_array(plant_set.disturbance),
         "plausible": _packed_plausible(plant_set.plausible),
+        "model_noise": _packed_model_noise(plant_set.model_noise),
     }
+
+
+def _packed_model_noise(noise: NoiseRoots | None) -> dict[str, Any] | None:
+    if noise is None:
+        return None
+    return {name: packed_array(root) for name, root in noise._asdict().items()}
 
 
 def _packed_plausible(plausible: Plausible | None) -> dict[str, Any] | None:
@@ -154,6 +162,17 @@ def _read_plant_set(field: Field, layout: Layout) -> UncertaintySet:
         assumptions=field["assumptions"].tuple_of(str),
         disturbance=disturbance,
         plausible=_read_plausible(field["plausible"], layout),
+        model_noise=_read_model_noise(field["model_noise"], layout),
+    )
+
+
+def _read_model_noise(field: Field, layout: Layout) -> NoiseRoots | None:
+    if field.is_null:
+        return None
+    return NoiseRoots(
+        sensor=field["sensor"].array(layout.p, None),
+        process=field["process"].array(None, None),
+        load=field["load"].array(layout.m, None),
     )
 
 

@@ -54,6 +54,7 @@ def upgrade_from_3(root: Field) -> None:
         return
     main = root["certificate"]
     for certificate in (main, *main["scenarios"].entries()):
+        certificate["uncertainty"].of_type(dict).update(model_noise=None)
         for claim in certificate["claims"].entries():
             _add_default_arguments(claim)
 
