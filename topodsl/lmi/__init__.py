@@ -10,6 +10,7 @@ Writing a constraint:
 - `context` holds the variables and the methods that a constraint writes with.
 - `robust` turns an LMI that holds AG + BL into the paper's LMI for a whole set of plants.
 - `lowered` is the record of what one constraint wrote.
+- `loop_costs` calls the costs that are no LMI, and `message_loss` is the one of lossy links.
 - `task` holds the plants, constraints and links of one problem, and lowers them.
 
 From those records to numbers, in the order of the steps:

@@ -140,7 +140,10 @@ def claims_of(
     name: str, constraint: Any, values: Mapping[str, np.ndarray], cost: float, snapshot: Snapshot
 ) -> tuple[Claim, ...]:
     """The claim of a constraint in a tuple, which is empty if there is nothing to check."""
-    if OptionalMembers(constraint).verify is not None:
+    members = OptionalMembers(constraint)
+    if members.loop_cost is not None:  # `with_loop_costs` completes this claim.
+        return (Claim(name, snapshot, values, cost),)
+    if members.verify is not None:
         return (Claim(name, constraint, values, cost, snapshot),)
     if snapshot.matrices or snapshot.slacks.size or snapshot.delta is not None or cost:
         return (Claim(name, snapshot, cost=cost),)

@@ -72,6 +72,13 @@ class ClosedForm:
     offset: float = 0.0
     fixed: dict[str, np.ndarray] = field(default_factory=dict)
 
+    def noise_levels(self, E: np.ndarray) -> dict[str, float]:
+        """For each Lyapunov matrix, its multiple of the covariance under E, or 0 if it is none."""
+        levels = {
+            contraction.lyapunov: contraction.noise_level(E) for contraction in self.contractions
+        }
+        return levels | {"X": 1.0}
+
 
 def closed_form(
     lmis: Sequence[Written],

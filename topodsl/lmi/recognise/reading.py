@@ -411,11 +411,7 @@ def h2_weights(readings: Sequence[Reading], E: np.ndarray) -> np.ndarray | None:
         form = reading.form
         if form is None:
             continue
-        # A Lyapunov matrix under the disturbance c·EEᵀ is c times the covariance under E.
-        noise_levels = {
-            contraction.lyapunov: contraction.noise_level(E) for contraction in form.contractions
-        }
-        noise_levels["X"] = 1.0
+        noise_levels = form.noise_levels(E)
         for cost in form.costs:
             noise_level = noise_levels[cost.lyapunov]
             if noise_level and form.offset >= 0:
