@@ -4,11 +4,13 @@ Start with `closed_loop`, whose `ClosedLoop` is what most of the other modules t
 
 Margins:
 
-- `margins` gathers all the margins and poles of a loop, and prints them.
-- `broken_loop` breaks a loop at the plant's inputs or at its links, and gives the sensitivity.
+- `margins` gathers all the margins of a loop, and prints them. `modes` does that for its poles.
+- `broken_loop` breaks a loop at the plant's inputs, at its outputs or at its links, in state space.
+  `sensitivity` gives the frequency response at such a break, for many gains on one plant.
+- `controller_response` and `controller_poles` describe the controller alone.
 - `disk_margin` computes the disk margin, and the terms by which descent raises it. `disk_proof`
   checks one with no grid of frequencies, and `disk_probe` looks for a thin one in a large loop.
-- `delay_margin` counts the samples of delay that a loop bears.
+- `delay_margin` counts the samples of delay that a loop bears, and `delayed_loops` confirms them.
 - `poles` gives the damping of the poles, and `outages` their decay with links down.
 
 Lost messages:
