@@ -1,7 +1,8 @@
 """A choice of one's own: which actuators to buy, with a price on each.
 
 Each actuator is an agent with no sensor, and each sensor an agent with no actuator. An actuator
-that is bought hears every sensor. One that is not hears none, so its row of K is zero.
+that is bought hears every sensor. One that is not hears none. The links tell which were
+bought, and K does not: under output feedback an agent also acts on its own past inputs.
 """
 
 from dataclasses import dataclass
@@ -40,5 +41,5 @@ def rooms() -> Problem:
 if __name__ == "__main__":
     for prices in (1, 1, 1), (2, 2, 2), (6, 6, 6), (6, 12, 7):
         design = rooms().add(ActuatorPrices(prices)).solve("codesign")
-        bought = np.flatnonzero(design.K.any(axis=1))
+        bought = sorted({heater for _, heater in design.links})
         print(f"prices {prices}: heaters {bought}, cost {design.control_cost:.4g}", design.verify())

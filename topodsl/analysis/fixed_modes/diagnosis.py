@@ -22,7 +22,7 @@ import numpy as np
 
 from topodsl.analysis.fixed_modes.nearby import sparsest_member
 from topodsl.analysis.fixed_modes.numeric import NumericPlant, unstable_modes
-from topodsl.analysis.fixed_modes.remedies import find_remedies
+from topodsl.analysis.fixed_modes.remedies import Remedies, find_remedies
 from topodsl.analysis.fixed_modes.report import (
     MEASURED_REASON,
     UNNAMED_PREFIX,
@@ -96,16 +96,18 @@ def fixed_modes(
     if classic:
         unstabilisable += _all_modes(scanner.classic(np.ones_like(delta)))
     remedies: list[list[Link]] = []
+    remedies_cut_short = False
     if unstabilisable:
         notes.append(_unstabilisable_note(plant, unstabilisable, causes, tolerance))
     elif modes and zeros is not None and zeros.basis is not None:
         notes.append("A gain subspace fixes the links, so none are suggested: widen its basis.")
     elif modes:
         suspects = [finding.within for finding in added]
-        additions, exhaustive = find_remedies(scanner, delta, candidates, bidirectional, suspects)
-        remedies = [layout.links(links) for links in additions]
+        search = find_remedies(scanner, delta, candidates, bidirectional, suspects)
+        remedies = [layout.links(links) for links in search.additions]
+        remedies_cut_short = not search.confirmed
         needs_other_links = bool(scanner.classic(delta | candidates))
-        notes.append(_remedy_note(remedies, exhaustive, needs_other_links, relaxation))
+        notes.append(_remedy_note(remedies, search, needs_other_links, relaxation))
         if layout.delays is not None and not remedies and not classic:
             notes.append('Faster links may help too, and method="descent" needs no relaxation.')
 
@@ -133,7 +135,7 @@ def fixed_modes(
         remedies=remedies,
         stabilizable=not unstabilisable,
         tolerance=tolerance,
-        cut_short=cut_short,
+        cut_short=cut_short or remedies_cut_short,
         notes=notes,
     )
 
@@ -283,17 +285,23 @@ def _unstabilisable_note(
 
 
 def _remedy_note(
-    remedies: list[list[Link]], exhaustive: bool, needs_other_links: bool, relaxation: str
+    remedies: list[list[Link]], search: Remedies, needs_other_links: bool, relaxation: str
 ) -> str:
     """What the report says of the search for links that remove the modes."""
     if remedies:
         shown = remedies[:MOST_REMEDIES_SHOWN]
         options = "; or ".join(noun_phrase("link", links) for links in shown)
         more = " More are in `.remedies`." if len(remedies) > len(shown) else ""
-        return f"To remove the obstruction add, as (sender, receiver), {options}.{more}"
+        if search.confirmed:
+            return f"To remove the obstruction add, as (sender, receiver), {options}.{more}"
+        return (
+            f"The obstruction may be removed by adding, as (sender, receiver), {options}.{more} "
+            "The test with those links was cut short after the smallest closed sets of states, so "
+            "a design-dependent mode may remain."
+        )
     if needs_other_links:
         return "The candidate links cannot remove the classic modes, but others can: offer more."
-    verdict = "removes" if exhaustive else "that was tried removes"
+    verdict = "removes" if search.exhaustive else "that was tried removes"
     return (
         f"No set of further candidate links {verdict} the obstruction under {relaxation}. Try "
         "another relaxation, or other links."

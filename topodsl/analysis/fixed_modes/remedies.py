@@ -1,7 +1,8 @@
 """Find sets of links whose addition leaves the test with no fixed mode.
 
 More links never add a classic mode. But they can add a closed set, and with it a design-dependent
-mode, so every set of links that is offered has been tested as a whole.
+mode, so every set of links that is offered has been tested as a whole. On a large plant that test
+may be cut short. Such a set is offered only if no other passes, and is marked as unconfirmed.
 
 1. If a classic mode remains with all the candidate links, no set of them can help.
 2. Sets are tried in order of size, leaving out those that contain a remedy.
@@ -41,6 +42,8 @@ class Remedies(NamedTuple):
     additions: list[np.ndarray]
     exhaustive: bool
     """Whether every set of candidates was tried or ruled out."""
+    confirmed: bool = True
+    """Whether the test of each addition went through all of its closed sets."""
 
 
 def find_remedies(
@@ -70,6 +73,8 @@ class _Search:
         self._bidirectional = bidirectional
         self._suspects = list(suspects[:_MOST_SUSPECTS])
         self._exhaustive = True
+        self._unconfirmed: set[tuple[int, ...]] = set()
+        """The sets of options that passed a test which was cut short."""
         unused = candidates & ~delta
         if bidirectional:
             unused = np.triu(unused | unused.T, 1)
@@ -86,8 +91,13 @@ class _Search:
         chosen = self._smallest()
         if not chosen and not self._exhaustive and self._works(all_options):
             chosen = [self._pruned(all_options)]
-        additions = [self._links(options) & ~self._delta for options in chosen]
-        return Remedies(additions=additions, exhaustive=self._exhaustive)
+        confirmed = [options for options in chosen if tuple(options) not in self._unconfirmed]
+        offered = confirmed if confirmed else chosen
+        return Remedies(
+            additions=[self._links(options) & ~self._delta for options in offered],
+            exhaustive=self._exhaustive,
+            confirmed=offered == confirmed,
+        )
 
     def _smallest(self) -> list[Sequence[int]]:
         """The sets that work, in order of size, leaving out those that contain an earlier one."""
@@ -149,4 +159,6 @@ class _Search:
         if self._scanner.deadline.passed:  # the scan may have ended before it came to a mode
             self._exhaustive = False
             return False
+        if self._scanner.cut_short:
+            self._unconfirmed.add(tuple(options))
         return True

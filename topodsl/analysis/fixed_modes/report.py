@@ -108,7 +108,8 @@ class FixedModes:
         A mode that gains move by less than this share counts as fixed. It is 1e-9 for a model, 1e-7
         for data, and 0 for a model with symbols.
     cut_short : bool
-        Whether closed sets were left untested, so that a design-dependent mode may be missing.
+        Whether closed sets were left untested, on these links or with those of a remedy, so that a
+        design-dependent mode may be missing.
     notes : list of str
         The closing sentences of the text: what would help, and what the test rests on.
 
