@@ -40,7 +40,7 @@ from topodsl.synthesis.descent.refinement import (
     uncertified_centralized_gain,
 )
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import Result
+from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result
 from topodsl.synthesis.settings import Settings
 
 __all__ = [
@@ -62,7 +62,12 @@ def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> li
 
     A large and sparse plant is designed patch by patch, and any other as a whole.
     """
-    results = descend_in_patches(tasks, settings, progress, run.descend)
-    if results is not None:
-        return results
-    return run.descend(tasks, settings, progress)
+    try:
+        results = descend_in_patches(tasks, settings, progress, run.descend)
+        if results is not None:
+            return results
+        return run.descend(tasks, settings, progress)
+    except KeyboardInterrupt:
+        # Once a run is set up it keeps what it has found, so this one has found nothing.
+        settings.deadline.interrupt()
+        return [Result(reason=INTERRUPTED_WITHOUT_GAIN, interrupted=True)] * len(tasks)

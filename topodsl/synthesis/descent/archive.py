@@ -64,6 +64,8 @@ class Candidate:
     point: Point
     changes: np.ndarray | None = None
     """The cache of `Archive.changes`."""
+    is_start: bool = False
+    """Whether the descent on these links ended where it began."""
 
     def merit(self, pricing: LinkPrices) -> float:
         """What the search minimises: the value, the link cost and a penalty on costs above γ²."""
@@ -203,7 +205,7 @@ class Archive:
             steps = MEASURES_ACCURACY.steps
         space = self.space(chosen)
         point = minimise(objective, space, start, tolerance=tolerance, steps=steps, target=target)
-        self._add(Candidate(chosen, point))
+        self._add(Candidate(chosen, point, is_start=point is start))
         return self.node_on(chosen)
 
     def visit(
@@ -300,7 +302,8 @@ class Archive:
     def merge(self, findings: Findings) -> None:
         self.tries.update(findings.tries)
         self.effort.evaluations += findings.evaluations
-        self.effort.interrupted |= findings.interrupted
+        if findings.interrupted:
+            self.effort.interrupt()
         for node in findings.nodes:
             self._add(node)
 

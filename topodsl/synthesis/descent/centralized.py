@@ -92,16 +92,17 @@ def minimise_with_barrier(
     """Find a local minimum, and return it with the objective whose barrier it belongs to.
 
     The barrier's weight is a share of the cost. So the descent is repeated with a new weight until
-    the cost stops changing much.
+    the cost stops changing much, or the minimum cannot be evaluated under the new weight.
     """
     if objective.is_h2_only:
         return objective, minimise(objective, space, point, tolerance=tolerance, steps=steps)
 
-    for _ in range(MOST_BARRIER_RESETS):
-        objective = objective.with_barrier(SEARCH_BARRIER, point)
-        start = objective.at(point.K, point.logs, point)
+    for resets in range(MOST_BARRIER_RESETS):
+        reweighted = objective.with_barrier(SEARCH_BARRIER, point)
+        start = reweighted.at(point.K, point.logs, point)
         if start is None:
-            return objective, None
+            return (objective, point) if resets else (reweighted, None)
+        objective = reweighted
         start = towards_measures(objective, space, start)
         point = minimise(objective, space, start, tolerance=tolerance, steps=steps)
         next_scale = objective.with_barrier(SEARCH_BARRIER, point).penalties.cost_scale

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from topodsl.numerics.deadline import Deadline
@@ -20,7 +22,22 @@ class Effort:
     deadline: Deadline
     evaluations: int = 0
     interrupted: bool = False
+    blocked_descents: int = 0
+    """The descents that could not take one step, although their slope promised a real decrease."""
 
     @property
     def stopped(self) -> bool:
         return self.interrupted or self.deadline.passed
+
+    def interrupt(self) -> None:
+        """Note a Ctrl-C, here and on the deadline, from which the whole solve learns of it."""
+        self.interrupted = True
+        self.deadline.interrupt()
+
+    @contextmanager
+    def until_ctrl_c(self) -> Iterator[None]:
+        """Leave the block on Ctrl-C, and note it."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            self.interrupt()

@@ -203,6 +203,8 @@ def relaxed_design(task: Task, delta: np.ndarray, settings: Settings) -> Solutio
         constraints = (*constraints, Structure())
     fixed_links = LinkChoices(delta, delta, task.choices.cost)
     misdp = replace(task, choices=fixed_links, constraints=constraints).misdp()
+    if misdp.link_rows.shape[0]:  # On fixed links, only a rule that they break leaves a row.
+        return None
     node = misdp.restrict(0)
     outcome = sdp.solve(node.program, settings.solver, deadline=settings.deadline)
     if outcome.x is None:

@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -106,7 +106,8 @@ class InnerSdp:
     @cached_property
     def misdp(self) -> Misdp:
         task = self.task
-        shared = SharedVariables(task.layout, task.uncertainty, task.choices, True, local=True)
+        choices = replace(task.choices, budget=None)  # The search over the links keeps the budget.
+        shared = SharedVariables(task.layout, task.uncertainty, choices, True, local=True)
         return Misdp(shared, [_lowered(reading, shared) for reading in self.readings])
 
     @cached_property

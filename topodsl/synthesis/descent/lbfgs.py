@@ -60,6 +60,10 @@ LINE_SEARCH_TRIALS = 14
 SUFFICIENT_DECREASE = 1e-4
 """A step must achieve this share of the decrease that the gradient predicts for it."""
 
+REAL_DECREASE = 0.01
+"""A start is no minimum if its slope promises this share of the value. A smaller share would take
+the rounding of an ill-conditioned minimum for a failure of the descent."""
+
 STILL_STEEP = 0.9
 """A step is lengthened while the slope at its end is above this share of that at its start."""
 
@@ -107,7 +111,11 @@ def minimise(
     tolerance = max(tolerance, GRID_TOLERANCE)
     least = minimise(on_grid, space, start, tolerance=tolerance, steps=steps, target=target)
     exact = objective.at(least.K, least.logs, point, point.value)
-    return point if exact is None else exact
+    if exact is not None:
+        return exact
+    if least.value < (1 - REAL_DECREASE) * start.value:
+        objective.effort.blocked_descents += 1
+    return point
 
 
 def reevaluated(objective: Objective, point: Point) -> Point:
@@ -147,6 +155,8 @@ def _lbfgs(
             negligible = 1e-2 * tolerance * point.value
             accepted = _line_search(objective, point, direction, predicted, negligible)
             if accepted is None:
+                if step == 0 and not predicted <= REAL_DECREASE * point.value:
+                    effort.blocked_descents += 1
                 if not history or predicted <= tolerance * point.value:
                     break
                 history.clear()
@@ -161,7 +171,7 @@ def _lbfgs(
             point = next_point
             recent_values.append(point.value)
     except KeyboardInterrupt:
-        effort.interrupted = True
+        effort.interrupt()
     return point
 
 

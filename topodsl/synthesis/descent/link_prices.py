@@ -13,7 +13,7 @@ from topodsl.lmi.auxiliary import AuxiliaryRules
 from topodsl.lmi.link_program import ROW_TOLERANCE, Cheapest, cheapest_choices
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.plant.topology import LinkChoices
-from topodsl.synthesis.descent.goals import Goals
+from topodsl.synthesis.descent.objective import Objective
 
 EXCESS_PRICE = 4
 """A cost above its limit is penalised by at least so many times all the costs and link prices."""
@@ -48,10 +48,12 @@ class LinkPrices:
     _auxiliary_costs: dict[bytes, _AuxiliaryCost] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, goals: Goals, choices: LinkChoices, limits: np.ndarray, deadline: Deadline
-    ) -> LinkPrices:
+    def of(cls, objective: Objective, choices: LinkChoices, limits: np.ndarray) -> LinkPrices:
+        goals = objective.goals
         rules = goals.link_rows(choices).toarray()
+        sdp = objective.main.inner_sdp
+        if sdp is not None:  # Its equalities may tie links together through a variable.
+            rules = np.vstack([rules, sdp.misdp.link_rows.toarray()])
         # Under a budget, the topology's costs are a rule and no part of the objective.
         topology_cost = choices.cost if choices.budget is None else 0 * choices.cost
         cost = topology_cost + goals.link_prices
@@ -62,7 +64,7 @@ class LinkPrices:
             rows=rules[:, :-1],
             offsets=rules[:, -1],
             limits=limits,
-            deadline=deadline,
+            deadline=objective.effort.deadline,
             auxiliary=goals.auxiliary,
         )
 

@@ -337,7 +337,7 @@ class _Turn:
             with np.errstate(all="ignore"):
                 search.take_turn(self.turn)
         except KeyboardInterrupt:
-            archive.effort.interrupted = True
+            archive.effort.interrupt()
         shared_effort.interrupted |= archive.effort.interrupted
         return archive.findings(self.archive, pricing), search.idle
 

@@ -8,7 +8,6 @@ far. The cheapest of those minima that has a certificate is the result.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +16,7 @@ from itertools import islice
 import numpy as np
 
 from topodsl.analysis.certificate import Certificate
+from topodsl.errors import warn
 from topodsl.lmi.task import Task
 from topodsl.synthesis.descent.centralized import (
     SEARCH_BARRIER,
@@ -39,6 +39,7 @@ from topodsl.synthesis.descent.lbfgs import minimise
 from topodsl.synthesis.descent.objective import FULL_STEPS, Objective, objective_of
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.polish import cancellation_surcharge, polish, to_full_accuracy
+from topodsl.synthesis.descent.scaled_plant import ScaledPlant
 from topodsl.synthesis.descent.spaces import FixedGain, Pattern, Space, Subspace
 from topodsl.synthesis.result import Solution
 from topodsl.synthesis.settings import Settings
@@ -58,21 +59,54 @@ LEAST_IMPROVEMENT = 1e-5
 ROUGH_TOLERANCE = 1e-6
 """The tolerance of a descent that is taken to full accuracy afterwards."""
 
+SCALING_ROUNDING = 1e-12
+"""Two gains are the same if their entries agree to this share, as after a change of units."""
+
+STUCK = (
+    "Descent could take no step from its starting gain, although that is no minimum, so the gain "
+    "is that start. Check the gradients and the scale of any constraint of your own."
+)
+
+NO_CERTIFIED_MINIMUM = (
+    "Descent could not evaluate its starting gain, or could certify no gain near it, so the gain "
+    "is that start. Loosen the tightest constraint, or check the scale of any of your own."
+)
+
 
 def refine_solution(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
     """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
-    objective = objective_of(task, settings.deadline)
-    best = refine_on(objective, solution)
+    try:
+        objective = objective_of(task, settings.deadline)
+    except KeyboardInterrupt:
+        settings.deadline.interrupt()
+        return solution, 0
+    best, failure = refine_on(objective, solution)
+    if failure:
+        warn(failure)
     return best, objective.sdp_solves
 
 
-def refine_on(objective: Objective, solution: Solution) -> Solution:
-    """Do what `refine_solution` does, on an objective that is already built."""
+def refine_on(objective: Objective, solution: Solution) -> tuple[Solution, str]:
+    """The better of ``solution`` and its refinement, and a sentence if the refinement failed."""
+    blocked_before = objective.effort.blocked_descents
     logs = _logs_of(objective, solution.certificate)
     refined = best_from(objective, solution.K, solution.delta, logs)
-    if refined is not None and refined.certificate.cost < solution.certificate.cost:
-        return refined
-    return solution
+    if refined is None:
+        return solution, "" if objective.effort.stopped else NO_CERTIFIED_MINIMUM
+    if is_stuck(objective, blocked_before, solution.K, refined.K):
+        return solution, STUCK
+    return min(solution, refined, key=lambda rival: rival.certificate.cost), ""
+
+
+def is_stuck(objective: Objective, blocked_before: int, start: np.ndarray, end: np.ndarray) -> bool:
+    """Whether a descent has ended at the gain that it began with, because it was blocked there.
+
+    ``blocked_before`` is the effort's count of blocked descents when this one began.
+    """
+    effort = objective.effort
+    if effort.blocked_descents == blocked_before:
+        return False
+    return np.allclose(start, end, rtol=SCALING_ROUNDING, atol=0) and not effort.stopped
 
 
 def refine_gain(
@@ -85,6 +119,8 @@ def refine_gain(
     objective = objective_of(task, settings.deadline)
     K = K * task.layout.pattern(delta)
     best = best_from(objective, K, delta, initial_log_multipliers(objective), restarts)
+    if best is not None and is_stuck(objective, 0, K, best.K):
+        warn(STUCK)
     return best, objective.sdp_solves
 
 
@@ -168,7 +204,7 @@ def uncertified_centralized_gain(task: Task, settings: Settings) -> np.ndarray |
     """A gain with every link that meets the constraints in floating point, certified or not.
 
     A fast decay needs a Lyapunov matrix so ill conditioned that the objective cannot be evaluated.
-    For one known plant with no H∞ norm, cap or limit, the Riccati gain is then judged by its poles.
+    With no H∞ norm, cap or limit, the Riccati gain is then judged by its poles on each known plant.
     """
     objective = objective_of(task, settings.deadline)
     plant = objective.plant
@@ -177,16 +213,12 @@ def uncertified_centralized_gain(task: Task, settings: Settings) -> np.ndarray |
     with np.errstate(all="ignore"):
         _, optimum = centralized(objective, task.start)
         if optimum is not None and optimum.meets_constraints:
-            within_limits = np.all(optimum.costs <= objective.goals.limits)
+            within_limits = np.all(optimum.costs <= objective.limits)
             return plant.unscaled(optimum.K) if within_limits else None
         if not _constrains_only_poles(objective):
             return None
         K = nominal_gain(objective)
-        to_signals = np.vstack([np.eye(K.shape[1]), K])
-        radius = max(
-            np.abs(np.linalg.eigvals(contraction.dynamics @ to_signals)).max()
-            for contraction in plant.contractions
-        )
+        radius = max(_largest_radius(point.plant, K) for point in objective.operating_points)
     return plant.unscaled(K) if radius < 1 else None
 
 
@@ -205,10 +237,10 @@ def best_from(
     most_minima = None if restarts and objective.is_cheap else 1
     minima: list[Point] = []
     with np.errstate(all="ignore"):
-        with contextlib.suppress(KeyboardInterrupt):
+        with objective.effort.until_ctrl_c():
             for minimum in islice(_minima(objective, space, plant.scaled(K), logs), most_minima):
                 minima.append(minimum)
-        with contextlib.suppress(KeyboardInterrupt):
+        with objective.effort.until_ctrl_c():
             for minimum in sorted(minima, key=lambda point: point.costs.sum()):
                 solution = certify(objective, minimum, delta)
                 if solution is not None:
@@ -217,12 +249,24 @@ def best_from(
 
 
 def _constrains_only_poles(objective: Objective) -> bool:
-    for contraction in objective.plant.contractions:
-        if len(contraction.outputs) or contraction.caps:
+    for point in objective.operating_points:
+        for contraction in point.plant.contractions:
+            if len(contraction.outputs) or contraction.caps:
+                return False
+        if not point.plant.plant_set.layout.fully_available or point.measures:
             return False
-    if not objective.layout.fully_available or objective.has_measures:
-        return False
-    return not np.isfinite(objective.goals.limits).any()
+        if point.free_entries is not None or np.isfinite(point.goals.limits).any():
+            return False
+    return True
+
+
+def _largest_radius(plant: ScaledPlant, K: np.ndarray) -> float:
+    """The largest spectral radius of a contraction under the scaled gain K."""
+    to_signals = np.vstack([np.eye(K.shape[1]), K])
+    return max(
+        np.abs(np.linalg.eigvals(contraction.dynamics @ to_signals)).max()
+        for contraction in plant.contractions
+    )
 
 
 def _best_without_dear_sdp(

@@ -7,12 +7,11 @@
 5. Polish and certify the best nodes of each task.
 
 If the inner SDP is too slow for a search, steps 2 to 4 leave it out, and step 5 descends with it.
-Ctrl-C skips to step 5.
+Ctrl-C skips to step 5. If the result is a gain that descent only started from, its reason says so.
 """
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import math
 from collections.abc import Iterator, Sequence
@@ -21,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from topodsl.analysis.fixed_modes import proved_classic_modes
-from topodsl.errors import DeclarationError, ExtensionError
+from topodsl.errors import DeclarationError, ExtensionError, warn
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import Deadline
@@ -40,7 +39,14 @@ from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.link_search import search_links, search_with_measures
 from topodsl.synthesis.descent.objective import objective_of
 from topodsl.synthesis.descent.penalties import shortfalls
-from topodsl.synthesis.descent.refinement import best_from, certify_measures, refine_on
+from topodsl.synthesis.descent.refinement import (
+    NO_CERTIFIED_MINIMUM,
+    STUCK,
+    best_from,
+    certify_measures,
+    is_stuck,
+    refine_on,
+)
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution
 from topodsl.synthesis.settings import Settings
@@ -63,23 +69,23 @@ SHARE_BEFORE_MEASURES = 0.3
 """The share of its evaluations that the first search gets if there are measures. Those will move
 the gain again, so a rough search for its links is enough."""
 
+RELAXED_GAIN = "Descent found no better gain than its start, which is the MISDP's on these links."
+
 
 def descend(tasks: Sequence[Task], settings: Settings, progress: Progress) -> list[Result]:
     """The best certified design found for each task. The tasks differ only in their link costs."""
     run = _Run(tasks, settings, progress)
+    effort = run.effort
     with np.errstate(all="ignore"):
-        try:
+        with effort.until_ctrl_c():
             run.search()
-        except KeyboardInterrupt:
-            run.effort.interrupted = True
-        try:
+        with effort.until_ctrl_c():
             run.certify()
-        except KeyboardInterrupt:
-            run.effort.interrupted = True
-            with contextlib.suppress(KeyboardInterrupt):
-                run.certify()
-    interrupted = run.effort.interrupted
-    return [replace(run.result(pricing), interrupted=interrupted) for pricing in run.pricings]
+            return run.results()
+        # Ctrl-C came during those last steps. They resume, and descend no further.
+        with effort.until_ctrl_c():
+            run.certify()
+    return run.results()
 
 
 class _Run:
@@ -98,9 +104,7 @@ class _Run:
         """What the search minimises. It gains its barrier on the way."""
         self.leaves_out_sdp = self.objective is not self.full_objective
         limits = self.objective.limits
-        self.pricings = [
-            LinkPrices.of(self.goals, task.choices, limits, settings.deadline) for task in tasks
-        ]
+        self.pricings = [LinkPrices.of(self.full_objective, task.choices, limits) for task in tasks]
 
         self.fixed_modes = _fixed_modes(self.task, settings.deadline)
         self.impossible = [pricing for pricing in self.pricings if pricing.is_proved_impossible()]
@@ -112,6 +116,10 @@ class _Run:
         """The nodes for which a certificate has been sought."""
         self.solutions: list[tuple[np.ndarray, Solution]] = []
         """Each certified design, after the choices b of its links."""
+        self.relaxed_solutions: list[Solution] = []
+        """Those of them that are the MISDP's own gain, on which descent took no step."""
+        self.failures: dict[Solution, str] = {}
+        """Those of them that are a start from which descent failed, each with how it did."""
         self.other_sdp_solves = 0
         """The SDPs that were solved besides the inner one."""
 
@@ -201,6 +209,7 @@ class _Run:
         if solution is not None:
             chosen = task.choices.per_option(solution.delta * 1.0) > 0
             self.solutions.append((chosen, solution))
+            self.relaxed_solutions.append(solution)
         return solution
 
     def _report_on(self, pricing: LinkPrices) -> None:
@@ -266,16 +275,24 @@ class _Run:
     def _certify(self, node: Candidate) -> None:
         delta = self.task.choices.delta(node.chosen)
         full = self.full_objective
+        K = self.objective.plant.unscaled(node.point.K)
+        blocked_before = self.effort.blocked_descents
         if self.leaves_out_sdp:
-            K = self.objective.plant.unscaled(node.point.K)
             solution = best_from(full, K, delta, initial_log_multipliers(full), restarts=False)
         else:
             solution = self._polished_and_certified(node, delta)
+
         if solution is None:
             start = self._relaxed_design(delta)
             if start is None:
                 return
-            solution = refine_on(full, start)
+            solution, failure = refine_on(full, start)
+        else:
+            is_start = node.is_start or self.leaves_out_sdp
+            stuck = is_start and is_stuck(full, blocked_before, K, solution.K)
+            failure = STUCK if stuck else ""
+        if failure:
+            self.failures[solution] = failure
         self.solutions.append((node.chosen, solution))
 
     def _polished_and_certified(self, node: Candidate, delta: np.ndarray) -> Solution | None:
@@ -299,7 +316,11 @@ class _Run:
 
     # The result, and its reason.
 
-    def result(self, pricing: LinkPrices) -> Result:
+    def results(self) -> list[Result]:
+        results = [self._result(pricing) for pricing in self.pricings]
+        return [replace(result, interrupted=self.effort.interrupted) for result in results]
+
+    def _result(self, pricing: LinkPrices) -> Result:
         sdp_solves = self.other_sdp_solves + self.full_objective.sdp_solves
         proof = self._proof_of_infeasibility(pricing)
         if proof:
@@ -312,8 +333,20 @@ class _Run:
             solution=solution,
             objective=total,
             lower_bound=min(self.bound, total),
+            reason=self._remark_on(solution),
             sdp_solves=sdp_solves,
         )
+
+    def _remark_on(self, solution: Solution) -> str:
+        """What the reason says of a solution that is only a start. A failure is also warned of."""
+        failure = self.failures.get(solution, "")
+        has_only_starts = all(other in self.relaxed_solutions for _, other in self.solutions)
+        if has_only_starts and not failure and not self.tried and not self.effort.stopped:
+            failure = NO_CERTIFIED_MINIMUM
+        if failure:
+            warn(failure)
+            return failure
+        return RELAXED_GAIN if solution in self.relaxed_solutions else ""
 
     def _proof_of_infeasibility(self, pricing: LinkPrices) -> str:
         """Why no gain exists, or the empty string if that is not proved."""
@@ -425,7 +458,7 @@ def _refuse_unsuited(goals: Goals) -> None:
             'use method="min_links".'
         )
     if goals.least_fixed_cost == -math.inf:
-        priced = names(r for r in task.readings if r.auxiliary is not None and r.in_objective)
+        priced = names(reading for reading in task.readings if reading.auxiliary)
         raise ExtensionError(
             f"The cost of {priced} can fall without limit. Bound its variables with ctx.require."
         )

@@ -38,7 +38,12 @@ from topodsl.synthesis.descent.patches.subproblem import (
 )
 from topodsl.synthesis.descent.refinement import certify_gain
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import Result, Solution
+from topodsl.synthesis.result import (
+    INTERRUPTED_WITHOUT_GAIN,
+    OUT_OF_TIME_WITHOUT_GAIN,
+    Result,
+    Solution,
+)
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -228,6 +233,9 @@ class _Run:
     def salvage(self) -> None:
         """After Ctrl-C, give each core that has no gain yet its draft, and certify one design."""
         if self.cores:
+            # Ctrl-C has made the solve's own deadline pass, and the drafts still need their time.
+            deadline = Deadline(self.settings.deadline.moment)
+            self.settings = replace(self.settings, deadline=deadline)
             self._draft()
             self._stitch(self._core_designs(0))
 
@@ -235,7 +243,7 @@ class _Run:
         whole = self.whole_results.get(index)
         total, solution = self._best(index)
         if whole is not None and (solution is None or whole.objective <= total):
-            return whole
+            return replace(whole, interrupted=self.interrupted)
         bound = 0.0 if whole is None else whole.lower_bound
         if solution is not None:
             return Result(
@@ -244,8 +252,7 @@ class _Run:
                 lower_bound=min(bound, total),
                 interrupted=self.interrupted,
             )
-        cause = "Interrupted" if self.interrupted else "The time limit passed"
-        reason = f"{cause} before any gain was certified."
+        reason = INTERRUPTED_WITHOUT_GAIN if self.interrupted else OUT_OF_TIME_WITHOUT_GAIN
         return Result(lower_bound=bound, reason=reason, interrupted=self.interrupted)
 
     def _patches(self, cores: list[np.ndarray], reach: int) -> list[Patch]:
