@@ -8,7 +8,7 @@ them strict. So at each operating point:
    The general constraints take their variables from the inner SDP, and auxiliary variables come
    from their linear program.
 3. Check the certificate. If it fails, or the margin costs too much, try another margin.
-4. Evaluate the measures, and add their claims.
+4. Evaluate the measures and the costs that are no LMI, and add their claims.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from topodsl.analysis.certificate import Certificate, Claim, Snapshot, project_g
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.proof import s_procedure_matrix
 from topodsl.lmi.extract import claims_of
+from topodsl.lmi.loop_costs import with_loop_costs
 from topodsl.lmi.recognise.closed_form import Variance
 from topodsl.lmi.recognise.forms import Contraction
 from topodsl.lmi.recognise.reading import Reading
@@ -116,13 +117,22 @@ def certificate_from(
     for reading in goals.closed_form:
         claims += _closed_form_claims(goals, reading, solutions, K, delta, spare=1e-9)
     certificate = Certificate(goals.task.uncertainty, X, tuple(claims))
-    return certificate if _passes(certificate, K, delta) else None
+    if not _passes(certificate, K, delta):
+        return None
+    return with_measure_claims(goals.task, certificate, K, delta)
 
 
 def with_measure_claims(
     task: Task, certificate: Certificate, K: np.ndarray, delta: np.ndarray
 ) -> Certificate | None:
-    """Add the terms of every measure to the claim of its constraint. ``None`` if one fails."""
+    """Add each measure and each loop cost to its constraint's claim. ``None`` if one fails."""
+    measured = _with_measures(task, certificate, K, delta)
+    return None if measured is None else with_loop_costs(task.loop_costs, measured, K, delta)
+
+
+def _with_measures(
+    task: Task, certificate: Certificate, K: np.ndarray, delta: np.ndarray
+) -> Certificate | None:
     readings = task.held_by_measure
     if not readings:
         return certificate

@@ -119,11 +119,12 @@ class Goals:
 
     @property
     def limits(self) -> np.ndarray:
-        """The most that each term may cost: the variances, the levels, and then the inner SDP."""
+        """The most that each term may cost: the variances, the levels, the SDP, the loop costs."""
         limits = [cost.limit for demands in self.demands for cost in demands.costs]
         unlimited = sum(demands.level_price > 0 for demands in self.demands)
         if self.general:
             unlimited += 1
+        unlimited += len(self.task.loop_costs)
         return np.append(limits, np.full(unlimited, np.inf))
 
     @property
@@ -138,7 +139,7 @@ class Goals:
     @property
     def needs_one_lyapunov_matrix(self) -> bool:
         """Whether the objective is H2 terms, and all else follows from the X of stability."""
-        if self.general or self.held_by_measure or self.task.scenarios:
+        if self.general or self.held_by_measure or self.task.loop_costs or self.task.scenarios:
             return False
         if any(symbol != "X" for _, symbol in self.lyapunov_matrices):
             return False

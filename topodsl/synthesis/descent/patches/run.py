@@ -123,12 +123,12 @@ def _suits_patches(tasks: Sequence[Task]) -> bool:
         return False
 
     possible_links = choices.candidates.size - task.layout.agents
-    if np.count_nonzero(choices.candidates) == possible_links:
+    if np.count_nonzero(choices.candidates) == possible_links and task.layout.loss is None:
         optional_costs = (priced.choices.cost[~choices.required] for priced in tasks)
         if not any(costs.any() for costs in optional_costs):
             return False  # Every link is allowed and free, so one Riccati equation settles it.
 
-    goals = Goals(task)
+    goals = Goals(task.without_loss())  # A patch has the losses of its own links.
     if (
         not goals.needs_one_lyapunov_matrix
         or goals.demands[STABILITY].caps
