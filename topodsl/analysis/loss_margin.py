@@ -14,7 +14,7 @@ from topodsl.analysis.loss_wiring import Wiring
 from topodsl.analysis.lossy_loop import LossyLoop
 from topodsl.numerics.bisection import bisect
 
-SCANNED = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+SCANNED = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.99)
 """A loop that bears all of these is said to bear any loss."""
 
 PRECISION = 1e-3

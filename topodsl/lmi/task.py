@@ -9,10 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from topodsl.analysis.certificate import Certificate
+from topodsl.errors import DeclarationError
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
+from topodsl.lmi.message_loss import loss_terms
 from topodsl.lmi.misdp import Misdp
-from topodsl.lmi.protocols import Constraint, lower_all
+from topodsl.lmi.protocols import Constraint, OptionalMembers, lower_all
 from topodsl.lmi.recognise.reading import Reader, Reading, h2_weights
 from topodsl.plant.layout import Layout
 from topodsl.plant.lqg import Lqg
@@ -48,12 +50,20 @@ class Task:
     def layout(self) -> Layout:
         return self.uncertainty.layout
 
-    @property
+    @cached_property
     def terms(self) -> tuple[Constraint, ...]:
-        """All that a method must lower or read: the constraints, and then any regularisation."""
-        if self.regularisation is None:
-            return self.constraints
-        return (*self.constraints, self.regularisation)
+        """All that a method must lower or read.
+
+        The constraints come first, then any regularisation, and then what lossy links add to the
+        constraints.
+        """
+        terms = self.constraints
+        if self.regularisation is not None:
+            terms = (*terms, self.regularisation)
+        if self.layout.loss is None:
+            return terms
+        readings = self.reader(self.uncertainty, self.choices, self.constraints)
+        return (*terms, *loss_terms(readings, self.uncertainty.noise))
 
     @cached_property
     def readings(self) -> list[Reading]:
@@ -81,6 +91,37 @@ class Task:
             points.append(replace(point, constraints=kept))
         return self.with_operating_points(points)
 
+    def check_loss(self) -> None:
+        """Refuse lossy links where no H2 cost would keep the loop from the edge of stability."""
+        if self.layout.loss is None:
+            return
+        for point in self.operating_points:
+            declared = point.readings[: len(point.constraints)]
+            if h2_weights(declared, point.uncertainty.noise) is None:
+                raise DeclarationError(
+                    "A Topology with `loss` is designed on the mean H2 cost over the losses, and "
+                    "the problem has no H2 cost. Add an H2Bound, such as H2Bound.lqr(1, 1)."
+                )
+
+    def without_loss(self) -> Task:
+        """The task on links that lose no message."""
+        if self.layout.loss is None:
+            return self
+        points = []
+        for point in self.operating_points:
+            plant_set = replace(point.uncertainty, layout=replace(point.layout, loss=None))
+            points.append(replace(point, uncertainty=plant_set))
+        return self.with_operating_points(points)
+
+    @cached_property
+    def loop_costs(self) -> list[Reading]:
+        """The terms that have a ``loop_cost``, which is a cost that no LMI holds."""
+        return [
+            reading
+            for reading in self.readings
+            if OptionalMembers(reading.constraint).loop_cost is not None
+        ]
+
     @property
     def held_by_measure(self) -> list[Reading]:
         """The constraints that descent holds by their exact measure."""
@@ -93,7 +134,7 @@ class Task:
 
     @property
     def has_objective(self) -> bool:
-        return any(reading.in_objective for reading in self.readings)
+        return bool(self.loop_costs) or any(reading.in_objective for reading in self.readings)
 
     def weights(self) -> np.ndarray | None:
         """[Ce De] of the objective's H2 terms, stacked, or ``None`` if it has none."""
@@ -102,7 +143,8 @@ class Task:
     def other_cost(self, certificate: Certificate) -> float:
         """The certified cost of the constraints that have no part in the `weights`."""
         noise = self.uncertainty.noise
-        not_h2 = {reading.name for reading in self.readings if h2_weights([reading], noise) is None}
+        readings = self.without_loss().readings  # What losses add is part of the H2 cost.
+        not_h2 = {reading.name for reading in readings if h2_weights([reading], noise) is None}
         return sum(claim.cost for claim in certificate.claims if claim.name in not_h2)
 
     def without_regularisation(self, certificate: Certificate) -> Certificate:

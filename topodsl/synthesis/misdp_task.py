@@ -9,9 +9,12 @@ The MISDP has LMIs for one operating point, whose every state the controller kno
 3. The scenarios are left out.
 4. The filters are left out, and each frequency weight becomes a constant.
 5. A plant with hidden states is replaced by its best predictor from the controller's samples.
+6. The links lose no message, and each ``loop_cost`` is left out. If no objective remains, the
+   default `H2Bound` takes its place.
 
-After any of steps 2 to 5 the MISDP is a *stand-in*: its status, objective and bound say nothing
+After any of steps 2 to 6 the MISDP is a *stand-in*: its status, objective and bound say nothing
 of the declared problem. `finish` then keeps its links, and tunes the gain on the declared task.
+A checkpoint holds only results of the stand-in, so it serves any loss and any ``loop_cost``.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from topodsl.constraints.performance import H2Bound
 from topodsl.lmi.task import Task
 from topodsl.plant.exact_loop import best_predictor
 
@@ -43,6 +47,23 @@ class MisdpTask:
 
 def misdp_task(declared: Task) -> MisdpTask:
     """Leave of a task what the MISDP can hold."""
+    declared.check_loss()
+    lossless = declared.without_loss()
+    held = _on_known_states(lossless)
+    lacking = [f"{reading.name}.loop_cost" for reading in lossless.loop_costs]
+    if declared.layout.loss is not None:
+        lacking.insert(0, "lost messages")
+    if not lacking:
+        return held
+    task = held.task
+    if not any(reading.in_objective for reading in task.readings):
+        task = replace(task, constraints=(*task.constraints, H2Bound()))
+    simpler = held.stand_in if held.stand_in else "the problem"
+    return MisdpTask(task, held.omits_measures, f"{simpler} without {' or '.join(lacking)}")
+
+
+def _on_known_states(declared: Task) -> MisdpTask:
+    """Steps 1 to 5 of the module's docstring."""
     task = declared
     stand_in = ""
     omits_measures = bool(declared.held_by_measure)

@@ -134,14 +134,14 @@ class Objective:
 
     @property
     def is_h2_only(self) -> bool:
-        """Whether the value is a sum of H2 bounds and nothing else, so that it needs no barrier."""
+        """Whether the value is H2 bounds and loop costs alone, so that it needs no barrier."""
         return all(operating_point.is_h2_only for operating_point in self.operating_points)
 
     @property
     def is_nominal_h2(self) -> bool:
         """Whether it is the H2 cost of one known plant, and only missing links put zeros in K."""
         main = self.operating_points[0]
-        if len(self.operating_points) > 1 or not main.is_h2_only:
+        if len(self.operating_points) > 1 or not main.is_h2_only or main.loop_costs:
             return False
         return not main.plant.plant_set.multipliers and main.free_entries is None
 
@@ -226,7 +226,7 @@ class Objective:
 
     def with_links(self, delta: np.ndarray) -> Objective:
         """The objective for gains on the links δ. It is this very one if links do not matter."""
-        if not (self.goals.depend_on_links or self.has_measures):
+        if not (self.goals.depend_on_links or self.has_measures or self.main.loop_costs):
             return self
         return self._with_each(delta=delta)
 
@@ -315,6 +315,7 @@ class Objective:
 
 def objective_of(task: Task, deadline: Deadline) -> Objective:
     """What descent minimises for ``task``. It has no barrier until `Objective.with_barrier`."""
+    task.check_loss()
     main = OperatingPointObjective.of(Goals(task))
     scenarios = [
         OperatingPointObjective.of(Goals(scenario), main)

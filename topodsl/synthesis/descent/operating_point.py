@@ -9,7 +9,8 @@ takes these steps:
 2. Add what rests on that X. A cost is ⟨CᵀC, X⟩, and the barrier and the caps are in `penalties`.
 3. For each contraction, get the gradient from one adjoint Lyapunov equation.
 4. Add the value of the inner SDP, which holds the constraints that have no closed form.
-5. Add the penalty on the measures.
+5. Add the loop costs, which are the costs that no LMI holds.
+6. Add the penalty on the measures.
 
 A line search rejects any value above a ceiling, so the evaluation stops once the sum is above it.
 """
@@ -24,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.lmi.loop_costs import loop_cost_of
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.lyapunov import gramian
@@ -130,6 +132,19 @@ class _Total:
         self.meets_constraints = self.meets_constraints and holds
 
 
+class _DiscountedLoop(ClosedLoop):
+    """A closed loop whose plant's A and B are multiplied by a ``discount``."""
+
+    def __init__(self, loop: ClosedLoop, discount: float) -> None:
+        super().__init__(loop.region, loop.K, loop.delta)
+        self._B = discount * loop.B
+        self.A = discount * loop.A
+
+    @property
+    def B(self) -> np.ndarray:
+        return self._B
+
+
 @dataclass(frozen=True, eq=False)
 class OperatingPointObjective:
     """The control cost of one operating point, plus its barriers and penalties."""
@@ -160,8 +175,12 @@ class OperatingPointObjective:
         )
 
     @property
+    def loop_costs(self) -> list[Reading]:
+        return self.goals.task.loop_costs
+
+    @property
     def is_h2_only(self) -> bool:
-        """Whether the value is a sum of H2 bounds and nothing else."""
+        """Whether the value is a sum of H2 bounds, and besides those only of loop costs."""
         stability, *others = self.plant.contractions
         if others or stability.caps or self.inner_sdp or self.measures:
             return False
@@ -215,8 +234,12 @@ class OperatingPointObjective:
 
         if self.goals.general and not self._add_inner_sdp(total, K, solutions[0], conditions, near):
             return None
-        if self.measures and not self._add_measures(total, K, conditions):
-            return None
+        if self.loop_costs or self.measures:
+            loop = self.closed_loop(K)
+            if not self._add_loop_costs(total, K, loop, solutions[0], conditions):
+                return None
+            if self.measures and not self._add_measures(total, loop, conditions):
+                return None
 
         slope = np.sum(total.slopes, axis=0)
         if free is not None:
@@ -495,17 +518,46 @@ class OperatingPointObjective:
         total.inner = inner
         total.costs.append(inner.cost)
         total.slopes.append(self.plant.scaled_slope(inner.slope))
-
-        # The SDP gives no curvature, so it is taken to have the H of an H2 cost of its size.
-        rough_cost = self.plant.rough_cost
-        size = np.vdot(rough_cost, _joint_covariance(K, stability.covariance.X))
-        as_h2_cost = stability._replace(weights=rough_cost * abs(inner.value) / size)
-        total.Hs[0] = total.Hs[0] + self._derivatives(K, as_h2_cost, conditions).H
+        self._add_rough_curvature(total, abs(inner.value), K, stability, conditions)
         return True
 
-    def _add_measures(self, total: _Total, K: np.ndarray, conditions: Conditions) -> bool:
+    def _add_loop_costs(
+        self,
+        total: _Total,
+        K: np.ndarray,
+        loop: ClosedLoop,
+        stability: _Solved,
+        conditions: Conditions,
+    ) -> bool:
+        """Add the loop costs. It returns whether the sum is finite and low enough.
+
+        Under a discount they are given the discounted loop. So the way to a stable gain also leads
+        to one that they do not rule out.
+        """
+        if conditions.discount != 1:
+            loop = _DiscountedLoop(loop, conditions.discount)
+        for reading in self.loop_costs:
+            cost, gradient = loop_cost_of(reading, loop)
+            total.add(cost, holds=True)
+            if not total.value <= total.ceiling or math.isinf(total.value):
+                return False
+            total.costs.append(cost)
+            total.slopes.append(self.plant.scaled_slope(gradient))
+            self._add_rough_curvature(total, cost, K, stability, conditions)
+        return True
+
+    def _add_rough_curvature(
+        self, total: _Total, value: float, K: np.ndarray, stability: _Solved, conditions: Conditions
+    ) -> None:
+        """A term that gives no curvature is taken to have the H of an H2 cost of its ``value``."""
+        rough_cost = self.plant.rough_cost
+        size = np.vdot(rough_cost, _joint_covariance(K, stability.covariance.X))
+        as_h2_cost = stability._replace(weights=rough_cost * value / size)
+        total.Hs[0] = total.Hs[0] + self._derivatives(K, as_h2_cost, conditions).H
+
+    def _add_measures(self, total: _Total, loop: ClosedLoop, conditions: Conditions) -> bool:
         """Add the penalty on the measures. It returns whether the sum is finite and low enough."""
-        penalty = conditions.penalties.on_measures(self.measures, self.closed_loop(K), self.plant)
+        penalty = conditions.penalties.on_measures(self.measures, loop, self.plant)
         total.add(penalty.value, penalty.all_hold)
         total.slopes.append(penalty.slope)
         total.normals = penalty.normals

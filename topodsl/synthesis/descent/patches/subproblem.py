@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.lossy_loop import LossyLoop
 from topodsl.checks import semidefinite_root
 from topodsl.constraints.performance import H2Bound
 from topodsl.constraints.stability import Stabilize
@@ -103,6 +105,8 @@ class Subproblem:
         X = solution.certificate.X
         to_signals = np.vstack([np.eye(layout.size), solution.K])
         cross_covariance = to_signals @ X @ (self.weights @ to_signals).T
+        if layout.loss is not None:
+            cross_covariance += self._added_by(layout.loss, solution) @ self.weights.T
         shares = np.sum(cross_covariance * self.weights.T, axis=1)
         return CoreDesign(
             patch=self.patch,
@@ -113,6 +117,11 @@ class Subproblem:
             cost=float(shares[np.append(core_entries, core_inputs)].sum()),
             variances=np.diag(X)[core_entries],
         )
+
+    def _added_by(self, loss: np.ndarray, solution: Solution) -> np.ndarray:
+        """What lost messages add to the covariance of [ξ; u]."""
+        loop = ClosedLoop(self.plant_set, solution.K, solution.delta)
+        return LossyLoop.of(loop, loss).covariance - LossyLoop.of(loop, 0 * loss).covariance
 
 
 def choices_within(patch: Patch, choices: LinkChoices, graph: np.ndarray) -> LinkChoices:
@@ -173,6 +182,7 @@ def _layout_of(layout: Layout, agents: np.ndarray) -> Layout:
         [layout.outputs[agent] for agent in agents],
         states=states,
         delays=None if layout.delays is None else layout.delays[np.ix_(agents, agents)],
+        loss=None if layout.loss is None else layout.loss[np.ix_(agents, agents)],
         dt=layout.dt,
     )
 
