@@ -1,7 +1,8 @@
 """What a gain is promised to cost on most plausible plants, from seeded draws of them.
 
 1. N plants are drawn from the posterior, each with the covariance of its disturbance.
-2. The H2 cost of the gain is computed on each. It is infinite where the loop is unstable.
+2. The H2 cost of the gain is computed on each. It is infinite where the loop is unstable. If
+   links lose messages, it is the larger of the mean over the losses and the cost with none.
 3. The costs are sorted. The number of them below the true quantile of level q is binomial, so the
    k-th smallest is below that quantile with probability P(Binomial(N, q) ≥ k). The promise is the
    smallest cost for which this probability is at most `QUANTILE_RISK`.
@@ -18,6 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from topodsl.analysis.loss_wiring import Wiring
+from topodsl.analysis.lossy_loop import LossyLoop
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
 from topodsl.numerics.lyapunov import stationary_costs
 from topodsl.plant.plant_set import UncertaintySet
@@ -79,6 +82,7 @@ def drawn_costs(
     C = weights[:, :n] + weights[:, n:] @ K
     predicted_entries, psi_rows = np.nonzero(E)
     fitted_root = np.eye(layout.rows) if plant_set.disturbance is None else plant_set.disturbance
+    wiring = None if layout.loss is None else Wiring(layout, layout.loss, K)
 
     batch = min(max(BATCH_ENTRIES // n**2, 1), LARGEST_BATCH)
     costs = [np.zeros(0)]
@@ -86,13 +90,19 @@ def drawn_costs(
         if deadline.passed:
             break
         rng = np.random.RandomState([seed, first])
-        psi, roots = plant_set.plausible.draw(plant_set.centre, fitted_root, rng, batch)
+        whole_psi, roots = plant_set.plausible.draw(plant_set.centre, fitted_root, rng, batch)
         remaining = count - first
-        psi = psi[:remaining, psi_rows]
+        psi = whole_psi[:remaining, psi_rows]
         roots = roots[:remaining]
         loops = np.tile(known, (len(psi), 1, 1))
         loops[:, predicted_entries] += psi[..., :n] + psi[..., n:] @ K
-        costs.append(stationary_costs(loops, E @ roots, C))
+        batch_costs = stationary_costs(loops, E @ roots, C)
+        if wiring is not None and wiring.has_links:
+            for draw in np.flatnonzero(np.isfinite(batch_costs)):
+                A, B, _ = layout.dynamics(whole_psi[draw])
+                under_loss = LossyLoop(wiring, A, B, E @ roots[draw]).cost(weights)
+                batch_costs[draw] = max(batch_costs[draw], under_loss)
+        costs.append(batch_costs)
     return np.concatenate(costs)
 
 

@@ -17,6 +17,7 @@ from itertools import islice
 
 import numpy as np
 
+from topodsl.analysis.lossy_loop import mean_cost
 from topodsl.errors import DataWarning, warn
 from topodsl.identification.equations import Equations
 from topodsl.identification.excitation import has_posterior
@@ -29,7 +30,6 @@ from topodsl.identification.plant_sets import (
     uses_residual,
 )
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
-from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
@@ -173,10 +173,8 @@ def cost_on_fit(
     plant_set: UncertaintySet, layout: Layout, K: np.ndarray, weights: np.ndarray
 ) -> float:
     """The cost on a fit of a controller's gain, for ``weights`` = [Ce De] on ``layout.shaped``."""
-    A, B, _ = plant_set.dynamics
-    Ce, De = np.hsplit(layout.shaped.moved(weights, plant_set.layout), [len(A)])
-    K = plant_set.layout.padded(K)
-    return stationary_cost(A + B @ K, plant_set.noise, Ce + De @ K)
+    on_fit = layout.shaped.moved(weights, plant_set.layout)
+    return mean_cost(plant_set, plant_set.layout.padded(K), on_fit)
 
 
 def drawn_radii(plant_set: UncertaintySet, K: np.ndarray) -> Iterator[float]:

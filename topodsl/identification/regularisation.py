@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -121,6 +122,11 @@ class Regularisation:
 
     def best_step(self, deadline: Deadline = NO_DEADLINE, steps: int = len(SCHEDULE)) -> int:
         """Of the first ``steps`` of `SCHEDULE`, the one where κ stops helping the Riccati gain."""
+        layout = self.plant_set.layout
+        if layout.loss is not None and self._regulator is not None:
+            # The Riccati gain is made for links that lose nothing, so it is judged on those.
+            lossless = replace(self.plant_set, layout=replace(layout, loss=None))
+            return Regularisation(lossless, self.weights, self.executor).best_step(deadline, steps)
         best_step = 0
         best = WORST_SCORE
         for step in range(steps):
