@@ -1,7 +1,7 @@
 """What `Design.margins` returns, and how it prints.
 
 `margins_of` gathers the margins of a loop. They are computed in `disk_margin`, `delay_margin`,
-`outages`, `controller_poles` and `controller_response`.
+`loss_margin`, `outages`, `controller_poles` and `controller_response`.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from topodsl.analysis.controller_poles import slowest_pole
 from topodsl.analysis.controller_response import steady_gain
 from topodsl.analysis.delay_margin import delay_margin
 from topodsl.analysis.disk_margin import disk_margin
+from topodsl.analysis.loss_margin import loss_margin
 from topodsl.analysis.outages import is_stable, links_of_site, survives
 from topodsl.analysis.poles import VANISHING_RADIUS
 from topodsl.console import printable
@@ -32,6 +33,9 @@ MOST_SHOWN = 12
 MOST_STATES_PRINTED_IN_FULL = 300
 """Printing a larger loop's margins computes none of the figures that wait until they are read,
 since each would take seconds."""
+
+MOST_STATES_PRINTED_WITH_LOSS = 120
+"""The same for the loss that a loop bears, which takes some 200 Lyapunov equations."""
 
 SLOW_RADIUS = 0.99
 """A controller with an own pole beyond this remembers for over a hundred samples, which the table
@@ -66,7 +70,7 @@ def distinct_digits(reached: float, wanted: float, least: int = 3) -> str:
 class Margins:
     """What a loop can bear before it goes unstable. It prints as a table.
 
-    ``output_disk`` and ``site_outages`` are computed when they are first read.
+    ``output_disk``, ``loss`` and ``site_outages`` are computed when they are first read.
 
     Attributes
     ----------
@@ -87,6 +91,10 @@ class Margins:
     link_delay : int or float
         The same for all links at once, where each agent uses a late message as if it were on time.
         It is ``math.inf`` with no links.
+    loss : float
+        The share of their messages that all links may lose, each message independently, while the
+        loop stays stable in the mean square under ``on_missing="hold"``. It is found to 0.001, and
+        is 1 if the loop bears any loss. The cost rises well before it is reached.
     outages : list of (sender, receiver)
         The links whose loss, one at a time, leaves the loop unstable.
     site_outages : list of agents
@@ -129,6 +137,10 @@ class Margins:
     @cached_property
     def output_disk(self) -> float:
         return disk_margin(self._loop, side="outputs")
+
+    @cached_property
+    def loss(self) -> float:
+        return loss_margin(self._loop) if self.stable else 0.0
 
     @cached_property
     def site_outages(self) -> list[Agent]:
@@ -178,13 +190,17 @@ class Margins:
         ]
         if self._loop.links:
             rows.append(("sites", self._if_quick("site_outages", self._sites_text)))
+            loss_text = self._if_quick("loss", self._loss_text, MOST_STATES_PRINTED_WITH_LOSS)
+            rows.append(("message loss", loss_text))
         for group in self.group_outages:
             rows.append(("group", f"UNSTABLE without all of {links_text(group)}"))
         return rows + controller_rows
 
-    def _if_quick(self, name: str, text: Callable[[], str]) -> str:
+    def _if_quick(
+        self, name: str, text: Callable[[], str], most_states: int = MOST_STATES_PRINTED_IN_FULL
+    ) -> str:
         """The ``text`` of a figure, unless the loop is large and nobody has asked for it yet."""
-        if name in vars(self) or self._loop.layout.size <= MOST_STATES_PRINTED_IN_FULL:
+        if name in vars(self) or self._loop.layout.size <= most_states:
             return text()
         return f".{name} computes it, which takes a while here"
 
@@ -199,6 +215,11 @@ class Margins:
         noun = "samples" if samples > 1 else "sample"
         seconds = "" if self.dt is None else f" ({samples * self.dt:.4g} s)"
         return f"up to {samples} more {noun}{seconds}"
+
+    def _loss_text(self) -> str:
+        if self.loss == 1:
+            return "any"
+        return f"up to {math.floor(1000 * self.loss) / 10:g} % on all links, in the mean square"
 
     def _outages_text(self) -> str:
         if not self.outages:
