@@ -32,10 +32,10 @@ from topodsl.results.plots.poles import PolePoints, plot_poles
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_THIN_MARGIN = 0.3
+THIN_MARGIN = 0.3
 """A disk margin below this is warned of. It allows a gain error of 26 %, or 17° of phase."""
 
-_MOST_THIN_MARGIN_SHOWN = _THIN_MARGIN - 0.01
+_MOST_THIN_MARGIN_SHOWN = THIN_MARGIN - 0.01
 """The warning shows no more than this, so that a thin margin is never rounded up to the limit."""
 
 MOST_STATES = 200
@@ -253,14 +253,14 @@ def warn_of_thin_margin(design: LinkedGain) -> None:
         return
     if any(OptionalMembers(claim.constraint).sets_margin for claim in certificate.claims):
         return
-    disk = _rough_margin_below(_THIN_MARGIN, certificate.uncertainty, design.K, design.delta)
-    if disk < _THIN_MARGIN:
+    disk = _rough_margin_below(THIN_MARGIN, certificate.uncertainty, design.K, design.delta)
+    if disk < THIN_MARGIN:
         links = counted(int(np.count_nonzero(design.delta)), "link")
         at_most = "at most " if _is_large(certificate.uncertainty) else ""
         shown = min(disk, _MOST_THIN_MARGIN_SHOWN)
         warn(
             f"The design with {links} has a disk margin of {at_most}{shown:.2g}, which is below "
-            f"{_THIN_MARGIN}: it is only sure to bear {_errors_allowed_by(disk)} at the plant's "
+            f"{THIN_MARGIN}: it is only sure to bear {_errors_allowed_by(disk)} at the plant's "
             "inputs. Ask for more with problem.add(DiskMargin(0.5)), and see design.margins().",
             MarginWarning,
         )
