@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, get_args
 
 import numpy as np
 
-from topodsl.analysis.broken_loop import Side
+from topodsl.analysis.broken_loop import Side, stored_inputs
 from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.analysis.controller_poles import controller_pole_terms, memory_loop, slowest_pole
 from topodsl.analysis.disk_margin import disk_margin, disk_terms
@@ -201,6 +201,10 @@ class ControllerPoles:
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """A term for each of the controller's slow poles, with its gradient in K."""
         return controller_pole_terms(loop.layout, loop.K, self.radius)
+
+    def met_without(self, layout: Layout) -> np.ndarray:
+        """The stored commands. A gain that uses none of them has all its own poles at 0."""
+        return stored_inputs(layout)
 
     def reached(self, loop: ClosedLoop) -> str:
         """The magnitude of the controller's slowest pole beside the one that is wanted."""
