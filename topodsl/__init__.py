@@ -2,6 +2,7 @@
 
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.proof import Proof
+from topodsl.constraints.filters import Filter, Washout
 from topodsl.constraints.inputs import InputVariance
 from topodsl.constraints.integral import Integral
 from topodsl.constraints.margins import ControllerPoles, DiskMargin, SurviveOutage
@@ -68,6 +69,8 @@ __all__ = [
     "HInfCost",
     "InputVariance",
     "Integral",
+    "Filter",
+    "Washout",
     "KeywordError",
     "MarginWarning",
     "MaxIncoming",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any
 
+from topodsl.constraints.filters import Filter, Washout
 from topodsl.constraints.inputs import InputVariance
 from topodsl.constraints.integral import Integral
 from topodsl.constraints.margins import ControllerPoles, DiskMargin, SurviveOutage
@@ -24,6 +25,8 @@ _SHIPPED = (
     HInfCost,
     InputVariance,
     Integral,
+    Filter,
+    Washout,
     MaxIncoming,
 )
 CATALOGUE: dict[str, Any] = {kind.__name__: kind for kind in _SHIPPED}

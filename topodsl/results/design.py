@@ -213,9 +213,13 @@ class Design(Pictures):
         -------
         Ce, De : ndarray
             The rows of all H2 terms of the objective, or those of ``H2Bound()`` if it has none.
+            Under a filter, the inputs in u and in ξ are those that the plant receives. Under
+            frequency weights, Ce has a further column for each of their states.
         """
-        weights = self._weights_on(self.layout)
-        return weights[:, : self.layout.size], weights[:, self.layout.size :]
+        shaped = self.layout.shaped
+        on_plant_inputs = shaped.on_plant_inputs(self._weights_on(shaped))
+        weights = shaped.moved(on_plant_inputs, self.layout.without_filters().shaped)
+        return weights[:, : -shaped.m], weights[:, -shaped.m :]
 
     @keywords_checked
     def true_cost(self, plant: Plant) -> float:
@@ -355,12 +359,13 @@ class Design(Pictures):
         has no others.
         """
         if self.cost_weights is None:
-            Ce, De = H2Bound().weights(self.layout)
+            Ce, De = H2Bound().weights(self.layout.shaped)
         else:
             Ce, De = self.cost_weights
-        is_on_controller_states = Ce.shape[1] == self.layout.size
-        layout_of_Ce = self.layout if is_on_controller_states else self._plant_set.layout
+        layout_of_Ce = self.layout.shaped
+        if Ce.shape[1] != layout_of_Ce.size:
+            layout_of_Ce = self._plant_set.layout
         moved_Ce = layout_of_Ce.moved(Ce, layout)
         if Kind.TRUE_OUTPUT in layout_of_Ce.kind and Kind.TRUE_OUTPUT not in layout.kind:
-            moved_Ce += Ce[:, -layout.p :] @ layout.newest
+            moved_Ce += Ce[:, layout_of_Ce.kind == Kind.TRUE_OUTPUT] @ layout.newest
         return np.hstack([moved_Ce, De])

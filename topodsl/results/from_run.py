@@ -106,6 +106,6 @@ def _cross_checked(design: Design, run: Run) -> Design:
     fit = run.declared.main.fit
     if fit is None or design.gain is None:
         return design
-    weights = np.hstack(design.weights())
+    weights = design._weights_on(design.layout.shaped)
     checks = fit.cross_checks(design.layout, design.K, weights, run.settings.deadline)
     return replace(design, cross_checks=checks)

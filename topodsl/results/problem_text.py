@@ -206,6 +206,11 @@ def _headline(declared: Declared) -> str:
 def _lines_on_gain(layout: Layout) -> list[str]:
     memory = "state feedback" if layout.lags is None else f"lag {layout.lag}"
     lines = [f"u = Kξ with K = L inv(G), {layout.m} × {layout.size}, {memory}"]
+    if layout.filters or layout.weighted:
+        lines.append(
+            "The LMIs have no filter, and a constant for each frequency weight. Descent and "
+            "refinement work on the loop that has them."
+        )
     if layout.delays is not None:
         lines.append(
             f"Links are up to {layout.longest_delay} sample(s) late: K is zero on a sender's "
@@ -261,6 +266,9 @@ def _lowered_section(lowered: LoweredConstraint) -> Section:
     zeroed = dict.fromkeys(implication.matrix.string for implication in lowered.implications)
     if zeroed:
         section.remarks.append(f"blocks of {', '.join(zeroed)} are zero as the links require")
+    maths = OptionalMembers(lowered.constraint).maths
+    if maths and not section.lmis:
+        section.remarks.append(maths)
     return section
 
 
