@@ -319,7 +319,7 @@ class Design(Pictures):
             yield claims[0].name, ClosedLoop(plant_set, K, self.delta).radius < 1
 
         weights = self._weights_on(plant_set.layout)
-        if plant_set.plausible is not None:
+        if plant_set.plausible is not None and plant_set.plausible.level > 0:
             if promise is None:
                 promise = Promise(draws=0, stable=0.0, caution=0.0)
             costs = drawn_costs(plant_set, K, weights, CHECKING_SEED, promise.draws)

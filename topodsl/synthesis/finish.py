@@ -83,6 +83,8 @@ def cause_of_early_end(result: Result, status: Status, deadline: Deadline) -> st
 def reason_of(result: Result, status: Status, task: Task, early_end: str) -> str:
     """The ``reason`` that a design of this status shows, which tells of any ``early_end``."""
     sentences = [result.reason]
+    if early_end == INTERRUPTED:  # To a method, an earlier Ctrl-C looks like the time limit.
+        sentences = [result.reason.replace(OUT_OF_TIME_WITHOUT_GAIN, INTERRUPTED_WITHOUT_GAIN)]
     tells_of_it = (early_end, INTERRUPTED_WITHOUT_GAIN, OUT_OF_TIME_WITHOUT_GAIN)
     if not any(sentence in result.reason for sentence in tells_of_it):
         sentences.insert(0, early_end)

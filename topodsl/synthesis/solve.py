@@ -108,12 +108,15 @@ def _solve_under_posterior(run: Run) -> list[Result]:
             retried = _solve_despite_rounding(retry.on(regularised.task).within(POSTERIOR_SHARE))
         except OutOfTimeError:
             break
+        except KeyboardInterrupt:
+            run.settings.deadline.interrupt()
+            break
         for k, result in zip(failing, retried, strict=True):
             if draws.score(result) < scores[k]:
                 results[k] = result
                 solved[k] = regularised
 
-    return [draws.with_promise(result, task) for result, task in zip(results, solved, strict=True)]
+    return draws.with_promises(results, solved)
 
 
 def _solve_despite_rounding(run: Run) -> list[Result]:
