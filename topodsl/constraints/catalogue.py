@@ -12,6 +12,7 @@ from topodsl.constraints.margins import ControllerPoles, DiskMargin, SurviveOuta
 from topodsl.constraints.performance import H2Bound, HInfBound, HInfCost
 from topodsl.constraints.rules import MaxIncoming
 from topodsl.constraints.stability import Damping, DecayRate, Stabilize
+from topodsl.lmi.message_loss import LimitUnderLoss, MessageLoss
 
 _SHIPPED = (
     Stabilize,
@@ -28,6 +29,8 @@ _SHIPPED = (
     Filter,
     Washout,
     MaxIncoming,
+    MessageLoss,
+    LimitUnderLoss,
 )
 CATALOGUE: dict[str, Any] = {kind.__name__: kind for kind in _SHIPPED}
 

@@ -24,13 +24,13 @@ import numpy as np
 
 from topodsl.analysis.certificate import Certificate, Snapshot, Verification
 from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.lossy_loop import mean_cost
 from topodsl.analysis.promise import CHECKING_SEED, Promise, drawn_costs, quantile_bound
 from topodsl.checks import keywords_checked
 from topodsl.console import printable
 from topodsl.constraints.performance import H2Bound
 from topodsl.data.json_files import FilePath
 from topodsl.identification.cross_checks import CrossCheck
-from topodsl.numerics.lyapunov import stationary_cost
 from topodsl.numerics.memory import memory_errors_named
 from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.plant import Plant
@@ -139,17 +139,20 @@ class Design(Pictures):
         if self.certificate is None:
             return ()
         main, *scenarios = self.certificate.operating_points
-        of_main = main.uncertainty.assumptions
+        of_main = main.assumptions_on(self.delta)
         sentences = list(of_main)
         for number, scenario in enumerate(scenarios, 1):
-            for sentence in scenario.uncertainty.assumptions:
+            for sentence in scenario.assumptions_on(self.delta):
                 if sentence not in of_main:
                     sentences.append(f"In scenario {number}: {sentence}")
         return tuple(sentences)
 
     @cached_property
     def nominal_cost(self) -> float | None:
-        """The H2 cost of K on the fitted or given plant, or ``None`` with no certificate."""
+        """The H2 cost of K on the fitted or given plant, or ``None`` with no certificate.
+
+        If links lose messages, it is the mean over the losses.
+        """
         if self.certificate is None:
             return None
         return self._h2_cost(self._plant_set, self.K)
@@ -234,7 +237,8 @@ class Design(Pictures):
         Returns
         -------
         float
-            The cost, which is infinite if the loop is unstable.
+            The cost, which is infinite if the loop is unstable. If links lose messages, it is the
+            mean over the losses, and stability is in the mean square.
 
         Examples
         --------
@@ -334,7 +338,8 @@ class Design(Pictures):
             return
         yield "control cost", stated_cost >= certificate.cost
         # The claims must cover the H2 cost too. That is skipped for a cost with no H2 weights.
-        has_other_cost_only = self.cost_weights is None and certificate.cost != 0
+        has_claimed_cost = certificate.cost != 0 or stated_cost == 0
+        has_other_cost_only = self.cost_weights is None and has_claimed_cost
         if not has_other_cost_only and self._weighs_outputs_as_main_plant(plant_set):
             Ce, De = np.hsplit(weights, [-len(K)])
             yield "control cost", certificate.covers(K, Ce, De)
@@ -347,10 +352,8 @@ class Design(Pictures):
     @memory_errors_named()
     def _h2_cost(self, plant_set: UncertaintySet, K: np.ndarray) -> float:
         """The H2 cost of the gain ``K`` on the plant at the centre of ``plant_set``."""
-        A, B, _ = plant_set.dynamics
-        K = plant_set.layout.padded(K)
-        C = self._weights_on(plant_set.layout) @ np.vstack([np.eye(len(A)), K])
-        return stationary_cost(A + B @ K, plant_set.noise, C)
+        layout = plant_set.layout
+        return mean_cost(plant_set, layout.padded(K), self._weights_on(layout))
 
     def _weights_on(self, layout: Layout) -> np.ndarray:
         """The weights [Ce De], with their columns moved to the ξ of another state table.

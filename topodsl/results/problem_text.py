@@ -111,6 +111,11 @@ def summarise(declared: Declared) -> ProblemSummary:
             is_too_large = declared.layout.size > _MOST_STATES_LOWERED
             misdp_task = whole_task if is_too_large else first_task_searched(declared)
         header += _lines_on_gain(misdp_task.layout)
+        if declared.loss is not None:
+            header.append(
+                f"Links lose up to {100 * declared.loss.max():.3g} % of their messages. The LMIs "
+                "are for links that lose none."
+            )
         if whole_task.scenarios:
             header.append(
                 f"One K serves {len(whole_task.operating_points)} operating points at their mean "
@@ -120,12 +125,14 @@ def summarise(declared: Declared) -> ProblemSummary:
             without_lmis = _sections_without_lmis(whole_task)
             if misdp_task.uncertainty.plausible is not None:
                 header.append("The last H2Bound is the regularisation of Posterior.")
+            if whole_task.loop_costs and not any(r.in_objective for r in whole_task.readings):
+                header.append("The default H2Bound stands in for the costs that are no LMI.")
             shared, parts = misdp_task.lower()
             return ProblemSummary(
                 header=header,
-                objective=_objective(shared, parts),
+                objective=_objective(shared, parts, whole_task),
                 variables=_variables(shared),
-                sections=_lowered_sections(shared, parts) + without_lmis,
+                sections=_lowered_sections(shared, _with_lmis(parts, whole_task)) + without_lmis,
             )
         header.append('Too large to show as LMIs: it is one for method="descent".')
     except TopodslError as error:
@@ -219,8 +226,9 @@ def _lines_on_gain(layout: Layout) -> list[str]:
     return lines
 
 
-def _objective(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> str:
+def _objective(shared: SharedVariables, parts: Sequence[LoweredConstraint], task: Task) -> str:
     terms = [term.string for part in parts for term in part.objective]
+    terms += [f"{reading.name}(K)" for reading in task.loop_costs]
     if shared.choices.budget is None or not terms:
         terms.append(_LINK_COST)
     return " + ".join(terms)
@@ -272,17 +280,29 @@ def _lowered_section(lowered: LoweredConstraint) -> Section:
     return section
 
 
+def _with_lmis(parts: Sequence[LoweredConstraint], task: Task) -> list[LoweredConstraint]:
+    """The ``parts`` but for those of constraints that have a loop cost and write nothing."""
+    unwritten = {
+        reading.name
+        for reading in task.loop_costs
+        if not (reading.symbols or reading.forces_zeros or reading.link_rows.shape[0])
+    }
+    return [part for part in parts if part.name not in unwritten]
+
+
 def _sections_without_lmis(task: Task) -> list[Section]:
-    """A section for each constraint that the MISDP leaves out, and that is held by its measure."""
+    """A section for each measure and each loop cost that the MISDP leaves out."""
+    measure = "It has no LMI: descent or refinement meets it on the closed loop."
+    cost = "Its cost is no LMI: descent or refinement lowers it on the closed loop."
+    left_out = [(reading, cost) for reading in task.loop_costs]
+    left_out += [(reading, measure) for reading in task.held_by_measure if not reading.in_misdp]
     sections = []
-    for held in task.held_by_measure:
-        if held.in_misdp:
-            continue
-        section = Section(_title(held.name, held.constraint))
-        maths = OptionalMembers(held.constraint).maths
+    for reading, remark in left_out:
+        section = Section(_title(reading.name, reading.constraint))
+        maths = OptionalMembers(reading.constraint).maths
         if maths:
             section.remarks.append(maths)
-        section.remarks.append("It has no LMI: descent or refinement meets it on the closed loop.")
+        section.remarks.append(remark)
         sections.append(section)
     return sections
 
