@@ -90,6 +90,7 @@ def reason_of(result: Result, status: Status, task: Task, early_end: str) -> str
         sentences.insert(0, early_end)
     if early_end and not result.reason:
         sentences.append("This is the best design that was found by then.")
+    sentences.append(result.remark)
     if status == "unknown" and task.uncertainty.multipliers:
         sentences.append(
             "A worst-case design is hard near the most noise that it can bear: try Posterior."
@@ -266,9 +267,13 @@ class _Steps:
         if tuned is None:
             failure = f"The links that were chosen for {stand_in} failed on the whole problem"
             return self._by_descent(result, failure)
+        held = slice(self._task.layout.visible)
+        outcome = "The gain was then tuned on that."
+        if np.allclose(tuned.K[:, held], result.solution.K[:, held], rtol=1e-12, atol=0):
+            outcome = "Its gain holds on that too, and descent found no better one."
         reason = (
             f"The links were chosen for {stand_in}, which proves nothing of the declared problem. "
-            "The gain was then tuned on that."
+            f"{outcome}"
         )
         return self._result_of(tuned, reason, result.sdp_solves)
 
@@ -321,11 +326,17 @@ class _Steps:
         if not self._method.refine or result.solution is None or result.unrefined is not None:
             return result
         if self._settings.deadline.passed:
-            return result
+            return replace(result, remark="No time was left to refine the gain.")
         logger.info("Refining the gain on its %d links.", result.solution.delta.sum())
         refined, sdp_solves = descent.refine_solution(self._task, result.solution, self._settings)
+        remark = ""
+        if self._settings.deadline.passed:
+            remark = "Refinement was cut short."
+        elif refined is result.solution:
+            remark = "Refinement found no better gain than its start, which is the search's own."
         return replace(
             result,
+            remark=remark,
             solution=refined,
             unrefined=result.solution,
             sdp_solves=result.sdp_solves + sdp_solves,

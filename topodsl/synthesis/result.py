@@ -42,6 +42,8 @@ class Result:
 
     reason: str = ""
     """Why no gain exists, or why the method ended where it did."""
+    remark: str = ""
+    """What the reason says whatever the status: that ``refine=True`` gave less than it should."""
     interrupted: bool = False
     """Whether Ctrl-C ended the work."""
     sdp_solves: int = 0
