@@ -39,6 +39,7 @@ from topodsl.results.design_text import summary
 from topodsl.results.files.design import read_design, write_design
 from topodsl.results.gain import LOOP_MATRICES
 from topodsl.results.pictures import Pictures
+from topodsl.results.recordings import RecordingSummary
 from topodsl.synthesis.result import relative_gap
 
 _MEAN_COST_TOLERANCE = 1e-12
@@ -111,6 +112,8 @@ class Design(Pictures):
     """Ce and De of the objective's H2 terms, on the ξ of the certificate."""
     promise: Promise | None = None
     cross_checks: tuple[CrossCheck, ...] = ()
+    recordings: tuple[RecordingSummary, ...] | None = None
+    """The size and the findings of each recording, or ``None`` if an old file did not keep them."""
 
     @property
     def graph(self) -> nx.DiGraph:

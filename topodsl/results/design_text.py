@@ -20,6 +20,14 @@ _MOST_LINKS_SHOWN = 12
 
 def summary(design: Design, disk_margin: float) -> str:
     """The printout of a design. Its ``disk_margin`` is infinite if it is not known."""
+    sdps = "1 SDP" if design.sdp_solves == 1 else f"{design.sdp_solves} SDPs"
+    lines = [f"Design: {design.status} ({design.method}, {sdps})"]
+    lines += [f"  {name:<13} {text}" for name, text in summary_rows(design, disk_margin)]
+    return "\n".join(lines)
+
+
+def summary_rows(design: Design, disk_margin: float) -> list[Row]:
+    """The rows below the printout's first line, which the HTML report shows too."""
     rows: list[Row] = []
     if design.gain is not None:
         rows.append(("links", _links(design)))
@@ -32,11 +40,7 @@ def summary(design: Design, disk_margin: float) -> str:
         rows.append(("why", design.reason))
     rows += _named("cross-check", _cross_checks(design))
     rows += _named("assumes", design.assumptions)
-
-    sdps = "1 SDP" if design.sdp_solves == 1 else f"{design.sdp_solves} SDPs"
-    lines = [f"Design: {design.status} ({design.method}, {sdps})"]
-    lines += [f"  {name:<13} {text}" for name, text in rows]
-    return "\n".join(lines)
+    return rows
 
 
 def _named(name: str, lines: Iterable[str]) -> list[Row]:

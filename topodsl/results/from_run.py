@@ -10,6 +10,7 @@ from topodsl.errors import warn
 from topodsl.identification.cross_checks import warn_of_alarms
 from topodsl.lmi.task import Task
 from topodsl.results.design import Design
+from topodsl.results.recordings import summary_of
 from topodsl.results.robustness import warn_of_thin_margin
 from topodsl.synthesis.finish import Status, cause_of_early_end, reason_of, status_of
 from topodsl.synthesis.result import Result, Solution
@@ -67,6 +68,11 @@ def _without_gain(run: Run, task: Task, result: Result, status: Status, reason: 
         reason=reason,
         offset=None if data is None else data.offset,
         measured_offset=measured_offset,
+        recordings=tuple(
+            summary_of(point.data, number)
+            for number, point in enumerate(run.declared.operating_points)
+            if point.data is not None
+        ),
     )
 
 
