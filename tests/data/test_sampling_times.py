@@ -95,6 +95,8 @@ def test_a_sampling_says_where_its_unit_came_from(read, name, times, assumed, wo
         pytest.param(stamps(0.5, "%H%M%S.%f"), 0.5, id="hhmmss"),
         pytest.param(36_000 + 0.0002 * K, 0.0002, id="seconds of the day"),
         pytest.param(2 * 10**9 + 10**7 * K, None, id="ns since a start"),
+        pytest.param(7 * 10**11 + 10**7 * K, None, id="ns as large as Unix ms"),
+        pytest.param(10**8 + 4000 * K, None, id="µs since a start"),
         pytest.param(10**6 * K, None, id="ns from zero"),
         pytest.param(10**6 * (EXCEL_START + K / 86_400), None, id="an unknown epoch"),
     ],
@@ -232,6 +234,18 @@ def test_clocks_of_two_units_and_epochs_are_aligned(read):
     data = read("u_time;u;y_time;y", unix_ms, U, excel, Y)
     assert np.array_equal(np.c_[data.u, data.y], np.c_[U[5:], Y[:-5]])
     assert data.sampling.seconds == 10
+
+
+def test_a_clock_without_a_date_is_aligned_with_one_that_has_it(read):
+    data = read("u_time;u;y_time;y", stamps(2), U, stamps(2, "%H:%M:%S", K + 5), Y)
+    assert np.array_equal(np.c_[data.u, data.y], np.c_[U[5:], Y[:-5]])
+
+
+def test_a_spreadsheets_days_outrank_other_numbers_in_long_format(read):
+    days = np.repeat(EXCEL_START + K / 86_400, 2)
+    columns = ["u", "y"] * N, days, np.c_[U, Y].ravel(), 10**6 * days
+    with pytest.warns(DataWarning, match="two clocks that disagree"):
+        assert_read(read("VARNAME;Time string;VARVALUE;Time_ms", *columns), 1)
 
 
 def test_one_time_in_two_units_draws_no_warning_of_pairing(read):

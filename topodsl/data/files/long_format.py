@@ -141,7 +141,7 @@ def _named_for_values(table: Table) -> list[int]:
     positions = []
     for position in range(len(table.columns)):
         name_words = words(table.name(position))
-        if name_words and name_words[-1] in _VALUE_WORDS:
+        if name_words and (name_words[-1] in _VALUE_WORDS or name_words[-1].endswith("value")):
             positions.append(position)
     return positions
 

@@ -16,7 +16,8 @@ The first of these rules that applies decides.
 6. They are assumed to be seconds if their size and their step are credible as such. Otherwise the
    unit is unknown.
 
-A step is *credible* if it is at most a day, or a whole number of days.
+A step is *credible* if it is at most an hour, a whole number of minutes up to a day, or a whole
+number of days. Counts of µs or ns since some start give other steps if they are read as seconds.
 """
 
 import math
@@ -86,8 +87,8 @@ _ROUND_TOLERANCE = 1e-9
 """How far from so round a number a step may lie, which allows for floating-point error."""
 _TINY_STEP = 1e-3
 """Beside a count of days, a step below this is likelier a minute or less than a millisecond."""
-_WHOLE_DAY_TOLERANCE = 60.0
-"""A step within this many seconds of a whole number of days is one."""
+_LONG_STEP_TOLERANCE = 10.0
+"""A step within this many seconds of whole minutes or days is that long. It allows for jitter."""
 _EXACT_FLOATS = 2**53
 """Whole numbers from here up lose digits as floats."""
 
@@ -147,9 +148,10 @@ def _are_dates(values: np.ndarray, epoch: _Epoch, bounds: tuple[float, float]) -
 
 
 def _is_credible(seconds: float) -> bool:
-    if not DAY < seconds < math.inf:
+    if not HOUR < seconds < math.inf:
         return True
-    return abs(math.remainder(seconds, DAY)) <= _WHOLE_DAY_TOLERANCE
+    whole = DAY if seconds > DAY else 60
+    return abs(math.remainder(seconds, whole)) <= _LONG_STEP_TOLERANCE
 
 
 def _with_all_digits(column: TimeColumn, cells: Cells) -> TimeColumn:

@@ -69,8 +69,12 @@ def _is_informative(index: dict[str, Any], row_count: int) -> bool:
 
 def _check_parquet_size(source: str, metadata: Any) -> None:
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
-    check_cells(source, sum(chunk.num_values for chunk in chunks))
+    cell_count = sum(group.num_rows for group in groups) * metadata.num_columns
+    # Only lists need the chunks' own counts, and pyarrow ends the process on a damaged chunk.
+    for number in range(metadata.num_columns):
+        if metadata.schema.column(number).max_repetition_level:
+            cell_count += sum(group.column(number).num_values for group in groups)
+    check_cells(source, cell_count)
     check_bytes(source, sum(group.total_byte_size for group in groups), unpacked=True)
     if metadata.num_rows < 2:
         raise FileError(f"{source} has {metadata.num_rows} rows, and needs one per sample.")

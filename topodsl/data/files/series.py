@@ -81,7 +81,7 @@ def find_series(
             table=replace(table, source=source), signals=members, indices=indices_of(members[0])
         )
         if time_position is not None:
-            time_column = search.read(time_position)
+            time_column = search.columns.read(time_position)
             series = _oldest_first(series, time_column)
             if not search.only_orders_rows:
                 series = replace(series, time_column=time_column)
@@ -130,10 +130,12 @@ def common_times(all_series: list[Series]) -> list[np.ndarray]:
         column = series.time_column
         assert column is not None
         times = column.in_terms_of(reference, series.indices)
-        if reference.period and series is not first:
-            # Two clocks without a date may start on either side of midnight.
-            periods_apart = np.round((times[0] - all_times[0][0]) / reference.period)
-            times -= reference.period * np.nan_to_num(periods_apart)
+        period = reference.period or column.period
+        if period and series is not first:
+            # A clock without a date does not tell on which day it starts.
+            period /= reference.unit_seconds or 1
+            periods_apart = np.round((times[0] - all_times[0][0]) / period)
+            times -= period * np.nan_to_num(periods_apart)
         all_times.append(times)
 
         first_step = usual_step(all_times[0])

@@ -1,6 +1,6 @@
 """What the heading of a column says about time. No rule here looks at the column's cells.
 
-A name can speak of time in three degrees, which `time_search` weighs against the cells:
+A name can speak of time in three degrees, which `time_evidence` weighs against the cells:
 
 - It is a *plain* name of time, such as `t`, `Time (s)` or `timestamp` (`plainly_named_column`).
 - It *names only time*: each of its words is a word or a unit of time, as in `Date/Time`, `Zeit` and
