@@ -41,6 +41,9 @@ class Constraint(Protocol):
         Gives the signals that need the states of a frequency weight.
     ``implied(self, layout, declared) -> list[Constraint]``
         Gives further constraints that come with it, beside all that are ``declared``.
+    ``met_without(self, layout) -> ndarray``
+        Gives positions in ξ such that every gain that uses none of them meets the measure. Descent
+        also starts from the best such gain.
     ``failing_together(self, layout, delta) -> list[list[Link]]``
         Gives the groups of links that may be down at once, which `Design.margins` then tries.
     ``maths: str``
@@ -118,6 +121,10 @@ class OptionalMembers:
     @property
     def implied(self) -> Callable[[Layout, Sequence[Constraint]], Iterable[Constraint]] | None:
         return self._method("implied")
+
+    @property
+    def met_without(self) -> Callable[[Layout], np.ndarray] | None:
+        return self._method("met_without")
 
     @property
     def failing_together(self) -> Callable[[Layout, np.ndarray], Iterable[list[Link]]] | None:
