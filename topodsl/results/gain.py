@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from topodsl.analysis.certificate import Certificate
+from topodsl.data.dt_source import DtSource
 from topodsl.errors import DeclarationError, NoControllerError
 from topodsl.numerics.memory import check_matrices
 from topodsl.plant.layout import Layout, Link
@@ -47,6 +48,8 @@ class LinkedGain:
     """The level w₀ of the measured signals that agents read for feedforward."""
     reason: str = ""
     """Why there is no controller, or why the status is not ``"optimal"``."""
+    dt_source: DtSource | None = None
+    """Where `dt` came from."""
 
     @property
     def dt(self) -> float | None:

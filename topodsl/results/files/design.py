@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from topodsl.data.dt_source import DtSource
 from topodsl.data.json_files import Envelope, Field, FilePath, packed_array, packed_number
 from topodsl.identification.cross_checks import CrossCheck
 from topodsl.results.files.certificate import (
@@ -45,6 +46,7 @@ def write_design(path: FilePath, fields: Mapping[str, Any]) -> None:
     content |= {key: packed_number(fields[key]) for key in _NUMBERS + _OPTIONAL_NUMBERS}
     content |= {
         "sdp_solves": int(fields["sdp_solves"]),
+        "dt_source": fields["dt_source"],
         "layout": packed_layout(fields["layout"]),
         "measured_offset": packed_array(fields["measured_offset"]),
         "scenario_costs": [packed_number(cost) for cost in fields["scenario_costs"]],
@@ -116,6 +118,9 @@ def _read_texts_and_numbers(root: Field) -> dict[str, Any]:
     fields: dict[str, Any] = {key: root[key].of_type(str) for key in _TEXTS}
     if fields["status"] not in get_args(Status):
         root["status"].fail(f"is {fields['status']!r}, and must be one of {get_args(Status)}")
+    fields["dt_source"] = root["dt_source"].of_type(str, type(None))
+    if fields["dt_source"] not in (*get_args(DtSource), None):
+        root["dt_source"].fail(f"is {fields['dt_source']!r}, which is no source of a sampling time")
     for key in _NUMBERS:
         fields[key] = root[key].number()
     for key in _OPTIONAL_NUMBERS:
