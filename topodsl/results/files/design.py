@@ -18,6 +18,7 @@ from topodsl.results.files.certificate import (
     read_promise,
 )
 from topodsl.results.files.layout import packed_layout, packed_links, read_layout, read_links
+from topodsl.results.files.recordings import packed_recordings, read_recordings
 from topodsl.results.files.upgrades import (
     upgrade_from_1,
     upgrade_from_2,
@@ -56,6 +57,7 @@ def write_design(path: FilePath, fields: Mapping[str, Any]) -> None:
         "cost_weights": _packed_pair(fields["cost_weights"]),
         "promise": packed_promise(fields["promise"]),
         "cross_checks": [_packed_cross_check(check) for check in fields["cross_checks"]],
+        "recordings": packed_recordings(fields["recordings"]),
         "certificate": None,
     }
     if K is not None and fields["certificate"] is not None:
@@ -99,6 +101,7 @@ def read_design(path: FilePath) -> dict[str, Any]:
 
     fields["promise"] = read_promise(root["promise"])
     fields["cross_checks"] = tuple(map(_read_cross_check, root["cross_checks"].entries()))
+    fields["recordings"] = read_recordings(root["recordings"])
     fields["delta"] = read_links(root["links"], layout.agents)
     fields["sdp_solves"] = root["sdp_solves"].whole_number(0, LARGEST_COUNT)
     return fields

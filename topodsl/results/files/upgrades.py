@@ -51,6 +51,7 @@ def upgrade_from_3(root: Field) -> None:
     """Format 3 had no filter, weight or loss, and its constraints had fewer arguments."""
     root.value.update(dt_source=None)
     root["layout"].of_type(dict).update(loss=None, filters=[], weighted=[])
+    root.of_type(dict).update(recordings=None)
     if root["certificate"].is_null:
         return
     main = root["certificate"]
