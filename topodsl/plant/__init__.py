@@ -21,5 +21,6 @@ The plants that a design must hold for:
 - `plant_set`: a set of predictors around a centre, and the multipliers that describe it.
 - `member`: the search for a plant that lies in such a set.
 - `posterior`: the distribution of plants around a least-squares fit.
+- `truncation`: a long fit with only the states that its data supports.
 - `lqg` and `scales`: the centre's LQG controller, and the typical size of each of its signals.
 """

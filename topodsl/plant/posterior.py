@@ -55,13 +55,17 @@ class RowFit:
         return self.rows[:, None] + self.offsets, self.columns
 
     @cached_property
+    def regressor_root(self) -> np.ndarray:
+        """A matrix U with UᵀU = ZZᵀ, which is T⁺ᵀ."""
+        # The columns of T are brought to unit size to invert it.
+        sizes = np.linalg.norm(self.whitener, axis=0)
+        return np.linalg.pinv(self.whitener / sizes).T / sizes
+
+    @cached_property
     def _regressor_factor(self) -> np.ndarray:
         """The triangular U with UᵀU = ZZᵀ, with the terms that the controller holds first."""
         held_first = np.argsort(self.offsets > 0, kind="stable")
-        # T⁺ᵀ is a square root of ZZᵀ. The columns of T are brought to unit size to invert it.
-        sizes = np.linalg.norm(self.whitener, axis=0)
-        square_root = (np.linalg.pinv(self.whitener / sizes).T / sizes)[:, held_first]
-        return np.asarray(np.linalg.qr(square_root, mode="r"))
+        return np.asarray(np.linalg.qr(self.regressor_root[:, held_first], mode="r"))
 
     @cached_property
     def short_whitener(self) -> np.ndarray:
@@ -85,7 +89,7 @@ class RowFit:
         return psi[:, is_held] + taken_over.T, added_variance
 
     @cached_property
-    def _scatter_root(self) -> tuple[np.ndarray, np.ndarray]:
+    def scatter_root(self) -> tuple[np.ndarray, np.ndarray]:
         """C with CCᵀ = RRᵀ, and a left inverse of it.
 
         C is triangular where it can be. It is then unique, so a seed gives the same plants with any
@@ -104,7 +108,7 @@ class RowFit:
 
         The error is Σ^½ΘT, and the factor is S with Σ = S Σ̂ Sᵀ.
         """
-        C, C_inverse = self._scatter_root
+        C, C_inverse = self.scatter_root
         rank = C.shape[1]
         diagonal = np.arange(rank)
         bartlett = np.tril(rng.standard_normal((count, rank, rank)), -1)
