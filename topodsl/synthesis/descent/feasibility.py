@@ -12,6 +12,11 @@ or near them. The penalties are raised in stages, so that the cost still influen
 changes. The best gain without measures is often a poor start, because it relies on every link. So a
 design with no links, which no link outage or link delay can upset, is a second start. Each start
 gets `RACE_STEPS` steps. The better one continues, and the other is taken up only if that one fails.
+
+A constraint may name entries of ξ without which it is always met, as a limit on the controller's
+poles does. Its measure can then be avoided altogether, kinks and all. So if it is not met at first,
+the best gain without those entries is one more start. That start continues if it is better after
+`RACE_STEPS` steps than the others are at their ends, or if they fail.
 """
 
 from __future__ import annotations
@@ -23,12 +28,14 @@ import numpy as np
 
 from topodsl.constraints.structure import Structure
 from topodsl.lmi.extract import extract
+from topodsl.lmi.protocols import OptionalMembers
 from topodsl.lmi.task import Task
 from topodsl.numerics import sdp
 from topodsl.numerics.bisection import bisect
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
 from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.penalties import measure_terms
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.spaces import Pattern, Space
 from topodsl.synthesis.result import Solution
@@ -248,7 +255,41 @@ def towards_measures(objective: Objective, space: Space, point: Point) -> Point:
         ends.append(end)
         if end.meets_constraints:
             break
-    return min(ends, key=lambda end: end.value)
+    best = min(ends, key=lambda end: end.value)
+    if measures_cost_much and isinstance(space, Pattern):
+        return _better_from_fewer_entries(objective, space, point, best)
+    return best
+
+
+def _better_from_fewer_entries(
+    objective: Objective, space: Pattern, point: Point, rival: Point
+) -> Point:
+    """``rival``, or a better end from a gain near ``point`` that avoids the measures it misses."""
+    entries = _entries_to_avoid(objective, point)
+    if not len(entries) or objective.effort.stopped:
+        return rival
+    smaller = space.without(entries)
+    soft = objective.with_penalties(measure_stiffness=SOFT)
+    start = projected_start(soft, smaller, point, rounds=30)
+    if start is None:
+        return rival
+    start = _descended(soft, smaller, start, RACE_STEPS)
+    if rival.meets_constraints and start.value >= rival.value:
+        return rival
+    end = _in_stages(objective, smaller, start, soft_steps=2 * STAGE_STEPS)
+    end = _descended(objective, space, end, 2 * STAGE_STEPS)
+    return min(rival, end, key=lambda end: (not end.meets_constraints, end.value))
+
+
+def _entries_to_avoid(objective: Objective, point: Point) -> np.ndarray:
+    """The entries of ξ without which some measures that ``point`` misses are always met."""
+    loop = objective.main.closed_loop(point.K)
+    entries = np.zeros(0, dtype=int)
+    for reading in objective.main.measures:
+        met_without = OptionalMembers(reading.constraint).met_without
+        if met_without and any(violation > 0 for violation, _ in measure_terms(reading, loop)):
+            entries = np.union1d(entries, met_without(loop.layout))
+    return entries
 
 
 def retry_measures(objective: Objective, space: Space, point: Point, tries: int) -> Point:

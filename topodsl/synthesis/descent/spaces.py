@@ -7,6 +7,7 @@ H is what a signal that is added to u costs. So the length rates D by the signal
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -51,6 +52,13 @@ class Pattern:
         self.layout = layout
         self.free = layout.pattern(delta)
         self.damping = damping
+
+    def without(self, entries: np.ndarray) -> Pattern:
+        """The gains of this space that use none of these ``entries`` of ξ."""
+        smaller = copy.copy(self)
+        smaller.free = self.free.copy()
+        smaller.free[:, entries] = False
+        return smaller
 
     def solver(self, H: np.ndarray, X: np.ndarray) -> Solve:
         X = X + self.damping
