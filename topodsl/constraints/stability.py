@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from topodsl.analysis.disk_proof import has_lyapunov_matrix
 from topodsl.analysis.margins import distinct_digits
 from topodsl.analysis.poles import damping_ratios, damping_terms, in_band
 from topodsl.analysis.proof import Proof
+from topodsl.analysis.supported_poles import supported_poles, supported_terms
 from topodsl.checks import flag, keywords_checked, real_array, real_number, set_frozen_fields
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
@@ -145,7 +147,8 @@ class Damping:
     hold the poles themselves to the ratio.
 
     A negative real pole oscillates at half the sampling rate, with s = log z. A pole with
-    |z| ≤ 0.02 is gone within a sample, and counts as fully damped.
+    |z| ≤ 0.02 is gone within a sample, and counts as fully damped. On a fit whose lag is above
+    10, only the poles that the data supports count, which are those that `Design.poles` lists.
 
     Parameters
     ----------
@@ -252,11 +255,12 @@ class Damping:
 
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """The term 1 − reached / wanted of each pole that counts, with its gradient in K."""
-        return damping_terms(loop, self.ratio, self._angles(loop.dt))
+        angles = self._angles(loop.dt)
+        return supported_terms(loop, partial(damping_terms, ratio=self.ratio, angles=angles))
 
     def reached(self, loop: ClosedLoop) -> str:
         """The least damping of ``loop`` beside the one that is wanted."""
-        poles = in_band(loop.poles, self._angles(loop.dt))
+        poles = in_band(supported_poles(loop), self._angles(loop.dt))
         least = damping_ratios(poles).min(initial=1)
         shown = distinct_digits(least, self.ratio)
         return f"a damping ratio of {shown}{self._band_in_words}, where {self.ratio:g} is wanted"
@@ -271,6 +275,12 @@ class Damping:
         F = A + B @ proof.K
         if not has_lyapunov_matrix(F):
             return False
-        poles = in_band(np.linalg.eigvals(F.T), self._angles(proof.layout.dt))
+        loop = ClosedLoop(proof.uncertainty, proof.K, proof.delta)
+        if self._are_damped(loop.poles, loop.dt):
+            return True  # Even the poles that a long fit's data does not support are.
+        return self._are_damped(supported_poles(loop), loop.dt)
+
+    def _are_damped(self, all_poles: np.ndarray, dt: float | None) -> bool:
+        poles = in_band(all_poles, self._angles(dt))
         spiral = np.exp(-np.abs(np.angle(poles)) * self._slope)
         return bool(np.all(np.abs(poles) < spiral))
