@@ -79,8 +79,12 @@ class Design(Pictures):
         How many SDPs were solved.
     layout : Layout
         Where each signal sits in ξ, and so in the columns of `K`.
+    dt, dt_source : float or None, and str or None
+        The sampling time in seconds, and where it came from. The source is ``"declared"`` for the
+        plant's own ``dt``, and otherwise the recording's ``sampling.basis``, which is ``"size"`` or
+        ``"assumed"`` if the unit was only guessed.
     offset : (ndarray, ndarray) or None
-        The operating point (u₀, y₀) that was removed from the data.
+        The levels (u₀, y₀) that were removed from the data.
     measured_offset : ndarray or None
         The level w₀ of the measured signals that are read for feedforward.
     promise : Promise or None

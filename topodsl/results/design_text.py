@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from topodsl.data.dt_source import dt_in_words
 from topodsl.results.robustness import margin_summary
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ def summary_rows(design: Design, disk_margin: float) -> list[Row]:
         rows.append(("link cost", f"{design.link_cost:.6g}"))
         rows.append(("objective", _objective(design)))
     rows += margin_summary(design, disk_margin)
+    if design.gain is not None and design.dt is not None:
+        rows.append(("sampling time", dt_in_words(design.dt, design.dt_source)))
     if design.reason:
         rows.append(("why", design.reason))
     rows += _named("cross-check", _cross_checks(design))

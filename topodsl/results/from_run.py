@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from topodsl.data.dt_source import source_of
 from topodsl.errors import warn
 from topodsl.identification.cross_checks import warn_of_alarms
 from topodsl.lmi.task import Task
@@ -68,6 +69,7 @@ def _without_gain(run: Run, task: Task, result: Result, status: Status, reason: 
         reason=reason,
         offset=None if data is None else data.offset,
         measured_offset=measured_offset,
+        dt_source=source_of(run.declared.main.plant.dt, data),
         recordings=tuple(
             summary_of(point.data, number)
             for number, point in enumerate(run.declared.operating_points)

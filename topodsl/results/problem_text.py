@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from topodsl.canvas import counted
+from topodsl.data.dt_source import dt_in_words, source_of
 from topodsl.errors import TopodslError
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.lowered import LoweredConstraint
@@ -105,6 +106,11 @@ def summarise(declared: Declared) -> ProblemSummary:
     choices = declared.choices
     constraints = declared.constraints
     header = [_headline(declared)]
+    main = declared.main
+    if main.dt is not None:
+        header.append(
+            f"A sample takes {dt_in_words(main.dt, source_of(main.plant.dt, main.data))}."
+        )
     try:
         with _warnings_never_raised():
             whole_task = declared.task
