@@ -1,5 +1,7 @@
 """Markers such as -9999 and quality flags are never read as samples, and honest data passes."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -42,7 +44,9 @@ def test_a_marker_is_named_with_the_option_that_makes_it_a_gap(read, marker):
     with pytest.raises(FileError, match="row 6.*`missing` marks as a gap.*gaps=.split"):
         read(*log, missing=[float(marker)])
     assert_split(read(*log, missing=float(marker), gaps="split"))
-    assert read(*log, missing=[]).y[4, 0] == float(marker)
+    is_overload = abs(float(marker)) >= 1e30
+    with pytest.warns(DataWarning, match="spike") if is_overload else contextlib.nullcontext():
+        assert read(*log, missing=[]).y[4, 0] == float(marker)
 
 
 def test_any_value_can_be_listed_and_another_marker_then_warns(read):

@@ -1,5 +1,6 @@
 """The sampling time that a file gives is the true one, or None, and says how it is known."""
 
+import contextlib
 import datetime
 
 import numpy as np
@@ -46,7 +47,7 @@ def assert_read(data, seconds, basis=None, count=N, rel=1e-9):
 def test_rounded_stamps_give_the_mean_step(read, rate):
     times = [stamp[:-3] for stamp in stamps(1 / rate, "%H:%M:%S.%f")]
     kept = np.r_[:100, 150:N]
-    with pytest.warns(DataWarning) if rate == 120 else np.errstate():
+    with pytest.warns(DataWarning) if rate == 120 else contextlib.nullcontext():
         data = read("Time;u;y", np.array(times)[kept], U[kept], Y[kept], gaps="split")
     # Each of the two episodes is as long as its stamps say, to within one millisecond.
     assert data.sampling.seconds == pytest.approx(1 / rate, abs=2e-3 / (len(kept) - 2))

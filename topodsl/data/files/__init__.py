@@ -10,9 +10,8 @@ Start at `recording`, which runs these steps in order.
 2. `columns` and `long_format` find the signals that the user names.
 3. `cells` turns their cells into numbers.
 4. `time_search` decides which column is the time, by the evidence that `time_evidence` finds and
-   the rules on headings in `time_names`.
-   `times` and `timestamps` read dates and clock times, `numeric_times` finds the unit of numbers,
-   and `clock_check` compares such numbers with any dates beside them.
+   the rules on headings in `time_names`. `times` and `timestamps` read dates and clock times,
+   `numeric_times` finds the unit of numbers, and `clock_check` compares numbers with dates.
 5. `series` puts the rows oldest first, and aligns signals that have times of their own.
 6. `gaps` finds where the recording breaks, with the loggers' markers and flags in `missing`.
 
