@@ -125,8 +125,14 @@ class LinkPrices:
     def cheapest(self, prices: np.ndarray, among: np.ndarray) -> np.ndarray | None:
         """An allowed b that about minimises ``prices @ b``, or ``None`` if none is found.
 
-        The choices ``among`` are tried first, which is quicker than trying them all.
+        The choices ``among`` are tried first, which is quicker than trying them all. An integer
+        program on auxiliary rules takes seconds, so it is run only if they have a cost, or if
+        mending them link by link fails.
         """
+        if self.auxiliary is not None and not self.auxiliary.cost.any():
+            mended = self._mended((prices < 0) & among, np.abs(prices))
+            if mended is not None:
+                return mended
         chosen = self._cheapest(prices, off=~among).chosen
         if chosen is not None:
             return chosen
@@ -138,6 +144,20 @@ class LinkPrices:
             return False
         outcome = self._cheapest(np.zeros(len(self.prices)), off=False)
         return outcome.chosen is None and bool(outcome.impossible)
+
+    def _mended(self, wanted: np.ndarray, flip_costs: np.ndarray) -> np.ndarray | None:
+        """Flip the choice that does most for the broken rules for its cost, until none is broken."""
+        chosen = wanted.copy()
+        while not self.allows(chosen):
+            slack = self.slack(chosen)
+            after = np.minimum(slack[:, None] + self.effects(chosen), 0).sum(axis=0)
+            relief = after - np.minimum(slack, 0).sum()
+            helpful = np.flatnonzero((relief > ROW_TOLERANCE) & (chosen == wanted))
+            if not len(helpful) or self.deadline.passed:
+                return None
+            option = helpful[np.argmin(flip_costs[helpful] / relief[helpful])]
+            chosen[option] = not chosen[option]
+        return chosen
 
     def _cheapest(self, prices: np.ndarray, off: np.ndarray | bool) -> Cheapest:
         rules = np.column_stack([self.rows, self.offsets])
