@@ -18,6 +18,7 @@ from topodsl.analysis.disk_margin import disk_margin
 from topodsl.analysis.disk_probe import margin_at_most
 from topodsl.analysis.margins import Margins, gain_range, margins_of, phase_range
 from topodsl.analysis.modes import Modes, Poles
+from topodsl.analysis.supported_poles import supported_poles
 from topodsl.canvas import counted
 from topodsl.checks import is_whole, keywords_checked
 from topodsl.errors import DeclarationError, MarginWarning, warn
@@ -105,6 +106,8 @@ class Robustness(LinkedGain):
     def poles(self, plant: Plant | None = None, *, scenario: int | None = None) -> Poles:
         """The frequency and damping of the oscillating poles, with and without control.
 
+        On a fit whose lag is above 10, they are those that the data supports, and any unstable one.
+
         Parameters
         ----------
         plant : Plant, optional
@@ -131,7 +134,11 @@ class Robustness(LinkedGain):
         loop = self._closed_loop(plant, "poles", scenario)
         dt = self._dt_with(plant)
         uncontrolled = ClosedLoop(loop.region.unshaped, 0 * self.K, loop.delta)
-        return Poles(closed=Modes.of(loop.poles, dt), open=Modes.of(uncontrolled.poles, dt), dt=dt)
+        return Poles(
+            closed=Modes.of(supported_poles(loop), dt),
+            open=Modes.of(supported_poles(uncontrolled), dt),
+            dt=dt,
+        )
 
     @keywords_checked
     def plot_poles(
