@@ -9,6 +9,7 @@ from topodsl.errors import DeclarationError, MissingExtraError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 BLUE = "#1f5fa8"
 ORANGE = "#d9730d"
@@ -19,15 +20,25 @@ GRID_GREY = "#e8e8e8"
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords that keep matplotlib from reading a name as TeX."""
 
+_MOST_RANGE_WITH_FINE_TICKS = 1000
+"""From this factor up, a logarithmic axis has room for ticks at the powers of ten alone."""
 
-def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
-    """``ax``, or the axes of a new figure of ``size`` inches."""
+
+def require_matplotlib() -> None:
+    """Say what to install if matplotlib is absent."""
     try:
-        from matplotlib.axes import Axes
+        import matplotlib.axes  # noqa: F401
     except ImportError as error:
         raise MissingExtraError(
             'Pictures need matplotlib, the extra "plot": pip install ".[plot]".'
         ) from error
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    """``ax``, or the axes of a new figure of ``size`` inches."""
+    require_matplotlib()
+    from matplotlib.axes import Axes
+
     if ax is None:
         from matplotlib import pyplot
 
@@ -56,6 +67,20 @@ def chart(ax: Axes, title: str, x: str, y: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color=GRID_GREY)
     ax.set_axisbelow(True)
+
+
+def plain_log_ticks(axis: Axis, fine: bool) -> None:
+    """Label a logarithmic axis with plain numbers.
+
+    With ``fine``, an axis of few decades has ticks at 2 and 5 times the powers of ten as well.
+    """
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    low, high = axis.get_view_interval()
+    if fine and high < _MOST_RANGE_WITH_FINE_TICKS * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def counted(count: int, noun: str) -> str:

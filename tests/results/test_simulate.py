@@ -7,12 +7,14 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.signal import bilinear, lfilter
 
 from topodsl import (
     Data,
     DataError,
     DeclarationError,
     Design,
+    Filter,
     H2Bound,
     Integral,
     NoControllerError,
@@ -23,6 +25,7 @@ from topodsl import (
     TopodslError,
     TopodslWarning,
     Topology,
+    Washout,
     record,
     swing_plant,
 )
@@ -165,6 +168,66 @@ def test_a_measured_signal_acts_on_the_fit_as_on_the_true_plant(kind):
     assert abs(true.y - Y0).max() > 0.1
     np.testing.assert_allclose(fitted.y, true.y, atol=0.01)
     np.testing.assert_allclose(fitted.measured, true.measured)
+
+
+@functools.cache
+def shaped(kind):
+    """A design with a filter on each input, and a weight that charges more for fast inputs."""
+    noise = {"process_cov": np.diag([0.5, 2]), "sensor_cov": 0.5}
+    plant = model(None, dt=1) if kind == "state" else model(**noise, dt=1)
+    costs = H2Bound.lqr(1, 0), H2Bound.lqr(0, 0.1, weight=([8, 1], [1, 1]))
+    filters = Washout(20, inputs=[0]), Filter(([1], [2, 1]))
+    return Problem(plant).add(*costs, *filters).solve("descent")
+
+
+@pytest.mark.parametrize("kind", ["state", "noisy"])
+def test_a_long_run_costs_what_the_design_says_under_filters_and_weights(kind):
+    design = shaped(kind)
+    assert design.simulate(1500).cost == pytest.approx(design.nominal_cost, rel=0.12)
+
+
+@pytest.mark.parametrize("kind", ["state", "noisy"])
+def test_under_filters_the_inputs_and_their_cost_are_those_at_the_plant(kind):
+    design = shaped(kind)
+    options = {"load": np.repeat([[1.0, -2], [0, 0]], 20, axis=0), "limits": (-0.3, 0.3)}
+    run = design.simulate(40, **options)
+    np.testing.assert_allclose(run.y[1:], run.y[:-1] @ A.T + (run.u + options["load"])[:-1] @ B.T)
+    weighted = lfilter(*bilinear([8, 1], [1, 1]), run.u, axis=0)
+    total = np.sum(run.y[: 40 - design.layout.compute_delay] ** 2) + 0.1 * np.sum(weighted**2)
+    assert run.cost == pytest.approx(total / 40) and np.abs(run.u).max() == 0.3
+    assert design.simulate(40, simulator(), **options).cost == pytest.approx(run.cost)
+
+
+def test_the_pictures_of_a_filtered_design_show_the_inputs_of_the_plant():
+    pytest.importorskip("matplotlib")
+    design = shaped("state")
+
+    def curves(ax):
+        return np.array([line.get_ydata() for line in ax.lines[:2]]).T
+
+    with pytest.warns(TopodslWarning, match="no integrator"):
+        step = [curves(design.plot_setpoint([1, 2], signal=s, steps=30)) for s in "uy"]
+    pulse = [curves(design.plot_response(signal=s, steps=30)) for s in "uy"]
+    for u, y in step, pulse:
+        np.testing.assert_allclose(y[1:], y[:-1] @ A.T + u[:-1] @ B.T, atol=1e-12)
+        assert abs(u).max() > 0.1
+    assert design.plot().has_data() and design.plot_gain().has_data()
+
+
+def test_the_declared_loss_is_the_default():
+    links = Topology.fixed("all", loss={EASTWARD: 0.5, WESTWARD: 0})
+    design = Problem(model(None), topology=links).add(H2Bound.lqr(1, 0.5)).solve("descent")
+    np.testing.assert_allclose(design.simulate(300).held.mean(axis=0), [0, 0.5], atol=0.1)
+    assert not design.simulate(30, loss=0).held.any()
+
+
+def test_a_timeout_and_a_valid_range_reach_the_agents():
+    design = designed("late")
+    options = {"load": lambda k: k < 20, "down": {EASTWARD: 15, WESTWARD: 15}}
+    assert abs(design.simulate(150, **options).u[-1]).max() > 0.01
+    assert abs(design.simulate(150, **options, timeout=5).u[-1]).max() < 1e-3
+    overloaded = design.simulate(20, failing_at(7, lambda: [0, 1e30]), load=1, valid=(-99, 99))
+    assert abs(overloaded.u).max() < 10 and overloaded.held[9, 1]
 
 
 def test_every_option_of_the_controllers_can_be_given():

@@ -1,8 +1,8 @@
-"""The methods of a design that show it. They gather the numbers, and `plots` draws them."""
+"""The methods of a design that show it. They gather the numbers, which `plots` draws."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,10 +11,15 @@ from numpy.typing import ArrayLike
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.checks import keywords_checked
 from topodsl.controller.actuators import Limits
+from topodsl.data.json_files import FilePath, check_replaceable, write_atomically
 from topodsl.plant.plant import Plant
+from topodsl.plant.plant_set import UncertaintySet
+from topodsl.results.frequency_gains import frequency_gains
+from topodsl.results.plots.frequency import plot_frequency
 from topodsl.results.plots.gain import plot_gain
 from topodsl.results.plots.links import plot_links
 from topodsl.results.plots.signals import SIGNAL_NAMES, check_signal, draw_setpoints, draw_signals
+from topodsl.results.report.page import page
 from topodsl.results.simulated.responses import (
     SLOWDOWN_BY_LIMITS,
     disturbance_rows,
@@ -30,7 +35,7 @@ if TYPE_CHECKING:
 
 
 class Pictures(Simulating):
-    """The part of `Design` that draws it."""
+    """The part of `Design` that draws it and writes its report."""
 
     @keywords_checked
     def plot(self, ax: Axes | None = None, *, positions: Mapping[Any, Any] | None = None) -> Axes:
@@ -49,9 +54,7 @@ class Pictures(Simulating):
             The axes that were drawn on.
         """
         _ = self.K  # Without a controller there are no links to show, and this says why.
-        # The coupling is drawn only from a plant whose Ψ has one row for each output.
-        has_coupling = self.certificate is not None and self._plant_set.layout.rows == self.layout.p
-        plant_set = self._plant_set if has_coupling else None
+        plant_set = self._coupled_plant
         return plot_links(
             self.layout, self.delta, plant_set, self._design.control_cost, positions, ax
         )
@@ -112,7 +115,7 @@ class Pictures(Simulating):
             steps = len(d) + settling_steps(radius)
         steps = self._checked_steps(steps, plant, least=2)
         rest = self._rest
-        trace = response(self.controller(), plant_set, rest, steps, disturbance=d)
+        trace = response(self.controller().step, plant_set, rest, steps, disturbance=d)
 
         values = trace.u - rest.u
         if signal == "y":
@@ -153,13 +156,13 @@ class Pictures(Simulating):
         layout = self.layout
         wanted = one_sample("setpoint", setpoint, layout.p, "outputs")
         controller = self.controller(limits=limits)
-        loop = self._closed_loop(plant, "poles")
+        loop = self._closed_loop(plant, "plot_setpoint")
         is_stable = loop.radius < 1
         runs_until_settled = steps is None and is_stable
         if steps is None:
             steps = (SLOWDOWN_BY_LIMITS if is_stable else 1) * settling_steps(loop.radius)
         steps = self._checked_steps(steps, plant, least=2)
-        trace = response(controller, loop.region, self._rest, steps, setpoint=wanted)
+        trace = response(controller.step, loop.region, self._rest, steps, setpoint=wanted)
         if runs_until_settled:
             trace = until_settled(trace)
 
@@ -172,3 +175,78 @@ class Pictures(Simulating):
         ax = draw_signals(layout, outputs, signal, title, "output", ax)
         draw_setpoints(ax, np.broadcast_to(wanted, outputs.shape))
         return ax
+
+    @keywords_checked
+    def plot_frequency(
+        self, plant: Plant | None = None, *, scenario: int | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the controller's gain and the loop's sensitivity against frequency.
+
+        Each curve is a largest singular value, in the signals' own units. The controller's is from
+        the outputs to the plant's inputs, with its filters. The sensitivity is drawn at the inputs
+        and at the outputs. Frequencies are in Hz, or in cycles a sample if no ``dt`` is known.
+
+        Parameters
+        ----------
+        plant, scenario
+            As in `margins`.
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1], dt=0.1)
+        >>> ax = Problem(plant).add(H2Bound()).solve("descent").plot_frequency()
+        >>> ax.get_xlabel()
+        'frequency (Hz)'
+        """
+        loop = self._closed_loop(plant, "plot_frequency", scenario)
+        gains = frequency_gains(loop, self.layout, self.K, self._dt_with(plant))
+        return plot_frequency(gains, loop.radius < 1, ax)
+
+    @keywords_checked
+    def write_report(
+        self,
+        path: FilePath,
+        *,
+        title: str = "Design report",
+        point_names: Sequence[str] | None = None,
+    ) -> None:
+        """Write one HTML page for a design review, which needs no other file and no network.
+
+        It shows the links, what is promised and assumed, the margins, damping and outages at each
+        operating point, the responses against frequency and time, and the data's findings. It runs
+        `verify`, and `margins` at each operating point, and takes about as long as they do. For a
+        design with no controller, the page says why there is none.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If writing fails, a file that was there before is left as it was.
+        title : str, optional
+            The page's heading.
+        point_names : list of str, optional
+            A name for the main plant, and then one for each scenario.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+        >>> design = Problem(plant).add(H2Bound()).solve("descent")
+        >>> design.write_report("heater.html", title="Heater 3")
+        """
+        check_replaceable(path)
+        write_atomically(path, page(self._design, title, point_names))
+
+    @property
+    def _coupled_plant(self) -> UncertaintySet | None:
+        """The plant whose coupling is drawn. Only a Ψ with one row for each output tells that."""
+        if self.certificate is None or self._plant_set.layout.rows != self.layout.p:
+            return None
+        return self._plant_set.unshaped

@@ -12,6 +12,7 @@ class SuspectSamples(NamedTuple):
 
     kind: str
     column: str
+    """The column's name as it was written, or words such as "y[1]"."""
     samples: int
     description: str
     advice: str
@@ -33,7 +34,7 @@ def summary_of(data: Data, operating_point: int) -> RecordingSummary:
     findings = [
         SuspectSamples(
             kind=finding.kind,
-            column=finding.column,
+            column=data._labels.short_name(finding.position),
             samples=len(finding.rows),
             description=finding.description,
             advice=finding.advice,

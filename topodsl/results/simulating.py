@@ -13,10 +13,11 @@ from topodsl.checks import is_whole, keywords_checked, real_number
 from topodsl.controller.actuators import Limits
 from topodsl.errors import DeclarationError, warn
 from topodsl.numerics.memory import check_room
+from topodsl.plant.layout import Layout
 from topodsl.plant.plant import Plant
 from topodsl.results.deployment import Deployment
 from topodsl.results.robustness import Robustness
-from topodsl.results.simulated.cost import mean_cost, rows_from_readings
+from topodsl.results.simulated.cost import cost_of_run, rows_from_readings
 from topodsl.results.simulated.loop import Trace, run_loop
 from topodsl.results.simulated.network import Links, Network
 from topodsl.results.simulated.plants import LinearPlant, UserPlant, undisturbed, white_noise
@@ -58,6 +59,8 @@ class Simulating(Deployment, Robustness):
         limits: Limits = None,
         rate: ArrayLike | None = None,
         on_missing: str | None = None,
+        timeout: int | None = None,
+        valid: Limits = None,
     ) -> Simulation:
         """Run the agents of `controllers` on a plant, over a network that may fail.
 
@@ -100,7 +103,7 @@ class Simulating(Deployment, Robustness):
             it is back).
         seed : int or numpy.random.Generator, default 0
             The source of the noise and the losses. One seed gives the same noise on any network.
-        limits, rate
+        limits, rate, timeout, valid
             As in `controller`.
         on_missing : {"raise", "hold"}, optional
             As in `controller`. By default the agents hold a missing message, and a NaN from your
@@ -133,7 +136,11 @@ class Simulating(Deployment, Robustness):
         """
         layout = self.layout
         agents = self.controllers(
-            limits=limits, rate=rate, on_missing="hold" if on_missing is None else on_missing
+            limits=limits,
+            rate=rate,
+            on_missing="hold" if on_missing is None else on_missing,
+            timeout=timeout,
+            valid=valid,
         )
         steps = self._checked_steps(steps, plant, least=1)
         setpoints = over_time("setpoint", setpoint, steps, layout.p, "outputs")
@@ -226,7 +233,7 @@ class Simulating(Deployment, Robustness):
             plant_set = self._gain_on(plant, "simulate").plant_set
             return LinearPlant(plant_set, rest, white_noise(plant_set, noise_size, rng), measured)
         # With no noise, a model of any order will do.
-        return LinearPlant(self._closed_loop(plant, "poles").region, rest, undisturbed, measured)
+        return LinearPlant(self._closed_loop(plant, "simulate").region, rest, undisturbed, measured)
 
     def _cost_of(
         self, trace: Trace, plant: LinearPlant | UserPlant, rest: Rest, setpoints: np.ndarray | None
@@ -242,7 +249,15 @@ class Simulating(Deployment, Robustness):
             layout = self.layout if self.certificate is None else self._plant_set.layout
             rows = rows_from_readings(layout, trace.readings - rest.reading)
         wanted = np.zeros(layout.p) if setpoints is None else setpoints - rest.y
-        return mean_cost(layout, self._design._weights_on(layout), trace.u - rest.u, rows, wanted)
+        table = layout.without_filters().shaped
+        weights = self._weights_on_plant_inputs(layout)
+        return cost_of_run(table, weights, trace.u - rest.u, rows, wanted)
+
+    def _weights_on_plant_inputs(self, layout: Layout) -> np.ndarray:
+        """The cost's weights [Ce De] on the ξ of ``layout.without_filters().shaped``."""
+        shaped = layout.shaped
+        on_plant_inputs = shaped.on_plant_inputs(self._design._weights_on(shaped))
+        return shaped.moved(on_plant_inputs, layout.without_filters().shaped)
 
 
 def _noise_size(noise: Any, default: float) -> float:

@@ -6,16 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from topodsl.canvas import BLUE, INK, ORANGE, PLAIN_TEXT, axes, chart, legend
+from topodsl.canvas import BLUE, INK, ORANGE, PLAIN_TEXT, axes, chart, legend, plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LINEAR_RANGE = 10
 """Frequencies that span more than this factor get a logarithmic axis."""
-
-_MOST_RANGE_WITH_FINE_TICKS = 1000
-"""From this factor up, that axis has room for ticks at the powers of ten alone."""
 
 
 class PolePoints(NamedTuple):
@@ -61,14 +58,8 @@ def _least_damping(poles: PolePoints) -> str:
 
 
 def _scale_frequency_axis(ax: Axes, frequency: np.ndarray) -> None:
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
-    frequency_range = frequency.max() / frequency.min()
-    if frequency_range > _MOST_LINEAR_RANGE:
-        ticks_per_decade = (1, 2, 5) if frequency_range < _MOST_RANGE_WITH_FINE_TICKS else (1,)
+    if frequency.max() > _MOST_LINEAR_RANGE * frequency.min():
         ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(subs=ticks_per_decade))
-        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(ax.xaxis, fine=True)
     else:
         ax.set_xlim(0, 1.1 * frequency.max())

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
-from topodsl.canvas import BLUE, INK, ORANGE, PLAIN_TEXT, axes, chart, legend
+from topodsl.canvas import BLUE, INK, ORANGE, PLAIN_TEXT, axes, chart, legend, plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,8 +51,6 @@ def _draw_links_against_price(ax: Axes, points: Sequence[SweepPoint]) -> None:
 
 
 def _draw_cost_against_links(ax: Axes, points: Sequence[SweepPoint]) -> None:
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
     points = sorted(points, key=lambda point: (point.links, -point.price))
     links = [point.links for point in points]
     bounds = [point.control_cost for point in points if point.control_cost is not None]
@@ -71,9 +69,7 @@ def _draw_cost_against_links(ax: Axes, points: Sequence[SweepPoint]) -> None:
     ax.xaxis.set_major_locator(_ticks_at_whole_numbers())
     if 0 < _MOST_LINEAR_COST_RANGE * min(bounds) < max(bounds):
         ax.set_yscale("log")
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        ax.yaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(ax.yaxis, fine=True)
     ax.margins(x=0.08, y=0.12)
 
 

@@ -5,7 +5,8 @@
     ξ ← A′ξ + B′u + E·row.
 
 So it holds the inputs that the controller gave, without the load, and the outputs less their set
-points, which its integrators then sum.
+points, which its integrators then sum. The table has the states of the frequency weights. It has
+no filter, since u is what comes out of those.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ def rows_from_readings(layout: Layout, deviations: np.ndarray) -> np.ndarray:
     return rows
 
 
-def mean_cost(
+def cost_of_run(
     layout: Layout, weights: np.ndarray, u: np.ndarray, rows: np.ndarray, setpoint: np.ndarray
 ) -> float:
     """The cost under ``weights`` = [Ce De]. The signals are deviations, a row for each sample."""

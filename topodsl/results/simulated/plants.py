@@ -43,6 +43,7 @@ class LinearPlant:
         disturbance: Disturbance,
         measured: np.ndarray | None = None,
     ) -> None:
+        plant_set = plant_set.unshaped  # The filters are the controller's, which runs them itself.
         self.layout = plant_set.layout
         self.rows: list[np.ndarray] = []
         self._psi = plant_set.centre

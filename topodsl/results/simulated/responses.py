@@ -6,16 +6,16 @@ Both run the whole controller, which on a perfect network equals the agents and 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from topodsl.checks import real_array, shape_of
-from topodsl.controller.controller import Controller
 from topodsl.errors import DeclarationError
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.results.simulated.loop import Trace, run_loop
-from topodsl.results.simulated.plants import LinearPlant, undisturbed
+from topodsl.results.simulated.plants import LinearPlant
 from topodsl.results.simulated.signals import Rest
 
 _SETTLED_SHARE = 0.01
@@ -40,28 +40,26 @@ _SHOWN_PER_SETTLING_TIME = 1.2
 
 
 def response(
-    controller: Controller,
+    step: Callable[..., np.ndarray],
     plant_set: UncertaintySet,
     rest: Rest,
     steps: int,
     *,
     disturbance: np.ndarray | None = None,
     setpoint: np.ndarray | None = None,
-    load: np.ndarray | None = None,
 ) -> Trace:
-    """The response to the rows of ``disturbance``, and to a constant ``setpoint`` and ``load``."""
+    """The response under a controller's ``step``, to rows of ``disturbance`` or a ``setpoint``."""
 
     def disturbance_at(k: int) -> np.ndarray | float:
         return disturbance[k] if disturbance is not None and k < len(disturbance) else 0.0
 
     trace = run_loop(
-        controller.step,
-        LinearPlant(plant_set, rest, undisturbed if disturbance is None else disturbance_at),
+        step,
+        LinearPlant(plant_set, rest, disturbance_at),
         steps=steps,
         compute_delay=plant_set.layout.compute_delay,
         rest=rest,
         setpoint=None if setpoint is None else np.broadcast_to(setpoint, (steps, len(setpoint))),
-        load=None if load is None else np.broadcast_to(load, (steps, len(load))),
     )
     if isinstance(trace.ending.error, KeyboardInterrupt):  # Half a picture is of no use.
         raise trace.ending.error

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from topodsl.checks import real_array, shape_of
+from topodsl.controller.settings import Levels
 from topodsl.errors import DeclarationError
 
 
-class Rest(NamedTuple):
+class Rest(Levels):
     """The inputs, outputs and measured signals before sample 0, in the recording's units."""
-
-    u: np.ndarray
-    y: np.ndarray
-    measured: np.ndarray
 
     @property
     def reading(self) -> np.ndarray:

@@ -1,0 +1,87 @@
+"""The whole page: its head, its sections in order, and its list of contents."""
+
+from __future__ import annotations
+
+from importlib.metadata import PackageNotFoundError, version
+from typing import TYPE_CHECKING, Any
+from xml.etree.ElementTree import Element, tostring
+
+from topodsl.canvas import counted
+from topodsl.errors import DeclarationError
+from topodsl.results.report import description, responses, robustness
+from topodsl.results.report.analysis import Analysis
+from topodsl.results.report.markup import element, name, paragraph
+from topodsl.results.report.pictures import Gallery
+from topodsl.results.report.style import STYLE
+from topodsl.results.report.summary import summary
+
+if TYPE_CHECKING:
+    from topodsl.results.design import Design
+
+_NOTHING_FROM_OUTSIDE = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+"""The policy by which a browser runs no script on the page, and fetches nothing for it."""
+
+
+def page(design: Design, title: Any, point_names: Any) -> str:
+    """The HTML of the report on ``design``, for the arguments of `Design.write_report`."""
+    if not isinstance(title, str):
+        raise DeclarationError(f"`title` must be a string; got {title!r}.")
+    # A missing matplotlib is found before the long work. With no gain there is nothing to draw.
+    gallery = None if design.gain is None else Gallery()
+    analysis = Analysis.of(design, point_names)
+
+    sections = [description.links(analysis, gallery), description.promises(analysis)]
+    if analysis.points and gallery is not None:
+        sections += [
+            robustness.margins(analysis),
+            robustness.damping(analysis, gallery),
+            robustness.outages(analysis),
+            responses.against_frequency(analysis, gallery),
+            responses.against_time(analysis, gallery),
+        ]
+    sections.append(description.data(analysis))
+
+    head = element(
+        "head",
+        element("meta", charset="utf-8"),
+        element("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        element("meta", **{"http-equiv": "Content-Security-Policy"}, content=_NOTHING_FROM_OUTSIDE),
+        element("title", title),
+        element("style", STYLE),
+    )
+    body = element(
+        "body",
+        element("header", element("h1", name(title)), _subtitle(analysis), _contents(sections)),
+        element("main", summary(analysis), sections),
+        element("footer", _origin()),
+    )
+    html = tostring(element("html", head, body, lang="en"), encoding="unicode", method="html")
+    return f"<!DOCTYPE html>\n{html}\n"
+
+
+def _subtitle(analysis: Analysis) -> Element:
+    design = analysis.design
+    parts = [counted(design.layout.agents, "agent")]
+    if design.gain is not None:
+        parts.append(counted(len(design.links), "link"))
+    if len(analysis.points) > 1:
+        parts.append(counted(len(analysis.points), "operating point"))
+    parts.append(f"{design.dt:.4g} s a sample" if design.dt else "sampling time not known")
+    return paragraph(" · ".join(parts))
+
+
+def _contents(sections: list[Element]) -> Element:
+    return element(
+        "nav", [element("a", part[0].text, href=f"#{part.get('id')}") for part in sections]
+    )
+
+
+def _origin() -> str:
+    try:
+        release = f" {version('topodsl')}"
+    except PackageNotFoundError:
+        release = ""
+    return (
+        f"Written by topodsl{release}. Every figure is that of a linear model or fit, with no "
+        "input at a limit. Simulate your largest disturbances before you switch the controller on."
+    )
