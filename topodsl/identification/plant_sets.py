@@ -45,6 +45,7 @@ from topodsl.plant.noise import Confidence, NormBound, Posterior
 from topodsl.plant.plant import Plant, numeric_model
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.posterior import Plausible, RowFit
+from topodsl.plant.truncation import is_long_fit
 
 
 def model_set(plant: Plant, layout: Layout) -> UncertaintySet:
@@ -188,11 +189,15 @@ def _posterior_set(
         )
     disturbance = None if uses_residual(plant, equations.data) else declared_root(plant, equations)
     plant_set = plausible_set(equations, model.level, disturbance)
-    assumptions = (
-        "Every other constraint, such as a gamma or a decay rate, holds on the fitted plant alone.",
-        _promise_in_words(model.level),
-    )
-    return replace(plant_set, assumptions=assumptions)
+    assumptions = [
+        "Every other constraint, such as a gamma or a decay rate, holds on the fitted plant alone."
+    ]
+    if is_long_fit(plant_set):
+        assumptions.append(
+            "Damping and poles() see the fit with only the states that the data supports. A mode "
+            "that is too weak to show in the recording is not covered."
+        )
+    return replace(plant_set, assumptions=(*assumptions, _promise_in_words(model.level)))
 
 
 def _promise_in_words(level: float) -> str:
