@@ -25,6 +25,13 @@ def crossed(coupling=0.8, pole=0.6, **options):
     return Plant.from_state_space(A, B, inputs=[1, 1], outputs=[1, 1], **options)
 
 
+def lossy_links(layout, K, loss):
+    """The (receiver, sender) pairs that lose messages and that K uses."""
+    owner = layout.owner[: K.shape[1]]
+    pairs = map(tuple, np.argwhere(loss).tolist())
+    return [(i, j) for i, j in pairs if K[np.ix_(layout.input_owner == i, owner == j)].any()]
+
+
 def jump_system(plant_set, K, loss):
     """For each pattern of losses its probability, the next state, and [ξ; u].
 
@@ -35,11 +42,7 @@ def jump_system(plant_set, K, loss):
     n = layout.size
     K = layout.padded(K[:, : layout.visible])
     delays = np.zeros(loss.shape, int) if layout.delays is None else layout.delays
-    links = [
-        (i, j)
-        for i, j in np.argwhere(loss).tolist()
-        if K[np.ix_(layout.input_owner == i, layout.owner == j)].any()
-    ]
+    links = lossy_links(layout, K, loss)
     seen = [
         (i, j, entry)
         for i, j in links

@@ -45,7 +45,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.closed_loop import ClosedLoop, Term
 from topodsl.analysis.loss_wiring import Wiring
 from topodsl.numerics.lyapunov import gramian, squares, stationary_cost
 from topodsl.plant.plant_set import UncertaintySet
@@ -151,9 +151,8 @@ class LossyLoop:
         if powers is None:
             return None
         self._powers = powers
-        self._disturbed = gramian(powers, self._E @ self._E.T)
-        self._X = self._disturbed
-        first = self._scaled_and_inflated(self._gap_blocks(self._disturbed))
+        disturbed = gramian(powers, self._E @ self._E.T)
+        first = self._scaled_and_inflated(self._gap_blocks(disturbed))
         first += LEAST_VARIANCE * np.eye(first.shape[1])
 
         # GMRES counts each entry in units of what the disturbance and one round of losses cause.
@@ -164,7 +163,7 @@ class LossyLoop:
         N = _fixed_point(self._step, first, self._scales, NOISE_TOLERANCE)
 
         from_losses = self._state_covariance(N)
-        self._X = self._disturbed + from_losses
+        self._X = disturbed + from_losses
         residual = (first + self._caused_by(N, from_losses) - N) / self._scales
         if not np.linalg.norm(residual) <= ACCEPTED_RESIDUAL * np.linalg.norm(N / self._scales):
             return None
@@ -254,6 +253,18 @@ def mean_cost(plant_set: UncertaintySet, K: np.ndarray, weights: np.ndarray) -> 
             return LossyLoop(wiring, A, B, plant_set.noise).cost(weights)
     Ce, De = np.hsplit(weights, [len(A)])
     return stationary_cost(A + B @ K, plant_set.noise, Ce + De @ K)
+
+
+def cost_without_loss(loop: ClosedLoop, weights: np.ndarray) -> Term:
+    """The H2 cost of a loop that loses nothing, and its gradient in K."""
+    powers = _squares_in_any_units(loop.A)
+    if powers is None:
+        return math.inf, np.zeros(loop.K.shape)
+    De = weights[:, len(loop.A) :]
+    C = weights[:, : len(loop.A)] + De @ loop.K
+    X = gramian(powers, loop.E @ loop.E.T)
+    P = gramian(powers, C.T @ C, transposed=True)
+    return float(np.vdot(C @ X, C)), 2 * (De.T @ C + loop.B.T @ P @ loop.A) @ X
 
 
 def _squares_in_any_units(F: np.ndarray) -> list[np.ndarray] | None:

@@ -24,7 +24,7 @@ _MUST_RETURN = "It must return one pair: a real number, and its gradient in loop
 def loop_cost_of(reading: Reading, loop: ClosedLoop) -> Term:
     """Call a constraint's ``loop_cost`` and check its result. Any error names the constraint.
 
-    The value is infinite for a gain that the cost rules out, or at which it cannot be computed.
+    The value is infinite for a gain that the cost rules out, or whose matrices it cannot factor.
     """
     name = f"{reading.name}.loop_cost"
     ruled_out = (math.inf, np.zeros(loop.K.shape))
@@ -43,7 +43,11 @@ def loop_cost_of(reading: Reading, loop: ClosedLoop) -> Term:
             f"{name} returned the value {value:.6g}, and a cost must not be negative, since the "
             "lower bound counts it as 0. Add a constant to it."
         )
-    if not math.isfinite(value):
+    if math.isnan(value):
+        raise ExtensionError(
+            f"{name} returned NaN. For a gain at which the cost has no value, return math.inf."
+        )
+    if math.isinf(value):
         return ruled_out
     if gradient.shape != loop.K.shape:
         raise ExtensionError(

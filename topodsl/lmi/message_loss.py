@@ -22,7 +22,7 @@ import numpy as np
 
 from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 from topodsl.analysis.loss_proof import proved_cost, proved_covariance
-from topodsl.analysis.lossy_loop import LossyLoop
+from topodsl.analysis.lossy_loop import LossyLoop, cost_without_loss
 from topodsl.analysis.margins import distinct_digits
 from topodsl.analysis.proof import Proof
 from topodsl.lmi.context import Context
@@ -51,16 +51,16 @@ class MessageLoss:
     def loop_cost(self, loop: ClosedLoop) -> Term:
         """The mean cost less that with no loss, or 0 if the losses lower it."""
         lossy = _under_loss(loop)
-        lossless = LossyLoop.of(loop, np.zeros(loop.delta.shape))
+        lossless_cost, lossless_gradient = cost_without_loss(loop, self.weights)
         no_slope = np.zeros(loop.K.shape)
-        if not (lossy.is_stable and lossless.is_stable):
+        if not lossy.is_stable or math.isinf(lossless_cost):
             return math.inf, no_slope
-        rise = lossy.cost(self.weights) - lossless.cost(self.weights)
+        rise = lossy.cost(self.weights) - lossless_cost
         if not lossy.wiring.has_links:
             rise = 0.0  # The gradient still tells what a lossy link would bring.
         if rise < 0:
             return 0.0, no_slope
-        return rise, lossy.gradient(self.weights) - lossless.gradient(self.weights)
+        return rise, lossy.gradient(self.weights) - lossless_gradient
 
     def verify(self, proof: Proof) -> bool:
         """Whether the loop is stable in the mean square, and the claim covers the rise in cost."""

@@ -44,6 +44,10 @@ SDP_EVALUATIONS = 2
 SDP_WORK_PER_EVALUATION = 40_000_000
 """It counts as one more for each so many operations that one of its iterations takes."""
 
+LOOP_COST_EVALUATIONS = 2
+"""A loop cost counts as so many more evaluations. That of lost messages takes several times as long
+as the rest, and a higher count would leave the search too few for its links."""
+
 CHEAP_SDP_WORK = 1_000_000_000
 """A whole search is affordable if an iteration of that SDP takes at most this many operations."""
 
@@ -537,6 +541,7 @@ class OperatingPointObjective:
         if conditions.discount != 1:
             loop = _DiscountedLoop(loop, conditions.discount)
         for reading in self.loop_costs:
+            conditions.effort.evaluations += LOOP_COST_EVALUATIONS
             cost, gradient = loop_cost_of(reading, loop)
             total.add(cost, holds=True)
             if not total.value <= total.ceiling or math.isinf(total.value):
