@@ -146,7 +146,7 @@ class LinkPrices:
         return outcome.chosen is None and bool(outcome.impossible)
 
     def _mended(self, wanted: np.ndarray, flip_costs: np.ndarray) -> np.ndarray | None:
-        """Flip the choice that does most for the broken rules for its cost, until none is broken."""
+        """Flip the choice that mends the rules most for its cost, until none is broken."""
         chosen = wanted.copy()
         while not self.allows(chosen):
             slack = self.slack(chosen)
