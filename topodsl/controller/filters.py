@@ -27,6 +27,8 @@ class Filters(NamedTuple):
     C: np.ndarray
     D: np.ndarray
     """The diagonal alone."""
+    input_of_state: np.ndarray
+    """For each state, the place of its input among these inputs."""
     present: np.ndarray
     """Whether each input has a filter."""
     inverse_gain: np.ndarray
@@ -59,6 +61,7 @@ def filters_of(
         B=whole.B[np.ix_(states, inputs)],
         C=whole.C[np.ix_(inputs, states)],
         D=np.diag(whole.D)[inputs],
+        input_of_state=np.searchsorted(inputs, layout.filter_input[states]),
         present=present,
         inverse_gain=inverse_gain,
         runs_free=runs_free,

@@ -93,7 +93,6 @@ class Inbox:
         self.source = law.senders[position]
         self.hold = hold
         self.level = law.operating_point(self.source)
-        self.size = sum(self.source.counts.values())
         self.state = LinkState(
             waiting={},
             last_step=start - self.source.delay - 1,
@@ -122,7 +121,7 @@ class Inbox:
             return _delivery_of(known[max(usable)], state, due_step)
         if state.quiet:
             state = state._replace(last_step=due_step, quiet=state.quiet - 1)
-            return Delivery(deviations=np.zeros(self.size), state=state)
+            return Delivery(deviations=np.zeros(self.source.size), state=state)
         return Delivery(deviations=None, state=state)
 
     def _check_timing(self, newest_step: int, steps: int, is_due: bool) -> None:
@@ -146,10 +145,10 @@ class Inbox:
         return Heard(step=full.step, start=full.start % wire.STEPS, deviations=deviations(full))
 
     def _read_bytes(self, data: bytes, steps: int) -> Heard | None:
-        packet = wire.from_bytes(data, self.size + len(self.source.valid.low))
+        packet = wire.from_bytes(data, self.source.packet_values)
         if packet is None or packet.identity != self.identity or packet.sender != self.position:
             return None
-        signals, readings = np.split(packet.values, [self.size])
+        signals, readings = np.split(packet.values, [self.source.size])
         if not self.hold and np.isnan(packet.values).any():
             return None
         if not self._is_valid(readings):

@@ -74,6 +74,16 @@ class Source(NamedTuple):
     valid: Range
     """The range in which its y, and then its w, count as readings."""
 
+    @property
+    def size(self) -> int:
+        """How many signals it has."""
+        return self.rows.stop - self.rows.start
+
+    @property
+    def packet_values(self) -> int:
+        """How many values its bytes hold: its signals, and its y and w once more as read."""
+        return self.size + self.counts["y"] + self.counts["w"]
+
 
 class Law:
     """The part of u = Kξ that the whole controller, or one agent's, has to compute.
@@ -97,8 +107,6 @@ class Law:
         The age of the newest outputs when an input is computed from them.
     uses_inputs : bool
         Whether ξ holds past inputs. It does not under state feedback.
-    filtered_inputs : set of int
-        The inputs of the whole plant that have a filter.
     is_heard : bool
         Whether another agent needs this one's messages.
     signals : list of Signal
@@ -137,7 +145,7 @@ class Law:
         self.timeout = settings.timeout
         self.compute_delay = layout.compute_delay
         self.uses_inputs = layout.lags is not None
-        self.filtered_inputs = set(layout.filter_input.tolist())
+        self._filtered_inputs = set(layout.filter_input.tolist())
         delays = np.zeros(delta.shape, int) if layout.delays is None else layout.delays
         if agent is None:
             own_agents = list(range(layout.agents))
@@ -195,6 +203,12 @@ class Law:
         """Where the controller's own signals of this letter sit in the plant's u, y or w."""
         own_signals = self.signals[self.own.rows]
         return np.array([signal.position for signal in own_signals if signal.letter == letter], int)
+
+    def as_command(self, signal: Signal) -> Signal:
+        """The signal under the name that it has in ξ, which is v for an input with a filter."""
+        if signal.letter == "u" and signal.position in self._filtered_inputs:
+            return Signal("v", signal.position)
+        return signal
 
     def operating_point(self, source: Source) -> Levels:
         """The u, y and w of a source at the design's operating point."""

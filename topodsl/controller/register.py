@@ -1,4 +1,4 @@
-"""A running controller's memory, and the arithmetic of one step. `c/code.py` is the same in C.
+"""A running controller's memory, and the arithmetic of one step. The exported C repeats it.
 
 A step does four things:
 

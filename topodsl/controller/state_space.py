@@ -34,7 +34,7 @@ def to_control(law: Law, dt: Any) -> Any:
             f"{dt!r}. The controller runs in discrete time."
         )
     own_inputs = [Signal("u", position) for position in law.positions("u")]
-    own_commands = [_as_command(law, signal) for signal in own_inputs]
+    own_commands = [law.as_command(signal) for signal in own_inputs]
     own_integrators = [Signal("z", position) for position in law.positions("z")]
     system_inputs = _system_inputs(law, own_inputs, own_integrators)
     system_outputs = list(own_inputs)
@@ -55,7 +55,7 @@ def to_control(law: Law, dt: Any) -> Any:
         ) from error
 
     filters = law.actuators.filters
-    xi = [(_as_command(law, signal), age) for signal, age in law.states]
+    xi = [(law.as_command(signal), age) for signal, age in law.states]
     filter_states = [(Signal("f", number), 0) for number in range(len(filters.A))]
     state = _samples_in_state(law, xi, own_integrators) + filter_states
     variables = state + _at_age(system_inputs, 0)
@@ -93,13 +93,6 @@ def _at_age(signals: list[Signal], age: int) -> list[Sample]:
     return [(signal, age) for signal in signals]
 
 
-def _as_command(law: Law, signal: Signal) -> Signal:
-    """The signal under the name that it has in ξ, which is v for an input with a filter."""
-    if signal.letter == "u" and signal.position in law.filtered_inputs:
-        return Signal("v", signal.position)
-    return signal
-
-
 def _system_inputs(
     law: Law, own_inputs: list[Signal], own_integrators: list[Signal]
 ) -> list[Signal]:
@@ -115,7 +108,7 @@ def _system_inputs(
         if signal.letter == "z" and age == 0 and signal not in own_integrators
     ]
     setpoints = [Signal("r", z.position) for z in own_integrators]
-    return [_as_command(law, signal) for signal in readings] + heard_integrators + setpoints
+    return [law.as_command(signal) for signal in readings] + heard_integrators + setpoints
 
 
 def _samples_in_state(law: Law, xi: list[Sample], own_integrators: list[Signal]) -> list[Sample]:

@@ -10,7 +10,10 @@ from numpy.typing import ArrayLike
 
 from topodsl.checks import keywords_checked
 from topodsl.controller.actuators import Limits
-from topodsl.controller.c_export import export_c
+from topodsl.controller.c.export import export_c
+from topodsl.controller.c.names import check_name
+from topodsl.controller.c.precision import FLOAT32, checked_precision
+from topodsl.controller.c.rounding import check_rounding
 from topodsl.controller.controller import AgentController, Controller
 from topodsl.controller.law import Law
 from topodsl.controller.settings import (
@@ -23,7 +26,7 @@ from topodsl.controller.settings import (
 )
 from topodsl.data.json_files import FilePath
 from topodsl.plant.layout import Agent
-from topodsl.results.gain import LinkedGain
+from topodsl.results.gain import LOOP_MATRICES, LinkedGain
 
 
 class Deployment(LinkedGain):
@@ -174,11 +177,16 @@ class Deployment(LinkedGain):
         name: str = "controller",
         limits: Limits = None,
         rate: ArrayLike | None = None,
+        *,
+        timeout: int | None = None,
+        valid: Limits = None,
+        dtype: str = "float64",
     ) -> list[Path]:
         """Write C99 source of the whole controller and of each agent's.
 
         The code does what the Python controllers do under ``on_missing="hold"``. It uses no heap,
-        no global variable and no library. Each header says how to call its functions.
+        no global variable and no library, and it also compiles as C++. Each header says how to
+        call its functions. Each source comes with a self-test to run on the target.
 
         Parameters
         ----------
@@ -186,14 +194,18 @@ class Deployment(LinkedGain):
             Where the files go. It is made if need be, and each file is written whole or not at all.
         name : str, optional
             A C identifier with which the name of every file, type and function starts.
-        limits, rate
+        limits, rate, timeout, valid
             As in `controller`. They become constants in the source.
+        dtype : {"float64", "float32"}, optional
+            Whether the code computes in ``double`` or in ``float``. The latter is refused if its
+            rounding would change the variance of any input or output by more than 1 %, at any of
+            the design's operating points.
 
         Returns
         -------
         list of Path
-            The files: a header that all share, and a header and a source for each controller.
-            An agent's are named by its position.
+            The files: a header that all share, a header and a source for each controller, and
+            then their self-tests. An agent's are named by its position.
 
         Examples
         --------
@@ -202,12 +214,18 @@ class Deployment(LinkedGain):
         >>> heater = Plant.from_state_space([[0.9]], [[0.1]], inputs=[1], outputs=[1])
         >>> design = Problem(heater).add(H2Bound()).solve("descent")
         >>> with TemporaryDirectory() as folder:
-        ...     print([file.name for file in design.export_c(folder, "oven", limits=(-1, 1))])
-        ['oven_common.h', 'oven.h', 'oven.c', 'oven_agent0.h', 'oven_agent0.c']
+        ...     files = design.export_c(folder, "oven", limits=(-1, 1))
+        >>> [file.name for file in files if "agent0" in file.name]
+        ['oven_agent0.h', 'oven_agent0.c', 'oven_agent0_self_test.c']
         """
-        settings = self._settings(limits, rate, None, None)
-        agent_laws = [Law(settings, agent) for agent in range(self.layout.agents)]
-        return export_c(folder, name, self.layout, Law(settings, None), agent_laws)
+        settings = self._settings(limits, rate, timeout, valid)
+        check_name(name)
+        precision = checked_precision(dtype)
+        if precision is FLOAT32:
+            self._check_room(LOOP_MATRICES, "export_c")
+            points = () if self.certificate is None else self.certificate.operating_points
+            check_rounding(settings, [point.uncertainty for point in points], precision)
+        return export_c(folder, name, settings, precision)
 
     def _settings(
         self, limits: Limits, rate: ArrayLike | None, timeout: int | None, valid: Limits
