@@ -11,6 +11,7 @@ import numpy as np
 
 from topodsl.checks import is_whole, shape_of
 from topodsl.controller.actuators import Limits
+from topodsl.data.dt_source import DtSource
 from topodsl.errors import DeclarationError
 from topodsl.plant.layout import Kind, Layout
 
@@ -55,6 +56,7 @@ class Settings:
     K: np.ndarray
     layout: Layout
     delta: np.ndarray
+    dt_source: DtSource | None
     levels: Levels
     limits: Range
     rate: np.ndarray

@@ -239,6 +239,7 @@ class Deployment(LinkedGain):
             K=K,
             layout=layout,
             delta=self.delta,
+            dt_source=self.dt_source,
             levels=Levels(u=u0, y=y0, measured=w0),
             limits=checked_limits(limits, u0),
             rate=checked_rates(rate, layout.m),

@@ -70,7 +70,7 @@ def _texts(
         unit = unit_name(name, agent)
         fields = shared | {"unit": unit, "UNIT": unit.upper(), "agent": agent}
         fields["short_names"] = short_names(name, agent)
-        fields |= fields_of(law, layout, agent, precision)
+        fields |= fields_of(law, settings, agent, precision)
         fields |= self_test_fields(law, layout, agent, precision)
         is_agent = agent is not None
         links = LINKS[precision.real] if is_agent else ""

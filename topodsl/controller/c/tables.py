@@ -13,6 +13,8 @@ from topodsl.controller.c.names import agent_text
 from topodsl.controller.c.precision import Precision
 from topodsl.controller.inbox import LONG_GAP, MOST_EARLY, SOUND_RUN
 from topodsl.controller.law import SHORT_GAP, Law, Signal, Source
+from topodsl.controller.settings import Settings
+from topodsl.data.dt_source import dt_in_words
 from topodsl.plant.layout import Layout
 
 _COMMENT_WIDTH = 96
@@ -26,11 +28,13 @@ class _Row(NamedTuple):
     comment: str
 
 
-def fields_of(law: Law, layout: Layout, agent: int | None, precision: Precision) -> dict[str, Any]:
+def fields_of(
+    law: Law, settings: Settings, agent: int | None, precision: Precision
+) -> dict[str, Any]:
     """All that the templates need to know of the law of an ``agent``, or of the whole plant."""
     fields = _constants(law, precision)
-    fields |= _description(law, layout, agent)
-    fields |= _tables(law, layout, precision)
+    fields |= _description(law, settings, agent)
+    fields |= _tables(law, settings.layout, precision)
     fields |= _state_tables(law, precision)
     return fields
 
@@ -61,11 +65,12 @@ def _constants(law: Law, precision: Precision) -> dict[str, Any]:
     }
 
 
-def _description(law: Law, layout: Layout, agent: int | None) -> dict[str, Any]:
+def _description(law: Law, settings: Settings, agent: int | None) -> dict[str, Any]:
     """The comment that says what a controller reads and drives, and when."""
+    layout = settings.layout
     whose = "the whole plant" if agent is None else agent_text(layout, agent)
     sample = "y(k-1)" if law.compute_delay else "y(k)"
-    lines = [f"A step takes {sample} and gives u(k). {_sampling_text(layout)}"]
+    lines = [f"A step takes {sample} and gives u(k).", _sampling_text(settings)]
     for letter, noun in ("u", "Inputs"), ("y", "Outputs"), ("w", "Measured signals"):
         signals = [str(Signal(letter, position)) for position in law.positions(letter)]
         listing = ", ".join(signals) if signals else "none"
@@ -87,11 +92,12 @@ def _description(law: Law, layout: Layout, agent: int | None) -> dict[str, Any]:
     }
 
 
-def _sampling_text(layout: Layout) -> str:
-    """How often to step, and how sure that is."""
-    if layout.dt is None:
+def _sampling_text(settings: Settings) -> str:
+    """How often to step, and where that figure came from."""
+    dt = settings.layout.dt
+    if dt is None:
         return "No sampling time was stated: step as often as the recording or the model does."
-    return f"A sample takes {layout.dt:g} s."
+    return f"A sample takes {dt_in_words(dt, settings.dt_source)}."
 
 
 def _tables(law: Law, layout: Layout, precision: Precision) -> dict[str, str]:
