@@ -376,7 +376,7 @@ class _Run:
 
         wanted = self._what_a_gain_must_do()
         unproved = 'That proves nothing: method="codesign" can settle it.'
-        if self.task.scenarios or self.task.layout.plant_states:
+        if self.task.scenarios or self.task.layout.plant_states or self.task.loop_costs:
             unproved = "That proves nothing, but more links or a longer memory may help."
         if self.archive is None:
             return f"Descent found no gain that {wanted}, even with every link. {unproved}"
@@ -402,6 +402,11 @@ class _Run:
             phrase = "stabilises every plant of the set"
         if self.task.scenarios:
             phrase += " in every scenario"
+        if self.task.layout.loss is not None:
+            phrase += " in the mean square at the declared loss"
+        users_costs = self.task.without_loss().loop_costs
+        if users_costs:
+            phrase += f" at a finite cost of {names(users_costs)}"
         if self.goals.restrictions:
             phrase += f" and meets {names(self.goals.restrictions)}"
         return phrase
