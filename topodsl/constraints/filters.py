@@ -16,6 +16,7 @@ from topodsl.checks import keywords_checked, real_number, set_frozen_fields
 from topodsl.console import printable
 from topodsl.constraints.integral import check_positions_fit, listed_positions
 from topodsl.constraints.margins import ControllerPoles
+from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
 from topodsl.lmi.protocols import Constraint, OptionalMembers
 from topodsl.plant.layout import Layout
@@ -64,14 +65,15 @@ class Filter(_OnInputs):
 
     The gain gives the command v = Kξ, and the plant receives u = F·v. The filter is part of the
     controller, and K is designed for it but does not act on its states. Costs, margins and limits
-    are for u. Several filters on one input are in series.
+    are for u. Several filters on one input are in series. K undoes a filter as far as that pays,
+    which `ControllerPoles` limits.
 
     Parameters
     ----------
     system : system
         A stable python-control system with one input and one output, or a pair (numerator,
         denominator) of polynomials in s. A continuous one is sampled at the plant's ``dt`` by
-        Tustin's rule.
+        Tustin's rule, with any zero that this would add at z = −1 moved to 0.
     inputs : list of int, optional
         The positions in u of the inputs to filter. The default is all of them.
 
@@ -82,7 +84,7 @@ class Filter(_OnInputs):
     >>> roll_off = Filter(([1], [0.2, 1]))
     >>> design = Problem(plant).add(H2Bound.lqr(1, 1), roll_off).solve("descent")
     >>> roll_off, design.layout.filter_of(0)
-    (Filter(5 / (s + 5)), (0.2z + 0.2) / (z − 0.6))
+    (Filter(5 / (s + 5)), 0.4z / (z − 0.6))
     """
 
     system: Any
@@ -141,6 +143,15 @@ class Washout(_OnInputs):
     @property
     def _system(self) -> System:
         return read_system("seconds", ([self.seconds, 0], [self.seconds, 1]))
+
+    def filters(self, layout: Layout) -> list[InputFilter]:
+        """The washout of each listed input, at the plant's sampling time."""
+        if layout.dt is not None and self.seconds < layout.dt:
+            raise DeclarationError(
+                f"Washout({self.seconds:g}) is shorter than a sample of {layout.dt:g} s, and would "
+                "let almost nothing through. Give its time constant in seconds."
+            )
+        return super().filters(layout)
 
     def implied(self, layout: Layout, declared: Sequence[Constraint]) -> list[Constraint]:
         """The limit on the controller's own poles, unless a ``declared`` constraint sets one."""

@@ -12,8 +12,8 @@ the rows of Ψ and of its disturbance are
 
 With no compute delay the outputs are those of the next state, so w and l reach them through C.
 
-`exact_loop` builds that generalized plant. `best_predictor` goes back to a predictor on past samples
-alone, which a MISDP can hold.
+`exact_loop` builds that generalized plant. `best_predictor` goes back to a predictor on past
+samples alone, which a MISDP can hold.
 """
 
 from __future__ import annotations

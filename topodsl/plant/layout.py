@@ -370,6 +370,15 @@ class Layout:
         """The unshaped table of the same plant and weights, whose u is the plant's own input."""
         return replace(self.unshaped, filters=())
 
+    @cached_property
+    def without_weight_poles(self) -> Layout:
+        """The table with each weight's poles moved to 0, for a demand on the loop's own poles."""
+        weighted = [
+            replace(signal, system=replace(signal.system, A=0 * signal.system.A))
+            for signal in self.weighted
+        ]
+        return replace(self, weighted=tuple(weighted))
+
     def _with(self, states: Iterable[State], **changes: Any) -> Layout:
         return replace(self, states=tuple(states), **changes)
 
@@ -591,7 +600,7 @@ class Layout:
         sums = np.flatnonzero((self.kind == Kind.INTEGRATOR) & (self.depth == 0))
         summed = self._newest_entries(self.m + self.signal[sums]).T
         integrators = Block(INTEGRATOR, sums, np.pad(summed, ((0, 0), (0, self.m))))
-        return [integrators, *self._filter_blocks.values(), *self._weight_blocks.values()]
+        return [integrators, *self._filter_blocks.values(), *self._weight_blocks]
 
     @cached_property
     def _filter_blocks(self) -> dict[int, Block]:
@@ -606,15 +615,15 @@ class Layout:
         return blocks
 
     @cached_property
-    def _weight_blocks(self) -> dict[WeightedSignal, Block]:
-        """By signal, the weight that it drives, if ξ has its states."""
+    def _weight_blocks(self) -> list[Block]:
+        """The weight of each weighted signal, if ξ has its states."""
         if not self.is_shaped:
-            return {}
+            return []
         first = self.size - self.weight_states
-        blocks = {}
+        blocks = []
         for signal in self.weighted:
             entries = first + np.arange(signal.system.order * len(signal.rows))
-            blocks[signal] = Block(signal.system, entries, self._before_weight(signal))
+            blocks.append(Block(signal.system, entries, self._before_weight(signal)))
             first += len(entries)
         return blocks
 
@@ -694,12 +703,6 @@ class Layout:
         return np.unique([zero for system in systems for zero in system.lasting_zeros])
 
     @cached_property
-    def weight_poles(self) -> np.ndarray:
-        """The weights' own part of A′. Less it, a closed loop has 0 for each pole of a weight."""
-        is_weight = self.kind == Kind.WEIGHT
-        return self.shift.A * np.outer(is_weight, is_weight)
-
-    @cached_property
     def plant_input(self) -> np.ndarray:
         """The matrix that gives the plant's input from [ξ; v], where v = Kξ is the command."""
         n = self.unshaped.size
@@ -744,7 +747,7 @@ class Layout:
             )
         if not self.is_shaped:
             return signal.system.white_noise_gain * self._before_weight(signal)
-        return self._weight_blocks[signal].outputs
+        return self._weight_blocks[self.weighted.index(signal)].outputs
 
     def _before_weight(self, signal: WeightedSignal) -> np.ndarray:
         """A signal before its weight, as rows on [ξ; v]."""

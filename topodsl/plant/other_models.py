@@ -32,13 +32,8 @@ from topodsl.plant.plant_set import UncertaintySet
 _NO_MEASURED_SIGNAL = "The model has no measured signal, so its cost is that of the feedback alone."
 
 
-def model_beside(
-    plant: Plant, controller: Layout, main: UncertaintySet | None, any_order: bool = False
-) -> UncertaintySet:
-    """The model of ``plant`` beside a ``controller`` that is made for the plants of ``main``.
-
-    With ``any_order``, a model with no noise may need more samples than the controller keeps.
-    """
+def model_beside(plant: Plant, controller: Layout, main: UncertaintySet | None) -> UncertaintySet:
+    """The model of ``plant`` beside a ``controller`` that is made for the plants of ``main``."""
     assert plant.model is not None
     check_one_noise(plant)
     model = plant.model if controller.lags is None else plant.model.seen_part
@@ -46,12 +41,10 @@ def model_beside(
         main = main.unshaped
     if model.has_noise:
         plant_set = exact_loop(model, controller)
-    elif main is None or isinstance(plant.disturbance_cov, np.ndarray):
-        plant_set = _as_predictor(plant, model, controller, main, any_order)
-    elif main.model_noise is not None or Kind.TRUE_OUTPUT in main.layout.kind:
+    elif main is not None and _has_model_noise(main) and not _declares_disturbance(plant):
         plant_set = _under_noise_of_model(model, controller, main)
     else:
-        plant_set = _as_predictor(plant, model, controller, main, any_order)
+        plant_set = _as_predictor(plant, model, controller, main)
     return plant_set.assuming(_NO_MEASURED_SIGNAL) if controller.q else plant_set
 
 
@@ -75,6 +68,15 @@ def check_names(names: Sequence[str] | None, others: Sequence[str] | None, owner
         )
 
 
+def _declares_disturbance(plant: Plant) -> bool:
+    return isinstance(plant.disturbance_cov, np.ndarray)
+
+
+def _has_model_noise(plant_set: UncertaintySet) -> bool:
+    """Whether `exact_loop` made the set. One from an earlier file shows it by its true outputs."""
+    return plant_set.model_noise is not None or Kind.TRUE_OUTPUT in plant_set.layout.kind
+
+
 def _under_noise_of_model(model: Model, controller: Layout, main: UncertaintySet) -> UncertaintySet:
     """``model`` under the noise of ``main``, which `exact_loop` made from another model."""
     noise = main.model_noise
@@ -93,12 +95,12 @@ def _under_noise_of_model(model: Model, controller: Layout, main: UncertaintySet
 
 
 def _as_predictor(
-    plant: Plant, model: Model, controller: Layout, main: UncertaintySet | None, any_order: bool
+    plant: Plant, model: Model, controller: Layout, main: UncertaintySet | None
 ) -> UncertaintySet:
     """A model with no noise, under an error in the equation of each output."""
     assumptions = [MODEL_IS_EXACT]
     disturbance = None if main is None else main.disturbance
-    if isinstance(plant.disturbance_cov, np.ndarray):
+    if _declares_disturbance(plant):
         disturbance = semidefinite_root(plant.disturbance_cov)
         assumptions.append("The cost is for the `disturbance_cov` that this plant declares.")
     if disturbance is not None or controller.q:
@@ -107,9 +109,6 @@ def _as_predictor(
 
     layout = controller
     if controller.lags is not None:
-        # A controller whose memory is shorter than its fit is not tied to a plant of one order.
-        if not any_order and (main is None or not main.layout.hidden):
-            model.predictor(controller)  # It refuses a model that needs more samples.
         layout = _predictor_layout(plant, model, controller, main)
     psi = model.predictor(layout)
     predictor = UncertaintySet.point(layout, psi, *assumptions, disturbance=disturbance)
@@ -143,7 +142,7 @@ def _declared_lags(
     plant: Plant, controller: Layout, main: UncertaintySet | None
 ) -> Iterator[tuple[list[int], int]]:
     """The lags of the outputs and of the inputs, for each declaration that may set them."""
-    if not isinstance(plant.disturbance_cov, np.ndarray):
+    if not _declares_disturbance(plant):
         delay = controller.longest_delay
         yield [max(lag - delay, 0) for lag in controller.lags or ()], controller.lag - delay
         if main is not None and not main.layout.plant_states:

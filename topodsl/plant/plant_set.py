@@ -58,7 +58,7 @@ class UncertaintySet:
 
     Under `Posterior` the set is the fit alone, and ``plausible`` says how plants scatter around it.
 
-    If ``disturbance`` comes from a model's own noise, ``model_noise`` holds that as it was declared.
+    If ``disturbance`` comes from a model's own noise, ``model_noise`` holds that as declared.
 
     On a shaped table, Ψ and T act on the commands, and ``source`` is the set that they came from.
     """

@@ -8,6 +8,10 @@ A continuous system is sampled by Tustin's rule, s = (2 / dt)(z − 1) / (z + 1)
 stability, its steady gain and the depth of a notch, and adds no delay. With M = (I − A·dt/2)⁻¹,
 
     A ← M (I + A·dt/2),    B ← M B·dt,    C ← C M,    D ← D + C M B·dt/2.
+
+The rule would put a zero at z = −1 for each pole that the system has beyond its zeros. The best
+gain cancels such a zero with a pole of its own, and leaves the loop barely stable. So the system is
+first multiplied by 1 + s·dt/2 as often as it stays proper, which moves those zeros to z = 0.
 """
 
 from __future__ import annotations
@@ -32,7 +36,7 @@ _ROUNDING = 1e-10
 be compared with one that is sampled anew on another machine."""
 
 _CANCELLED = 1e-13
-"""A coefficient of a numerator below this share of its terms has cancelled, and is zero."""
+"""A sum below this share of its terms has cancelled, and is zero."""
 
 _SPLIT_ZERO = 1e-6
 """A zero this close to the unit circle is on it. Rounding moves a double zero by about 1e-8."""
@@ -116,14 +120,25 @@ class System:
                 f"{name} is in continuous time, so the plant needs its seconds a sample: pass "
                 "`dt`, as in Plant(..., dt=0.05) or Plant.from_state_space(..., dt=0.05)."
             )
+        C = self.C
+        D = self.D
+        for _ in range(self.order):
+            if D.any():
+                break
+            direct = C @ self.B
+            is_rounding = np.abs(direct) <= _CANCELLED * np.abs(C) @ np.abs(self.B)
+            D = np.where(is_rounding, 0, direct * dt / 2)
+            C = C + C @ self.A * dt / 2
         identity = np.eye(self.order)
         M = np.linalg.inv(identity - self.A * dt / 2)
-        return System(
+        sampled = System(
             A=M @ (identity + self.A * dt / 2),
             B=M @ self.B * dt,
-            C=self.C @ M,
-            D=self.D + self.C @ M @ self.B * dt / 2,
+            C=C @ M,
+            D=D + C @ M @ self.B * dt / 2,
         )
+        _check_stable(f"{name}, sampled every {dt:g} s,", sampled)
+        return sampled
 
     def over_window(self, steps: int) -> np.ndarray:
         """The outputs of so many ``steps``, as a matrix on the first state and on the inputs."""
@@ -213,14 +228,14 @@ def read_system(name: str, given: Any) -> System:
             f"`{name}` must come from control.tf or control.ss, or be a pair (numerator, "
             f"denominator) of polynomials in s, such as ([1], [0.1, 1]); got {given!r}."
         )
-    check_stable(name, system)
+    _check_stable(f"`{name}`", system)
     powers = [np.linalg.matrix_power(system.A, k) for k in range(system.order)]
     if not system.D.any() and not np.any(system.C @ np.array(powers) @ system.B):
         raise DeclarationError(f"`{name}` is zero at every frequency. Give it a numerator.")
     return system
 
 
-def check_stable(name: str, system: System) -> None:
+def _check_stable(subject: str, system: System) -> None:
     """Refuse a system with a pole that does not decay."""
     poles = np.linalg.eigvals(system.A)
     if system.continuous:
@@ -230,7 +245,7 @@ def check_stable(name: str, system: System) -> None:
     if len(lasting):
         variable = "s" if system.continuous else "z"
         raise DeclarationError(
-            f"`{name}` must be stable, and has a pole at {variable} = "
+            f"{subject} must be stable, and has a pole at {variable} = "
             f"{np.real_if_close(lasting[0]) + 0:.4g}. Move it a little into the stable region. "
             "For integral action, declare Integral."
         )
@@ -281,7 +296,7 @@ def _system(model: Matrices, continuous: bool, dt: float | None) -> System:
 
 def _polynomial(coefficients: np.ndarray, variable: str) -> str:
     """A polynomial in print, in brackets if it has several terms."""
-    terms = []
+    terms: list[str] = []
     for power, coefficient in enumerate(coefficients[::-1]):
         if not coefficient:
             continue

@@ -59,7 +59,7 @@ def scenario_plants(scenario: OperatingPoint, main_plants: UncertaintySet) -> Un
     if scenario.fit is not None:
         return scenario.plant_set(layout)
     numeric_model(scenario.plant, "A scenario")
-    return model_beside(scenario.plant, layout, main_plants, any_order=True)
+    return model_beside(scenario.plant, layout, main_plants)
 
 
 def _from_recording(main: Plant, data: Data) -> OperatingPoint:
