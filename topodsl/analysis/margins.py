@@ -10,7 +10,7 @@ import cmath
 import logging
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, InitVar, dataclass, field
 from functools import cached_property
 
 from topodsl.analysis.broken_loop import at_links, at_plant
@@ -22,7 +22,9 @@ from topodsl.analysis.disk_margin import disk_margin
 from topodsl.analysis.loss_margin import loss_margin
 from topodsl.analysis.outages import is_stable, links_of_site, survives
 from topodsl.analysis.poles import VANISHING_RADIUS
+from topodsl.checks import set_frozen_fields
 from topodsl.console import printable
+from topodsl.data.dt_source import DtSource, dt_in_words
 from topodsl.plant.layout import Agent, Link
 
 logger = logging.getLogger(__name__)
@@ -112,6 +114,8 @@ class Margins:
         units. It is ``math.inf`` with integral action, and 0 if every input has a `Washout`.
     dt : float or None
         The seconds that a sample takes, if they are known.
+    dt_source : str or None
+        Where those seconds came from, as in ``Design.dt_source``.
     """
 
     stable: bool
@@ -122,9 +126,18 @@ class Margins:
     controller_stable: bool
     dt: float | None = None
     _: KW_ONLY
+    dt_source: DtSource | None = field(compare=False)
     group_outages: list[list[Link]]
-    _loop: ClosedLoop = field(compare=False)
-    _label: Callable[[int], Agent] = field(compare=False)
+    _agents: list[Agent]
+    # It is no field, so that `dataclasses.asdict` gives plain data.
+    _closed_loop: InitVar[ClosedLoop | None] = None
+
+    def __post_init__(self, _closed_loop: ClosedLoop | None) -> None:
+        set_frozen_fields(self, _closed_loop=_closed_loop)
+
+    @property
+    def _loop(self) -> ClosedLoop:
+        return vars(self)["_closed_loop"]
 
     @property
     def gain(self) -> tuple[float, float]:
@@ -144,13 +157,12 @@ class Margins:
 
     @cached_property
     def site_outages(self) -> list[Agent]:
-        loop = self._loop
-        sites = {agent: links_of_site(loop, agent) for agent in range(loop.layout.agents)}
-        return [
-            self._label(agent)
-            for agent, links in sites.items()
-            if links and not survives(loop, links)
-        ]
+        needed = []
+        for position, agent in enumerate(self._agents):
+            links = links_of_site(self._loop, position)
+            if links and not survives(self._loop, links):
+                needed.append(agent)
+        return needed
 
     @cached_property
     def dc_gain(self) -> float:
@@ -171,34 +183,35 @@ class Margins:
 
     def _rows(self) -> list[tuple[str, str]]:
         """The name and the text of each row of the printed table."""
-        controller_rows = [
+        last_rows = [
             ("controller", self._controller_text()),
             ("slowest pole", self._controller_pole_text()),
             ("steady gain", "infinite" if math.isinf(self.dc_gain) else f"{self.dc_gain:.4g}"),
         ]
+        if self.dt is not None:
+            last_rows.append(("a sample", dt_in_words(self.dt, self.dt_source)))
         if not self.stable:
-            return controller_rows
+            return last_rows
         low, high = self.gain
+        most_states = MOST_STATES_PRINTED_IN_FULL
         rows = [
             ("disk margin", f"{self.disk:.3g}, at all inputs at once"),
             ("gain", f"{low:.3g} to {high:.3g} times"),
             ("phase", f"±{self.phase:.3g}°"),
-            ("output disk", self._if_quick("output_disk", self._output_disk_text)),
+            ("output disk", self._if_quick("output_disk", self._output_disk_text, most_states)),
             ("input delay", self._delay_text(self.input_delay)),
             ("link delay", self._delay_text(self.link_delay)),
             ("outages", self._outages_text()),
         ]
         if self._loop.links:
-            rows.append(("sites", self._if_quick("site_outages", self._sites_text)))
+            rows.append(("sites", self._if_quick("site_outages", self._sites_text, most_states)))
             loss_text = self._if_quick("loss", self._loss_text, MOST_STATES_PRINTED_WITH_LOSS)
             rows.append(("message loss", loss_text))
         for group in self.group_outages:
             rows.append(("group", f"UNSTABLE without all of {links_text(group)}"))
-        return rows + controller_rows
+        return rows + last_rows
 
-    def _if_quick(
-        self, name: str, text: Callable[[], str], most_states: int = MOST_STATES_PRINTED_IN_FULL
-    ) -> str:
+    def _if_quick(self, name: str, text: Callable[[], str], most_states: int) -> str:
         """The ``text`` of a figure, unless the loop is large and nobody has asked for it yet."""
         if name in vars(self) or self._loop.layout.size <= most_states:
             return text()
@@ -267,6 +280,7 @@ def margins_of(
     label: Callable[[int], Agent],
     dt: float | None,
     groups: Sequence[list[Link]] = (),
+    dt_source: DtSource | None = None,
 ) -> Margins:
     """The margins of ``loop``, with each agent named by ``label``.
 
@@ -297,8 +311,9 @@ def margins_of(
         outages=outages,
         controller_stable=abs(slowest_pole(layout, loop.K)) < 1,
         dt=dt,
+        dt_source=dt_source,
         group_outages=group_outages,
+        _agents=[label(agent) for agent in range(layout.agents)],
         # A fresh loop does not keep the frequency response of this one in memory.
-        _loop=ClosedLoop(loop.region, loop.K, loop.delta),
-        _label=label,
+        _closed_loop=ClosedLoop(loop.region, loop.K, loop.delta),
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from topodsl.analysis.poles import VANISHING_RADIUS, damping_ratios
 from topodsl.console import printable
+from topodsl.data.dt_source import DtSource, dt_in_words
 
 MOST_SHOWN = 12
 """The most poles that are printed."""
@@ -71,11 +72,14 @@ class Poles:
         Those of ``closed``.
     dt : float or None
         The seconds that a sample takes. Without them, frequencies are in cycles a sample.
+    dt_source : str or None
+        Where those seconds came from, as in ``Design.dt_source``.
     """
 
     closed: Modes
     open: Modes
     dt: float | None
+    dt_source: DtSource | None = None
 
     @property
     def frequency(self) -> np.ndarray:
@@ -96,6 +100,8 @@ class Poles:
         lines = [f"Oscillating poles, the least damped first (frequencies in {self.unit})"]
         for with_control, without_control in zip_longest(left, right, fillvalue=""):
             lines.append(f"  {with_control:<30}{without_control}".rstrip())
+        if self.dt is not None:
+            lines.append(f"  A sample takes {dt_in_words(self.dt, self.dt_source)}.")
         return printable("\n".join(lines))
 
 

@@ -21,6 +21,7 @@ from topodsl.analysis.modes import Modes, Poles
 from topodsl.analysis.supported_poles import supported_poles
 from topodsl.canvas import counted
 from topodsl.checks import is_whole, keywords_checked
+from topodsl.data.dt_source import DtSource
 from topodsl.errors import DeclarationError, MarginWarning, warn
 from topodsl.lmi.protocols import OptionalMembers
 from topodsl.plant.exact_loop import exact_loop
@@ -138,6 +139,7 @@ class Robustness(LinkedGain):
             closed=Modes.of(supported_poles(loop), dt),
             open=Modes.of(supported_poles(uncontrolled), dt),
             dt=dt,
+            dt_source=self._source_of_dt,
         )
 
     @keywords_checked
@@ -171,7 +173,8 @@ class Robustness(LinkedGain):
 
     def _margins_on(self, plant: Plant | None, scenario: int | None) -> Margins:
         loop = self._closed_loop(plant, "margins", scenario)
-        return margins_of(loop, self.layout.label, self._dt_with(plant), self._declared_groups())
+        dt = self._dt_with(plant)
+        return margins_of(loop, self.layout.label, dt, self._declared_groups(), self._source_of_dt)
 
     def _declared_groups(self) -> list[list[Link]]:
         """The groups of links that the constraints say may fail together, by agents' positions."""
@@ -227,6 +230,11 @@ class Robustness(LinkedGain):
                 f"operating points the design has; got {scenario!r}. The main plant is 0."
             )
         return points[scenario].uncertainty
+
+    @property
+    def _source_of_dt(self) -> DtSource | None:
+        """Where `_dt_with` has its seconds from. A passed plant has declared its own."""
+        return self.dt_source if self.dt else "declared"
 
     def _dt_with(self, plant: Plant | None) -> float | None:
         """The seconds a sample, which the design or the passed plant may know."""
