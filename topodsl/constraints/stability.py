@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -125,7 +125,7 @@ class DecayRate:
         ctx.lmi(
             "decay",
             [
-                [self.rho**2 * X, ctx.AG],
+                [self.rho**2 * X, _AG_of_loop(ctx)],
                 [None, G + G.T - X],
             ],
         )
@@ -133,7 +133,7 @@ class DecayRate:
     def verify(self, proof: Proof) -> bool:
         """Whether ρ²X ≻ (A + BK) X (A + BK)ᵀ for every plant of the set."""
         X = proof.values["X"]
-        return proof.contracts("decay", X, self.rho**2 * X)
+        return _of_loop(proof).contracts("decay", X, self.rho**2 * X)
 
 
 @keywords_checked
@@ -248,7 +248,7 @@ class Damping:
         ctx.lmi(
             "damping",
             [
-                [radius**2 * X, ctx.AG - centre * G],
+                [radius**2 * X, _AG_of_loop(ctx) - centre * G],
                 [None, G + G.T - X],
             ],
         )
@@ -270,7 +270,7 @@ class Damping:
         if self.band is None and "X" in proof.values:
             X = proof.values["X"]
             centre, radius = self.disc()
-            return proof.contracts("damping", X, radius**2 * X, centre=centre)
+            return _of_loop(proof).contracts("damping", X, radius**2 * X, centre=centre)
         A, B, _ = proof.uncertainty.dynamics
         F = A + B @ proof.K
         if not has_lyapunov_matrix(F):
@@ -284,3 +284,19 @@ class Damping:
         poles = in_band(all_poles, self._angles(dt))
         spiral = np.exp(-np.abs(np.angle(poles)) * self._slope)
         return bool(np.all(np.abs(poles) < spiral))
+
+
+def _AG_of_loop(ctx: Context) -> Any:
+    """AG with the poles of any frequency weights moved to 0, since they are none of the loop's."""
+    layout = ctx.layout
+    if not layout.weight_states:
+        return ctx.AG
+    return ctx.AG - constant("Aw", layout.shift.A - layout.without_weight_poles.shift.A) * ctx.G
+
+
+def _of_loop(proof: Proof) -> Proof:
+    """The proof on the plants of `_AG_of_loop`."""
+    if not proof.layout.weight_states:
+        return proof
+    plant_set = replace(proof.uncertainty, layout=proof.layout.without_weight_poles)
+    return replace(proof, uncertainty=plant_set)

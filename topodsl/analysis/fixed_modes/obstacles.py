@@ -8,6 +8,8 @@
 
    If it has not, but its rows without the integrators have, then the plant's steady-state gain
    from the inputs to the integrated outputs lacks that much rank.
+4. A filter passes nothing at its zeros. At each zero z that does not decay, [A − zI, B] must
+   therefore have full row rank. A washout on every input of a plant that integrates fails this.
 """
 
 from __future__ import annotations
@@ -40,7 +42,21 @@ def obstacle(model: Model | None, plant_set: UncertaintySet) -> str:
                 f"The outputs miss a mode of magnitude {np.abs(unseen).max():.4g}, so no output "
                 "feedback can act on it. Add a sensor."
             )
-    return _integrator_obstacle(plant_set) if layout.integrators else ""
+    reason = _integrator_obstacle(plant_set) if layout.integrators else ""
+    return reason or _filter_obstacle(plant_set)
+
+
+def _filter_obstacle(plant_set: UncertaintySet) -> str:
+    """Which mode of the plant the filters block, or ``""`` if none is found."""
+    A, B, _ = plant_set.dynamics
+    for zero in plant_set.layout.blocked_modes:
+        if _rank_deficiency(np.hstack([A - zero * np.eye(len(A)), B])):
+            return (
+                f"The loop has a mode at z = {np.real_if_close(zero):.4g}, which no input can move "
+                "through a Washout or Filter with a zero there. Leave the filter off an input that "
+                "moves this mode, or change the filter."
+            )
+    return ""
 
 
 def _integrator_obstacle(plant_set: UncertaintySet) -> str:

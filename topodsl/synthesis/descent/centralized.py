@@ -185,7 +185,10 @@ def _feasible_near(objective: Objective, space: Pattern, K: np.ndarray) -> Point
         point = objective.at(0 * K, logs)
     if point is not None:
         return point
-    rounds = 15 if objective.is_large else 80
+    # With hidden states no SDP can step in, and a tight H∞ bound is met only in many small rounds.
+    rounds = 300 if objective.layout.plant_states else 80
+    if objective.is_large:
+        rounds = 15
     return feasible_point(objective, space, K * space.free, logs, rounds)
 
 
