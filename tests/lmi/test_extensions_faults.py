@@ -115,8 +115,21 @@ def test_equalities_that_tie_two_links_through_the_gain_are_kept():
     assert pair(one_free_link).add(Written(write)).solve("descent").links == []
 
 
+def test_a_refinement_under_an_inner_sdp_is_certified_tightly():
+    def write(ctx):
+        z = ctx.variable("z", (2, 1))
+        ctx.require(z >= ctx.X[:, 0])
+        ctx.minimize(picos.sum(z))
+
+    design = pair(Topology.fixed([(0, 1)])).add(Written(write)).solve(refine=True)
+    K = design.K
+    X = covariance(K)
+    exact = np.trace(X + K @ X @ K.T) + X[:, 0].sum()
+    assert design.control_cost == pytest.approx(exact, rel=1e-4)
+
+
 @pytest.mark.parametrize("name", ["w", "X"])
-def test_a_variable_of_the_users_own_making_is_named_everywhere(name, tmp_path):
+def test_a_variable_of_the_users_own_making_is_named_everywhere(name):
     def write(ctx):
         ctx.lmi("own", [[picos.RealVariable(name), ctx.L[0, :]], [None, ctx.X]])
 

@@ -247,6 +247,8 @@ def check_every_method(seed, folder, agents=2):
     assert designs["codesign"].objective <= least * (1 + TOLERANCE)
     descended = designs["descent"]
     assert descended.lower_bound <= descended.objective
+    if descended.links == designs["refined"].links:
+        assert designs["refined"].control_cost <= descended.control_cost * (1 + TOLERANCE)
     # Rows on L mean something else where G is X, so the two costs cannot be compared.
     if not {l1_of_L, L_within_links} & set(constraint.pieces):
         assert descended.objective <= least * (1 + TOLERANCE)

@@ -6,9 +6,9 @@ weight on the inputs, P is the cost to go and X is the covariance of ξ. The cod
 R + BᵀPB, and calls H ⊗ X the metric. In the logarithms, the preconditioner is diagonal.
 
 The line search shortens a step until the value falls enough, and lengthens it while the slope stays
-steep. If it finds no step, L-BFGS forgets its history and tries again. Progress is judged by the
-pace, which is the larger of the decrease that the gradient predicts for the next step and the
-decrease over the last few steps.
+steep. If it finds no step, L-BFGS forgets its history and tries again, or at the very start damps
+the metric. Progress is judged by the pace, which is the larger of the decrease that the gradient
+predicts for the next step and the decrease over the last few steps.
 
 A measure has kinks where its worst pole or frequency changes. L-BFGS follows those only if it
 remembers long, on a metric that stays fixed.
@@ -133,15 +133,14 @@ def _lbfgs(
     tolerance = max(tolerance, objective.resolution)
     history: deque[_Secant] = deque(maxlen=tuning.memory)
     recent_values = deque([point.value], maxlen=tuning.pace_values)
+    is_damped = kinked
+    has_moved = False
     try:
         for step in range(steps):
             if effort.stopped:
                 break
-            if kinked and step == 0:
-                damping = dither(objective.plant.stability.dynamics, point.K, point.H, point.X)
-                solve = space.solver(point.H, point.X + damping)
-            elif not kinked and step % STEPS_PER_METRIC == 0:
-                solve = space.solver(point.H, point.X)
+            if not has_moved or (not kinked and step % STEPS_PER_METRIC == 0):
+                solve = _metric(objective, space, point, is_damped)
             direction = _direction(point, _with_normals(solve, point.normals), history)
 
             predicted = -float(direction @ point.gradient)
@@ -155,7 +154,11 @@ def _lbfgs(
             negligible = 1e-2 * tolerance * point.value
             accepted = _line_search(objective, point, direction, predicted, negligible)
             if accepted is None:
-                if step == 0 and not predicted <= REAL_DECREASE * point.value:
+                is_blocked = not has_moved and not predicted <= REAL_DECREASE * point.value
+                if is_blocked and not is_damped:
+                    is_damped = True  # A nearly singular X may have made the step far too long.
+                    continue
+                if is_blocked:
                     effort.blocked_descents += 1
                 if not history or predicted <= tolerance * point.value:
                     break
@@ -169,10 +172,19 @@ def _lbfgs(
             if curvature > 1e-8 * length * predicted:  # This keeps the Hessian positive definite.
                 history.append(_Secant(move, gradient_change, curvature))
             point = next_point
+            has_moved = True
             recent_values.append(point.value)
     except KeyboardInterrupt:
         effort.interrupt()
     return point
+
+
+def _metric(objective: Objective, space: Space, point: Point, is_damped: bool) -> Solve:
+    """The solver of the metric at ``point``, with the `dither` in its X if it ``is_damped``."""
+    if not is_damped:
+        return space.solver(point.H, point.X)
+    damping = dither(objective.plant.stability.dynamics, point.K, point.H, point.X)
+    return space.solver(point.H, point.X + damping)
 
 
 def _with_normals(solve: Solve, normals: tuple[np.ndarray, ...]) -> Solve:

@@ -242,7 +242,8 @@ def best_from(
                 minima.append(minimum)
         with objective.effort.until_ctrl_c():
             for minimum in sorted(minima, key=lambda point: point.costs.sum()):
-                solution = certify(objective, minimum, delta)
+                # With no barrier of its own, the inner SDP would give a rough certificate.
+                solution = certify(objective.with_barrier(SEARCH_BARRIER, minimum), minimum, delta)
                 if solution is not None:
                     return solution
     return None
