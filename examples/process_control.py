@@ -7,10 +7,9 @@ log and scores the result. Run `python examples/process_control.py`, and add see
 
 import sys
 import warnings
-from collections import deque
 
 import numpy as np
-from process_plants import CASES
+from process_plants import CASES, Trial
 
 from topodsl import (
     Data,
@@ -54,27 +53,21 @@ def design_from(u, y, measured=None, *, feedforward=None, delay=0):
     return trial.add(DiskMargin(MARGIN)).solve("descent")
 
 
-def law_of(design, plant, rate=None):
-    """The whole controller, switched on with the plant at rest."""
-    controller = design.controller(limits=plant.limits, rate=rate)
+def score_of(design, case, **options):
+    """Run the agents through the case's test on its simulator, with further ``options``."""
+    trial = Trial(case)
+    plant = trial.plant
     reads_load = design.layout.q > 0
-    controller.reset(u=plant.u0, y=plant.y0)
-    return lambda y, r, d: controller.step(y, setpoint=r, measured=d if reads_load else None)
-
-
-def late_law_of(design, plant):
-    """The two agents, each of which takes a message that is LATE samples old for a new one."""
-    agents = design.controllers(limits=plant.limits)
-    on_the_way = deque(maxlen=LATE + 1)
-    for i, agent in agents.items():
-        agent.reset(u=plant.u0[i], y=plant.y0[i])
-
-    def law(y, r, d):
-        on_the_way.append([agent.message(y[i]) for i, agent in agents.items()])
-        old = [message._replace(step=on_the_way[-1][0].step) for message in on_the_way[0]]
-        return np.hstack([a.step(y[i], {1 - i: old[1 - i]}, r[i]) for i, a in agents.items()])
-
-    return law
+    design.simulate(
+        len(trial.setpoints),
+        trial.advance,
+        setpoint=trial.setpoints,
+        measured=trial.loads if reads_load else None,
+        rest=(plant.u0, plant.y0, 0),
+        limits=plant.limits,
+        **options,
+    )
+    return trial.score()
 
 
 def true_margins(design, plant):
@@ -88,19 +81,19 @@ def compare(name, seed):
     u, y, _ = case.record(seed)
     design = design_from(u, y)
     for_late_links = design_from(u, y, delay=LATE)
-    ours = case.score(law_of(design, plant))
+    ours = score_of(design, case)
     pi = case.score(case.pi.law(plant))
     margins = true_margins(design, plant)
     run_late = "unstable"
     if margins.link_delay >= LATE:
-        run_late = f"{case.score(late_law_of(design, plant)).iae:.3g}"
+        run_late = f"{score_of(design, case, latency=LATE).iae:.3g}"
     return (
         name,
         f"{ours.iae:.3g} ({pi.iae:.3g})",
         f"{ours.travel:.1f} ({pi.travel:.1f})",
         f"{margins.disk:.2f} ({case.pi.disk_margin(plant):.2f})",
         run_late,
-        f"{case.score(law_of(for_late_links, plant)).iae:.3g}",
+        f"{score_of(for_late_links, case).iae:.3g}",
     )
 
 
@@ -108,7 +101,7 @@ def feed_step_iae(seed, feedforward):
     """Wood-Berry's IAE under a step of its feed, from a log in which the feed moves too."""
     case = CASES["Wood-Berry"]
     design = design_from(*case.record(seed, load_swing=0.2), feedforward=feedforward)
-    return case.score(law_of(design, case.plant())).load_iae
+    return score_of(design, case).load_iae
 
 
 if __name__ == "__main__":

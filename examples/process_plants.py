@@ -2,7 +2,7 @@
 
 Every plant has two inputs, two outputs and a load d. `read` gives the true y(k), `step` holds u and
 d for one sample, and `linear` gives the discrete (A, B, C) about the operating point (u0, y0).
-A control law is a function of y(k), the set point r(k) and the load d(k) that returns u(k).
+A control law is a function of y(k) and the set point r(k) that returns u(k).
 
 The plants are those of Johansson (2000), of Wood and Berry (1973), and of Skogestad. Their
 parameters were not checked against the papers. Nothing here uses topodsl.
@@ -127,7 +127,7 @@ class PI(NamedTuple):
         u = plant.u0.copy()
         last = np.zeros(2)
 
-        def law(y, r, d):
+        def law(y, r):
             error = (r - y)[list(self.pairing)]
             move = self.gain * (error - last + plant.dt * error / self.integral_time)
             u[:] = np.clip(u + move, *plant.limits)
@@ -195,22 +195,41 @@ class Case:
             plant.step(u[k] + 0.1 * self.swing * rng.standard_normal(2), d[k])
         return u, np.array(y), d
 
-    def score(self, law, seed=1):
-        """Run a step of the first set point, then of the second, and then of the load."""
-        plant = self.plant()
-        rng = np.random.default_rng(seed)
-        n = self.phase
-        errors = []
-        inputs = [plant.u0]
-        for k in range(3 * n):
-            y = plant.read()
-            d = self.load * (k >= 2 * n)
-            r = plant.y0 + [self.steps[0], self.steps[1] * (k >= n)]
-            inputs.append(law(y + plant.noise * rng.standard_normal(2), r, d))
-            errors.append(plant.dt * np.abs(r - y).sum())
-            plant.step(inputs[-1], d)
-        travel = np.abs(np.diff(inputs, axis=0)).sum()
-        return Score(sum(errors[: 2 * n]), sum(errors[2 * n :]), travel)
+    def score(self, law):
+        """The score of a control law in the test."""
+        trial = Trial(self)
+        y = trial.plant.y0
+        for r in trial.setpoints:
+            y = trial.advance(law(y, r))
+        return trial.score()
+
+
+class Trial:
+    """A case's test: a step of the first set point, then of the second, and then of the load."""
+
+    def __init__(self, case, seed=1):
+        self.plant = case.plant()
+        self.rng = np.random.default_rng(seed)
+        self.phase_of_sample = np.arange(3).repeat(case.phase)
+        has_stepped = self.phase_of_sample[:, None] >= [0, 1]
+        self.setpoints = self.plant.y0 + has_stepped * case.steps
+        self.loads = case.load * (self.phase_of_sample == 2)
+        self.inputs = []
+        self.true_outputs = []
+
+    def advance(self, u):
+        """Hold u(k) for one sample, and return the measured y(k+1)."""
+        plant = self.plant
+        self.true_outputs.append(plant.read())
+        plant.step(u, self.loads[len(self.inputs)])
+        self.inputs.append(u)
+        return plant.read() + plant.noise * self.rng.standard_normal(2)
+
+    def score(self):
+        errors = self.plant.dt * np.abs(self.setpoints - self.true_outputs).sum(axis=1)
+        is_loaded = self.phase_of_sample == 2
+        travel = np.abs(np.diff([self.plant.u0, *self.inputs], axis=0)).sum()
+        return Score(errors[~is_loaded].sum(), errors[is_loaded].sum(), travel)
 
 
 # The first PI has Johansson's settings, and the third those of Luyben's BLT rule. The other two are

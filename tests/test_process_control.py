@@ -6,8 +6,8 @@ import warnings
 import control
 import numpy as np
 import pytest
-from process_control import SIZES, design_from, law_of, true_margins
-from process_plants import CASES
+from process_control import SIZES, design_from, score_of, true_margins
+from process_plants import CASES, Trial
 
 from topodsl import Data, H2Bound, Integral, MarginWarning, Plant, Posterior, Problem, Topology
 
@@ -47,7 +47,7 @@ def test_a_design_from_a_noisy_log_beats_pi_with_a_margin(name):
     case, design = CASES[name], designed(name)
     plant = case.plant()
     assert true_margins(design, plant).disk >= 0.6
-    assert case.score(law_of(design, plant)).iae < case.score(case.pi.law(plant)).iae
+    assert score_of(design, case).iae < case.score(case.pi.law(plant)).iae
 
 
 def test_the_tank_behind_a_rate_limit_needs_the_controller_to_know_of_it():
@@ -55,17 +55,19 @@ def test_the_tank_behind_a_rate_limit_needs_the_controller_to_know_of_it():
     plant = case.plant()
 
     def behind_the_limit(law):
-        u = plant.u0.copy()
+        trial = Trial(case)
+        u = plant.u0
+        y = plant.y0
+        for r in trial.setpoints:
+            u = np.clip(law(y, r), u - 0.2, u + 0.2)
+            y = trial.advance(u)
+        return trial.score().iae
 
-        def limited(y, r, d):
-            u[:] = np.clip(law(y, r, d), u - 0.2, u + 0.2)
-            return u.copy()
-
-        return case.score(limited).iae
-
-    told = behind_the_limit(law_of(designed(TANK), plant, rate=0.2))
+    unaware = designed(TANK).controller(limits=plant.limits)
+    unaware.reset(u=plant.u0, y=plant.y0)
+    told = score_of(designed(TANK), case, rate=0.2).iae
     assert told < 0.8 * behind_the_limit(case.pi.law(plant))
-    assert behind_the_limit(law_of(designed(TANK), plant)) > 5 * told
+    assert behind_the_limit(unaware.step) > 5 * told
 
 
 def test_feedforward_halves_the_error_of_wood_berry_under_a_step_of_its_feed():
@@ -77,7 +79,7 @@ def test_feedforward_halves_the_error_of_wood_berry_under_a_step_of_its_feed():
     for feedforward in None, [1, 0]:
         plant = Plant(**SIZES, lag="auto", memory=3, compute_delay=0, feedforward=feedforward)
         design = Problem(plant, data, Topology.fixed([(0, 1), (1, 0)])).add(*costs).solve("descent")
-        errors.append(case.score(law_of(design, case.plant())).load_iae)
+        errors.append(score_of(design, case).load_iae)
     assert errors[1] <= errors[0] / 2
 
 
