@@ -105,7 +105,7 @@ def plot_links(
     diameter = float(np.clip(130 / np.sqrt(agents), 13, 24))  # Of a disc, in points of type.
     band_count = _draw_bands(ax, points, strength, is_estimated, diameter)
     _draw_arrows(ax, points, arcs, delta, diameter)
-    _draw_agents(ax, points, layout, diameter)
+    _draw_agents(ax, points, layout, delta, diameter)
     _draw_legend(ax, has_links=bool(arcs), has_bands=band_count > 0, is_estimated=is_estimated)
 
     title = f"{counted(agents, 'agent')}, {counted(int(delta.sum()), 'link')}"
@@ -270,23 +270,32 @@ def _draw_arrows(
         ax.add_patch(arrow)
 
 
-def _draw_agents(ax: Axes, points: np.ndarray, layout: Layout, diameter: float) -> None:
-    """Draw each agent's disc with its number, and its name above, since the links curve below."""
+def _draw_agents(
+    ax: Axes, points: np.ndarray, layout: Layout, delta: np.ndarray, diameter: float
+) -> None:
+    """Draw each agent's disc with its number, and its name where it hides the fewest arrows."""
     ax.scatter(points[:, 0], points[:, 1], s=diameter**2, c="white", edgecolors=INK, zorder=3)
     style = {"ha": "center", "color": INK, "zorder": 4, **PLAIN_TEXT}
     for agent, (x, y) in enumerate(points):
         ax.text(x, y, str(agent), va="center_baseline", fontsize=0.45 * diameter, **style)
         if layout.names:
+            side = -1 if _links_lead_upwards(points, delta, agent) else 1
             ax.annotate(
                 layout.names[agent],
                 xy=(x, y),
-                xytext=(0, diameter / 2 + 4),
+                xytext=(0, side * (diameter / 2 + 4)),
                 textcoords="offset points",
-                va="bottom",
+                va="bottom" if side > 0 else "top",
                 fontsize=max(0.4 * diameter, 6),
                 bbox={"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none", "alpha": 0.8},
                 **style,
             )
+
+
+def _links_lead_upwards(points: np.ndarray, delta: np.ndarray, agent: int) -> bool:
+    """Whether more of an agent's links go steeply up than down. Level ones curve below it."""
+    across, up = (points[delta[agent] | delta[:, agent]] - points[agent]).T
+    return bool(np.sign(up[np.abs(up) >= np.abs(across) / 2]).sum() > 0)
 
 
 def _draw_legend(ax: Axes, has_links: bool, has_bands: bool, is_estimated: bool) -> None:

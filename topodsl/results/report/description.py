@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -34,7 +35,17 @@ from topodsl.results.report.markup import (
 )
 from topodsl.results.report.pictures import Gallery
 
-_ROWS_SHOWN_ELSEWHERE = {"links", "disk margin", "scenarios", "cross-check", "assumes"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROWS_SHOWN_ELSEWHERE = {
+    "links",
+    "sampling time",
+    "disk margin",
+    "scenarios",
+    "cross-check",
+    "assumes",
+}
 """These rows of the printed design have a fuller place of their own on the page."""
 
 _MOST_AGENTS_IN_SMALL_PICTURE = 12
@@ -117,7 +128,10 @@ def _timing(analysis: Analysis) -> Iterator[tuple[str, str]]:
 def _pictures(analysis: Analysis, gallery: Gallery) -> Content:
     design = analysis.design
     layout = analysis.layout
-    draw_links = partial(plot_links, layout, design.delta, design._coupled_plant, None, None)
+
+    def draw_links(ax: Axes) -> None:
+        plot_links(layout, design.delta, design._coupled_plant, None, None, ax).set_title("")
+
     draw_gain = partial(plot_gain, layout, design.K)
     is_large = layout.agents > _MOST_AGENTS_IN_SMALL_PICTURE
     return [

@@ -107,7 +107,7 @@ def number(value: float, digits: int = 3) -> str:
     if math.isinf(value):
         return "∞"
     rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:g}".replace("e-0", "e-").replace("e+0", "e").replace("-", "−")
+    return f"{rounded:g}"
 
 
 def percent(share: float, decimals: int = 1) -> str:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import Element, tostring
 
+import topodsl
 from topodsl.canvas import counted
+from topodsl.data.dt_source import dt_in_words
 from topodsl.errors import DeclarationError
 from topodsl.results.report import description, responses, robustness
 from topodsl.results.report.analysis import Analysis
@@ -66,7 +67,8 @@ def _subtitle(analysis: Analysis) -> Element:
         parts.append(counted(len(design.links), "link"))
     if len(analysis.points) > 1:
         parts.append(counted(len(analysis.points), "operating point"))
-    parts.append(f"{design.dt:.4g} s a sample" if design.dt else "sampling time not known")
+    sampling_time = dt_in_words(design.dt, design.dt_source) if design.dt else "not known"
+    parts.append(f"sampling time {sampling_time}")
     return paragraph(" · ".join(parts))
 
 
@@ -77,11 +79,7 @@ def _contents(sections: list[Element]) -> Element:
 
 
 def _origin() -> str:
-    try:
-        release = f" {version('topodsl')}"
-    except PackageNotFoundError:
-        release = ""
     return (
-        f"Written by topodsl{release}. Every figure is that of a linear model or fit, with no "
-        "input at a limit. Simulate your largest disturbances before you switch the controller on."
+        f"Written by topodsl {topodsl.__version__}. Every figure is that of a linear model or fit, "
+        "with no input at a limit. Simulate the largest disturbances before switching on."
     )

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from typing import TYPE_CHECKING, Any
-from xml.etree.ElementTree import Element, fromstring
+from xml.etree.ElementTree import Element, fromstring, tostring
 
 from topodsl.canvas import require_matplotlib
 from topodsl.results.report.markup import Content, element, name
@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 PANEL = (4.4, 3.0)
 """The inches of a picture. Two fit side by side on a page, and one is still legible on a phone."""
 
-_REM_PER_INCH = 6.2
+WIDE = (5.6, 3.1)
+"""The inches of a picture that stands alone."""
+
+_REM_PER_POINT = 0.086
 """The scale at which a picture is shown, if the page is wide enough."""
 
 _SETTINGS: dict[str, Any] = {
@@ -53,21 +56,24 @@ class Gallery:
         *drawings: Callable[[Axes], object],
         size: tuple[float, float] = PANEL,
     ) -> Element:
-        """A picture for each of ``drawings``, with the legend of the first and the caption."""
+        """A picture for each of ``drawings``, side by side. They share a legend if theirs agree."""
         with _own_settings():
             from matplotlib.figure import Figure
 
-            panels = []
+            pictures = []
             legends = []
             for draw in drawings:
                 ax = Figure(figsize=size, layout="constrained").add_subplot()
                 draw(ax)
                 legends.append(_take_legend(ax))
-                panels.append(self._svg(ax))
-        grid = element("div.panels", panels)
-        if len(panels) == 1:  # Its text is then as large as that of two side by side.
-            grid = element("div.panel", panels, style=f"max-width:{_REM_PER_INCH * size[0]:.0f}rem")
-        return element("figure", grid, legends[0], element("figcaption", caption))
+                pictures.append(self._svg(ax))
+        shared_legend = None
+        if len({None if legend is None else tostring(legend) for legend in legends}) == 1:
+            shared_legend = legends[0]
+            legends = [None] * len(pictures)
+        panels = [element("div", *pair) for pair in zip(pictures, legends, strict=True)]
+        grid = element("div.panels" if len(panels) > 1 else "div", panels)
+        return element("figure", grid, shared_legend, element("figcaption", caption))
 
     def _svg(self, ax: Axes) -> Element:
         text = io.StringIO()
@@ -75,7 +81,12 @@ class Gallery:
         figure.savefig(text, format="svg", bbox_inches="tight", transparent=True)
         svg = fromstring(text.getvalue())
         _make_inline(svg, prefix=f"p{next(self._numbers)}-")
-        svg.attrib = {"viewBox": svg.attrib["viewBox"], "role": "img", "aria-label": ax.get_title()}
+        points_wide = float(svg.attrib["width"].removesuffix("pt"))
+        svg.attrib = {
+            "class": "picture",
+            "viewBox": svg.attrib["viewBox"],
+            "style": f"max-width:{_REM_PER_POINT * points_wide:.1f}rem",
+        }
         return svg
 
 

@@ -14,8 +14,8 @@ from topodsl.results.frequency_gains import frequency_gains
 from topodsl.results.plots.frequency import FrequencyGains, frequency_chart, mark_unit_gain
 from topodsl.results.plots.signals import draw_setpoints, draw_signals
 from topodsl.results.report.analysis import Analysis, Point
-from topodsl.results.report.markup import Content, section
-from topodsl.results.report.pictures import Gallery
+from topodsl.results.report.markup import Content, name, section
+from topodsl.results.report.pictures import WIDE, Gallery
 from topodsl.results.simulated.loop import Trace
 from topodsl.results.simulated.responses import (
     disturbance_rows,
@@ -67,7 +67,7 @@ def against_frequency(analysis: Analysis, gallery: Gallery) -> Element:
             "The largest singular value of the controller with its filters, in the signals' own "
             "units. Its right end tells how much sensor noise reaches the inputs."
         )
-        figures.append(gallery.figure(caption, draw_controller, size=(5.6, 3.0)))
+        figures.append(gallery.figure(caption, draw_controller, size=WIDE))
     return section("frequency", "Frequency response", figures)
 
 
@@ -114,25 +114,28 @@ def _pulse(analysis: Analysis, gallery: Gallery) -> Content:
         sizes = [np.linalg.norm(values, axis=1) for values in (outputs, *others)]
         curves = [(np.arange(len(size)) * (design.dt or 1), size) for size in sizes]
         _draw_each_point(analysis.points, curves, ax)
-        chart(ax, "Outputs with control", "time (s)" if design.dt else "sample", "length of y")
+        chart(
+            ax,
+            "Outputs at each operating point",
+            "time (s)" if design.dt else "sample",
+            "length of y",
+        )
         ax.margins(x=0.01)
 
-    where = f" ({main.name})" if scenarios else ""
+    where: Content = [" (", name(main.name), ")"] if scenarios else ""
+    of_pulse = "One pulse of one standard deviation in each disturbance that the cost is for"
     figures = [
         gallery.figure(
-            f"One pulse of one standard deviation in each disturbance that the cost is for{where}. "
-            "Signals count from the operating point.",
+            [of_pulse, where, ". Signals count from the operating point."],
             partial(draw_outputs, outputs, "Outputs with control"),
             partial(draw_outputs, uncontrolled, "Outputs with no control"),
         )
     ]
     draw_inputs = partial(_draw, analysis, controlled.u - rest.u, "u", "Inputs")
-    of_inputs = gallery.figure(f"The inputs after that pulse{where}.", draw_inputs, size=(5.6, 3.0))
-    figures.append(of_inputs)
-    if scenarios:
-        caption = "The length of the vector of outputs after that pulse, at each operating point."
-        figures.append(gallery.figure(caption, draw_sizes, size=(5.6, 3.0)))
-    return figures
+    if not scenarios:
+        return [*figures, gallery.figure("The inputs after that pulse.", draw_inputs, size=WIDE)]
+    caption = ["The inputs after that pulse", where, ", and the length of the vector of outputs."]
+    return [*figures, gallery.figure(caption, draw_inputs, draw_sizes)]
 
 
 def _step(analysis: Analysis, gallery: Gallery) -> Content:
@@ -153,10 +156,10 @@ def _step(analysis: Analysis, gallery: Gallery) -> Content:
         draw_setpoints(ax, np.broadcast_to(step, outputs.shape))
         ax.set_ylabel("output")
 
-    where = f" ({main.name})" if len(analysis.points) > 1 else ""
+    where: Content = [" (", name(main.name), ")"] if len(analysis.points) > 1 else ""
+    of_step = "A step of 1 in the set point of every output that has an integrator"
     return gallery.figure(
-        f"A step of 1 in the set point of every output that has an integrator{where}, with no "
-        "limits. The set points are dotted.",
+        [of_step, where, ", with no limits. The set points are dotted."],
         draw_outputs,
         partial(_draw, analysis, trace.u - rest.u, "u", "Set-point step: inputs"),
     )

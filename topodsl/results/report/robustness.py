@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from topodsl.analysis.margins import Margins
 from topodsl.analysis.modes import Modes
+from topodsl.canvas import BLUE
 from topodsl.results.plots.poles import PolePoints, plot_poles
 from topodsl.results.report.analysis import Analysis, Band, Point, least_damped
 from topodsl.results.report.markup import (
@@ -28,8 +29,11 @@ from topodsl.results.report.markup import (
     section,
     table,
 )
-from topodsl.results.report.pictures import Gallery
+from topodsl.results.report.pictures import WIDE, Gallery
 from topodsl.results.robustness import THIN_MARGIN
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _CONTROLLER_ROWS = ("controller", "slowest pole", "steady gain")
 """The rows of the printed margins that are the same at every operating point."""
@@ -122,11 +126,19 @@ def damping(analysis: Analysis, gallery: Gallery) -> Element:
 
     controlled = _all_poles([point.poles.closed for point in points])
     uncontrolled = _all_poles([point.poles.open for point in points])
+
+    def draw(ax: Axes) -> None:
+        plot_poles(controlled, uncontrolled, unit, ax)
+        if band is not None:
+            shown = ax.get_xlim()
+            ax.axvspan(max(band[0], shown[0]), band[1], color=BLUE, alpha=0.07, linewidth=0)
+            ax.set_xlim(shown)
+
     picture = None
     if len(controlled.damping) or len(uncontrolled.damping):
         where = " at all operating points" if len(points) > 1 else ""
-        draw = partial(plot_poles, controlled, uncontrolled, unit)
-        picture = gallery.figure(f"The oscillating poles{where}.", draw, size=(5.6, 3.2))
+        shading = "" if band is None else " The band is shaded."
+        picture = gallery.figure(f"The oscillating poles{where}.{shading}", draw, size=WIDE)
     title = "Damping and cost" if has_costs else "Damping"
     return section("damping", title, table(heads, rows, "numbers"), note(explanation), picture)
 
@@ -195,4 +207,5 @@ def _outage_row(point: Point, has_groups: bool) -> list[Content]:
 def _outcome(unstable: Sequence[Content]) -> Content:
     if not unstable:
         return "stable"
-    return [bad("unstable"), " without ", listed(unstable, _MOST_NAMED)]
+    without = " without " if len(unstable) == 1 else " without any one of "
+    return [bad("unstable"), without, listed(unstable, _MOST_NAMED)]

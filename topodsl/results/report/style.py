@@ -50,11 +50,9 @@ td small { color: var(--soft); font-size: .9em; }
 
 figure { margin: 1.1rem 0; }
 figure, tr, .verdict, .tiles { break-inside: avoid; }
-.panels { display: grid; grid-template-columns: repeat(2, minmax(0, 1fr)); gap: .6rem 1.6rem;
-  align-items: center; }
-.panel { margin: 0 auto; }
+.panels { display: grid; grid-template-columns: repeat(2, minmax(0, 1fr)); gap: .6rem 1.6rem; }
 figcaption { max-width: 44rem; margin: .2rem auto 0; text-align: center; }
-.panels svg, .panel svg { display: block; width: 100%; max-height: 44rem; overflow: visible;
+.picture { display: block; width: 100%; margin: 0 auto; overflow: visible;
   stroke-linejoin: round; }
 svg text { font-family: inherit !important; white-space: pre; }
 .legend { display: flex; flex-wrap: wrap; justify-content: center; gap: 0 1.1rem; padding: 0;

@@ -93,6 +93,8 @@ def _concerns(analysis: Analysis) -> Iterator[Content]:
             remarks.append(("promises", "The promised cost is above that of no control"))
     if any(check.alarming for check in design.cross_checks):
         remarks.append(("data", "The loop is unstable on another fit to the same recording"))
+    if design.dt_source in ("size", "assumed"):
+        remarks.append(("data", "The sampling time rests on a unit that was only assumed"))
     findings = sum(len(recording.findings) for recording in design.recordings or ())
     if findings:
         remarks.append(("data", f"The data has suspect samples: {counted(findings, 'finding')}"))
@@ -137,6 +139,11 @@ _LOOP_CONCERNS: list[tuple[str, str, Callable[[Point], bool]]] = [
         "outages",
         "The failure of a declared group of links makes the loop unstable",
         lambda point: _fails_in_outage(point, point.margins.group_outages),
+    ),
+    (
+        "outages",
+        "The loop is unstable with all links down",
+        lambda point: point.margins.stable and not point.survives_blackout,
     ),
 ]
 """Each concern's section and its words, and whether it applies at an operating point."""
