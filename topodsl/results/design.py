@@ -226,10 +226,8 @@ class Design(Pictures):
             Under a filter, the inputs in u and in ξ are those that the plant receives. Under
             frequency weights, Ce has a further column for each of their states.
         """
-        shaped = self.layout.shaped
-        on_plant_inputs = shaped.on_plant_inputs(self._weights_on(shaped))
-        weights = shaped.moved(on_plant_inputs, self.layout.without_filters().shaped)
-        return weights[:, : -shaped.m], weights[:, -shaped.m :]
+        weights = self._weights_on_plant_inputs(self.layout)
+        return weights[:, : -self.layout.m], weights[:, -self.layout.m :]
 
     @keywords_checked
     def true_cost(self, plant: Plant) -> float:
