@@ -697,6 +697,31 @@ class Layout:
         return np.array([i for i in filters for _ in range(filters[i].order)], dtype=int)
 
     @cached_property
+    def location(self) -> np.ndarray:
+        """For each entry of ξ, the agent that it is with. This is `owner`, but for two kinds.
+
+        A filter's state is with its input's agent. So is a weight's with the agent of the signals
+        that it weighs, if they are all one agent's.
+        """
+        location = self.owner.copy()
+        if not self.is_shaped:
+            return location
+        location[self.kind == Kind.FILTER] = self.input_owner[self.filter_input]
+        of_weights = []
+        for signal in self.weighted:
+            for row in signal.rows:
+                agents = np.unique(self.weighted_column_owner[row != 0])
+                agent = agents[0] if len(agents) == 1 else self.agents
+                of_weights += [agent] * signal.system.order
+        location[self.kind == Kind.WEIGHT] = of_weights
+        return location
+
+    @cached_property
+    def weighted_column_owner(self) -> np.ndarray:
+        """For each column of a weighted signal's rows, its agent."""
+        return np.concatenate([self.owner[: self.visible], self.output_owner, self.input_owner])
+
+    @cached_property
     def blocked_modes(self) -> np.ndarray:
         """The zeros of the filters that do not decay. No filtered input can move a mode there."""
         systems = {system for _, system in self.filters}

@@ -67,7 +67,7 @@ def neighbours(task: Task, weights: np.ndarray) -> np.ndarray:
     channel = np.append(layout.channel, np.arange(layout.m))
     scales = channel_scales[channel]
     # Each agent has two groups of signals in [ξ; u]: its inputs, and all the others.
-    group = 2 * np.append(layout.owner, layout.input_owner) + (channel < layout.m)
+    group = 2 * np.append(layout.location, layout.input_owner) + (channel < layout.m)
     in_group = compressed(group[:, None] == np.arange(2 * layout.agents))
 
     coupled = _coupled_by_dynamics(task, scales, channel_scales[layout.m :], in_group)
