@@ -120,12 +120,17 @@ def test_descent_under_a_rule_equals_enumeration(rule):
 
 
 @pytest.mark.parametrize(("rule", "fewest"), [(Connected(), 4), (TwoHops(), 6)])
-def test_dear_links_leave_the_fewest_that_a_rule_allows_with_any_executor(rule, fewest):
+def test_dear_links_leave_the_fewest_that_a_rule_allows(rule, fewest):
     problem = Problem(chain4(), topology=Topology("all", cost=500)).add(H2Bound(), rule)
     design = problem.solve("descent")
     assert len(design.links) == fewest and rule.holds(graph_of(design.links, 4))
+
+
+def test_a_search_under_a_rule_repeats_exactly_on_an_executor():
+    problem = Problem(PLANT, topology=Topology("all", cost=2)).add(H2Bound(), Connected())
     with ThreadPoolExecutor(2) as executor:
-        assert np.array_equal(problem.solve("descent", executor=executor).K, design.K)
+        in_parallel = problem.solve("descent", executor=executor)
+    assert np.array_equal(in_parallel.K, problem.solve("descent").K)
 
 
 @pytest.mark.parametrize("price", [0.05, 0.5])

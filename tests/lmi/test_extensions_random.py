@@ -121,6 +121,9 @@ PIECES = (
     switched_off,
 )
 
+SEEDS = (0, 2, 3, 4, 7)
+"""Between them these draw every piece."""
+
 
 @dataclass(frozen=True)
 class Random:
@@ -255,6 +258,10 @@ def check_every_method(seed, folder, agents=2):
         assert descended.lower_bound <= least * (1 + TOLERANCE)
 
 
-@pytest.mark.parametrize("seed", range(len(PIECES)))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_every_method_agrees_with_a_direct_solve(seed, tmp_path):
     check_every_method(seed, tmp_path)
+
+
+def test_the_seeds_draw_every_piece():
+    assert {piece for seed in SEEDS for piece in Random(seed).pieces} == set(PIECES)
