@@ -19,6 +19,7 @@ from scipy import linalg
 
 from topodsl.constraints.performance import H2Bound
 from topodsl.errors import DeclarationError
+from topodsl.identification.regularisation import RICCATI_STATE_LIMIT
 from topodsl.lmi.task import Task
 from topodsl.plant.lqg import lqg
 from topodsl.synthesis import descent
@@ -57,6 +58,8 @@ def with_lqg(task: Task) -> Task:
     """A task with hidden states, with the lower bound and the first gain that LQG gives."""
     if not task.layout.plant_states:
         return task
+    if task.layout.size >= RICCATI_STATE_LIMIT and not task.layout.unshaped.plant_states:
+        return task  # Filters and weights alone are not worth so large a Riccati equation.
     controller = lqg(task.uncertainty, _weights(task))
     if controller is None:
         return task
@@ -77,11 +80,11 @@ def choose_memory(task_at: Callable[[int], Task], settings: Settings) -> Task:
     for memory in MEMORIES:
         if trials and settings.deadline.passed:
             break
-        task = task_at(memory)
-        if memory > 2 and task.layout.visible > LONGEST_STATE:
-            break
         shorter = trials[-1].task if trials else None
         try:
+            task = task_at(memory)
+            if memory > 2 and task.layout.visible > LONGEST_STATE:
+                break
             trial = _tried(with_lqg(task), shorter, settings)
         except DeclarationError as error:  # A Ce of the user's fits one memory only.
             refusals.append(error)
