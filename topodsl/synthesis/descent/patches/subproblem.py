@@ -54,16 +54,19 @@ class Subproblem:
     @classmethod
     def of(cls, patch: Patch, whole: UncertaintySet, weights: np.ndarray) -> Subproblem:
         """From the ``whole`` plant's set, and its cost ``weights`` on [ξ; u]."""
-        layout = whole.layout
 
         def owned(owner: np.ndarray) -> np.ndarray:
             return np.flatnonzero(np.isin(owner, patch.agents))
 
-        entries = owned(layout.owner)
-        inputs = owned(layout.input_owner)
-        # These are the patch's block of Ψ.
+        entries = owned(whole.layout.location)
+        inputs = owned(whole.layout.input_owner)
+        patch_weights = _compact_root(weights[:, np.append(entries, whole.layout.size + inputs)])
+
+        # These are the patch's block of Ψ. Its own filters and weights are added to that.
+        whole = whole.unshaped
+        layout = whole.layout
         rows = owned(np.append(layout.output_owner, layout.measured_owner))
-        columns = np.append(entries, layout.size + inputs)
+        columns = np.append(owned(layout.owner), layout.size + inputs)
 
         disturbance = None
         if whole.disturbance is not None:
@@ -77,8 +80,8 @@ class Subproblem:
             plant_set = _with_uncertainty(plant_set, whole, rows, columns)
         return cls(
             patch=patch,
-            plant_set=plant_set,
-            weights=_compact_root(weights[:, columns]),
+            plant_set=plant_set.shaped(),
+            weights=patch_weights,
             entries=entries,
             inputs=inputs,
         )
@@ -98,7 +101,7 @@ class Subproblem:
         """The core's part of a ``solution`` of the patch."""
         layout = self.plant_set.layout
         in_core = self.patch.hops == 0
-        core_entries = in_core[layout.owner]
+        core_entries = in_core[layout.location]
         core_inputs = in_core[layout.input_owner]
 
         # The cost is a trace over [ξ; u], so each signal's share is an entry of a diagonal.
@@ -177,6 +180,16 @@ def _layout_of(layout: Layout, agents: np.ndarray) -> Layout:
             states.append(
                 state._replace(signal=new_signal[state.signal], owner=new_agent[state.owner])
             )
+    filters = [
+        stage._replace(input=new_signal_by_kind[Kind.INPUT][stage.input])
+        for stage in layout.filters
+        if kept[layout.input_owner[stage.input]]
+    ]
+    weighted = []
+    for signal in layout.weighted:
+        rows = signal.rows[:, kept[layout.weighted_column_owner]]
+        if rows.any():
+            weighted.append(replace(signal, rows=rows[rows.any(axis=1)]))
     return Layout(
         [layout.inputs[agent] for agent in agents],
         [layout.outputs[agent] for agent in agents],
@@ -184,6 +197,8 @@ def _layout_of(layout: Layout, agents: np.ndarray) -> Layout:
         delays=None if layout.delays is None else layout.delays[np.ix_(agents, agents)],
         loss=None if layout.loss is None else layout.loss[np.ix_(agents, agents)],
         dt=layout.dt,
+        filters=filters,
+        weighted=weighted,
     )
 
 
