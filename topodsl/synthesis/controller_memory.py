@@ -98,6 +98,8 @@ def choose_memory(task_at: Callable[[int], Task], settings: Settings) -> Task:
         if _has_stalled(trials):
             break
     if not trials:
+        if len(refusals) > 1 and str(refusals[0]) == str(refusals[-1]):
+            raise refusals[0]  # Its cause is not the memory.
         raise DeclarationError(f"{refusals[0]} The lag was left out: pass the one that ξ has.")
     good_enough = _about_the_best(trials)
     return next(trial.task for trial in trials if trial.relative_cost <= good_enough)
