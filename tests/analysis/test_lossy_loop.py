@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from lossy import exact_covariance, mean_square_radius
 
-from topodsl import ClosedLoop
+from topodsl import ClosedLoop, Proof
 from topodsl.analysis.loss_margin import loss_margin
 from topodsl.analysis.loss_proof import proved_cost, proved_covariance
 from topodsl.analysis.lossy_loop import LossyLoop, mean_cost
+from topodsl.lmi.message_loss import MessageLoss
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant_set import UncertaintySet
 
@@ -134,3 +135,26 @@ def test_the_margin_is_where_the_operator_reaches_the_unit_circle():
         if margin < 1:
             assert mean_square_radius(plant_set, K, (margin + 0.002) * every_link) > 1
     assert min(margins) < 0.5 and max(margins) == 1
+
+
+def test_a_small_margin_is_found_to_two_percent():
+    plant_set, K = two_agents(30, -30, 0.5)
+    link = plant_set.layout.loss / 0.5
+    margin = loss_margin(ClosedLoop(plant_set, K, link))
+    assert 0 < margin < 1e-3
+    assert mean_square_radius(plant_set, K, margin * link) < 1
+    assert mean_square_radius(plant_set, K, 1.02 * margin * link) > 1
+
+
+def test_losses_that_lower_the_cost_are_charged_nothing():
+    """A gain of the wrong sign does less harm on old samples."""
+    plant_set, K = two_agents(-0.5, -0.45, 0.5)
+    loss = plant_set.layout.loss
+    assert (
+        np.trace(exact_covariance(plant_set, K, loss) - exact_covariance(plant_set, K, 0 * loss))
+        < 0
+    )
+    term = MessageLoss(np.eye(3))
+    value, gradient = term.loop_cost(ClosedLoop(plant_set, K, loss > 0))
+    assert value == 0 and not gradient.any()
+    assert term.verify(Proof(K, loss > 0, np.eye(2), {}, value, plant_set))

@@ -207,7 +207,7 @@ def test_the_loss_margin_is_where_simulated_agents_run_away():
     plant_set = design.certificate.uncertainty
     assert mean_square_radius(plant_set, design.K, margins.loss * link) < 1
     assert mean_square_radius(plant_set, design.K, (margins.loss + 0.002) * link) > 1
-    assert f"up to {int(1000 * margins.loss) / 10} %" in repr(margins)
+    assert "message loss  up to 16." in repr(margins)
     assert np.abs(design.simulate(400, loss=margins.loss / 2).y).max() < 100
     assert np.abs(design.simulate(400, loss=3 * margins.loss).y).max() > 1000
     alone = Problem(crossed(), topology=Topology.fixed([])).add(COST).solve("descent")

@@ -1,10 +1,13 @@
 """The most loss on all links at once that a loop bears in the mean square.
 
 Stability need not be monotone in the loss. So the losses of `SCANNED` are tried in turn, and the
-edge is found by bisection below the first that fails. `lossy_loop` decides each case.
+edge is found by bisection below the first that fails. A fragile loop fails the very first, and is
+then tried at ever smaller losses. `lossy_loop` decides each case.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,6 +22,15 @@ SCANNED = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.99)
 
 PRECISION = 1e-3
 """The margin is at most this far below the edge."""
+
+RELATIVE_PRECISION = 0.02
+"""It is also within this share of the edge, which matters for a small margin."""
+
+STEP_DOWN = 4
+"""The factor by which the loss falls until a fragile loop bears it."""
+
+LEAST_LOSS = 1e-7
+"""A loop that does not bear this is said to bear none."""
 
 
 def loss_margin(loop: ClosedLoop) -> float:
@@ -36,6 +48,20 @@ def loss_margin(loop: ClosedLoop) -> float:
     borne = 0.0
     for loss in SCANNED:
         if not bears(loss):
-            return bisect(bears, borne, loss, PRECISION)[0]
+            return _edge(bears, borne, loss)
         borne = loss
     return 1.0
+
+
+def _edge(bears: Callable[[float], bool], borne: float, too_much: float) -> float:
+    """The most loss that passes ``bears``, between one that is ``borne`` and one that is not."""
+    while not borne:
+        less = too_much / STEP_DOWN
+        if less < LEAST_LOSS:
+            return 0.0
+        if bears(less):
+            borne = less
+        else:
+            too_much = less
+    margin, _ = bisect(bears, borne, too_much, min(PRECISION, RELATIVE_PRECISION * borne))
+    return margin
