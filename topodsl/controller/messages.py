@@ -160,9 +160,9 @@ def shortest_form(own: RejoinMessage, level: Levels, needs_step: bool) -> AnyMes
     if own.start:
         return own
     if len(own.measured) or np.any(own.rest != np.concatenate(level)):
-        return FullMessage(*own[: len(FullMessage._fields)])
+        return FullMessage._make(own[: len(FullMessage._fields)])
     if len(own.integrals) or np.any(own.setpoint != level.y):
-        return TrackingMessage(*own[: len(TrackingMessage._fields)])
+        return TrackingMessage._make(own[: len(TrackingMessage._fields)])
     return Message(u=own.u, y=own.y, step=own.step if needs_step else None)
 
 

@@ -93,6 +93,8 @@ def _check_loop(
 ) -> None:
     filters = settings.layout.input_filter
     rounded_filters = Matrices(*map(precision.rounded, filters))
+    if np.any(np.abs(np.linalg.eigvals(rounded_filters.A)) >= 1):
+        _refuse("a filter is no longer stable", "Sample more slowly, or lower the filter's order")
     exact = _loop(plant, settings.K, filters)
     rounded = _loop(plant, precision.rounded(settings.K), rounded_filters)
 

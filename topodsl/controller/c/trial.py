@@ -4,11 +4,12 @@ The signals are random, and each is scaled so that together they move the inputs
 their range. The run has these parts:
 
 1. From the operating point, small signals, until every entry of the gain has acted.
-2. Large signals, which reach any limit and any rate, and small ones again.
-3. From another point, at a step that soon wraps around, a few ordinary steps.
-4. Messages that are damaged or not valid, for long enough to be an outage, and then late ones.
-5. Readings that are bad or not valid, and then inputs that stand still in manual.
-6. With a timeout, no reading and no message until it has run out, and then their return.
+2. Large signals, and small ones again.
+3. Starts beyond each limit, and inputs that are applied far off, so that every bound has to act.
+4. From another point, at a step that soon wraps around, a few ordinary steps.
+5. Messages that are damaged or not valid, for long enough to be an outage, and then late ones.
+6. Readings that are bad or not valid, at the senders too, and then inputs in manual.
+7. With a timeout, no reading and no message until it has run out, and then their return.
 
 Every number that the controller is given is exact in the C's precision. So the two differ only by
 the rounding of their arithmetic, and a result's tolerance is a share of the terms that it sums.
@@ -113,12 +114,19 @@ class _Trial:
         for loudness in [_SMALL] * filled + [_LARGE, -_LARGE] * _FEW + [_SMALL] * _FEW:
             yield self.step(loudness)
 
+        level = law.operating_point(law.own)
+        for side in _LARGE, -_LARGE:
+            beyond = level.u + side * self.scale[: len(level.u)]
+            yield self.reset("AT_GIVEN", level._replace(u=beyond), step=JOINED)
+            yield self.step()
+            yield self.step(applied=self.precision.rounded(level.u))
+
         u, y, measured = np.split(self.readings(law.own, _SMALL), self.ends)
         yield self.reset("AT_GIVEN", Levels(u=u, y=y, measured=measured), step=JOINED)
         for network in ["sound"] * _FEW + ["faulty"] * (SHORT_GAP + 2) + ["late"] * _FEW:
             yield self.step(network=network)
         for _ in range(SHORT_GAP + 2):
-            yield self.step(sensors_fail=True)
+            yield self.step(network="blind", sensors_fail=True)
         in_manual = self.readings(law.own, _SMALL)[: len(u)]
         for applied in [None, *[in_manual] * _FEW, None]:
             yield self.step(applied=applied)
@@ -153,10 +161,11 @@ class _Trial:
         return self.precision.rounded(values)
 
     def spoilt(self, source: Source, readings: np.ndarray) -> np.ndarray:
-        """The y and w of a source, each beyond its range, or NaN if that is open."""
+        """The y and w of a source, each beyond its range, or by turns NaN."""
         low, high = source.valid
         beyond = np.where(np.isfinite(high), high + np.abs(high) + 1, low - np.abs(low) - 1)
-        is_held = np.abs(beyond) < self.precision.largest
+        is_turn = self.controller._register.steps % 2 == 0
+        is_held = is_turn & (np.abs(beyond) < self.precision.largest)
         return self.precision.rounded(np.where(is_held, beyond, np.nan * readings))
 
     def reset(self, kind: str, rest: Levels, step: int) -> Record:
@@ -168,7 +177,7 @@ class _Trial:
         return Record(kind=kind, given=np.concatenate([y, measured, y, u]))
 
     def packets(self, network: str, loudness: float) -> dict[Any, list[bytes]]:
-        """What arrives from each sender over a "sound", "late", "faulty" or "dead" network."""
+        """What arrives. The ``network`` is sound, late, faulty or dead, or its senders blind."""
         register = self.controller._register
         packets: dict[Any, list[bytes]] = {}
         for sender, source in self.law.senders.items():
@@ -178,7 +187,10 @@ class _Trial:
             values = loudness * self.scale[source.rows] * self.rng.uniform(-1, 1, source.size)
             as_read = self.readings(source, loudness)[source.counts["u"] :]
             spoilt = self.spoilt(source, as_read)
-            is_invalid = network == "faulty" and step % 2 == 0 and np.isfinite(spoilt).any()
+            is_invalid = network == "faulty" and np.isfinite(spoilt).any()
+            if network == "blind":
+                values[source.counts["u"] :][: len(as_read)] = np.nan
+                as_read[:] = np.nan
             packet = wire.Packet(
                 sender=sender,
                 identity=self.law.identity,
@@ -213,7 +225,7 @@ class _Trial:
             y, measured = np.split(self.spoilt(own, np.append(y, measured)), [len(y)])
         setpoint = np.split(self.readings(own, loudness), self.ends)[1]
         given = np.concatenate([y, measured, setpoint, u if applied is None else applied])
-        arguments = {"applied": applied, "measured": measured}
+        arguments: dict[str, Any] = {"applied": applied, "measured": measured}
 
         register = self.controller._register
         values = np.zeros(0)
