@@ -95,8 +95,8 @@ class Margins:
         It is ``math.inf`` with no links.
     loss : float
         The share of their messages that all links may lose, each message independently, while the
-        loop stays stable in the mean square under ``on_missing="hold"``. It is found to 0.001, and
-        is 1 if the loop bears any loss. The cost rises well before it is reached.
+        loop stays stable in the mean square under ``on_missing="hold"``. It is found to 0.001, or
+        to 2 % if that is less, and is 1 if the loop bears any loss. The cost rises well before it.
     outages : list of (sender, receiver)
         The links whose loss, one at a time, leaves the loop unstable.
     site_outages : list of agents
@@ -232,7 +232,7 @@ class Margins:
     def _loss_text(self) -> str:
         if self.loss == 1:
             return "any"
-        return f"up to {math.floor(1000 * self.loss) / 10:g} % on all links, in the mean square"
+        return f"up to {100 * self.loss:.3g} % on all links, in the mean square"
 
     def _outages_text(self) -> str:
         if not self.outages:
