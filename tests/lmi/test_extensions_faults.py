@@ -1,5 +1,6 @@
 """Nothing that a user's constraint says is dropped, and what is wrong with it is named."""
 
+import pickle
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,6 +97,16 @@ def test_a_measure_and_all_that_stands_beside_it_are_met(write, options):
 def test_a_measure_that_is_never_met_gives_no_gain(write, method):
     design = pair().add(NeverMet(write)).solve(method)
     assert design.status == "unknown" and "a term of 1 in NeverMet" in design.reason
+
+
+class CheckedSmallEntry(SmallEntry):
+    def verify(self, proof):
+        return bool(proof.K[0, 0] >= -self.limit)
+
+
+def test_a_design_under_a_measure_pickles():
+    design = pair().add(CheckedSmallEntry(a_link)).solve("descent")
+    assert pickle.loads(pickle.dumps(design)).verify().checks["CheckedSmallEntry"]
 
 
 def test_a_measure_keeps_the_subspace_that_its_constraint_declares():

@@ -16,7 +16,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -141,7 +140,7 @@ def _with_measures(
     for reading in readings:
         slacks = [-term if term <= 0 else -1.0 for term, _ in measure_terms(reading, loop)]
         snapshot = Snapshot(loop.K, (), np.array(slacks), loop.delta)
-        claims[reading.name] = _extended(claims.get(reading.name), reading, snapshot)
+        claims[reading.name] = _extended(claims.get(reading.name), reading, snapshot, {}, 0.0)
     with_measures = tuple(claims[reading.name] for reading in readings)
     if not _passes(replace(certificate, claims=with_measures), K, delta):
         return None
@@ -152,8 +151,8 @@ def _extended(
     claim: Claim | None,
     reading: Reading,
     more: Snapshot,
-    values: Mapping[str, np.ndarray] = MappingProxyType({}),
-    cost: float = 0.0,
+    values: Mapping[str, np.ndarray],
+    cost: float,
 ) -> Claim:
     """A constraint's ``claim``, if it has one, with more slacks, ``values`` and ``cost``."""
     if claim is not None:
