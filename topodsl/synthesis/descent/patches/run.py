@@ -117,7 +117,8 @@ def _suits_patches(tasks: Sequence[Task]) -> bool:
     """Whether the objective is H2 terms, and no constraint, rule or budget ties the patches."""
     task = tasks[0]
     choices = task.choices
-    if task.layout.hidden or task.scenarios or task.held_by_measure:
+    has_state_of_no_agent = np.any(task.layout.location == task.layout.agents)
+    if has_state_of_no_agent or task.scenarios or task.held_by_measure:
         return False
     if choices.budget is not None or not restricts_to_patches(task.uncertainty):
         return False
@@ -260,7 +261,7 @@ class _Run:
         layout = self.task.layout
         required = self.task.choices.required
         patches = [around(core, self.graph, reach) for core in cores]
-        share_of_states = np.bincount(layout.owner, minlength=layout.agents) / layout.size
+        share_of_states = np.bincount(layout.location, minlength=layout.agents) / layout.size
         work = sum(share_of_states[patch.agents].sum() ** 3 for patch in patches)
 
         into_cores = sum(required[patch.core].sum() for patch in patches)
@@ -413,7 +414,7 @@ def _stitched_solution(
     for design in designs:
         K[np.ix_(design.inputs, design.entries)] = design.K
         delta[np.ix_(design.patch.core, design.patch.agents)] |= design.delta
-        variances[np.isin(layout.owner, design.patch.core)] = design.variances
+        variances[np.isin(layout.location, design.patch.core)] = design.variances
     if task.choices.bidirectional:
         delta = delta | delta.T
     logger.info("Certifying the stitched gain, with %d links.", np.count_nonzero(delta))
