@@ -156,9 +156,9 @@ class DiskMargin:
 class ControllerPoles:
     """The controller's own poles, its integrators and filters aside, lie within ``radius``.
 
-    They are the poles of the controller cut off from the plant, with all its links up. A slow one
-    gives it a large steady gain, and holds its inputs at their limits long after a fault. Under
-    state feedback the controller has no such poles.
+    They are the poles of the controller cut off from the plant. A slow one gives it a large steady
+    gain, and holds its inputs at their limits long after a fault. Under state feedback the
+    controller has no such poles.
 
     The poles depend on the gain alone, so this holds whatever the plant is. The MISDP cannot hold
     it, so descent and refinement meet it.
@@ -168,6 +168,9 @@ class ControllerPoles:
     radius : float
         Above 0 and at most 1. For time constants of at most T seconds, pass exp(−dt / T). A radius
         of 1 only asks for a controller that is stable by itself.
+    outages : bool, default False
+        Whether this also holds with any one link down. Agents feed back each other's commands, so
+        an outage moves the poles.
 
     Examples
     --------
@@ -177,13 +180,16 @@ class ControllerPoles:
     """
 
     radius: float
+    outages: bool = False
 
     every_scenario: ClassVar[bool] = False
     holds_on_any_plant: ClassVar[bool] = True
     limits_controller_poles: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        set_frozen_fields(self, radius=real_number("radius", self.radius))
+        set_frozen_fields(
+            self, radius=real_number("radius", self.radius), outages=flag("outages", self.outages)
+        )
         if self.radius > 1:
             raise DeclarationError(
                 f"`radius` bounds the magnitude of poles in discrete time, so it must be at most "
@@ -193,14 +199,25 @@ class ControllerPoles:
     @property
     def maths(self) -> str:
         """The constraint as one line."""
-        return f"|z| < {self.radius:.6g} for each of the controller's own poles z"
+        outages = ", also with any one link down" if self.outages else ""
+        return f"|z| < {self.radius:.6g} for each of the controller's own poles z{outages}"
+
+    def _outages(self, links: list[Link]) -> list[list[Link]]:
+        """The links that are down in each case that is covered. The first case has none."""
+        return [[], *([link] for link in links if self.outages)]
 
     def lower(self, ctx: Context) -> None:
         """Write nothing, since no LMI in the MISDP's variables holds these poles."""
 
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """A term for each of the controller's slow poles, with its gradient in K."""
-        return controller_pole_terms(loop.layout, loop.K, self.radius)
+        layout = loop.layout
+        terms = []
+        for links in self._outages(loop.links):
+            kept = _kept_entries(layout, loop.delta, links)
+            for term, gradient in controller_pole_terms(layout, loop.K * kept, self.radius):
+                terms.append((term, gradient * kept))
+        return terms
 
     def met_without(self, layout: Layout) -> np.ndarray:
         """The stored commands. A gain that uses none of them has all its own poles at 0."""
@@ -208,13 +225,25 @@ class ControllerPoles:
 
     def reached(self, loop: ClosedLoop) -> str:
         """The magnitude of the controller's slowest pole beside the one that is wanted."""
-        magnitude = distinct_digits(abs(slowest_pole(loop.layout, loop.K)), self.radius)
-        return f"a controller pole of magnitude {magnitude}, where {self.radius:.6g} is the most"
+        cases = [
+            _Outage(loop, links, radius=abs(slowest_pole(loop.layout, loop.without(links).K)))
+            for links in self._outages(loop.links)
+        ]
+        worst = max(cases, key=lambda case: case.radius)
+        magnitude = distinct_digits(worst.radius, self.radius)
+        down = f" with {_in_words(worst.links, loop.links)} down" if worst.links else ""
+        return (
+            f"a controller pole of magnitude {magnitude}{down}, where {self.radius:.6g} is the most"
+        )
 
     def verify(self, proof: Proof) -> bool:
         """Whether the controller's memory, divided by the radius, has a Lyapunov matrix."""
-        memory = memory_loop(proof.layout, proof.K)
-        return not len(memory) or has_lyapunov_matrix(memory / self.radius)
+        layout = proof.layout
+        for links in self._outages(layout.links(proof.delta)):
+            memory = memory_loop(layout, proof.K * _kept_entries(layout, proof.delta, links))
+            if len(memory) and not has_lyapunov_matrix(memory / self.radius):
+                return False
+        return True
 
 
 @keywords_checked
@@ -336,20 +365,26 @@ class SurviveOutage:
         layout = proof.layout
         A, B, _ = proof.uncertainty.dynamics
         for links in [[], *self._outages(layout, proof.delta)]:
-            delta = proof.delta.copy()
-            for sender, receiver in links:
-                delta[layout.index(receiver), layout.index(sender)] = False
-            if not has_lyapunov_matrix(A + B @ (proof.K * layout.pattern(delta))):
+            K = proof.K * _kept_entries(layout, proof.delta, links)
+            if not has_lyapunov_matrix(A + B @ K):
                 return False
         return True
 
 
 class _Outage(NamedTuple):
-    """The spectral ``radius`` of a ``loop`` while some of its ``links`` are down."""
+    """The spectral ``radius`` of a ``loop`` or of its controller, with some ``links`` down."""
 
     loop: ClosedLoop
     links: list[Link]
     radius: float
+
+
+def _kept_entries(layout: Layout, delta: np.ndarray, down: list[Link]) -> np.ndarray:
+    """Which entries of K act on the links δ while some of them are ``down``."""
+    delta = delta.copy()
+    for sender, receiver in down:
+        delta[layout.index(receiver), layout.index(sender)] = False
+    return layout.pattern(delta)
 
 
 def _in_words(outage: list[Link], built: list[Link]) -> str:
