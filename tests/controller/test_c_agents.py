@@ -197,6 +197,7 @@ def test_the_self_test_passes_as_cxx_and_where_the_compiler_assumes_no_nan(
         (r"return \(bits & exponent\) != exponent", "return true"),
         (r"lost > longest_gap \|\| link->start\[0\] != link->last_start", "false"),
         (r"age >= link->last_age", "true"),
+        (r"\{1, 6, 1, (?=[-\d])", "{0, 6, 1, "),
         (r"0xEDB88320u", "0xEDB88321u"),
         (r"return FADING \* memory", "return memory"),
     ],

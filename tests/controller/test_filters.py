@@ -9,8 +9,7 @@ from scipy import signal
 from controller.test_network import networked_design
 from controller.test_switching import run
 from controller.test_tracking import design_of, integrating
-from topodsl import H2Bound, Plant, Problem, Topology
-from topodsl.constraints.filters import Filter, Washout
+from topodsl import Filter, H2Bound, Plant, Problem, Topology, Washout
 from topodsl.plant.layout import InputFilter, Layout
 from topodsl.plant.systems import System
 
@@ -117,11 +116,12 @@ def test_agents_with_filters_cost_what_was_certified():
     cost = 0.0
     for x in np.eye(2):
         agents = design.controllers()
-        for _ in range(150):
+        for _ in range(500):
             u = step_over_bytes(agents, x, np.zeros(0), np.zeros(2))
             cost += x @ x + 0.1 * u @ u
             x = A @ x + u
-    assert cost == pytest.approx(design.control_cost, rel=1e-3)
+    assert cost == pytest.approx(design.nominal_cost, rel=1e-5)
+    assert cost <= design.control_cost
 
 
 @pytest.mark.parametrize("name", FILTERS)

@@ -154,8 +154,9 @@ class Actuators:
         excess = np.maximum(np.abs(last.response - applied) - overlooked, 0)
         whole = excess + np.abs(applied - rest) + self.slack
         share = np.divide(excess, whole, out=np.zeros(len(excess)), where=excess > 0)
-        _, tracking = self._mode(last, applied)
-        share[tracking & self.integrating] = 1
+        if self.integrating.any():
+            _, tracking = self._mode(last, applied)
+            share[tracking & self.integrating] = 1
         share[filters.runs_free] = 0
         drawn = last.v + share * (self._steady_command(applied, rest) - last.v)
         return np.where(filters.present, drawn, applied)
@@ -230,6 +231,7 @@ class Actuators:
             (closer & ~(by_hand & self.integrating), Mode.LIMITED),
             (was == Mode.MANUAL, Mode.MANUAL),
         ]
-        conditions, modes = zip(*rules, strict=True)
-        mode = np.select(conditions, modes, default=Mode.OVERRIDDEN)
+        mode = np.full(len(was), Mode.OVERRIDDEN)
+        for holds, outcome in reversed(rules):
+            mode = np.where(holds, outcome, mode)
         return mode, astray & (mode == Mode.MANUAL)
