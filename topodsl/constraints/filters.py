@@ -112,7 +112,8 @@ class Washout(_OnInputs):
     """Put the filter sT / (1 + sT) before each listed input, so that nothing constant moves it.
 
     It is a `Filter` that also keeps the controller's own poles ten times faster than itself, unless
-    `ControllerPoles` is declared. An input with a washout cannot serve `Integral`.
+    `ControllerPoles` is declared. Under `SurviveOutage`, they stay five times faster with any one
+    link down. An input with a washout cannot serve `Integral`.
 
     Parameters
     ----------
@@ -158,4 +159,9 @@ class Washout(_OnInputs):
         if any(OptionalMembers(constraint).limits_controller_poles for constraint in declared):
             return []
         assert layout.dt is not None
-        return [ControllerPoles(math.exp(-WASHOUT_SEPARATION * layout.dt / self.seconds))]
+        radius = math.exp(-WASHOUT_SEPARATION * layout.dt / self.seconds)
+        limits: list[Constraint] = [ControllerPoles(radius)]
+        if any(OptionalMembers(constraint).failing_together for constraint in declared):
+            # Links may fail, and the gain could otherwise undo the washout while one is down.
+            limits.append(ControllerPoles(math.sqrt(radius), outages=True))
+        return limits
