@@ -74,10 +74,12 @@ def plain_log_ticks(axis: Axis, fine: bool) -> None:
 
     With ``fine``, an axis of few decades has ticks at 2 and 5 times the powers of ten as well.
     """
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
     low, high = axis.get_view_interval()
-    if fine and high < _MOST_RANGE_WITH_FINE_TICKS * low:
+    if high < 10 * low:  # It may then hold no power of ten.
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    elif fine and high < _MOST_RANGE_WITH_FINE_TICKS * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(NullFormatter())

@@ -90,7 +90,7 @@ def needy(growth):
 
 @pytest.fixture(scope="module")
 def design():
-    """The link to the second agent is needed in the scenario, and not at the main operating point."""
+    """The link to the second agent is needed in the scenario alone."""
     links = Topology.fixed("all")
     outages = SurviveOutage(groups=[[(0, 1), (1, 0)]])
     problem = Problem(needy(0.9), topology=links, scenarios=[needy(1.1)])
@@ -162,6 +162,7 @@ def test_names_are_shown_as_written(page):
     assert page.column("links", "Hears") == NAMES[::-1]
     assert set(NAMES) <= set(page.picture_texts)
     assert all(name in page.text["time"] for name in [*NAMES, COLUMN])
+    assert page.text["time"].count("Signals count from") == 1
     assert page.text["top"].count(NAMES[0]) == 2  # The window's title and the heading.
 
 
@@ -231,7 +232,7 @@ def test_a_design_with_no_controller_says_why_and_needs_no_matplotlib(tmp_path, 
     design = Problem(needy(1.1), topology=Topology.fixed([])).add(H2Bound()).solve("descent")
     page = written(design, tmp_path)
     assert design.gain is None and "There is no controller" in page.text["top"]
-    assert design.reason in page.text["top"] and page.column("links", "Agent") == NAMES
+    assert design.reason in page.text["top"] and page.column("agents", "Agent") == NAMES
 
 
 def test_a_gain_with_no_certificate_is_shown_without_margins(design, tmp_path):
@@ -239,6 +240,17 @@ def test_a_gain_with_no_certificate_is_shown_without_margins(design, tmp_path):
     page = written(replace(design, certificate=None, layout=layout), tmp_path)
     assert "not verified" in page.text["top"] and "margins" not in page.text
     assert {r"a\x00\ud800", r"b\uffff"} <= set(page.picture_texts)
+
+
+def test_a_large_design_lists_its_agents_last_and_leaves_the_loss_out(tmp_path, monkeypatch):
+    monkeypatch.setattr("topodsl.results.report.description.MOST_AGENTS_UP_FRONT", 1)
+    monkeypatch.setattr("topodsl.results.report.robustness._MOST_STATES_WITH_LOSS", 1)
+    links = Topology.fixed("all", delay={(0, 1): 1, (1, 0): 0}, loss=0.25)
+    design = Problem(needy(0.9), topology=links).add(H2Bound.lqr(1, 1)).solve("descent")
+    page = written(design, tmp_path)
+    assert page.column("agents", "Hears") == [f"{NAMES[1]} (delay 0)", f"{NAMES[0]} (delay 1)"]
+    assert "Every link loses 25.0 %" in page.text["links"] and not page.rows["links"]
+    assert "Loss" not in page.rows["margins"][0] and "margins().loss" in page.text["margins"]
 
 
 def test_a_report_that_fails_loses_no_file(heater, tmp_path, monkeypatch):

@@ -317,6 +317,16 @@ def test_a_simulator_that_fails_loses_nothing(fault, words, error):
             design.simulate(20, failing_at(0, fault))
 
 
+def test_an_interrupt_before_the_first_sample_or_after_the_last_loses_nothing(monkeypatch):
+    design = designed("noisy")
+    with monkeypatch.context() as patch, pytest.warns(TopodslWarning, match="0 of the 9"):
+        patch.setattr("topodsl.results.simulated.network.Links.arrivals", lambda *_: interrupt())
+        assert design.simulate(9, simulator(), setpoint=0).y.shape == (0, 2)
+    monkeypatch.setattr("topodsl.results.simulating.cost_of_run", lambda *_: interrupt())
+    with pytest.warns(TopodslWarning, match="cost was interrupted.* 9 of the 9"):
+        assert np.isnan(design.simulate(9).cost)
+
+
 def test_a_bad_reading_is_held_if_that_is_asked_for():
     plant = failing_at(7, lambda: [0, np.inf])
     run = designed("noisy").simulate(20, plant, load=1, on_missing="hold")

@@ -178,23 +178,9 @@ class Simulating(Deployment, Robustness):
             setpoint=setpoints,
             load=loads,
         )
-        kept = len(trace.u)
-        if setpoints is not None:
-            setpoints = setpoints[:kept].copy()
-        result = Simulation(
-            u=trace.u,
-            y=trace.readings[:, : layout.p],
-            measured=trace.readings[:, layout.p :],
-            setpoint=setpoints,
-            held=np.array(network.held[:kept], dtype=bool).reshape(kept, layout.agents),
-            cost=self._cost_of(trace, simulated, levels, setpoints),
-            reason=trace.ending.reason,
-            error=trace.ending.error,
-            dt=dt,
-            _layout=layout,
-        )
+        result = self._result_of(trace, simulated, network, levels, setpoints, dt)
         if result.reason:
-            warn(f"{result.reason} The result holds {kept} of the {steps} samples.")
+            warn(f"{result.reason} The result holds {len(result.u)} of the {steps} samples.")
         return result
 
     @property
@@ -234,6 +220,39 @@ class Simulating(Deployment, Robustness):
             return LinearPlant(plant_set, rest, white_noise(plant_set, noise_size, rng), measured)
         # With no noise, a model of any order will do.
         return LinearPlant(self._closed_loop(plant, "simulate").region, rest, undisturbed, measured)
+
+    def _result_of(
+        self,
+        trace: Trace,
+        plant: LinearPlant | UserPlant,
+        network: Network,
+        rest: Rest,
+        setpoints: np.ndarray | None,
+        dt: float | None,
+    ) -> Simulation:
+        """The samples that were run, with their cost."""
+        layout = self.layout
+        kept = len(trace.u)
+        if setpoints is not None:
+            setpoints = setpoints[:kept].copy()
+        reason = trace.ending.reason
+        try:
+            cost = self._cost_of(trace, plant, rest, setpoints)
+        except KeyboardInterrupt:
+            cost = math.nan
+            reason = f"{reason} The sum of the cost was interrupted.".lstrip()
+        return Simulation(
+            u=trace.u,
+            y=trace.readings[:, : layout.p],
+            measured=trace.readings[:, layout.p :],
+            setpoint=setpoints,
+            held=np.array(network.held[:kept], dtype=bool).reshape(kept, layout.agents),
+            cost=cost,
+            reason=reason,
+            error=trace.ending.error,
+            dt=dt,
+            _layout=layout,
+        )
 
     def _cost_of(
         self, trace: Trace, plant: LinearPlant | UserPlant, rest: Rest, setpoints: np.ndarray | None

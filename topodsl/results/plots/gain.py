@@ -91,7 +91,10 @@ def _label_agents(
 
 
 def _state_name(layout: Layout, column: int) -> str:
-    """The name of one entry of ξ, such as y2(k−1). An integrator's present value has no time."""
+    """The name of one entry of ξ, such as y2(k−1).
+
+    An integrator's present value has no time. Of a filtered input, ξ holds the command v.
+    """
     state = layout.states[column]
     letters = {
         Kind.INPUT: "u",
@@ -99,7 +102,9 @@ def _state_name(layout: Layout, column: int) -> str:
         Kind.MEASURED: "w",
         Kind.INTEGRATOR: "Σy",
     }
-    name = f"{letters[state.kind]}{state.signal}"
+    is_command = state.kind == Kind.INPUT and layout.filter_of(state.signal) is not None
+    letter = "v" if is_command else letters[state.kind]
+    name = f"{letter}{state.signal}"
     if state.age:
         return f"{name}(k−{state.age})"
     if state.kind == Kind.INTEGRATOR:

@@ -48,12 +48,25 @@ _ROWS_SHOWN_ELSEWHERE = {
 }
 """These rows of the printed design have a fuller place of their own on the page."""
 
-_MOST_AGENTS_IN_SMALL_PICTURE = 12
-"""With more agents, the links and the gain are drawn larger."""
+MOST_AGENTS_UP_FRONT = 12
+"""With more agents, their table goes to the end of the page, and their pictures are larger."""
 
 
-def links(analysis: Analysis, gallery: Gallery | None) -> Element:
-    """The agents, whom each of them hears, and pictures of the links and the gain."""
+def links(analysis: Analysis, gallery: Gallery) -> Element:
+    """Pictures of the links and the gain, with the table of the agents if they are few."""
+    is_short = analysis.layout.agents <= MOST_AGENTS_UP_FRONT
+    listing = _agents_table(analysis) if is_short else None
+    return section(
+        "links", "Links", _pictures(analysis, gallery), listing, facts(_timing(analysis))
+    )
+
+
+def agents(analysis: Analysis) -> Element:
+    """The table of the agents, as a section of its own."""
+    return section("agents", "Agents", _agents_table(analysis))
+
+
+def _agents_table(analysis: Analysis) -> Element:
     design = analysis.design
     layout = design.layout
     heads = ["Agent", "Inputs", "Outputs"]
@@ -66,10 +79,7 @@ def links(analysis: Analysis, gallery: Gallery | None) -> Element:
         if design.gain is not None:
             row.append(_senders(analysis, agent))
         rows.append(row)
-    agents = table(heads, rows, "words")
-    if gallery is None:
-        return section("links", "Agents", agents)
-    return section("links", "Links", _pictures(analysis, gallery), agents, facts(_timing(analysis)))
+    return table(heads, rows, "words")
 
 
 def _senders(analysis: Analysis, receiver: int) -> Content:
@@ -113,14 +123,14 @@ def _timing(analysis: Analysis) -> Iterator[tuple[str, str]]:
 
     delay = 0 if layout.delays is None else _shared(layout.delays, design.delta)
     if delay is None:
-        yield "Delay", "As the table gives for each link, in samples."
+        yield "Delay", "As the table of agents gives for each link, in samples."
     elif delay:
         yield "Delay", f"A message takes up to {counted(int(delay), 'sample')} on every link."
     else:
         yield "Delay", "A message arrives within its own sample."
     loss = 0 if layout.loss is None else _shared(layout.loss, design.delta)
     if loss is None:
-        yield "Loss", "As the table gives for each link."
+        yield "Loss", "As the table of agents gives for each link."
     elif loss:
         yield "Loss", f"Every link loses {percent(loss)} of its messages."
 
@@ -133,7 +143,7 @@ def _pictures(analysis: Analysis, gallery: Gallery) -> Content:
         plot_links(layout, design.delta, design._coupled_plant, None, None, ax).set_title("")
 
     draw_gain = partial(plot_gain, layout, design.K)
-    is_large = layout.agents > _MOST_AGENTS_IN_SMALL_PICTURE
+    is_large = layout.agents > MOST_AGENTS_UP_FRONT
     return [
         gallery.figure(
             "Who hears whom. An arrow points from the sender to the receiver.",
@@ -169,8 +179,7 @@ def promises(analysis: Analysis) -> Element:
         ]
     if design.assumptions:
         content += [element("h3", "Assumptions"), bullets(design.assumptions)]
-    title = "What is promised and assumed" if design.gain is not None else "The result"
-    return section("promises", title, content)
+    return section("promises", "What is promised and assumed", content)
 
 
 def _claim_row(analysis: Analysis, claim: Claim) -> list[Content]:

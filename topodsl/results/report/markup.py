@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Sequence
+from copy import copy
 from typing import TypeAlias
 from xml.etree.ElementTree import Element
 
@@ -14,6 +15,9 @@ from topodsl.plant.layout import Agent, Link
 Content: TypeAlias = "str | Element | None | Iterable[Content]"
 
 _NOT_IN_XML = re.compile("[\ufffe\uffff]")
+
+_MOST_ROWS_UNBROKEN = 12
+"""A table of up to so many rows is printed on one sheet."""
 
 
 def legible(text: str) -> str:
@@ -33,7 +37,8 @@ def element(selector: str, *content: Content, **attributes: str) -> Element:
 
 def _append(parent: Element, content: Content) -> None:
     if isinstance(content, Element):
-        parent.append(content)
+        # An element holds the text that follows it, so each use needs a copy.
+        parent.append(copy(content))
     elif isinstance(content, str) and len(parent):
         parent[-1].tail = (parent[-1].tail or "") + legible(content)
     elif isinstance(content, str):
@@ -61,15 +66,22 @@ def bullets(items: Iterable[Content]) -> Element:
     return element("ul", [element("li", item) for item in items])
 
 
-def table(heads: Sequence[Content], rows: Iterable[Sequence[Content]], kind: str) -> Element:
-    """A table whose first column names its rows. ``kind`` is "numbers" or "words"."""
+def table(heads: Sequence[str], rows: Iterable[Sequence[Content]], kind: str) -> Element:
+    """A table whose first column names its rows.
+
+    On a narrow screen, one of the ``kind`` "numbers" scrolls, and one of "words" has a line for
+    each cell.
+    """
     body = []
-    for first, *cells in rows:
-        row_head = element("th", first, scope="row")
-        body.append(element("tr", row_head, [element("td", cell) for cell in cells]))
+    for first, *others in rows:
+        cells = [
+            element("td", cell, **{"data-head": head})
+            for head, cell in zip(heads[1:], others, strict=True)
+        ]
+        body.append(element("tr", element("th", first, scope="row"), cells))
     head = element("tr", [element("th", head, scope="col") for head in heads])
     whole = element(f"table.{kind}", element("thead", head), element("tbody", body))
-    return element("div.scroll", whole)
+    return element("div.scroll.short" if len(body) <= _MOST_ROWS_UNBROKEN else "div.scroll", whole)
 
 
 def facts(rows: Iterable[tuple[Content, Content]]) -> Element:
@@ -83,8 +95,8 @@ def bad(*content: Content) -> Element:
 
 
 def name(label: Agent) -> Element:
-    """A name of the user's. It keeps its spaces, and its direction is its own."""
-    return element("bdi", str(label))
+    """A name of the user's. It keeps its spaces, and its script cannot reorder its neighbours."""
+    return element("bdi", str(label), dir="ltr")
 
 
 def link(pair: Link) -> Element:

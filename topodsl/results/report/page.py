@@ -31,7 +31,9 @@ def page(design: Design, title: Any, point_names: Any) -> str:
     gallery = None if design.gain is None else Gallery()
     analysis = Analysis.of(design, point_names)
 
-    sections = [description.links(analysis, gallery), description.promises(analysis)]
+    sections = []
+    if gallery is not None:
+        sections += [description.links(analysis, gallery), description.promises(analysis)]
     if analysis.points and gallery is not None:
         sections += [
             robustness.margins(analysis),
@@ -41,6 +43,8 @@ def page(design: Design, title: Any, point_names: Any) -> str:
             responses.against_time(analysis, gallery),
         ]
     sections.append(description.data(analysis))
+    if gallery is None or design.layout.agents > description.MOST_AGENTS_UP_FRONT:
+        sections.append(description.agents(analysis))
 
     head = element(
         "head",

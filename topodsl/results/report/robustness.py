@@ -38,6 +38,9 @@ if TYPE_CHECKING:
 _CONTROLLER_ROWS = ("controller", "slowest pole", "steady gain")
 """The rows of the printed margins that are the same at every operating point."""
 
+_MOST_STATES_WITH_LOSS = 300
+"""The loss that a larger loop bears is left out, since it would take most of the report's time."""
+
 _MOST_NAMED = 12
 """A cell names so many links or agents, and counts the rest."""
 
@@ -51,14 +54,21 @@ def margins(analysis: Analysis) -> Element:
         "allows each input's gain to lie between the two factors, or its phase to move that far. A "
         "delay is the most further samples that leave the loop stable."
     )
+    largest_loop = max(point.loop.layout.size for point in analysis.points)
+    with_loss = bool(design.links) and largest_loop <= _MOST_STATES_WITH_LOSS
     if design.links:
-        heads += ["Link delay", "Loss"]
+        heads.append("Link delay")
+    if with_loss:
+        heads.append("Loss")
         explanation += (
             " The loss is the largest share of messages on all links that leaves it stable in the "
             "mean square."
         )
+    elif design.links:
+        explanation += " The loss that so large a loop bears is left to design.margins().loss."
     rows = [
-        [name(point.name), *_margin_cells(point.margins)][: len(heads)] for point in analysis.points
+        [name(point.name), *_margin_cells(point.margins, with_loss)][: len(heads)]
+        for point in analysis.points
     ]
     of_controller = [
         (heading.capitalize(), text)
@@ -70,7 +80,7 @@ def margins(analysis: Analysis) -> Element:
     )
 
 
-def _margin_cells(margins: Margins) -> list[Content]:
+def _margin_cells(margins: Margins, with_loss: bool) -> list[Content]:
     if not margins.stable:
         return [bad("UNSTABLE"), *["–"] * 6]
     low, high = margins.gain
@@ -81,8 +91,12 @@ def _margin_cells(margins: Margins) -> list[Content]:
         f"±{margins.phase:.0f}°",
         _delay(margins.input_delay, margins.dt),
         _delay(margins.link_delay, margins.dt),
-        "any" if margins.loss >= 1 else percent(math.floor(100 * margins.loss) / 100, 0),
+        _loss(margins) if with_loss else "–",
     ]
+
+
+def _loss(margins: Margins) -> str:
+    return "any" if margins.loss == 1 else percent(math.floor(100 * margins.loss) / 100, 0)
 
 
 def _disk(margin: float) -> Content:

@@ -49,7 +49,7 @@ tbody th { font-weight: 500; }
 td small { color: var(--soft); font-size: .9em; }
 
 figure { margin: 1.1rem 0; }
-figure, tr, .verdict, .tiles { break-inside: avoid; }
+figure, tr, .short, .verdict, .tiles { break-inside: avoid; }
 .panels { display: grid; grid-template-columns: repeat(2, minmax(0, 1fr)); gap: .6rem 1.6rem; }
 figcaption { max-width: 44rem; margin: .2rem auto 0; text-align: center; }
 .picture { display: block; width: 100%; margin: 0 auto; overflow: visible;
@@ -68,6 +68,12 @@ svg text { font-family: inherit !important; white-space: pre; }
   dl { gap: 0; }
   dd { margin-bottom: .4rem; }
   th, td { padding: .3rem .4rem; }
+  .words thead { display: none; }
+  .words, .words tbody, .words tr, .words th, .words td { display: block; }
+  .words tr { padding: .4rem 0; border-bottom: 1px solid var(--line); }
+  .words tbody th, .words td { padding: 0; border: 0; }
+  .words tbody th { font-weight: 700; }
+  .words td::before { content: attr(data-head) ": "; color: var(--soft); }
   .scroll { background: linear-gradient(to left, #fff 40%, #fff0) right / 3rem 100% no-repeat local,
     linear-gradient(to left, #0003, #0000) right / .8rem 100% no-repeat scroll; }
 }
@@ -79,6 +85,6 @@ svg text { font-family: inherit !important; white-space: pre; }
   a { color: inherit; text-decoration: none; }
   .scroll { overflow: visible; }
   .note { break-before: avoid; }
-  td, th { overflow-wrap: anywhere; }
+  td bdi, th bdi, code { overflow-wrap: anywhere; }
 }
 """
