@@ -7,6 +7,7 @@ import pytest
 from lossy import exact_covariance, mean_square_radius
 
 from topodsl import ClosedLoop, Proof
+from topodsl.analysis import covariance_map
 from topodsl.analysis.loss_margin import loss_margin
 from topodsl.analysis.loss_proof import proved_cost, proved_covariance
 from topodsl.analysis.lossy_loop import LossyLoop, mean_cost
@@ -39,6 +40,12 @@ def lossy_loop(plant_set, K):
     return LossyLoop.of(ClosedLoop(plant_set, K, loss > 0), loss)
 
 
+@pytest.fixture(params=[0, np.inf], ids=["by equations", "by a matrix"])
+def either_covariance_map(request, monkeypatch):
+    monkeypatch.setattr(covariance_map, "TYPICAL_USES", request.param)
+
+
+@pytest.mark.usefixtures("either_covariance_map")
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("seed", range(2))
 def test_both_models_give_the_exact_covariance(name, seed):
@@ -52,6 +59,7 @@ def test_both_models_give_the_exact_covariance(name, seed):
     assert np.linalg.eigvalsh(proved - exact).min() > -1e-12
 
 
+@pytest.mark.usefixtures("either_covariance_map")
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("unused_link", [False, True])
 def test_the_gradient_is_the_slope_of_the_cost(name, unused_link):

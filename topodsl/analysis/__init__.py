@@ -17,8 +17,8 @@ Margins:
 Lost messages:
 
 - `lossy_loop` gives the second moments of a loop whose links lose messages, on the matrices of
-  `loss_wiring`. `loss_proof` checks them on another model, and `loss_margin` finds the most loss
-  that a loop bears.
+  `loss_wiring` and by a `covariance_map`. `loss_proof` checks them on another model, and
+  `loss_margin` finds the most loss that a loop bears.
 
 Certificates:
 

@@ -37,8 +37,10 @@ class Wiring:
         The gain from each link's loss noise to ν, indexed [link, row of ν, sender's signal].
     receivers, senders, link_loss, link_delay : ndarray
         The two agents of each link, its p and its d.
+    gap_states : slice
+        Where the gaps and the zero after them are in x.
     gaps : ndarray
-        The place in x of each gap, indexed [link, sender's signal].
+        The place of each gap among those states, indexed [link, sender's signal].
     signals_on_state, signals_on_injection : ndarray
         The matrices that give [ξ; u] from x and from ν.
     """
@@ -86,8 +88,9 @@ class Wiring:
         self._gap_entries = gap_keys % n
         size = n + sums + len(gap_keys) + 1
         check_matrices(MATRICES_HELD, size, "A loop with lossy links")
-        self.gaps = np.full(link_signals.shape, size - 1)
-        self.gaps[is_signal] = n + sums + gap
+        self.gap_states = slice(n + sums, size)
+        self.gaps = np.full(link_signals.shape, len(gap_keys))
+        self.gaps[is_signal] = gap
 
         # How the sums move on, and how they reach the inputs.
         self._memory = np.eye(sums, k=1)

@@ -27,9 +27,9 @@ where L and each link's J hold entries of K. The rest of g is the link's own ear
 where S picks the link's part of g from x, and d is its delay. The steps are these.
 
 1. Square F, which shows whether it is stable, and serves every Lyapunov equation that follows.
-2. The second equation reads N = N₀ + M(N), where each use of M takes one Lyapunov equation. Solve
-   it by GMRES. M keeps matrices semidefinite, so its spectral radius is below 1 just if the
-   solution is positive definite. The loop is then stable in the mean square.
+2. The second equation reads N = N₀ + M(N), where M rests on a `CovarianceMap`. Solve it by GMRES.
+   M keeps matrices semidefinite, so its spectral radius is below 1 just if the solution is positive
+   definite. The loop is then stable in the mean square.
 3. For a gradient, solve the adjoint equations in the same way.
 
 `loss_proof` checks the result on another model, in which each receiver has its own copies.
@@ -46,6 +46,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.covariance_map import CovarianceMap
 from topodsl.analysis.loss_wiring import Wiring
 from topodsl.numerics.lyapunov import gramian, squares, stationary_cost
 from topodsl.plant.plant_set import UncertaintySet
@@ -60,8 +61,8 @@ NOISE_TOLERANCE = 1e-10
 ADJOINT_TOLERANCE = 1e-7
 """The same for the adjoint, which gives only a gradient."""
 
-MOST_ITERATIONS = 100
-"""The most Lyapunov equations of one GMRES. A loop that needs more is at the edge of stability."""
+MOST_ITERATIONS = 200
+"""The most steps of one GMRES. A loop that needs more is at the edge of stability."""
 
 ACCEPTED_RESIDUAL = 1e-5
 """A loop counts as unstable if N misses its equation by more than this share."""
@@ -108,7 +109,7 @@ class LossyLoop:
         """The covariance of [ξ; u] in a stable loop."""
         assert self.loss_noise is not None
         D = self.wiring.signals_on_injection
-        return self._C @ self._X @ self._C.T + D @ self._injected(self.loss_noise) @ D.T
+        return self._C @ self._X @ self._C.T + D @ _injected(self.wiring.J, self.loss_noise) @ D.T
 
     def cost(self, weights: np.ndarray) -> float:
         """The mean of ‖``weights``·[ξ; u]‖². It is infinite if the loop is unstable."""
@@ -128,11 +129,14 @@ class LossyLoop:
         # P is the cost to go of x, and Ψ is the price of the bracket in the equation of N.
         P = gramian(self._powers, C.T @ C, transposed=True)
         H = D.T @ D + self._B.T @ P @ self._B
-        noise_prices = _fixed_point(
-            self._adjoint_step, J.mT @ H @ J, 1 / self._scales, ADJOINT_TOLERANCE
-        )
-        Psi = self._scaled_and_inflated(noise_prices)
-        P = P + self._cost_to_go(Psi)
+        Psi = np.zeros(N.shape)
+        if wiring.has_links:
+            first = J.mT @ H @ J
+            prices, _ = _fixed_point(self._adjoint_step, first, 1 / self._scales, ADJOINT_TOLERANCE)
+            Psi = self._scaled_and_inflated(prices)
+            stage_cost = np.zeros(P.shape)
+            stage_cost[wiring.gap_states, wiring.gap_states] = self._on_gaps(Psi)
+            P = P + gramian(self._powers, stage_cost, transposed=True)
         BP = self._B.T @ P
         H = D.T @ D + BP @ self._B
         slope_in_L = 2 * (D.T @ C + BP @ self._F) @ self._X
@@ -151,66 +155,70 @@ class LossyLoop:
         if powers is None:
             return None
         self._powers = powers
-        disturbed = gramian(powers, self._E @ self._E.T)
-        first = self._scaled_and_inflated(self._gap_blocks(disturbed))
+        gaps = self.wiring.gap_states
+        self._disturbed = gramian(powers, self._E @ self._E.T)
+        if not self.wiring.has_links:
+            return np.zeros(self._Z.shape)
+        first = self._scaled_and_inflated(self._link_blocks(self._disturbed[gaps, gaps]))
         first += LEAST_VARIANCE * np.eye(first.shape[1])
 
         # GMRES counts each entry in units of what the disturbance and one round of losses cause.
-        deviations = np.sqrt(np.einsum("lii->li", first + self._step(first)))
-        self._scales = deviations[:, :, None] * deviations[:, None]
-        if not np.all(self._scales > 0) or not np.isfinite(self._scales).all():
+        variances = np.einsum("lii->li", first + self._step(first))
+        if not np.all((variances > 0) & np.isfinite(variances)):
             return None
-        N = _fixed_point(self._step, first, self._scales, NOISE_TOLERANCE)
-
-        from_losses = self._state_covariance(N)
-        self._X = disturbed + from_losses
-        residual = (first + self._caused_by(N, from_losses) - N) / self._scales
-        if not np.linalg.norm(residual) <= ACCEPTED_RESIDUAL * np.linalg.norm(N / self._scales):
+        self._scales = np.sqrt(variances[:, :, None] * variances[:, None])
+        N, residual = _fixed_point(self._step, first, self._scales, NOISE_TOLERANCE)
+        if not residual <= ACCEPTED_RESIDUAL:
             return None
         return N if np.all(np.linalg.eigvalsh(N / self._scales) > 0) else None
 
-    # The map M, and its adjoint.
+    @cached_property
+    def _X(self) -> np.ndarray:
+        assert self.loss_noise is not None
+        injected = self._B @ _injected(self.wiring.J, self.loss_noise) @ self._B.T
+        return self._disturbed + gramian(self._powers, injected)
+
+    # The map M, and its adjoint. Loss noise enters only the rows of ν that belong to the sums.
 
     def _step(self, N: np.ndarray) -> np.ndarray:
         """M(N)."""
-        return self._caused_by(N, self._state_covariance(N))
-
-    def _caused_by(self, N: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """The right side of the equation of N."""
+        gap_covariance = self._to_gaps(_injected(self._J_of_sums, N))
         cross = self._Z @ N
-        gap = self._gap_blocks(X) + cross + cross.mT + N / (1 - self._p**2)
-        return self._scaled_and_inflated(gap)
+        bracket = self._link_blocks(gap_covariance) + cross + cross.mT + N / (1 - self._p**2)
+        return self._scaled_and_inflated(bracket)
 
     def _adjoint_step(self, noise_prices: np.ndarray) -> np.ndarray:
         Psi = self._scaled_and_inflated(noise_prices)
-        J = self.wiring.J
-        H = self._B.T @ self._cost_to_go(Psi) @ self._B
+        J = self._J_of_sums
+        H = self._to_gaps.adjoint(self._on_gaps(Psi))
         cross = Psi @ self._Z
         return J.mT @ H @ J + cross + cross.mT + Psi / (1 - self._p**2)
+
+    @cached_property
+    def _to_gaps(self) -> CovarianceMap:
+        inputs = self.wiring.layout.m
+        return CovarianceMap(self._powers, self._B[:, inputs:], self.wiring.gap_states)
+
+    @property
+    def _J_of_sums(self) -> np.ndarray:
+        return self.wiring.J[:, self.wiring.layout.m :]
 
     def _scaled_and_inflated(self, blocks: np.ndarray) -> np.ndarray:
         """p(1 − p) times each link's block, with its diagonal raised by `INFLATION`."""
         return self._p * (1 - self._p) * blocks * (1 + INFLATION * np.eye(blocks.shape[1]))
 
-    def _injected(self, N: np.ndarray) -> np.ndarray:
-        """Σ JNJᵀ."""
-        return _sum_of_products(self.wiring.J @ N, self.wiring.J)
-
-    def _state_covariance(self, N: np.ndarray) -> np.ndarray:
-        """The part of X that the loss noise causes."""
-        return gramian(self._powers, self._B @ self._injected(N) @ self._B.T)
-
-    def _gap_blocks(self, X: np.ndarray) -> np.ndarray:
-        """SXSᵀ for each link."""
+    def _link_blocks(self, gap_covariance: np.ndarray) -> np.ndarray:
+        """SXSᵀ for each link, from the block of X on the gaps."""
         gaps = self.wiring.gaps
-        return X[gaps[:, :, None], gaps[:, None]]
+        return gap_covariance[gaps[:, :, None], gaps[:, None]]
 
-    def _cost_to_go(self, Psi: np.ndarray) -> np.ndarray:
-        """The solution of P = FᵀPF + Σ SᵀΨS."""
+    def _on_gaps(self, Psi: np.ndarray) -> np.ndarray:
+        """The block of Σ SᵀΨS on the gaps."""
         gaps = self.wiring.gaps
-        stage_cost = np.zeros(self._F.shape)
-        np.add.at(stage_cost, (gaps[:, :, None], gaps[:, None]), Psi)
-        return gramian(self._powers, stage_cost, transposed=True)
+        count = len(self._F) - self.wiring.gap_states.start
+        total = np.zeros((count, count))
+        np.add.at(total, (gaps[:, :, None], gaps[:, None]), Psi)
+        return total
 
     # The parts of Z.
 
@@ -232,7 +240,7 @@ class LossyLoop:
         rows = np.zeros((*wiring.gaps.shape, self._B.shape[1]))
         for p, response in self._responses.items():
             links = wiring.link_loss == p
-            rows[links] = response[wiring.gaps[links]]
+            rows[links] = response[wiring.gap_states][wiring.gaps[links]]
         return rows * self._p ** wiring.link_delay[:, None, None]
 
     @cached_property
@@ -283,10 +291,13 @@ def _fixed_point(
     first: np.ndarray,
     scales: np.ndarray,
     tolerance: float,
-) -> np.ndarray:
-    """The solution of Y = ``first`` + ``step``(Y) for a linear step, in units of ``scales``."""
-    if not first.size:
-        return first
+) -> tuple[np.ndarray, float]:
+    """The solution of Y = ``first`` + ``step``(Y) for a linear step, and its relative residual.
+
+    Each entry is counted in units of its entry of ``scales``.
+    """
+    if not first.any():
+        return first, 0.0
 
     def less_step(flat: np.ndarray) -> np.ndarray:
         Y = flat.reshape(first.shape) * scales
@@ -295,7 +306,13 @@ def _fixed_point(
     operator = LinearOperator((first.size, first.size), matvec=less_step, dtype=float)
     right_side = (first / scales).ravel()
     flat, _ = gmres(operator, right_side, rtol=tolerance, restart=MOST_ITERATIONS, maxiter=1)
-    return flat.reshape(first.shape) * scales
+    residual = np.linalg.norm(right_side - less_step(flat)) / np.linalg.norm(flat)
+    return flat.reshape(first.shape) * scales, float(residual)
+
+
+def _injected(J: np.ndarray, N: np.ndarray) -> np.ndarray:
+    """Σ JNJᵀ."""
+    return _sum_of_products(J @ N, J)
 
 
 def _sum_of_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
