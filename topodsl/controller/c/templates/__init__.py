@@ -1,7 +1,7 @@
 """The text of the exported C.
 
 ``$name`` and the like are filled in by `fill`. A line that starts with ``?agent`` or ``?whole`` is
-kept only for that kind of controller.
+kept only for that kind of controller. Start with `header`, which says what the code offers.
 
     module       holds                                       repeats this Python
     ----------   -----------------------------------------   ----------------------
