@@ -46,6 +46,7 @@ CLAIMS, LOOP_CLAIMS, LONG_FIT, SCENARIOS = (
     FIXTURE.with_name(f"design_format{name}.json")
     for name in ("2_claims", "2_loop_claims", "3_long_fit", "3_scenarios")
 )
+FILTERS = FIXTURE.with_name("design_format4_filters.json")
 PAIR = Plant.from_state_space(
     [[1.1, 0.4], [0.3, 0.6]], np.eye(2), inputs=[1, 1], outputs=[1, 1], names=["Süd", '"$x$"']
 )
@@ -275,6 +276,19 @@ def test_a_file_of_format_3_keeps_delays_scenarios_a_margin_and_feedforward():
     assert u == pytest.approx([38.319157757162515, 36.64471992638494])
 
 
+def test_a_file_of_format_4_keeps_filters_a_weight_loss_and_what_the_log_showed():
+    design = Design.load(FILTERS)
+    checks = design.verify()
+    assert checks and {"Washout", "Filter", "SurviveOutage", "ControllerPoles_2"} <= {
+        *checks.checks
+    }
+    assert design.layout.loss[1, 0] == 0.1 and design.dt_source is not None
+    assert design.recordings[0].findings[0].kind == "spike"
+    assert design.certificate.scenarios[0].uncertainty.model_noise.load.shape == (2, 2)
+    assert third_input(design, [1, 2]) == pytest.approx([-0.819846338378825, -1.9889291337126176])
+    assert design.true_cost(zones()[0]) == pytest.approx(0.003319366948553693)
+
+
 @pytest.mark.parametrize(
     "path", sorted(FIXTURE.parent.glob("design_*")), ids=lambda path: path.stem
 )
@@ -439,10 +453,15 @@ FIT = "certificate.uncertainty.plausible.fits"
         (LONG_FIT, f"{FIT}.0.offsets.0", 3, "multiples of 2"),
         (LONG_FIT, f"{FIT}.0.scatter", packed_array(-np.eye(2)), "no covariance"),
         (LONG_FIT, FIT, [], "each output"),
+        (FILTERS, "layout.loss", packed_array([[0, 1], [0, 0]]), "probabilities below 1"),
+        (FILTERS, "layout.loss", packed_array(0.1 * np.eye(2)), "an agent's own signals"),
+        (FILTERS, "layout.filters.0.system.dt", 0.5, "a time of its own"),
+        (FILTERS, "layout.weighted.0.rows", packed_array(np.eye(2)), "has the shape"),
+        (FILTERS, "certificate.claims.3.arguments.inputs", [[[[0]]]], "is a list"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_wrong_field_of_format_3_is_named(path, place, value, message, tmp_path):
+def test_a_wrong_field_of_formats_3_and_4_is_named(path, place, value, message, tmp_path):
     with pytest.raises(FileError, match=message):
         Design.load(signed(edited(path, place, value), tmp_path))
 
