@@ -262,14 +262,15 @@ class _Steps:
         if result.solution is None:
             return self._by_descent(result, f"The search on {stand_in} gave no gain")
         logger.info("Tuning the gain of %s on the whole problem.", stand_in)
-        tuned, sdp_solves = self._tuned(result.solution)
+        start = result.solution
+        tuned, sdp_solves = self._tuned(start)
         result = replace(result, sdp_solves=result.sdp_solves + sdp_solves)
         if tuned is None:
             failure = f"The links that were chosen for {stand_in} failed on the whole problem"
             return self._by_descent(result, failure)
         held = slice(self._task.layout.visible)
         outcome = "The gain was then tuned on that."
-        if np.allclose(tuned.K[:, held], result.solution.K[:, held], rtol=1e-12, atol=0):
+        if np.allclose(tuned.K[:, held], start.K[:, held], rtol=1e-12, atol=0):
             outcome = "Its gain holds on that too, and descent found no better one."
         reason = (
             f"The links were chosen for {stand_in}, which proves nothing of the declared problem. "
