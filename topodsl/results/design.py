@@ -28,6 +28,7 @@ from topodsl.analysis.lossy_loop import mean_cost
 from topodsl.analysis.promise import CHECKING_SEED, Promise, drawn_costs, quantile_bound
 from topodsl.checks import keywords_checked
 from topodsl.console import printable
+from topodsl.constraints.catalogue import described
 from topodsl.constraints.performance import H2Bound
 from topodsl.data.json_files import FilePath
 from topodsl.identification.cross_checks import CrossCheck
@@ -343,7 +344,9 @@ class Design(Pictures):
             return
         yield "control cost", stated_cost >= certificate.cost
         # The claims must cover the H2 cost too. That is skipped for a cost with no H2 weights.
-        has_claimed_cost = certificate.cost != 0 or stated_cost == 0
+        # A user's loop cost can be exactly 0, which no built-in cost is.
+        has_users_claim = any(described(claim.constraint) is None for claim in claims[1:])
+        has_claimed_cost = certificate.cost != 0 or (stated_cost == 0 and has_users_claim)
         has_other_cost_only = self.cost_weights is None and has_claimed_cost
         if not has_other_cost_only and self._weighs_outputs_as_main_plant(plant_set):
             Ce, De = np.hsplit(weights, [-len(K)])
