@@ -91,6 +91,18 @@ class LinkedGain:
         layout = replace(plant_set.layout, names=self.layout.names)
         return GainOnPlant(layout=layout, K=layout.padded(K), plant_set=plant_set)
 
+    def _given_or_own_plant(self, plant: Plant | None, purpose: str) -> UncertaintySet:
+        """The model of ``plant`` beside the gain, or the design's own plant if that is ``None``."""
+        _ = self.K  # Without a controller there is no loop, and this says why.
+        if plant is not None:
+            return self._plant_set_of(plant, purpose)
+        if self.certificate is None:
+            raise DeclarationError(
+                "This design has a gain but no certificate, so it does not hold the plant that it "
+                f"was made for. Pass a model as design.{purpose}(plant=...)."
+            )
+        return self._plant_set
+
     def _plant_set_of(self, plant: Plant | None, purpose: str) -> UncertaintySet:
         """The model of ``plant`` on this design's ξ, under its own noise or else the design's."""
         layout = self.layout

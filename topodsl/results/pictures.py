@@ -108,7 +108,7 @@ class Pictures(Simulating):
             The axes that were drawn on.
         """
         check_signal(signal)
-        plant_set = self._gain_on(plant, "plot_response").plant_set
+        plant_set = self._given_or_own_plant(plant, "plot_response")
         radius = ClosedLoop(plant_set, self.K, self.delta).radius
         d = disturbance_rows(disturbance, plant_set)
         if steps is None:

@@ -216,7 +216,7 @@ class Simulating(Deployment, Robustness):
     ) -> LinearPlant:
         """The model of ``plant``, or the design's own plant, under so much of its noise."""
         if noise_size:
-            plant_set = self._gain_on(plant, "simulate").plant_set
+            plant_set = self._given_or_own_plant(plant, "simulate")
             return LinearPlant(plant_set, rest, white_noise(plant_set, noise_size, rng), measured)
         # With no noise, a model of any order will do.
         return LinearPlant(self._closed_loop(plant, "simulate").region, rest, undisturbed, measured)
