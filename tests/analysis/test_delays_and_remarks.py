@@ -61,6 +61,17 @@ def test_loci_of_one_modulus_keep_their_own_phases():
     assert counted_margin(DelayedLoops(broken), ANGLES) == expected
 
 
+def test_a_locus_that_only_just_leaves_the_circle_is_seen():
+    """L = g / (z² − z + 0.6) peaks at 1.0001, between two samples."""
+    z = np.exp(1j * np.linspace(0, np.pi, 10**5))
+    gain = 1.0001 * np.abs(z**2 - z + 0.6).min()
+    A = np.array([[1, -0.6 - gain], [1, 0]])
+    broken = BrokenLoop(A=A, B=np.eye(2, 1), C=np.array([[0, -gain]]))
+    radii = [np.abs(np.roots([1, -1, 0.6, *[0] * d, gain])).max() for d in range(20)]
+    assert max(radii[:15]) < 1 < radii[15]
+    assert counted_margin(DelayedLoops(broken), ANGLES) == 15
+
+
 @pytest.mark.parametrize("claimed", [0, 5, 12, 115, 400, math.inf])
 def test_the_poles_overrule_a_wrong_count(claimed):
     poles = [1.0, 0.9]

@@ -11,7 +11,8 @@ Nyquist's criterion then counts the unstable poles for every d at once, however 
        2λ / (|λ|² + 1)  in the plane of the equator,    and the height  (|λ|² − 1) / (|λ|² + 1).
 
 2. The points of neighbouring samples are paired so that they move least, since no order of the
-   eigenvalues follows a locus. Where one moves far near the equator, samples are added.
+   eigenvalues follows a locus. Samples are added where one moves far near the equator, and where it
+   turns back so near the equator that it may have crossed between two samples.
 3. Each pair on both sides of the equator brackets a crossover ω. The delays that turn its λ to −1
    are
 
@@ -41,8 +42,7 @@ from topodsl.analysis.delayed_loops import DelayedLoops
 from topodsl.numerics.frequency import dividing_angles, fixed_angles, resonant_angles
 
 SAMPLE_SPACING = 0.1
-"""Samples are this share of the nearest pole's distance apart. A locus that leaves the unit circle
-by less than about 0.1 % can slip between them."""
+"""Samples are this share of the nearest pole's distance apart at first."""
 
 LEAST_HEIGHT = 1e-9
 """A locus counts as outside the unit circle if its height exceeds this. One that lies on the circle
@@ -52,7 +52,7 @@ LONGEST_MOVE = 0.2
 """Near the equator, a locus may move this far on the unit sphere from one sample to the next."""
 
 MOST_HALVINGS = 12
-"""An interval in which a locus moves further is halved at most so many times."""
+"""Step 2 halves an interval at most so many times."""
 
 MOST_TURNS = 1000
 """How many turns of the fastest crossover are followed. If opposite crossovers cancel for so long,
@@ -135,12 +135,25 @@ class _Loci:
         return True
 
     def coarse_midpoints(self) -> np.ndarray:
-        """The middle of each interval in which a locus moves far, and could reach the equator."""
+        """The middle of each interval that is too wide to show how a locus meets the equator."""
         moves = np.linalg.norm(np.diff(self._points, axis=0), axis=2)
         distances = np.abs(self._points[:, :, -1])
         is_near = np.minimum(distances[:-1], distances[1:]) < moves
         is_coarse = (is_near & (moves > LONGEST_MOVE)).any(axis=1)
+        grazes = self._grazes()
+        is_coarse[:-1] |= grazes
+        is_coarse[1:] |= grazes
         return (self._angles[:-1] + self._angles[1:])[is_coarse] / 2
+
+    def _grazes(self) -> np.ndarray:
+        """For each inner sample, whether a locus turns back there within a step of the equator."""
+        heights = self._points[:, :, -1]
+        inner = heights[1:-1]
+        # These are positive where a neighbour is further from the equator, on the same side.
+        retreats = np.sign(inner) * (np.stack([heights[:-2], heights[2:]]) - inner)
+        turns_back = retreats.min(axis=0) >= 0
+        is_near = retreats.max(axis=0) > np.maximum(np.abs(inner), LEAST_HEIGHT)
+        return (turns_back & is_near).any(axis=1)
 
     def crossovers(self) -> _Crossovers:
         """Step 3, with each locus taken as straight between its samples."""
