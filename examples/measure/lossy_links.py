@@ -89,7 +89,7 @@ def grid_rows(folder: Path, loss: float, delay: int, seeds: int, steps: int):
                 seed,
                 designed_for,
                 f"{1e8 * design.control_cost:.2f}",
-                f"{design.margins().loss:.2f}, {design.margins(plant).loss:.2f}",
+                f"{design.margins().loss:.2g}, {design.margins(plant).loss:.2g}",
                 f"{1e8 * under(0, design).true_cost(plant):.2f}",
                 f"{1e8 * lossy.true_cost(plant):.2f}",
                 simulated(lossy, plant, steps, R, unit=1e-8),

@@ -105,7 +105,7 @@ def test_it_may_be_the_only_cost(method):
     assert design.lower_bound <= 1.5**2
 
     idle = Problem(crossed()).add(GainSize()).solve(method)
-    assert idle.verify() and idle.control_cost < 1e-4
+    assert idle.verify() and idle.control_cost == 0
 
 
 def test_it_adds_to_what_the_constraint_lowers_and_measures():
