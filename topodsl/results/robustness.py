@@ -219,7 +219,7 @@ class Robustness(LinkedGain):
         elif is_output_feedback and isinstance(plant, Plant) and self._has_signals_of(plant):
             plant_set = exact_loop(numeric_model(plant, purpose).seen_part, self.layout)
         else:  # This also refuses a plant that does not fit the design.
-            plant_set = self._gain_on(plant, purpose).plant_set
+            plant_set = self._given_or_own_plant(plant, purpose)
         return ClosedLoop(plant_set, K, self.delta)
 
     def _plant_set_of_scenario(self, scenario: int) -> UncertaintySet:
