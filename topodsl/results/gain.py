@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,14 +18,6 @@ from topodsl.synthesis.finish import Status
 
 LOOP_MATRICES = 10
 """About so many matrices over a loop's states are held at once to verify it or to find its cost."""
-
-
-class GainOnPlant(NamedTuple):
-    """A plant and a gain on one state table, which includes the plant's hidden states."""
-
-    layout: Layout
-    K: np.ndarray
-    plant_set: UncertaintySet
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,21 +66,6 @@ class LinkedGain:
         """The plants that the design was made for, at the main operating point."""
         assert self.certificate is not None
         return self.certificate.uncertainty
-
-    def _gain_on(self, plant: Plant | None, purpose: str) -> GainOnPlant:
-        """The gain on the model of ``plant``, or on the design's own plant if that is ``None``."""
-        K = self.K
-        if plant is not None:
-            plant_set = self._plant_set_of(plant, purpose)
-        elif self.certificate is not None:
-            plant_set = self._plant_set
-        else:
-            raise DeclarationError(
-                "This design has a gain but no certificate, so it does not hold the plant that it "
-                f"was made for. Pass a model as design.{purpose}(plant=...)."
-            )
-        layout = replace(plant_set.layout, names=self.layout.names)
-        return GainOnPlant(layout=layout, K=layout.padded(K), plant_set=plant_set)
 
     def _given_or_own_plant(self, plant: Plant | None, purpose: str) -> UncertaintySet:
         """The model of ``plant`` beside the gain, or the design's own plant if that is ``None``."""
