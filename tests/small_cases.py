@@ -31,6 +31,7 @@ CONSTANTS = {
     # synthesis
     "warm_start_bytes": ["synthesis.search.pool._WARM_START_BYTES"],
     "descent_evaluations": ["synthesis.descent.link_search.EVALUATIONS"],
+    "one_end_from_states": ["synthesis.descent.both_ends.LARGE_STATES"],
     "refinement_evaluations": ["synthesis.descent.refinement.RESTART_EVALUATIONS"],
     "cheap_sdp_work": ["synthesis.descent.operating_point.CHEAP_SDP_WORK"],
     "patches_from_states": ["synthesis.descent.patches.run.FEWEST_STATES"],

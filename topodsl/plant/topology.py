@@ -143,6 +143,10 @@ class LinkChoices:
         built = np.append(chosen, False).astype(bool)[self.option]
         return self.required | built
 
+    def chosen(self, delta: np.ndarray) -> np.ndarray:
+        """The Boolean vector of the choices that build some link of δ."""
+        return self.per_option(delta * 1.0) > 0
+
     def per_option(self, matrix: np.ndarray) -> np.ndarray:
         """A value for each link, summed over the links of each choice."""
         free = self.option >= 0

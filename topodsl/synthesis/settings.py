@@ -6,13 +6,22 @@ import math
 import os
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from topodsl.checks import flag, real_number
 from topodsl.data.json_files import check_replaceable
 from topodsl.errors import DeclarationError
 from topodsl.numerics import sdp
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
+
+
+class Start(NamedTuple):
+    """A gain of the user's on the controller's ξ, and its links."""
+
+    K: np.ndarray
+    delta: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,8 @@ class Settings:
     progress: bool | None = None
     restarts: bool = True
     """Whether descent restarts its search over links after improving on its first design."""
+    start: Start | None = None
+    """Where a method looks first. It need not meet the constraints."""
 
     @classmethod
     def checked(

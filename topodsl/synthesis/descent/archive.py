@@ -20,6 +20,7 @@ from topodsl.numerics.deadline import Deadline
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.effort import Effort
 from topodsl.synthesis.descent.feasibility import (
+    feasible_point,
     perturbed_start,
     projected_start,
     retry_measures,
@@ -110,7 +111,8 @@ class Archive:
         self.tries: Counter[bytes] = Counter()
         self.rng = np.random.default_rng(0)
 
-        self._exact = objective
+        self.exact = objective
+        """The objective that certificates are for."""
         self._nodes_per_task = max(MOST_STORED_ENTRIES // self.layout.size**2, FEWEST_KEPT_NODES)
         self._damping = dither(objective.plant.stability.dynamics, root.K, root.H, root.X)
         if root.logs.size:
@@ -177,6 +179,12 @@ class Archive:
         slope = 2 * H @ (K - point.K) @ (point.X + self._damping)
         return replace(point, K=K, gradient=np.append(slope, point.gradient[K.size :]))
 
+    def feasible_near(self, chosen: np.ndarray, K: np.ndarray) -> Point | None:
+        """A feasible point on these links, at or near a scaled gain that may be on others."""
+        space = self.space(chosen)
+        K = space.nearest(K, self.root.H, self.root.X)
+        return feasible_point(self._objective_on(chosen), space, K, self.root.logs, rounds=30)
+
     # Descents on one set of links. Each returns the best node on those links, old or new.
 
     def descend(
@@ -219,6 +227,13 @@ class Archive:
         start = projected_start(objective, self.space(chosen), near, rounds)
         return self.descend(chosen, start, target)
 
+    def adopt(self, chosen: np.ndarray, point: Point) -> Candidate | None:
+        """Take in a minimum that another archive has found on these links, with no descent."""
+        evaluated = self._objective_on(chosen).at(point.K, point.logs, point)
+        if evaluated is not None:
+            self._add(Candidate(chosen, evaluated))
+        return self.node_on(chosen)
+
     def descend_from_zero(self, chosen: np.ndarray) -> Candidate | None:
         """Descend from K = 0, if the plant is stable."""
         return self.descend(chosen, self.objective.at(0 * self.root.K, self.root.logs))
@@ -254,11 +269,11 @@ class Archive:
         """The node's local minimum, as exactly as it is worth finding."""
         space = self.space(node.chosen)
         start = node.point
-        if self.objective is not self._exact:
+        if self.objective is not self.exact:
             if self.is_large and self.layout.fully_available:
                 return minimise(self.objective, space, start, tolerance=2e-5, steps=10)
-            start = reevaluated(self._exact, start)
-        objective = self._exact.with_links(self.choices.delta(node.chosen))
+            start = reevaluated(self.exact, start)
+        objective = self.exact.with_links(self.choices.delta(node.chosen))
         return polish(objective, space, start, objective.max_steps)
 
     # Keeping the archive small, and sharing it with jobs.
@@ -269,6 +284,10 @@ class Archive:
         for pricing in pricings:
             kept.update(self.ranked(pricing)[: self._nodes_per_task])
         self.nodes = {key: node for key, node in self.nodes.items() if node in kept}
+
+    def for_choices(self, choices: LinkChoices, report: Callable[[Candidate], None]) -> Archive:
+        """An empty archive with the same objective, for other candidate links."""
+        return Archive(self.exact, self.root, choices, self.exact.goals.basis, report)
 
     def fork(self, pricing: LinkPrices, seed: int) -> Archive:
         """An archive with one task's best nodes, to be sent to a job."""

@@ -135,6 +135,7 @@ def _lbfgs(
     recent_values = deque([point.value], maxlen=tuning.pace_values)
     is_damped = kinked
     has_moved = False
+    objective.note(point)
     try:
         for step in range(steps):
             if effort.stopped:
@@ -173,6 +174,7 @@ def _lbfgs(
                 history.append(_Secant(move, gradient_change, curvature))
             point = next_point
             has_moved = True
+            objective.note(point)
             recent_values.append(point.value)
     except KeyboardInterrupt:
         effort.interrupt()

@@ -8,6 +8,10 @@ least for the price that they save, or for how much they help to meet a rule tha
 gain is optimised again after each batch. If no feasible gain is found, the next batch is smaller,
 and a single link that cannot be dropped is kept from then on.
 
+`grow` goes from few links to many, by adding them in batches. A batch takes the links that are
+estimated to save most beyond their price, and the gain is optimised again after each. A new link
+starts with no gain on it, so every step starts from a loop that is as good as the last.
+
 `moves` lists the small changes that are worth trying. A move flips one choice, along with the
 cheapest further flips that keep the rules on the links satisfied. Moves that are sure to pay and
 share no agent are also offered together, as one batch and as its first half, its first quarter and
@@ -59,6 +63,23 @@ UNDERRATED_FACTOR = 3
 
 UNDERRATED_SHARE = 0.15
 """A dropped link is underrated if adding it back saves this share of what the best one saves."""
+
+AGENTS_PER_ADDED_LINK = 5
+"""A batch of growth has one link for so many agents. A larger one saves descents, and adds links
+that do the same job."""
+
+GROWTH_SHARE = 0.25
+"""A batch of growth may also be this share of the links that there are."""
+
+GROWTH_SAVING = 0.5
+"""A link is added if it is estimated to save this share of its price. The estimate leaves out what
+the other agents gain by adapting."""
+
+NEGLIGIBLE_SAVING = 1e-4
+"""Even a free link is added only if it is estimated to save this share of the value."""
+
+MOST_IDLE_BATCHES = 2
+"""Growth ends after so many batches in a row that did not lower the merit."""
 
 MOVE_SAFETY = 1.2
 """A safety factor on the estimates. A flip is sure to pay if it still does when its loss is
@@ -261,6 +282,57 @@ def _node_after_drop(
     elif count > 3:
         negligible = saved / 100
     return archive.descend(chosen, start, negligible=negligible)
+
+
+def grow(
+    archive: Archive, pricing: LinkPrices, node: Candidate, must_end: Callable[[], bool]
+) -> Candidate:
+    """Add in batches the links that save most, and return the best allowed node, or ``node``."""
+    best = node
+    best_merit = node.merit(pricing) if pricing.allows(node.chosen) else math.inf
+    idle_batches = 0
+    while idle_batches < MOST_IDLE_BATCHES and not must_end():
+        chosen = _with_batch(archive, pricing, node)
+        if np.array_equal(chosen, node.chosen):
+            break
+        grown = archive.descend(chosen, node.point)
+        if grown is None:
+            break
+        node = grown
+        idle_batches += 1
+        if node.merit(pricing) < best_merit:
+            best = node
+            best_merit = node.merit(pricing)
+            idle_batches = 0
+    return best
+
+
+def _with_batch(archive: Archive, pricing: LinkPrices, node: Candidate) -> np.ndarray:
+    """The choices of ``node`` with the next batch, which has at most one link for each receiver.
+
+    If the rules ask for more links than the node has, the batch is the best that meets them.
+    """
+    savings = -archive.changes(node) * ~node.chosen
+    if not pricing.allows(node.chosen):
+        # The savings of many links do not add up, so none counts for over half of its price.
+        net_prices = np.maximum(pricing.prices - savings, pricing.prices / 2)
+        allowed = pricing.cheapest(net_prices, among=np.ones_like(node.chosen))
+        if allowed is None or np.any(node.chosen & ~allowed):
+            return node.chosen
+        return allowed
+
+    prices = pricing.marginal_prices(node.chosen)
+    worthwhile = savings > np.maximum(GROWTH_SAVING * prices, NEGLIGIBLE_SAVING * node.point.value)
+    order = np.argsort(prices - savings, kind="stable")
+    links = np.count_nonzero(node.chosen)
+    room = math.ceil(max(archive.layout.agents / AGENTS_PER_ADDED_LINK, GROWTH_SHARE * links))
+    chosen = node.chosen.copy()
+    for option in pricing.first_per_receiver(order[worthwhile[order]]):
+        if np.count_nonzero(chosen) - links >= room:
+            break
+        chosen[option] = True
+        chosen[option] = pricing.allows(chosen)
+    return chosen
 
 
 class Move(NamedTuple):

@@ -68,6 +68,18 @@ class LinkPrices:
             auxiliary=goals.auxiliary,
         )
 
+    def without_options(self, choices: LinkChoices) -> LinkPrices:
+        """The same prices with no rule, for ``choices`` that have only the required links."""
+        return LinkPrices(
+            choices=choices,
+            prices=np.zeros(0),
+            fixed=self.fixed,
+            rows=np.zeros((0, 0)),
+            offsets=np.zeros(0),
+            limits=self.limits,
+            deadline=self.deadline,
+        )
+
     def working_copy(self, deadline: Deadline) -> LinkPrices:
         """A copy that keeps its further cuts to itself, so that no job depends on another."""
         return replace(self, deadline=deadline, _auxiliary_costs=dict(self._auxiliary_costs))

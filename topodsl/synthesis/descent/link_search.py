@@ -30,7 +30,7 @@ from topodsl.numerics.deadline import Deadline
 from topodsl.numerics.workers import run_all
 from topodsl.synthesis.descent.archive import Archive, Candidate, Findings
 from topodsl.synthesis.descent.effort import MEDIUM_STATES
-from topodsl.synthesis.descent.link_moves import Move, moves, moves_with, shortlist, thin
+from topodsl.synthesis.descent.link_moves import Move, grow, moves, moves_with, shortlist, thin
 from topodsl.synthesis.descent.link_prices import LinkPrices
 
 EVALUATIONS = 4500
@@ -76,9 +76,8 @@ SHARE_WITH_MEASURES = 0.1
 FEWEST_WITH_MEASURES = 400
 """A search under measures gets at least this many evaluations, enough to try a few other links."""
 
-LAST_TRIES = 12
-"""The restarts for a search that has met the measures nowhere, where ξ has up to `MEDIUM_STATES`
-entries."""
+GROWTH_REACH = 1.5
+"""A task grows from the sparse end if that starts within this many times its best merit."""
 
 
 def search_links(
@@ -99,13 +98,13 @@ def search_links(
     if archive.dense is None:
         return
 
-    allowance = share * _allowance(archive)
+    allowance = share * allowance_of(archive)
     allowance_per_task = allowance * len(pricings) ** SWEEP_EXPONENT
-    accounts = [_Account(pricing, allowance_per_task) for pricing in _cheapest_first(pricings)]
+    accounts = [_Account(pricing, allowance_per_task) for pricing in cheapest_first(pricings)]
     for account in accounts:
         announce(account.pricing)
         before = effort.evaluations
-        _TaskSearch(archive, account.pricing, allowance, patience=allowance).begin()
+        TaskSearch(archive, account.pricing, allowance, patience=allowance).begin()
         # However long the thinning took, half of the task's evaluations remain for its turns.
         charged = min(effort.evaluations - before, int(account.allowance / 2))
         account.charge(archive, charged, idle=0)
@@ -121,81 +120,30 @@ def search_links(
             break
 
 
-def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[LinkPrices]) -> None:
-    """Fill the ``archive`` of an objective with measures, from the ``first`` search without them.
-
-    A measure takes many times as long as the cost. So each task starts from the best links of that
-    search, and looks at other links only if the measures cost it something. Meeting them from
-    afar is dear, so a task first thins out the designs of the cheaper ones, which meet them.
-    """
-    effort = archive.effort
-    operating_points = len(archive.objective.operating_points)
-    allowance = max(_allowance(archive) * SHARE_WITH_MEASURES, FEWEST_WITH_MEASURES)
-    allowance = operating_points * allowance
-    has_choices = archive.choices.count > 0
-    measures_bind = False
-
-    for pricing in _cheapest_first(pricings):
-        ranked = first.ranked(pricing)
-        if not ranked or (effort.stopped and archive.nodes):
-            continue
-        if measures_bind and has_choices:
-            _TaskSearch(archive, pricing, allowance / 2, patience=allowance).begin()
-
-        unconstrained = ranked[0]
-        merit = unconstrained.merit(pricing)
-        if archive.node_on(unconstrained.chosen) is None and merit < _least_merit(archive, pricing):
-            node = archive.meet_measures(unconstrained.chosen, unconstrained.point)
-            if archive.dense is None:
-                archive.dense = node
-        small_rise = 10 * LEAST_PROGRESS * unconstrained.point.value
-        if _least_merit(archive, pricing) < merit + small_rise:
-            continue
-
-        measures_bind = archive.dense is not None
-        if measures_bind and has_choices and not effort.stopped:
-            allowance_per_task = allowance * len(pricings) ** SWEEP_EXPONENT
-            _TaskSearch(archive, pricing, allowance_per_task, patience=allowance / 2).take_turn(0)
-        if has_choices and first.dense is not None:
-            _meet_measures_from_dense(archive, pricing, first.dense, allowance)
-
-    _retry_near_misses(archive, pricings)
-
-
-def _meet_measures_from_dense(
-    archive: Archive, pricing: LinkPrices, dense: Candidate, allowance: float
+def grow_links(
+    archive: Archive,
+    sparse: Candidate,
+    pricings: Sequence[LinkPrices],
+    announce: Callable[[Archive, LinkPrices], None],
 ) -> None:
-    """If no allowed node meets the measures, meet them on a ``dense`` one and thin that out."""
-    if _least_merit(archive, pricing) != np.inf or archive.effort.stopped:
-        return
-    node = archive.meet_measures(dense.chosen, dense.point)
-    if node is not None:
-        archive.dense = node
-    if archive.dense is not None:
-        _TaskSearch(archive, pricing, allowance, patience=allowance).begin()
+    """Add links to the ``sparse`` node while they pay, for each task from the dearest links down.
 
-
-def _retry_near_misses(archive: Archive, pricings: Sequence[LinkPrices]) -> None:
-    """A user would rather wait than get no gain, so a near miss has some more tries."""
-    share = min(1, MEDIUM_STATES / archive.layout.size) / len(pricings)
-    for pricing in pricings:
-        if _least_merit(archive, pricing) != np.inf:
-            continue
+    Each task goes on from the design of the one before. If that makes its best design, it also
+    tries the moves from there.
+    """
+    allowance = allowance_of(archive) * len(pricings) ** SWEEP_EXPONENT
+    node = sparse
+    for pricing in reversed(cheapest_first(pricings)):
         ranked = archive.ranked(pricing)
-        if ranked:
-            nearest = min(ranked, key=lambda node: node.point.penalty)
-            archive.retry_measures(nearest, math.ceil(LAST_TRIES * share))
+        if ranked and node.merit(pricing) > GROWTH_REACH * ranked[0].merit(pricing):
+            continue
+        announce(archive, pricing)
+        search = TaskSearch(archive, pricing, allowance, patience=allowance / 4)
+        node = search.grow(node)
+        archive.trim(pricings)
 
 
-def _least_merit(archive: Archive, pricing: LinkPrices) -> float:
-    """The merit of the best allowed node that meets the constraints, or ∞ if there is none."""
-    for node in archive.ranked(pricing):
-        if node.point.meets_constraints:
-            return node.merit(pricing)
-    return np.inf
-
-
-def _cheapest_first(pricings: Sequence[LinkPrices]) -> list[LinkPrices]:
+def cheapest_first(pricings: Sequence[LinkPrices]) -> list[LinkPrices]:
     return sorted(pricings, key=lambda pricing: pricing.prices.sum())
 
 
@@ -219,14 +167,17 @@ def _dense_node(archive: Archive) -> Candidate | None:
     return archive.descend_from_zero(every_link)
 
 
-def _allowance(archive: Archive) -> float:
+def allowance_of(archive: Archive) -> float:
     """The evaluations for a run with one task: fewer if ξ is long, or if the choices are few."""
     by_size = EVALUATIONS * min(1, (MEDIUM_STATES / archive.layout.size) ** 1.25)
     by_choices = 300 + 250 * archive.choices.count
-    allowance = min(by_size, by_choices)
+    allowance: float = min(by_size, by_choices)
     if archive.is_large and archive.root.logs.size:
-        return allowance / 2  # A Riccati equation takes several Lyapunov equations.
-    return allowance
+        allowance /= 2  # A Riccati equation takes several Lyapunov equations.
+    if not archive.objective.has_measures:
+        return allowance
+    operating_points = len(archive.objective.operating_points)
+    return operating_points * max(allowance * SHARE_WITH_MEASURES, FEWEST_WITH_MEASURES)
 
 
 @dataclass
@@ -332,7 +283,7 @@ class _Turn:
             return None
         archive = self.archive.working_copy(deadline)
         pricing = self.pricing.working_copy(deadline)
-        search = _TaskSearch(archive, pricing, self.allowance, self.patience)
+        search = TaskSearch(archive, pricing, self.allowance, self.patience)
         try:
             with np.errstate(all="ignore"):
                 search.take_turn(self.turn)
@@ -342,7 +293,7 @@ class _Turn:
         return archive.findings(self.archive, pricing), search.idle
 
 
-class _TaskSearch:
+class TaskSearch:
     """One task's search over links.
 
     It ends after ``allowance`` evaluations in all, or after ``patience`` of them with no progress.
@@ -382,6 +333,14 @@ class _TaskSearch:
         thin(archive, pricing, start, lambda: self._has_spent(allowances=2), overshoot)
         if not archive.ranked(pricing):
             self._choose_anew()
+
+    def grow(self, start: Candidate) -> Candidate:
+        """Add links to ``start`` and return the best node met. Improve it if it beats the rest."""
+        node = grow(self.archive, self.pricing, start, self._has_spent)
+        ranked = self.archive.ranked(self.pricing)
+        if ranked and ranked[0] is node and not self._has_spent():
+            self.take_turn(0)
+        return node
 
     def take_turn(self, turn: int) -> None:
         """Restart in the way whose ``turn`` it is, and improve on that."""

@@ -198,6 +198,14 @@ class Objective:
                 violations += [violation for violation, _ in measure_terms(reading, loop)]
         return max(violations, default=-math.inf)
 
+    def note(self, point: Point) -> None:
+        """Offer a point of this objective as an incumbent, if it has met all the measures."""
+        conditions = self.conditions
+        if conditions.incumbents is None or conditions.input_noise is not None:
+            return
+        if self.has_measures and point.meets_constraints:
+            conditions.incumbents.note(self.main.delta, point, conditions.penalties)
+
     # Other objectives that are made of this one.
 
     def with_conditions(self, **changes: Any) -> Objective:

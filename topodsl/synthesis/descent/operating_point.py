@@ -33,6 +33,7 @@ from topodsl.numerics.riccati import Covariance, closed_loop_weights, worst_cova
 from topodsl.plant.plant_set import multiplier_blocks, multiplier_prices
 from topodsl.synthesis.descent.effort import Effort
 from topodsl.synthesis.descent.goals import Goals
+from topodsl.synthesis.descent.incumbents import Incumbents
 from topodsl.synthesis.descent.inner_sdp import InnerSdp, InnerSetting, InnerSolution
 from topodsl.synthesis.descent.penalties import Penalties, barrier_at
 from topodsl.synthesis.descent.point import Point
@@ -74,6 +75,8 @@ class Conditions:
     """It multiplies every closed loop. A small enough discount makes any gain feasible."""
     input_noise: np.ndarray | None = None
     """The variance of a white noise on each command, which only steers: no certificate has it."""
+    incumbents: Incumbents | None = None
+    """Where the gains that meet the measures are kept, if a run wants them."""
 
 
 class RiccatiEquation(NamedTuple):

@@ -2,12 +2,12 @@
 
 1. Look for a proof that no gain exists: a fixed mode, or rules that no links meet.
 2. Find the centralized gain, which also gives the lower bound.
-3. Search over the links, without the measures.
-4. If there are measures, meet them in a second and shorter search.
-5. Polish and certify the best nodes of each task.
+3. Search over the links from `both_ends`.
+4. Polish and certify the best nodes of each task. Certify also the design on the required links,
+   and the `incumbents`, wherever they may be better.
 
-If the inner SDP is too slow for a search, steps 2 to 4 leave it out, and step 5 descends with it.
-Ctrl-C skips to step 5. If the result is a gain that descent only started from, its reason says so.
+If the inner SDP is too slow for a search, steps 2 and 3 leave it out, and step 4 descends with it.
+Ctrl-C skips to step 4. If the result is a gain that descent only started from, its reason says so.
 """
 
 from __future__ import annotations
@@ -25,8 +25,8 @@ from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import Deadline
 from topodsl.synthesis.descent.archive import Archive, Candidate
+from topodsl.synthesis.descent.both_ends import BothEnds
 from topodsl.synthesis.descent.centralized import (
-    SEARCH_BARRIER,
     centralized,
     initial_log_multipliers,
     least_cost,
@@ -35,14 +35,16 @@ from topodsl.synthesis.descent.centralized import (
 from topodsl.synthesis.descent.certify import certify
 from topodsl.synthesis.descent.feasibility import closest_to_measures, relaxed_design
 from topodsl.synthesis.descent.goals import Goals, names
+from topodsl.synthesis.descent.incumbents import Incumbent, Incumbents
 from topodsl.synthesis.descent.link_prices import LinkPrices
-from topodsl.synthesis.descent.link_search import search_links, search_with_measures
 from topodsl.synthesis.descent.objective import objective_of
 from topodsl.synthesis.descent.penalties import shortfalls
+from topodsl.synthesis.descent.polish import ABOUT_THE_SAME
 from topodsl.synthesis.descent.refinement import (
     NO_CERTIFIED_MINIMUM,
     STUCK,
     best_from,
+    certified_on,
     certify_measures,
     is_stuck,
     refine_on,
@@ -59,15 +61,14 @@ CANDIDATES = 6
 POLISHING_GAIN = 1e-3
 """A node is still worth certifying if it is at most this share worse than a certified design."""
 
+WIDE_POLISHING_GAIN = 0.1
+"""The same for the design on the required links, which the result must never be worse than."""
+
 MOST_STATES_FOR_INNER_SDP = 80
 """The longest ξ for which a constraint may need an SDP."""
 
 MOST_STATES_FOR_OPTIONAL_SDP = 32
 """The longest ξ for which an SDP is worth its time as a bound, or as a further start."""
-
-SHARE_BEFORE_MEASURES = 0.3
-"""The share of its evaluations that the first search gets if there are measures. Those will move
-the gain again, so a rough search for its links is enough."""
 
 RELAXED_GAIN = "Descent found no better gain than its start, which is the MISDP's on these links."
 
@@ -101,7 +102,7 @@ class _Run:
         self.effort = self.full_objective.effort
         _refuse_unsuited(self.goals)
         self.objective = self.full_objective.affordable()
-        """What the search minimises. It gains its barrier on the way."""
+        """What the search minimises, before it has its barrier."""
         self.leaves_out_sdp = self.objective is not self.full_objective
         limits = self.objective.limits
         self.pricings = [LinkPrices.of(self.full_objective, task.choices, limits) for task in tasks]
@@ -111,7 +112,8 @@ class _Run:
         self.bound = -math.inf if self.goals.general_costs else self.goals.least_fixed_cost
         """A control cost that no gain beats."""
 
-        self.archive: Archive | None = None
+        self.ends: BothEnds | None = None
+        self.incumbents = Incumbents()
         self.tried: set[Candidate] = set()
         """The nodes for which a certificate has been sought."""
         self.solutions: list[tuple[np.ndarray, Solution]] = []
@@ -130,7 +132,7 @@ class _Run:
     # The search.
 
     def search(self) -> None:
-        """Steps 2 to 4 of the module's docstring."""
+        """Steps 2 and 3 of the module's docstring."""
         possible = [pricing for pricing in self.pricings if pricing not in self.impossible]
         if self.fixed_modes or not possible or self.effort.stopped:
             return
@@ -142,33 +144,21 @@ class _Run:
             return
         logger.info("Every link gives a control cost of %.6g.", root.costs.sum())
 
-        has_measures = self.objective.has_measures
-        self.archive = Archive(
-            without_measures, root, self.task.choices, self.goals.basis, self._report
-        )
-        if not has_measures:
-            self.objective = without_measures
-        search_links(
-            self.archive,
+        objective = self.objective.with_conditions(incumbents=self.incumbents)
+        self.ends = BothEnds(
+            objective,
+            without_measures,
+            root,
             possible,
-            self.settings.executor,
+            self.settings,
+            report=self._report,
             announce=self._report_on,
-            restarts=self.settings.restarts,
-            share=SHARE_BEFORE_MEASURES if has_measures else 1.0,
         )
-        if has_measures and self.archive.nodes:
-            self._search_with_measures(self.archive, possible)
+        self.ends.search()
 
-    def _search_with_measures(self, first: Archive, pricings: list[LinkPrices]) -> None:
-        logger.info("Meeting %s on the best links.", names(self.goals.held_by_measure))
-        self.archive = None  # After Ctrl-C, the first archive must not meet the new objective.
-        ranked = first.ranked(pricings[0])
-        typical = ranked[0] if ranked else next(iter(first.nodes.values()))
-        self.objective = self.objective.with_barrier(SEARCH_BARRIER, typical.point)
-        self.archive = Archive(
-            self.objective, first.root, self.task.choices, self.goals.basis, self._report
-        )
-        search_with_measures(self.archive, first, pricings)
+    @property
+    def archive(self) -> Archive | None:
+        return None if self.ends is None else self.ends.archive
 
     def _bound_on_other_terms(self) -> float:
         """What the terms of the objective that are not H2 cost at least, if an SDP can say."""
@@ -207,17 +197,16 @@ class _Run:
         if solution is not None:
             solution = certify_measures(task, solution)
         if solution is not None:
-            chosen = task.choices.per_option(solution.delta * 1.0) > 0
+            chosen = task.choices.chosen(solution.delta)
             self.solutions.append((chosen, solution))
             self.relaxed_solutions.append(solution)
         return solution
 
-    def _report_on(self, pricing: LinkPrices) -> None:
+    def _report_on(self, archive: Archive, pricing: LinkPrices) -> None:
         """Make the progress report show this task."""
-        assert self.archive is not None
         self._reported_pricing = pricing
         self._incumbent = math.inf
-        ranked = self.archive.ranked(pricing)
+        ranked = archive.ranked(pricing)
         if ranked:
             self._report(ranked[0])
 
@@ -227,6 +216,13 @@ class _Run:
         if point.meets_constraints and pricing.allows(node.chosen) and _within(pricing, node):
             total = point.costs.sum() + pricing.link_cost(node.chosen)
             self._incumbent = min(self._incumbent, float(total))
+        logger.debug(
+            "With %d links the cost is %.6g and the penalty %.3g, after %d evaluations.",
+            np.count_nonzero(self.task.choices.delta(node.chosen)),
+            point.costs.sum(),
+            point.penalty,
+            self.effort.evaluations,
+        )
         self._reported_nodes += 1
         self.progress.update(self._reported_nodes, self._incumbent, self.bound)
 
@@ -235,14 +231,53 @@ class _Run:
     def certify(self) -> None:
         """Certify candidates for as long as they might beat what is certified already."""
         for pricing in self.pricings:
-            for node in self._candidates(pricing):
-                if not self._may_beat_the_certified(pricing, node):
-                    continue
-                if node not in self.tried:
-                    self._certify(node)
-                    self.tried.add(node)
-                if any(chosen is node.chosen for chosen, _ in self.solutions):
-                    break
+            self._certify_best_node(pricing)
+            self._certify_required_links(pricing)
+            self._certify_best_incumbent(pricing)
+
+    def _certify_best_node(self, pricing: LinkPrices) -> None:
+        for node in self._candidates(pricing):
+            if not self._may_beat_the_certified(pricing, node, POLISHING_GAIN):
+                continue
+            assert self.archive is not None
+            self._certify(self.archive, node, node.chosen)
+            if any(chosen is node.chosen for chosen, _ in self.solutions):
+                break
+
+    def _certify_required_links(self, pricing: LinkPrices) -> None:
+        """Finish the design that a run with no optional links would return, if it may be better."""
+        archive = None if self.ends is None else self.ends.on_required_links
+        no_option = np.zeros(self.task.choices.count, dtype=bool)
+        if archive is None or not pricing.allows(no_option):
+            return
+        for node in archive.nodes.values():
+            share = POLISHING_GAIN if archive.is_large else WIDE_POLISHING_GAIN
+            if self._may_beat_the_certified(pricing, replace(node, chosen=no_option), share):
+                self._certify(archive, node, no_option)
+
+    def _certify_best_incumbent(self, pricing: LinkPrices) -> None:
+        """Certify the best incumbent as it is, unless it leads by less than polishing gives up."""
+        choices = self.task.choices
+        offers = []
+        for incumbent in self.incumbents:
+            node = Candidate(choices.chosen(incumbent.delta), incumbent.point)
+            if pricing.allows(node.chosen) and _within(pricing, node):
+                offers.append((self._total(pricing, node), node.chosen, incumbent))
+        for total, chosen, incumbent in sorted(offers, key=lambda offer: offer[0]):
+            best, _ = self._best(pricing)
+            if total + ABOUT_THE_SAME * incumbent.point.costs.sum() >= best:
+                return
+            solution = self._certified_incumbent(incumbent)
+            if solution is not None:
+                self.solutions.append((chosen, solution))
+                return
+
+    def _certified_incumbent(self, incumbent: Incumbent) -> Solution | None:
+        if self.leaves_out_sdp:
+            K = self.objective.plant.unscaled(incumbent.point.K)
+            return certified_on(self.full_objective, K, incumbent.delta)
+        objective = self.objective.with_conditions(penalties=incumbent.penalties)
+        return certify(objective.with_links(incumbent.delta), incumbent.point, incumbent.delta)
 
     def _candidates(self, pricing: LinkPrices) -> Iterator[Candidate]:
         """The best nodes within the limits on the costs, and then ever worse ones.
@@ -263,24 +298,34 @@ class _Run:
     def _ranked(self, pricing: LinkPrices) -> list[Candidate]:
         return [] if self.archive is None else self.archive.ranked(pricing)
 
-    def _may_beat_the_certified(self, pricing: LinkPrices, node: Candidate) -> bool:
+    def _may_beat_the_certified(self, pricing: LinkPrices, node: Candidate, share: float) -> bool:
+        """Whether the node is at most this ``share`` worse than the best certified design."""
         if node.point.inner is not None:  # Its cost falls further as the SDP's barrier fades.
             return True
         best, _ = self._best(pricing)
+        return not self._total(pricing, node) > best + share * abs(best)
+
+    def _total(self, pricing: LinkPrices, node: Candidate) -> float:
+        """The method's objective at a node."""
         delta = self.task.choices.delta(node.chosen)
         on_links = pricing.topology_cost(delta) + self.goals.fixed_cost(delta)
-        total = float(node.point.costs.sum()) + on_links
-        return not total > best + POLISHING_GAIN * abs(best)
+        return float(node.point.costs.sum()) + on_links
 
-    def _certify(self, node: Candidate) -> None:
-        delta = self.task.choices.delta(node.chosen)
+    def _certify(self, archive: Archive, node: Candidate, chosen: np.ndarray) -> None:
+        """Seek the certificate of a node of this ``archive``, once. The run calls it ``chosen``."""
+        if node not in self.tried:
+            self._add_solution(archive, node, chosen)
+            self.tried.add(node)
+
+    def _add_solution(self, archive: Archive, node: Candidate, chosen: np.ndarray) -> None:
+        delta = self.task.choices.delta(chosen)
         full = self.full_objective
         K = self.objective.plant.unscaled(node.point.K)
         blocked_before = self.effort.blocked_descents
         if self.leaves_out_sdp:
             solution = best_from(full, K, delta, initial_log_multipliers(full), restarts=False)
         else:
-            solution = self._polished_and_certified(node, delta)
+            solution = _polished_and_certified(archive, node, delta)
 
         if solution is None:
             start = self._relaxed_design(delta)
@@ -293,17 +338,7 @@ class _Run:
             failure = STUCK if stuck else ""
         if failure:
             self.failures[solution] = failure
-        self.solutions.append((node.chosen, solution))
-
-    def _polished_and_certified(self, node: Candidate, delta: np.ndarray) -> Solution | None:
-        """The solution of the polished point, or else of the node's point as it is."""
-        assert self.archive is not None
-        objective = self.objective.with_links(delta)
-        point = node.point if self.effort.stopped else self.archive.polished(node)
-        solution = certify(objective, point, delta)
-        if solution is None and point is not node.point:
-            return certify(objective, node.point, delta)
-        return solution
+        self.solutions.append((chosen, solution))
 
     def _best(self, pricing: LinkPrices) -> tuple[float, Solution | None]:
         """The least objective of a certified design that the rules allow, and that design."""
@@ -420,7 +455,7 @@ class _Run:
             return ""
         assert self.archive is not None
         node = min(ranked, key=lambda node: node.point.penalty)
-        objective = self.objective.with_links(self.task.choices.delta(node.chosen))
+        objective = self.archive.exact.with_links(self.task.choices.delta(node.chosen))
         closest = closest_to_measures(objective, self.archive.space(node.chosen), node.point)
         phrases = []
         for index, (operating_point, point) in enumerate(objective.split(closest)):
@@ -428,6 +463,18 @@ class _Run:
             loop = operating_point.closed_loop(point.K)
             phrases += [where + phrase for phrase in shortfalls(operating_point.measures, loop)]
         return "; ".join(phrases)
+
+
+def _polished_and_certified(
+    archive: Archive, node: Candidate, delta: np.ndarray
+) -> Solution | None:
+    """The solution of the polished point, or else of the node's point as it is."""
+    objective = archive.exact.with_links(delta)
+    point = node.point if objective.effort.stopped else archive.polished(node)
+    solution = certify(objective, point, delta)
+    if solution is None and point is not node.point:
+        return certify(objective, node.point, delta)
+    return solution
 
 
 def _within(pricing: LinkPrices, node: Candidate) -> bool:
