@@ -9,9 +9,10 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 import picos
+from numpy.typing import ArrayLike
 
 from topodsl.analysis.fixed_modes import FixedModes
-from topodsl.checks import keywords_checked, real_number, set_frozen_fields
+from topodsl.checks import keywords_checked, real_matrix, real_number, set_frozen_fields
 from topodsl.console import printable
 from topodsl.data.data import Data
 from topodsl.errors import DeclarationError
@@ -20,6 +21,7 @@ from topodsl.lmi.cbf import write_cbf
 from topodsl.lmi.protocols import Constraint
 from topodsl.numerics.machine import single_threaded
 from topodsl.numerics.memory import memory_errors_named
+from topodsl.numerics.sdp import choose_solver
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant import Plant, layout_at
 from topodsl.plant.plant_set import UncertaintySet
@@ -32,9 +34,10 @@ from topodsl.results.sweep import Sweep
 from topodsl.synthesis.coupling import coupling_of
 from topodsl.synthesis.declared import MATRICES_TO_RESOLVE, Declared
 from topodsl.synthesis.fixed_modes import fixed_modes_of
-from topodsl.synthesis.run import Method
+from topodsl.synthesis.own_gain import GivenGain
+from topodsl.synthesis.run import CERTIFY, LEAST_GAP, Method, checked_coupling
 from topodsl.synthesis.settings import Settings
-from topodsl.synthesis.solve import prepare, solve
+from topodsl.synthesis.solve import prepare, solve, starting_from
 from topodsl.synthesis.written_misdp import picos_misdp
 
 
@@ -151,6 +154,8 @@ class Problem:
         executor: Executor | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
+        start: Design | ArrayLike | None = None,
+        coupling: ArrayLike | None = None,
     ) -> Design:
         """Choose the links and a gain.
 
@@ -178,6 +183,11 @@ class Problem:
             A file that the search is saved to, and that it resumes from.
         progress : bool, optional
             Whether to show a status line. The default is to do so in a terminal or a notebook.
+        start : Design or array_like, optional
+            A design, or a gain as in `certify`, whose links the method tries first. Descent also
+            starts from its gain. If it meets the constraints, the result is no worse than it.
+        coupling : array_like, optional
+            Your own η for ``"control_aware"``, indexed [receiver, sender], in place of `coupling`.
 
         Returns
         -------
@@ -202,7 +212,44 @@ class Problem:
             checkpoint=checkpoint,
         )
         checked_method = Method.checked(method, settings, refine, gap, big_m)
-        (design,) = self._designs([self._declared.choices], checked_method, settings)
+        own_coupling = checked_coupling(coupling, checked_method, len(self.plant.inputs))
+        given = None if start is None else _given_gain("start", start)
+        priced = [self._declared.choices]
+        (design,) = self._designs(priced, checked_method, settings, given, own_coupling)
+        return design
+
+    @keywords_checked
+    def certify(self, K: Design | ArrayLike) -> Design:
+        """Check a gain of your own against this problem, and make a design of it.
+
+        The gain is not changed, and no relaxation restricts it. On a known plant, the control cost
+        is its exact cost. Its links are those that it uses, and those that are required.
+
+        Parameters
+        ----------
+        K : array_like or Design
+            The gain in u = Kξ, with a column for each entry of ``layout.states``. A design's gain
+            is moved to this problem's ξ, so its memory may be shorter.
+
+        Returns
+        -------
+        Design
+            It is ``"feasible"``, with margins, report and export as any other. If the gain breaks a
+            constraint, it is ``"unknown"`` and has no gain, and its ``reason`` names the cause.
+
+        Examples
+        --------
+        >>> from topodsl import H2Bound, Plant, Problem
+        >>> plant = Plant.from_state_space([[0.9]], [[1.0]], inputs=[1], outputs=[1])
+        >>> problem = Problem(plant).add(H2Bound.lqr(Q=1, R=1))
+        >>> round(problem.certify([[-0.4]]).control_cost, 3)
+        1.547
+        >>> problem.certify([[0.4]]).reason.split(":")[0]
+        'The gain does not stabilise the plant'
+        """
+        method = Method(CERTIFY, refine=False, gap=LEAST_GAP, big_m=None)
+        settings = Settings(choose_solver(None))
+        (design,) = self._designs([self._declared.choices], method, settings, _given_gain("K", K))
         return design
 
     @keywords_checked
@@ -388,12 +435,25 @@ class Problem:
         return problem_text.latex(problem_text.summarise(self._declared))
 
     def _designs(
-        self, priced: Sequence[LinkChoices], method: Method, settings: Settings
+        self,
+        priced: Sequence[LinkChoices],
+        method: Method,
+        settings: Settings,
+        start: GivenGain | None = None,
+        coupling: np.ndarray | None = None,
     ) -> list[Design]:
         """A design for each of the ``priced`` topologies, which differ in their link costs."""
         with single_threaded():
-            run = prepare(self._declared, priced, method, settings)
+            run = replace(prepare(self._declared, priced, method, settings), coupling=coupling)
+            if start is not None:
+                run = starting_from(run, start)
             return designs_of(run, solve(run))
+
+
+def _given_gain(argument: str, gain: Design | ArrayLike) -> GivenGain:
+    if isinstance(gain, Design):
+        return GivenGain(argument, gain.K, layout=gain.layout, delta=gain.delta)
+    return GivenGain(argument, real_matrix(argument, gain))
 
 
 def _check_type(name: str, value: object, kind: type) -> None:

@@ -76,6 +76,9 @@ class Design(Pictures):
         The value of what the method minimises, and a proved bound on its optimum. Both are of the
         declared problem, before ``refine=True``. Under `Posterior` they are of the fit with its
         regularisation term.
+    bound_holds_under : str
+        The relaxation, and any Big-M, for whose gains alone ``lower_bound`` and ``"optimal"`` hold.
+        It is empty if the bound rests on neither.
     sdp_solves : int
         How many SDPs were solved.
     layout : Layout
@@ -110,6 +113,7 @@ class Design(Pictures):
     link_cost: float = 0.0
     objective: float = math.inf
     lower_bound: float = -math.inf
+    bound_holds_under: str = ""
     unrefined_cost: float | None = None
     scenario_costs: tuple[float, ...] = ()
     sdp_solves: int = 0

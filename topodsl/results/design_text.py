@@ -36,6 +36,9 @@ def summary_rows(design: Design, disk_margin: float) -> list[Row]:
         rows += _named("promise", _promise(design))
         rows.append(("link cost", f"{design.link_cost:.6g}"))
         rows.append(("objective", _objective(design)))
+        if design.bound_holds_under:
+            scope = f"The bound holds only under {design.bound_holds_under}."
+            rows.append(("", f'{scope} method="descent" is free of that, and may do better.'))
     rows += margin_summary(design, disk_margin)
     if design.gain is not None and design.dt is not None:
         rows.append(("sampling time", dt_in_words(design.dt, design.dt_source)))

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from topodsl.constraints.structure import relaxation_name
 from topodsl.data.dt_source import source_of
 from topodsl.errors import warn
 from topodsl.identification.cross_checks import warn_of_alarms
@@ -40,7 +41,9 @@ def designs_of(run: Run, results: list[Result]) -> list[Design]:
 def _design_of(run: Run, task: Task, result: Result) -> Design:
     status = status_of(result, run.method.gap)
     early_end = cause_of_early_end(result, status, run.settings.deadline)
-    design = _without_gain(run, task, result, status, reason_of(result, status, task, early_end))
+    design = _without_gain(
+        run, task, result, status, reason_of(result, status, task, run.method, early_end)
+    )
     if result.solution is None:
         return design
     if early_end and not result.solution.K.any():
@@ -65,6 +68,7 @@ def _without_gain(run: Run, task: Task, result: Result, status: Status, reason: 
         delta=np.zeros_like(task.choices.required),
         objective=float(result.objective),
         lower_bound=float(result.lower_bound),
+        bound_holds_under=_scope_of_bound(run, task) if result.bound_is_of_misdp else "",
         sdp_solves=result.sdp_solves,
         reason=reason,
         offset=None if data is None else data.offset,
@@ -76,6 +80,17 @@ def _without_gain(run: Run, task: Task, result: Result, status: Status, reason: 
             if point.data is not None
         ),
     )
+
+
+def _scope_of_bound(run: Run, task: Task) -> str:
+    """What a search's bound rests on besides the constraints, in words."""
+    choices = task.choices
+    has_zeros = choices.count or not task.layout.pattern(choices.required).all()
+    structures = task.structures if has_zeros else []
+    limits = [f"the relaxation {relaxation_name(structure)}" for structure in structures]
+    if run.method.big_m is not None:
+        limits.append(f"big_m={run.method.big_m:g}")
+    return " and ".join(limits)
 
 
 def _with_gain(

@@ -1,7 +1,7 @@
 """Finish what a method has found, and decide its status.
 
 A method returns its best solution and a lower bound. `finish` takes each through these steps, of
-which descent needs only the last:
+which descent needs only the last two:
 
 1. Raise the bound to the price of the cheapest links plus the centralized gain's cost.
 2. If the search has fallen short, offer the centralized gain. Under Big-M, warn where M mattered.
@@ -9,7 +9,8 @@ which descent needs only the last:
 4. If the MISDP held a simpler task than the declared one, tune the gain on the declared task. If
    that fails, descent starts afresh.
 5. Refine the gain, if the user asked for that.
-6. Offer K = 0 on the cheapest links.
+6. Offer the user's start, if there is one. `Problem.certify` takes this step alone.
+7. Offer K = 0 on the cheapest links.
 
 No step sets a status. Each changes only the solution, the bound and the reason, and `status_of`
 reads the status off those. After Ctrl-C the remaining steps run with no time left.
@@ -33,16 +34,18 @@ from topodsl.synthesis import descent
 from topodsl.synthesis.baselines import CentralizedGain, cheapest_links, open_loop_cost
 from topodsl.synthesis.infeasibility import Diagnosis
 from topodsl.synthesis.methods import Searches, descend
+from topodsl.synthesis.own_gain import Verdict
 from topodsl.synthesis.result import (
     INTERRUPTED,
     INTERRUPTED_WITHOUT_GAIN,
     OUT_OF_TIME,
     OUT_OF_TIME_WITHOUT_GAIN,
+    QUICKER_WAYS,
     Result,
     Solution,
     relative_gap,
 )
-from topodsl.synthesis.run import Run
+from topodsl.synthesis.run import CERTIFY, Method, Run
 from topodsl.synthesis.search.big_m_warnings import warn_of_big_m
 from topodsl.synthesis.settings import Settings
 
@@ -53,6 +56,9 @@ Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 NEGLIGIBLE_SAVING = 0.01
 """The links and gain of a search stand unless others may lower the objective by this share. The
 user asked for the optimum of the MISDP, and gives that up only for a real saving."""
+
+WIDE_GAP = 0.1
+"""A search that its time limit ends with a larger gap than this names the quicker ways."""
 
 _OUTSIDE_MISDP = "It meets every constraint, but is no point of the MISDP."
 _OUT_OF_RANGE = "The SDPs found no certificate within their range."
@@ -80,7 +86,7 @@ def cause_of_early_end(result: Result, status: Status, deadline: Deadline) -> st
     return OUT_OF_TIME if deadline.has_stopped_work else ""
 
 
-def reason_of(result: Result, status: Status, task: Task, early_end: str) -> str:
+def reason_of(result: Result, status: Status, task: Task, method: Method, early_end: str) -> str:
     """The ``reason`` that a design of this status shows, which tells of any ``early_end``."""
     sentences = [result.reason]
     if early_end == INTERRUPTED:  # To a method, an earlier Ctrl-C looks like the time limit.
@@ -90,6 +96,10 @@ def reason_of(result: Result, status: Status, task: Task, early_end: str) -> str
         sentences.insert(0, early_end)
     if early_end and not result.reason:
         sentences.append("This is the best design that was found by then.")
+    gap = relative_gap(result.objective, result.lower_bound)
+    if early_end == OUT_OF_TIME and method.searches and task.has_objective and gap > WIDE_GAP:
+        wide_gap = "" if result.solution is None else "The gap is still wide. "
+        sentences.append(wide_gap + QUICKER_WAYS)
     sentences.append(result.remark)
     if status == "unknown" and task.uncertainty.multipliers:
         sentences.append(
@@ -98,8 +108,13 @@ def reason_of(result: Result, status: Status, task: Task, early_end: str) -> str
     return " ".join(filter(None, sentences))
 
 
-def finish(run: Run, results: list[Result], searches: Searches | None = None) -> list[Result]:
-    """Finish the ``results`` of the run's tasks, which come from ``searches`` or from descent."""
+def finish(
+    run: Run, results: list[Result], start: Verdict | None = None, searches: Searches | None = None
+) -> list[Result]:
+    """Finish the ``results`` of the run's tasks, which come from ``searches`` or from descent.
+
+    ``start`` is the verdict on a gain of the user's, if one was given.
+    """
     shared = _SharedFacts(run)
     deadline = run.settings.deadline
     if any(result.interrupted for result in results):
@@ -107,7 +122,7 @@ def finish(run: Run, results: list[Result], searches: Searches | None = None) ->
     finished = []
     for index, result in enumerate(results):
         steps = _Steps(run, index, shared, run.settings.within(1 / (len(results) - index)))
-        for step in steps.after(searches):
+        for step in steps.after(searches, start):
             try:
                 result = step(result)
             except KeyboardInterrupt:
@@ -148,10 +163,17 @@ class _Steps:
         self._shared = shared
         self._settings = settings
 
-    def after(self, searches: Searches | None) -> list[Callable[[Result], Result]]:
+    def after(
+        self, searches: Searches | None, start: Verdict | None
+    ) -> list[Callable[[Result], Result]]:
         """The steps that follow these ``searches``, or with ``None`` those that follow descent."""
+        if start is not None and self._method.name == CERTIFY:
+            return [partial(self._only_start, start)]
+        or_start: list[Callable[[Result], Result]] = []
+        if start is not None:
+            or_start = [partial(self._or_start, start), self._refined]
         if searches is None:
-            return [self._or_no_control]
+            return [*or_start, self._or_no_control]
         return [
             partial(self._with_centralized_bound, searches),
             partial(self._or_centralized_gain, searches),
@@ -159,6 +181,7 @@ class _Steps:
             partial(self._with_cause, searches),
             partial(self._on_declared_task, searches),
             self._refined,
+            *or_start,
             self._or_no_control,
         ]
 
@@ -170,8 +193,10 @@ class _Steps:
             return result
         if self.is_optimal(result) or result.proved_infeasible:
             return result
-        bound = max(result.lower_bound, self._centralized_bound(searches))
-        return replace(result, lower_bound=min(bound, result.objective))
+        bound = self._centralized_bound(searches)
+        if bound <= result.lower_bound:
+            return result
+        return replace(result, lower_bound=min(bound, result.objective), bound_is_of_misdp=False)
 
     def _or_centralized_gain(self, searches: Searches, result: Result) -> Result:
         """The gain with every candidate link, where the SDP solver failed or missed a point."""
@@ -324,7 +349,7 @@ class _Steps:
         return replace(result, lower_bound=-math.inf)
 
     def _refined(self, result: Result) -> Result:
-        if not self._method.refine or result.solution is None or result.unrefined is not None:
+        if not self._method.refines or result.solution is None or result.unrefined is not None:
             return result
         if self._settings.deadline.passed:
             return replace(result, remark="No time was left to refine the gain.")
@@ -342,6 +367,37 @@ class _Steps:
             unrefined=result.solution,
             sdp_solves=result.sdp_solves + sdp_solves,
         )
+
+    def _only_start(self, start: Verdict, result: Result) -> Result:
+        if start.solution is None:
+            return replace(result, reason=start.reason)
+        return replace(self._result_of(start.solution, "", sdp_solves=0), may_be_optimal=False)
+
+    def _or_start(self, start: Verdict, result: Result) -> Result:
+        """The user's own gain, if it meets the constraints and beats the result."""
+        if start.solution is None:
+            remark = f"The start is not allowed, so the result may be worse than it. {start.reason}"
+            return replace(result, remark=f"{result.remark} {remark}".strip())
+        if result.solution is not None and self._rank(result.solution) <= self._rank(
+            start.solution
+        ):
+            return result
+
+        reason = "The gain returned is the start, since nothing better was found."
+        if (
+            result.solution is not None
+            and self._run.objective_of(self._task, start.solution) == result.objective
+        ):
+            # The search's proof stands, because the two differ in their control cost alone.
+            return replace(result, solution=start.solution, unrefined=None, remark=reason)
+        if self._method.searches:
+            reason += f" {_OUTSIDE_MISDP}"
+        from_start = self._result_of(start.solution, reason, result.sdp_solves)
+        return replace(from_start, may_be_optimal=False)
+
+    def _rank(self, solution: Solution) -> tuple[float, float]:
+        """The objective, and then the control cost, which decides between equally dear links."""
+        return self._run.objective_of(self._task, solution), solution.certificate.cost
 
     def _or_no_control(self, result: Result) -> Result:
         """K = 0 on the cheapest links, if that meets the constraints and beats the result."""

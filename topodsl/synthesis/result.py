@@ -12,6 +12,10 @@ from topodsl.analysis.certificate import Certificate
 INTERRUPTED = "The search was interrupted."
 INTERRUPTED_WITHOUT_GAIN = "Interrupted before any gain was certified."
 OUT_OF_TIME = "The time limit was reached."
+QUICKER_WAYS = (
+    'method="descent" finds a good design far sooner. To look for better links from there, pass it '
+    "as Structure(gross, centre=design)."
+)
 OUT_OF_TIME_WITHOUT_GAIN = "The time limit passed before any gain was certified."
 
 
@@ -31,6 +35,9 @@ class Result:
     solution: Solution | None = None
     objective: float = math.inf
     lower_bound: float = -math.inf
+
+    bound_is_of_misdp: bool = False
+    """Whether the bound comes from a search, and so holds only for the gains of the relaxation."""
 
     proved_infeasible: bool = False
     may_be_optimal: bool = False

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from topodsl.checks import choose_from, flag, real_number
+from topodsl.checks import choose_from, flag, real_matrix, real_number, shape_of
 from topodsl.errors import DeclarationError
 from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.task import Task
@@ -29,6 +29,9 @@ from topodsl.synthesis.settings import Settings
 
 SDP_METHODS = ("codesign", "control_aware", "min_links")
 METHODS = (*SDP_METHODS, "descent")
+
+CERTIFY = "certify"
+"""What `Problem.certify` runs in place of a method. It has the objective of co-design."""
 
 LEAST_GAP = 1e-5
 """The SDPs are solved to a tenth of this, so no smaller gap can be proved."""
@@ -72,7 +75,7 @@ class Method:
     @property
     def minimises_control_cost(self) -> bool:
         """Whether the control cost is part of the objective, beside the links."""
-        return self.name in ("codesign", "descent")
+        return self.name in ("codesign", "descent", CERTIFY)
 
     def objective(self, link_price: float, control_cost: float) -> float:
         return total_objective(link_price, control_cost, self.minimises_control_cost)
@@ -121,6 +124,24 @@ def method_name(name: Any, known: Sequence[str]) -> str:
 
 def checked_big_m(big_m: Any) -> float | None:
     return None if big_m is None else real_number("big_m", big_m)
+
+
+def checked_coupling(coupling: Any, method: Method, agents: int) -> np.ndarray | None:
+    """The user's own η, which only ``"control_aware"`` uses."""
+    if coupling is None:
+        return None
+    if method.name != "control_aware":
+        raise DeclarationError(
+            f'Only method="control_aware" weighs links against a coupling, and this is '
+            f"{method.name!r}: leave `coupling` out."
+        )
+    matrix = real_matrix("coupling", coupling)
+    if matrix.shape != (agents, agents):
+        raise DeclarationError(
+            f"`coupling` is {shape_of(matrix)}, and it must be {agents} × {agents}, indexed "
+            "[receiver, sender] as problem.coupling() is."
+        )
+    return matrix
 
 
 def link_prices(method: str, choices: LinkChoices, coupling: np.ndarray | None) -> np.ndarray:

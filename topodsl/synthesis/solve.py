@@ -24,9 +24,10 @@ from topodsl.synthesis.declared import Declared
 from topodsl.synthesis.fast_sampling import UNIT_NOISE, task_on_exact_loop, without_proofs
 from topodsl.synthesis.finish import finish
 from topodsl.synthesis.methods import Searches, descend
-from topodsl.synthesis.posterior import PosteriorDraws, has_posterior
+from topodsl.synthesis.own_gain import GivenGain, start_on, verdict_on
+from topodsl.synthesis.posterior import PosteriorDraws, RegularisedTask, has_posterior
 from topodsl.synthesis.result import OUT_OF_TIME_WITHOUT_GAIN, Result
-from topodsl.synthesis.run import Method, Run
+from topodsl.synthesis.run import CERTIFY, Method, Run
 from topodsl.synthesis.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -60,6 +61,12 @@ def prepare(
     return Run(declared, tasks, method, settings)
 
 
+def starting_from(run: Run, given: GivenGain) -> Run:
+    """The same run, with a gain of the user's as its start."""
+    start = start_on(run.tasks[0], given)
+    return replace(run, settings=replace(run.settings, start=start))
+
+
 def solve(run: Run) -> list[Result]:
     """A finished result for each task of the run."""
     try:
@@ -77,10 +84,13 @@ def _solve(run: Run) -> list[Result]:
     if reason:
         return [Result.infeasible(reason)] * len(run.tasks)
     logger.info("Solving by %s, with %d entries in ξ.", run.method.name, task.layout.size)
-    if run.method.name == "control_aware":
+    if run.method.name == "control_aware" and run.coupling is None:
         run = replace(run, coupling=coupling_of(run.declared))
     # The regularisation is no objective of the user's, so it must not hide that one is missing.
     lacks_objective = run.method.minimises_control_cost and not task.has_objective
+    if has_posterior(task) and run.method.name == CERTIFY:
+        draws = PosteriorDraws(task, run.settings)
+        return draws.with_promises(_solve_despite_rounding(run), [RegularisedTask(task, step=None)])
     if has_posterior(task) and not lacks_objective:
         return _solve_under_posterior(run)
     return _solve_despite_rounding(run)
@@ -130,10 +140,14 @@ def _solve_despite_rounding(run: Run) -> list[Result]:
 
 
 def _attempt(run: Run) -> list[Result]:
+    start = run.settings.start
+    verdict = None if start is None else verdict_on(run.tasks[0], start, run.settings)
+    if run.method.name == CERTIFY:
+        return finish(run, [Result()], verdict)
     if not run.method.searches:
-        return finish(run, descend(run))
+        return finish(run, descend(run), verdict)
     searches = Searches(run)
-    return finish(run, searches.results(), searches)
+    return finish(run, searches.results(), verdict, searches)
 
 
 def _obstacle(declared: Declared) -> str:

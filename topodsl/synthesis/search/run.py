@@ -1,6 +1,7 @@
 """Run one search from start to end, within its limits, and say what it proved.
 
-1. Try the topology that a checkpoint hints at. A sequential design also tries the cheapest one.
+1. Try the links that a checkpoint hints at, and those of the user's start. A sequential design also
+   tries the cheapest ones.
 2. Run the tree, reporting its progress and saving the checkpoint between its steps.
 3. For a sequential design, find the best gain on the links that were chosen.
 """
@@ -9,24 +10,36 @@ from __future__ import annotations
 
 import logging
 import math
+import time
 from dataclasses import replace
+
+import numpy as np
 
 from topodsl.errors import FileError, warn
 from topodsl.numerics.sdp import Outcome
 from topodsl.numerics.workers import Workers
 from topodsl.synthesis.progress import Progress
-from topodsl.synthesis.result import INTERRUPTED, OUT_OF_TIME, Result
+from topodsl.synthesis.result import INTERRUPTED, OUT_OF_TIME, QUICKER_WAYS, Result, relative_gap
 from topodsl.synthesis.search.checkpoint import Checkpoint
 from topodsl.synthesis.search.logic import Decisions
 from topodsl.synthesis.search.pool import Query
 from topodsl.synthesis.search.state import SearchState, Visit
 from topodsl.synthesis.search.tree import Tree
-from topodsl.synthesis.settings import Settings
+from topodsl.synthesis.settings import Settings, Start
 
 _log = logging.getLogger(__name__)
 
 _MOST_SDPS_PER_LOG_LINE = 1000
 """The bound is logged whenever the number of SDPs has doubled, or has grown by this many."""
+
+_PATIENT_SECONDS = 30.0
+"""A search that is younger than this is not judged, since its first bounds say little."""
+
+_HOPELESS_SECONDS = 6 * 3600.0
+"""A search that is on course to take longer than this is warned of."""
+
+_MOST_SDPS_ON_FIRST_BOUND = 64
+"""The bound on a control cost stands still for the first SDPs. After so many, that is telling."""
 
 
 def search(search_state: SearchState, settings: Settings, file: Checkpoint | None = None) -> Result:
@@ -44,7 +57,7 @@ def search(search_state: SearchState, settings: Settings, file: Checkpoint | Non
     interrupted = False
     has_best_gain = search_state.minimises_control_cost or not search_state.misdp.has_objective
     try:
-        _try_first_topologies(search_state, tree, file)
+        _try_first_topologies(search_state, tree, file, settings.start)
         tree.run(monitor.update)
         if not has_best_gain:
             has_best_gain = _find_best_gain(search_state, tree)
@@ -71,6 +84,7 @@ def search(search_state: SearchState, settings: Settings, file: Checkpoint | Non
         solution=None if incumbent is None else incumbent.solution,
         objective=search_state.objective,
         lower_bound=bound,
+        bound_is_of_misdp=True,
         may_be_optimal=has_best_gain,
         reason=reason,
         interrupted=interrupted,
@@ -91,6 +105,7 @@ class _Monitor:
         self._earlier_bound = -math.inf if file is None else file.bound
         self._solves_at_next_log = 1
         self._save_has_failed = False
+        self._outlook = _Outlook(search_state)
 
     @property
     def bound(self) -> float:
@@ -104,6 +119,7 @@ class _Monitor:
         if solves >= self._solves_at_next_log:
             self._solves_at_next_log = min(2 * solves, solves + _MOST_SDPS_PER_LOG_LINE)
             _log.info("Lower bound %.6g after %d SDPs.", bound, solves)
+        self._outlook.update(bound)
         self._save(only_if_due=True)
 
     def close(self) -> None:
@@ -125,13 +141,59 @@ class _Monitor:
             self._save_has_failed = True
 
 
-def _try_first_topologies(search_state: SearchState, tree: Tree, file: Checkpoint | None) -> None:
+class _Outlook:
+    """Warns, once, of a search with no time limit that will plainly not end.
+
+    The bound of branch and bound rises by about the same amount each time that the number of SDPs
+    doubles. So the last such rise says how many more doublings the gap will take.
+    """
+
+    def __init__(self, search_state: SearchState) -> None:
+        self._search = search_state
+        self._is_watching = not search_state.deadline.is_set
+        self._started_at = time.monotonic() if self._is_watching else math.nan
+        self._solves_at_start = search_state.solves
+        self._solves_at_next_look = 1
+        self._earlier_bound = -math.inf
+
+    def update(self, bound: float) -> None:
+        solves = self._search.solves - self._solves_at_start
+        if not self._is_watching or solves < self._solves_at_next_look:
+            return
+        rise = bound - self._earlier_bound
+        self._earlier_bound = bound
+        self._solves_at_next_look = 2 * solves
+        seconds = time.monotonic() - self._started_at
+        objective = self._search.objective
+        if seconds < _PATIENT_SECONDS or not 0 < objective - bound < math.inf:
+            return
+        # A bound on the links alone stands still and then jumps, so no rise there means nothing.
+        stands_still = self._search.minimises_control_cost and solves >= _MOST_SDPS_ON_FIRST_BOUND
+        doublings_in_reach = math.log2(_HOPELESS_SECONDS / seconds)
+        is_hopeless = objective - bound > doublings_in_reach * rise if rise > 0 else stands_still
+        if is_hopeless:
+            self._is_watching = False
+            warn(
+                f"After {solves} SDPs in {seconds:.0f} s the gap is still "
+                f"{relative_gap(objective, bound):.0%}, and at this pace the search will take many "
+                f"hours. Ctrl-C or a `time_limit` returns its best design so far. {QUICKER_WAYS}"
+            )
+
+
+def _try_first_topologies(
+    search_state: SearchState, tree: Tree, file: Checkpoint | None, start: Start | None
+) -> None:
     def evaluate(chosen: int) -> Visit:
         yield from search_state.evaluate(chosen)
         return []
 
     if file is not None and file.hint is not None:
         tree.complete(evaluate(file.hint))
+    if start is not None:
+        options = search_state.misdp.shared.choices.chosen(start.delta)
+        chosen = sum(1 << int(option) for option in np.flatnonzero(options))
+        if search_state.logic.allows(chosen):
+            tree.complete(evaluate(chosen))
     if not search_state.minimises_control_cost:
         # A sequential design takes the cheapest topology if it can, whatever the gap.
         cheapest = search_state.cheapest(Decisions())
