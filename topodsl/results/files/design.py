@@ -34,7 +34,7 @@ DESIGN = Envelope(
     advice="Restore it from a copy, or solve and save the design again.",
 )
 
-_TEXTS = ("status", "method", "reason")
+_TEXTS = ("status", "method", "reason", "bound_holds_under")
 _NUMBERS = ("link_cost", "objective", "lower_bound")
 _OPTIONAL_NUMBERS = ("control_cost", "unrefined_cost")
 

@@ -49,7 +49,7 @@ def upgrade_from_2(root: Field) -> None:
 
 def upgrade_from_3(root: Field) -> None:
     """Format 3 had no filter, weight or loss, and its constraints had fewer arguments."""
-    root.value.update(dt_source=None)
+    root.value.update(bound_holds_under="", dt_source=None)
     root["layout"].of_type(dict).update(loss=None, filters=[], weighted=[])
     root.of_type(dict).update(recordings=None)
     if root["certificate"].is_null:
