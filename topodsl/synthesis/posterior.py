@@ -50,11 +50,12 @@ class RegularisedTask:
     """A ``task`` with the regularisation whose weight κ is at this ``step`` of `SCHEDULE`."""
 
     task: Task
-    step: int
+    step: int | None
+    """It is ``None`` for a gain of the user's, which no regularisation has steered."""
 
     @property
     def weight(self) -> float:
-        return SCHEDULE[self.step]
+        return 0.0 if self.step is None else SCHEDULE[self.step]
 
 
 def has_posterior(task: Task) -> bool:
@@ -96,7 +97,7 @@ class PosteriorDraws:
     def more_cautious_than(self, tried: RegularisedTask) -> RegularisedTask | None:
         """The task with a larger κ, or ``None`` at the end of the schedule."""
         last_step = len(SCHEDULE) - 1
-        if tried.step == last_step:
+        if tried.step is None or tried.step == last_step:
             return None
         return self._regularised(min(tried.step + STEPS_PER_RETRY, last_step))
 
@@ -236,7 +237,7 @@ def _too_few_stable(certificate: Certificate) -> str:
     posterior = certificate.uncertainty.plausible
     assert checked is not None and posterior is not None
     return (
-        f"The best gain found was stable on {checked.stable:.1%} of {checked.draws} plausible "
+        f"The gain was stable on {checked.stable:.1%} of {checked.draws} plausible "
         f"plants, too few to promise {posterior.level:g} with {1 - promise.QUANTILE_RISK:.0%} "
         "confidence. Record more or richer data, allow more links, or lower the level."
     )
