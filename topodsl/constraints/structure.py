@@ -8,21 +8,32 @@ paper's structure constraint is
     δᵢⱼ = 0 ∧ δᵢz = 1   ⟹  G_zj = 0       written by the relaxation `gross`
 
 for all agents i, j and z. In the code a link is (sender, receiver), so δᵢⱼ is the link (j, i).
+
+About a design, these zeros are those of Ĝ and L̂ in G = ĜS and L = L̂S. `centre` gives that S.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import permutations, product
 
 import numpy as np
 import picos
 from numpy.typing import ArrayLike
 
+from topodsl.canvas import counted
 from topodsl.checks import keywords_checked, real_array, shape_of
+from topodsl.constraints.centre import Centre, check_centre, factor_about, gain_of
 from topodsl.errors import DeclarationError
 from topodsl.lmi.context import Context
-from topodsl.lmi.protocols import Relaxation, call_extension, check_protocol, name_of
+from topodsl.lmi.protocols import (
+    OptionalMembers,
+    Relaxation,
+    call_extension,
+    check_protocol,
+    name_of,
+)
 from topodsl.lmi.robust import constant
 from topodsl.plant.layout import Layout
 
@@ -48,6 +59,8 @@ class Gross:
     Structure(gross)
     """
 
+    maths = "δᵢⱼ = 0 and δᵢₖ = 1 ⇒ Gₖⱼ = 0"
+
     def restrict(self, ctx: Context) -> None:
         """State the zeros of G in the `Context` ``ctx``."""
         if ctx.local:
@@ -72,6 +85,8 @@ class BlockDiagonal:
     >>> Structure(block_diagonal)
     Structure(block_diagonal)
     """
+
+    maths = "k ≠ j ⇒ Gₖⱼ = 0"
 
     def restrict(self, ctx: Context) -> None:
         """State the zeros of G in the `Context` ``ctx``."""
@@ -100,6 +115,13 @@ class Ferrante:
     """
 
     basis: np.ndarray | None = None
+
+    @property
+    def maths(self) -> str:
+        """The relaxation's rule as one line."""
+        if self.basis is None:
+            return "δᵢⱼ = 0 and δᵢₖ = 1 ⇒ block (k, j) of Λi is 0"
+        return "L is in the span of the basis S, and G keeps that span"
 
     @keywords_checked
     def __call__(self, basis: ArrayLike) -> Ferrante:
@@ -196,6 +218,10 @@ class Structure:
     relaxation : Relaxation
         `gross`, `ferrante`, `block_diagonal`, or an object of your own with a method
         ``restrict(self, ctx)``.
+    centre : Design, optional
+        A design about which to relax, such as that of descent. The LMIs get G = ĜS and L = L̂S,
+        where S is its closed-loop covariance, and the zeros are put on Ĝ and L̂. The relaxation is
+        then exact at that design's gain, and tight near it. A search begins with that design.
 
     Examples
     --------
@@ -208,12 +234,21 @@ class Structure:
     >>> design = problem.add(Structure(gross), H2Bound()).solve()
     >>> (design.K != 0).tolist()
     [[True, False], [True, True]]
+
+    About that design, the relaxation reaches a lower cost on the same links.
+
+    >>> closer = problem.add(Structure(gross, centre=design), H2Bound()).solve()
+    >>> closer.control_cost < design.control_cost
+    True
     """
 
     relaxation: Relaxation = gross
+    centre: Centre | None = None
 
     def __post_init__(self) -> None:
         check_protocol(self.relaxation, "relaxation such as gross or ferrante", "restrict")
+        if self.centre is not None:
+            check_centre(self.centre)
 
     def lower(self, ctx: Context) -> None:
         """State the zeros of L and G in the `Context` ``ctx``."""
@@ -222,33 +257,61 @@ class Structure:
         for i, j in product(range(agents), repeat=2):
             ctx.zero(ctx.L, ctx.inputs[i], ctx.states[j], absent=[(j, i)])
         call_extension(f"{name_of(self.relaxation)}.restrict", self.relaxation.restrict, ctx)
+        if self.centre is not None:
+            ctx.parametrise(factor=partial(factor_about, self.centre))
         if ctx.local or ctx.layout.fully_available:
             return
         _zero_unavailable_samples(ctx)
         if ctx.layout.delays is not None:
             _limit_late_samples(ctx)
 
+    def first_design(self, layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
+        """The gain and the links of the centre, if there is one."""
+        if self.centre is None:
+            return None
+        return gain_of(self.centre, layout), self.centre.delta
+
+    @property
+    def maths(self) -> str:
+        """The relaxation's rule as one line, or "" if it states none."""
+        return OptionalMembers(self.relaxation).maths
+
     def __repr__(self) -> str:
-        return f"Structure({relaxation_name(self)})"
+        centre = "" if self.centre is None else f", centre=<{_in_words(self.centre)}>"
+        return f"Structure({_name_of_relaxation(self.relaxation)}{centre})"
 
 
 def relaxation_name(constraint: object) -> str:
     """How messages name the relaxation of a `Structure`. Any other constraint gives its repr."""
     if not isinstance(constraint, Structure):
         return repr(constraint)
-    relaxation = constraint.relaxation
+    name = _name_of_relaxation(constraint.relaxation)
+    if constraint.centre is None:
+        return name
+    return f"{name} about {_in_words(constraint.centre)}"
+
+
+def _name_of_relaxation(relaxation: Relaxation) -> str:
     has_default_repr = type(relaxation).__repr__ is object.__repr__
     return name_of(relaxation) if has_default_repr else repr(relaxation)
+
+
+def _in_words(centre: Centre) -> str:
+    return f"a design with {counted(int(centre.delta.sum()), 'link')}"
 
 
 def _zero_unavailable_samples(ctx: Context) -> None:
     """No link brings a sample that is newer than its delay, or older than the memory.
 
-    So agent i treats such samples as it treats those of an agent that it does not hear.
+    So agent i treats such samples as it treats those of an agent that it does not hear. A matrix
+    that the relaxation has parametrised is left to the relaxation.
     """
     for i in _agents_with_inputs(ctx):
         unavailable = np.flatnonzero(ctx.layout.unavailable[i])
-        ctx.zero(ctx.L, ctx.inputs[i], unavailable)
+        if not ctx.is_parametrised(ctx.L):
+            ctx.zero(ctx.L, ctx.inputs[i], unavailable)
+        if ctx.is_parametrised(ctx.G):
+            continue
         for z in range(ctx.layout.agents):
             ctx.zero(ctx.G, ctx.heard(i, z), unavailable, present=[(z, i)])
 

@@ -17,7 +17,8 @@ From those records to numbers, in the order of the steps:
 
 - `affine` turns PICOS expressions into sparse matrices, and removes the equalities.
 - `switches` finds the variables that each choice of links sets to zero.
-- `innovations` keeps the zeros of a late link from being too strict.
+- `parametrisation` gives the LMIs G·S and L·S, where S is a relaxation's own, or the one with which
+  `innovations` keeps the zeros of a late link from being too strict.
 - `decorrelate` changes the coordinates of ξ where its samples are nearly equal.
 - `balance` scales the variables and the LMIs.
 - `misdp` runs these steps, and gives the SDP of each node of a search.

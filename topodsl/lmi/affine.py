@@ -79,6 +79,11 @@ class Coordinates:
         """Where a variable lies in the vector."""
         return slice(self.start[variable], self.start[variable] + variable.dim)
 
+    def packing(self, variable: Any) -> sparse.csr_array:
+        """The map from a variable's entries to what PICOS stores: one triangle, if symmetric."""
+        unpacking = self.of(variable)[:, self.span(variable)]
+        return sparse.diags_array(1 / unpacking.power(2).sum(axis=0)) @ unpacking.T
+
     def _matrix_of(self, expression: Any, owner: str) -> sparse.csr_array:
         check_variables(expression, self.start, owner)
         linear, offset = expression.scipy_sparse_matrix_form(self.start, dense_b=True)

@@ -25,20 +25,11 @@ from scipy import sparse
 
 from topodsl.lmi.affine import side_of
 from topodsl.lmi.context import SharedVariables
-from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.lmi.switches import Switches
 
 _DIAGONAL_SIZE = 10.0
 """The size of a balanced LMI's diagonal. The solver's fixed margin then costs about 1e-7 of the
 objective, and still survives rounding when a certificate is 1e5 times its typical size."""
-
-
-def cost_weights(parts: Sequence[LoweredConstraint]) -> np.ndarray | None:
-    """Each [Ce De] of the objective, or failing that of any constraint, stacked."""
-    outputs = [output for part in parts if part.objective for output in part.outputs]
-    if not outputs:
-        outputs = [output for part in parts for output in part.outputs]
-    return np.vstack(outputs) if outputs else None
 
 
 def known_scales(

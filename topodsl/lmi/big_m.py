@@ -16,7 +16,7 @@ A search needs these rows only if the user passes ``big_m``. Otherwise it uses `
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +25,9 @@ from scipy import sparse
 
 from topodsl.errors import DeclarationError
 from topodsl.lmi.affine import Coordinates
-from topodsl.lmi.balance import cost_weights
 from topodsl.lmi.context import SharedVariables
-from topodsl.lmi.innovations import mixing, uses_innovations
 from topodsl.lmi.lowered import Implication, Inequality, LoweredConstraint
-from topodsl.plant.scales import typical_loop
+from topodsl.lmi.parametrisation import Parametrisation
 from topodsl.plant.topology import LinkChoices
 
 _MAX_SOLVER_ITERATIONS = 200
@@ -117,7 +115,11 @@ def big_m_problem(
     problem.options["max_iterations"] = _MAX_SOLVER_ITERATIONS
     delta = shared.get("delta")
     fixed_links = _add_topology(problem, delta, choices)
-    mixed = _mixer(shared, parts)
+    parametrisation = Parametrisation(shared, parts)
+    mixed = parametrisation.substituted
+    # G and L stay variables of the problem, so that K can be read from its solution.
+    for variable, expression in shared.expressions.items():
+        problem.add_constraint(variable == expression)
     coordinates = Coordinates(shared.kinds)
     for part in parts:
         # These raise an error for what is not real, finite and symmetric, as a solve does.
@@ -127,7 +129,10 @@ def big_m_problem(
             matrix = mixed(_with_multipliers(inequality)).renamed(f"{part.name}: {inequality.name}")
             problem.add_constraint(matrix >> 0 if len(matrix) > 1 else matrix >= 0)
         problem.add_list_of_constraints([mixed(row) >= 0 for row in part.rows])
-        problem.add_list_of_constraints([row == 0 for row in part.equalities])
+        equalities = part.equalities
+        if parametrisation.multiplies_equalities_of(part):
+            equalities = [mixed(row) for row in equalities]
+        problem.add_list_of_constraints([row == 0 for row in equalities])
         for rows in big_m_rows(part, shared.layout.agents):
             name = f"{part.name}: entries of {rows.matrix.string}"
             if big_m is None:
@@ -180,23 +185,6 @@ def _add_big_m_rows(
     limit = _sparse(big_m * reach[:, :-1]) * delta.vec + _sparse(big_m * reach[:, -1:])
     problem.add_constraint(entries <= limit.renamed("M·reach(δ)"))
     problem.add_constraint(entries >= -limit.renamed("M·reach(δ)"))
-
-
-def _mixer(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> Callable[[Any], Any]:
-    """The function that puts G·S and L·S for G and L in an expression, if links are late."""
-    if not uses_innovations(shared, parts):
-        return lambda expression: expression
-    loop = typical_loop(shared.uncertainty, cost_weights(parts))
-    S = picos.Constant("S", mixing(shared.layout, loop.X))
-    G = shared.get("G")
-    L = shared.get("L")
-    products = {G: G * S, L: L * S}
-
-    def mixed(expression: Any) -> Any:
-        used = {old: new for old, new in products.items() if old in expression.variables}
-        return expression.replace_mutables(used) if used else expression
-
-    return mixed
 
 
 def _with_multipliers(inequality: Inequality) -> Any:

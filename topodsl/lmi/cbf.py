@@ -121,6 +121,7 @@ def _legend(layout: Layout, coordinates: Coordinates, lmis: Sequence[Any]) -> It
             delay = layout.delays[receiver, sender]
             yield f"The link from agent {sender} to agent {receiver} has a delay of {delay}."
         yield "The delays are zeros of G and L. The LMIs may hold both times one invertible matrix."
+    yield "Under a centre, the LMIs hold G and L times one invertible matrix, which cancels in K."
     yield "The columns of K, G and L stand for these states, and any further ones are the plant's."
     for number, state in enumerate(layout.states[: layout.visible]):
         yield f"State {number}: {_state_name(layout, state)} of agent {state.owner}"

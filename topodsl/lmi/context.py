@@ -9,13 +9,14 @@ Checkpoints depend on it, so a constraint must keep the order in which it asks f
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import picos
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from topodsl.checks import real_array, real_matrix, shape_of
 from topodsl.errors import DeclarationError, ExtensionError
@@ -32,6 +33,9 @@ from topodsl.lmi.robust import (
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.topology import LinkChoices
+
+Factor = np.ndarray | Callable[[UncertaintySet], ArrayLike]
+"""The S of `Context.parametrise`, or a function that makes it for a set of plants."""
 
 
 class SharedVariables:
@@ -66,12 +70,16 @@ class SharedVariables:
         """
         self.basis: np.ndarray | None = None
         """The matrices that span K, if a constraint has called `Context.gain_subspace`."""
+        self.expressions: dict[Any, Any] = {}
+        """By variable, the expression that `Context.parametrise` has put in place of G or L."""
+        self.factor: Factor | None = None
+        """The factor that `Context.parametrise` was given."""
         self.links_were_read = False
         """Whether a constraint has read `Context.fixed_links`."""
 
     def make(self, name: str, kind: str, shape: Any, symmetric: bool = False) -> Any:
         """Make a new variable of one of the ``kinds``."""
-        if kind == "links":
+        if kind == "links" and self.choices.count:  # On a fixed topology, equalities settle δ.
             variable = picos.BinaryVariable(name, shape)
         elif symmetric:
             variable = picos.SymmetricVariable(name, shape)
@@ -172,7 +180,7 @@ class Context:
 
     @property
     def delta(self) -> Any:
-        """The binary δ, indexed [receiver, sender], with ones on its diagonal."""
+        """δ, indexed [receiver, sender], with ones on its diagonal. Each entry is 0 or 1."""
         return self._shared.get("delta")
 
     @property
@@ -354,8 +362,8 @@ class Context:
     ) -> None:
         """Set a block of a matrix to zero, always or under a condition on the links.
 
-        This becomes exact zeros in a search, and Big-M rows in `Problem.lower`. Where links are
-        late, the zeros hold for G and L before they are multiplied by a common invertible matrix.
+        This becomes exact zeros in a search, and Big-M rows in `Problem.lower`. The zeros hold for
+        G and L before they are multiplied by the factor of `parametrise`, or by that of late links.
         What they imply for K = LG⁻¹ is the same.
 
         Parameters
@@ -383,6 +391,48 @@ class Context:
         on = [(index(sender), index(receiver)) for sender, receiver in present]
         self._part.implications.append(Implication(matrix, entries, absent=off, present=on))
 
+    def parametrise(
+        self, *, G: Any = None, L: Any = None, factor: ArrayLike | Factor | None = None
+    ) -> None:
+        """Give every LMI G·factor and L·factor, where G and L may be expressions of your own.
+
+        `Structure` puts no zeros on a matrix that is given here. The relaxation must then keep
+        K = LG⁻¹ zero off the links, by calling `zero` on its own variables. Descent and refinement
+        hold K itself, so for them this does nothing.
+
+        Parameters
+        ----------
+        G, L : PICOS expression, optional
+            Affine in variables from `variable`, and shaped like the matrix that it replaces.
+        factor : matrix or function, optional
+            An invertible matrix shaped like G, or a function that makes one from the problem's
+            `UncertaintySet`. It cancels in K. By default it is I, or on late links the matrix that
+            turns the newest samples into their innovations.
+        """
+        if self.local:
+            return
+        self._part.parametrises = True
+        if G is not None:
+            self._replace(self.G, G)
+        if L is not None:
+            self._replace(self.L, L)
+        if factor is not None:
+            self._multiply_by(factor)
+
+    def is_parametrised(self, matrix: Any) -> bool:
+        """Whether `parametrise` has put an expression in place of a matrix.
+
+        Parameters
+        ----------
+        matrix : PICOS variable
+            `G` or `L`.
+
+        Returns
+        -------
+        bool
+        """
+        return matrix in self._shared.expressions
+
     def gain_subspace(self, basis: ArrayLike) -> None:
         """State that the constraints keep K in a subspace, so that K is rounded onto it.
 
@@ -399,6 +449,46 @@ class Context:
                 f"ctx.gain_subspace takes a list of matrices of {m} × {n}, as K is"
             )
         self._shared.basis = self.layout.padded(matrices)
+
+    def _replace(self, variable: Any, given: Any) -> None:
+        """Record the expression for G or L, and drop the zeros that were put on that variable."""
+        name = variable.name
+        if self.is_parametrised(variable):
+            raise ExtensionError(f"ctx.parametrise was given {name} twice: keep one")
+        if not isinstance(given, picos.expressions.AffineExpression) or given.constant:
+            raise ExtensionError(
+                f"ctx.parametrise takes for {name} an affine expression in variables from "
+                f"ctx.variable; got a {type(given).__name__} that is not one"
+            )
+        if given.shape != variable.shape:
+            raise ExtensionError(
+                f"ctx.parametrise was given {name} of shape {given.shape}, and it must be "
+                f"{variable.shape}"
+            )
+        for used in given.variables:
+            if self._shared.kinds.get(used) != "free":
+                raise ExtensionError(
+                    f"ctx.parametrise takes for {name} only variables from ctx.variable, and "
+                    f"{used.name} is not one. To multiply G and L by a matrix, pass factor="
+                )
+        self._shared.expressions[variable] = given
+        part = self._part
+        part.implications = [zeros for zeros in part.implications if zeros.matrix is not variable]
+
+    def _multiply_by(self, factor: ArrayLike | Factor) -> None:
+        shared = self._shared
+        if not shared.extended:
+            raise DeclarationError(
+                "With Stabilize(extended=False), G is the symmetric X, so it can have no centre "
+                "and no factor. Use extended=True."
+            )
+        if shared.factor is not None:
+            raise DeclarationError(
+                "G and L have been given two factors, of which a centre is one. Keep one."
+            )
+        shared.get("G")
+        shared.get("L")
+        shared.factor = factor if callable(factor) else checked_factor(factor, self.layout.size)
 
     def _robust_inequality(self, name: str, written: BlockMatrix) -> Inequality:
         """The LMI of `robustify`. Its multipliers τ ≥ 0 join the constraint's variables."""
@@ -437,6 +527,22 @@ def _block_entries(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray
     rows = np.arange(height)[rows].ravel() if rows.size else nothing
     columns = np.arange(width)[columns].ravel() if columns.size else nothing
     return (rows[:, None] + height * columns).ravel()
+
+
+def checked_factor(factor: Any, size: int) -> np.ndarray:
+    """The factor of `Context.parametrise` as an invertible matrix of this ``size``."""
+    S = real_matrix("factor", factor)
+    if S.shape != (size, size):
+        raise ExtensionError(f"`factor` is {shape_of(S)}, but it must be {size} × {size}, as G is.")
+    # Balancing takes out the units of ξ, which would hide or feign a loss of rank.
+    balanced, _ = linalg.matrix_balance(S, permute=False)
+    row_sizes = np.abs(balanced).max(axis=1, keepdims=True)
+    if not row_sizes.all() or np.linalg.matrix_rank(balanced / row_sizes) < size:
+        raise ExtensionError(
+            "`factor` is singular, so G would be too. If it is a covariance, add a little to its "
+            "diagonal."
+        )
+    return S
 
 
 def checked_output(layout: Layout, Ce: Any, De: Any) -> tuple[np.ndarray, np.ndarray]:

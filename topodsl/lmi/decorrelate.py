@@ -133,8 +133,7 @@ def _change_of_all_variables(
         right = sparse.csr_array(states.right_factor if is_G_or_L else states.U)
         # PICOS stores one triangle of a symmetric variable. These go to its entries and back.
         unpack = coordinates.of(variable)[:, coordinates.span(variable)]
-        pack = sparse.diags_array(1 / unpack.power(2).sum(axis=0)) @ unpack.T
-        blocks.append(pack @ sparse.kron(right, left) @ unpack)
+        blocks.append(coordinates.packing(variable) @ sparse.kron(right, left) @ unpack)
     return sparse.csr_array(sparse.block_diag(blocks))
 
 

@@ -71,11 +71,12 @@ def _gain(misdp: Misdp, G: np.ndarray, L: np.ndarray, delta: np.ndarray) -> np.n
     # On the links, KG − L is the rounding of that solve. Off them it is a fault of the zeros.
     off_links = (np.abs(K @ G - L) * ~pattern).max(axis=1)
     if np.any(off_links > _RESIDUAL_OFF_LINKS * np.abs(L).max(axis=1)):
-        names = " and ".join(repr(part.constraint) for part in misdp.parts if part.implications)
+        names = " and ".join(repr(part.constraint) for part in misdp.parts if part.is_structure)
         raise ExtensionError(
             f"In {names or 'the structure'}, restrict is too weak: on the links "
             f"{layout.links(delta)}, K = LG⁻¹ is not zero off the links. Where an "
-            "agent hears z and not j, the block (z, j) of G must be zero."
+            "agent hears z and not j, the block (z, j) of G must be zero, and so must that agent's "
+            "block j of L."
         )
     K = K / scale
     basis = misdp.shared.basis

@@ -5,8 +5,8 @@ as they are, the zeros of G ask those samples to be stable by themselves, with t
 away. For y(k) = 1.9 y(k−1) − 0.95 y(k−2) that is a pole at 1.9, so the LMIs have no solution. Where
 they have one, the late link is often worth nothing to them.
 
-So the zeros stay on the variables G and L, but the LMIs are given G·S and L·S. The gain is still
-K = LG⁻¹, for any invertible S, so it has the same zeros and every certificate holds as before.
+So the zeros stay on the variables G and L, but the LMIs are given G·S and L·S, as `parametrisation`
+describes. This module gives that S, unless the relaxation gives one of its own.
 
 S = T⁻ᵀ, where T replaces each of an agent's newest samples by its *innovation*: what is left after
 the best prediction from that agent's older samples, under the centralized LQR. It is then only the
@@ -16,32 +16,9 @@ mean the same as without it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from topodsl.lmi.context import SharedVariables
-from topodsl.lmi.lowered import LoweredConstraint
 from topodsl.plant.layout import Layout, mixing_pattern
-
-
-def uses_innovations(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> bool:
-    """Whether the LMIs get G·S and L·S.
-
-    They do not if G is the symmetric X, or if an equality on G or L serves an LMI.
-    """
-    if shared.layout.delays is None or shared.local or not shared.extended:
-        return False
-    G_and_L = {shared.variables.get("G"), shared.variables.get("L")}
-    if None in G_and_L:
-        return False
-    for part in parts:
-        # The equalities of a constraint with zeros and no LMI are a relaxation's. They only shape
-        # the zeros, so they may stay on G and L.
-        only_shapes_zeros = bool(part.implications) and not part.inequalities
-        if not only_shapes_zeros and any(G_and_L & set(row.variables) for row in part.equalities):
-            return False
-    return any(part.implications for part in parts)
 
 
 def mixing(layout: Layout, covariance: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -58,3 +59,23 @@ class LoweredConstraint:
     """Where K is held fixed, as in descent, the constraint's own G and L if it has used L."""
     notes: list[str] = field(default_factory=list)
     """The rows and equalities as the constraint wrote them, for printing."""
+    parametrises: bool = False
+    """Whether it has called `Context.parametrise`."""
+
+    @property
+    def is_structure(self) -> bool:
+        """Whether it gives G and L their zeros."""
+        return bool(self.implications) or self.parametrises
+
+    @property
+    def only_shapes_zeros(self) -> bool:
+        """Whether it is a structure with no LMI, whose equalities are then a relaxation's."""
+        return self.is_structure and not self.inequalities
+
+
+def cost_weights(parts: Sequence[LoweredConstraint]) -> np.ndarray | None:
+    """Each [Ce De] of the objective, or failing that of any constraint, stacked."""
+    outputs = [output for part in parts if part.objective for output in part.outputs]
+    if not outputs:
+        outputs = [output for part in parts for output in part.outputs]
+    return np.vstack(outputs) if outputs else None

@@ -10,8 +10,8 @@ Three vectors of variables appear here and in the modules that this one calls.
 `Misdp` is built in these steps.
 
 1. `Switches` removes the equalities, and finds which entries of y each choice of links zeroes.
-2. Each LMI, row and cost becomes a sparse matrix on x. If links are late, G·S and L·S take the
-   place of G and L (`innovations`).
+2. Each LMI, row and cost becomes a sparse matrix on x. Under a centre or late links, G·S and L·S
+   take the place of G and L (`parametrisation`).
 3. The coordinates of ξ change where its samples are nearly equal (`decorrelate`).
 4. Variables and LMIs are scaled (`balance`) by each signal's deviation under the centralized LQR,
    which follows any change of units, weights or disturbance. So the plant's units never reach a
@@ -24,14 +24,13 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from topodsl.lmi.affine import side_of, stacked
-from topodsl.lmi.balance import balance, cost_weights, known_scales, unit_rows
+from topodsl.lmi.balance import balance, known_scales, unit_rows
 from topodsl.lmi.big_m import big_m_rows
 from topodsl.lmi.context import SharedVariables
 from topodsl.lmi.decorrelate import (
@@ -41,12 +40,11 @@ from topodsl.lmi.decorrelate import (
     innovation_coordinates,
     variable_change,
 )
-from topodsl.lmi.innovations import mixing
 from topodsl.lmi.lowered import Inequality, LoweredConstraint
 from topodsl.lmi.switches import Switches, state_groups
 from topodsl.numerics.bitsets import bits_of
 from topodsl.numerics.sdp import Block, Program
-from topodsl.plant.scales import TypicalLoop, typical_loop
+from topodsl.plant.scales import TypicalLoop
 
 _ROW_TOLERANCE = 1e-9
 """A row with largest coefficient 1 that is missed by no more than this counts as met."""
@@ -127,8 +125,9 @@ class Misdp:
                 self.names.append(f"{part.name}: {inequality.name}")
                 lmis.append(self.entries(part, inequality))
         T = self.switches.T
-        if self.switches.mixed:
-            substitution = self._innovation_substitution()
+        parametrisation = self.switches.parametrisation
+        if parametrisation.has_factor:
+            substitution = parametrisation.substitution(self.switches.coordinates)
             lmis = [lmi @ substitution for lmi in lmis]
             T = substitution @ T
         coordinates = self.switches.coordinates
@@ -149,10 +148,10 @@ class Misdp:
         self.rows, self.link_rows = self._continuous_and_link_rows(rows @ self.basis)
         self.coupled = self._is_coupled()
 
-    @cached_property
+    @property
     def typical_loop(self) -> TypicalLoop:
         """The closed loop under the centralized LQR, which gives the signals' typical sizes."""
-        return typical_loop(self.shared.uncertainty, cost_weights(self.parts))
+        return self.switches.parametrisation.typical_loop
 
     def entries(self, part: LoweredConstraint, inequality: Inequality) -> sparse.csr_array:
         """The map from the PICOS variables to an LMI's entries."""
@@ -232,18 +231,6 @@ class Misdp:
             sums.append(left @ (matrix @ right))
             sums.append(left @ (abs(matrix) @ right))
         return hashlib.sha256(structure.encode()).hexdigest(), np.array(sums)
-
-    def _innovation_substitution(self) -> sparse.csr_array:
-        """The map on all variables that takes G and L to G·S and L·S."""
-        shared = self.shared
-        S = sparse.csr_array(mixing(shared.layout, self.typical_loop.X))
-        blocks = []
-        for variable in self.switches.coordinates.start:
-            if variable is shared.get("G") or variable is shared.get("L"):
-                blocks.append(sparse.kron(S.T, sparse.eye_array(variable.shape[0])))
-            else:
-                blocks.append(sparse.eye_array(variable.dim))
-        return sparse.csr_array(sparse.block_diag([*blocks, sparse.eye_array(1)]))
 
     def _choose_units(self, units: np.ndarray | None) -> tuple[StateCoordinates, np.ndarray]:
         """Set ``units``, and return the coordinates of ξ and the `known_scales` in them.

@@ -46,6 +46,8 @@ class Constraint(Protocol):
         also starts from the best such gain.
     ``failing_together(self, layout, delta) -> list[list[Link]]``
         Gives the groups of links that may be down at once, which `Design.margins` then tries.
+    ``first_design(self, layout) -> tuple[ndarray, ndarray] | None``
+        Gives a gain on this ξ and its links δ, which a search tries before any others.
     ``maths: str``
         The line that a printed problem shows for a constraint with no LMI.
     ``every_scenario: bool``
@@ -131,6 +133,10 @@ class OptionalMembers:
         return self._method("failing_together")
 
     @property
+    def first_design(self) -> Callable[[Layout], tuple[np.ndarray, np.ndarray] | None] | None:
+        return self._method("first_design")
+
+    @property
     def holds_on_any_plant(self) -> bool:
         return getattr(self._constraint, "holds_on_any_plant", False)
 
@@ -159,7 +165,9 @@ class OptionalMembers:
 class Relaxation(Protocol):
     """What `Structure` accepts: convex conditions on G under which LG⁻¹ keeps the zeros of L.
 
-    Any object that has a `restrict` method is one.
+    Any object that has a `restrict` method is one. That method may also give G and L as
+    expressions in variables of its own, through `Context.parametrise`. A member ``maths`` is the
+    rule that a printed problem shows.
 
     Examples
     --------

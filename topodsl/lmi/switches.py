@@ -5,7 +5,8 @@ links. `Switches` turns the implications and the equalities of all constraints i
 
 1. δ is written in terms of b, the topology's yes-or-no choices, and so is each condition. A
    condition that the topology rules out is dropped. One that always holds gives equalities.
-2. The equalities are solved. All variables are then x = T·[y; b; 1], where y is free.
+2. G and L are replaced by any expressions that a relaxation has given for them, and the equalities
+   are solved. All variables are then x = T·[y; b; 1], where y is free.
 3. Each entry of a block that may be zero is traced to the entry of y that it is a multiple of.
 4. Entries of y that the same conditions set to zero form a *cell*. Under the built-in relaxations a
    cell is a block of G or L between two agents, or under link delay a part of such a block.
@@ -25,12 +26,12 @@ import numpy as np
 from scipy import sparse
 
 from topodsl.errors import ExtensionError
-from topodsl.lmi.affine import Coordinates, eliminate, stacked
+from topodsl.lmi.affine import Coordinates, eliminate, stacked, transposed
 from topodsl.lmi.context import SharedVariables
-from topodsl.lmi.innovations import uses_innovations
 from topodsl.lmi.lowered import Implication, LoweredConstraint
+from topodsl.lmi.parametrisation import Parametrisation
 from topodsl.numerics.bitsets import bits_of, mask_of
-from topodsl.plant.layout import Layout, mixing_pattern
+from topodsl.plant.layout import Layout
 
 Condition = tuple[int, int]
 """Bit masks of choices: those that must be off, and those that must be on."""
@@ -91,26 +92,30 @@ class Switches:
     inexact : list of str
         The constraint of each block that is not a plain zero of variables. The cells leave out such
         entries, so only Big-M rows can hold them.
+    parametrisation : Parametrisation
+        The S by which the LMIs multiply G and L. T gives the variables before that.
     mixed : bool
-        Whether the LMIs get G·S and L·S, with the S of `innovations`.
+        Whether that is the S of `innovations`.
     """
 
     def __init__(self, shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> None:
         self._shared = shared
         self.coordinates = Coordinates(shared.kinds)
-        self.mixed = uses_innovations(shared, parts)
+        self.parametrisation = Parametrisation(shared, parts)
+        self.mixed = self.parametrisation.by_innovations
         self.choices = shared.choices
         self._always_on = self.choices.required | np.eye(shared.layout.agents, dtype=bool)
         self._options = self.choices.option.tolist()  # quicker to index than an array
 
-        equalities = [self.coordinates.stack(part.equalities, part.name) for part in parts]
+        equalities = [self._equalities_of(part) for part in parts]
+        equalities += self._symmetry_of_expressions()
         blocks = self._blocks(parts)
         maps = {
             id(block.matrix): self.coordinates.of(block.matrix, block.owner) for block in blocks
         }
         equalities += _unconditional_zeros(blocks, maps)
 
-        embedding = self._embedding()
+        embedding = self._with_expressions(self._embedding())
         continuous = embedding.shape[1] - self.choices.count - 1
         system = sparse.csr_array(stacked(equalities, embedding.shape[0]) @ embedding)
         solution, unsolved = eliminate(system, continuous)
@@ -140,14 +145,17 @@ class Switches:
 
     def forced_zeros(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Boolean arrays, true where the links δ force a zero in the G and L that the LMIs get."""
-        G_zeros, L_zeros = self.zero_variables(delta)
-        if not self.mixed:
+        G_zeros, L_zeros = self._zeros_before_factor(delta)
+        if not self.parametrisation.has_factor:
             return G_zeros, L_zeros
-        S_pattern = mixing_pattern(self._shared.layout)
+        S_pattern = self.parametrisation.pattern
         return ~(~G_zeros @ S_pattern), ~(~L_zeros @ S_pattern)
 
     def zero_variables(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the variables G and L themselves, which differ only if ``mixed``."""
+        """The same, but if ``mixed`` it is for G and L before they are multiplied by that S."""
+        return self._zeros_before_factor(delta) if self.mixed else self.forced_zeros(delta)
+
+    def _zeros_before_factor(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chosen = self.choices.per_option(delta * 1.0) > 0
         zeros = zero_cells(self.cells, mask_of(chosen), mask_of(~chosen))
         nonzero = np.concatenate([self.kept(zeros), chosen, [1.0]])
@@ -195,6 +203,41 @@ class Switches:
     def _as_matrix(self, entries: np.ndarray) -> np.ndarray:
         """Undo the vec of a matrix that has a column for each entry of ξ."""
         return entries.reshape(-1, self._shared.layout.size, order="F")
+
+    def _equalities_of(self, part: LoweredConstraint) -> sparse.csr_array:
+        rows = self.coordinates.stack(part.equalities, part.name)
+        if part.equalities and self.parametrisation.multiplies_equalities_of(part):
+            return sparse.csr_array(rows @ self.parametrisation.substitution(self.coordinates))
+        return rows
+
+    def _symmetry_of_expressions(self) -> list[sparse.csr_array]:
+        """The equalities that make the expression for G symmetric, where G is X."""
+        X = self._shared.variables.get("X")
+        if X not in self._shared.expressions:
+            return []
+        entries = self.coordinates.of(self._shared.expressions[X])
+        asymmetry = sparse.csr_array(entries - transposed(entries))
+        asymmetry.eliminate_zeros()
+        return [asymmetry]
+
+    def _with_expressions(self, embedding: sparse.csr_array) -> sparse.csr_array:
+        """The embedding with G and L as a relaxation gives them, and without their own columns."""
+        expressions = self._shared.expressions
+        if not expressions:
+            return embedding
+        coordinates = self.coordinates
+        blocks = []
+        is_replaced = np.zeros(embedding.shape[1], dtype=bool)
+        for variable in coordinates.start:
+            copies = embedding[coordinates.span(variable)]
+            if variable in expressions:
+                is_replaced[copies.indices] = True
+                entries = coordinates.of(expressions[variable], "Structure") @ embedding
+                blocks.append(coordinates.packing(variable) @ entries)
+            else:
+                blocks.append(copies)
+        the_one = embedding[[-1]]
+        return stacked([*blocks, the_one], embedding.shape[1])[:, np.flatnonzero(~is_replaced)]
 
     def _blocks(self, parts: Sequence[LoweredConstraint]) -> list[_Block]:
         """The blocks that some choice of links sets to zero, each with all its conditions."""

@@ -5,6 +5,7 @@ Start with `tree`, which gives the algorithm, and then `run`, which carries out 
 - `branching` bounds a node and splits it, by exact zeros or by relaxing the links.
 - `logic` deduces what the choices made at a node imply, with no SDP.
 - `heuristic` finds good topologies early, and `estimate` predicts what their SDPs will give.
+- `first_designs` begins with a relaxation's centre.
 - `state` holds the incumbent of one search, and `pool` the SDPs that have been solved.
 - `checkpoint` keeps those on disk, and `big_m_warnings` says where an M may have mattered.
 

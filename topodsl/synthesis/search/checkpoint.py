@@ -30,7 +30,7 @@ from scipy import linalg
 
 from topodsl.data.json_files import Envelope
 from topodsl.errors import FileError, warn
-from topodsl.lmi.balance import cost_weights
+from topodsl.lmi.lowered import cost_weights
 from topodsl.lmi.misdp import Misdp
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.scales import impulse_scales
@@ -222,6 +222,8 @@ class Checkpoint:
         saved_sums = np.reshape(saved_problem["sums"], (-1, 2))
         magnitudes = sums[:, 1:]
         if np.any(np.abs(saved_sums - sums) > _SAME_PROBLEM_TOLERANCE * magnitudes):
+            if self._search.misdp.shared.factor is not None:
+                return "its plant, data, bounds, weights or relaxation's centre differ"
             return "its plant, data, bounds or weights differ"
         if not self._has_same_prices(saved_problem):
             return "its link costs differ"

@@ -13,7 +13,7 @@ import numpy as np
 
 from topodsl.lmi.extract import extract
 from topodsl.lmi.misdp import Misdp, Restriction
-from topodsl.numerics.bitsets import bits_of
+from topodsl.numerics.bitsets import bits_of, mask_of
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.numerics.sdp import Outcome
 from topodsl.synthesis.result import Solution, total_objective
@@ -67,6 +67,8 @@ class SearchState:
         How many SDPs have been solved.
     rejected_points : int
         How many of their points failed the check of their certificate.
+    first_topologies : list of int
+        The topologies that are solved before the tree visits a node.
     deadline : Deadline
         When the search must end. `search` sets it.
     """
@@ -93,7 +95,20 @@ class SearchState:
         self.least_closed_bound = math.inf
         self.solves = 0
         self.rejected_points = 0
+        self.first_topologies: list[int] = []
         self.deadline = NO_DEADLINE
+
+    def begin_with(self, delta: np.ndarray, solution: Solution | None) -> None:
+        """Solve the links δ first. A ``solution`` on them is an incumbent that takes no SDP.
+
+        Links that are no candidates are left out, and the required ones are added.
+        """
+        chosen = mask_of(self.choices.chosen(delta))
+        self.first_topologies.append(chosen)
+        if solution is None:
+            return
+        cost = solution.certificate.cost
+        self.offer(Record(self.key(chosen), "stopped", -math.inf, cost, solution=solution), chosen)
 
     @property
     def objective(self) -> float:
