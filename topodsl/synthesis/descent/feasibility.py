@@ -16,7 +16,8 @@ gets `RACE_STEPS` steps. The better one continues, and the other is taken up onl
 A constraint may name entries of ξ without which it is always met, as a limit on the controller's
 poles does. Its measure can then be avoided altogether, kinks and all. So if it is not met at first,
 the best gain without those entries is one more start. That start continues if it is better after
-`RACE_STEPS` steps than the others are at their ends, or if they fail.
+`RACE_STEPS` steps than the others are at their ends, or if they fail. It does so with all entries
+first. If it is still the better, it goes through the stages without them, and gets them back last.
 """
 
 from __future__ import annotations
@@ -274,11 +275,14 @@ def _better_from_fewer_entries(
     if start is None:
         return rival
     start = _descended(soft, smaller, start, RACE_STEPS)
-    if rival.meets_constraints and start.value >= rival.value:
-        return rival
-    end = _in_stages(objective, smaller, start, soft_steps=2 * STAGE_STEPS)
-    end = _descended(objective, space, end, 2 * STAGE_STEPS)
-    return min(rival, end, key=lambda end: (not end.meets_constraints, end.value))
+    for staged_space in space, smaller:
+        if rival.meets_constraints and start.value >= rival.value:
+            break
+        end = _in_stages(objective, staged_space, start, soft_steps=2 * STAGE_STEPS)
+        if staged_space is smaller:
+            end = _descended(objective, space, end, 2 * STAGE_STEPS)
+        rival = min(rival, end, key=lambda end: (not end.meets_constraints, end.value))
+    return rival
 
 
 def _entries_to_avoid(objective: Objective, point: Point) -> np.ndarray:
