@@ -337,7 +337,8 @@ class Problem:
         Returns
         -------
         picos.Problem
-            The links are its binary variable ``delta``.
+            The links are its variable ``delta``, which is binary if there is any link to choose. On
+            a fixed topology it is real and settled, so PICOS solves the problem as it is.
         """
         return picos_misdp(self._declared, method, big_m)
 

@@ -119,7 +119,7 @@ class CentralizedGain:
 
 def leaves_gain_free(switches: Switches, parts: Sequence[LoweredConstraint]) -> bool:
     """Whether nothing restricts G and L but the zeros that the links switch."""
-    structures = [part for part in parts if part.implications]
+    structures = [part for part in parts if part.is_structure]
     if any(part.inequalities or part.rows or part.objective for part in structures):
         return False
     return switches.independent()

@@ -20,6 +20,7 @@ from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import Result, Solution
 from topodsl.synthesis.run import Run, check_needs_of
 from topodsl.synthesis.search.checkpoint import Checkpoint
+from topodsl.synthesis.search.first_designs import begin_with_first_designs
 from topodsl.synthesis.search.logic import Decisions, Logic
 from topodsl.synthesis.search.pool import Pool
 from topodsl.synthesis.search.run import search
@@ -135,6 +136,7 @@ class Searches:
         checkpoint = None
         if settings.checkpoint is not None:
             checkpoint = Checkpoint(settings.checkpoint, state, method.name)
+        begin_with_first_designs(state, task, settings)
         result = search(state, settings, checkpoint)
         self.ran_out_of_time.append(settings.deadline.passed)
         self.latest_state = state

@@ -163,7 +163,7 @@ def check_needs_of(method: str, task: Task, parts: Sequence[LoweredConstraint]) 
             'an H2Bound, or use method="min_links" or "control_aware".'
         )
     gain_has_zeros = task.choices.count or not task.layout.pattern(task.choices.required).all()
-    if gain_has_zeros and not any(part.implications for part in parts):
+    if gain_has_zeros and not any(part.is_structure for part in parts):
         raise DeclarationError(
             "The topology leaves links out or makes them late, or the memory is shorter than the "
             "lag, but no constraint keeps K zero off the links. Add Structure(gross)."

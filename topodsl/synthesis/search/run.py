@@ -1,7 +1,7 @@
 """Run one search from start to end, within its limits, and say what it proved.
 
-1. Try the links that a checkpoint hints at, and those of the user's start. A sequential design also
-   tries the cheapest ones.
+1. Try the links that a checkpoint hints at, and those of a centre and of the user's start. A
+   sequential design also tries the cheapest ones.
 2. Run the tree, reporting its progress and saving the checkpoint between its steps.
 3. For a sequential design, find the best gain on the links that were chosen.
 """
@@ -12,8 +12,6 @@ import logging
 import math
 import time
 from dataclasses import replace
-
-import numpy as np
 
 from topodsl.errors import FileError, warn
 from topodsl.numerics.sdp import Outcome
@@ -190,10 +188,9 @@ def _try_first_topologies(
     if file is not None and file.hint is not None:
         tree.complete(evaluate(file.hint))
     if start is not None:
-        options = search_state.misdp.shared.choices.chosen(start.delta)
-        chosen = sum(1 << int(option) for option in np.flatnonzero(options))
-        if search_state.logic.allows(chosen):
-            tree.complete(evaluate(chosen))
+        search_state.begin_with(start.delta, solution=None)
+    for chosen in search_state.first_topologies:
+        tree.complete(evaluate(chosen))
     if not search_state.minimises_control_cost:
         # A sequential design takes the cheapest topology if it can, whatever the gap.
         cheapest = search_state.cheapest(Decisions())
