@@ -7,15 +7,16 @@
 The areas swing against each other at about 0.5 Hz, and the machines within each at 1.2 Hz.
 Each machine measures its speed. G1 and G3 have a stabiliser, whose signal changes the machine's
 electrical power through the lag of its field. The script compares a design for one operating point
-and perfect links with one that is asked for margins. It draws the poles in grid_damping.png,
-and needs the extras `control` and `plot`.
+and perfect links with one that an engineer would commission. It runs both through a fault, draws
+the poles in grid_damping.png and writes grid_damping.html. It needs the extras `control` and
+`plot`.
 """
 
 import control
 import matplotlib.pyplot as plt
 import numpy as np
 
-from topodsl import Damping, DiskMargin, H2Bound, Plant, Problem, SurviveOutage, Topology
+from topodsl import Damping, DiskMargin, H2Bound, Plant, Problem, SurviveOutage, Topology, Washout
 
 DT = 0.1  # seconds a sample
 INERTIA = np.array([6.0, 5.0, 7.0, 4.0])  # H, in seconds
@@ -59,10 +60,14 @@ band = (0.1, 2.0)
 # The naive design takes every link to be instant. In truth, a message between the areas takes
 # two samples.
 delay = {("G2", "G1"): 0, ("G4", "G3"): 0, ("G3", "G1"): 2, ("G1", "G3"): 2}
+between_areas = [("G3", "G1"), ("G1", "G3")]  # these two share one router
 naive = Problem(normal, topology=Topology.fixed(list(delay))).add(cost).solve("descent")
 robust = (
     Problem(normal, topology=Topology.fixed(list(delay), delay=delay), scenarios=others)
-    .add(cost, Damping(0.15, band=band), DiskMargin(0.6), SurviveOutage())
+    .add(cost, Damping(0.15, band=band))
+    .add(Washout(10))  # a lasting change of frequency must not move the voltages
+    .add(DiskMargin(0.6), DiskMargin(0.5, at="outputs"))
+    .add(SurviveOutage(groups=[between_areas], every_scenario=True))
     .solve("descent")
 )
 
@@ -80,6 +85,22 @@ for title, design in ("Designed for the normal point alone", naive), ("With marg
             f"{needed or 'none'}"
         )
 
+
+def fault(k):
+    """G1 loses much of its electrical power for 0.2 s, as a load on its stabiliser's signal."""
+    return [-2, 0] if k < 2 else [0, 0]
+
+
+print("\nA fault under heavy export that also takes the router, with the stabilisers' limits")
+for title, design in ("naive", naive), ("with margins", robust):
+    run = design.simulate(
+        300, POINTS["heavy export"], load=fault, limits=(-0.05, 0.05), down=between_areas
+    )
+    swing = np.ptp(run.y[-50:], axis=1).max()
+    signal = np.abs(run.u[-50:]).max()
+    print(f"  {title:14}after 25 s the speeds differ by {swing:.1e} Hz, and u is {signal:.1e}")
+
+robust.write_report("grid_damping.html", title="Two-area grid", point_names=list(POINTS))
 figure, axes = plt.subplots(1, len(POINTS), sharex=True, figsize=(15, 4.5), layout="constrained")
 for ax, (name, plant) in zip(axes, POINTS.items(), strict=True):
     robust.plot_poles(plant, ax=ax).set_title(name)

@@ -44,7 +44,7 @@ from topodsl.results.design import Design
 from topodsl.results.sweep import Sweep
 from topodsl.simulation import record, swing_plant
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BigMWarning",
