@@ -30,6 +30,7 @@ from topodsl.identification.plant_sets import (
     uses_residual,
 )
 from topodsl.numerics.deadline import NO_DEADLINE, Deadline
+from topodsl.numerics.lyapunov import is_stable
 from topodsl.plant.layout import Layout
 from topodsl.plant.plant import layout_at
 from topodsl.plant.plant_set import UncertaintySet
@@ -109,8 +110,8 @@ class CrossCheckFit:
             return True
         plant_set = replace(self.plant_set, centre=self.design_psi).beside(layout)
         count = int(np.clip(MAX_DRAW_WORK / plant_set.layout.size**3, MIN_DRAWS, MAX_DRAWS))
-        for drawn_radius in islice(drawn_radii(plant_set, K), count):
-            if drawn_radius >= radius:
+        for loop in islice(drawn_loops(plant_set, K), count):
+            if not is_stable(loop / radius):
                 return False
             if deadline.passed:
                 break
@@ -177,15 +178,15 @@ def cost_on_fit(
     return mean_cost(plant_set, plant_set.layout.padded(K), on_fit)
 
 
-def drawn_radii(plant_set: UncertaintySet, K: np.ndarray) -> Iterator[float]:
-    """The spectral radius of a controller's loop with one plausible plant after another."""
+def drawn_loops(plant_set: UncertaintySet, K: np.ndarray) -> Iterator[np.ndarray]:
+    """A + BK of a controller's loop with one plausible plant after another."""
     assert plant_set.plausible is not None
     rng = np.random.RandomState(0)
     unit_disturbance = np.eye(len(plant_set.centre))
     while True:
         (psi,), _ = plant_set.plausible.draw(plant_set.centre, unit_disturbance, rng, 1)
         A, B, _ = plant_set.layout.dynamics(psi)
-        yield _spectral_radius(A + B @ plant_set.layout.padded(K))
+        yield A + B @ plant_set.layout.padded(K)
 
 
 def _spectral_radius(F: np.ndarray) -> float:

@@ -33,7 +33,7 @@ from scipy import special
 from topodsl.analysis import promise
 from topodsl.errors import DataError
 from topodsl.identification.assumptions import lags_text
-from topodsl.identification.cross_checks import cost_on_fit, drawn_radii
+from topodsl.identification.cross_checks import cost_on_fit, drawn_loops
 from topodsl.identification.equations import Equations, once
 from topodsl.identification.excitation import check_excitation, has_posterior
 from topodsl.identification.experiment import Experiment
@@ -43,7 +43,7 @@ from topodsl.identification.long_fit import longer_fit
 from topodsl.identification.plant_sets import check_spare, equations_for, plausible_set
 from topodsl.identification.regression import posterior_level
 from topodsl.identification.regularisation import SCHEDULE, Regularisation
-from topodsl.numerics.lyapunov import stationary_covariance
+from topodsl.numerics.lyapunov import is_stable, stationary_covariance
 from topodsl.plant.layout import Layout
 from topodsl.plant.noise import Posterior
 from topodsl.plant.plant import layout_at
@@ -234,8 +234,8 @@ def _mostly_stable(
     count = int(np.clip(MAX_DRAW_WORK / plant_set.layout.size**3, MIN_DRAWS, MAX_DRAWS))
     tolerated = int((1 - level) * count / 2)
     unstable = 0
-    for radius in islice(drawn_radii(plant_set, K), count):
-        if radius >= 1:
+    for loop in islice(drawn_loops(plant_set, K), count):
+        if not is_stable(loop):
             unstable += 1
         if unstable > tolerated:
             return False

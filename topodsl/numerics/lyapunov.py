@@ -8,7 +8,7 @@ matrix products and little else. From X = Q, it repeats
 so that after k rounds X holds 2ᵏ terms. It ends when F has vanished. If F does not vanish, the loop
 is unstable, even if Q does not reach the mode at fault.
 
-The method comes in three forms:
+The method comes in four forms:
 
 - `stationary_covariance`, `stationary_cost` and `stationary_costs` take any loop in any units.
   Where squaring F would cancel too many digits, they double its triangular Schur form instead.
@@ -18,6 +18,9 @@ The method comes in three forms:
   `covariance_bound` repeats X ← FXFᵀ + Q. `stationary_cost` adds up the energies ‖CFᵏE‖² of the
   impulse responses from the noise matrix E, and estimates the remainder as a geometric series.
   Both first follow one random state, which shows whether F is stable and how many steps it needs.
+- If E has few columns and C few rows, the cost of a mid-sized loop needs no X. Doubling gives
+  G = Fᵇ and R = [E, FE, …, Fᵇ⁻¹E], and the cost is Σⱼ ‖CGʲR‖². Each *stride* of b samples is then
+  a product with few rows. A random row is carried along with C, and vanishes only if F is stable.
 """
 
 from __future__ import annotations
@@ -53,6 +56,20 @@ DIVERGED_ENTRY = 1e100
 
 MOST_CANCELLATION = 1e4
 """Beyond this Σ|Fᵢⱼ Fⱼᵢ| a row, squaring loses the eigenvalues unless F is triangular."""
+
+# Striding through the impulse response of a loop with few noises and outputs.
+
+STATES_TO_STRIDE = range(64, 1000)
+"""A smaller loop is doubled as quickly, and a larger one may be too sparse to square."""
+
+STATES_PER_SIGNAL = 6
+"""Strides pay if the loop has this many states for each column of E and each row of C."""
+
+STRIDE_DOUBLINGS = 5
+"""A stride is 2⁵ samples. A longer one takes more squares and a wider R, and fewer strides."""
+
+MOST_STRIDES = 600
+"""A loop that takes longer than this to settle is left to doubling."""
 
 # Following a sparse loop step by step.
 
@@ -92,6 +109,10 @@ def stationary_covariance(F: np.ndarray, Q: np.ndarray) -> np.ndarray | None:
 
 def stationary_cost(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float:
     """The mean of ‖Cx‖² where x⁺ = Fx + ``noise``·d and d is white. Infinite if F is unstable."""
+    if _suits_strides(noise, C):
+        cost = _cost_by_strides(F, noise, C)
+        if cost is not None:
+            return cost
     if len(F) >= MIN_STATES_TO_STEP:
         cost = _sparse_cost(F, noise, C)
         if cost is not None:
@@ -103,9 +124,19 @@ def stationary_costs(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> np.ndar
     """`stationary_cost` of each loop in a stack. ``noise`` and C are stacks, or are shared."""
     noise = np.broadcast_to(noise, (len(F), *noise.shape[-2:]))
     C = np.broadcast_to(C, (len(F), *C.shape[-2:]))
-    if F.shape[-1] < MIN_STATES_TO_STEP:
+    if F.shape[-1] < MIN_STATES_TO_STEP and not _suits_strides(noise, C):
         return _dense_costs(F, noise, C)
     return np.array([stationary_cost(*loop) for loop in zip(F, noise, C, strict=True)])
+
+
+def is_stable(F: np.ndarray) -> bool:
+    """Whether every pole is inside the unit circle. Strides may say so before the poles do."""
+    no_noise = np.zeros((len(F), 0))
+    if _suits_strides(no_noise, no_noise.T):
+        cost = _cost_by_strides(F, no_noise, no_noise.T)
+        if cost is not None:
+            return math.isfinite(cost)
+    return bool(np.abs(np.linalg.eigvals(F)).max() < 1)
 
 
 def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
@@ -226,6 +257,39 @@ def _doubled(F: np.ndarray, X: np.ndarray, most_cancellation: float) -> _Sums:
             X = X + F @ X @ F.conj().mT
             F = F @ F
     return _Sums(X=sums, stable=stable, cancels=cancels)
+
+
+def _suits_strides(noise: np.ndarray, C: np.ndarray) -> bool:
+    """Whether a loop, or each of a stack, has the sizes for `_cost_by_strides`."""
+    n, noises = noise.shape[-2:]
+    return n in STATES_TO_STRIDE and n >= STATES_PER_SIGNAL * (noises + C.shape[-2])
+
+
+def _cost_by_strides(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float | None:
+    """Σⱼ ‖CGʲR‖² of the module's docstring. ``None`` if F is too slow, or its squares cancel."""
+    n = len(F)
+    G = F * 1.0
+    R = noise
+    rows = np.vstack([C, np.random.default_rng(0).standard_normal(n)])
+    total = 0.0
+    with np.errstate(all="ignore"):
+        for _ in range(STRIDE_DOUBLINGS):
+            magnitudes = np.abs(G)
+            if not np.einsum("ij,ji->", magnitudes, magnitudes) <= MOST_CANCELLATION * n:
+                return None
+            R = np.hstack([R, G @ R])
+            G = G @ G
+        for _ in range(MOST_STRIDES):
+            response = rows[:-1] @ R
+            energy = float(np.vdot(response, response))
+            total += energy
+            largest = np.abs(rows[-1]).max()
+            if largest < SETTLED_STATE and energy <= SETTLED_STATE * total:
+                return total
+            if not largest < DIVERGED_STATE:
+                return math.inf
+            rows = rows @ G
+    return None
 
 
 def _sparse_cost(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float | None:
