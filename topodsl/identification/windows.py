@@ -8,6 +8,11 @@ simply written out, and a long one is handled in three steps.
 2. Factor the window once, block by block. Keep R for the whole log, and for each half of it.
 3. For every lag, test and cross-check within the window, take the columns from R. Add the rows that
    R leaves out, such as the few samples at the start of each episode.
+
+A wide window is first factored from MᵀM, which is far quicker to form than M is to factor. Move
+both columns of an inner product one sample back, and it gains a term at the start of each run of
+consecutive rows and loses one at its end. So the products with each signal's newest column give all
+others. That squares the condition number, so R is kept only if it is well conditioned.
 """
 
 from __future__ import annotations
@@ -35,6 +40,11 @@ STRIDED_ROWS = 100
 """More consecutive rows than this are copied as slices, and fewer are gathered entry by entry."""
 QR_PANEL_COLUMNS = 16
 """The columns that LAPACK's blocked QR update takes at a time."""
+FEWEST_COLUMNS_BY_PRODUCTS = 300
+"""A narrower window is factored by QR quickly enough."""
+MOST_CONDITION_BY_PRODUCTS = 1e5
+"""R from MᵀM is kept up to this estimate of its condition number, with columns of unit size. The
+product's rounding is then below a millionth of its least eigenvalue."""
 MIDDLE_GAP = 0.01
 """The share of the samples on each side of the middle that neither half's factor holds. The middle
 equation moves a little with the lag, and each factor must still lie within its half."""
@@ -221,25 +231,81 @@ class Windows:
         newest_column = np.cumsum(kept) - kept
         age = np.arange(width) - newest_column[signal]
         window = Columns(signal, age, age)
-        self.check_memory(8 * width**2)
+        self.check_memory(10 * width**2)
         logger.info("Factoring %d samples of a window of %d columns.", len(rows), width)
 
         gap_start = int(len(rows) * (0.5 - MIDDLE_GAP))
         gap_stop = int(len(rows) * (0.5 + MIDDLE_GAP))
-        triangles = []
-        for stretch in np.split(rows, [gap_start, gap_stop]):
-            blocks = takewhile(lambda _: not expired(), self.blocks(stretch, window))
-            triangles.append(self.triangle(blocks, width))
+        stretches = np.split(rows, [gap_start, gap_stop])
+        triangles = self._by_products(stretches, window, expired)
+        if triangles is None:
+            triangles = self._by_qr(stretches, window, expired)
         if expired():
             return
-        first_half, gap, second_half = triangles
-        whole = self.triangle([gap, second_half], width, above=first_half)
+        whole, first_half, second_half = triangles
         factors = (
             _Factor(start=0, stop=self.total, R=whole),
             _Factor(start=0, stop=int(rows[gap_start]), R=first_half),
             _Factor(start=int(rows[gap_stop]), stop=self.total, R=second_half),
         )
         self._windows.append(_Window(kept, depth, factors))
+
+    def _by_qr(
+        self, stretches: list[np.ndarray], window: Columns, expired: Callable[[], bool]
+    ) -> list[np.ndarray]:
+        """R of all three ``stretches`` together, of the first, and of the last."""
+        width = len(window.age)
+        triangles = []
+        for stretch in stretches:
+            blocks = takewhile(lambda _: not expired(), self.blocks(stretch, window))
+            triangles.append(self.triangle(blocks, width))
+        first_half, gap, second_half = triangles
+        whole = self.triangle([gap, second_half], width, above=first_half)
+        return [whole, first_half, second_half]
+
+    def _by_products(
+        self, stretches: list[np.ndarray], window: Columns, expired: Callable[[], bool]
+    ) -> list[np.ndarray] | None:
+        """The same from MᵀM, or ``None`` if the window is narrow or ill conditioned."""
+        if len(window.age) < FEWEST_COLUMNS_BY_PRODUCTS:
+            return None
+        first_half, gap, second_half = (
+            self._inner_products(stretch, window, expired) for stretch in stretches
+        )
+        triangles = []
+        for products in first_half + gap + second_half, first_half, second_half:
+            R = _well_conditioned_root(products)
+            if R is None:
+                return None
+            triangles.append(R)
+        return triangles
+
+    def _inner_products(
+        self, samples: np.ndarray, window: Columns, expired: Callable[[], bool]
+    ) -> np.ndarray:
+        """MᵀM of a window, whose columns go signal by signal from the newest to the oldest."""
+        width = len(window.age)
+        newest = np.flatnonzero(window.age == 0)
+        older = np.flatnonzero(window.age > 0)
+        with_newest = np.zeros((len(newest), width))
+        for block in takewhile(lambda _: not expired(), self.blocks(samples, window)):
+            with_newest += block[:, newest].T @ block
+
+        # What each product of two older columns differs by from that of the next newer two.
+        change = np.zeros((len(older), len(older)))
+        run_starts = samples[~np.isin(samples - 1, samples)]
+        for block in self.blocks(run_starts, window.at(older)):
+            change += block.T @ block
+        run_ends = samples[~np.isin(samples + 1, samples)]
+        for block in self.blocks(run_ends, window.at(older - 1)):
+            change -= block.T @ block
+
+        products = np.zeros((width, width))
+        products[newest] = with_newest
+        products[:, newest] = with_newest.T
+        for column, changes in zip(older, change, strict=True):
+            products[column, older] = products[column - 1, older - 1] + changes
+        return products
 
     def triangle(
         self, blocks: Iterable[np.ndarray], width: int, above: np.ndarray | None = None
@@ -265,3 +331,19 @@ class Windows:
             if window.depth >= first and (ages < window.kept[columns.signal]).all():
                 return window
         return None
+
+
+def _well_conditioned_root(products: np.ndarray) -> np.ndarray | None:
+    """The triangle R with RᵀR = ``products``, or ``None`` if rounding may have spoilt it."""
+    squared_sizes = np.diag(products)
+    if not np.all(np.isfinite(squared_sizes) & (squared_sizes > 0)):
+        return None
+    sizes = np.sqrt(squared_sizes)
+    correlation = products / sizes / sizes[:, None]
+    R, failed = lapack.dpotrf(correlation)
+    if failed:
+        return None
+    reciprocal_condition, _ = lapack.dpocon(R, np.linalg.norm(correlation, 1))
+    if not reciprocal_condition * MOST_CONDITION_BY_PRODUCTS**2 > 1:
+        return None
+    return R * sizes
