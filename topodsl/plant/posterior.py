@@ -15,8 +15,10 @@ the file format, and they use `RandomState`, whose stream NumPy does not change.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -55,11 +57,24 @@ class RowFit:
         return self.rows[:, None] + self.offsets, self.columns
 
     @cached_property
+    def memo(self) -> dict[Hashable, Any]:
+        """What has been worked out of this fit, and holds wherever in Ψ it is `placed`."""
+        return {}
+
+    def placed(self, places: np.ndarray, offsets: np.ndarray) -> RowFit:
+        """The same fit, with each column of Ψ at its place and down by its offset."""
+        moved = replace(self, columns=places[self.columns], offsets=offsets[self.columns])
+        set_frozen_fields(moved, memo=self.memo)
+        return moved
+
+    @property
     def regressor_root(self) -> np.ndarray:
         """A matrix U with UᵀU = ZZᵀ, which is T⁺ᵀ."""
-        # The columns of T are brought to unit size to invert it.
-        sizes = np.linalg.norm(self.whitener, axis=0)
-        return np.linalg.pinv(self.whitener / sizes).T / sizes
+        if "regressor_root" not in self.memo:
+            # The columns of T are brought to unit size to invert it.
+            sizes = np.linalg.norm(self.whitener, axis=0)
+            self.memo["regressor_root"] = np.linalg.pinv(self.whitener / sizes).T / sizes
+        return self.memo["regressor_root"]
 
     @cached_property
     def _regressor_factor(self) -> np.ndarray:
@@ -156,11 +171,7 @@ class Plausible:
 
     def placed(self, places: np.ndarray, offsets: np.ndarray) -> Plausible:
         """The same distribution, with each column of Ψ at its place and down by its offset."""
-        fits = (
-            replace(fit, columns=places[fit.columns], offsets=offsets[fit.columns])
-            for fit in self.fits
-        )
-        return replace(self, fits=tuple(fits))
+        return replace(self, fits=tuple(fit.placed(places, offsets) for fit in self.fits))
 
     def expected_loss(self, value: np.ndarray, width: int) -> np.ndarray:
         """F such that ‖F [ξ; u]‖² is the mean of eᵀ·``value``·e for the error e = (Ψ − Ψ̂)[ξ; u].

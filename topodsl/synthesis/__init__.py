@@ -6,7 +6,8 @@ Start with `solve`, which runs a whole solve from top to bottom. It calls on the
    `controller_memory` chooses how many samples the controller keeps.
 2. `posterior` adds a price for the error of a fit, and later checks the gain on drawn plants.
 3. `methods` runs `descent/`, or `search/` on the task that `misdp_task` says the MISDP can hold.
-   Each returns a `Result`: its best solution and a lower bound.
+   Each returns a `Result`: its best solution and a lower bound. On a long fit, `small_fit` steers
+   descent on a truncation.
 4. `finish` compares that with the gains of `baselines`, and decides the status and the reason.
    `infeasibility` finds the cause if no gain exists.
 5. `fast_sampling` solves again if rounding has spoilt a model's predictor.
