@@ -6,7 +6,6 @@ order, and a default is drawn even where a value is given in its place.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import networkx as nx
@@ -27,8 +26,10 @@ from topodsl.errors import DataError, DeclarationError
 from topodsl.numerics.memory import check_room
 from topodsl.plant.model import Model
 from topodsl.plant.plant import Plant, Priors, numeric_model
+from topodsl.plant.symbols import exact_array, exact_value, has_symbols
 
-Values = float | Sequence[float] | np.ndarray | None
+Values = Any
+"""A number or a SymPy expression, a list of them, or ``None``."""
 
 _MODEL_COPIES = 16
 """Making a plant holds about so many matrices of the size of A at once, as `tracemalloc` shows."""
@@ -59,8 +60,8 @@ def swing_plant(
     *,
     inertia: Values = None,
     damping: Values = None,
-    coupling: Values | str = None,
-    dt: float = 0.2,
+    coupling: Values = None,
+    dt: Any = 0.2,
     prior: Priors = None,
     seed: int | np.random.Generator | None = 0,
 ) -> Plant:
@@ -68,6 +69,9 @@ def swing_plant(
 
     The equations are hᵢθ̈ᵢ + dᵢθ̇ᵢ = uᵢ + Σⱼ kᵢⱼ(θⱼ − θᵢ). Each machine is an agent that applies the
     torque uᵢ and measures its angle θᵢ.
+
+    Any h, d, k and ``dt`` may be a sympy expression. The plant then serves `Problem.fixed_modes`,
+    and `Plant.subs` puts numbers in.
 
     Parameters
     ----------
@@ -102,7 +106,8 @@ def swing_plant(
     if not isinstance(graph, nx.Graph) or not len(graph):
         raise DeclarationError(f"`graph` must be a networkx graph with nodes; got {graph!r}.")
     n = len(graph)
-    dt = real_number("dt", dt)
+    if not has_symbols(dt):
+        dt = real_number("dt", dt)
     rng = random_source(seed)
     check_count(4 * n, "entries in ξ, which is four for each machine")
     check_room(_MODEL_COPIES * (2 * n) ** 2, f"A model of {n:,} machines", "Use a smaller graph.")
@@ -112,19 +117,25 @@ def swing_plant(
     h = _given_or_drawn("inertia", inertia, rng.uniform(0.01, 2, n))
     d = _given_or_drawn("damping", damping, rng.uniform(0.5, 1, n))
     k = _given_or_drawn("coupling", coupling, rng.uniform(1, 1.5, graph.number_of_edges()))
-    if h.min() <= 0:
-        raise DeclarationError(f"`inertia` must be positive, but its least is {h.min():g}.")
+    _check_inertia(h)
+    step = dt
+    if any(has_symbols(values) for values in (h, d, k, dt)):
+        # Rounding would spoil the zero sum of each row of couplings, and so the mode at 1.
+        h = exact_array("inertia", h)
+        d = exact_array("damping", d)
+        k = exact_array("coupling", k)
+        step = exact_value("`dt`", dt)
     lines = _coupling_matrix(graph, nodes, k)
 
     # One Euler step of the swing equations, on the state [θ₀, θ̇₀, θ₁, θ̇₁, …].
     angles = slice(0, None, 2)
     speeds = slice(1, None, 2)
-    A = np.eye(2 * n)
-    A[angles, speeds] = dt * np.eye(n)
-    A[speeds, angles] = dt * (lines - np.diag(lines.sum(axis=1))) / h[:, None]
-    A[speeds, speeds] -= np.diag(dt * d / h)
-    B = np.zeros((2 * n, n))
-    B[speeds] = np.diag(dt / h)
+    A = np.eye(2 * n, dtype=h.dtype)
+    A[angles, speeds] = step * np.eye(n, dtype=h.dtype)
+    A[speeds, angles] = step * (lines - np.diag(lines.sum(axis=1))) / h[:, None]
+    A[speeds, speeds] -= np.diag(step * d / h)
+    B = np.zeros((2 * n, n), dtype=h.dtype)
+    B[speeds] = np.diag(step / h)
     C = np.eye(2 * n)[angles]
 
     names = [str(node) for node in nodes] if all(isinstance(node, str) for node in nodes) else None
@@ -142,7 +153,10 @@ def _edge_attribute(graph: nx.Graph, name: str) -> list[Any]:
 
 def _given_or_drawn(name: str, given: Any, drawn: np.ndarray) -> np.ndarray:
     """The argument ``name`` with an entry for each of ``drawn``, which is its default."""
-    values = drawn if given is None else real_array(name, given)
+    if has_symbols(given):
+        values = exact_array(name, given)
+    else:
+        values = drawn if given is None else real_array(name, given)
     if values.shape not in ((), drawn.shape):
         raise DeclarationError(
             f"`{name}` has shape {shape_of(values)}: pass one number, or {len(drawn)} of them."
@@ -150,10 +164,20 @@ def _given_or_drawn(name: str, given: Any, drawn: np.ndarray) -> np.ndarray:
     return np.broadcast_to(values, drawn.shape)
 
 
+def _check_inertia(h: np.ndarray) -> None:
+    """Refuse an inertia that is not positive, by its value or by the assumptions on its symbols."""
+    for inertia in h:
+        if has_symbols(inertia) and inertia.is_positive is False:
+            raise DeclarationError(f"`inertia` must be positive, and {inertia} cannot be.")
+    least = min((float(inertia) for inertia in h if not has_symbols(inertia)), default=1)
+    if least <= 0:
+        raise DeclarationError(f"`inertia` must be positive, but its least is {least:g}.")
+
+
 def _coupling_matrix(graph: nx.Graph, nodes: list[Any], strengths: np.ndarray) -> np.ndarray:
     """The matrix of kᵢⱼ in the order of ``nodes``, from the strength of each edge."""
     position = {node: i for i, node in enumerate(nodes)}
-    lines = np.zeros((len(nodes), len(nodes)))
+    lines = np.zeros((len(nodes), len(nodes)), dtype=strengths.dtype)
     for (source, target), strength in zip(graph.edges(), strengths, strict=True):
         lines[position[target], position[source]] += strength
     if not graph.is_directed():

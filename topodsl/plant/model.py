@@ -75,7 +75,9 @@ class Model:
     that adds to u, where they were declared. A model that is ``ahead`` has y(k+1) as its output.
 
     ``exact`` holds (A, B, C, D) as sympy matrices if any came as one or as a Boolean pattern. If
-    they have symbols, the float matrices are one generic draw, good for ranks alone.
+    they have symbols, the float matrices are one generic draw, good for ranks alone. Two more
+    fields then tell `Plant.subs` how the plant was declared: ``exact_dt`` is a sampling time with
+    symbols, and ``lag_left_open`` says that the lag was chosen for the generic draw.
     """
 
     A: np.ndarray
@@ -87,6 +89,8 @@ class Model:
     sensor_cov: np.ndarray | None = None
     load_cov: np.ndarray | None = None
     ahead: bool = False
+    exact_dt: Any = None
+    lag_left_open: bool = False
 
     @property
     def has_noise(self) -> bool:

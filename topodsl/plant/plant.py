@@ -5,8 +5,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 from unicodedata import category
 
@@ -28,6 +28,7 @@ from topodsl.plant.layout import Layout
 from topodsl.plant.model import Model, read_model
 from topodsl.plant.noise import Neighbours, Prior, physical_graph, priors
 from topodsl.plant.realisation import matrices_of
+from topodsl.plant.symbols import has_symbols, substituted, with_exact_dt
 
 Lag = int | Sequence[int] | str
 Priors = Prior | Sequence[Prior] | None
@@ -161,7 +162,7 @@ class Plant:
         A, B, C, D : matrix
             Without ``C`` the controller feeds back the state, and ``outputs`` counts each agent's
             states. Matrices with sympy symbols, or Boolean zero patterns, serve
-            `Problem.fixed_modes`.
+            `Problem.fixed_modes`, and `subs` puts numbers in. ``dt`` may be in those symbols too.
         lag : int or list of int, optional
             With noise, how many past samples the controller keeps; left out, it is lengthened
             while that pays. With none, it is the shortest that predicts y exactly.
@@ -185,6 +186,9 @@ class Plant:
         """
         check_count(max(getattr(A, "shape", ()), default=0), "states")
         model = read_model(A, B, C, D, process_cov, sensor_cov, load_cov)
+        if has_symbols(dt):
+            model = with_exact_dt(model, dt)
+            dt = None
         choose_lag = lag is None or _is_auto(lag)
         if C is None and not choose_lag:
             raise DeclarationError(
@@ -197,6 +201,8 @@ class Plant:
             lag = "auto"
         elif choose_lag:
             _check_sizes(model, inputs, outputs, state_feedback=False)
+            if model.symbolic:
+                model = replace(model, lag_left_open=True)
             lag = _shortest_lag(model, compute_delay)
         return cls(
             inputs=inputs,
@@ -275,6 +281,38 @@ class Plant:
             dt=dt,
             compute_delay=compute_delay,
         )
+
+    @keywords_checked
+    def subs(self, values: Mapping[Any, Any]) -> Plant:
+        """The plant with values put in for the symbols of its model.
+
+        It keeps all that was declared. A lag that was left out is chosen again for the new model.
+
+        Parameters
+        ----------
+        values : dict
+            By sympy symbol or by its name, a number or an expression in symbols. All are put in at
+            once. Symbols that are left out stay.
+
+        Returns
+        -------
+        Plant
+            A numeric plant if no symbol is left, and else a symbolic one.
+
+        Examples
+        --------
+        >>> import sympy
+        >>> from topodsl import Plant
+        >>> a, b = sympy.symbols("a b")
+        >>> plant = Plant.from_state_space([[a]], [[b]], inputs=[1], outputs=[1])
+        >>> plant.subs({a: 1.5, "b": 2}).model.A
+        array([[1.5]])
+        """
+        model, dt = substituted(self.model, values)
+        lag = _shortest_lag(model, self.compute_delay) if model.lag_left_open else self.lag
+        if not model.symbolic:
+            model = replace(model, lag_left_open=False)
+        return replace(self, model=model, lag=lag, dt=self.dt if dt is None else dt)
 
     @property
     def layout(self) -> Layout:
@@ -419,7 +457,7 @@ def numeric_model(plant: Plant, purpose: str) -> Model:
     if plant.model.symbolic:
         raise DeclarationError(
             f"{purpose} needs numbers, and this model has symbols or is a zero pattern. It "
-            "serves Problem.fixed_modes only: substitute values, or add data."
+            "serves Problem.fixed_modes only: substitute values with plant.subs, or add data."
         )
     return plant.model
 
