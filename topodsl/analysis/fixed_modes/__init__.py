@@ -9,6 +9,8 @@ Start with `diagnosis`, whose `fixed_modes` builds the report that users see. It
 - `scan`, which goes through those sets and blocks;
 - `numeric`, which finds the fixed modes of a block in floating point;
 - `symbolic`, which does so for a model with symbols, by way of `modular` and `expressions`;
+- `exceptions`, which finds the values of the symbols that fix a further mode, by way of
+  `loop_equations`, `common_roots` and `polynomials`;
 - `remedies`, which finds links that remove the modes;
 - `nearby`, which finds a plant with fixed modes that noisy data cannot rule out;
 - `report`, which holds the result and puts its causes in words.

@@ -10,12 +10,14 @@
    looks for candidate links that remove the modes.
 5. For noisy data, steps 2 and 3 are repeated on a sparse plant that the data also admits, which
    `nearby` finds. Its further modes are reported as suspected.
+6. For symbols, the report is given the search of `exceptions`, which it runs only when asked.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +58,13 @@ DATA_TOLERANCE = 1e-7
 MOST_REMEDIES_SHOWN = 3
 """The most remedies that the report's text lists."""
 
+NOISE_NOTE = (
+    "The data is noisy, and noise alone can still make these links infeasible, with no fixed mode. "
+    "To find out, solve with Topology.fixed(links): if it finds no gain, its `reason` says why. "
+    "Problem.report() says which noise models the recording supports."
+)
+"""What a report adds if the centre of a set of plants passes."""
+
 
 def fixed_modes(
     layout: Layout,
@@ -81,7 +90,9 @@ def fixed_modes(
     plant, tolerance, method_note = _tested_plant(layout, model, uncertainty)
     scanner = Scanner(layout, plant, zeros, limit, deadline)
     classic, added = _scan(scanner, delta)
-    cut_short = scanner.cut_short  # read here, since the search for remedies scans again
+    # These two are read here, since the search for remedies scans again.
+    cut_short = scanner.cut_short
+    added_components = None if zeros is None else list(scanner.closed_set_components)
 
     causes = []
     if plant.unseen:
@@ -124,7 +135,23 @@ def fixed_modes(
         notes.append("No Structure is declared, so only classic modes were sought.")
     if remedies or not modes:
         notes.append("Passing this test is necessary for a design to exist, but not sufficient.")
+    if _is_noisy(uncertainty) and not modes:
+        notes.append(NOISE_NOTE)
     notes.append(method_note)
+
+    search_exceptions = None
+    if uncertainty is None and model is not None and model.symbolic:
+        from topodsl.analysis.fixed_modes.exceptions import find_exceptions  # It imports SymPy.
+
+        search_exceptions = partial(
+            find_exceptions,
+            model=model,
+            layout=layout,
+            delta=delta.copy(),
+            components=added_components,
+            known=tuple(modes),
+            sets_left=cut_short,
+        )
     return FixedModes(
         links=layout.links(delta),
         classic=plant.unseen + _all_modes(classic),
@@ -137,6 +164,7 @@ def fixed_modes(
         tolerance=tolerance,
         cut_short=cut_short or remedies_cut_short,
         notes=notes,
+        _search=search_exceptions,
     )
 
 
@@ -215,6 +243,13 @@ def _strike_off(modes: list[Any], unmatched: list[Any], plant: ModeFinder) -> li
         else:
             lacking.append(mode)
     return lacking
+
+
+def _is_noisy(plant_set: UncertaintySet | None) -> bool:
+    """Whether the data leaves other plants possible than the centre."""
+    if plant_set is None:
+        return False
+    return bool(plant_set.multipliers) or plant_set.plausible is not None
 
 
 def _all_modes(findings: Sequence[ComponentModes]) -> list[Any]:

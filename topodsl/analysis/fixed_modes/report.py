@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +21,7 @@ UNNAMED_PREFIX = "unnamed_"
 """How the symbol of a mode begins if its expression is too long to work out."""
 
 _MOST_CAUSES_SHOWN = 6
-"""The most causes that the text lists."""
+"""The most causes that the text lists, and the most exceptions."""
 
 _MOST_LINKS_SHOWN = 4
 """The first line names up to so many links, and only counts more."""
@@ -70,6 +71,32 @@ class Cause:
         kind = "Classic fixed mode" if self.classic else "Design-dependent fixed mode"
         place = f", at {_agents_in_words(self.agents)}" if self.agents else ""
         return f"{_plural(kind, self.modes)}: {modes_in_words(self.modes)}{place}. {self.reason}"
+
+
+@dataclass(frozen=True)
+class ExceptionalMode:
+    """A mode that is fixed only at special values of a model's symbols.
+
+    Parameters
+    ----------
+    conditions : list of sympy relations
+        The mode is fixed where all of them hold. Each is an ``Eq`` or an ``Ne``.
+    mode : sympy expression
+        Its value there. It obstructs where its magnitude is at least 1.
+    classic : bool
+        Whether the plant and its links fix it, and not the relaxation.
+    """
+
+    conditions: list[Any]
+    mode: Any
+    classic: bool
+
+
+class Exceptions(NamedTuple):
+    """What the search for exceptions found, and a sentence for each part that it left out."""
+
+    modes: list[ExceptionalMode]
+    gaps: list[str]
 
 
 @dataclass(frozen=True, repr=False)
@@ -138,6 +165,26 @@ class FixedModes:
     tolerance: float
     cut_short: bool
     notes: list[str]
+    _search: Callable[[], Exceptions] | None = field(default=None, compare=False)
+
+    @property
+    def exceptions(self) -> list[ExceptionalMode]:
+        """The conditions on a model's symbols under which a further mode is fixed.
+
+        Each entry has its ``conditions`` as sympy relations, its ``mode``, and whether that is
+        ``classic``. A mode that is known to be stable is left out. The search runs once, when this
+        is first read or the report is printed, and gives up on a large plant.
+        """
+        return self._exceptions.modes
+
+    @property
+    def exceptions_cut_short(self) -> bool:
+        """Whether the search for `exceptions` gave up on some values, so that more may exist."""
+        return bool(self._exceptions.gaps)
+
+    @cached_property
+    def _exceptions(self) -> Exceptions:
+        return Exceptions(modes=[], gaps=[]) if self._search is None else self._search()
 
     @property
     def obstructed(self) -> bool:
@@ -168,6 +215,8 @@ class FixedModes:
         if len(self.causes) > _MOST_CAUSES_SHOWN:
             paragraphs.append(f"- {len(self.causes) - _MOST_CAUSES_SHOWN} more are in `.causes`.")
         paragraphs += self.notes
+        if self._search is not None:
+            paragraphs += _exceptions_in_words(self._exceptions)
         return printable("\n".join(_wrapped(paragraph) for paragraph in paragraphs))
 
     __repr__ = __str__
@@ -279,6 +328,36 @@ def _mode_in_words(mode: Any) -> str | None:
     if isinstance(mode, float):
         return f"{mode:.6g}"
     return str(mode)
+
+
+def _exceptions_in_words(exceptions: Exceptions) -> list[str]:
+    """The paragraphs on special values of the symbols, with one for the modes of each condition."""
+    if not exceptions.modes and not exceptions.gaps:
+        return ["No special values of the symbols fix a further mode that could be unstable."]
+    if not exceptions.modes:
+        return ["Special values of the symbols may fix a further mode.", *exceptions.gaps]
+    groups: dict[tuple[bool, tuple[Any, ...]], list[Any]] = {}
+    for entry in exceptions.modes:
+        groups.setdefault((entry.classic, tuple(entry.conditions)), []).append(entry.mode)
+    paragraphs = [
+        "Special values of the symbols fix a further mode, which obstructs if its magnitude is at "
+        "least 1:"
+    ]
+    for (classic, conditions), modes in list(groups.items())[:_MOST_CAUSES_SHOWN]:
+        kind = _plural("the classic mode" if classic else "the design-dependent mode", modes)
+        relations = [_relation_in_words(relation) for relation in conditions]
+        where = f"Where {_listed(relations)}" if relations else "For all values"
+        paragraphs.append(f"- {where}: {kind} {modes_in_words(modes)}.")
+    if len(groups) > _MOST_CAUSES_SHOWN:
+        paragraphs.append(f"- {len(groups) - _MOST_CAUSES_SHOWN} more are in `.exceptions`.")
+    return paragraphs + exceptions.gaps
+
+
+def _relation_in_words(relation: Any) -> str:
+    sign = "=" if relation.rel_op == "==" else "≠"
+    return textwrap.shorten(
+        f"{relation.lhs} {sign} {relation.rhs}", _LONGEST_MODE, placeholder=" …"
+    )
 
 
 def _states_in_words(layout: Layout, states: np.ndarray) -> str:

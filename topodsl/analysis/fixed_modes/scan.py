@@ -110,6 +110,8 @@ class Scanner:
         """The work of all scans so far, in the units of `MOST_SCAN_WORK`."""
         self.cut_short = False
         """Whether the latest run of `design_dependent` left closed sets untested."""
+        self.closed_set_components: list[Component] = []
+        """The components that were first met since `classic` last ran."""
         self._modes_by_component: dict[object, list[Any]] = {}
         self._all_states = np.arange(layout.size)
 
@@ -120,7 +122,9 @@ class Scanner:
     def classic(self, delta: np.ndarray) -> list[ComponentModes]:
         """The modes that every gain on the links δ leaves in place."""
         gains = GainPattern(self.layout.pattern(delta))
-        return self._findings(self.plant.wiring.closed_loop(gains), gains, self._all_states)
+        findings = self._findings(self.plant.wiring.closed_loop(gains), gains, self._all_states)
+        self.closed_set_components = []
+        return findings
 
     def design_dependent(
         self, delta: np.ndarray, suspects: Sequence[np.ndarray] = ()
@@ -198,6 +202,7 @@ class Scanner:
             key = component.key
             if key not in self._modes_by_component:
                 self._modes_by_component[key] = self.plant.fixed(component)
+                self.closed_set_components.append(component)
                 size = len(component.states)
                 self.work += size + size**2 // 8
             modes = self._modes_by_component[key]

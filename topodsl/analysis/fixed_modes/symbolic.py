@@ -23,7 +23,7 @@ from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from itertools import count
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -48,6 +48,15 @@ _HIGHEST_EXPONENT = 4
 """A power with a larger exponent counts as a symbol of its own, and is never multiplied out."""
 
 
+class ExactMatrices(NamedTuple):
+    """A model whose entries are rational functions of symbols."""
+
+    A: list[Row]
+    B: list[Row]
+    C: list[Row]
+    D: list[Row]
+
+
 class SymbolicPlant:
     """The dynamics of ξ for a model with symbols, at a random point modulo a prime.
 
@@ -64,29 +73,31 @@ class SymbolicPlant:
         self._roots_of: dict[tuple[int, ...], list[Any]] = {(1,): []}
         self._unnamed_numbers = count(1)
 
-        exact = [_sparse_rows(matrix, self._rational) for matrix in model.exact]
-        self._exact_A, _, self._exact_C, _ = exact
+        self.exact = ExactMatrices(
+            *(_sparse_rows(matrix, self._rational) for matrix in model.exact)
+        )
         names = {str(symbol) for matrix in model.exact for symbol in matrix.free_symbols}
-        self._algebra = Algebra(sympy.Dummy("z") if "z" in names else sympy.Symbol("z"))
+        self.z = sympy.Dummy("z") if "z" in names else sympy.Symbol("z")
+        self._algebra = Algebra(self.z)
         self._cached_monic_image = cache(self._monic_image)
 
         core = _core(model, layout)
         core_places = core.places(layout)
-        self._core = core
+        self.core = core
         self._output = (core.channel[core.is_output] - core.m).tolist()
         self._power = (core.lag - core.age[core.is_output]).tolist()
         self._output_places = core_places[core.is_output]  # where those samples lie in ξ
 
         A, B, C, D = (
             np.array(_dense(rows, matrix.cols, self._residue), dtype=np.int64)
-            for rows, matrix in zip(exact, model.exact, strict=True)
+            for rows, matrix in zip(self.exact, model.exact, strict=True)
         )
         # The pivot states are entries of x on which the core's output samples are independent.
         if layout.lags is None:
             psi = np.hstack([A, B])
-            self._pivot_states = list(range(len(A)))
+            self.pivot_states = list(range(len(A)))
         else:
-            psi, self._pivot_states = self._predictor(A, B, C, D)
+            psi, self.pivot_states = self._predictor(A, B, C, D)
         psi = np.pad(core.moved(psi, layout), ((0, layout.rows - layout.p), (0, 0)))
         extended_A, extended_B, _ = layout.dynamics(psi)
         self._A = extended_A.astype(np.int64)
@@ -94,7 +105,7 @@ class SymbolicPlant:
         self.wiring = Wiring(self._A, self._B)
 
         self.unseen: list[Any] = []
-        if len(self._pivot_states) < len(A):
+        if len(self.pivot_states) < len(A):
             # The modes that no output sees are those that the model has and the core lacks.
             core_A = self._A[np.ix_(core_places, core_places)]
             unseen = modular.quotient(modular.nonzero_spectrum(A), modular.nonzero_spectrum(core_A))
@@ -119,6 +130,16 @@ class SymbolicPlant:
     def conditional(self, mode: Any) -> bool:
         """Whether the values of the symbols decide if the mode is stable."""
         return is_unstable(mode) is None
+
+    @property
+    def variables(self) -> list[Any]:
+        """The symbols of `exact`: the model's by name, then those that stand for other terms."""
+        stand_ins = list(self._stand_ins.values())
+        return sorted(self._residues.keys() - stand_ins, key=str) + stand_ins
+
+    def in_own_terms(self, expression: Any) -> Any:
+        """An expression in the `variables`, with the model's own terms put back."""
+        return expression.xreplace({symbol: entry for entry, symbol in self._stand_ins.items()})
 
     # The plant and its gains modulo the prime.
 
@@ -156,8 +177,8 @@ class SymbolicPlant:
         For j = 0, …, ℓ, y(k − ℓ + j) = free[j] x(k − ℓ) + forced[j] [u(k − ℓ); …; u(k)]. The rows
         of free[ℓ] are written as combinations of the rows of the core's samples, which removes x.
         """
-        lag = self._core.lag
-        m = self._core.m
+        lag = self.core.lag
+        m = self.core.m
         free = [C]
         markov = [D]
         for _ in range(lag):
@@ -172,7 +193,7 @@ class SymbolicPlant:
         reduced, pivots = modular.row_reduced(np.hstack([past.T, free[lag].T]))
         if pivots != list(range(rank)):
             raise DeclarationError(
-                f"The lags {list(self._core.lags or ())} fit this model of {len(A)} states in "
+                f"The lags {list(self.core.lags or ())} fit this model of {len(A)} states in "
                 "floating point, but not for generic values of its symbols in exact arithmetic. "
                 "Substitute numbers for the symbols, or measure more outputs."
             )
@@ -238,24 +259,23 @@ class SymbolicPlant:
 
     def _unstable_roots(self, coefficients: list[Any]) -> list[Any]:
         """The roots in the model's own terms, less those that are known to be stable."""
-        originals = {symbol: entry for entry, symbol in self._stand_ins.items()}
-        restored = [term.xreplace(originals) for term in coefficients]
-        return [root for root in roots(restored, self._algebra.z) if is_unstable(root) is not False]
+        restored = [self.in_own_terms(term) for term in coefficients]
+        return [root for root in roots(restored, self.z) if is_unstable(root) is not False]
 
     def _candidates(self, kept: list[int] | None) -> Iterator[Any]:
         """Polynomials in z that may divide the fixed one, the cheapest first."""
-        z = self._algebra.z
+        z = self.z
         yield z - 1
         yield z + 1
 
         # Under state feedback the core's samples are states of the model, so A itself is truncated.
-        if kept is not None and self._core.lags is None:
+        if kept is not None and self.core.lags is None:
             states = kept
             samples = None
         else:
-            states = list(range(len(self._exact_A)))
+            states = list(range(len(self.exact.A)))
             samples = kept
-        pencil = [_pencil_row(z, {i: 1}, self._exact_A[i], states) for i in states]
+        pencil = [_pencil_row(z, {i: 1}, self.exact.A[i], states) for i in states]
         yield from self._algebra.factors(pencil)
         if samples is not None:
             yield from self._truncated_factors(samples)
@@ -277,18 +297,18 @@ class SymbolicPlant:
             present = observability[power][output]
             if r in samples:
                 following = observability[power + 1][output]
-                rows.append(_pencil_row(self._algebra.z, present, following, self._pivot_states))
+                rows.append(_pencil_row(self.z, present, following, self.pivot_states))
             else:
-                rows.append(_pencil_row(sympy.S.One, present, {}, self._pivot_states))
+                rows.append(_pencil_row(sympy.S.One, present, {}, self.pivot_states))
         yield from self._algebra.factors(rows)
 
     @cached_property
     def _observability(self) -> list[list[Row]] | None:
         """C, CA, …, CAˡ, or None if they exceed the budget."""
-        powers = [self._exact_C]
+        powers = [self.exact.C]
         try:
-            for _ in range(self._core.lag):
-                powers.append(self._algebra.times(powers[-1], self._exact_A))
+            for _ in range(self.core.lag):
+                powers.append(self._algebra.times(powers[-1], self.exact.A))
         except TooLong:
             return None
         return powers
@@ -305,11 +325,11 @@ class SymbolicPlant:
         }
 
         def at_point(rows: list[Row]) -> sympy.Matrix:
-            width = len(self._exact_A)
+            width = len(self.exact.A)
             return sympy.Matrix(_dense(rows, width, lambda entry: entry.xreplace(point)))
 
-        A_at_point = at_point([self._exact_A[i] for i in states])[:, states]
-        C_at_point = at_point(self._exact_C)
+        A_at_point = at_point([self.exact.A[i] for i in states])[:, states]
+        C_at_point = at_point(self.exact.C)
         # An entry is not rational if the point makes its denominator zero.
         if not all(entry.is_Rational for entry in (*A_at_point.values(), *C_at_point.values())):
             return
@@ -320,7 +340,7 @@ class SymbolicPlant:
             if on_samples is None:
                 return
             A = on_samples.extract(samples, samples)
-        polynomial = sympy.Poly(A.charpoly(), self._algebra.z, domain=sympy.QQ)
+        polynomial = sympy.Poly(A.charpoly(), self.z, domain=sympy.QQ)
         _, factors = polynomial.factor_list()
         for factor, _ in factors:
             yield factor.as_expr()
@@ -328,15 +348,15 @@ class SymbolicPlant:
     def _on_core_samples(self, A: DomainMatrix, C: DomainMatrix) -> DomainMatrix | None:
         """PAP⁻¹ for the P of `_truncated_factors`, in rationals. None if P is singular."""
         powers = [C]
-        for _ in range(self._core.lag):
+        for _ in range(self.core.lag):
             powers.append(powers[-1] * A)
         outputs = C.shape[0]
         rows = [
             power * outputs + output
             for power, output in zip(self._power, self._output, strict=True)
         ]
-        P = DomainMatrix.vstack(*powers[:-1]).extract(rows, self._pivot_states)
-        PA = DomainMatrix.vstack(*powers[1:]).extract(rows, self._pivot_states)
+        P = DomainMatrix.vstack(*powers[:-1]).extract(rows, self.pivot_states)
+        PA = DomainMatrix.vstack(*powers[1:]).extract(rows, self.pivot_states)
         if P.rank() < len(rows):
             return None
         return PA * P.inv()
