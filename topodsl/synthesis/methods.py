@@ -13,7 +13,7 @@ from topodsl.lmi.link_rules import ForcedZeros
 from topodsl.lmi.misdp import Misdp
 from topodsl.lmi.task import Task
 from topodsl.numerics.memory import check_sdp_memory
-from topodsl.synthesis import descent
+from topodsl.synthesis import small_fit
 from topodsl.synthesis.baselines import CentralizedGain, leaves_gain_free
 from topodsl.synthesis.misdp_task import misdp_task
 from topodsl.synthesis.progress import Progress
@@ -36,7 +36,7 @@ def descend(run: Run) -> list[Result]:
     """What descent finds for each task."""
     progress = Progress(run.settings.progress)
     try:
-        return descent.descend(run.tasks, run.settings, progress)
+        return small_fit.descend(run.tasks, run.settings, progress)
     finally:
         progress.close()
 
