@@ -128,3 +128,14 @@ def test_thinning_serves_where_no_sparse_design_exists():
     )
     design = Problem(plant, topology=Topology("all", cost=100)).add(COST, DiskMargin(0.5))
     assert design.solve("descent").links == [(0, 1)]
+
+
+def test_a_demand_far_out_of_reach_gets_no_search_over_links(caplog, shrink):
+    shrink(descent_evaluations=100)
+    A = 2 * np.eye(3) + np.diag([0.3, 0.3], 1)
+    plant = Plant.from_state_space(A, np.eye(3), inputs=[1] * 3, outputs=[1] * 3)
+    problem = Problem(plant, topology=Topology("all", cost=0.01)).add(COST, DiskMargin(1.9))
+    with caplog.at_level(logging.DEBUG, "topodsl"):
+        design = problem.solve("descent")
+    assert design.status == "unknown" and "reached a disk margin of 0.5" in design.reason
+    assert caplog.text.count("and the penalty") <= 3

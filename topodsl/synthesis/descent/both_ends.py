@@ -34,7 +34,11 @@ from topodsl.synthesis.descent.goals import names
 from topodsl.synthesis.descent.lbfgs import minimise
 from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.link_search import grow_links, search_links
-from topodsl.synthesis.descent.measure_search import least_merit, search_with_measures
+from topodsl.synthesis.descent.measure_search import (
+    least_merit,
+    misses_by_far,
+    search_with_measures,
+)
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.spaces import Pattern
@@ -118,7 +122,8 @@ class BothEnds:
             self._from_dense_end([pricing for pricing in pricings if not self._is_settled(pricing)])
             return
         self._from_dense_end(pricings)
-        if self._is_small or self._may_win(rough_value / ROUGH_EXCESS):
+        is_out_of_reach = self.archive is not None and misses_by_far(self.archive)
+        if self._is_small or (not is_out_of_reach and self._may_win(rough_value / ROUGH_EXCESS)):
             self._from_sparse_end()
 
     # Which end gets the effort.
@@ -211,7 +216,7 @@ class BothEnds:
         if self.archive is None:
             self.archive = self.on_required_links.for_choices(self._choices, self._report)
         sparse = self.archive.adopt(self._no_option, node.point)
-        if sparse is not None:
+        if sparse is not None and not misses_by_far(self.archive):
             grow_links(self.archive, sparse, self._pricings, self._announce)
 
     def _node_on_required_links(self) -> Candidate | None:

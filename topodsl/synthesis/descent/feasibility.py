@@ -82,7 +82,7 @@ NEARLY_FREE = 0.01
 """No second start is tried if the measures raise the value by less than this share."""
 
 NEAR_MISS = 0.5
-"""A gain whose largest term is above this is too far from its limits for `retry_measures`."""
+"""A gain whose largest term is above this misses by far. It gets no retries, and no other links."""
 
 NUDGE = 0.1
 """The share by which `retry_measures` disturbs the entries of K. A mix with 0.03 or 0.3 found

@@ -9,6 +9,7 @@ import numpy as np
 
 from topodsl.synthesis.descent.archive import Archive, Candidate
 from topodsl.synthesis.descent.effort import MEDIUM_STATES
+from topodsl.synthesis.descent.feasibility import NEAR_MISS
 from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.link_search import (
     LEAST_PROGRESS,
@@ -29,6 +30,9 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
     A measure takes many times as long as the cost. So each task starts from the best links of that
     search, and looks at other links only if the measures cost it something. Meeting them from
     afar is dear, so a task first thins out the designs of the cheaper ones, which meet them.
+
+    No other choice of links mends a miss by far. So after one, only the dense links are tried, and
+    if those miss by far too, the search ends.
     """
     effort = archive.effort
     allowance = allowance_of(archive)
@@ -53,11 +57,13 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
             continue
 
         measures_bind = archive.dense is not None
-        if measures_bind and has_choices and not effort.stopped:
+        if measures_bind and has_choices and not effort.stopped and not misses_by_far(archive):
             allowance_per_task = allowance * len(pricings) ** SWEEP_EXPONENT
             TaskSearch(archive, pricing, allowance_per_task, patience=allowance / 2).take_turn(0)
         if has_choices and first.dense is not None:
             _meet_measures_from_dense(archive, pricing, first.dense, allowance)
+        if misses_by_far(archive):
+            return
 
     _retry_near_misses(archive, pricings)
 
@@ -71,7 +77,7 @@ def _meet_measures_from_dense(
     node = archive.meet_measures(dense.chosen, dense.point)
     if node is not None:
         archive.dense = node
-    if archive.dense is not None:
+    if archive.dense is not None and not misses_by_far(archive):
         TaskSearch(archive, pricing, allowance, patience=allowance).begin()
 
 
@@ -85,6 +91,16 @@ def _retry_near_misses(archive: Archive, pricings: Sequence[LinkPrices]) -> None
         if ranked:
             nearest = min(ranked, key=lambda node: node.point.penalty)
             archive.retry_measures(nearest, math.ceil(LAST_TRIES * share))
+
+
+def misses_by_far(archive: Archive) -> bool:
+    """Whether there are nodes, and even the nearest is far from meeting the measures."""
+    nodes = archive.nodes.values()
+    if not nodes or any(node.point.meets_constraints for node in nodes):
+        return False
+    nearest = min(nodes, key=lambda node: node.point.penalty)
+    objective = archive.objective.with_links(archive.choices.delta(nearest.chosen))
+    return objective.worst_term(nearest.point) > NEAR_MISS
 
 
 def least_merit(archive: Archive, pricing: LinkPrices) -> float:
