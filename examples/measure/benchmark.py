@@ -1,6 +1,6 @@
 """Time, SDP count and peak memory of topodsl beside its baselines.
 
-Usage: python examples/measure/benchmark.py [--full] [--baseline REV] [section ...]
+Usage: python examples/measure/benchmark.py [--full] [--baseline REV] [--grids FOLDER] [section ...]
 
 Every row runs alone in a new process on one thread, after a small warm-up solve. Its time is wall
 time from the recording to the checked design; work of under two seconds is repeated, and the
@@ -36,7 +36,7 @@ POSTERIOR_COST = 1e-4
 SECTIONS = (
     "sdp search proofs early aware masses grids local margins posterior extension modes samples log"
 )
-LONG = "agents chain7 mesh mesh1024 workers"
+LONG = "agents chain7 mesh mesh1024 workers sturdy sturdy118 ieee39 gridlogs"
 """These run only when they are named."""
 
 
@@ -91,16 +91,17 @@ def show(label, row, against=None):
 class Table:
     """``baseline`` is the folder that ``revision`` was exported to."""
 
-    def __init__(self, full, revision, baseline):
+    def __init__(self, full, revision, baseline, grid_folder):
         self.full = full
         self.revision = revision
         self.baseline = baseline
+        self.grid_folder = grid_folder
         self.grid = "ieee 14" if full else "chain 5"
         self.side = 20 if full else 15
         self.failed = False
         self._measured = {}
 
-    def row(self, label, job, *arguments, against=None, **options):
+    def row(self, label, job, *arguments, against=None, compared=True, **options):
         """Print one measurement, and under it the revision's. It returns the first, if it ran."""
         row = self._once(ROOT, job, arguments, options)
         if isinstance(row, str):
@@ -108,7 +109,7 @@ class Table:
             print(f"{label:<52} cannot run: {row}", flush=True)
             return None
         show(label, row, against)
-        if self.revision is not None and job != "plain":  # A plain SDP is no work of ours.
+        if self.revision is not None and compared:
             old_label = f"      at {self.revision}"
             old = self._once(self.baseline, job, arguments, options)
             if isinstance(old, str):
@@ -126,7 +127,7 @@ class Table:
 
     def plain(self, name, noisy=False):
         label = f"{name}, noisy" if noisy else name
-        return self.row(f"{label}: PICOS with QICS", "plain", name, noisy=noisy)
+        return self.row(f"{label}: PICOS with QICS", "plain", name, compared=False, noisy=noisy)
 
     def plain_seconds(self):
         """The unit of the time limits."""
@@ -204,6 +205,34 @@ class Table:
             self.row(label, "demanding", self.grid, 20, margin=margin, against=base)
         self.row("  delay=1", "demanding", self.grid, 20, delay=1, against=base)
 
+    def sturdy(self):
+        """SurviveOutage and a disk margin a quarter above the free design's, and margins()."""
+        meshes = [((5, 6), 0.6076), ((7, 8), 0.5822)] if self.full else [((3, 4), 0.45)]
+        for (rows, columns), margin in meshes:
+            self.row(f"a mesh of {rows * columns}", "sturdy", (rows, columns), margin)
+        name = "ieee 118" if self.full else "ieee 14"
+        self.row(f"margins() on {name}", "margins_of", name)
+
+    def sturdy118(self):
+        """The same demands on 118 buses. They are too slow at 0.3.0 to compare with it."""
+        self.row("118 buses", "sturdy", "ieee 118", 5.75e-4, compared=False)
+
+    def ieee39(self):
+        """The 39-bus grid under margins, with no links and with all as candidates. See --grids."""
+        folder = self._needed_grids()
+        base = self.row("no links", "ieee39", folder, False)
+        self.row("  90 candidates", "ieee39", folder, True, against=base, compared=False)
+
+    def gridlogs(self):
+        """Designs from the logs of two published grids. See --grids."""
+        folder = self._needed_grids()
+        self.row("kundur, 3 logs", "grid_logs", folder, "kundur", 12_000, 3)
+        if self.full:
+            self.row("ieee39, 1 log", "grid_logs", folder, "ieee39", 24_000, 1)
+
+    def _needed_grids(self):
+        return self.grid_folder or sys.exit("This section needs --grids, as power_grids.py does.")
+
     def mesh(self):
         """Descent on a swing mesh, which is designed patch by patch."""
         self.row(f"{self.side**2} agents", "mesh", self.side)
@@ -264,6 +293,7 @@ def main():
     )
     parser.add_argument("--full", action="store_true", help="the sizes that the manual reports")
     parser.add_argument("--baseline", metavar="REV", help="a git revision to compare with")
+    parser.add_argument("--grids", metavar="FOLDER", help="the folder of power_grids.py")
     parser.add_argument("section", nargs="*", help=f"default: {SECTIONS}\non request: {LONG}")
     arguments = parser.parse_args()
     if unknown := set(arguments.section) - {*SECTIONS.split(), *LONG.split()}:
@@ -271,7 +301,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         if arguments.baseline is not None:
             exported(arguments.baseline, folder)
-        table = Table(arguments.full, arguments.baseline, Path(folder))
+        table = Table(arguments.full, arguments.baseline, Path(folder), arguments.grids)
         for name in arguments.section or SECTIONS.split():
             print(f"\n{name}: {getattr(table, name).__doc__}")
             getattr(table, name)()

@@ -14,7 +14,8 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -112,6 +113,70 @@ def mesh(side, workers=1):
     def work():
         log.flush()
         return *solve(), sum(getattr(entry, "patch_seconds", 0) for entry in log.buffer)
+
+    return work
+
+
+def mesh_problem(rows, columns):
+    """A swing mesh with inertias from 1 to 2, at link cost 20 within two hops."""
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
+    inertia = np.random.default_rng(0).uniform(1, 2, len(graph))
+    plant = topodsl.swing_plant(graph, inertia=inertia)
+    return grids.paper_problem(plant, topology_of(graph, "two hops", 20))
+
+
+def grid_problem(name):
+    graph, plant, data = case(name)
+    return grids.paper_problem(plant, topology_of(graph, "two hops", 20), data)
+
+
+def sturdy(size, margin):
+    """Descent for a disk ``margin`` and `SurviveOutage`, on a grid or on a mesh of that size."""
+    problem = grid_problem(size) if isinstance(size, str) else mesh_problem(*size)
+    demands = [topodsl.DiskMargin(margin), topodsl.SurviveOutage()]
+    return solving(lambda: problem.add(*demands), method="descent")
+
+
+def margins_of(name):
+    """`margins()` and its printout, for descent's design. The value is the disk margin."""
+    design = grid_problem(name).solve("descent")
+
+    def work():
+        margins = replace(design).margins()
+        repr(margins)
+        return margins.disk, 0, f"{len(design.links)} links, {len(margins.outages)} needed"
+
+    return work
+
+
+def ieee39(folder, with_candidates):
+    """Five operating points of the 39-bus grid under margins, in units of 1e-8."""
+    import power_grids
+
+    plants, _ = power_grids.operating_points(Path(folder) / "ieee39.json", lag=3)
+    topology = Topology("all", 0.5e-8, delay=2) if with_candidates else Topology.fixed([])
+    problem = Problem(plants[0], topology=topology, scenarios=plants[1:])
+    demands = [*power_grids.DEMANDS_OF_IEEE39, topodsl.SurviveOutage()]
+    solve = solving(lambda: problem.add(power_grids.COST, *demands), method="descent")
+
+    def work():
+        value, count, note = solve()
+        return 1e8 * value, count, note
+
+    return work
+
+
+def grid_logs(folder, name, samples, seeds):
+    """A design from each of several logs. The value is the median true cost, in units of 1e-8."""
+    import power_grids
+
+    plants, E = power_grids.operating_points(Path(folder) / f"{name}.json")
+
+    def work():
+        rows = list(power_grids.log_rows(plants[0], E, samples, seeds))
+        costs = np.array([[float(promised), float(true)] for _, _, promised, true, _ in rows])
+        kept = np.count_nonzero(costs[:, 1] <= costs[:, 0])
+        return np.median(costs[:, 1]), 0, f"the promise kept in {kept} of {seeds}"
 
     return work
 

@@ -1,7 +1,7 @@
 """Designs for published power grids, scored on the true plant by SciPy and python-control alone.
 
 python examples/measure/power_grids.py FOLDER logs [--grid kundur --samples 12000 --seeds 20]
-python examples/measure/power_grids.py FOLDER robust | links | local
+python examples/measure/power_grids.py FOLDER robust | links | local | wide
 
 The folder holds kundur.json, kundur_weak.json and ieee39.json: each grid's `inputs` and `outputs`
 for each agent, and its `points`, with A, B, C and the loads' Bd in continuous time. They are other
@@ -39,6 +39,7 @@ LOADS = 0.01
 R = 1e-4
 BAND = (0.1, 2.5)
 COST = H2Bound.lqr(1, R)
+DEMANDS_OF_IEEE39 = (DiskMargin(0.45), Damping(0.08, band=BAND))
 
 
 def operating_points(path: Path, lag: int | None = None) -> tuple[list[Plant], np.ndarray]:
@@ -141,7 +142,7 @@ def log_rows(plant: Plant, E: np.ndarray, samples: int, seeds: int):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("case", choices=["logs", "robust", "links", "local"])
+    parser.add_argument("case", choices=["logs", "robust", "links", "local", "wide"])
     parser.add_argument("--grid", default="kundur")
     parser.add_argument("--samples", type=int, default=12_000)
     parser.add_argument("--seeds", type=int, default=20)
@@ -154,7 +155,13 @@ def main() -> None:
     if given.case == "local":
         plants, _ = operating_points(given.folder / "ieee39.json", lag=3)
         topology = Topology.fixed([])
-        demands = [DiskMargin(0.45), Damping(0.08, band=BAND)]
+        demands = list(DEMANDS_OF_IEEE39)
+    elif given.case == "wide":
+        from topodsl import Washout  # The benchmark also imports this file into older revisions.
+
+        plants, _ = operating_points(given.folder / "ieee39.json", lag=3)
+        topology = Topology("all", delay=2)
+        demands = [*DEMANDS_OF_IEEE39, SurviveOutage(), Washout(10)]
     else:
         plants, _ = operating_points(given.folder / "kundur_weak.json", lag=4)
         topology = (Topology.fixed if given.case == "robust" else Topology)("all", delay=2)
@@ -163,6 +170,8 @@ def main() -> None:
     start = time.process_time()
     if given.case == "links":
         designs = problem.sweep([2e-10, 1e-9, 2e-9, 4e-9, 8e-9, 3e-8], "descent")
+    elif given.case == "wide":
+        designs = problem.sweep([1e-9, 3e-9, 1e-8, 1e-6], "descent")
     else:
         designs = [problem.solve("descent")]
     print(f"{time.process_time() - start:.0f} s")
