@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from topodsl.numerics.lyapunov import gramian, squares
+from topodsl.numerics.lyapunov import MOST_SQUARES, gramian, squares
 from topodsl.numerics.riccati import closed_loop_weights
 from topodsl.synthesis.descent.frequency_grid import on_frequency_grid
 from topodsl.synthesis.descent.objective import Objective
@@ -36,6 +36,9 @@ MOST_GROWTH = 1e3
 
 MOST_DOUBLINGS = 14
 """Double precision also takes over if more powers than this are needed."""
+
+SPARE_SQUARES = 3
+"""The exact objective sums further, so a loop must settle here with so many squares to spare."""
 
 SUBNORMAL_GUARD = 1e-12
 """Added to every entry, since some processors are slow on the subnormal numbers of a long chain."""
@@ -95,7 +98,7 @@ class LowPrecision:
         if powers and _needs_double_precision(powers, n):
             F = in_double
             powers = squares(F, NEGLIGIBLE_POWER)
-        if powers is None:
+        if powers is None or len(powers) > MOST_SQUARES - SPARE_SQUARES:
             return None
         D = D.astype(F.dtype)
         B = self.B.astype(F.dtype)
