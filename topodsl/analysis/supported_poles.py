@@ -28,7 +28,7 @@ def supported_loop(loop: ClosedLoop) -> ClosedLoop:
     plant_set = loop.region
     if plant_set not in _TRUNCATIONS:
         _TRUNCATIONS[plant_set] = truncated(plant_set) if is_long_fit(plant_set) else None
-    truncation = plant_set.supported or _TRUNCATIONS[plant_set]
+    truncation = _TRUNCATIONS[plant_set]
     if truncation is None:
         return loop
     return ClosedLoop(truncation, loop.K[:, : loop.layout.visible], loop.delta)

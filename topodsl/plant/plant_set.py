@@ -61,8 +61,6 @@ class UncertaintySet:
     If ``disturbance`` comes from a model's own noise, ``model_noise`` holds that as declared.
 
     On a shaped table, Ψ and T act on the commands, and ``source`` is the set that they came from.
-
-    A truncated fit with more states than its data supports names the one that is ``supported``.
     """
 
     layout: Layout
@@ -76,7 +74,6 @@ class UncertaintySet:
     plausible: Plausible | None = None
     model_noise: NoiseRoots | None = None
     source: UncertaintySet | None = None
-    supported: UncertaintySet | None = None
 
     @classmethod
     def point(

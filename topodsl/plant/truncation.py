@@ -82,19 +82,17 @@ def is_long_fit(plant_set: UncertaintySet) -> bool:
     return False
 
 
-def truncated(
-    plant_set: UncertaintySet, order: int | None = None, *, multiple: int = 1
-) -> UncertaintySet:
+def truncated(plant_set: UncertaintySet, order: int | None = None) -> UncertaintySet:
     """The fit of a posterior as one plant with few hidden states, beside the same controller.
 
-    Each group of outputs gets ``order`` states, or by default a ``multiple`` of as many as its data
-    supports. A signal for feedforward has no posterior, and is taken to be white.
+    Each group of outputs gets ``order`` states, or by default as many as its data supports. A
+    signal for feedforward has no posterior, and is taken to be white.
     """
     fitted = plant_set.unshaped
     assert fitted.plausible is not None
     layout = fitted.layout
     fits = fitted.plausible.fits
-    predictors = [_remembered_predictor(fitted, fit, order, multiple) for fit in fits]
+    predictors = [_remembered_predictor(fitted, fit, order) for fit in fits]
     A = linalg.block_diag(*(predictor.A for predictor in predictors))
     B = np.vstack([predictor.B for predictor in predictors])
     C = linalg.block_diag(*(predictor.C for predictor in predictors))
@@ -128,19 +126,15 @@ def _terms(fitted: UncertaintySet, fit: RowFit) -> _Terms:
     )
 
 
-def _remembered_predictor(
-    fitted: UncertaintySet, fit: RowFit, order: int | None, multiple: int
-) -> Matrices:
+def _remembered_predictor(fitted: UncertaintySet, fit: RowFit, order: int | None) -> Matrices:
     """`_truncated_predictor`, which is the same beside every controller, worked out once."""
-    key = ("truncation", order, multiple, fitted.centre[fit.entries].tobytes())
+    key = ("truncation", order, fitted.centre[fit.entries].tobytes())
     if key not in fit.memo:
-        fit.memo[key] = _truncated_predictor(fitted, fit, order, multiple)
+        fit.memo[key] = _truncated_predictor(fitted, fit, order)
     return fit.memo[key]
 
 
-def _truncated_predictor(
-    fitted: UncertaintySet, fit: RowFit, order: int | None, multiple: int
-) -> Matrices:
+def _truncated_predictor(fitted: UncertaintySet, fit: RowFit, order: int | None) -> Matrices:
     """The system from s to the prediction of one group of outputs. Its D acts on u alone."""
     terms = _terms(fitted, fit)
     coefficients = fitted.centre[fit.entries]
@@ -154,7 +148,7 @@ def _truncated_predictor(
     if order is None:
         errors, _ = fit.draw(np.random.RandomState(CHANCE_SEED), CHANCE_DRAWS)
         by_chance = [left.T @ whitened_hankel(error) for error in errors]
-        order = multiple * _supported_order(values, right, by_chance)
+        order = _supported_order(values, right, by_chance)
 
     V = left[:, :order]
     M = terms.by_age(inverse_root @ coefficients)
