@@ -12,6 +12,7 @@ Margins:
   checks one with no grid of frequencies, and `disk_probe` looks for a thin one in a large loop.
 - `delay_margin` counts the samples of delay that a loop bears, and `delayed_loops` confirms them.
 - `poles` gives the damping of the poles, and `outages` their decay with links down.
+  `outage_screen` finds the slow poles of many outages from one response of the intact loop.
   `supported_poles` says which poles of a long fit count.
 
 Lost messages:

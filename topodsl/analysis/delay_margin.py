@@ -25,6 +25,8 @@ Nyquist's criterion then counts the unstable poles for every d at once, however 
 5. The crossovers that can decide the count are narrowed by false position, and the count is
    repeated.
 6. `delayed_loops` confirms the result by the poles of the delayed loops, which have the last word.
+
+If the poles show that one of the first few delays is unstable, none of these steps is needed.
 """
 
 from __future__ import annotations
@@ -77,6 +79,9 @@ def delay_margin(broken: BrokenLoop, lag: int) -> float:
     if not broken.C.any():
         return math.inf
     loops = DelayedLoops(broken)
+    short_margin = loops.short_margin()
+    if short_margin is not None:
+        return short_margin
     angles = _sample_angles(loops.poles, lag)
     return loops.confirmed(counted_margin(loops, angles), angles)
 

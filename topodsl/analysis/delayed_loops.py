@@ -20,6 +20,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,10 @@ from topodsl.numerics.frequency import Resolvent
 
 ANGLES_AT_ONCE = 16
 """How many frequencies are held in memory at once."""
+
+FIRST_DELAYS = 2
+"""So many delays are tested before any locus is sampled. Each takes about a twentieth as long as
+the loci of a large loop, and a loop that was designed for no margin often fails one."""
 
 SHORT_DELAYS_WORK = 4e6
 """The delays 1, 2, … are all tested until the cubes of their loops' sizes add up to this. That
@@ -64,9 +69,26 @@ class DelayedLoops:
 
     def __init__(self, broken: BrokenLoop) -> None:
         self._broken = broken
-        self._resolvent = Resolvent(broken.A, broken.B)
-        self._output = broken.C @ self._resolvent.basis
-        self.poles = self._resolvent.poles
+        self._is_stable_by_poles: dict[int, bool] = {}
+
+    @cached_property
+    def _resolvent(self) -> Resolvent:
+        return Resolvent(self._broken.A, self._broken.B)
+
+    @cached_property
+    def _output(self) -> np.ndarray:
+        return self._broken.C @ self._resolvent.basis
+
+    @property
+    def poles(self) -> np.ndarray:
+        return self._resolvent.poles
+
+    def short_margin(self) -> int | None:
+        """The margin if one of the `FIRST_DELAYS` is unstable, which needs no frequency."""
+        for delay in range(1, FIRST_DELAYS + 1):
+            if self._is_small(delay) and not self._has_stable_poles(delay):
+                return delay - 1
+        return None
 
     def batches(self, angles: np.ndarray) -> Iterator[np.ndarray]:
         """S − I at these angles, in stacks of a few."""
@@ -97,8 +119,7 @@ class DelayedLoops:
     def is_stable(self, delay: int, angles: np.ndarray) -> bool:
         """Whether no pole lies outside the unit circle under this delay."""
         if self._is_small(delay):
-            poles = np.linalg.eigvals(self._with_register(delay))
-            return bool(np.abs(poles).max() < 1 - MARGINAL_GAP)
+            return self._has_stable_poles(delay)
         return self.unstable_poles(delay, angles) == 0
 
     def unstable_poles(self, delay: int, angles: np.ndarray) -> int:
@@ -115,6 +136,12 @@ class DelayedLoops:
             angles, order = np.unique(np.append(angles, middles), return_index=True)
             logs = np.append(logs, self._log_f(delay, middles))[order]
         return round(-_steps(logs).imag.sum() / np.pi)
+
+    def _has_stable_poles(self, delay: int) -> bool:
+        if delay not in self._is_stable_by_poles:
+            poles = np.linalg.eigvals(self._with_register(delay))
+            self._is_stable_by_poles[delay] = bool(np.abs(poles).max() < 1 - MARGINAL_GAP)
+        return self._is_stable_by_poles[delay]
 
     def _last_stable_between(self, stable: int, unstable: int, angles: np.ndarray) -> int:
         """By bisection, a stable delay whose successor is unstable."""

@@ -20,7 +20,7 @@ from topodsl.analysis.controller_response import steady_gain
 from topodsl.analysis.delay_margin import delay_margin
 from topodsl.analysis.disk_margin import disk_margin
 from topodsl.analysis.loss_margin import loss_margin
-from topodsl.analysis.outages import is_stable, links_of_site, survives
+from topodsl.analysis.outages import is_stable, links_of_site, unstable_outages
 from topodsl.analysis.poles import VANISHING_RADIUS
 from topodsl.checks import set_frozen_fields
 from topodsl.console import printable
@@ -157,12 +157,9 @@ class Margins:
 
     @cached_property
     def site_outages(self) -> list[Agent]:
-        needed = []
-        for position, agent in enumerate(self._agents):
-            links = links_of_site(self._loop, position)
-            if links and not survives(self._loop, links):
-                needed.append(agent)
-        return needed
+        sites = [links_of_site(self._loop, position) for position in range(len(self._agents))]
+        unstable = unstable_outages(self._loop, [links for links in sites if links])
+        return [self._agents[position] for position, links in enumerate(sites) if links in unstable]
 
     @cached_property
     def dc_gain(self) -> float:
@@ -293,8 +290,9 @@ def margins_of(
         return label(sender), label(receiver)
 
     logger.info("Finding the outages that destabilise a loop of %d states.", len(loop.A))
-    outages = [labelled(link) for link in loop.links if not survives(loop, [link])]
-    group_outages = [list(map(labelled, group)) for group in groups if not survives(loop, group)]
+    single_links = [[link] for link in loop.links]
+    outages = [labelled(link) for (link,) in unstable_outages(loop, single_links)]
+    group_outages = [list(map(labelled, group)) for group in unstable_outages(loop, groups)]
 
     stable = is_stable(loop)
     input_delay: float = 0

@@ -7,12 +7,14 @@ A pole z decays at the rate r = −log|z|. Let r₀ be the rate of the intact lo
 
 which is at most 0 if the pole keeps that share of r₀. The asinh keeps the term of a badly unstable
 outage from swamping all others. Both r and r₀ move with K, and the gradient allows for both.
+
+Only the outages that `outage_screen` cannot decide are solved as loops of their own.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
@@ -20,6 +22,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term, physical_size
+from topodsl.analysis.outage_screen import OutageScreen, Suspect
 from topodsl.numerics.lyapunov import squares
 from topodsl.plant.layout import Link
 from topodsl.plant.plant_set import UncertaintySet
@@ -60,9 +63,16 @@ def survives(loop: ClosedLoop, links: list[Link]) -> bool:
     return _powers_decay(outage, 1.0) or is_stable(outage)
 
 
+def unstable_outages(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[list[Link]]:
+    """Those of the ``outages`` that the loop does not survive."""
+    suspects = OutageScreen(loop, outages).suspects
+    return [links for links, poles, _ in suspects if poles is not None or not survives(loop, links)]
+
+
 def links_of_site(loop: ClosedLoop, agent: int) -> list[Link]:
     """The links that are down while an agent is off the network: those to it and from it."""
-    return [link for link in loop.links if loop.layout.label(agent) in link]
+    label = loop.layout.label(agent)
+    return [link for link in loop.links if label in link]
 
 
 def with_drawn_plants(loop: ClosedLoop) -> list[ClosedLoop]:
@@ -95,7 +105,7 @@ def _draw_plants(plant_set: UncertaintySet) -> list[UncertaintySet]:
     return [replace(plant_set, centre=centre + error) for error in (*errors, *-errors)]
 
 
-def outage_terms(loop: ClosedLoop, outages: Iterable[list[Link]]) -> list[Term]:
+def outage_terms(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[Term]:
     """The term of each slow or unstable pole, for each list of links that may be down together."""
     slowest = int(np.argmax(np.abs(loop.poles)))
     # The floor on the radius only keeps the logarithm finite for a deadbeat loop.
@@ -104,18 +114,32 @@ def outage_terms(loop: ClosedLoop, outages: Iterable[list[Link]]) -> list[Term]:
     rate_moves_with_gain = MARGINAL_GAP < rate < AMPLE_RATE
     harmless_radius = math.exp((NEGLIGIBLE_TERM - DECAY_SHARE) * rate)
 
+    screen = OutageScreen(loop, outages, harmless_radius)
+    rate_gradient: np.ndarray | float = 0.0
+    if screen.suspects and rate_moves_with_gain:
+        rate_gradient = -_growth_gradient(loop, slowest)
+
     terms = []
-    for links in outages:
-        outage = loop.without(links)
-        if _powers_decay(outage, harmless_radius):
-            continue
-        rate_gradient = -_growth_gradient(loop, slowest) if rate_moves_with_gain else 0.0
-        for k in np.flatnonzero(np.abs(outage.poles) > harmless_radius).tolist():
-            growth = math.log(abs(outage.poles[k])) / rate  # −r / r₀
-            gradient = (_growth_gradient(outage, k) - growth * rate_gradient) / rate
+    for suspect in screen.suspects:
+        for pole, pole_gradient in _poles_beyond(harmless_radius, loop, screen, suspect):
+            growth = math.log(abs(pole)) / rate  # −r / r₀
+            gradient = ((pole_gradient / pole).real - growth * rate_gradient) / rate
             shortfall = DECAY_SHARE + growth
             terms.append((math.asinh(shortfall), gradient / math.hypot(1, shortfall)))
     return terms
+
+
+def _poles_beyond(
+    radius: float, loop: ClosedLoop, screen: OutageScreen, suspect: Suspect
+) -> Iterator[tuple[complex, np.ndarray]]:
+    """Each pole z of an outage that lies beyond the screen's ``radius``, with ∂z/∂K."""
+    if suspect.poles is not None:
+        yield from zip(suspect.poles, screen.pole_gradients(suspect), strict=True)
+        return
+    outage = loop.without(suspect.links)
+    if not _powers_decay(outage, radius):
+        for k in np.flatnonzero(np.abs(outage.poles) > radius).tolist():
+            yield outage.poles[k], outage.pole_gradient(k)
 
 
 def _growth_gradient(loop: ClosedLoop, index: int) -> np.ndarray:

@@ -15,6 +15,7 @@ from topodsl.analysis.controller_poles import controller_pole_terms, memory_loop
 from topodsl.analysis.disk_margin import disk_margin, disk_terms
 from topodsl.analysis.disk_proof import has_lyapunov_matrix, keeps_disk_margin
 from topodsl.analysis.margins import distinct_digits, links_text
+from topodsl.analysis.outage_screen import doubtful_outages
 from topodsl.analysis.outages import outage_terms, with_drawn_plants
 from topodsl.analysis.proof import Proof
 from topodsl.checks import flag, is_whole, keywords_checked, real_number, set_frozen_fields
@@ -346,11 +347,7 @@ class SurviveOutage:
         outages = self._outages(loop.layout, loop.delta)
         if not outages:
             outages = [[]]  # with no link to lose, the intact loop is the only case
-        cases = [
-            _Outage(loop=closed_loop, links=links, radius=closed_loop.without(links).radius)
-            for closed_loop in with_drawn_plants(loop)
-            for links in outages
-        ]
+        cases = [_worst_outage(closed_loop, outages) for closed_loop in with_drawn_plants(loop)]
         worst = max(cases, key=lambda case: case.radius)
         plant = "" if worst.loop is loop else " on a plant near the fit"
         wanted = "less than 1" if worst.radius >= 1 else "a faster decay"
@@ -361,10 +358,11 @@ class SurviveOutage:
         )
 
     def verify(self, proof: Proof) -> bool:
-        """Whether the intact loop and each outage have a Lyapunov matrix."""
+        """Whether the loop and each outage that is not proved harmless have a Lyapunov matrix."""
         layout = proof.layout
         A, B, _ = proof.uncertainty.dynamics
-        for links in [[], *self._outages(layout, proof.delta)]:
+        loop = ClosedLoop(proof.uncertainty, proof.K * layout.pattern(proof.delta), proof.delta)
+        for links in [[], *doubtful_outages(loop, self._outages(layout, proof.delta))]:
             K = proof.K * _kept_entries(layout, proof.delta, links)
             if not has_lyapunov_matrix(A + B @ K):
                 return False
@@ -377,6 +375,19 @@ class _Outage(NamedTuple):
     loop: ClosedLoop
     links: list[Link]
     radius: float
+
+
+def _worst_outage(loop: ClosedLoop, outages: list[list[Link]]) -> _Outage:
+    """The outage of the largest spectral radius."""
+
+    def worst_of(candidates: list[list[Link]]) -> _Outage:
+        cases = [_Outage(loop, links, loop.without(links).radius) for links in candidates]
+        return max(cases, key=lambda case: case.radius)
+
+    # The radius of a likely outage rules out all those that are proved to stay within it.
+    likely = worst_of(doubtful_outages(loop, outages) or outages[:1])
+    rivals = doubtful_outages(loop, outages, likely.radius) if 0 < likely.radius < 1 else []
+    return worst_of([*rivals, likely.links])
 
 
 def _kept_entries(layout: Layout, delta: np.ndarray, down: list[Link]) -> np.ndarray:

@@ -5,6 +5,7 @@ Matrix equations and frequency responses:
 - `lyapunov` gives the covariance and the cost of a closed loop. Start reading there.
 - `riccati` gives the optimal regulator, and the worst covariance over a set of plants.
 - `frequency` evaluates a frequency response, and chooses where to sample it.
+- `impulse` gives an impulse response quickly, and `zeros` the zeros of its polynomial.
 - `mu` bounds the structured singular value.
 - `products` multiplies by large sparse matrices, with the compiled code of `sparse_kernel`.
 
