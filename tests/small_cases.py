@@ -18,6 +18,8 @@ CONSTANTS = {
     "file_bytes": ["data.files.guards.MAX_BYTES"],
     "batch_cells": ["data.files.rows.BATCH_CELLS"],
     # margins
+    "screened_outages_from": ["analysis.outage_screen.FEWEST_STATES"],
+    "screened_terms_per_entry": ["analysis.outage_screen.TERMS_PER_ENTRY"],
     "inputs_probed_at_once": ["analysis.disk_probe.MOST_INPUTS"],
     "states_with_a_quick_margin": ["results.robustness.MOST_STATES"],
     # identification
