@@ -140,10 +140,13 @@ def check_delay(reported, wiring, late):
         assert not wiring.is_stable(late=late, delay=reported + 1)
 
 
+@pytest.mark.parametrize("as_if_large", [False, True])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_loops_figures_agree_with_the_wired_loops(seed):
+def test_the_loops_figures_agree_with_the_wired_loops(seed, as_if_large, shrink):
     case = random_case(seed)
-    design = case.design
+    if as_if_large:
+        shrink(screened_outages_from=0, screened_terms_per_entry=1e6)
+    design = replace(case.design)  # A copy has not cached its margins.
     whole = Wiring.of_whole_controller(design, case.plant)
     agents = Wiring.of_agents(design, case.plant)
     margins = design.margins()

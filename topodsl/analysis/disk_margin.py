@@ -23,11 +23,14 @@ Only the peaks above some level, the floor, matter.
 a singular value σ has the term log(ασ). Local peaks come and go as K moves, so a term for each
 would jump. The terms are instead the largest value in each of some fixed bands. Each singular value
 at the bands' edges is a term too, which keeps the sum of squares smooth where several of them tie.
+Two peaks that tie within one band leave a kink, so a loop with many signals has narrower bands.
 """
 
 from __future__ import annotations
 
 import math
+from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +40,7 @@ from topodsl.analysis.broken_loop import Side
 from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 from topodsl.analysis.outages import is_stable
 from topodsl.analysis.sensitivity import Sensitivity
-from topodsl.numerics.frequency import dividing_angles, pole_distance, resonant_angles
+from topodsl.numerics.frequency import dividing_angles, fixed_angles, pole_distance, resonant_angles
 from topodsl.numerics.mu import (
     best_scaling,
     lower_bound,
@@ -73,6 +76,16 @@ a parabola would only fit the rounding."""
 
 ANGLE_DECIMALS = 14
 """Angles that agree to so many decimals are one sample."""
+
+FEW_CHANNELS = 10
+"""A loop that is broken at no more signals than this seldom has two peaks tie within a band."""
+
+BAND_WIDTH_BY_CHANNELS = 1.0
+"""With more, no band is wider than this angle over their number. Each signal brings about one peak,
+and descent levels them, so it would stall where two tie within a band."""
+
+NARROWEST_BAND = 0.02
+"""No band is divided more finely than this angle, since each edge near the floor costs an SVD."""
 
 LOWEST_PEAK = 0.5
 """The peak of μ is never lower, since M tends to I/2 as z grows. So a margin is at most 2."""
@@ -151,8 +164,7 @@ def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
     curve = _Curve(loop, side, math.exp(NEGLIGIBLE_TERM) / alpha)
     peak_angles, peak_heights = curve.peaks()
     peak_angles = peak_angles[peak_heights > curve.floor]
-    # Every other angle of the fixed grid is the edge of a band.
-    edges = np.append(curve.response.grid[:-1:2], np.pi)
+    edges = _band_edges(loop.layout.lag, channels=len(curve.response.units))
     high_edges = np.flatnonzero(np.interp(edges, curve.angles, curve.values) > curve.floor)
     angles = np.append(edges[high_edges], peak_angles)
     if not len(angles):
@@ -175,6 +187,20 @@ def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
     values = np.log(alpha * sigma[sample, rank]).tolist()
     repeated = np.repeat(np.arange(len(sample)), counts[sample, rank])
     return [(values[k], gradients[k]) for k in repeated]
+
+
+@cache
+def _band_edges(lag: int, channels: int) -> np.ndarray:
+    """Every other angle of the fixed grid, and with many channels more angles between those."""
+    edges = np.append(fixed_angles(lag)[:-1:2], np.pi)
+    if channels <= FEW_CHANNELS:
+        return edges
+    widest = max(BAND_WIDTH_BY_CHANNELS / channels, NARROWEST_BAND)
+    bands = [
+        np.linspace(low, high, math.ceil((high - low) / widest), endpoint=False)
+        for low, high in pairwise(edges)
+    ]
+    return np.concatenate([*bands, [np.pi]])
 
 
 def _term_counts(
