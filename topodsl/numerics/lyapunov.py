@@ -68,6 +68,9 @@ STATES_PER_SIGNAL = 6
 STRIDE_DOUBLINGS = 5
 """A stride is 2⁵ samples. A longer one takes more squares and a wider R, and fewer strides."""
 
+SUMMED_STATE = 1e-5
+"""Energy falls twice as fast as a state, so the sum may end once the random row is below this."""
+
 MOST_STRIDES = 600
 """A loop that takes longer than this to settle is left to doubling."""
 
@@ -284,7 +287,9 @@ def _cost_by_strides(F: np.ndarray, noise: np.ndarray, C: np.ndarray) -> float |
             energy = float(np.vdot(response, response))
             total += energy
             largest = np.abs(rows[-1]).max()
-            if largest < SETTLED_STATE and energy <= SETTLED_STATE * total:
+            if largest < SUMMED_STATE and energy <= SETTLED_STATE * total:
+                rows = rows[-1:]  # The sum is complete, and the random row goes on alone.
+            if largest < SETTLED_STATE and len(rows) == 1:
                 return total
             if not largest < DIVERGED_STATE:
                 return math.inf

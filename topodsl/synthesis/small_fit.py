@@ -32,7 +32,8 @@ from topodsl.synthesis.descent.centralized import SEARCH_BARRIER, initial_log_mu
 from topodsl.synthesis.descent.feasibility import FIRM, SOFT, STAGE_TOLERANCE
 from topodsl.synthesis.descent.goals import Goals
 from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
-from topodsl.synthesis.descent.objective import objective_of
+from topodsl.synthesis.descent.objective import Objective, objective_of
+from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.spaces import Pattern, Subspace
 from topodsl.synthesis.progress import Progress
 from topodsl.synthesis.result import INTERRUPTED_WITHOUT_GAIN, Result, Solution
@@ -53,9 +54,16 @@ alone add 5 to 10 % to the cost of any gain, and a descent on it then only follo
 SMALL_FIT_SHARE = 0.6
 """The share of a time limit that step 1 gets."""
 
-LAST_STAGES = ((SOFT, 20), (FIRM, 20), (1.0, 40))
-"""The stiffness of the measures' penalties in each stage of step 3, and its most steps. More steps
-lower the cost on the fit, and not that on the plant."""
+STEPS_PER_ROUND = 10
+"""Step 3 goes in rounds of so many steps. Each has a fresh metric, and longer ones stall at a kink.
+"""
+
+SOFT_ROUNDS = (SOFT, SOFT, FIRM, FIRM)
+"""The share of their stiffness that the measures' penalties have in the first rounds."""
+
+MOST_STIFF_ROUNDS = 12
+"""The rounds that follow, until the constraints hold. To go on after that lowers the cost on the
+fit, and hardly that on the plant."""
 
 
 def on_small_fits(task: Task) -> Task | None:
@@ -179,14 +187,20 @@ def _after_last_steps(
     plant = objective.plant
     basis = objective.goals.basis
     space = Pattern(task.layout, delta) if basis is None else Subspace(plant.scaled(basis))
-    stages = LAST_STAGES if objective.has_measures else LAST_STAGES[-1:]
+
+    def after_round(objective: Objective, point: Point) -> Point:
+        start = reevaluated(objective, point)
+        return minimise(objective, space, start, tolerance=STAGE_TOLERANCE, steps=STEPS_PER_ROUND)
+
     with np.errstate(all="ignore"):
         point = objective.at(plant.scaled(K), initial_log_multipliers(objective))
         if point is None:
             return K
         objective = objective.with_barrier(SEARCH_BARRIER, point)
-        for stiffness, steps in stages:
-            staged = objective.with_penalties(measure_stiffness=stiffness)
-            start = reevaluated(staged, point)
-            point = minimise(staged, space, start, tolerance=STAGE_TOLERANCE, steps=steps)
+        for stiffness in SOFT_ROUNDS:
+            point = after_round(objective.with_penalties(measure_stiffness=stiffness), point)
+        for _ in range(MOST_STIFF_ROUNDS):
+            point = after_round(objective, point)
+            if point.meets_constraints or objective.effort.stopped:
+                break
     return plant.unscaled(point.K)
