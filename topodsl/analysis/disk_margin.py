@@ -175,18 +175,22 @@ def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
     N = scaled(M, scalings)
     U, sigma, Vh = np.linalg.svd(N)
     counts = _term_counts(sigma, edges, high_edges, peak_angles, curve.floor)
-    sample, rank = np.nonzero(counts)
 
-    # d(log σ) = Re Σ weights ∘ dM, and dM = QT·dK·X.
-    left = U[sample, :, rank]
-    right = Vh[sample, rank].conj()
-    weights = scaled(osborne_gradients(N[sample], left, right).conj(), scalings[sample])
-    gradients = np.zeros((len(sample), *loop.K.shape))
-    gradients[:, :, : X.shape[1]] = (QT[sample].mT @ weights @ X[sample].mT).real
-
-    values = np.log(alpha * sigma[sample, rank]).tolist()
-    repeated = np.repeat(np.arange(len(sample)), counts[sample, rank])
-    return [(values[k], gradients[k]) for k in repeated]
+    terms = []
+    for sample in np.flatnonzero(counts.any(axis=1)).tolist():
+        ranks = np.flatnonzero(counts[sample])
+        left = U[sample, :, ranks]
+        right = Vh[sample, ranks].conj()
+        # d(log σ) = Re Σ weights ∘ dM, and dM = QT·dK·X.
+        weights = scaled(osborne_gradients(N[sample], left, right).conj(), scalings[sample])
+        on_rows = QT[sample].T @ weights
+        gradients = np.zeros((len(ranks), *loop.K.shape))
+        # As pairs of real numbers, a·conj(b) sums to its real part in half the work.
+        columns = np.ascontiguousarray(X[sample].conj())
+        gradients[:, :, : len(columns)] = on_rows.view(float) @ columns.view(float).T
+        for rank, gradient in zip(ranks.tolist(), gradients, strict=True):
+            terms += [(math.log(alpha * sigma[sample, rank]), gradient)] * counts[sample, rank]
+    return terms
 
 
 @cache

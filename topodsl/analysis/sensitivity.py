@@ -26,7 +26,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from topodsl.analysis.broken_loop import Side, newest_readings, open_at, stored_inputs
+from topodsl.analysis.broken_loop import OpenLoop, Side, newest_readings, open_at, stored_inputs
 from topodsl.analysis.closed_loop import ClosedLoop
 from topodsl.analysis.controller_response import filter_response, on_commands, on_readings
 from topodsl.numerics.frequency import Resolvent, fixed_angles
@@ -59,6 +59,7 @@ class _PlantResponse:
         self.basis[stored_inputs(self._layout)] = 0
         self.readings_basis = newest_readings(self._layout) @ self.basis
         self.on_grid = self(fixed_angles(self._layout.lag))
+        self.open_loops: dict[Side, OpenLoop] = {}  # made when they are first needed
 
     def __call__(self, angles: np.ndarray) -> _PlantSamples:
         return _PlantSamples(
@@ -146,14 +147,16 @@ class Sensitivity:
         """M at each angle, and how it moves with K."""
         layout = self._loop.layout
         samples = self._response(angles)
-        entries = np.eye(layout.visible)
+        stored = stored_inputs(layout)
         with np.errstate(all="ignore"):
             Q, TKW = self._factors(samples)
             QT = np.linalg.solve(samples.return_difference.mT, Q.mT).mT
             P = self._response.plant.basis @ samples.plant.Y
-            G = on_commands(layout, entries, angles) + P * samples.plant.F
-            W = P if self._side == "inputs" else on_readings(layout, entries, angles)
-            linearised = Linearisation(M=_plus_half(Q @ TKW), QT=QT, X=W + G @ TKW)
+            G = P * samples.plant.F
+            delays = np.exp(-1j * np.outer(angles, layout.depth[stored] + 1))
+            G[:, stored, layout.signal[stored]] += delays  # This adds U.
+            W = P if self._side == "inputs" else on_readings(layout, np.eye(layout.visible), angles)
+            linearised = Linearisation(M=self._matrices_of(Q, TKW), QT=QT, X=W + G @ TKW)
         for k in np.flatnonzero(samples.too_large).tolist():
             for stack, matrix in zip(linearised, self._in_state_space(angles[k]), strict=True):
                 stack[k] = matrix
@@ -161,11 +164,15 @@ class Sensitivity:
 
     def _matrices(self, samples: _LoopSamples) -> np.ndarray:
         with np.errstate(all="ignore"):
-            Q, TKW = self._factors(samples)
-            M = _plus_half(Q @ TKW)
+            M = self._matrices_of(*self._factors(samples))
         for k in np.flatnonzero(samples.too_large).tolist():
             M[k] = self._in_state_space(samples.plant.angles[k]).M
         return M
+
+    def _matrices_of(self, Q: np.ndarray, TKW: np.ndarray) -> np.ndarray:
+        if self._side == "inputs":  # Q is diagonal.
+            return _plus_half(np.einsum("kii->ki", Q)[:, :, None] * TKW)
+        return _plus_half(Q @ TKW)
 
     def _factors(self, samples: _LoopSamples) -> tuple[np.ndarray, np.ndarray]:
         """Q and T·KW. They mean nothing where the loop gain is too large."""
@@ -181,9 +188,13 @@ class Sensitivity:
 
     def _in_state_space(self, angle: float) -> Linearisation:
         """The linearisation at one angle, from the broken loop's own matrices."""
-        open_loop = open_at(self._side, self._loop.region)
+        open_loops = self._response.plant.open_loops
+        if self._side not in open_loops:
+            open_loops[self._side] = open_at(self._side, self._loop.region)
+        open_loop = open_loops[self._side]
         A, B, C = open_loop.closed(self._loop.K)
-        shifted = np.exp(1j * angle) * np.eye(len(A)) - A
+        z = np.exp(1j * angle) if angle else 1.0  # The usual angle is 0, where all is real.
+        shifted = z * np.eye(len(A)) - A
         responses = np.linalg.solve(shifted, np.hstack([B, open_loop.Bv]))
         to_added, to_command = np.hsplit(responses, [len(C)])
         return Linearisation(

@@ -91,9 +91,9 @@ def osborne_scaling(M: np.ndarray, start: np.ndarray) -> np.ndarray:
 
 
 def osborne_gradients(N: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Γ with d(log σ) = Re Σ conj(Γ)∘dN, for a stack of matrices N in Osborne's scaling.
+    """Γ with d(log σ) = Re Σ conj(Γ)∘dN, for some singular values σ of N, in Osborne's scaling.
 
-    ``left`` and ``right`` hold a pair of singular vectors u and v for each. At a fixed scaling, Γ
+    ``left`` and ``right`` hold in their rows the singular vectors u and v. At a fixed scaling, Γ
     would be uvᴴ/σ. But the scaling follows dN, and log σ has the slope |u|² − |v|² in it. One solve
     with the Hessian of Osborne's scaling gives the term that allows for that.
     """
@@ -101,7 +101,8 @@ def osborne_gradients(N: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.
     sigma = (outer.conj() * N).real.sum(axis=(1, 2), keepdims=True)
     W = _squared_moduli(N)
     slope = _squared_moduli(left) - _squared_moduli(right)
-    adjoint = np.linalg.solve(_laplacian(W, W.sum(axis=1) + W.sum(axis=2)), slope[..., None])
+    (hessian,) = _laplacian(W[None], (W.sum(axis=0) + W.sum(axis=1))[None])
+    adjoint = np.linalg.solve(hessian, slope.T).T[:, :, None]
     return outer / sigma - (adjoint - adjoint.mT) * N
 
 

@@ -36,6 +36,10 @@ STIFFNESS = 0.3
 """The stiffness of a penalty is this times the cost, over the clearance to the power 1.5. A softer
 penalty lets the minimum leave the limit, and a stiffer one shortens the steps."""
 
+MOST_NORMALS = 100
+"""The most penalties whose curvature joins the metric. Each takes one more solve a step, and as
+much memory as K at every point that is kept."""
+
 
 class Barrier(NamedTuple):
     """A barrier at one Lyapunov matrix X."""
@@ -94,35 +98,52 @@ class Penalties:
         return stiffness * float(excess @ excess), holds
 
     def on_measures(
-        self, readings: Sequence[Reading], loop: ClosedLoop, plant: ScaledPlant
+        self,
+        readings: Sequence[Reading],
+        loop: ClosedLoop,
+        plant: ScaledPlant,
+        ceiling: float = math.inf,
     ) -> MeasurePenalty:
-        """The penalty on the measures of a closed ``loop``, with its slope in the scaled gain."""
+        """The penalty on the measures of a closed ``loop``, with its slope in the scaled gain.
+
+        Once it is above the ``ceiling`` it counts as infinite, and the rest are not measured.
+        """
         clearance, stiffness = self._clearance_and_stiffness()
         stiffness *= self.measure_stiffness
-        terms = [term for reading in readings for term in measure_terms(reading, loop)]
-
+        onset = self.measure_offset - clearance
         penalty = 0.0
+        all_hold = True
+        active: list[Term] = []
+        for reading in readings:
+            for violation, gradient in measure_terms(reading, loop):
+                all_hold = all_hold and violation <= 0
+                excess = violation - onset
+                if excess > 0:
+                    penalty += stiffness * excess**2 if excess < math.inf else math.inf
+                    active.append((excess, gradient))
+            if penalty > ceiling or math.isinf(penalty):
+                return MeasurePenalty(value=math.inf, slope=0 * loop.K, normals=(), all_hold=False)
+
         slope = np.zeros(loop.K.shape)
         normals = []
-        for violation, gradient in sorted(terms, key=lambda term: -term[0]):
-            excess = violation + clearance - self.measure_offset
-            if excess > 0:
-                gradient = plant.scaled_slope(gradient)
-                penalty += stiffness * excess**2 if excess < math.inf else math.inf
-                slope += 2 * stiffness * excess * gradient
-                normals.append(math.sqrt(2 * stiffness) * gradient)
-        return MeasurePenalty(
-            value=penalty,
-            slope=slope,
-            normals=tuple(normals),
-            all_hold=all(violation <= 0 for violation, _ in terms),
-        )
+        for excess, gradient in sorted(active, key=lambda term: -term[0]):
+            gradient = plant.scaled_slope(gradient)
+            slope += 2 * stiffness * excess * gradient
+            normals.append(math.sqrt(2 * stiffness) * gradient)
+            if len(normals) > 2 * MOST_NORMALS:
+                normals = largest_normals(normals)
+        return MeasurePenalty(value=penalty, slope=slope, normals=tuple(normals), all_hold=all_hold)
 
     def _clearance_and_stiffness(self) -> tuple[float, float]:
         if not self.barrier:
             return 0.0, 0.0
         clearance = min(2 * self.barrier / self.cost_scale, MOST_CLEARANCE)
         return clearance, STIFFNESS * self.cost_scale / clearance**1.5
+
+
+def largest_normals(normals: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The `MOST_NORMALS` largest, with the largest first."""
+    return sorted(normals, key=lambda normal: -np.linalg.norm(normal))[:MOST_NORMALS]
 
 
 def barrier_at(outputs: np.ndarray, K: np.ndarray, X: np.ndarray, level: float) -> Barrier:
