@@ -24,6 +24,7 @@ import numpy as np
 
 from topodsl.synthesis.descent.frequency_grid import on_frequency_grid
 from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.penalties import largest_normals
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.spaces import Solve, Space, dither, safe_inverse
 
@@ -50,9 +51,6 @@ MOST_PACES_TO_TARGET = 6
 
 GRID_TOLERANCE = 1e-6
 """The finest tolerance that a descent on a frequency grid is held to."""
-
-MOST_NORMALS = 100
-"""The most penalties whose curvature joins the metric. Each takes one more solve a step."""
 
 LINE_SEARCH_TRIALS = 14
 """The most evaluations of one line search."""
@@ -196,8 +194,7 @@ def _with_normals(solve: Solve, normals: tuple[np.ndarray, ...]) -> Solve:
     """
     if not normals:
         return solve
-    largest_first = sorted(normals, key=lambda normal: -np.linalg.norm(normal))
-    N = np.array(largest_first[:MOST_NORMALS])
+    N = np.array(largest_normals(normals))
     count = len(N)
     solved = np.array([solve(normal) for normal in N])
     flat_solved = solved.reshape(count, -1)

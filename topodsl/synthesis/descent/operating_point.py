@@ -565,7 +565,8 @@ class OperatingPointObjective:
 
     def _add_measures(self, total: _Total, loop: ClosedLoop, conditions: Conditions) -> bool:
         """Add the penalty on the measures. It returns whether the sum is finite and low enough."""
-        penalty = conditions.penalties.on_measures(self.measures, loop, self.plant)
+        room = total.ceiling - total.value
+        penalty = conditions.penalties.on_measures(self.measures, loop, self.plant, room)
         total.add(penalty.value, penalty.all_hold)
         total.slopes.append(penalty.slope)
         total.normals = penalty.normals
