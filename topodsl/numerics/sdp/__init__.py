@@ -5,10 +5,11 @@ Start with `program`, which says what goes in and what comes out, and then read 
 Only what passes that check reaches the caller.
 
 The backends are `native`, `qics_backend` and `mosek_backend`. The native one is an interior-point
-method, with its parts in four more modules:
+method, with its parts in five more modules:
 
 - `scaling` keeps the Nesterov-Todd scaling of the iterate.
 - `sparsity` finds the structure of the coefficients, once for each program.
+- `outer_products` adds to that the coefficients of a product with full matrices on both sides.
 - `schur` uses that structure to assemble and factor the Newton system, once in each iteration.
 - `kernels` holds the compiled inner steps.
 

@@ -7,6 +7,7 @@ them as the built-in ones do.
 - `Terms`. A matrix variable such as X, G or L gives coefficients Fᵢ that are short sums of terms
   He(v eᵀ) = v eᵀ + e vᵀ. Here e is a unit vector, and v is one of a few vectors, such as the
   columns of A and B. An entry of H is then a few products of entries of one Gram matrix.
+  Where G has a full matrix on its right, e is a row of that matrix (`outer_products`).
 - `Corner`. Variables that fill a symmetric corner of one LMI and appear nowhere else, as Γ does
   unless ``gamma`` bounds its trace, are eliminated in closed form.
 - `Dense`. Bounded scalars with dense coefficients on s rows of one LMI, such as the multipliers of
@@ -27,6 +28,7 @@ import numpy as np
 from scipy import sparse
 
 from topodsl.numerics.sdp.kernels import MAX_TERMS, find_terms, product_with
+from topodsl.numerics.sdp.outer_products import VectorTable, as_outer_product
 from topodsl.numerics.sdp.program import Conic
 
 
@@ -161,7 +163,47 @@ def _split_into_terms(conic: Conic, span: slice, n: int) -> _BlockTerms:
     is_dense = terms.is_dense
     terms.vector[is_dense] = 0
     terms.weight[is_dense] = 0
-    return _BlockTerms(span=span, size=n, vectors=vectors[:in_use], terms=terms)
+    block = _BlockTerms(span=span, size=n, vectors=vectors[:in_use], terms=terms)
+    if is_dense.sum() <= n:  # So few cost little as they are.
+        return block
+    return _with_outer_products(conic, block, capacity)
+
+
+def _with_outer_products(conic: Conic, block: _BlockTerms, capacity: int) -> _BlockTerms:
+    """The block with one term for each outer product, if many dense coefficients may be such."""
+    n = block.size
+    coefficients = sparse.csr_array(conic.adjoint[:, block.span])
+    # A coefficient with no zero on the diagonal of its support, as a multiplier's, is passed over.
+    on_diagonal = np.diff(coefficients[:, :: n + 1].indptr)
+    may_be_product = np.diff(coefficients.indptr) > on_diagonal**2
+    if np.sum(block.terms.is_dense & may_be_product) <= n:
+        return block
+
+    # The old table is full of pieces of those products, so a new one is made.
+    terms = Terms(*(field.copy() for field in block.terms))
+    table = VectorTable(n, capacity)
+    is_in_pieces = (terms.number > 1) & (terms.vector >= n).any(axis=1)
+    is_product = np.zeros(len(terms.number), dtype=bool)
+    for i in np.flatnonzero((terms.is_dense | is_in_pieces) & may_be_product):
+        entries = slice(coefficients.indptr[i], coefficients.indptr[i + 1])
+        F = np.zeros(n * n)
+        F[coefficients.indices[entries]] = coefficients.data[entries]
+        product = as_outer_product(F.reshape(n, n))
+        if product is None or not table.has_room_for_a_term:
+            continue
+        is_product[i] = True
+        terms.number[i] = 1
+        terms.vector[i] = terms.unit[i] = terms.weight[i] = 0
+        terms.vector[i, 0] = table.index_of(product.v)
+        terms.unit[i, 0] = table.index_of(product.w)
+        terms.weight[i, 0] = product.weight
+
+    # The other variables keep their terms, whose vectors follow those of the products.
+    has_old_vector = ~is_product[:, None] & (terms.vector >= n)
+    old_rows, places = np.unique(terms.vector[has_old_vector], return_inverse=True)
+    terms.vector[has_old_vector] = len(table.vectors) + places
+    vectors = np.vstack([table.vectors, block.vectors[old_rows]])
+    return block._replace(vectors=vectors, terms=terms)
 
 
 def _elimination_candidates(
@@ -189,7 +231,8 @@ def _corner(conic: Conic, block: _BlockTerms, candidates: np.ndarray) -> Corner 
     """The corner that some of the ``candidates`` fill, one to each entry, if there is one."""
     terms = block.terms
     # A single term of two unit vectors is one entry of the block and its mirror image.
-    is_one_entry = (terms.number == 1) & (terms.vector[:, 0] < block.size)
+    has_unit_vectors = np.maximum(terms.vector[:, 0], terms.unit[:, 0]) < block.size
+    is_one_entry = (terms.number == 1) & has_unit_vectors
     variables = np.flatnonzero(candidates & is_one_entry)
     row = terms.vector[variables, 0]
     column = terms.unit[variables, 0]
