@@ -41,6 +41,8 @@ _LATE_SAMPLE_LIMIT = 300.0
 """How many times larger G may be on a sample that is kept for late links than on the newest one. On
 small plants this raised the cost by up to 0.03 %. At 30 that was 0.3 %, and at 3000 the solver
 often stalled."""
+_RULE_ON_L = "δᵢⱼ = 0 ⇒ Lᵢⱼ = 0"
+"""The part of a built-in relaxation's printed rule that `Structure` writes."""
 _TINY = 1e-300
 """Added to a divisor, so that a matrix of zeros stays zero."""
 
@@ -59,7 +61,7 @@ class Gross:
     Structure(gross)
     """
 
-    maths = "δᵢⱼ = 0 and δᵢₖ = 1 ⇒ Gₖⱼ = 0"
+    maths = f"{_RULE_ON_L}, and δᵢⱼ = 0 with δᵢₖ = 1 ⇒ Gₖⱼ = 0"
 
     def restrict(self, ctx: Context) -> None:
         """State the zeros of G in the `Context` ``ctx``."""
@@ -86,7 +88,7 @@ class BlockDiagonal:
     Structure(block_diagonal)
     """
 
-    maths = "k ≠ j ⇒ Gₖⱼ = 0"
+    maths = f"{_RULE_ON_L}, and k ≠ j ⇒ Gₖⱼ = 0"
 
     def restrict(self, ctx: Context) -> None:
         """State the zeros of G in the `Context` ``ctx``."""
@@ -120,7 +122,7 @@ class Ferrante:
     def maths(self) -> str:
         """The relaxation's rule as one line."""
         if self.basis is None:
-            return "δᵢⱼ = 0 and δᵢₖ = 1 ⇒ block (k, j) of Λi is 0"
+            return f"{_RULE_ON_L}, and δᵢⱼ = 0 with δᵢₖ = 1 ⇒ block (k, j) of Λi is 0"
         return "L is in the span of the basis S, and G keeps that span"
 
     @keywords_checked
@@ -273,8 +275,11 @@ class Structure:
 
     @property
     def maths(self) -> str:
-        """The relaxation's rule as one line, or "" if it states none."""
-        return OptionalMembers(self.relaxation).maths
+        """The relaxation's rule and the centre, a line each, or "" if it states no rule."""
+        rule = OptionalMembers(self.relaxation).maths
+        if rule and self.centre is not None:
+            return f"{rule}\nS is the closed-loop covariance of the centre"
+        return rule
 
     def __repr__(self) -> str:
         centre = "" if self.centre is None else f", centre=<{_in_words(self.centre)}>"

@@ -28,6 +28,7 @@ from topodsl.lmi.robust import (
     complete_blocks,
     constant,
     expression,
+    robust_text,
     robustify,
 )
 from topodsl.plant.layout import Layout, Link
@@ -502,7 +503,10 @@ class Context:
         tau = self._shared.make(f"τ_{part.name}_{name}", "multiplier", (terms.shape[1], 1))
         part.variables[name] = tau
         part.rows.append(tau)
-        return Inequality(name, matrix, written.text, multipliers=tau, terms=terms)
+        text = robust_text(written, self._uncertainty.dynamics.E)
+        return Inequality(
+            name, matrix, written.text, multipliers=tau, terms=terms, robust_text=text
+        )
 
     def _require_symmetric_G_if_lyapunov(self, written: BlockMatrix) -> None:
         """Require G = Gᵀ if the LMI uses G as its Lyapunov matrix.

@@ -15,7 +15,8 @@ class Inequality:
     """The LMI ``matrix + mat(terms @ multipliers) ≻ 0``, where mat undoes vec.
 
     Only an LMI that holds for a set of plants has ``multipliers``, which are the τ of `robustify`.
-    ``text`` holds the blocks as the constraint wrote them, for printing.
+    For printing, ``text`` holds the blocks as the constraint wrote them, and ``robust_text`` those
+    of the whole matrix with its multipliers.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Inequality:
     text: list[list[str]]
     multipliers: Any = None
     terms: sparse.csc_array | None = None
+    robust_text: list[list[str]] | None = None
 
 
 class Implication(NamedTuple):

@@ -259,6 +259,43 @@ def robustify(
     return matrix, sparse.hstack(terms, format="csc")
 
 
+def robust_text(written: BlockMatrix, E: np.ndarray) -> list[list[str]]:
+    """The blocks of the matrix of `robustify`, for printing.
+
+    Where the plant enters several block columns, each further Π has one more prime.
+    """
+    count = len(written.sizes)
+    size = count + len(written.uncertain_columns)
+    text = [["0" if a <= b else "·" for b in range(size)] for a in range(size)]
+    for a, row in enumerate(written.text):
+        text[a][:count] = row
+    for k, (column, U) in enumerate(written.uncertain_columns.items()):
+        Pi = "Π" + "'" * k
+        border = count + k
+        text[column][border] = "Vᵀ"
+        text[border][border] = f"-{Pi}₁₁"
+        factors = _factor_names(U, written.sizes, E)
+        for a, left in factors.items():
+            text[a][border] = _less(text[a][border], f"{left}·{Pi}₂₁")
+            for b, right in factors.items():
+                if a <= b:
+                    text[a][b] = _less(text[a][b], f"{left}·{Pi}₂₂·{right}ᵀ")
+    return text
+
+
+def _factor_names(U: np.ndarray, sizes: Sequence[int], E: np.ndarray) -> dict[int, str]:
+    """By block row, a name for each block of U that is not zero. It is "E" if that is its value."""
+    names = {}
+    for a, block in enumerate(np.split(U, np.cumsum(sizes)[:-1])):
+        if block.any():
+            names[a] = "E" if np.array_equal(block, E) else f"U{a + 1}"
+    return names
+
+
+def _less(block: str, term: str) -> str:
+    return f"-{term}" if block == "0" else f"{block} - {term}"
+
+
 def _bordered(written: BlockMatrix, V: Any, height: int) -> Any:
     """The robust LMI at τ = 0, with a border of ``height`` rows for each uncertain block column:
 

@@ -44,23 +44,44 @@ _LATEX_OF_SYMBOL = {
     "∑": r"\sum ",
     "Σ": r"\sum ",
     "ᵢⱼ": "_{ij}",
+    "₁₁": "{}_{11}",
+    "₂₁": "{}_{21}",
+    "₂₂": "{}_{22}",
 }
-_GREEK = {"Γ": "Gamma", "Λ": "Lambda", "δ": "delta", "τ": "tau", "ξ": "xi", "Θ": "Theta"}
+_GREEK = {
+    "Γ": "Gamma",
+    "Λ": "Lambda",
+    "δ": "delta",
+    "τ": "tau",
+    "ξ": "xi",
+    "Θ": "Theta",
+    "Π": "Pi",
+}
+_SUBSCRIPTS = {"ᵢ": "i", "ⱼ": "j", "ₖ": "k", "₁": "1", "₂": "2"}
 _TEXT_ESCAPES = {
     "\\": r"}\backslash\text{",
     "^": r"}\hat{}\text{",
     "~": r"}\sim\text{",
     "×": r"}\times\text{",
     "∞": r"}\infty\text{",
+    "⇒": r"}\Rightarrow\text{",
+    "≥": r"}\ge\text{",
+    "≤": r"}\le\text{",
+    "·": r"}\cdot\text{",
+    "ᵀ": r"}{}^{\top}\text{",
+    "Σ": r"}\Sigma\text{",
+    "≠": r"}\ne\text{",
+    "⪰": r"}\succeq\text{",
+    **{sign: rf"}}{{}}_{letter}\text{{" for sign, letter in _SUBSCRIPTS.items()},
     **{sign: rf"}}\{sign}\text{{" for sign in "{}$&#%_"},
     **{letter: rf"}}\{name}\text{{" for letter, name in _GREEK.items()},
 }
 """Each of these closes the text, shows its character as maths, and opens the text again."""
 
-_NAME = rf"[A-Za-z{''.join(_GREEK)}][^\sᵀᵢ²·⊗,()\[\]⟨⟩|/+-]*"
+_NAME = rf"[A-Za-z{''.join(_GREEK)}][^\sᵀᵢ₁₂'²·⊗,()\[\]⟨⟩|/+-]*"
 """A name in a formula starts with a letter, and ends at a space, an operator or a bracket."""
 
-_TOKEN = re.compile(rf"ᵢⱼ|(?P<name>{_NAME})|.")
+_TOKEN = re.compile(rf"ᵢⱼ|[₁₂]{{2}}|(?P<name>{_NAME})|.")
 
 
 class Lmi(NamedTuple):
@@ -134,6 +155,7 @@ def summarise(declared: Declared) -> ProblemSummary:
             if whole_task.loop_costs and not any(r.in_objective for r in whole_task.readings):
                 header.append("The default H2Bound stands in for the costs that are no LMI.")
             shared, parts = misdp_task.lower()
+            header += _lines_on_multipliers(parts)
             return ProblemSummary(
                 header=header,
                 objective=_objective(shared, parts, whole_task),
@@ -262,28 +284,61 @@ def _variables(shared: SharedVariables) -> list[Variable]:
 
 def _lowered_sections(shared: SharedVariables, parts: Sequence[LoweredConstraint]) -> list[Section]:
     """A section for each constraint of the MISDP, and one for the budget."""
-    sections = [_lowered_section(part) for part in parts]
+    sections = [_lowered_section(shared, part) for part in parts]
     budget = shared.choices.budget
     if budget is not None:
         sections.append(Section("budget", formulas=[f"{_LINK_COST} ≤ {budget:g}"]))
     return sections
 
 
-def _lowered_section(lowered: LoweredConstraint) -> Section:
+def _lowered_section(shared: SharedVariables, lowered: LoweredConstraint) -> Section:
     section = Section(_title(lowered.name, lowered.constraint), formulas=list(lowered.notes))
     for inequality in lowered.inequalities:
         size = inequality.matrix.shape[0]
         caption = f"{inequality.name}, {size} × {size}"
-        if inequality.multipliers is not None:
-            caption += ", for every (A, B) of the set"
-        section.lmis.append(Lmi(caption, inequality.text))
-    zeroed = dict.fromkeys(implication.matrix.string for implication in lowered.implications)
-    if zeroed:
-        section.remarks.append(f"blocks of {', '.join(zeroed)} are zero as the links require")
+        if inequality.robust_text is None:
+            section.lmis.append(Lmi(caption, inequality.text))
+            continue
+        caption += f", for every (A, B) of the set, with Π from {inequality.multipliers.name}"
+        section.lmis.append(Lmi(caption, inequality.robust_text))
     maths = OptionalMembers(lowered.constraint).maths
-    if maths and not section.lmis:
+    if lowered.is_structure:
+        section.remarks += _rules_of_structure(shared, lowered, maths)
+    elif maths and not section.lmis:
         section.remarks.append(maths)
     return section
+
+
+def _rules_of_structure(
+    shared: SharedVariables, lowered: LoweredConstraint, maths: str
+) -> list[str]:
+    """Its zeros, as its own ``maths`` if it has any, and what the LMIs get for G and L."""
+    rules = maths.splitlines()
+    zeroed = dict.fromkeys(implication.matrix.string for implication in lowered.implications)
+    if zeroed and not maths:
+        rules.append(f"blocks of {', '.join(zeroed)} are zero as the links require")
+    if lowered.parametrises:
+        for variable, expression in shared.expressions.items():
+            rules.append(f"{variable.name} = {expression.string}")
+    if lowered.parametrises and shared.factor is not None:
+        rules.append("the LMIs have G·S and L·S in place of G and L, and S cancels in K")
+    return rules
+
+
+def _lines_on_multipliers(parts: Sequence[LoweredConstraint]) -> list[str]:
+    """What the symbols of the robust LMIs stand for, if there are any."""
+    inequalities = [inequality for part in parts for inequality in part.inequalities]
+    texts = [inequality.robust_text for inequality in inequalities if inequality.robust_text]
+    if not texts:
+        return []
+    lines = [
+        "The set holds each [A B] + E·Θ·T with [Θ I]·Πₖ·[Θ I]ᵀ ⪰ 0 for all k, where A and B are "
+        "its centre and T whitens the data.",
+        "Each robust LMI has its own multiplier Π = Σ τₖ·Πₖ with τ ≥ 0, and V = T·[G; L].",
+    ]
+    if any(re.search(r"U\d·Π", block) for text in texts for row in text for block in row):
+        lines.append("Un is E times the factor that A·G + B·L has in block row n.")
+    return lines
 
 
 def _with_lmis(parts: Sequence[LoweredConstraint], task: Task) -> list[LoweredConstraint]:
