@@ -106,6 +106,15 @@ def test_the_admm_step_ends_where_its_objective_is_flat(grids):
         assert min(objective(K + change), objective(K - change)) > objective(K)
 
 
+def test_relaxations(run, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (rows,) = run("relaxations", [])
+    costs = column(rows, "2 links", key="relaxation")
+    assert costs["block_diagonal"] > costs["gross"] >= costs["sparsity invariance"]
+    assert costs["gross"] > costs["about itself, 6 times"] > costs["about descent's design"]
+    assert costs["about the centralized gain"] == "infeasible"
+
+
 def test_noisy_chain(run):
     every, designed = run("noisy_chain", ["noisy-chain"])
     assert every[0]["infeasible"] == 1 and every[-1]["feasible"] == 1

@@ -29,9 +29,9 @@ from topodsl.plant.layout import Layout
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.scales import typical_loop
 
-_ADDED_DISTURBANCE = 1e-7
+_ADDED_DISTURBANCE = 1e-5
 """The share of its typical variance by which each entry of ξ is disturbed. More moves S from the
-covariance, and less leaves it nearly singular."""
+covariance. At 1e-6 the solver failed on a chain of two machines, where S was nearly singular."""
 
 
 @runtime_checkable

@@ -113,6 +113,8 @@ def big_m_problem(
         )
     problem = picos.Problem()
     problem.options["max_iterations"] = _MAX_SOLVER_ITERATIONS
+    if not choices.count:
+        problem.options["solver"] = "qics"  # PICOS would take MOSEK, even with no licence.
     delta = shared.get("delta")
     fixed_links = _add_topology(problem, delta, choices)
     parametrisation = Parametrisation(shared, parts)

@@ -175,6 +175,8 @@ class Switches:
 
     def independent(self) -> bool:
         """Whether each entry of X, G and L is free, and of the others too, until a cell is zero."""
+        if self._shared.expressions:
+            return False  # Only an SDP shows whether a relaxation's own zeros keep K on the links.
         spans = [
             self.coordinates.span(variable)
             for name, variable in self._shared.variables.items()
