@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from topodsl.synthesis.descent.archive import Archive, Candidate
-from topodsl.synthesis.descent.effort import MEDIUM_STATES
+from topodsl.synthesis.descent.effort import LARGE_STATES, MEDIUM_STATES
 from topodsl.synthesis.descent.feasibility import NEAR_MISS
 from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.link_search import (
+    FULL_PATIENCE_GAP,
     LEAST_PROGRESS,
     SWEEP_EXPONENT,
     TaskSearch,
@@ -59,13 +60,22 @@ def search_with_measures(archive: Archive, first: Archive, pricings: Sequence[Li
         measures_bind = archive.dense is not None
         if measures_bind and has_choices and not effort.stopped and not misses_by_far(archive):
             allowance_per_task = allowance * len(pricings) ** SWEEP_EXPONENT
-            TaskSearch(archive, pricing, allowance_per_task, patience=allowance / 2).take_turn(0)
+            patience = allowance / 2 * _share_of_patience(archive, pricing, merit)
+            TaskSearch(archive, pricing, allowance_per_task, patience).take_turn(0)
         if has_choices and first.dense is not None:
             _meet_measures_from_dense(archive, pricing, first.dense, allowance)
         if misses_by_far(archive):
             return
 
     _retry_near_misses(archive, pricings)
+
+
+def _share_of_patience(archive: Archive, pricing: LinkPrices, unconstrained_merit: float) -> float:
+    """Other links can win back at most what the measures cost, so a large loop tries by that."""
+    if archive.layout.size < LARGE_STATES:
+        return 1.0
+    rise = least_merit(archive, pricing) - unconstrained_merit
+    return min(rise / (FULL_PATIENCE_GAP * abs(unconstrained_merit)), 1.0)
 
 
 def _meet_measures_from_dense(

@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from topodsl.synthesis.descent.effort import LARGE_STATES
 from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
@@ -28,6 +29,10 @@ FRAGILE = 0.02
 
 ABOUT_THE_SAME = 0.005
 """The share of the cost that may be given up for a gain that is less fragile."""
+
+WORTH_A_ROUND = 0.01
+"""On a large loop with measures, a round that saves less than this share of the cost is the last.
+The next would save about an eighth of that."""
 
 BARRIER_FADE = 8
 """Each round of `to_full_accuracy` divides the barrier's weight by this."""
@@ -61,10 +66,11 @@ def to_full_accuracy(objective: Objective, space: Space, point: Point, steps: in
     if point.logs.shape[1] > 1:
         point = _with_small_multipliers_raised(objective, space, point, steps)
 
+    is_dear = objective.has_measures and objective.layout.size >= LARGE_STATES
     if objective.has_measures:
         # A measure is dear and has kinks, so it gets fewer rounds. It ends 0.03 % inside its limit.
         rounds = 2
-        tolerance = 1e-4
+        tolerance = 5e-4 if is_dear else 1e-4
     else:
         rounds = 3
         tolerance = 1e-8
@@ -79,8 +85,11 @@ def to_full_accuracy(objective: Objective, space: Space, point: Point, steps: in
         objective = objective.with_penalties(barrier=objective.penalties.barrier / BARRIER_FADE)
         start = reevaluated(objective, point)
         point = minimise(objective, space, start, tolerance=tolerance, steps=steps)
+        saved = best.costs.sum() - point.costs.sum()
         if point.meets_constraints or not best.meets_constraints:
             best = point
+        if is_dear and point.meets_constraints and saved < WORTH_A_ROUND * point.costs.sum():
+            break
     return best
 
 
