@@ -29,6 +29,7 @@ Two peaks that tie within one band leave a kink, so a loop with many signals has
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
@@ -86,6 +87,13 @@ and descent levels them, so it would stall where two tie within a band."""
 
 NARROWEST_BAND = 0.02
 """No band is divided more finely than this angle, since each edge near the floor costs an SVD."""
+
+NARROWEST_BAND_SHARE = 0.08
+"""Nor more finely than this share of its lower edge, since peaks widen with their frequency."""
+
+MOST_SINGULAR_VALUES = 12
+"""At most so many singular values at an edge are terms. Each gradient is as large as K, and a tie
+with a further one bends only a small share of the penalty."""
 
 LOWEST_PEAK = 0.5
 """The peak of μ is never lower, since M tends to I/2 as z grows. So a margin is at most 2."""
@@ -170,27 +178,41 @@ def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
     if not len(angles):
         return []
 
+    at_angles: list[list[Term]] = []
+    for batch in curve.response.batches(angles):
+        at_angles += _terms_at(batch, curve, alpha, loop.K.shape, edges)
+
+    # An edge belongs to the bands on both its sides, and a peak to the band that it lies in.
+    at_edges = at_angles[: len(high_edges)]
+    bands = np.concatenate([high_edges - 1, high_edges, np.searchsorted(edges[1:-1], peak_angles)])
+    highest: dict[int, Term] = {}
+    for band, (term, *_) in zip(bands.tolist(), at_edges + at_angles, strict=True):
+        if 0 <= band < len(edges) - 1:
+            highest[band] = max(term, highest.get(band, term), key=lambda term: term[0])
+    edge_terms = [term for terms in at_edges for term in terms if term[0] > NEGLIGIBLE_TERM]
+    return [*edge_terms, *highest.values()]
+
+
+def _terms_at(
+    angles: np.ndarray, curve: _Curve, alpha: float, shape: tuple[int, ...], edges: np.ndarray
+) -> Iterator[list[Term]]:
+    """For each angle the term of σ̄, and at one of the ``edges`` also those of the other high σ."""
     M, QT, X = curve.response.linearised(angles)
     scalings = osborne_scaling(M, curve.scalings(angles))
     N = scaled(M, scalings)
     U, sigma, Vh = np.linalg.svd(N)
-    counts = _term_counts(sigma, edges, high_edges, peak_angles, curve.floor)
+    high_counts = np.count_nonzero(sigma > curve.floor, axis=1)
+    counts = np.clip(high_counts * np.isin(angles, edges), 1, MOST_SINGULAR_VALUES)
 
-    terms = []
-    for sample in np.flatnonzero(counts.any(axis=1)).tolist():
-        ranks = np.flatnonzero(counts[sample])
-        left = U[sample, :, ranks]
-        right = Vh[sample, ranks].conj()
+    for k, count in enumerate(counts.tolist()):
         # d(log σ) = Re Σ weights ∘ dM, and dM = QT·dK·X.
-        weights = scaled(osborne_gradients(N[sample], left, right).conj(), scalings[sample])
-        on_rows = QT[sample].T @ weights
-        gradients = np.zeros((len(ranks), *loop.K.shape))
+        in_scaling = osborne_gradients(N[k], U[k, :, :count].T, Vh[k, :count].conj())
+        on_rows = QT[k].T @ scaled(in_scaling.conj(), scalings[k])
         # As pairs of real numbers, a·conj(b) sums to its real part in half the work.
-        columns = np.ascontiguousarray(X[sample].conj())
+        columns = np.ascontiguousarray(X[k].conj())
+        gradients = np.zeros((count, *shape))
         gradients[:, :, : len(columns)] = on_rows.view(float) @ columns.view(float).T
-        for rank, gradient in zip(ranks.tolist(), gradients, strict=True):
-            terms += [(math.log(alpha * sigma[sample, rank]), gradient)] * counts[sample, rank]
-    return terms
+        yield list(zip(np.log(alpha * sigma[k, :count]).tolist(), gradients, strict=True))
 
 
 @cache
@@ -199,41 +221,11 @@ def _band_edges(lag: int, channels: int) -> np.ndarray:
     edges = np.append(fixed_angles(lag)[:-1:2], np.pi)
     if channels <= FEW_CHANNELS:
         return edges
-    widest = max(BAND_WIDTH_BY_CHANNELS / channels, NARROWEST_BAND)
-    bands = [
-        np.linspace(low, high, math.ceil((high - low) / widest), endpoint=False)
-        for low, high in pairwise(edges)
-    ]
+    bands = []
+    for low, high in pairwise(edges):
+        widest = max(BAND_WIDTH_BY_CHANNELS / channels, NARROWEST_BAND, NARROWEST_BAND_SHARE * low)
+        bands.append(np.linspace(low, high, math.ceil((high - low) / widest), endpoint=False))
     return np.concatenate([*bands, [np.pi]])
-
-
-def _term_counts(
-    sigma: np.ndarray,
-    edges: np.ndarray,
-    high_edges: np.ndarray,
-    peak_angles: np.ndarray,
-    floor: float,
-) -> np.ndarray:
-    """How many times each singular value is a term.
-
-    ``sigma`` has a row of singular values for each of ``edges[high_edges]``, and then one for each
-    peak. A value counts once if it is at an edge and above the ``floor``, and once more for each
-    band in which it is the largest.
-    """
-    edge_rows = np.arange(len(high_edges))
-    counts = np.zeros(sigma.shape, dtype=int)
-    counts[edge_rows] = sigma[edge_rows] > floor
-
-    # An edge belongs to the bands on both its sides, and a peak to the band that it lies in.
-    bands = np.concatenate([high_edges - 1, high_edges, np.searchsorted(edges[1:-1], peak_angles)])
-    rows = np.append(edge_rows, np.arange(len(sigma)))
-    # The rows are entered from low to high, so the highest of each band is the one that stays.
-    rising = np.argsort(sigma[rows, 0])
-    highest_row = dict(zip(bands[rising].tolist(), rows[rising].tolist(), strict=True))
-    for band, row in highest_row.items():
-        if 0 <= band < len(edges) - 1:
-            counts[row, 0] += 1
-    return counts
 
 
 class _Vertices(NamedTuple):

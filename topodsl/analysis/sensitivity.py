@@ -37,6 +37,10 @@ LARGEST_LOOP_GAIN = 1e7
 """Where the loop gain is above this, as at an integrator's pole, solving with I − KG would lose too
 many digits, and the closed loop is solved in state space."""
 
+NUMBERS_AT_ONCE = 2**16
+"""A response of ξ is evaluated at as many angles as keep it within so many numbers. Larger arrays
+are slower, since they leave the processor's cache."""
+
 
 class _PlantSamples(NamedTuple):
     """What does not depend on the gain, by angle."""
@@ -141,7 +145,13 @@ class Sensitivity:
 
     def __call__(self, angles: np.ndarray) -> np.ndarray:
         """M at each angle."""
-        return self._matrices(self._response(angles))
+        stacks = [self._matrices(self._response(batch)) for batch in self.batches(angles)]
+        return np.concatenate(stacks)
+
+    def batches(self, angles: np.ndarray) -> list[np.ndarray]:
+        """The ``angles`` in parts that are each small enough to evaluate at once."""
+        size = max(NUMBERS_AT_ONCE // self._loop.K.size, 1)
+        return np.split(angles, range(size, len(angles), size))
 
     def linearised(self, angles: np.ndarray) -> Linearisation:
         """M at each angle, and how it moves with K."""
