@@ -267,8 +267,20 @@ class Structure:
         if ctx.layout.delays is not None:
             _limit_late_samples(ctx)
 
+    @keywords_checked
     def first_design(self, layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
-        """The gain and the links of the centre, if there is one."""
+        """The design with which a search begins.
+
+        Parameters
+        ----------
+        layout : Layout
+            The ξ of the problem that is searched.
+
+        Returns
+        -------
+        (ndarray, ndarray) or None
+            The centre's gain on that ξ and its links δ, or ``None`` if there is no centre.
+        """
         if self.centre is None:
             return None
         return gain_of(self.centre, layout), self.centre.delta
