@@ -44,6 +44,7 @@ RECORDINGS = {
     "CD_player_arm.dat": ([1, 1], [1, 1], {"inputs": [0, 1], "outputs": [2, 3]}),
     "winding.mat": ([3, 2], [1, 1], {"inputs": [0, 1, 3, 2, 4], "outputs": [5, 6]}),
     "dryer2.dat": ([1] * 3, [1] * 3, {"inputs": [1, 2, 3], "outputs": [4, 5, 6], "time": 0}),
+    "evaporator.dat": ([1] * 3, [1] * 3, {"inputs": [0, 1, 2], "outputs": [3, 4, 5]}),
     "steamgen.mat": (
         [1, 1, 1],
         [2, 1, 1],
