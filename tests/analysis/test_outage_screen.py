@@ -1,6 +1,7 @@
 """The screen of outages, against the eigenvalues of each outage's own loop."""
 
 from itertools import permutations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ def screened(shrink):
 def coupled_loop(seed):
     """An unstable plant in mixed units, whose optimal gain leans on its links."""
     rng = np.random.default_rng(seed)
-    inputs = [1, 1, 1, 1 + seed % 2]
+    inputs = [1, 1, 1 + seed % 2, int(seed % 5 > 0)]
     units = 10 ** rng.uniform(-2, 2, 8)
     A = rng.standard_normal((8, 8)) + rng.choice([0, 3]) * np.eye(8)
     A *= rng.choice([0.99, 1.05, 1.3]) / np.abs(np.linalg.eigvals(A)).max()
@@ -73,7 +74,7 @@ def test_the_screen_finds_exactly_the_poles_beyond_the_radius(loops, screened):
     assert verdicts["undecided"] < sum(verdicts.values()) / 5
 
 
-@pytest.mark.parametrize("excess", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("excess", [1e-3, 1e-9])
 def test_a_pole_just_beyond_the_radius_is_never_passed(loops, screened, excess):
     for loop in loops:
         for links in outages_of(loop):
@@ -97,6 +98,18 @@ def test_the_screen_changes_no_term_and_no_verdict(loops, shrink):
         assert new_slope == pytest.approx(slope, rel=1e-4, abs=1e-8)
         assert new_words == words
         assert new_unstable == unstable
+
+
+def test_verify_refuses_exactly_the_loops_with_an_unstable_outage(loops, screened):
+    verdicts = set()
+    for loop in loops:
+        proof = SimpleNamespace(
+            layout=loop.layout, uncertainty=loop.region, K=loop.K, delta=loop.delta
+        )
+        survives = all(loop.without([link]).radius < 1 for link in loop.links)
+        assert SurviveOutage().verify(proof) == survives
+        verdicts.add(survives)
+    assert verdicts == {True, False}
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -30,7 +30,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -41,7 +40,7 @@ from topodsl.analysis.broken_loop import Side
 from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
 from topodsl.analysis.outages import is_stable
 from topodsl.analysis.sensitivity import Sensitivity
-from topodsl.numerics.frequency import dividing_angles, fixed_angles, pole_distance, resonant_angles
+from topodsl.numerics.frequency import dividing_angles, pole_distance, resonant_angles
 from topodsl.numerics.mu import (
     best_scaling,
     lower_bound,
@@ -172,7 +171,7 @@ def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
     curve = _Curve(loop, side, math.exp(NEGLIGIBLE_TERM) / alpha)
     peak_angles, peak_heights = curve.peaks()
     peak_angles = peak_angles[peak_heights > curve.floor]
-    edges = _band_edges(loop.layout.lag, channels=len(curve.response.units))
+    edges = _band_edges(curve.response.grid, channels=len(curve.response.units))
     high_edges = np.flatnonzero(np.interp(edges, curve.angles, curve.values) > curve.floor)
     angles = np.append(edges[high_edges], peak_angles)
     if not len(angles):
@@ -215,10 +214,9 @@ def _terms_at(
         yield list(zip(np.log(alpha * sigma[k, :count]).tolist(), gradients, strict=True))
 
 
-@cache
-def _band_edges(lag: int, channels: int) -> np.ndarray:
+def _band_edges(grid: np.ndarray, channels: int) -> np.ndarray:
     """Every other angle of the fixed grid, and with many channels more angles between those."""
-    edges = np.append(fixed_angles(lag)[:-1:2], np.pi)
+    edges = np.append(grid[:-1:2], np.pi)
     if channels <= FEW_CHANNELS:
         return edges
     bands = []

@@ -139,6 +139,9 @@ class OutageScreen:
         K = self._input_units[:, None] * loop.K[:, :n] * self._units
 
         for count, changes in _changes_by_row_count(loop, K, outages).items():
+            if count == 0:  # The receivers have no inputs, so the loop is as it was.
+                yield from ((change.position, np.zeros(0)) for change in changes)
+                continue
             numbers_of_each = count * (count * powers.length + len(right) * n)
             batch_size = max(NUMBERS_AT_ONCE // numbers_of_each, 1)
             for start in range(0, len(changes), batch_size):
@@ -184,7 +187,7 @@ def _changes_by_row_count(
             is_sent = owners == layout.index(sender)
             for row in rows_of[layout.index(receiver)]:
                 is_lost[row] = is_lost.get(row, False) | is_sent
-        if 0 < len(is_lost) <= MOST_ROWS:
+        if len(is_lost) <= MOST_ROWS:
             C = np.array([K[row] * entries for row, entries in is_lost.items()])
             changes[len(C)].append(_Change(position, list(is_lost), C))
     return changes

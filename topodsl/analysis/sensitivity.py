@@ -53,15 +53,19 @@ class _PlantSamples(NamedTuple):
 
 
 class _PlantResponse:
-    """P(z) = ``basis`` · Y(z), at any angles and ``on_grid``."""
+    """P(z) = ``basis`` · Y(z) on the ``sensed`` entries of ξ, at any angles and ``on_grid``.
+
+    P is zero on the other visible entries, which are the ``stored`` commands.
+    """
 
     def __init__(self, plant_set: UncertaintySet) -> None:
         A, B, _ = plant_set.unshaped.dynamics
         self._layout = plant_set.layout
         self._resolvent = Resolvent(A, B)
-        self.basis = self._resolvent.basis[: self._layout.visible].copy()
-        self.basis[stored_inputs(self._layout)] = 0
-        self.readings_basis = newest_readings(self._layout) @ self.basis
+        self.stored = stored_inputs(self._layout)
+        self.sensed = np.setdiff1d(np.arange(self._layout.visible), self.stored)
+        self.basis = self._resolvent.basis[self.sensed]
+        self.readings_basis = newest_readings(self._layout)[:, self.sensed] @ self.basis
         self.on_grid = self(fixed_angles(self._layout.lag))
         self.open_loops: dict[Side, OpenLoop] = {}  # made when they are first needed
 
@@ -91,7 +95,7 @@ class _LoopResponse:
         self.plant = _PLANT_RESPONSES[loop.region]
         self._layout = loop.layout
         self._K = loop.K
-        self._K_in_basis = loop.K[:, : loop.layout.visible] @ self.plant.basis
+        self._K_in_basis = loop.K[:, self.plant.sensed] @ self.plant.basis
         self.on_grid = self._under_gain(self.plant.on_grid)
 
     def __call__(self, angles: np.ndarray) -> _LoopSamples:
@@ -157,16 +161,23 @@ class Sensitivity:
         """M at each angle, and how it moves with K."""
         layout = self._loop.layout
         samples = self._response(angles)
-        stored = stored_inputs(layout)
+        plant = self._response.plant
+        stored = plant.stored
+        delays = np.exp(-1j * np.outer(angles, layout.depth[stored] + 1))
         with np.errstate(all="ignore"):
             Q, TKW = self._factors(samples)
             QT = np.linalg.solve(samples.return_difference.mT, Q.mT).mT
-            P = self._response.plant.basis @ samples.plant.Y
-            G = P * samples.plant.F
-            delays = np.exp(-1j * np.outer(angles, layout.depth[stored] + 1))
-            G[:, stored, layout.signal[stored]] += delays  # This adds U.
-            W = P if self._side == "inputs" else on_readings(layout, np.eye(layout.visible), angles)
-            linearised = Linearisation(M=self._matrices_of(Q, TKW), QT=QT, X=W + G @ TKW)
+            M = self._matrices_of(Q, TKW)
+            P = plant.basis @ samples.plant.Y
+            # X starts as G·T·KW, whose rows are those of U and those of PF.
+            X = np.empty((len(angles), layout.visible, TKW.shape[-1]), dtype=complex)
+            X[:, stored] = delays[:, :, None] * TKW[:, layout.signal[stored]]
+            X[:, plant.sensed] = (P * samples.plant.F) @ TKW
+            if self._side == "inputs":
+                X[:, plant.sensed] += P
+            else:
+                X += on_readings(layout, np.eye(layout.visible), angles)
+        linearised = Linearisation(M=M, QT=QT, X=X)
         for k in np.flatnonzero(samples.too_large).tolist():
             for stack, matrix in zip(linearised, self._in_state_space(angles[k]), strict=True):
                 stack[k] = matrix

@@ -70,8 +70,8 @@ class Robustness(LinkedGain):
     def margins(self, plant: Plant | None = None, *, scenario: int | None = None) -> Margins:
         """What the loop can bear: errors of gain and phase, delays, and links that fail.
 
-        The work grows with the cube of the number of states, and with the number of links. It
-        takes about half a minute for 500 states and 350 links.
+        The work grows with the cube of the number of states. For 500 states it takes from two
+        seconds, if the loop bears hardly any delay, to about a quarter of a minute.
 
         Parameters
         ----------
