@@ -110,6 +110,7 @@ class Screen:
     ) -> None:
         A, B, _ = uncertainty.dynamics
         self._A = A
+        self._layout = uncertainty.layout
         self._wiring = Wiring(A, B)
         self._zeros = zeros
         self._deadline = deadline
@@ -123,7 +124,8 @@ class Screen:
         else:
             zero_in_G, zero_in_L = self._zeros(delta)
             inverse = reach(~zero_in_G)
-            gains = GainPattern(product(~zero_in_L, inverse))
+            # About a centre G and L are full, and K is still zero off the links.
+            gains = GainPattern(product(~zero_in_L, inverse) & self._layout.pattern(delta))
         graph = wiring.closed_loop(gains)
         all_states = np.arange(len(graph))
         smallest_sets = islice(closed_sets(inverse, graph), _MOST_SCREENED_SETS)
