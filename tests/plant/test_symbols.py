@@ -93,7 +93,7 @@ def test_patterns_functions_and_decimals():
         ({a: 0}, r"With a = 0, A\[0, 0\] = up/a"),
         ({b: -1}, r"B\[0, 0\] = sqrt\(b\) is no finite real"),
         ({"up": -1}, "declared positive"),
-        ({a: 1, b: 1, "up": 10**400}, "`A`"),
+        ({a: 1e-200, b: 1, "up": 1e200}, "`A`"),
     ],
 )
 def test_bad_values_are_refused(values, message):
