@@ -132,7 +132,8 @@ class Penalties:
             normals.append(math.sqrt(2 * stiffness) * gradient)
             if len(normals) > 2 * MOST_NORMALS:
                 normals = largest_normals(normals)
-        return MeasurePenalty(value=penalty, slope=slope, normals=tuple(normals), all_hold=all_hold)
+        kept = tuple(largest_normals(normals))
+        return MeasurePenalty(value=penalty, slope=slope, normals=kept, all_hold=all_hold)
 
     def _clearance_and_stiffness(self) -> tuple[float, float]:
         if not self.barrier:
