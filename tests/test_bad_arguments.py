@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import topodsl
-from topodsl import DeclarationError, FileError, H2Bound, KeywordError, Plant, Problem
+from topodsl import FileError, H2Bound, KeywordError, Plant, Problem, TopodslError
 
 TWO = {"inputs": [1, 1], "outputs": [1, 1]}
 PLANT = Plant.from_state_space([[0.9, 0.3], [0.2, 0.8]], np.eye(2), np.eye(2), **TWO)
@@ -62,7 +62,7 @@ def design():
 @pytest.mark.parametrize("call", CALLS.strip().splitlines())
 def test_a_number_beyond_floating_point_is_refused(call, number, design):
     names = vars(topodsl) | {"PLANT": PLANT, "PROBLEM": PROBLEM, "LOG": LOG}
-    with pytest.raises(DeclarationError):
+    with pytest.raises(TopodslError):
         eval(call, names | {"design": design, "N": number})
 
 

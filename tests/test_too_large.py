@@ -163,7 +163,7 @@ def test_a_large_file_is_refused_unread(tmp_path):
         ("results.design.read_design", lambda design: Design.load(LONG_FIT)),
         ("results.robustness.margins_of", Design.margins),
         ("analysis.proof.s_procedure_matrix", Design.verify),
-        ("results.design.stationary_cost", repr),
+        ("results.design.mean_cost", repr),
     ],
 )
 def test_an_allocation_that_fails_unforeseen_gets_the_same_error(inner, call, monkeypatch):

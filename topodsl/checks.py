@@ -20,7 +20,13 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
-from topodsl.errors import DeclarationError, KeywordError, TooLargeError, out_of_memory
+from topodsl.errors import (
+    DeclarationError,
+    KeywordError,
+    TooLargeError,
+    TopodslError,
+    out_of_memory,
+)
 
 Target = TypeVar("Target", bound=Callable[..., Any])
 
@@ -208,8 +214,8 @@ def choose_from(word: object, known: Iterable[object]) -> str:
 def keywords_checked(target: Target) -> Target:
     """Make a function, or a class's constructor, raise `KeywordError` for a bad call.
 
-    Every public entry point has this wrapper, so it is also where a number beyond floating point is
-    refused, and where a bare `MemoryError` becomes a `TooLargeError`.
+    Every public entry point has this wrapper, so it is also where the overflow of a huge number
+    names its argument, and where a bare `MemoryError` becomes a `TooLargeError`.
     """
     function: Any = vars(target)["__init__"] if inspect.isclass(target) else target
     signature = inspect.signature(function)
@@ -221,12 +227,14 @@ def keywords_checked(target: Target) -> Target:
         except TypeError as error:
             fault = _fault_of_call(signature, kwargs, error)
             raise KeywordError(f"{_called_name(target, signature, args)} {fault}") from None
-        for name, value in arguments.items():
-            if name != "seed" and _holds_number_beyond_floats(value):  # A seed may be any integer.
-                raise DeclarationError(f"`{name}` {_BEYOND_FLOATS}")
         try:
             return function(*args, **kwargs)
-        except TooLargeError:
+        except TopodslError:
+            raise
+        except (OverflowError, ValueError):  # Python refuses even to print the longest integers.
+            for name, value in arguments.items():
+                if _holds_number_beyond_floats(value):
+                    raise DeclarationError(f"`{name}` {_BEYOND_FLOATS}") from None
             raise
         except MemoryError as error:
             raise out_of_memory(error) from error

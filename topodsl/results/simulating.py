@@ -290,7 +290,7 @@ def _noise_size(noise: Any, default: float) -> float:
 
 def _check_function(plant: Any, noise_size: float) -> None:
     # A system of python-control can be called too, for its frequency response.
-    if not callable(plant) or type(plant).__module__.startswith("control."):
+    if not callable(plant) or hasattr(plant, "ninputs"):
         raise DeclarationError(
             "`plant` must come from Plant.from_state_space or Plant.from_control, or be a function "
             f"from u(k) to y(k+1); got a {type(plant).__name__}."

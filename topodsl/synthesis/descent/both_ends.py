@@ -33,7 +33,7 @@ from topodsl.synthesis.descent.feasibility import projected_start
 from topodsl.synthesis.descent.goals import names
 from topodsl.synthesis.descent.lbfgs import minimise
 from topodsl.synthesis.descent.link_prices import LinkPrices
-from topodsl.synthesis.descent.link_search import grow_links, search_links
+from topodsl.synthesis.descent.link_search import NEGLIGIBLE_GAP, grow_links, search_links
 from topodsl.synthesis.descent.measure_search import (
     least_merit,
     misses_by_far,
@@ -112,6 +112,8 @@ class BothEnds:
             return
         if not self._has_measures:
             self._from_dense_end(pricings)
+            if self._has_reached_the_bound:
+                return
             if self._is_small or self._may_win(self._rough_sparse_value() / ROUGH_EXCESS):
                 self._from_sparse_end()
             return
@@ -131,6 +133,13 @@ class BothEnds:
     @property
     def _is_small(self) -> bool:
         return self._objective.layout.size <= SMALL_STATES
+
+    @property
+    def _has_reached_the_bound(self) -> bool:
+        """Whether each task is as good as the Riccati gain, which no choice of links beats."""
+        objective = self._without_measures
+        is_riccati_gain = objective.is_nominal_h2 and objective.layout.fully_available
+        return is_riccati_gain and not self._may_win(self._root.value * (1 + NEGLIGIBLE_GAP))
 
     def _rough_sparse_value(self) -> float:
         """About the least value on the required links without the measures, or ∞ if none shows."""

@@ -244,13 +244,18 @@ def towards_measures(objective: Objective, space: Space, point: Point) -> Point:
         return point
     soft = objective.with_penalties(measure_stiffness=SOFT)
     starts = [_descended(soft, space, point, RACE_STEPS)]
+    ends = []
     measures_cost_much = starts[0].value > point.costs.sum() * (1 + NEARLY_FREE)
     if measures_cost_much and isinstance(space, Pattern):
+        if objective.is_large:  # A race is too dear, so the second start waits for a failure.
+            end = _in_stages(objective, space, starts.pop(), soft_steps=STAGE_STEPS)
+            if end.meets_constraints:
+                return _better_from_fewer_entries(objective, space, point, end)
+            ends.append(end)
         decentralized = _without_links(objective, point)
         if decentralized is not None:
             starts.append(_descended(soft, space, decentralized, RACE_STEPS))
 
-    ends = []
     for start in sorted(starts, key=lambda start: start.value):
         end = _in_stages(objective, space, start, soft_steps=2 * STAGE_STEPS)
         ends.append(end)
