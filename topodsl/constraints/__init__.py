@@ -9,7 +9,7 @@ with `Stabilize` in `stability`, and then read `H2Bound` and `Structure`.
   `topodsl.lmi.robust` adds the theorem's multipliers to any LMI that holds ``ctx.AG``.
 - `performance` holds `H2Bound`, which is the paper's Lemma 1, and `HInfBound` and `HInfCost`.
 - `structure` holds `Structure` and the relaxations. The paper's structure constraint is
-  ``Structure(gross)``.
+  ``Structure(gross)``. `centre` gives the factor of a relaxation about a design.
 - `inputs` limits the variance of the inputs, and `integral` adds integral action.
 - `margins` holds `DiskMargin`, `ControllerPoles` and `SurviveOutage`, which have a measure and no
   LMI.
