@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from topodsl.analysis.closed_loop import physical_dynamics
+from topodsl.numerics.balancing import balanced_with_scale
 from topodsl.plant.layout import Kind, Layout
 from topodsl.plant.plant_set import UncertaintySet
 
@@ -81,7 +82,7 @@ def open_at(side: Side, plant_set: UncertaintySet) -> OpenLoop:
 def at_plant(side: Side, plant_set: UncertaintySet, K: np.ndarray) -> BrokenLoop:
     """The loop that is broken on one side of the plant, in balanced units."""
     A, B, C = open_at(side, plant_set).closed(K)
-    A, (units, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    A, units = balanced_with_scale(A)
     return BrokenLoop(A=A, B=B / units[:, None], C=C * units)
 
 

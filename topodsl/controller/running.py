@@ -90,7 +90,7 @@ class Running:
         ----------
         u, y : array_like, optional
             The inputs and outputs at rest, in the recording's units. An agent takes its own. Each
-            is by default the operating point.
+            is by default the design's offset.
         measured : array_like, optional
             The measured signals at rest. By default they are the first that are read if ``u`` or
             ``y`` is given, and otherwise their level in the recording.
@@ -130,7 +130,7 @@ class Running:
         """This controller as a linear system of python-control, from y(k) to u(k).
 
         The compute delay, the links' delays and the filters are inside it. It acts on deviations
-        from the operating point, and has no limits. Its sign is that of u = Kξ, so close the loop
+        from the design's offset, and has no limits. Its sign is that of u = Kξ, so close the loop
         with ``control.feedback(plant, controller, sign=1)``.
 
         Parameters

@@ -72,7 +72,7 @@ class Data:
         What is known of the noise, such as ``Posterior(0.95)``. Without it, the recording is
         taken to be free of noise.
     offset : "first", "mean", (u0, y0) or (u0, y0, w0), optional
-        The operating point, which is removed before the fit and which the controller puts back.
+        The steady levels, which are removed before the fit and which the controller puts back.
         Each entry is "first", "mean", None, a number or a vector. Where the fit leaves samples
         out, they do not spoil the two words. Without w0, the level of the measured signals is their
         first row if y0 is "first", zero if no offset is declared at all, and otherwise their mean.
@@ -92,7 +92,7 @@ class Data:
     """
 
     episodes: tuple[Episode, ...]
-    """The pairs (u, y) as recorded, with the operating point still in."""
+    """The pairs (u, y) as recorded, with the offset still in."""
     measured: tuple[np.ndarray, ...]
     """The measured signals of each episode, as recorded. With none, they have no columns."""
     noise: tuple[Noise, ...]
@@ -299,7 +299,7 @@ class Data:
         Returns
         -------
         Data
-            It has the same noise models and operating point, and is screened afresh.
+            It has the same noise models and offset, and is screened afresh.
 
         Examples
         --------
@@ -351,7 +351,7 @@ class Data:
 
     @cached_property
     def screened(self) -> Data:
-        """The recording that a fit uses, with the same operating point and noise models.
+        """The recording that a fit uses, with the same offset and noise models.
 
         Under `Posterior` or `Confidence` with ``screen=True``, it is cut into episodes at the
         dropouts, spikes and stuck stretches. If nothing is to be left out, it is this recording.

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import picos
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from topodsl.checks import real_array, real_matrix, shape_of
 from topodsl.errors import DeclarationError, ExtensionError
@@ -31,6 +30,7 @@ from topodsl.lmi.robust import (
     robust_text,
     robustify,
 )
+from topodsl.numerics.balancing import balanced_with_scale
 from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
 from topodsl.plant.topology import LinkChoices
@@ -539,7 +539,7 @@ def checked_factor(factor: Any, size: int) -> np.ndarray:
     if S.shape != (size, size):
         raise ExtensionError(f"`factor` is {shape_of(S)}, but it must be {size} × {size}, as G is.")
     # Balancing takes out the units of ξ, which would hide or feign a loss of rank.
-    balanced, _ = linalg.matrix_balance(S, permute=False)
+    balanced, _ = balanced_with_scale(S)
     row_sizes = np.abs(balanced).max(axis=1, keepdims=True)
     if not row_sizes.all() or np.linalg.matrix_rank(balanced / row_sizes) < size:
         raise ExtensionError(

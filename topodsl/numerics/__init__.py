@@ -16,5 +16,5 @@ The means of a run:
 - `deadline` holds a time limit, and `workers` runs jobs here or on an executor.
 - `machine` finds the free memory and sets the BLAS threads. `memory` refuses work that cannot fit.
 
-`bisection` and `bitsets` are two small tools.
+`balancing`, `bisection` and `bitsets` are three small tools.
 """

@@ -57,7 +57,8 @@ class Resolvent:
     """
 
     def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
-        balanced, (scale, order) = linalg.matrix_balance(A, separate=True)
+        with np.errstate(invalid="ignore"):  # As in `balanced_with_scale`.
+            balanced, (scale, order) = linalg.matrix_balance(A, separate=True)
         T, Z = linalg.schur(balanced, output="complex", check_finite=False)
         self.basis = np.empty_like(Z)
         self.basis[order] = scale[:, None] * Z

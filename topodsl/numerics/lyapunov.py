@@ -32,6 +32,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from topodsl.numerics.balancing import balanced_with_scale
 from topodsl.numerics.products import compressed, congruence, product
 
 # Doubling in scaled signals.
@@ -212,7 +213,7 @@ def _covariances(F: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _covariance_by_schur_form(F: np.ndarray, Q: np.ndarray) -> tuple[np.ndarray, bool]:
     """X and whether F is stable, in a basis where F is triangular and its squares cannot cancel."""
-    balanced, (scale, _) = linalg.matrix_balance(F, permute=False, separate=True)
+    balanced, scale = balanced_with_scale(F)
     triangular, Z = linalg.schur(balanced, output="complex")
     to_schur = Z.conj().T / scale
     from_schur = scale[:, None] * Z

@@ -14,6 +14,7 @@ What a user declares:
 A known model:
 
 - `model`: the state-space matrices, and the Ψ that they imply.
+- `symbols`: numbers put in for the symbols of such a model.
 - `realisation`: those matrices, from a system of python-control.
 - `past_outputs`: which past outputs determine the next one, for a model or for exact data.
 - `exact_loop`: a model beside a controller's states, under the model's own noise.

@@ -25,6 +25,7 @@ from scipy import linalg
 
 from topodsl.checks import covariance, real_array, real_matrix, semidefinite_root, shape_of
 from topodsl.errors import DeclarationError
+from topodsl.numerics.balancing import balanced_with_scale
 from topodsl.numerics.products import product
 from topodsl.plant.layout import Layout
 from topodsl.plant.past_outputs import Span, exact_lags, unit_rows
@@ -149,7 +150,7 @@ class Model:
         if self.symbolic or self.measures_state:
             return self
         n = len(self.A)
-        balanced_A, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
+        balanced_A, scale = balanced_with_scale(self.A)
         unseen = _unseen_marginal_states(balanced_A, unit_rows(self.C * scale))
         unseen_count = unseen.shape[1]
         if not 0 < unseen_count < n:
@@ -270,7 +271,7 @@ class Model:
 
     def _balanced(self) -> Model:
         """The dynamics in states of comparable units, so that rank decisions are fair."""
-        A, (scale, _) = linalg.matrix_balance(self.A, permute=False, separate=True)
+        A, scale = balanced_with_scale(self.A)
         return Model(A=A, B=self.B / scale[:, None], C=self.C * scale, D=self.D)
 
 

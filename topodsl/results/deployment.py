@@ -67,7 +67,7 @@ class Deployment(LinkedGain):
         timeout: int | None = None,
         valid: Limits = None,
     ) -> Controller | AgentController:
-        """Make a controller that starts at rest at the operating point.
+        """Make a controller that starts at rest at the design's offset.
 
         The certificate does not cover an input at a limit, or a value that is held.
 

@@ -34,7 +34,7 @@ class LinkedGain:
     gain: np.ndarray | None = None
     certificate: Certificate | None = None
     offset: tuple[np.ndarray, np.ndarray] | None = None
-    """The operating point (u₀, y₀) that was removed from the data."""
+    """The levels (u₀, y₀) that were removed from the data."""
     measured_offset: np.ndarray | None = None
     """The level w₀ of the measured signals that agents read for feedforward."""
     reason: str = ""

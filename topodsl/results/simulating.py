@@ -88,7 +88,7 @@ class Simulating(Deployment, Robustness):
             cost is for. The default is 1, or 0 if ``setpoint``, ``load`` or ``measured`` is given.
         rest : (u, y) or (u, y, measured), optional
             Where the plant rests before the run, which gives y(0) and resets the agents. By default
-            it is the operating point.
+            it is the design's offset.
         loss : float, matrix or dict, optional
             The probability that a message is lost: one for all links, a matrix indexed [receiver,
             sender], or a dict for some links or agents. By default it is the declared ``loss``.
@@ -190,7 +190,7 @@ class Simulating(Deployment, Robustness):
 
     @property
     def _rest(self) -> Rest:
-        """The operating point of the inputs, the outputs and the measured signals."""
+        """The offset of the inputs, the outputs and the measured signals."""
         u0, y0 = self._operating_point
         w0 = np.zeros(self.layout.q) if self.measured_offset is None else self.measured_offset
         return Rest(u=u0, y=y0, measured=w0)

@@ -8,8 +8,8 @@ Start with `solve`, which runs a whole solve from top to bottom. It calls on the
 3. `methods` runs `descent/`, or `search/` on the task that `misdp_task` says the MISDP can hold.
    Each returns a `Result`: its best solution and a lower bound. On a long fit, `small_fit` steers
    descent on a truncation.
-4. `finish` compares that with the gains of `baselines`, and decides the status and the reason.
-   `infeasibility` finds the cause if no gain exists.
+4. `finish` compares that with the gains of `baselines` and with the user's `own_gain`, and decides
+   the status and the reason. `infeasibility` finds the cause if no gain exists.
 5. `fast_sampling` solves again if rounding has spoilt a model's predictor.
 
 `run`, `settings`, `progress` and `result` hold the data that these steps pass to each other.

@@ -16,8 +16,10 @@ A gain on one set of links:
     gives the lower bound.
 
 The choice of links:
-    `link_search` tries the `link_moves` that the `second_order` estimate and the `link_prices`
-    favour. It keeps what it finds in an `archive`.
+    `both_ends` decides whether thinning or growth gets the effort. `link_search` tries the
+    `link_moves` that the `second_order` estimate and the `link_prices` favour, and
+    `measure_search` meets the measures near its best links. They keep what they find in an
+    `archive`, and the `incumbents` are the cheapest gains that have met the measures on the way.
 
 The result:
     `certify` turns a point into a gain with a certificate that has passed its check.

@@ -6,6 +6,8 @@
    their estimated merit, until `MOST_FAILED_MOVES` in a row have failed. A task leaves the rounds
    when it has used its evaluations or its turns, or has gone too long without progress.
 
+`grow_links` is the search from the other end, which adds links to a sparse design.
+
 Turn 0 starts from the best design as it is. The other even turns perturb the gain on the same
 links. Odd turns cycle through three ways of changing the links: add a link to many agents and thin
 out again, flip a few links at random, or choose all links anew from randomly perturbed estimates of
