@@ -215,7 +215,7 @@ class Table:
 
     def sturdy118(self):
         """The same demands on 118 buses. They are too slow at 0.3.0 to compare with it."""
-        self.row("118 buses", "sturdy", "ieee 118", 5.75e-4, compared=False)
+        self.row("118 buses", "sturdy", 118, 0.4643, compared=False)
 
     def ieee39(self):
         """The 39-bus grid under margins, with no links and with all as candidates. See --grids."""

@@ -117,29 +117,28 @@ def mesh(side, workers=1):
     return work
 
 
-def mesh_problem(rows, columns):
-    """A swing mesh with inertias from 1 to 2, at link cost 20 within two hops."""
-    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
+def heavy_machines(size):
+    """Inertias from 1 to 2, on an IEEE grid or a mesh of (rows, columns), at link cost 20."""
+    if isinstance(size, int):
+        graph = grids.ieee_graph(size)
+    else:
+        graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(*size))
     inertia = np.random.default_rng(0).uniform(1, 2, len(graph))
     plant = topodsl.swing_plant(graph, inertia=inertia)
     return grids.paper_problem(plant, topology_of(graph, "two hops", 20))
 
 
-def grid_problem(name):
-    graph, plant, data = case(name)
-    return grids.paper_problem(plant, topology_of(graph, "two hops", 20), data)
-
-
 def sturdy(size, margin):
     """Descent for a disk ``margin`` and `SurviveOutage`, on a grid or on a mesh of that size."""
-    problem = grid_problem(size) if isinstance(size, str) else mesh_problem(*size)
+    problem = heavy_machines(size)
     demands = [topodsl.DiskMargin(margin), topodsl.SurviveOutage()]
     return solving(lambda: problem.add(*demands), method="descent")
 
 
 def margins_of(name):
     """`margins()` and its printout, for descent's design. The value is the disk margin."""
-    design = grid_problem(name).solve("descent")
+    graph, plant, data = case(name)
+    design = grids.paper_problem(plant, topology_of(graph, "two hops", 20), data).solve("descent")
 
     def work():
         margins = replace(design).margins()

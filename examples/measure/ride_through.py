@@ -21,6 +21,7 @@ from topodsl import (
     Damping,
     Data,
     DiskMargin,
+    H2Bound,
     Plant,
     Posterior,
     Problem,
@@ -78,11 +79,10 @@ def stabiliser_rows():
 
 
 def model_rows(plants: list[Plant]):
-    for name, constraints in {
-        "no washout": [COST],
-        "Washout(10)": [COST, Washout(10)],
-    }.items():
-        yield [name, *design_row(from_models(plants, *constraints), plants)]
+    # The second cost weighs the speeds' differences ten times as much as their mean.
+    swings = H2Bound.lqr(np.eye(4) - 0.225, 3e-5)
+    for name, objective in ("the speeds", COST), ("their differences", swings):
+        yield [name, *design_row(from_models(plants, objective, Washout(10)), plants)]
 
 
 def outage_rows(plants: list[Plant]):
@@ -121,7 +121,7 @@ def main() -> None:
     if given.case == "stabilisers":
         table(f"stabilisers | {SCORES}", stabiliser_rows())
     elif given.case == "models":
-        table(f"design | {of_design}", model_rows(plants))
+        table(f"cost on | {of_design}", model_rows(plants))
     elif given.case == "outages":
         table(f"link | {SCORES}", outage_rows(plants))
     elif given.case == "logs":

@@ -156,8 +156,19 @@ class Archive:
     def changes(self, node: Candidate) -> np.ndarray:
         """The `estimated_changes` at ``node``, which are computed once."""
         if node.changes is None:
-            node.changes = self.estimated_changes(node.chosen, node.point)
+            node.changes = self.estimated_changes(node.chosen, self._for_estimates(node))
         return node.changes
+
+    def _for_estimates(self, node: Candidate) -> Point:
+        """The node's point, without the penalties if it meets its measures.
+
+        A descent ends at a kink of those, where their slope is large and says nothing of a link.
+        """
+        point = node.point
+        if not (point.normals and point.meets_constraints):
+            return point
+        cost_alone = self._objective_on(node.chosen).without_measures()
+        return reevaluated(cost_alone, point)
 
     def estimated_changes(
         self, chosen: np.ndarray, point: Point, adding: bool = True
