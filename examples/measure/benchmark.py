@@ -206,12 +206,12 @@ class Table:
         self.row("  delay=1", "demanding", self.grid, 20, delay=1, against=base)
 
     def sturdy(self):
-        """SurviveOutage and a disk margin a quarter above the free design's, and margins()."""
+        """margins(), and SurviveOutage and a disk margin a quarter above the free one."""
+        name = "ieee 118" if self.full else "ieee 14"
+        self.row(f"margins() on {name}", "margins_of", name)
         meshes = [((5, 6), 0.6076), ((7, 8), 0.5822)] if self.full else [((3, 4), 0.45)]
         for (rows, columns), margin in meshes:
             self.row(f"a mesh of {rows * columns}", "sturdy", (rows, columns), margin)
-        name = "ieee 118" if self.full else "ieee 14"
-        self.row(f"margins() on {name}", "margins_of", name)
 
     def sturdy118(self):
         """The same demands on 118 buses. They are too slow at 0.3.0 to compare with it."""

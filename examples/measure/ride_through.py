@@ -3,7 +3,7 @@
 python examples/measure/ride_through.py FOLDER stabilisers | models | outages
 python examples/measure/ride_through.py FOLDER logs | damping [--seeds 10]
 
-It needs `pip install tops==0.3.0`, and the folder of power_grids.py. The scores come from
+It needs the extra `tops`, and the folder of power_grids.py. The scores come from
 weak_grid.py, SciPy and python-control. Costs are in units of 1e-8.
 """
 

@@ -6,10 +6,10 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
+from cases import chain4, zones
+from plain_loops import closed_loop, covariance, noisy_truth, response
 from scipy import linalg, signal
 
-from tests.cases import chain4, zones
-from tests.plain_loops import closed_loop, covariance, noisy_truth, response
 from topodsl import (
     Confidence,
     ControllerPoles,

@@ -15,7 +15,7 @@ def problem_from(folder, times, dt=None):
     rows = [f"{time},{a:.17g},{b:.17g}" for time, a, b in zip(times, u[:, 0], y[:, 0], strict=True)]
     path = folder / "log.csv"
     path.write_text("\n".join(["time,u,y", *rows]))
-    data = Data.from_file(path, u=["u"], y=["y"])
+    data = Data.from_file(path, ["u"], ["y"])
     return Problem(Plant([1], [1], lag=1, dt=dt), data).add(H2Bound())
 
 

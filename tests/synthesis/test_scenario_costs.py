@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-
-from tests.plain_loops import (
+from plain_loops import (
     arx_matrices,
     arx_truth,
     closed_loop,
@@ -14,6 +13,7 @@ from tests.plain_loops import (
     noisy_truth,
     pulse_responses,
 )
+
 from topodsl import (
     Data,
     DataWarning,

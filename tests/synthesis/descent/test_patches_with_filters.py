@@ -5,9 +5,9 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
+from plain_loops import closed_loop, covariance, noisy_truth
 from scipy import signal
 
-from tests.plain_loops import closed_loop, covariance, noisy_truth
 from tests.synthesis.descent.test_patches import network
 from topodsl import Filter, H2Bound, Problem, Topology
 from topodsl.synthesis.descent import run as whole
