@@ -39,7 +39,7 @@ def test_the_source_is_printed_saved_and_exported(times, dt, source, words, tmp_
     for printed in problem, design, design.margins(), design.poles():
         assert words in repr(printed)
     design.export_c(tmp_path)
-    (header,) = tmp_path.glob("*.h")
+    header = tmp_path / "controller.h"
     assert words in " ".join(header.read_text().replace("*", " ").split())
 
 

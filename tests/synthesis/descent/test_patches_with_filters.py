@@ -8,7 +8,7 @@ import pytest
 from plain_loops import closed_loop, covariance, noisy_truth
 from scipy import signal
 
-from tests.synthesis.descent.test_patches import network
+from synthesis.descent.test_patches import network
 from topodsl import Filter, H2Bound, Problem, Topology
 from topodsl.synthesis.descent import run as whole
 

@@ -4,11 +4,11 @@ The *dense end* thins out the centralized gain. The *sparse end* designs on the 
 alone, exactly as a run with no other candidates would, and then grows from that design. Thinning
 works where no sparse design exists, and growth is far quicker where one does.
 
-Without measures both ends are cheap, so the dense end goes first, and the sparse end follows if it
-may win. With measures, a rough descent on the required links decides the order. No design beats the
-centralized cost J*. So if the sparse end costs J, a better design spends less than J − J* on links.
-The sparse end *leads* if that buys under half of the candidates. It then goes first, and for a
-large loop it is the only end, provided that it meets the measures.
+On a small loop, or without measures, thinning is cheap. So the dense end goes first, and the sparse
+end follows if it may win. On a large loop with measures, a rough descent on the required links
+decides the order. No design beats the centralized cost J*. So if the sparse end costs J, a better
+design spends less than J − J* on links. The sparse end *leads* if that buys under half of the
+candidates. It then goes first, and is the only end, provided that it meets the measures.
 
 A gain of the user's is descended from before either end.
 
@@ -119,7 +119,8 @@ class BothEnds:
             return
 
         rough_value = self._rough_sparse_value()
-        if any(self._leads(pricing, rough_value) for pricing in pricings):
+        is_large = self._objective.layout.size >= LARGE_STATES
+        if is_large and any(self._leads(pricing, rough_value) for pricing in pricings):
             self._from_sparse_end()
             self._from_dense_end([pricing for pricing in pricings if not self._is_settled(pricing)])
             return
@@ -165,7 +166,7 @@ class BothEnds:
 
     def _is_settled(self, pricing: LinkPrices) -> bool:
         """Whether the sparse end has left the dense end nothing that is worth its time."""
-        if self.archive is None or self._objective.layout.size < LARGE_STATES:
+        if self.archive is None:
             return False
         return self._leads(pricing, least_merit(self.archive, pricing) - pricing.fixed)
 

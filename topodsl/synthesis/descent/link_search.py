@@ -78,8 +78,9 @@ SHARE_WITH_MEASURES = 0.1
 FEWEST_WITH_MEASURES = 400
 """A search under measures gets at least this many evaluations, enough to try a few other links."""
 
-GROWTH_REACH = 1.5
-"""A task grows from the sparse end if that starts within this many times its best merit."""
+GROWTH_REACH = 0.02
+"""After thinning, a task grows only from a design whose merit is within this share of its best,
+both counted from the centralized value. Thinning has searched the links in between."""
 
 
 def search_links(
@@ -137,8 +138,10 @@ def grow_links(
     node = sparse
     for pricing in reversed(cheapest_first(pricings)):
         ranked = archive.ranked(pricing)
-        if ranked and node.merit(pricing) > GROWTH_REACH * ranked[0].merit(pricing):
-            continue
+        if ranked and archive.dense is not None and ranked[0].point.meets_constraints:
+            best = ranked[0].merit(pricing)
+            if node.merit(pricing) > best + GROWTH_REACH * abs(best - archive.root.value):
+                continue
         announce(archive, pricing)
         search = TaskSearch(archive, pricing, allowance, patience=allowance / 4)
         node = search.grow(node)
