@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from topodsl import ClosedLoop, DiskMargin, H2Bound, Problem, Topology, swing_plant
-from topodsl.analysis import disk_margin, sensitivity
+from topodsl.analysis import disk_margin, loop_response
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def test_narrow_bands_add_terms_and_keep_the_worst(mesh, monkeypatch):
 def test_the_size_of_a_batch_changes_no_term(mesh, monkeypatch):
     constraint = DiskMargin(1.5 * disk_margin.disk_margin(mesh, 1e-2))
     value, gradient = penalty(constraint, mesh, mesh.K)
-    monkeypatch.setattr(sensitivity, "NUMBERS_AT_ONCE", 1)
+    monkeypatch.setattr(loop_response, "NUMBERS_AT_ONCE", 1)
     value_one_by_one, gradient_one_by_one = penalty(constraint, mesh, mesh.K)
     assert value_one_by_one == pytest.approx(value, rel=1e-6)
     assert gradient_one_by_one == pytest.approx(gradient, rel=1e-4, abs=1e-8)

@@ -26,7 +26,7 @@ from topodsl import (
     Washout,
     gross,
 )
-from topodsl.analysis import sensitivity
+from topodsl.analysis import loop_response, sensitivity
 from topodsl.analysis.controller_poles import slowest_pole
 from topodsl.analysis.disk_margin import disk_margin
 from topodsl.plant.systems import InputFilter, read_system
@@ -160,7 +160,7 @@ def test_both_forms_of_the_sensitivity_have_one_linearisation(monkeypatch, side)
     loop = behind_a_filter(random_loop("integral"))
     angles = np.array([0, 1e-3, 0.5, np.pi])
     by_frequency = sensitivity.Sensitivity(loop, side).linearised(angles)
-    monkeypatch.setattr(sensitivity, "LARGEST_LOOP_GAIN", 1e-9)
+    monkeypatch.setattr(loop_response, "LARGEST_LOOP_GAIN", 1e-9)
     in_state_space = sensitivity.Sensitivity(loop, side).linearised(angles)
     for first, second in zip(by_frequency, in_state_space, strict=True):
         assert first == pytest.approx(second, abs=1e-8)

@@ -68,10 +68,19 @@ def stored_inputs(layout: Layout) -> np.ndarray:
 
 def newest_readings(layout: Layout) -> np.ndarray:
     """The matrix that picks from the visible entries each output as it was last sensed."""
+    return _newest(layout, Kind.OUTPUT, layout.p)
+
+
+def newest_sensed(layout: Layout) -> np.ndarray:
+    """`newest_readings`, with a further row for each signal for feedforward."""
+    return np.vstack([newest_readings(layout), _newest(layout, Kind.MEASURED, layout.q)])
+
+
+def _newest(layout: Layout, kind: Kind, signals: int) -> np.ndarray:
     visible = slice(layout.visible)
-    is_newest = layout.is_output[visible] & (layout.depth[visible] == 0)
-    of_output = np.arange(layout.p)[:, None] == layout.signal[visible]
-    return (of_output & is_newest).astype(float)
+    is_newest = (layout.kind[visible] == kind) & (layout.depth[visible] == 0)
+    of_signal = np.arange(signals)[:, None] == layout.signal[visible]
+    return (of_signal & is_newest).astype(float)
 
 
 def open_at(side: Side, plant_set: UncertaintySet) -> OpenLoop:

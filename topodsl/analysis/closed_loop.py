@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -168,6 +169,19 @@ class ClosedLoop:
     def __repr__(self) -> str:
         sizes = f"states={self.layout.size}, inputs={self.layout.m}, links={len(self.links)}"
         return f"ClosedLoop({sizes})"
+
+
+Measure = Callable[[ClosedLoop], Iterable[Term]]
+
+
+class Followed(NamedTuple):
+    """What a constraint's ``measure_near_limits`` method returns for one closed loop."""
+
+    terms: Iterable[Term]
+    """Those of its ``measure``."""
+    measure: Measure | None
+    """A quicker measure for gains near this one, which leaves out what is far from its limit here.
+    It is ``None`` if everything is."""
 
 
 def physical_size(layout: Layout) -> int:

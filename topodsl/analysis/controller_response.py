@@ -46,6 +46,32 @@ def on_readings(layout: Layout, matrix: np.ndarray, angles: np.ndarray) -> np.nd
     return response
 
 
+def on_sensed(layout: Layout, matrix: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """`on_readings`, with a further column for each signal for feedforward."""
+    response = on_readings(layout, matrix, angles)
+    if not layout.q:
+        return response
+    feedforward = _on_entries(Kind.MEASURED, layout.q, layout, matrix, angles)
+    return np.concatenate([response, feedforward], axis=2)
+
+
+def entry_responses(layout: Layout, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How each visible entry of ξ responds to the one signal that it stores or sums.
+
+    The first result is that signal's place among the commands, then the newest readings, and then
+    the newest signals for feedforward. The second is the response, by [angle, entry].
+    """
+    kind = layout.kind[: layout.visible]
+    signal = layout.signal[: layout.visible]
+    is_command = kind == Kind.INPUT
+    delays = layout.depth[: layout.visible] + is_command
+    values = np.exp(-1j * np.outer(angles, delays))
+    with np.errstate(all="ignore"):
+        values[:, kind == Kind.INTEGRATOR] /= np.expm1(1j * angles)[:, None]
+    first_place = layout.m * ~is_command + layout.p * (kind == Kind.MEASURED)
+    return first_place + signal, values
+
+
 def controller_response(layout: Layout, K: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """From the outputs y(k) to the plant's inputs u(k), by [angle, input, output]."""
     memory = np.eye(layout.m) - on_commands(layout, K, angles)

@@ -24,12 +24,16 @@ a singular value σ has the term log(ασ). Local peaks come and go as K moves, 
 would jump. The terms are instead the largest value in each of some fixed bands. Each singular value
 at the bands' edges is a term too, which keeps the sum of squares smooth where several of them tie.
 Two peaks that tie within one band leave a kink, so a loop with many signals has narrower bands.
+
+`followed_disk_terms` also notes which samples of step 1 come near the floor. A gain near this one
+is then sampled at those alone, and needs no poles of its own.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -37,12 +41,13 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from topodsl.analysis.broken_loop import Side
-from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term
+from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Followed, Term
 from topodsl.analysis.outages import is_stable
 from topodsl.analysis.sensitivity import Sensitivity
-from topodsl.numerics.frequency import dividing_angles, pole_distance, resonant_angles
+from topodsl.numerics.frequency import dividing_angles, pole_distance
 from topodsl.numerics.mu import (
     best_scaling,
+    common_scaling,
     lower_bound,
     norm_bound,
     osborne_gradients,
@@ -62,6 +67,10 @@ FINE_SHARE = 0.98
 COMMON_SCALING_SHARE = 0.95
 """Osborne's scaling can give a σ̄ a little above that of the scaling common to all frequencies. The
 common one is taken to show at least this share of it."""
+
+FOLLOWED_SHARE = 0.8
+"""A sample above this share of the floor is followed. With a larger share, more of descent's checks
+find a peak that it has missed."""
 
 BRACKET_SPACING = 0.04
 """A peak is bracketed at this share of the nearest pole's distance on each side, which leaves an
@@ -134,7 +143,7 @@ def _highest_mu(
     def mu(angle: float, enough: float) -> float:
         """μ at one angle, or any bound on it that is below ``enough``."""
         M = curve.response(np.array([angle]))
-        start = osborne_scaling(M, curve.response.units)[0]
+        start = osborne_scaling(M, curve.units)[0]
         return best_scaling(M[0], start, enough, tolerance)[0]
 
     highest = curve.floor
@@ -166,12 +175,38 @@ def _highest_mu(
     return highest
 
 
-def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
+class _HighSamples(NamedTuple):
+    """Where the curve of one gain comes near its floor, with that gain's poles and scaling."""
+
+    angles: np.ndarray
+    poles: np.ndarray
+    units: np.ndarray
+
+
+def disk_terms(
+    loop: ClosedLoop, alpha: float, side: Side, only: _HighSamples | None = None
+) -> list[Term]:
     """The terms log(α·σ) of a stable loop, for the singular values σ of the scaled S − I/2."""
-    curve = _Curve(loop, side, math.exp(NEGLIGIBLE_TERM) / alpha)
+    return _terms_of(_Curve(loop, side, _floor_of(alpha), only=only), alpha, loop.K.shape)
+
+
+def followed_disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> Followed:
+    """The `disk_terms`, and their measure at the frequencies that are near the limit."""
+    curve = _Curve(loop, side, _floor_of(alpha))
+    high = curve.high_samples()
+    measure = None if high is None else partial(disk_terms, alpha=alpha, side=side, only=high)
+    return Followed(_terms_of(curve, alpha, loop.K.shape), measure)
+
+
+def _floor_of(alpha: float) -> float:
+    """The singular value whose term is negligible."""
+    return math.exp(NEGLIGIBLE_TERM) / alpha
+
+
+def _terms_of(curve: _Curve, alpha: float, shape: tuple[int, ...]) -> list[Term]:
     peak_angles, peak_heights = curve.peaks()
     peak_angles = peak_angles[peak_heights > curve.floor]
-    edges = _band_edges(curve.response.grid, channels=len(curve.response.units))
+    edges = _band_edges(curve.response.grid, channels=len(curve.units))
     high_edges = np.flatnonzero(np.interp(edges, curve.angles, curve.values) > curve.floor)
     angles = np.append(edges[high_edges], peak_angles)
     if not len(angles):
@@ -179,7 +214,7 @@ def disk_terms(loop: ClosedLoop, alpha: float, side: Side) -> list[Term]:
 
     at_angles: list[list[Term]] = []
     for batch in curve.response.batches(angles):
-        at_angles += _terms_at(batch, curve, alpha, loop.K.shape, edges)
+        at_angles += _terms_at(batch, curve, alpha, shape, edges)
 
     # An edge belongs to the bands on both its sides, and a peak to the band that it lies in.
     at_edges = at_angles[: len(high_edges)]
@@ -239,27 +274,29 @@ class _Curve:
     """Samples of σ̄(S − I/2) in Osborne's scaling. Far below ``floor`` they are upper bounds.
 
     With ``highest_only``, only the highest peak matters, and the floor rises to a lower bound on
-    it.
+    it. The curve of another gain may say at which angles ``only`` to begin.
     """
 
     def __init__(
-        self, loop: ClosedLoop, side: Side, floor: float, highest_only: bool = False
+        self,
+        loop: ClosedLoop,
+        side: Side,
+        floor: float,
+        highest_only: bool = False,
+        only: _HighSamples | None = None,
     ) -> None:
         self.response = Sensitivity(loop, side)
-        self.poles = loop.poles[loop.poles.imag >= 0]
         self.floor = floor
-
-        angles = self.response.grid
-        M = self.response.on_grid
-        resonant = resonant_angles(angles, self.poles)
-        if len(resonant):
-            angles = np.append(angles, resonant)
-            M = np.concatenate([M, self.response(resonant)])
-        order = np.argsort(angles)
-        self.angles = angles[order]
+        if only is None:
+            self.poles = loop.poles[loop.poles.imag >= 0]
+            self.units = common_scaling(self.response.on_grid)
+            self.angles, M = self.response.with_resonances()
+        else:
+            self.angles, self.poles, self.units = only
+            M = self.response(self.angles)
 
         # A cheap bound in the common scaling shows where Osborne's scaling is needed.
-        N = scaled(M[order], self.response.units)
+        N = scaled(M, self.units)
         self.values = norm_bound(N)
         if highest_only and self.values.max() > floor:
             self.floor = max(floor, lower_bound(N[np.argmax(self.values)]))
@@ -267,7 +304,15 @@ class _Curve:
         near = self.values > COMMON_SCALING_SHARE * COARSE_SHARE * self.floor
         if near.any():
             self.values[near], self._scalings[near] = _osborne_norms(N[near], self._scalings[near])
-        self._scalings += self.response.units
+        self._scalings += self.units
+
+    def high_samples(self) -> _HighSamples | None:
+        """The samples near the floor with their neighbours and both ends, if there are any."""
+        is_high = self.values > FOLLOWED_SHARE * self.floor
+        if not is_high.any():
+            return None
+        is_kept = is_high | np.append(is_high[1:], True) | np.append(True, is_high[:-1])
+        return _HighSamples(angles=self.angles[is_kept], poles=self.poles, units=self.units)
 
     def scalings(self, angles: np.ndarray) -> np.ndarray:
         """Osborne's scalings at new angles, interpolated between those of the samples."""

@@ -35,7 +35,7 @@ from scipy.linalg import lapack
 from topodsl.analysis.closed_loop import ClosedLoop, physical_size
 from topodsl.numerics.impulse import Powers
 from topodsl.numerics.zeros import zeros_inside
-from topodsl.plant.layout import Link
+from topodsl.plant.layout import Layout, Link
 
 FEWEST_STATES = 40
 """The outages of a smaller loop are as quick to solve one at a time."""
@@ -170,26 +170,41 @@ def doubtful_outages(
     return [suspect.links for suspect in OutageScreen(loop, outages, radius).suspects]
 
 
-def _changes_by_row_count(
-    loop: ClosedLoop, K: np.ndarray, outages: Sequence[list[Link]]
-) -> dict[int, list[_Change]]:
-    """What each outage takes from K, if it changes few enough rows to be tested."""
-    layout = loop.layout
+def lost_entries(
+    layout: Layout, K: np.ndarray, outages: Sequence[list[Link]]
+) -> Iterator[tuple[list[Link], list[int], np.ndarray]]:
+    """Each outage, with the rows of K that it changes and the entries C that it takes from them."""
     owners = layout.owner[: K.shape[1]]
     rows_of = defaultdict(list)
     for row, agent in enumerate(layout.input_owner.tolist()):
         rows_of[agent].append(row)
 
-    changes = defaultdict(list)
-    for position, links in enumerate(outages):
+    for links in outages:
         is_lost: dict[int, np.ndarray] = {}
         for sender, receiver in links:
             is_sent = owners == layout.index(sender)
             for row in rows_of[layout.index(receiver)]:
                 is_lost[row] = is_lost.get(row, False) | is_sent
-        if len(is_lost) <= MOST_ROWS:
-            C = np.array([K[row] * entries for row, entries in is_lost.items()])
-            changes[len(C)].append(_Change(position, list(is_lost), C))
+        C = np.array([K[row] * entries for row, entries in is_lost.items()])
+        yield links, list(is_lost), C.reshape(len(is_lost), len(owners))
+
+
+def least_hermitian_part(H: np.ndarray) -> np.ndarray:
+    """Gershgorin's bound on the least eigenvalue of (H + Hᴴ)/2, for H by [..., row, column, k]."""
+    hermitian = (H + H.swapaxes(-3, -2).conj()) / 2
+    centres = np.einsum("...iik->...ik", hermitian).real
+    radii = np.abs(hermitian).sum(axis=-2) - np.abs(centres)
+    return (centres - radii).min(axis=-2, initial=np.inf)
+
+
+def _changes_by_row_count(
+    loop: ClosedLoop, K: np.ndarray, outages: Sequence[list[Link]]
+) -> dict[int, list[_Change]]:
+    """What each outage takes from K, if it changes few enough rows to be tested."""
+    changes = defaultdict(list)
+    for position, (_, rows, C) in enumerate(lost_entries(loop.layout, K, outages)):
+        if len(rows) <= MOST_ROWS:
+            changes[len(rows)].append(_Change(position, rows, C))
     return changes
 
 
@@ -221,11 +236,8 @@ def _least_eigenvalues(responses: _Responses) -> np.ndarray:
     length = responses.h.shape[-1]
     angles = np.linspace(0, np.pi, length + 1)
     H = np.fft.rfft(responses.h[is_strong], 2 * length) * np.exp(-1j * angles)
-    hermitian = (H + H.swapaxes(1, 2).conj()) / 2
-    centres = np.einsum("oiik->oik", hermitian).real
-    radii = np.abs(hermitian).sum(axis=2) - np.abs(centres)
     between_samples = responses.norms[is_strong] @ angles[1:] ** 2 / 8  # Δ(k + 1) is angle k + 1.
-    bounds[is_strong] = 1 + (centres - radii).min(axis=(1, 2)) - between_samples
+    bounds[is_strong] = 1 + least_hermitian_part(H).min(axis=1) - between_samples
     return bounds
 
 

@@ -8,7 +8,9 @@ A pole z decays at the rate r = −log|z|. Let r₀ be the rate of the intact lo
 which is at most 0 if the pole keeps that share of r₀. The asinh keeps the term of a badly unstable
 outage from swamping all others. Both r and r₀ move with K, and the gradient allows for both.
 
-Only the outages that `outage_screen` cannot decide are solved as loops of their own.
+`near_outages` picks, from the frequency response that the disk margin uses too, the few outages
+that descent must follow. Of those, only the ones that `outage_screen` cannot decide are solved as
+loops of their own.
 """
 
 from __future__ import annotations
@@ -22,7 +24,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from topodsl.analysis.closed_loop import NEGLIGIBLE_TERM, ClosedLoop, Term, physical_size
-from topodsl.analysis.outage_screen import OutageScreen, Suspect
+from topodsl.analysis.controller_response import entry_responses
+from topodsl.analysis.loop_response import response_of
+from topodsl.analysis.outage_screen import OutageScreen, Suspect, least_hermitian_part, lost_entries
 from topodsl.numerics.lyapunov import squares
 from topodsl.plant.layout import Link
 from topodsl.plant.plant_set import UncertaintySet
@@ -37,6 +41,10 @@ asks no more of its outages than one of this rate."""
 
 MARGINAL_GAP = 1e-10
 """A pole this near the unit circle counts as on it, as that of an integrator left alone is."""
+
+FAR_OUTAGE_ROOM = 0.7
+"""An outage is far from unstable if the Hermitian part of I + H exceeds this share of ‖H‖. That
+covers the peaks between samples, the decay that is asked for, and a few steps of descent."""
 
 MOST_DRAWN_ERRORS = 4
 """The errors that are drawn around a fit. Each makes two plants, and each plant takes as long as
@@ -103,6 +111,38 @@ def _draw_plants(plant_set: UncertaintySet) -> list[UncertaintySet]:
     errors, _ = plant_set.plausible.draw(0 * centre, np.eye(len(centre)), rng, count)
     errors = DRAWN_ERROR_FACTOR * errors
     return [replace(plant_set, centre=centre + error) for error in (*errors, *-errors)]
+
+
+def near_outages(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[list[Link]]:
+    """The ``outages`` that the loop's frequency response does not show to be far from unstable.
+
+    An outage takes some entries C from its receivers' rows of K. That closes a small loop with the
+    response H = CGT on those rows, where G and T are those of `loop_response`. The outage is stable
+    if the Hermitian part of I + H is positive definite at every frequency. Only samples are looked
+    at here, with room to spare, so this steers a descent and proves nothing.
+    """
+    layout = loop.layout
+    response = response_of(loop)
+    angles = []
+    signals = []
+    for samples in response.on_grid, *response.at_resonances(loop.poles):
+        is_known = ~samples.too_large
+        T = samples.T[is_known]
+        readings = samples.P[is_known] * samples.F[is_known] @ T
+        angles.append(samples.angles[is_known])
+        signals.append(np.concatenate([T, readings], axis=1))
+    to_signals = np.concatenate(signals)
+    sources, factors = entry_responses(layout, np.concatenate(angles))
+
+    near = []
+    for links, rows, C in lost_entries(layout, loop.K[:, : layout.visible], outages):
+        entries = np.flatnonzero(C.any(axis=0))
+        GT = factors[:, entries, None] * to_signals[:, sources[entries, None], np.array(rows, int)]
+        H = C[:, entries] @ GT
+        room = 1 + least_hermitian_part(H.transpose(1, 2, 0))
+        if not np.all(room > FAR_OUTAGE_ROOM * np.linalg.norm(H, axis=(1, 2))):
+            near.append(links)
+    return near
 
 
 def outage_terms(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[Term]:

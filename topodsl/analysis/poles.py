@@ -25,6 +25,10 @@ EDGE_SLOPE = 10.0
 """Towards the edge of a band, a pole's term falls to 0 by this much for each relative change of
 its frequency. A steeper fall tempts fewer poles to leave the band, and is harder on descent."""
 
+NEAR_LIMIT = 1.15
+"""Descent follows a pole whose damping is within this factor of the limit, and whose frequency is
+within this factor of the band."""
+
 Band = tuple[float, float]
 """Two frequencies in radians a sample. An edge that no pole can pass is 0 or infinite."""
 
@@ -40,6 +44,13 @@ def in_band(poles: np.ndarray, angles: Band) -> np.ndarray:
     low, high = angles
     frequency = np.abs(np.angle(poles))
     return poles[(low <= frequency) & (frequency <= high) & (np.abs(poles) > VANISHING_RADIUS)]
+
+
+def is_near_limit(poles: np.ndarray, ratio: float, angles: Band) -> bool:
+    """Whether a few steps of descent might give one of these ``poles`` too little damping."""
+    low, high = angles
+    near_band = in_band(poles, (low / NEAR_LIMIT, high * NEAR_LIMIT))
+    return bool(np.any(damping_ratios(near_band) < NEAR_LIMIT * ratio))
 
 
 def damping_terms(loop: ClosedLoop, ratio: float, angles: Band) -> list[Term]:

@@ -1,123 +1,27 @@
-"""The sensitivity on either side of the plant, in a form that suits many gains on one plant.
+"""The sensitivity on either side of the plant, and how it moves with the gain.
 
-U, V and the filters F are those of `controller_response`. Let P(z) be the response of ξ to the
-plant's inputs through the sensors, with no control. Then ξ responds to the command as G = U + PF,
-and the closed loop has the return difference I − KG, whose inverse is T.
-
-A signal that is added at a break enters the controller's ξ as W, and the command arrives at the
-break as Q. With N picking the newest readings from ξ, these are
+P, F, V, G and T are those of `loop_response`. A signal that is added at a break reaches the newest
+readings as W, and the command arrives at the break as Q. These are
 
     at the inputs:     W = P,    Q = F,
-    at the outputs:    W = V,    Q = NPF.
+    at the outputs:    W = I,    Q = PF.
 
 On both sides the sensitivity and its change with the gain are
 
-    S = I + Q T KW,        dS = QT dK X,    where X = W + G T KW.
-
-P depends on the plant alone, so it is computed once on a fixed grid. The return difference there is
-computed once for each loop, and serves both sides. Each side then takes one small solve at each
-frequency.
+    S = I + Q T KVW,        dS = QT dK X,    where X = VW + G T KVW.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from topodsl.analysis.broken_loop import OpenLoop, Side, newest_readings, open_at, stored_inputs
+from topodsl.analysis.broken_loop import Side, open_at
 from topodsl.analysis.closed_loop import ClosedLoop
-from topodsl.analysis.controller_response import filter_response, on_commands, on_readings
-from topodsl.numerics.frequency import Resolvent, fixed_angles
-from topodsl.numerics.mu import common_scaling
-from topodsl.plant.plant_set import UncertaintySet
-
-LARGEST_LOOP_GAIN = 1e7
-"""Where the loop gain is above this, as at an integrator's pole, solving with I − KG would lose too
-many digits, and the closed loop is solved in state space."""
-
-NUMBERS_AT_ONCE = 2**16
-"""A response of ξ is evaluated at as many angles as keep it within so many numbers. Larger arrays
-are slower, since they leave the processor's cache."""
-
-
-class _PlantSamples(NamedTuple):
-    """What does not depend on the gain, by angle."""
-
-    angles: np.ndarray
-    Y: np.ndarray
-    """P in the coordinates of a Schur form."""
-    F: np.ndarray
-    """The diagonal of F, as a row."""
-
-
-class _PlantResponse:
-    """P(z) = ``basis`` · Y(z) on the ``sensed`` entries of ξ, at any angles and ``on_grid``.
-
-    P is zero on the other visible entries, which are the ``stored`` commands.
-    """
-
-    def __init__(self, plant_set: UncertaintySet) -> None:
-        A, B, _ = plant_set.unshaped.dynamics
-        self._layout = plant_set.layout
-        self._resolvent = Resolvent(A, B)
-        self.stored = stored_inputs(self._layout)
-        self.sensed = np.setdiff1d(np.arange(self._layout.visible), self.stored)
-        self.basis = self._resolvent.basis[self.sensed]
-        self.readings_basis = newest_readings(self._layout)[:, self.sensed] @ self.basis
-        self.on_grid = self(fixed_angles(self._layout.lag))
-        self.open_loops: dict[Side, OpenLoop] = {}  # made when they are first needed
-
-    def __call__(self, angles: np.ndarray) -> _PlantSamples:
-        return _PlantSamples(
-            angles=angles,
-            Y=self._resolvent(np.exp(1j * angles)),
-            F=filter_response(self._layout, angles)[:, None, :],
-        )
-
-
-class _LoopSamples(NamedTuple):
-    """What both sides share, by angle. Where the loop gain is ``too_large``, P is taken as 0."""
-
-    plant: _PlantSamples
-    KP: np.ndarray
-    return_difference: np.ndarray
-    too_large: np.ndarray
-
-
-class _LoopResponse:
-    """The return difference of one gain, at any angles and ``on_grid``."""
-
-    def __init__(self, loop: ClosedLoop) -> None:
-        if loop.region not in _PLANT_RESPONSES:
-            _PLANT_RESPONSES[loop.region] = _PlantResponse(loop.region)
-        self.plant = _PLANT_RESPONSES[loop.region]
-        self._layout = loop.layout
-        self._K = loop.K
-        self._K_in_basis = loop.K[:, self.plant.sensed] @ self.plant.basis
-        self.on_grid = self._under_gain(self.plant.on_grid)
-
-    def __call__(self, angles: np.ndarray) -> _LoopSamples:
-        return self._under_gain(self.plant(angles))
-
-    def _under_gain(self, plant: _PlantSamples) -> _LoopSamples:
-        with np.errstate(all="ignore"):
-            KP = self._K_in_basis @ plant.Y
-            # The product of entries (i, j) and (j, i) does not depend on the inputs' units.
-            squared_gain = np.abs(KP * KP.mT).max(axis=(1, 2), initial=0)
-            too_large = ~(squared_gain < LARGEST_LOOP_GAIN**2)  # NaN counts too
-        if self._layout.integrators:
-            too_large |= plant.angles < 1 / LARGEST_LOOP_GAIN
-        KP[too_large] = 0
-        KG = on_commands(self._layout, self._K, plant.angles) + KP * plant.F
-        KG[too_large] = 0
-        return _LoopSamples(plant, KP, np.eye(self._layout.m) - KG, too_large)
-
-
-_PLANT_RESPONSES: WeakKeyDictionary[UncertaintySet, _PlantResponse] = WeakKeyDictionary()
-
-_LOOP_RESPONSES: WeakKeyDictionary[ClosedLoop, _LoopResponse] = WeakKeyDictionary()
+from topodsl.analysis.controller_response import entry_responses
+from topodsl.analysis.loop_response import LoopSamples, response_of
 
 
 class Linearisation(NamedTuple):
@@ -132,80 +36,70 @@ class Linearisation(NamedTuple):
 
 
 class Sensitivity:
-    """M = S − I/2 on one ``side`` of a stable loop, at angles from 0 to π radians a sample.
-
-    ``grid`` holds the fixed angles, ``on_grid`` M at them, and ``units`` a scaling that suits all.
-    """
+    """M = S − I/2 on one ``side`` of a stable loop, at angles from 0 to π radians a sample."""
 
     def __init__(self, loop: ClosedLoop, side: Side) -> None:
-        if loop not in _LOOP_RESPONSES:
-            _LOOP_RESPONSES[loop] = _LoopResponse(loop)
-        self._response = _LOOP_RESPONSES[loop]
+        self._response = response_of(loop)
         self._loop = loop
         self._side: Side = side
-        self.grid = self._response.on_grid.plant.angles
-        self.on_grid = self._matrices(self._response.on_grid)
-        self.units = common_scaling(self.on_grid)
+        self.grid = self._response.plant.grid
+        """The fixed angles."""
+        self.batches = self._response.batches
 
     def __call__(self, angles: np.ndarray) -> np.ndarray:
         """M at each angle."""
         stacks = [self._matrices(self._response(batch)) for batch in self.batches(angles)]
         return np.concatenate(stacks)
 
-    def batches(self, angles: np.ndarray) -> list[np.ndarray]:
-        """The ``angles`` in parts that are each small enough to evaluate at once."""
-        size = max(NUMBERS_AT_ONCE // self._loop.K.size, 1)
-        return np.split(angles, range(size, len(angles), size))
+    @cached_property
+    def on_grid(self) -> np.ndarray:
+        return self._matrices(self._response.on_grid)
+
+    def with_resonances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed angles with those that the loop's poles call for, in order, and M at them."""
+        resonances = self._response.at_resonances(self._loop.poles)
+        angles = np.concatenate([self.grid, *(samples.angles for samples in resonances)])
+        M = np.concatenate([self.on_grid, *map(self._matrices, resonances)])
+        order = np.argsort(angles)
+        return angles[order], M[order]
 
     def linearised(self, angles: np.ndarray) -> Linearisation:
         """M at each angle, and how it moves with K."""
-        layout = self._loop.layout
         samples = self._response(angles)
-        plant = self._response.plant
-        stored = plant.stored
-        delays = np.exp(-1j * np.outer(angles, layout.depth[stored] + 1))
+        sources, factors = entry_responses(self._loop.layout, angles)
         with np.errstate(all="ignore"):
-            Q, TKW = self._factors(samples)
-            QT = np.linalg.solve(samples.return_difference.mT, Q.mT).mT
-            M = self._matrices_of(Q, TKW)
-            P = plant.basis @ samples.plant.Y
-            # X starts as G·T·KW, whose rows are those of U and those of PF.
-            X = np.empty((len(angles), layout.visible, TKW.shape[-1]), dtype=complex)
-            X[:, stored] = delays[:, :, None] * TKW[:, layout.signal[stored]]
-            X[:, plant.sensed] = (P * samples.plant.F) @ TKW
+            commands = self._commands(samples)
+            readings = samples.P * samples.F @ commands
             if self._side == "inputs":
-                X[:, plant.sensed] += P
+                M = _plus_half(samples.F.mT * commands)
+                QT = samples.F.mT * samples.T
+                readings += samples.P
             else:
-                X += on_readings(layout, np.eye(layout.visible), angles)
+                outputs = self._loop.layout.p
+                M = _plus_half(readings[:, :outputs])
+                QT = samples.P[:, :outputs] * samples.F @ samples.T
+                readings += np.eye(*readings.shape[1:])
+            X = factors[:, :, None] * np.concatenate([commands, readings], axis=1)[:, sources]
         linearised = Linearisation(M=M, QT=QT, X=X)
         for k in np.flatnonzero(samples.too_large).tolist():
             for stack, matrix in zip(linearised, self._in_state_space(angles[k]), strict=True):
                 stack[k] = matrix
         return linearised
 
-    def _matrices(self, samples: _LoopSamples) -> np.ndarray:
+    def _matrices(self, samples: LoopSamples) -> np.ndarray:
         with np.errstate(all="ignore"):
-            M = self._matrices_of(*self._factors(samples))
+            inputs = samples.F.mT * self._commands(samples)
+            to_outputs = samples.P[:, : self._loop.layout.p]
+            M = _plus_half(inputs if self._side == "inputs" else to_outputs @ inputs)
         for k in np.flatnonzero(samples.too_large).tolist():
-            M[k] = self._in_state_space(samples.plant.angles[k]).M
+            M[k] = self._in_state_space(samples.angles[k]).M
         return M
 
-    def _matrices_of(self, Q: np.ndarray, TKW: np.ndarray) -> np.ndarray:
-        if self._side == "inputs":  # Q is diagonal.
-            return _plus_half(np.einsum("kii->ki", Q)[:, :, None] * TKW)
-        return _plus_half(Q @ TKW)
-
-    def _factors(self, samples: _LoopSamples) -> tuple[np.ndarray, np.ndarray]:
-        """Q and T·KW. They mean nothing where the loop gain is too large."""
-        loop = self._loop
-        angles, Y, F = samples.plant
+    def _commands(self, samples: LoopSamples) -> np.ndarray:
+        """T·KVW, which is the response of the commands to the added signal."""
         if self._side == "inputs":
-            Q = np.eye(loop.layout.m) * F
-            KW = samples.KP
-        else:
-            Q = self._response.plant.readings_basis @ Y * F
-            KW = on_readings(loop.layout, loop.K, angles)
-        return Q, np.linalg.solve(samples.return_difference, KW)
+            return samples.T @ samples.KVP
+        return samples.T @ samples.KV[:, :, : self._loop.layout.p]
 
     def _in_state_space(self, angle: float) -> Linearisation:
         """The linearisation at one angle, from the broken loop's own matrices."""

@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, get_args
 
 import numpy as np
 
 from topodsl.analysis.broken_loop import Side, stored_inputs
-from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.closed_loop import ClosedLoop, Followed, Term
 from topodsl.analysis.controller_poles import controller_pole_terms, memory_loop, slowest_pole
-from topodsl.analysis.disk_margin import disk_margin, disk_terms
+from topodsl.analysis.disk_margin import disk_margin, disk_terms, followed_disk_terms
 from topodsl.analysis.disk_proof import has_lyapunov_matrix, keeps_disk_margin
 from topodsl.analysis.margins import distinct_digits, links_text
 from topodsl.analysis.outage_screen import doubtful_outages
-from topodsl.analysis.outages import outage_terms, with_drawn_plants
+from topodsl.analysis.outages import near_outages, outage_terms, with_drawn_plants
 from topodsl.analysis.proof import Proof
 from topodsl.checks import flag, is_whole, keywords_checked, real_number, set_frozen_fields
 from topodsl.errors import DeclarationError
@@ -139,6 +140,10 @@ class DiskMargin:
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """The terms log(wanted / reached) over frequency, each with its gradient in K."""
         return disk_terms(loop, self._alpha, self.at)
+
+    def measure_near_limits(self, loop: ClosedLoop) -> Followed:
+        """The terms of `measure`, and a measure of the frequencies that are near the limit."""
+        return followed_disk_terms(loop, self._alpha, self.at)
 
     def reached(self, loop: ClosedLoop) -> str:
         """The margin of ``loop`` beside the one that is wanted."""
@@ -334,13 +339,17 @@ class SurviveOutage:
 
     def measure(self, loop: ClosedLoop) -> list[Term]:
         """A term for each slow or unstable pole of each outage, with its gradient in K."""
-        outages = self._outages(loop.layout, loop.delta)
-        if not outages:
-            return []
-        terms: list[Term] = []
-        for closed_loop in with_drawn_plants(loop):
-            terms.extend(outage_terms(closed_loop, outages))
-        return terms
+        return _terms_of_outages(loop, self._outages(loop.layout, loop.delta))
+
+    def measure_near_limits(self, loop: ClosedLoop) -> Followed:
+        """The terms of `measure`, and a measure of the outages that are near to unstable."""
+        far = self._outages(loop.layout, loop.delta)
+        near: list[list[Link]] = []
+        for closed_loop in with_drawn_plants(loop) if far else []:
+            near += near_outages(closed_loop, far)
+            far = [links for links in far if links not in near]
+        measure = partial(_terms_of_outages, outages=near)
+        return Followed(measure(loop), measure if near else None)
 
     def reached(self, loop: ClosedLoop) -> str:
         """The worst outage of ``loop``, and its spectral radius."""
@@ -367,6 +376,15 @@ class SurviveOutage:
             if not has_lyapunov_matrix(A + B @ K):
                 return False
         return True
+
+
+def _terms_of_outages(loop: ClosedLoop, outages: list[list[Link]]) -> list[Term]:
+    if not outages:
+        return []
+    terms: list[Term] = []
+    for closed_loop in with_drawn_plants(loop):
+        terms.extend(outage_terms(closed_loop, outages))
+    return terms
 
 
 class _Outage(NamedTuple):

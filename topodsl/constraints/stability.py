@@ -19,10 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.closed_loop import ClosedLoop, Followed, Term
 from topodsl.analysis.disk_proof import has_lyapunov_matrix
 from topodsl.analysis.margins import distinct_digits
-from topodsl.analysis.poles import damping_ratios, damping_terms, in_band
+from topodsl.analysis.poles import damping_ratios, damping_terms, in_band, is_near_limit
 from topodsl.analysis.proof import Proof
 from topodsl.analysis.supported_poles import supported_poles, supported_terms
 from topodsl.checks import flag, keywords_checked, real_array, real_number, set_frozen_fields
@@ -257,6 +257,13 @@ class Damping:
         """The term 1 − reached / wanted of each pole that counts, with its gradient in K."""
         angles = self._angles(loop.dt)
         return supported_terms(loop, partial(damping_terms, ratio=self.ratio, angles=angles))
+
+    def measure_near_limits(self, loop: ClosedLoop) -> Followed:
+        """The terms of `measure`, and that measure again unless every pole is amply damped."""
+        terms = self.measure(loop)
+        angles = self._angles(loop.dt)
+        is_near = bool(terms) or is_near_limit(supported_poles(loop), self.ratio, angles)
+        return Followed(terms, self.measure if is_near else None)
 
     def reached(self, loop: ClosedLoop) -> str:
         """The least damping of ``loop`` beside the one that is wanted."""

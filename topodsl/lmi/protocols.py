@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.closed_loop import ClosedLoop, Followed, Term
 from topodsl.analysis.proof import Proof
 from topodsl.errors import DeclarationError, ExtensionError
 from topodsl.lmi.context import Context, SharedVariables
@@ -28,6 +28,9 @@ class Constraint(Protocol):
     ``measure(self, loop: ClosedLoop) -> list[tuple[float, ndarray]]``
         Gives terms that are at most 0 where the constraint holds, each with its gradient in K.
         Descent and refinement use them in place of the LMIs.
+    ``measure_near_limits(self, loop: ClosedLoop) -> tuple[list, function | None]``
+        Gives the terms of ``measure``, and a quicker measure of the parts that are near their
+        limits at this loop, or ``None`` if none is. Descent uses that for its next few steps.
     ``loop_cost(self, loop: ClosedLoop) -> tuple[float, ndarray]``
         Gives a cost that is no LMI, and its gradient in K. The value adds to the control cost. It
         must not be negative, and ``math.inf`` rules the gain out.
@@ -99,6 +102,16 @@ class OptionalMembers:
     @property
     def measure(self) -> Callable[[ClosedLoop], Iterable[Term]] | None:
         return self._method("measure")
+
+    @property
+    def measure_near_limits(self) -> Callable[[ClosedLoop], Followed] | None:
+        """A subclass that replaces ``measure`` alone does not inherit this, which repeats it."""
+        for owner in type(self._constraint).__mro__:
+            if "measure_near_limits" in vars(owner):
+                break
+            if "measure" in vars(owner):
+                return None
+        return self._method("measure_near_limits")
 
     @property
     def loop_cost(self) -> Callable[[ClosedLoop], Term] | None:

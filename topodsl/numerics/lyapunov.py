@@ -155,7 +155,7 @@ def squares(F: np.ndarray, tail: float = 1e-11) -> list[np.ndarray] | None:
         powers.append(F)
         if squared_norm * squared_norm < tail:  # ‖F²‖ ≤ ‖F‖², so F² need not be formed.
             return powers
-        F = F @ F
+        F = F.dot(F)
     return None
 
 
@@ -163,7 +163,8 @@ def gramian(powers: list[np.ndarray], Q: np.ndarray, transposed: bool = False) -
     """X = FXFᵀ + Q, or if ``transposed`` X = FᵀXF + Q, from the `squares` of F."""
     X = Q.copy()
     for F in powers:
-        X += F.T @ X @ F if transposed else F @ X @ F.T
+        # On small matrices, dot takes half as long as @.
+        X += F.T.dot(X).dot(F) if transposed else F.dot(X).dot(F.T)
     return (X + X.T) / 2
 
 

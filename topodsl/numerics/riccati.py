@@ -441,8 +441,11 @@ def worst_covariance(
     for _ in range(MOST_NEWTON_STEPS):
         if powers is None:
             return None
-        cross = worst @ (V - worst @ N / 2).T  # With its transpose, this is ΔVᵀ + VΔᵀ − ΔNΔᵀ.
-        X = gramian(powers, Q + cross + cross.T)
+        disturbance = Q
+        if is_perturbed:
+            cross = worst @ (V - worst @ N / 2).T  # With its transpose, this is ΔVᵀ + VΔᵀ − ΔNΔᵀ.
+            disturbance = Q + cross + cross.T
+        X = gramian(powers, disturbance)
         if limit is not None:
             C, largest_cost = limit
             if np.vdot(C, X) > largest_cost:

@@ -99,7 +99,8 @@ class Workers(Generic[Answer]):
         self.width = 1 if executor is None else _width(executor)
         self._open: dict[Any, _Submission] = {}
         self._longest_job_seconds = 0.0
-        self._warned = False
+        self.has_failed = False
+        """Whether the executor has lost a job, of which the user has then been warned."""
 
     @property
     def busy(self) -> bool:
@@ -189,8 +190,8 @@ class Workers(Generic[Answer]):
         self._warn(error)
 
     def _warn(self, error: Exception) -> None:
-        if not self._warned:
-            self._warned = True
+        if not self.has_failed:
+            self.has_failed = True
             warn(f"The executor failed ({error!r}): what it loses is solved in this process.")
 
 

@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +15,13 @@ from topodsl.errors import DeclarationError
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import NO_DEADLINE
 from topodsl.plant.layout import Layout
-from topodsl.synthesis import descent
 from topodsl.synthesis.descent.goals import names
 from topodsl.synthesis.descent.link_prices import LinkPrices
-from topodsl.synthesis.descent.objective import objective_of
+from topodsl.synthesis.descent.objective import Objective, objective_of
 from topodsl.synthesis.descent.penalties import shortfalls
+from topodsl.synthesis.descent.refinement import certified_on
 from topodsl.synthesis.result import Solution
-from topodsl.synthesis.settings import Settings, Start
+from topodsl.synthesis.settings import Start
 
 
 class GivenGain(NamedTuple):
@@ -56,16 +55,19 @@ def start_on(task: Task, given: GivenGain) -> Start:
     return Start(K=K, delta=delta)
 
 
-def verdict_on(task: Task, start: Start, settings: Settings) -> Verdict:
+def verdict_on(task: Task, start: Start) -> Verdict:
     """Certify that very gain. No time limit cuts this short, since a solve must not end worse."""
-    settings = replace(settings, deadline=NO_DEADLINE)
-    reason = _fault_of_links(task, start)
+    reason = _fault_of_topology(task, start)
     if reason:
         return Verdict(None, reason)
-    solution = _certified(task, start, settings)
+    objective = objective_of(task, NO_DEADLINE)
+    reason = _fault_of_rules(objective, start)
+    if reason:
+        return Verdict(None, reason)
+    solution = _certified(objective, start)
     if solution is not None:
         return Verdict(solution)
-    return Verdict(None, _fault_of_loops(task, start) or _uncertified_part(task, start, settings))
+    return Verdict(None, _fault_of_loops(task, start) or _uncertified_part(task, start))
 
 
 def _on_layout(given: GivenGain, layout: Layout) -> np.ndarray:
@@ -98,12 +100,12 @@ def _on_layout(given: GivenGain, layout: Layout) -> np.ndarray:
     return theirs.moved(given.K, layout)
 
 
-def _certified(task: Task, start: Start, settings: Settings) -> Solution | None:
-    return descent.certify_gain(task, task.layout.padded(start.K), start.delta, settings)
+def _certified(objective: Objective, start: Start) -> Solution | None:
+    return certified_on(objective, objective.layout.padded(start.K), start.delta)
 
 
-def _fault_of_links(task: Task, start: Start) -> str:
-    """How the gain's links break the topology or its rules, or else ""."""
+def _fault_of_topology(task: Task, start: Start) -> str:
+    """How the gain's links break the topology, or else ""."""
     layout = task.layout.controller
     choices = task.choices
     forbidden = layout.links(start.delta & ~choices.candidates)
@@ -118,8 +120,14 @@ def _fault_of_links(task: Task, start: Start) -> str:
             f"Column {entries[0]} of the gain is a sample that is newer than the delay of the link "
             f"{sender} → {receiver} allows."
         )
+    return ""
+
+
+def _fault_of_rules(objective: Objective, start: Start) -> str:
+    """How the gain's links break the budget or a rule on the links, or else ""."""
+    task = objective.goals.task
+    choices = task.choices
     link_cost = float(choices.cost[start.delta].sum())
-    objective = objective_of(task, NO_DEADLINE)
     if LinkPrices.of(objective, choices, objective.limits).allows(choices.chosen(start.delta)):
         return ""
     if choices.budget is not None and link_cost > choices.budget:
@@ -143,12 +151,12 @@ def _fault_of_loops(task: Task, start: Start) -> str:
     return f"The gain reaches {'; '.join(missed)}." if missed else ""
 
 
-def _uncertified_part(task: Task, start: Start, settings: Settings) -> str:
+def _uncertified_part(task: Task, start: Start) -> str:
     """Name the first constraint that, with those before it, leaves the gain no certificate."""
     for count, reading in enumerate(task.readings[: len(task.constraints)], 1):
         wanted = {earlier.name for earlier in task.readings[:count]}
         part = task.keeping(lambda other, wanted=wanted: other.name in wanted)  # type: ignore[misc]
-        if _certified(part, start, settings) is not None:
+        if _certified(objective_of(part, NO_DEADLINE), start) is not None:
             continue
         if count > 1:
             return f"The gain is stable, but no certificate was found that it meets {reading.name}."

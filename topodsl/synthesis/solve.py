@@ -141,7 +141,7 @@ def _solve_despite_rounding(run: Run) -> list[Result]:
 
 def _attempt(run: Run) -> list[Result]:
     start = run.settings.start
-    verdict = None if start is None else verdict_on(run.tasks[0], start, run.settings)
+    verdict = None if start is None else verdict_on(run.tasks[0], start)
     if run.method.name == CERTIFY:
         return finish(run, [Result()], verdict)
     if not run.method.searches:

@@ -23,8 +23,12 @@ NEAR = nx.power(CHAIN, 2)
 
 @pytest.fixture(autouse=True)
 def sizes(shrink, monkeypatch):
-    """The number of agents in each problem that descent solves. A core has 6 entries of ξ."""
-    shrink(patches_from_states=0, patch_work_share=0.6, core_states=6, descent_evaluations=40)
+    return solved_sizes(shrink, monkeypatch, patch_work_share=0.6, core_states=6)
+
+
+def solved_sizes(shrink, monkeypatch, **limits):
+    """The number of agents in each problem that descent solves, in patches within these limits."""
+    shrink(patches_from_states=0, descent_evaluations=40, **limits)
     seen, descend = [], whole.descend
 
     def counted(tasks, *rest):

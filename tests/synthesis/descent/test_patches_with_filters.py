@@ -8,9 +8,8 @@ import pytest
 from plain_loops import closed_loop, covariance, noisy_truth
 from scipy import signal
 
-from synthesis.descent.test_patches import network
+from synthesis.descent.test_patches import network, solved_sizes
 from topodsl import Filter, H2Bound, Problem, Topology
-from topodsl.synthesis.descent import run as whole
 
 control = pytest.importorskip("control", "0.10.2")
 
@@ -22,16 +21,7 @@ MOVES = ([2, -1.5], [1, -0.5])
 
 @pytest.fixture(autouse=True)
 def sizes(shrink, monkeypatch):
-    """The number of agents in each problem that descent solves."""
-    shrink(patches_from_states=0, patch_work_share=1.5, core_states=10, descent_evaluations=40)
-    seen, descend = [], whole.descend
-
-    def counted(tasks, *rest):
-        seen.append(tasks[0].layout.agents)
-        return descend(tasks, *rest)
-
-    monkeypatch.setattr(whole, "descend", counted)
-    return seen
+    return solved_sizes(shrink, monkeypatch, patch_work_share=1.5, core_states=10)
 
 
 def problem_with(R):

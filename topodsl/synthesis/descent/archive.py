@@ -20,6 +20,7 @@ from topodsl.numerics.deadline import Deadline
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.effort import Effort
 from topodsl.synthesis.descent.feasibility import (
+    NEAR_MISS,
     feasible_point,
     perturbed_start,
     projected_start,
@@ -65,6 +66,8 @@ class Candidate:
     point: Point
     changes: np.ndarray | None = None
     """The cache of `Archive.changes`."""
+    worst_term: float | None = None
+    """The cache of `Archive.worst_term`."""
     is_start: bool = False
     """Whether the descent on these links ended where it began."""
 
@@ -72,6 +75,11 @@ class Candidate:
         """What the search minimises: the value, the link cost and a penalty on costs above γ²."""
         penalty = float(pricing.penalty(self.point.costs))
         return self.point.value + pricing.link_cost(self.chosen) + penalty
+
+
+def nearest_to_measures(nodes: Iterable[Candidate]) -> Candidate:
+    """The node of the least penalty."""
+    return min(nodes, key=lambda node: node.point.penalty)
 
 
 class Findings(NamedTuple):
@@ -151,6 +159,16 @@ class Archive:
         merit = ranked[0].merit(pricing) - pricing.fixed
         return 1 - self.root.value / merit if merit > 0 else 0.0
 
+    def worst_term(self, node: Candidate) -> float:
+        """The largest term of any measure at ``node``, which is computed once."""
+        if node.worst_term is None:
+            node.worst_term = self._objective_on(node.chosen).worst_term(node.point)
+        return node.worst_term
+
+    def misses_by_far(self, node: Candidate) -> bool:
+        """Whether the node is so far from meeting the measures that nothing small will mend it."""
+        return not node.point.meets_constraints and self.worst_term(node) > NEAR_MISS
+
     # Estimates, which take no evaluation.
 
     def changes(self, node: Candidate) -> np.ndarray:
@@ -165,7 +183,7 @@ class Archive:
         A descent ends at a kink of those, where their slope is large and says nothing of a link.
         """
         point = node.point
-        if not (point.normals and point.meets_constraints):
+        if not (point.is_at_a_limit and point.meets_constraints):
             return point
         cost_alone = self._objective_on(node.chosen).without_measures()
         return reevaluated(cost_alone, point)
@@ -263,7 +281,7 @@ class Archive:
         point = objective.at(start.K, start.logs, start)
         if point is None:
             return self.node_on(chosen)
-        if point.meets_constraints and point.normals:
+        if point.meets_constraints and point.is_at_a_limit:
             return self.descend(chosen, point)
         self._add(Candidate(chosen, towards_measures(objective, self.space(chosen), point)))
         return self.node_on(chosen)
@@ -333,7 +351,7 @@ class Archive:
         self.tries.update(findings.tries)
         self.effort.evaluations += findings.evaluations
         if findings.interrupted:
-            self.effort.interrupt()
+            self.effort.deadline.interrupt()
         for node in findings.nodes:
             self._add(node)
 

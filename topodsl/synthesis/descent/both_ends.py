@@ -23,13 +23,15 @@ import logging
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.archive import Archive, Candidate
 from topodsl.synthesis.descent.centralized import SEARCH_BARRIER
 from topodsl.synthesis.descent.effort import LARGE_STATES
-from topodsl.synthesis.descent.feasibility import projected_start
+from topodsl.synthesis.descent.feasibility import projected_or_zero_start, projected_start
 from topodsl.synthesis.descent.goals import names
 from topodsl.synthesis.descent.lbfgs import minimise
 from topodsl.synthesis.descent.link_prices import LinkPrices
@@ -56,8 +58,9 @@ SMALL_STATES = 32
 ROUGH_STEPS = 10
 """The steps of the rough descent on the required links."""
 
-ROUGH_EXCESS = 2.0
-"""The sparse end is given up if that descent ends above this many times the best merit."""
+HOPED_SHARE = 1 / 3
+"""A full descent there is hoped to keep only this share of what the rough one costs beyond the
+centralized gain. The sparse end is given up if even that would not beat the best design."""
 
 LEADING_SHARE = 0.5
 """The sparse end leads if a better design could afford less than this share of the candidates."""
@@ -114,7 +117,7 @@ class BothEnds:
             self._from_dense_end(pricings)
             if self._has_reached_the_bound:
                 return
-            if self._is_small or self._may_win(self._rough_sparse_value() / ROUGH_EXCESS):
+            if self._is_small or self._may_win(self._hoped_sparse_value()):
                 self._from_sparse_end()
             return
 
@@ -126,7 +129,7 @@ class BothEnds:
             return
         self._from_dense_end(pricings)
         is_out_of_reach = self.archive is not None and misses_by_far(self.archive)
-        if self._is_small or (not is_out_of_reach and self._may_win(rough_value / ROUGH_EXCESS)):
+        if self._is_small or (not is_out_of_reach and self._may_win(self._hoped_sparse_value())):
             self._from_sparse_end()
 
     # Which end gets the effort.
@@ -142,23 +145,39 @@ class BothEnds:
         is_riccati_gain = objective.is_nominal_h2 and objective.layout.fully_available
         return is_riccati_gain and not self._may_win(self._root.value * (1 + NEGLIGIBLE_GAP))
 
-    def _rough_sparse_value(self) -> float:
-        """About the least value on the required links without the measures, or ∞ if none shows."""
+    @property
+    def _is_slow(self) -> bool:
+        """Whether the time goes into measures on a loop with many hidden states."""
+        objective = self._objective
+        has_hidden_states = objective.layout.plant_states > 0
+        return self._has_measures and objective.is_large_loop and has_hidden_states
+
+    @cached_property
+    def _rough_sparse_point(self) -> Point | None:
+        """About the best point on the required links without the measures, if one shows."""
         if self._effort.stopped:
-            return math.inf
+            return None
         required = self._choices.required
         objective = self._without_measures.with_links(required)
         space = Pattern(objective.layout, required)
         root = self._root
-        starts = [
-            objective.at(0 * root.K, root.logs),
-            projected_start(objective, space, root, rounds=0 if objective.is_large else 10),
-        ]
+        if self._is_slow:
+            projected = projected_or_zero_start(objective, space, root)
+        else:
+            projected = projected_start(objective, space, root, 0 if objective.is_large else 10)
+        starts = [objective.at(0 * root.K, root.logs), projected]
         feasible = [start for start in starts if start is not None]
         if not feasible:
-            return math.inf
+            return None
         start = min(feasible, key=lambda point: point.value)
-        return minimise(objective, space, start, tolerance=1e-2, steps=ROUGH_STEPS).value
+        return minimise(objective, space, start, tolerance=1e-2, steps=ROUGH_STEPS)
+
+    def _rough_sparse_value(self) -> float:
+        point = self._rough_sparse_point
+        return math.inf if point is None else point.value
+
+    def _hoped_sparse_value(self) -> float:
+        return self._root.value + HOPED_SHARE * (self._rough_sparse_value() - self._root.value)
 
     def _leads(self, pricing: LinkPrices, value: float) -> bool:
         """Whether the sparse end leads, if it has this ``value`` with its optional links priced."""
@@ -191,10 +210,7 @@ class BothEnds:
         if point is None:
             return
         if self._has_measures:
-            objective = self._objective.with_barrier(SEARCH_BARRIER, point)
-            self.archive = Archive(
-                objective, self._root, self._choices, objective.goals.basis, self._report
-            )
+            self.archive = self._archive_with_measures(self._choices, point)
             self.archive.meet_measures(chosen, point)
         else:
             self.archive = first
@@ -212,7 +228,7 @@ class BothEnds:
         if not self._has_measures or not first.nodes:
             return
         if self.archive is None:
-            self.archive = self._archive_with_measures(first, pricings[0])
+            self.archive = self._archive_with_measures(first.choices, _best(first, pricings[0]))
         logger.info("Meeting %s on the best links.", names(self._objective.goals.held_by_measure))
         self._announce(self.archive, pricings[0])
         search_with_measures(self.archive, first, pricings)
@@ -245,7 +261,7 @@ class BothEnds:
         if not self._is_small and not self._may_win(LOCAL_MINIMUM_SLACK * node.point.value):
             return None
 
-        self.on_required_links = self._archive_with_measures(first, pricing)
+        self.on_required_links = self._archive_with_measures(choices, node.point)
         self.on_required_links.report = None
         search_with_measures(self.on_required_links, first, [pricing])
         return self.on_required_links.node_on(node.chosen)
@@ -257,25 +273,27 @@ class BothEnds:
         report = self._test_now_and_then if self._has_measures else self._report
         return Archive(self._without_measures, self._root, pricing.choices, basis, report)
 
-    def _archive_with_measures(self, first: Archive, pricing: LinkPrices) -> Archive:
-        """An empty archive, whose penalties are scaled to the best cost of the ``first`` search."""
-        ranked = first.ranked(pricing)
-        typical = ranked[0] if ranked else next(iter(first.nodes.values()))
-        objective = self._objective.with_barrier(SEARCH_BARRIER, typical.point)
-        return Archive(objective, self._root, first.choices, objective.goals.basis, self._report)
+    def _archive_with_measures(self, choices: LinkChoices, typical: Point) -> Archive:
+        """An empty archive, whose penalties are scaled to the cost at a ``typical`` point."""
+        objective = self._objective.with_barrier(SEARCH_BARRIER, typical)
+        return Archive(objective, self._root, choices, objective.goals.basis, self._report)
 
     def _search_without_measures(self, first: Archive, pricings: Sequence[LinkPrices]) -> None:
         def announce(pricing: LinkPrices) -> None:
             if first is self.archive:
                 self._announce(first, pricing)
 
+        # With no links to choose, a slow loop goes straight on from the rough descent.
+        goes_straight_on = self._is_slow and not first.choices.count
+        goes_straight_on &= self._objective.goals.basis is None
         search_links(
             first,
             pricings,
             self._settings.executor,
             announce,
-            restarts=self._settings.restarts,
+            restarts=self._settings.restarts and not goes_straight_on,
             share=SHARE_BEFORE_MEASURES if self._has_measures else 1.0,
+            start=self._rough_sparse_point if goes_straight_on else None,
         )
 
     def _test_now_and_then(self, node: Candidate) -> None:
@@ -295,3 +313,9 @@ class BothEnds:
         objective = self._objective.with_links(delta)
         if objective.worst_term(point) <= 0:
             objective.with_barrier(SEARCH_BARRIER, point).note(point)
+
+
+def _best(archive: Archive, pricing: LinkPrices) -> Point:
+    """The point of the best allowed node, or else of any node."""
+    ranked = archive.ranked(pricing)
+    return ranked[0].point if ranked else next(iter(archive.nodes.values())).point

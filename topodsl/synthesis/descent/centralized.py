@@ -40,6 +40,9 @@ SEARCH_BARRIER = 1e-2
 MOST_BARRIER_RESETS = 4
 """How often the barrier's weight is set anew while the cost falls."""
 
+ROOT_TOLERANCE = 1e-8
+"""The tolerance of the descent with every link."""
+
 MOST_CENTRALIZED_STEPS = 200
 """The descent with every link gets twice the usual steps, up to this many."""
 
@@ -51,6 +54,7 @@ def centralized(
     objective: Objective,
     start: np.ndarray | None = None,
     fallback_start: Callable[[], np.ndarray | None] = lambda: None,
+    tolerance: float = ROOT_TOLERANCE,
 ) -> tuple[Objective, Point | None]:
     """Set the objective's barrier, and return it with a minimum over all gains, if one is found.
 
@@ -83,7 +87,7 @@ def centralized(
     if point is None:
         return objective, None
     steps = min(2 * objective.max_steps, MOST_CENTRALIZED_STEPS)
-    return minimise_with_barrier(objective, space, point, tolerance=1e-8, steps=steps)
+    return minimise_with_barrier(objective, space, point, tolerance=tolerance, steps=steps)
 
 
 def minimise_with_barrier(

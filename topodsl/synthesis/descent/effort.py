@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
-from topodsl.numerics.deadline import Deadline
+from topodsl.numerics.deadline import NO_DEADLINE, Deadline
+from topodsl.numerics.shared_jobs import SharedJobs
 
 MEDIUM_STATES = 56
 """Up to this length of ξ a search gets all its evaluations, which then take a few seconds."""
@@ -17,22 +20,26 @@ LARGE_STATES = 120
 
 @dataclass
 class Effort:
-    """The evaluations so far, and whether the deadline or Ctrl-C has ended the run."""
+    """The evaluations so far, and the deadline by which a time limit or Ctrl-C ends the run."""
 
     deadline: Deadline
     evaluations: int = 0
-    interrupted: bool = False
     blocked_descents: int = 0
     """The descents that could not take one step, although their slope promised a real decrease."""
+    workers: SharedJobs[Any] | None = None
+    """Those that evaluate the operating points, if the run has any."""
+
+    def __post_init__(self) -> None:
+        if self.deadline is NO_DEADLINE:  # That one would not remember a Ctrl-C.
+            self.deadline = Deadline(math.inf)
 
     @property
     def stopped(self) -> bool:
-        return self.interrupted or self.deadline.passed
+        return self.deadline.passed
 
-    def interrupt(self) -> None:
-        """Note a Ctrl-C, here and on the deadline, from which the whole solve learns of it."""
-        self.interrupted = True
-        self.deadline.interrupt()
+    @property
+    def interrupted(self) -> bool:
+        return self.deadline.interrupted
 
     @contextmanager
     def until_ctrl_c(self) -> Iterator[None]:
@@ -40,4 +47,4 @@ class Effort:
         try:
             yield
         except KeyboardInterrupt:
-            self.interrupt()
+            self.deadline.interrupt()

@@ -63,6 +63,9 @@ DISCOUNTED_FLOOR = 1e-4
 MOST_RISE_PER_ROUND = 30
 """Taking back some of the discount may multiply the value by at most this."""
 
+ROUNDS_FROM_ZERO = 30
+"""The most rounds in which K = 0 is made feasible."""
+
 SOFT = 0.003
 """The share of their full stiffness at which the penalties on the measures are met first."""
 
@@ -83,6 +86,15 @@ NEARLY_FREE = 0.01
 
 NEAR_MISS = 0.5
 """A gain whose largest term is above this misses by far. It gets no retries, and no other links."""
+
+MOST_STRIDES = 5
+"""How often `closest_to_measures` moves the limits."""
+
+FIRST_STRIDE = 0.3
+"""The share of the largest term by which it moves them at first."""
+
+STRIDE_SHRINKAGE = 4
+"""The factor by which the stride shrinks."""
 
 NUDGE = 0.1
 """The share by which `retry_measures` disturbs the entries of K. A mix with 0.03 or 0.3 found
@@ -157,6 +169,18 @@ def projected_start(objective: Objective, space: Space, point: Point, rounds: in
     if not rounds and not point.logs.size:
         return None
     return feasible_point(objective, space, K, point.logs, rounds)
+
+
+def projected_or_zero_start(objective: Objective, space: Space, point: Point) -> Point | None:
+    """`projected_start` if that is feasible as it is, and else a feasible point near K = 0.
+
+    A gain that mimics a Kalman filter can be wildly unstable once it has lost its links. The way
+    back from there takes ten times as many rounds as the way from no control.
+    """
+    start = projected_start(objective, space, point, rounds=0)
+    if start is not None:
+        return start
+    return feasible_point(objective, space, 0 * point.K, point.logs, ROUNDS_FROM_ZERO)
 
 
 def perturbed_start(
@@ -252,7 +276,8 @@ def towards_measures(objective: Objective, space: Space, point: Point) -> Point:
             if end.meets_constraints:
                 return _better_from_fewer_entries(objective, space, point, end)
             ends.append(end)
-        decentralized = _without_links(objective, point)
+        is_repeat = objective.is_large_loop and not space.has_links
+        decentralized = None if is_repeat and starts else _without_links(objective, point)
         if decentralized is not None:
             starts.append(_descended(soft, space, decentralized, RACE_STEPS))
 
@@ -325,28 +350,50 @@ def retry_measures(objective: Objective, space: Space, point: Point, tries: int)
 def closest_to_measures(objective: Objective, space: Space, point: Point) -> Point:
     """For measures that cannot be met: a point whose largest term is about the least.
 
-    A sum of squares far from the limits weighs all terms alike. So the limits are moved to just
-    inside the largest term, again and again, for as long as that lowers it.
+    A sum of squares far from the limits weighs all terms alike. So the limits are moved to one
+    stride inside the largest term, again and again. The stride shrinks whenever the gain has fallen
+    behind, since only the terms that near to the largest then have a penalty.
     """
-    for _ in range(4):
-        if objective.effort.stopped:
+    worst = objective.worst_term(point)
+    stride = FIRST_STRIDE * worst
+    for _ in range(MOST_STRIDES):
+        if objective.effort.stopped or not 0 < worst < np.inf:
             break
-        worst = objective.worst_term(point)
-        if not 0 < worst < np.inf:
-            break
-        moved_limits = objective.with_penalties(measure_offset=max(worst - 0.1, 0))
-        closer = _descended(moved_limits, space, point, STAGE_STEPS)
-        if objective.worst_term(closer) > worst - 0.003:
-            break
-        point = closer
+        offset = max(worst - stride, 0)
+        moved_limits = objective.with_penalties(measure_offset=offset)
+        closer = _descended(moved_limits, space, point, RACE_STEPS)
+        reached = objective.worst_term(closer)
+        if reached < worst:
+            point = closer
+            worst = reached
+        if reached > offset:
+            stride /= STRIDE_SHRINKAGE
     return point
 
 
 def _in_stages(objective: Objective, space: Space, point: Point, soft_steps: int) -> Point:
-    """Descend under soft penalties, then under firm ones, and last under those of ``objective``."""
-    point = _descended(objective.with_penalties(measure_stiffness=SOFT), space, point, soft_steps)
+    """Descend under soft penalties, then under firm ones, and last under those of ``objective``.
+
+    If even a soft penalty outweighs the cost, the descent is on the measures alone, and a stiffer
+    one would end in the same place. So a miss by far then ends the stages. It ends the first as
+    soon as the pace is too slow to bring the penalty down to the cost.
+    """
+    soft = objective.with_penalties(measure_stiffness=SOFT)
+    point = reevaluated(soft, point)
+    if _is_out_of_reach(soft, point):
+        target = 2 * point.costs.sum()
+        point = minimise(
+            soft, space, point, tolerance=STAGE_TOLERANCE, steps=soft_steps, target=target
+        )
+        if _is_out_of_reach(soft, point):
+            return reevaluated(objective, point)
+    point = minimise(soft, space, point, tolerance=STAGE_TOLERANCE, steps=soft_steps)
     point = _descended(objective.with_penalties(measure_stiffness=FIRM), space, point, STAGE_STEPS)
     return _descended(objective, space, point, STAGE_STEPS)
+
+
+def _is_out_of_reach(soft: Objective, point: Point) -> bool:
+    return point.penalty > point.costs.sum() and soft.worst_term(point) > NEAR_MISS
 
 
 def _descended(objective: Objective, space: Space, point: Point, steps: int) -> Point:
@@ -361,7 +408,7 @@ def _without_links(objective: Objective, point: Point) -> Point | None:
     objective = objective.without_measures()
     layout = objective.layout
     space = Pattern(layout, np.zeros((layout.agents, layout.agents), dtype=bool))
-    start = feasible_point(objective, space, 0 * point.K, point.logs, rounds=30)
+    start = feasible_point(objective, space, 0 * point.K, point.logs, ROUNDS_FROM_ZERO)
     if start is None:
         return None
     return minimise(objective, space, start, tolerance=1e-3, steps=20)

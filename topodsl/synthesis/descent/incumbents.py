@@ -37,10 +37,10 @@ class Incumbents:
         """Keep a ``point`` that meets the measures, if it is the cheapest on these links so far."""
         known = self._by_links.get(delta.tobytes())
         if known is None or point.costs.sum() < known.point.costs.sum():
-            self._by_links[delta.tobytes()] = Incumbent(delta, _without_normals(point), penalties)
+            self._by_links[delta.tobytes()] = Incumbent(delta, _without_planes(point), penalties)
 
 
-def _without_normals(point: Point) -> Point:
+def _without_planes(point: Point) -> Point:
     """The point without its largest part, which no certificate needs."""
-    parts = tuple(_without_normals(part) for part in point.per_operating_point)
-    return replace(point, normals=(), per_operating_point=parts)
+    parts = tuple(_without_planes(part) for part in point.per_operating_point)
+    return replace(point, planes=(), per_operating_point=parts)

@@ -5,13 +5,16 @@ Gauss-Newton Hessian (R + BᵀPB) ⊗ X, restricted to the gains that the space 
 weight on the inputs, P is the cost to go and X is the covariance of ξ. The code writes H for
 R + BᵀPB, and calls H ⊗ X the metric. In the logarithms, the preconditioner is diagonal.
 
+Each step comes from a `StepModel`, which adds to that Hessian the limits of any measures. Of those,
+only the parts that are near their limits are evaluated at each step, as `following` describes.
+
 The line search shortens a step until the value falls enough, and lengthens it while the slope stays
 steep. If it finds no step, L-BFGS forgets its history and tries again, or at the very start damps
 the metric. Progress is judged by the pace, which is the larger of the decrease that the gradient
 predicts for the next step and the decrease over the last few steps.
 
-A measure has kinks where its worst pole or frequency changes. L-BFGS follows those only if it
-remembers long, on a metric that stays fixed.
+A measure has kinks where its worst pole or frequency changes. So L-BFGS then remembers longer, on a
+metric that stays fixed.
 """
 
 from __future__ import annotations
@@ -22,25 +25,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from topodsl.synthesis.descent.following import Following, agree
 from topodsl.synthesis.descent.frequency_grid import on_frequency_grid
+from topodsl.synthesis.descent.inverse_hessian import InverseHessian, Secant
 from topodsl.synthesis.descent.objective import Objective
-from topodsl.synthesis.descent.penalties import largest_normals
-from topodsl.synthesis.descent.point import Point
-from topodsl.synthesis.descent.spaces import Solve, Space, dither, safe_inverse
+from topodsl.synthesis.descent.point import Plane, Point
+from topodsl.synthesis.descent.spaces import Solve, Space, dither
+from topodsl.synthesis.descent.step_model import Step, StepModel
 
 
 class _Tuning(NamedTuple):
     memory: int
     """The steps that L-BFGS remembers."""
+    scaling_steps: int
+    """The latest steps whose curvature scales the preconditioner."""
     pace_values: int
     """The number of values, the latest included, over which the pace is taken."""
     steps_before_giving_up: int
 
 
-SMOOTH = _Tuning(memory=20, pace_values=4, steps_before_giving_up=3)
+SMOOTH = _Tuning(memory=20, scaling_steps=1, pace_values=4, steps_before_giving_up=3)
 """For an objective without measures."""
 
-KINKED = _Tuning(memory=200, pace_values=10, steps_before_giving_up=8)
+KINKED = _Tuning(memory=200, scaling_steps=5, pace_values=10, steps_before_giving_up=8)
 """For an objective with measures."""
 
 STEPS_PER_METRIC = 3
@@ -76,15 +83,6 @@ LONGEST_LOG_STEP = 3
 
 LARGEST_LOG = 60
 """The logarithms stay within this of zero, which keeps the multipliers far from overflow."""
-
-
-class _Secant(NamedTuple):
-    """One remembered step."""
-
-    move: np.ndarray
-    gradient_change: np.ndarray
-    curvature: float
-    """The inner product of the other two."""
 
 
 def minimise(
@@ -125,58 +123,99 @@ def reevaluated(objective: Objective, point: Point) -> Point:
 def _lbfgs(
     objective: Objective, space: Space, point: Point, tolerance: float, steps: int, target: float
 ) -> Point:
-    effort = objective.effort
-    kinked = objective.has_measures
-    tuning = KINKED if kinked else SMOOTH
-    tolerance = max(tolerance, objective.resolution)
-    history: deque[_Secant] = deque(maxlen=tuning.memory)
-    recent_values = deque([point.value], maxlen=tuning.pace_values)
-    is_damped = kinked
-    has_moved = False
-    objective.note(point)
-    try:
+    descent = _Descent(objective, space, point, max(tolerance, objective.resolution), target)
+    with objective.effort.until_ctrl_c():
         for step in range(steps):
-            if effort.stopped:
+            if objective.effort.stopped:
                 break
-            if not has_moved or (not kinked and step % STEPS_PER_METRIC == 0):
-                solve = _metric(objective, space, point, is_damped)
-            direction = _direction(point, _with_normals(solve, point.normals), history)
-
-            predicted = -float(direction @ point.gradient)
-            pace = max(predicted, recent_values[0] - point.value)
-            if pace <= tolerance * point.value or predicted <= 1e-3 * tolerance * point.value:
+            if not descent.take_step(step) and descent.passes_check():
                 break
-            too_slow = point.value - target > MOST_PACES_TO_TARGET * pace
-            if too_slow and step >= tuning.steps_before_giving_up:
-                break
+        descent.passes_check()
+    return descent.following.checked
 
-            negligible = 1e-2 * tolerance * point.value
-            accepted = _line_search(objective, point, direction, predicted, negligible)
-            if accepted is None:
-                is_blocked = not has_moved and not predicted <= REAL_DECREASE * point.value
-                if is_blocked and not is_damped:
-                    is_damped = True  # A nearly singular X may have made the step far too long.
-                    continue
-                if is_blocked:
-                    effort.blocked_descents += 1
-                if not history or predicted <= tolerance * point.value:
-                    break
-                history.clear()
-                continue
 
-            next_point, length = accepted
-            move = length * direction
-            gradient_change = next_point.gradient - point.gradient
-            curvature = float(move @ gradient_change)
-            if curvature > 1e-8 * length * predicted:  # This keeps the Hessian positive definite.
-                history.append(_Secant(move, gradient_change, curvature))
-            point = next_point
-            has_moved = True
-            objective.note(point)
-            recent_values.append(point.value)
-    except KeyboardInterrupt:
-        effort.interrupt()
-    return point
+class _Descent:
+    """The state of one call of `minimise`."""
+
+    def __init__(
+        self, objective: Objective, space: Space, start: Point, tolerance: float, target: float
+    ) -> None:
+        self.following = Following(objective, start)
+        self._objective = objective
+        self._space = space
+        self._point = start
+        self._tolerance = tolerance
+        self._target = target
+        self._is_kinked = objective.has_measures
+        self._tuning = KINKED if self._is_kinked else SMOOTH
+        self._history: deque[Secant] = deque(maxlen=self._tuning.memory)
+        self._recent_values = deque([start.value], maxlen=self._tuning.pace_values)
+        self._cuts: list[Plane] = []
+        self._is_damped = self._is_kinked
+        self._has_moved = False
+
+    def take_step(self, number: int) -> bool:
+        """Try one step, and return whether the descent should go on."""
+        point = self._point
+        if not self._has_moved or (not self._is_kinked and number % STEPS_PER_METRIC == 0):
+            self._solve = _metric(self._objective, self._space, point, self._is_damped)
+        hessian = InverseHessian(point, self._solve, self._history, self._tuning.scaling_steps)
+        model = StepModel(point, hessian, self._cuts)
+        had_cuts = bool(self._cuts)
+        self._cuts = []
+
+        full_step = model.step(1.0)
+        least_decrease = self._tolerance * point.value
+        pace = max(full_step.predicted, self._recent_values[0] - point.value)
+        if pace <= least_decrease or full_step.predicted <= 1e-3 * least_decrease:
+            return had_cuts  # Old cuts may be all that stands in the way.
+        too_slow = point.value - self._target > MOST_PACES_TO_TARGET * pace
+        if too_slow and number >= self._tuning.steps_before_giving_up:
+            return False
+
+        negligible = 1e-2 * least_decrease
+        accepted = _line_search(self.following.objective, point, model, full_step, negligible)
+        if accepted is None:
+            return self._recover(full_step.predicted)
+        self._move(model, *accepted)
+        return True
+
+    def passes_check(self) -> bool:
+        """Check the point on the whole objective, and return whether that changed nothing."""
+        followed = self._point
+        self._go_on_from(self.following.check(followed))
+        return agree(followed, self._point)
+
+    def _recover(self, predicted: float) -> bool:
+        """After a line search has failed: change the model, and return whether to try again."""
+        value = self._point.value
+        is_blocked = not self._has_moved and not predicted <= REAL_DECREASE * value
+        if is_blocked and not self._is_damped:
+            self._is_damped = True  # A nearly singular X may have made the step far too long.
+            return True
+        if is_blocked:
+            self._objective.effort.blocked_descents += 1
+        if not self._history or predicted <= self._tolerance * value:
+            return False
+        self._history.clear()
+        return True
+
+    def _move(self, model: StepModel, step: Step, end: Point) -> None:
+        gradient_change = model.gradient_change(step, end)
+        if step.move @ gradient_change > 1e-8 * step.predicted:  # This keeps the Hessian definite.
+            self._history.append(Secant(step.move, gradient_change))
+        self._cuts = model.cuts_after(step)
+        self._point = end
+        self._has_moved = True
+        self._recent_values.append(end.value)
+        self._go_on_from(self.following.after_step(end))
+
+    def _go_on_from(self, point: Point) -> None:
+        """Take the point that a check has given. If its value is higher, the pace starts anew."""
+        if not agree(self._point, point):
+            self._cuts = []
+            self._recent_values = deque([point.value], maxlen=self._tuning.pace_values)
+        self._point = point
 
 
 def _metric(objective: Objective, space: Space, point: Point, is_damped: bool) -> Solve:
@@ -187,86 +226,41 @@ def _metric(objective: Objective, space: Space, point: Point, is_damped: bool) -
     return space.solver(point.H, point.X + damping)
 
 
-def _with_normals(solve: Solve, normals: tuple[np.ndarray, ...]) -> Solve:
-    """The metric with the curvature of the active penalties, by Woodbury's identity.
-
-    Without it, a stiff penalty would take L-BFGS many short steps to learn.
-    """
-    if not normals:
-        return solve
-    N = np.array(largest_normals(normals))
-    count = len(N)
-    solved = np.array([solve(normal) for normal in N])
-    flat_solved = solved.reshape(count, -1)
-    capacitance_inverse = safe_inverse(2 * np.eye(count) + N.reshape(count, -1) @ flat_solved.T)
-
-    def stiffened(G: np.ndarray) -> np.ndarray:
-        coefficients = capacitance_inverse @ (flat_solved @ G.ravel())
-        return solve(G) - np.tensordot(coefficients, solved, axes=1)
-
-    return stiffened
-
-
-def _direction(point: Point, solve: Solve, history: deque[_Secant]) -> np.ndarray:
-    """The search direction, from the two passes of L-BFGS over its ``history``."""
-    size = point.K.size
-
-    def preconditioned(vector: np.ndarray) -> np.ndarray:
-        in_K = solve(vector[:size].reshape(point.K.shape)).ravel() / 2
-        in_logs = vector[size:] / (point.curvature + 1e-300)
-        return np.concatenate([in_K, in_logs])
-
-    residual = -point.gradient
-    coefficients = []
-    for move, gradient_change, curvature in reversed(history):
-        coefficient = move @ residual / curvature
-        coefficients.append(coefficient)
-        residual -= coefficient * gradient_change
-
-    direction = preconditioned(residual)
-    if history:
-        # Scale the preconditioner to the latest step, by a factor of at most 1000.
-        _, gradient_change, curvature = history[-1]
-        squared_change = gradient_change @ preconditioned(gradient_change)
-        direction *= curvature / max(squared_change, 1e-3 * curvature)
-
-    for secant, coefficient in zip(history, reversed(coefficients), strict=True):
-        move, gradient_change, curvature = secant
-        direction += (coefficient - gradient_change @ direction / curvature) * move
-    return direction
-
-
 def _line_search(
-    objective: Objective, point: Point, direction: np.ndarray, predicted: float, negligible: float
-) -> tuple[Point, float] | None:
-    """A point of sufficient decrease, and the length of the step to it.
+    objective: Objective, point: Point, model: StepModel, full_step: Step, negligible: float
+) -> tuple[Step, Point] | None:
+    """A step of sufficient decrease, and the point at its end.
 
-    ``predicted`` is the decrease that the gradient predicts for a step of length 1. The search
-    fails once the prediction for its step is below the ``negligible`` decrease.
+    The search fails once the decrease that is predicted for its step is ``negligible``.
     """
-    in_K = direction[: point.K.size].reshape(point.K.shape)
-    in_logs = direction[point.K.size :].reshape(point.logs.shape)
+    size = point.K.size
     # Even if the multipliers stay as they are, no step is longer than 100.
-    longest = LONGEST_LOG_STEP / max(np.abs(in_logs).max(initial=0), 0.03)
+    longest = LONGEST_LOG_STEP / max(np.abs(full_step.move[size:]).max(initial=0), 0.03)
     length = min(1.0, longest)
-    ceiling = point.value - SUFFICIENT_DECREASE * length * predicted
+    step = full_step if length == 1 else model.step(length)
+    ceiling = point.value - SUFFICIENT_DECREASE * step.predicted
     accepted = None
     was_shortened = False
     for _ in range(LINE_SEARCH_TRIALS):
-        logs = np.clip(point.logs + length * in_logs, -LARGEST_LOG, LARGEST_LOG)
-        trial = objective.at(point.K + length * in_K, logs, point, ceiling)
+        K = point.K + step.move[:size].reshape(point.K.shape)
+        logs = point.logs + step.move[size:].reshape(point.logs.shape)
+        crossed: list[Plane] = []
+        trial = objective.at(K, np.clip(logs, -LARGEST_LOG, LARGEST_LOG), point, ceiling, crossed)
         if trial is not None:
-            accepted = (trial, length)
+            accepted = (step, trial)
             if was_shortened or LENGTHEN * length > longest:
                 break
-            if trial.gradient @ direction > -STILL_STEEP * predicted:
+            if trial.gradient @ step.move > -STILL_STEEP * step.predicted:
                 break
             length *= LENGTHEN
+            step = model.step(length)
             ceiling = trial.value
-        elif accepted or objective.effort.stopped or length * predicted < negligible:
+        elif accepted or objective.effort.stopped or step.predicted < negligible:
             break
         else:
+            model.cut_off(step, crossed)
             length *= SHORTEN
-            ceiling = point.value - SUFFICIENT_DECREASE * length * predicted
+            step = model.step(length)
+            ceiling = point.value - SUFFICIENT_DECREASE * max(step.predicted, 0)
             was_shortened = True
     return accepted

@@ -295,7 +295,10 @@ def grow(
         chosen = _with_batch(archive, pricing, node)
         if np.array_equal(chosen, node.chosen):
             break
-        grown = archive.descend(chosen, node.point)
+        # A large loop that may only be passed through need not be settled far.
+        spent = float(pricing.prices @ (chosen & ~node.chosen))
+        negligible = spent / 10 if archive.objective.is_large_loop else 0.0
+        grown = archive.descend(chosen, node.point, negligible=negligible)
         if grown is None:
             break
         node = grown

@@ -27,6 +27,9 @@ class _AuxiliaryCost(NamedTuple):
     slope: np.ndarray | float = 0.0
 
 
+_NO_AUXILIARY_COST = _AuxiliaryCost(0.0)
+
+
 @dataclass(eq=False)
 class LinkPrices:
     """The link cost is ``prices @ b + fixed``, and the rules are ``rows @ b + offsets ≥ 0``.
@@ -97,11 +100,17 @@ class LinkPrices:
             return 0.0
         return float(self.choices.cost[delta].sum())
 
+    @cached_property
+    def has_limits(self) -> bool:
+        return bool(np.isfinite(self.limits).any())
+
     def penalty(self, costs: np.ndarray) -> np.ndarray:
         """The penalty on H2 ``costs`` above their limits γ², summed along the last axis.
 
         Any excess costs more than all the links together.
         """
+        if not self.has_limits:
+            return np.zeros(costs.shape[:-1])
         excess = np.maximum(costs * (1 + 1e-7) / self.limits - 1, 0).sum(axis=-1)
         return (self.prices.sum() + costs.sum(axis=-1)) * (excess + (excess > 0)) * EXCESS_PRICE
 
@@ -110,7 +119,9 @@ class LinkPrices:
         return self.rows @ chosen + self.offsets + ROW_TOLERANCE
 
     def allows(self, chosen: np.ndarray) -> bool:
-        return bool(np.all(self.slack(chosen) >= 0)) and self.meets_auxiliary_rules(chosen)
+        if len(self.rows) and not (self.slack(chosen) >= 0).all():
+            return False
+        return self.meets_auxiliary_rules(chosen)
 
     def meets_auxiliary_rules(self, chosen: np.ndarray) -> bool:
         return self._auxiliary_cost(chosen).cost < math.inf
@@ -181,7 +192,7 @@ class LinkPrices:
 
     def _auxiliary_cost(self, chosen: np.ndarray) -> _AuxiliaryCost:
         if self.auxiliary is None:
-            return _AuxiliaryCost(0.0)
+            return _NO_AUXILIARY_COST
         key = chosen.tobytes()
         if key in self._auxiliary_costs:
             return self._auxiliary_costs[key]

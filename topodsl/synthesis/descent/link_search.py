@@ -34,6 +34,7 @@ from topodsl.synthesis.descent.archive import Archive, Candidate, Findings
 from topodsl.synthesis.descent.effort import MEDIUM_STATES
 from topodsl.synthesis.descent.link_moves import Move, grow, moves, moves_with, shortlist, thin
 from topodsl.synthesis.descent.link_prices import LinkPrices
+from topodsl.synthesis.descent.point import Point
 
 EVALUATIONS = 4500
 """The most evaluations of the objective for one task, where ξ has up to `MEDIUM_STATES` entries."""
@@ -44,6 +45,9 @@ number to this power."""
 
 LEAST_PROGRESS = 3e-4
 """An improvement counts as progress only if it lowers the merit by at least this share."""
+
+ROUGH_PROGRESS = 1e-3
+"""The descent from a given start ends once a few steps gain less than this share."""
 
 NEGLIGIBLE_GAP = LEAST_PROGRESS / 100
 """There is nothing to search for once the best merit is within this share of the centralized."""
@@ -90,14 +94,16 @@ def search_links(
     announce: Callable[[LinkPrices], None],
     restarts: bool = True,
     share: float = 1.0,
+    start: Point | None = None,
 ) -> None:
     """Fill the ``archive`` with good designs at each pricing, and ``announce`` each in its turn.
 
     The search gets that ``share`` of its usual evaluations. Without ``restarts``, it ends once it
-    has improved on its first design.
+    has improved on its first design. That design descends from ``start``, if a feasible point on
+    all the candidates is given, and else from the centralized gain.
     """
     effort = archive.effort
-    archive.dense = _dense_node(archive)
+    archive.dense = _dense_node(archive, start)
     if archive.dense is None:
         return
 
@@ -152,10 +158,15 @@ def cheapest_first(pricings: Sequence[LinkPrices]) -> list[LinkPrices]:
     return sorted(pricings, key=lambda pricing: pricing.prices.sum())
 
 
-def _dense_node(archive: Archive) -> Candidate | None:
-    """A node with every candidate link, from the centralized gain with ever more noise on it."""
+def _dense_node(archive: Archive, start: Point | None) -> Candidate | None:
+    """A node with every candidate link, from the ``start`` or from the centralized gain.
+
+    That gain gets ever more noise on it, until a node is found.
+    """
     root = archive.root
     every_link = np.ones(archive.choices.count, dtype=bool)
+    if start is not None:
+        return archive.descend(every_link, start, negligible=ROUGH_PROGRESS * start.value)
     attempts = 2 if archive.is_large else 6
     rounds = 15 if archive.is_large else 60
     for attempt in range(attempts):
@@ -289,12 +300,10 @@ class _Turn:
         archive = self.archive.working_copy(deadline)
         pricing = self.pricing.working_copy(deadline)
         search = TaskSearch(archive, pricing, self.allowance, self.patience)
-        try:
-            with np.errstate(all="ignore"):
-                search.take_turn(self.turn)
-        except KeyboardInterrupt:
-            archive.effort.interrupt()
-        shared_effort.interrupted |= archive.effort.interrupted
+        with np.errstate(all="ignore"), archive.effort.until_ctrl_c():
+            search.take_turn(self.turn)
+        if archive.effort.interrupted:  # On a thread, the job has a deadline of its own.
+            shared_effort.deadline.interrupt()
         return archive.findings(self.archive, pricing), search.idle
 
 

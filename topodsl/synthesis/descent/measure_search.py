@@ -7,9 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from topodsl.synthesis.descent.archive import Archive, Candidate
+from topodsl.synthesis.descent.archive import Archive, Candidate, nearest_to_measures
 from topodsl.synthesis.descent.effort import LARGE_STATES, MEDIUM_STATES
-from topodsl.synthesis.descent.feasibility import NEAR_MISS
 from topodsl.synthesis.descent.link_prices import LinkPrices
 from topodsl.synthesis.descent.link_search import (
     FULL_PATIENCE_GAP,
@@ -99,8 +98,7 @@ def _retry_near_misses(archive: Archive, pricings: Sequence[LinkPrices]) -> None
             continue
         ranked = archive.ranked(pricing)
         if ranked:
-            nearest = min(ranked, key=lambda node: node.point.penalty)
-            archive.retry_measures(nearest, math.ceil(LAST_TRIES * share))
+            archive.retry_measures(nearest_to_measures(ranked), math.ceil(LAST_TRIES * share))
 
 
 def misses_by_far(archive: Archive) -> bool:
@@ -108,9 +106,7 @@ def misses_by_far(archive: Archive) -> bool:
     nodes = archive.nodes.values()
     if not nodes or any(node.point.meets_constraints for node in nodes):
         return False
-    nearest = min(nodes, key=lambda node: node.point.penalty)
-    objective = archive.objective.with_links(archive.choices.delta(nearest.chosen))
-    return objective.worst_term(nearest.point) > NEAR_MISS
+    return archive.misses_by_far(nearest_to_measures(nodes))
 
 
 def least_merit(archive: Archive, pricing: LinkPrices) -> float:

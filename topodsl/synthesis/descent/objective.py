@@ -13,6 +13,7 @@ An objective never changes. Each ``with_`` method returns another, which shares 
 from __future__ import annotations
 
 import math
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -20,17 +21,15 @@ import numpy as np
 
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import Deadline
+from topodsl.numerics.shared_jobs import SharedJobs
 from topodsl.plant.layout import Layout
 from topodsl.synthesis.descent.effort import LARGE_STATES, Effort
 from topodsl.synthesis.descent.goals import Goals
-from topodsl.synthesis.descent.operating_point import (
-    Conditions,
-    OperatingPointObjective,
-    one_kronecker_product,
-)
+from topodsl.synthesis.descent.operating_point import Conditions, OperatingPointObjective
 from topodsl.synthesis.descent.penalties import Penalties, measure_terms
-from topodsl.synthesis.descent.point import Point
+from topodsl.synthesis.descent.point import Plane, Point
 from topodsl.synthesis.descent.scaled_plant import ScaledPlant
+from topodsl.synthesis.descent.scenario_mean import mean_at
 
 FULL_STEPS = 300
 """The most steps of one descent to full accuracy. The next three trade accuracy for time."""
@@ -49,6 +48,14 @@ SDP_RESOLUTION = 0.05
 
 LEAST_COST_SCALE = 0.01
 """The cost counts as at least this share of the inner SDP's typical cost, since it may be zero."""
+
+FEWEST_STATES_TO_FOLLOW = 100
+"""From so many entries of ξ over all operating points, a descent follows only those parts of the
+measures that are near their limits. On fewer, its checks take about as long as it saves."""
+
+FEWEST_STATES_FOR_WORKERS = 120
+"""The operating points go to an executor if ξ has so many entries. A smaller one is evaluated in
+about the time that it takes to reach a worker and come back."""
 
 
 class Approximation(Protocol):
@@ -83,17 +90,21 @@ class Objective:
         logs: np.ndarray,
         near: Point | None = None,
         ceiling: float = math.inf,
+        crossed: list[Plane] | None = None,
     ) -> Point | None:
         """The point, or ``None`` if a contraction fails or the value exceeds the ``ceiling``.
 
         ``logs`` holds the logarithms of the multipliers, in a row for each contraction. The
         iterations within the evaluation start from their results at the point ``near``.
+
+        A line search from that point passes the list ``crossed``. If its trial is rejected, the
+        terms of the measures that were evaluated by then are appended.
         """
         if self.approximation is not None:
             return self.approximation.at(self, K, logs, near, ceiling)
         if len(self.operating_points) > 1:
-            return self._mean_at(K, logs, near, ceiling)
-        return self.operating_points[0].at(K, logs, self.conditions, near, ceiling)
+            return mean_at(self.operating_points, K, logs, self.conditions, near, ceiling, crossed)
+        return self.operating_points[0].at(K, logs, self.conditions, near, ceiling, crossed)
 
     # The parts.
 
@@ -156,13 +167,18 @@ class Objective:
         return self.layout.visible >= LARGE_STATES
 
     @property
+    def is_large_loop(self) -> bool:
+        """Whether the loop, with its hidden states, is so large that every evaluation counts."""
+        return self.layout.size >= LARGE_STATES
+
+    @property
     def max_steps(self) -> int:
         """How many steps one descent to full accuracy may take."""
         if not self.is_cheap:
             return DEAR_SDP_STEPS
         if self.is_large:
             return LARGE_GAIN_STEPS
-        if self.main.inner_sdp or self.has_measures or self.layout.size >= LARGE_STATES:
+        if self.main.inner_sdp or self.has_measures or self.is_large_loop:
             return SLOW_STEPS
         # With hidden states, an H∞ norm can fall for ever as the gain grows ill conditioned.
         prices_a_norm = any(contraction.level_price for contraction in self.plant.contractions)
@@ -238,6 +254,16 @@ class Objective:
             return self
         return self._with_each(delta=delta)
 
+    def following(self, point: Point) -> Objective:
+        """With only those parts of the measures that are near their limits at ``point``."""
+        if not self.has_measures or point.quick_measures is None:
+            return self
+        operating_points = tuple(
+            replace(operating_point, quick_measures=evaluation.quick_measures)
+            for operating_point, evaluation in self.split(point)
+        )
+        return replace(self, operating_points=operating_points)
+
     def without_measures(self) -> Objective:
         if not any(operating_point.measures for operating_point in self.operating_points):
             return self
@@ -269,75 +295,25 @@ class Objective:
         changed = [replace(operating_point, **changes) for operating_point in self.operating_points]
         return replace(self, operating_points=tuple(changed))
 
-    # The mean over several operating points.
 
-    def _mean_at(
-        self, K: np.ndarray, logs: np.ndarray, near: Point | None, ceiling: float
-    ) -> Point | None:
-        """Evaluate each operating point under the visible columns of K, and take the mean.
+def objective_of(task: Task, deadline: Deadline, executor: Executor | None = None) -> Objective:
+    """What descent minimises for ``task``. It has no barrier until `Objective.with_barrier`.
 
-        The rows of ``logs`` of all the operating points are stacked. They are padded to the same
-        width with entries that have no slope.
-        """
-        count = len(self.operating_points)
-        layout = self.layout
-        visible = layout.visible
-        slope_in_logs = np.zeros(logs.shape)
-        curvature = np.ones(logs.shape)
-        points: list[Point] = []
-        total = 0.0
-        first_row = 0
-        for index, operating_point in enumerate(self.operating_points):
-            plant = operating_point.plant
-            end_row = first_row + len(plant.contractions)
-            block = np.s_[first_row:end_row, : plant.plant_set.multipliers]
-            gain = plant.plant_set.layout.padded(K[:, :visible])
-            start = near.per_operating_point[index] if near else None
-            room = count * ceiling - total
-            point = operating_point.at(gain, logs[block], self.conditions, start, room)
-            if point is None:
-                return None
-            slope_in_logs[block] = point.gradient[gain.size :].reshape(point.logs.shape) / count
-            curvature[block] = point.curvature.reshape(point.logs.shape) / count
-            total += point.value
-            points.append(point)
-            first_row = end_row
-
-        H, X = _mean_metric(points, visible)
-        slope = layout.padded(np.mean([point.slope[:, :visible] for point in points], axis=0))
-        normals = [normal for point in points for normal in point.normals]
-        return replace(
-            points[0],
-            logs=logs,
-            value=total / count,
-            costs=np.array([sum(point.costs.sum() for point in points) / count]),
-            gradient=np.append(slope, slope_in_logs),
-            H=H,
-            X=X,
-            curvature=curvature.ravel(),
-            meets_constraints=all(point.meets_constraints for point in points),
-            normals=tuple(layout.padded(normal[:, :visible]) / count**0.5 for normal in normals),
-            per_operating_point=tuple(points),
-        )
-
-
-def objective_of(task: Task, deadline: Deadline) -> Objective:
-    """What descent minimises for ``task``. It has no barrier until `Objective.with_barrier`."""
+    The ``executor`` evaluates the operating points, if they are several and large enough.
+    """
     task.check_loss()
     main = OperatingPointObjective.of(Goals(task))
     scenarios = [
         OperatingPointObjective.of(Goals(scenario), main)
         for scenario in deadline.each_point(task.scenarios)
     ]
-    return Objective(operating_points=(main, *scenarios), conditions=Conditions(Effort(deadline)))
+    operating_points = (main, *scenarios)
 
-
-def _mean_metric(points: list[Point], visible: int) -> tuple[np.ndarray, np.ndarray]:
-    """H and X for the mean of these ``points``. The hidden block of X is that of the first."""
-    Hs = [point.H / len(points) for point in points]
-    Xs = [point.X[:visible, :visible] for point in points]
-    X = points[0].X.copy()
-    H, X[:visible, :visible] = one_kronecker_product(Hs, Xs)
-    X[:visible, visible:] = 0
-    X[visible:, :visible] = 0
-    return H, X
+    effort = Effort(deadline)
+    has_sdp = any(operating_point.inner_sdp for operating_point in operating_points)
+    is_worth_workers = scenarios and task.layout.size >= FEWEST_STATES_FOR_WORKERS
+    if executor is not None and is_worth_workers and not has_sdp:
+        effort.workers = SharedJobs(operating_points, executor, effort.deadline)
+    states = len(operating_points) * task.layout.size
+    conditions = Conditions(effort, finds_quick_measures=states >= FEWEST_STATES_TO_FOLLOW)
+    return Objective(operating_points=operating_points, conditions=conditions)

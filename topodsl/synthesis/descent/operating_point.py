@@ -18,13 +18,14 @@ A line search rejects any value above a ceiling, so the evaluation stops once th
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.analysis.closed_loop import ClosedLoop
+from topodsl.analysis.closed_loop import ClosedLoop, Followed, Measure
 from topodsl.lmi.loop_costs import loop_cost_of
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.numerics.deadline import NO_DEADLINE
@@ -35,8 +36,13 @@ from topodsl.synthesis.descent.effort import Effort
 from topodsl.synthesis.descent.goals import Goals
 from topodsl.synthesis.descent.incumbents import Incumbents
 from topodsl.synthesis.descent.inner_sdp import InnerSdp, InnerSetting, InnerSolution
-from topodsl.synthesis.descent.penalties import Penalties, barrier_at
-from topodsl.synthesis.descent.point import Point
+from topodsl.synthesis.descent.penalties import (
+    Penalties,
+    barrier_at,
+    measured_by,
+    measured_near_limits,
+)
+from topodsl.synthesis.descent.point import Plane, Point
 from topodsl.synthesis.descent.scaled_plant import ScaledContraction, ScaledPlant
 
 SDP_EVALUATIONS = 2
@@ -77,6 +83,8 @@ class Conditions:
     """The variance of a white noise on each command, which only steers: no certificate has it."""
     incumbents: Incumbents | None = None
     """Where the gains that meet the measures are kept, if a run wants them."""
+    finds_quick_measures: bool = False
+    """Whether an evaluation notes which parts of the measures are near their limits."""
 
 
 class RiccatiEquation(NamedTuple):
@@ -131,7 +139,8 @@ class _Total:
     value: float = 0.0
     meets_constraints: bool = True
     inner: InnerSolution | None = None
-    normals: tuple[np.ndarray, ...] = ()
+    planes: tuple[Plane, ...] = ()
+    quick_measures: tuple[Measure | None, ...] | None = None
 
     def add(self, term: float, holds: bool) -> None:
         """Add the ``term`` of a constraint, and note whether that constraint ``holds``."""
@@ -166,6 +175,8 @@ class OperatingPointObjective:
     """The links, for a constraint that depends on them."""
     inner_reference: InnerSolution | None = None
     """The inner SDP's solution where the barrier was set, from which its barrier is counted."""
+    quick_measures: tuple[Measure | None, ...] | None = None
+    """If given, they stand in for the measures, as `Point.quick_measures` of a gain nearby."""
 
     @classmethod
     def of(
@@ -209,11 +220,10 @@ class OperatingPointObjective:
 
     def with_contractions_only(self) -> OperatingPointObjective:
         """The objective without its caps, its general constraints and its measures."""
-        contractions = tuple(
-            replace(contraction, caps=()) if contraction.caps else contraction
-            for contraction in self.plant.contractions
-        )
-        plant = replace(self.plant, contractions=contractions)
+        plant = self.plant
+        if any(contraction.caps for contraction in plant.contractions):
+            contractions = [replace(contraction, caps=()) for contraction in plant.contractions]
+            plant = replace(plant, contractions=tuple(contractions))
         return replace(self, plant=plant, inner_sdp=None, measures=())
 
     def at(
@@ -223,6 +233,7 @@ class OperatingPointObjective:
         conditions: Conditions,
         near: Point | None,
         ceiling: float,
+        crossed: list[Plane] | None = None,
     ) -> Point | None:
         """Take the steps of the module's docstring. The arguments are those of `Objective.at`."""
         conditions.effort.evaluations += 1
@@ -246,9 +257,11 @@ class OperatingPointObjective:
             if not self._add_loop_costs(total, K, loop, solutions[0], conditions):
                 return None
             if self.measures and not self._add_measures(total, loop, conditions):
+                if crossed is not None:
+                    crossed += total.planes
                 return None
 
-        slope = np.sum(total.slopes, axis=0)
+        slope = reduce(np.add, total.slopes)
         if free is not None:
             slope = slope * free
         slopes_in_logs = [term.slope_in_logs for term in derivatives]
@@ -267,7 +280,8 @@ class OperatingPointObjective:
             levels=tuple([solved.level for solved in solutions]),
             meets_constraints=total.meets_constraints,
             inner=total.inner,
-            normals=total.normals,
+            planes=total.planes,
+            quick_measures=total.quick_measures,
         )
 
     def equation(
@@ -566,11 +580,24 @@ class OperatingPointObjective:
     def _add_measures(self, total: _Total, loop: ClosedLoop, conditions: Conditions) -> bool:
         """Add the penalty on the measures. It returns whether the sum is finite and low enough."""
         room = total.ceiling - total.value
-        penalty = conditions.penalties.on_measures(self.measures, loop, self.plant, room)
+        measured = self._measured(loop, conditions)
+        penalty = conditions.penalties.on_measures(measured, self.plant, room)
         total.add(penalty.value, penalty.all_hold)
         total.slopes.append(penalty.slope)
-        total.normals = penalty.normals
+        total.planes = penalty.planes
+        if conditions.finds_quick_measures:
+            total.quick_measures = penalty.quick_measures
         return total.value <= total.ceiling and not math.isinf(total.value)
+
+    def _measured(self, loop: ClosedLoop, conditions: Conditions) -> Iterator[Followed]:
+        """The terms of each measure in turn."""
+        for index, reading in enumerate(self.measures):
+            if self.quick_measures is not None:
+                yield measured_by(self.quick_measures[index], reading, loop)
+            elif conditions.finds_quick_measures:
+                yield measured_near_limits(reading, loop)
+            else:
+                yield measured_by(reading.constraint.measure, reading, loop)
 
 
 def one_kronecker_product(
@@ -579,13 +606,14 @@ def one_kronecker_product(
     """H and X with H ⊗ X near Σ Hₖ ⊗ Xₖ."""
     if len(Hs) == 1:
         return Hs[0], Xs[0]
-    H = np.sum([H * np.trace(X) for H, X in zip(Hs, Xs, strict=True)], axis=0)
-    X = np.sum([X * np.trace(H) for H, X in zip(Hs, Xs, strict=True)], axis=0)
-    trace = np.trace(H)
+    H = reduce(np.add, [H * X.trace() for H, X in zip(Hs, Xs, strict=True)])
+    X = reduce(np.add, [X * H.trace() for H, X in zip(Hs, Xs, strict=True)])
+    trace = H.trace()
     return H / (trace if trace else 1), X
 
 
 def _joint_covariance(K: np.ndarray, X: np.ndarray) -> np.ndarray:
     """[I; K] X [I; K]ᵀ, which is the covariance of [ξ; u]."""
     KX = K @ X
-    return np.vstack([np.hstack([X, KX.T]), np.hstack([KX, KX @ K.T])])
+    left = np.concatenate([X, KX])
+    return np.concatenate([left, left @ K.T], axis=1)

@@ -16,17 +16,18 @@ inside the limit. As the barrier fades, the clearance shrinks and the stiffness 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from topodsl.analysis.closed_loop import ClosedLoop, Term
+from topodsl.analysis.closed_loop import ClosedLoop, Followed, Measure, Term
 from topodsl.errors import DeclarationError, ExtensionError
 from topodsl.lmi.protocols import OptionalMembers
 from topodsl.lmi.recognise.closed_form import Variance
 from topodsl.lmi.recognise.reading import Reading
+from topodsl.synthesis.descent.point import Plane
 from topodsl.synthesis.descent.scaled_plant import ScaledPlant
 
 MOST_CLEARANCE = 0.02
@@ -36,9 +37,12 @@ STIFFNESS = 0.3
 """The stiffness of a penalty is this times the cost, over the clearance to the power 1.5. A softer
 penalty lets the minimum leave the limit, and a stiffer one shortens the steps."""
 
-MOST_NORMALS = 100
+MOST_ACTIVE_PLANES = 100
 """The most penalties whose curvature joins the metric. Each takes one more solve a step, and as
 much memory as K at every point that is kept."""
+
+MOST_INACTIVE_PLANES = 40
+"""The most terms without a penalty that a point keeps, so that a step can avoid their limits."""
 
 
 class Barrier(NamedTuple):
@@ -56,8 +60,9 @@ class MeasurePenalty(NamedTuple):
 
     value: float
     slope: np.ndarray
-    normals: tuple[np.ndarray, ...]
-    """As `Point.normals`."""
+    planes: tuple[Plane, ...]
+    """As `Point.planes`."""
+    quick_measures: tuple[Measure | None, ...]
     all_hold: bool
 
 
@@ -98,42 +103,44 @@ class Penalties:
         return stiffness * float(excess @ excess), holds
 
     def on_measures(
-        self,
-        readings: Sequence[Reading],
-        loop: ClosedLoop,
-        plant: ScaledPlant,
-        ceiling: float = math.inf,
+        self, measured: Iterable[Followed], plant: ScaledPlant, ceiling: float
     ) -> MeasurePenalty:
-        """The penalty on the measures of a closed ``loop``, with its slope in the scaled gain.
+        """The penalty on the measures of one closed loop, with its slope in the scaled gain.
 
         Once it is above the ``ceiling`` it counts as infinite, and the rest are not measured.
         """
         clearance, stiffness = self._clearance_and_stiffness()
-        stiffness *= self.measure_stiffness
+        scale = math.sqrt(2 * stiffness * self.measure_stiffness)
         onset = self.measure_offset - clearance
         penalty = 0.0
+        slope = np.zeros((len(plant.input_scale), len(plant.state_scale)))
         all_hold = True
-        active: list[Term] = []
-        for reading in readings:
-            for violation, gradient in measure_terms(reading, loop):
+        planes: list[Plane] = []
+        quick_measures = []
+        for terms, quick_measure in measured:
+            quick_measures.append(quick_measure)
+            for violation, gradient in terms:
                 all_hold = all_hold and violation <= 0
-                excess = violation - onset
-                if excess > 0:
-                    penalty += stiffness * excess**2 if excess < math.inf else math.inf
-                    active.append((excess, gradient))
+                if violation == math.inf:
+                    penalty = math.inf
+                    continue
+                plane = Plane(scale * (violation - onset), scale * plant.scaled_slope(gradient))
+                planes.append(plane)
+                if plane.is_active:
+                    penalty += plane.excess**2 / 2
+                    slope += plane.excess * plane.normal
+                if len(planes) > 2 * (MOST_ACTIVE_PLANES + MOST_INACTIVE_PLANES):
+                    planes = list(chief_planes(planes))
             if penalty > ceiling or math.isinf(penalty):
-                return MeasurePenalty(value=math.inf, slope=0 * loop.K, normals=(), all_hold=False)
-
-        slope = np.zeros(loop.K.shape)
-        normals = []
-        for excess, gradient in sorted(active, key=lambda term: -term[0]):
-            gradient = plant.scaled_slope(gradient)
-            slope += 2 * stiffness * excess * gradient
-            normals.append(math.sqrt(2 * stiffness) * gradient)
-            if len(normals) > 2 * MOST_NORMALS:
-                normals = largest_normals(normals)
-        kept = tuple(largest_normals(normals))
-        return MeasurePenalty(value=penalty, slope=slope, normals=kept, all_hold=all_hold)
+                penalty = math.inf
+                break
+        return MeasurePenalty(
+            value=penalty,
+            slope=slope,
+            planes=chief_planes(planes),
+            quick_measures=tuple(quick_measures),
+            all_hold=all_hold,
+        )
 
     def _clearance_and_stiffness(self) -> tuple[float, float]:
         if not self.barrier:
@@ -142,9 +149,21 @@ class Penalties:
         return clearance, STIFFNESS * self.cost_scale / clearance**1.5
 
 
-def largest_normals(normals: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The `MOST_NORMALS` largest, with the largest first."""
-    return sorted(normals, key=lambda normal: -np.linalg.norm(normal))[:MOST_NORMALS]
+def chief_planes(planes: Iterable[Plane]) -> tuple[Plane, ...]:
+    """The steepest of the active ``planes``, and the others that are nearest to being active.
+
+    The active ones that are left over become one plane, with the sum of their penalties and slopes.
+    """
+    by_excess = sorted(planes, key=lambda plane: -plane.excess)
+    active = [plane for plane in by_excess if plane.is_active]
+    inactive = by_excess[len(active) :]
+    if len(active) > MOST_ACTIVE_PLANES:
+        active.sort(key=lambda plane: -np.linalg.norm(plane.normal))
+        left_over = active[MOST_ACTIVE_PLANES - 1 :]
+        excess = math.hypot(*(plane.excess for plane in left_over))
+        normal = np.sum([plane.excess / excess * plane.normal for plane in left_over], axis=0)
+        active[MOST_ACTIVE_PLANES - 1 :] = [Plane(excess, normal)]
+    return (*active, *inactive[:MOST_INACTIVE_PLANES])
 
 
 def barrier_at(outputs: np.ndarray, K: np.ndarray, X: np.ndarray, level: float) -> Barrier:
@@ -166,16 +185,35 @@ def barrier_at(outputs: np.ndarray, K: np.ndarray, X: np.ndarray, level: float) 
     )
 
 
-def measure_terms(reading: Reading, loop: ClosedLoop) -> list[Term]:
+def measure_terms(reading: Reading, loop: ClosedLoop) -> Iterable[Term]:
     """Call a constraint's ``measure`` and check its terms. Any error names the constraint."""
+    return measured_by(reading.constraint.measure, reading, loop).terms
+
+
+def measured_by(measure: Measure | None, reading: Reading, loop: ClosedLoop) -> Followed:
+    """The checked terms of a ``measure`` of that constraint, which also serves the next gains."""
+    if measure is None:
+        return Followed([], None)
+    return _checked(lambda loop: Followed(measure(loop), measure), reading, loop)
+
+
+def measured_near_limits(reading: Reading, loop: ClosedLoop) -> Followed:
+    """The checked terms of a constraint, with the quickest measure that it has for nearby gains."""
+    method = OptionalMembers(reading.constraint).measure_near_limits
+    if method is None:
+        return measured_by(reading.constraint.measure, reading, loop)
+    return _checked(method, reading, loop)
+
+
+def _checked(
+    method: Callable[[ClosedLoop], Followed], reading: Reading, loop: ClosedLoop
+) -> Followed:
     name = f"{reading.name}.measure"
     try:
-        terms = [
-            (float(violation), np.asarray(gradient, dtype=float))
-            for violation, gradient in reading.constraint.measure(loop)
-        ]
+        pairs, quick_measure = method(loop)
+        terms = [(float(value), np.asarray(gradient, dtype=float)) for value, gradient in pairs]
     except np.linalg.LinAlgError:
-        return [(np.inf, 0 * loop.K)]
+        return Followed([(np.inf, 0 * loop.K)], None)
     except (DeclarationError, MemoryError):
         raise
     except Exception as error:
@@ -189,7 +227,8 @@ def measure_terms(reading: Reading, loop: ClosedLoop) -> list[Term]:
                 f"{name} returned a gradient of shape {gradient.shape}, and it must have the shape "
                 f"{loop.K.shape} of loop.K."
             )
-    return [(np.inf if np.isnan(value) else value, gradient) for value, gradient in terms]
+    terms = [(np.inf if math.isnan(value) else value, gradient) for value, gradient in terms]
+    return Followed(terms, quick_measure)
 
 
 def shortfalls(readings: Sequence[Reading], loop: ClosedLoop) -> list[str]:

@@ -3,10 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from topodsl.analysis.closed_loop import Measure
 from topodsl.synthesis.descent.inner_sdp import InnerSolution
+
+
+class Plane(NamedTuple):
+    """A term of a measure to first order, scaled by the stiffness of its penalty.
+
+    After a change D of the gain, that penalty is max(``excess`` + ⟨``normal``, D⟩, 0)² / 2. So an
+    active one adds ``normal`` ⊗ ``normal`` to the Hessian in K.
+    """
+
+    excess: float
+    normal: np.ndarray
+
+    @property
+    def is_active(self) -> bool:
+        return self.excess > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +59,10 @@ class Point:
     """Whether the caps, the measures and the general constraints are all met."""
     inner: InnerSolution | None
     """The solution of the inner SDP, if there are general constraints."""
-    normals: tuple[np.ndarray, ...] = ()
-    """For each active penalty on a measure, an N that adds N ⊗ N to the Hessian in K."""
+    planes: tuple[Plane, ...] = ()
+    """The terms of the measures that have a penalty, or are near to having one."""
+    quick_measures: tuple[Measure | None, ...] | None = None
+    """For each measure, one of only its parts that are near their limits here, if that is known."""
     per_operating_point: tuple[Point, ...] = ()
     """With scenarios, the evaluation at each operating point. Otherwise it is empty."""
 
@@ -51,6 +70,11 @@ class Point:
     def slope(self) -> np.ndarray:
         """The gradient in K."""
         return self.gradient[: self.K.size].reshape(self.K.shape)
+
+    @property
+    def is_at_a_limit(self) -> bool:
+        """Whether some measure has a penalty."""
+        return any(plane.is_active for plane in self.planes)
 
     @property
     def penalty(self) -> float:

@@ -12,7 +12,6 @@ import math
 
 import numpy as np
 
-from topodsl.synthesis.descent.effort import LARGE_STATES
 from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
@@ -66,7 +65,7 @@ def to_full_accuracy(objective: Objective, space: Space, point: Point, steps: in
     if point.logs.shape[1] > 1:
         point = _with_small_multipliers_raised(objective, space, point, steps)
 
-    is_dear = objective.has_measures and objective.layout.size >= LARGE_STATES
+    is_dear = objective.has_measures and objective.is_large_loop
     if objective.has_measures:
         # A measure is dear and has kinks, so it gets fewer rounds. It ends 0.03 % inside its limit.
         rounds = 2

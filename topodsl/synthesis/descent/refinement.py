@@ -76,7 +76,7 @@ NO_CERTIFIED_MINIMUM = (
 def refine_solution(task: Task, solution: Solution, settings: Settings) -> tuple[Solution, int]:
     """A solution on the same links that costs less, or else ``solution``, and the SDPs it took."""
     try:
-        objective = objective_of(task, settings.deadline)
+        objective = objective_of(task, settings.deadline, settings.executor)
     except KeyboardInterrupt:
         settings.deadline.interrupt()
         return solution, 0
@@ -116,7 +116,7 @@ def refine_gain(
 
     K need not be stable. Without ``restarts`` it is the local minimum below K.
     """
-    objective = objective_of(task, settings.deadline)
+    objective = objective_of(task, settings.deadline, settings.executor)
     K = K * task.layout.pattern(delta)
     best = best_from(objective, K, delta, initial_log_multipliers(objective), restarts)
     if best is not None and is_stuck(objective, 0, K, best.K):

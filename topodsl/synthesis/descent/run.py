@@ -24,9 +24,10 @@ from topodsl.errors import DeclarationError, ExtensionError, warn
 from topodsl.lmi.recognise.reading import Reading
 from topodsl.lmi.task import Task
 from topodsl.numerics.deadline import Deadline
-from topodsl.synthesis.descent.archive import Archive, Candidate
+from topodsl.synthesis.descent.archive import Archive, Candidate, nearest_to_measures
 from topodsl.synthesis.descent.both_ends import BothEnds
 from topodsl.synthesis.descent.centralized import (
+    ROOT_TOLERANCE,
     centralized,
     initial_log_multipliers,
     least_cost,
@@ -64,6 +65,9 @@ POLISHING_GAIN = 1e-3
 WIDE_POLISHING_GAIN = 0.1
 """The same for the design on the required links, which the result must never be worse than."""
 
+ROUGH_ROOT_TOLERANCE = 1e-3
+"""The tolerance of the centralized gain of a large loop, if measures will move that gain again."""
+
 MOST_STATES_FOR_INNER_SDP = 80
 """The longest ξ for which a constraint may need an SDP."""
 
@@ -97,7 +101,7 @@ class _Run:
         self.settings = settings
         self.progress = progress
 
-        self.full_objective = objective_of(self.task, settings.deadline)
+        self.full_objective = objective_of(self.task, settings.deadline, settings.executor)
         self.goals = self.full_objective.goals
         self.effort = self.full_objective.effort
         _refuse_unsuited(self.goals)
@@ -136,8 +140,12 @@ class _Run:
         possible = [pricing for pricing in self.pricings if pricing not in self.impossible]
         if self.fixed_modes or not possible or self.effort.stopped:
             return
+        is_rough = self.objective.has_measures and self.objective.is_large_loop
         without_measures, root = centralized(
-            self.objective.without_measures(), self.task.start, self._fallback_start
+            self.objective.without_measures(),
+            self.task.start,
+            self._fallback_start,
+            tolerance=ROUGH_ROOT_TOLERANCE if is_rough else ROOT_TOLERANCE,
         )
         self.bound = least_cost(without_measures, root, self._bound_on_other_terms())
         if root is None or self._bound_exceeds_limits():
@@ -454,7 +462,7 @@ class _Run:
         if not ranked or not self.objective.has_measures:
             return ""
         assert self.archive is not None
-        node = min(ranked, key=lambda node: node.point.penalty)
+        node = nearest_to_measures(ranked)
         objective = self.archive.exact.with_links(self.task.choices.delta(node.chosen))
         closest = closest_to_measures(objective, self.archive.space(node.chosen), node.point)
         phrases = []
@@ -470,6 +478,8 @@ def _polished_and_certified(
 ) -> Solution | None:
     """The solution of the polished point, or else of the node's point as it is."""
     objective = archive.exact.with_links(delta)
+    if archive.misses_by_far(node):
+        return None
     point = node.point if objective.effort.stopped else archive.polished(node)
     solution = certify(objective, point, delta)
     if solution is None and point is not node.point:

@@ -39,7 +39,7 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 class Space(Protocol):
     def solver(self, H: np.ndarray, X: np.ndarray) -> Solve:
-        """G ↦ the D of this space that about minimises ⟨D, HDX⟩ / 2 − ⟨G, D⟩."""
+        """G ↦ the D of this space that about minimises ⟨D, HDX⟩ / 2 − ⟨G, D⟩. G may be a stack."""
 
     def nearest(self, K: np.ndarray, H: np.ndarray, X: np.ndarray) -> np.ndarray:
         """The gain of this space that differs least from K in the metric."""
@@ -52,6 +52,12 @@ class Pattern:
         self.layout = layout
         self.free = layout.pattern(delta)
         self.damping = damping
+
+    @property
+    def has_links(self) -> bool:
+        """Whether some input may use another agent's signals."""
+        layout = self.layout
+        return bool(self.free[layout.input_owner[:, None] != layout.owner].any())
 
     def without(self, entries: np.ndarray) -> Pattern:
         """The gains of this space that use none of these ``entries`` of ξ."""
@@ -93,7 +99,7 @@ class Pattern:
         def solve(G: np.ndarray) -> np.ndarray:
             D = np.zeros(G.shape)
             if len(factor):
-                D[free] = lapack.dpotrs(factor, G[free], lower=True)[0]
+                D[..., free] = lapack.dpotrs(factor, G[..., free].T, lower=True)[0].T
             return D
 
         return solve
@@ -104,12 +110,12 @@ class Pattern:
         batches = []
         for rows, heard in row_batches(self.free, len(X)):
             X_inverses = safe_inverses(X[heard[:, :, None], heard[:, None]])
-            batches.append(((rows[:, None], heard), X_inverses))
+            batches.append(((..., rows[:, None], heard), X_inverses))
 
         def solve(G: np.ndarray) -> np.ndarray:
             D = np.zeros(G.shape)
             for entries, X_inverses in batches:
-                D[entries] = (G[entries][:, None] @ X_inverses)[:, 0]
+                D[entries] = (G[entries][..., None, :] @ X_inverses)[..., 0, :]
             return H_inverse @ D
 
         return solve
@@ -125,7 +131,7 @@ class Subspace:
     def solver(self, H: np.ndarray, X: np.ndarray) -> Solve:
         flat = self.flat_basis
         inverse = safe_inverse(flat @ (H @ self.basis @ X).reshape(flat.shape).T)
-        return lambda G: (inverse @ (flat @ G.ravel()) @ flat).reshape(G.shape)
+        return lambda G: (G.reshape(-1, flat.shape[1]) @ flat.T @ inverse @ flat).reshape(G.shape)
 
     def nearest(self, K: np.ndarray, H: np.ndarray, X: np.ndarray) -> np.ndarray:
         return self.solver(H, X)(H @ K @ X)
