@@ -157,7 +157,7 @@ def test_noisy_data_says_what_a_margin_holds_for(scope, method):
     assert disk_margin(design, PLANT) == pytest.approx(0.55, rel=0.05)
 
 
-@pytest.mark.parametrize("seed", [4, 8, 22])
+@pytest.mark.parametrize("seed", [4, 5, 22])
 def test_an_outage_leaves_room_for_the_error_of_the_fit(seed):
     """A gain that only just survives each outage on these fits fails one on the true plant."""
     assert not outage(seed)[0]

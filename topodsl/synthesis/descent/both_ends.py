@@ -62,6 +62,10 @@ HOPED_SHARE = 1 / 3
 """A full descent there is hoped to keep only this share of what the rough one costs beyond the
 centralized gain. The sparse end is given up if even that would not beat the best design."""
 
+MOST_HOPED_EXCESS = 1.0
+"""A rough descent that ends far above the centralized cost, or finds no gain, says little. So the
+sparse end is never given up if the best design costs this share more than the centralized gain."""
+
 LEADING_SHARE = 0.5
 """The sparse end leads if a better design could afford less than this share of the candidates."""
 
@@ -177,7 +181,10 @@ class BothEnds:
         return math.inf if point is None else point.value
 
     def _hoped_sparse_value(self) -> float:
-        return self._root.value + HOPED_SHARE * (self._rough_sparse_value() - self._root.value)
+        """The least that a full descent on the required links is expected to reach."""
+        centralized = self._root.value
+        excess = HOPED_SHARE * (self._rough_sparse_value() - centralized)
+        return centralized + min(excess, MOST_HOPED_EXCESS * abs(centralized))
 
     def _leads(self, pricing: LinkPrices, value: float) -> bool:
         """Whether the sparse end leads, if it has this ``value`` with its optional links priced."""
@@ -284,8 +291,8 @@ class BothEnds:
                 self._announce(first, pricing)
 
         # With no links to choose, a slow loop goes straight on from the rough descent.
-        goes_straight_on = self._is_slow and not first.choices.count
-        goes_straight_on &= self._objective.goals.basis is None
+        has_subspace = self._objective.goals.basis is not None
+        goes_straight_on = self._is_slow and not first.choices.count and not has_subspace
         search_links(
             first,
             pricings,

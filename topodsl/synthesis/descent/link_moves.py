@@ -78,6 +78,10 @@ the other agents gain by adapting."""
 NEGLIGIBLE_SAVING = 1e-4
 """Even a free link is added only if it is estimated to save this share of the value."""
 
+ROUGH_GROWTH = 5e-3
+"""On a large loop, the descent after a batch ends once a few steps gain less than this share. The
+next batch goes on from there, and the best node is polished later."""
+
 MOST_IDLE_BATCHES = 2
 """Growth ends after so many batches in a row that did not lower the merit."""
 
@@ -295,9 +299,10 @@ def grow(
         chosen = _with_batch(archive, pricing, node)
         if np.array_equal(chosen, node.chosen):
             break
-        # A large loop that may only be passed through need not be settled far.
-        spent = float(pricing.prices @ (chosen & ~node.chosen))
-        negligible = spent / 10 if archive.objective.is_large_loop else 0.0
+        negligible = 0.0
+        if archive.objective.is_large_loop:  # It may only be passed through.
+            spent = float(pricing.prices @ (chosen & ~node.chosen))
+            negligible = max(spent / 10, ROUGH_GROWTH * node.point.value)
         grown = archive.descend(chosen, node.point, negligible=negligible)
         if grown is None:
             break

@@ -138,9 +138,10 @@ def grow_links(
     """Add links to the ``sparse`` node while they pay, for each task from the dearest links down.
 
     Each task goes on from the design of the one before. If that makes its best design, it also
-    tries the moves from there.
+    tries the moves from there. As in thinning, only those moves get less effort in a sweep.
     """
-    allowance = allowance_of(archive) * len(pricings) ** SWEEP_EXPONENT
+    allowance = allowance_of(archive)
+    allowance_per_task = allowance * len(pricings) ** SWEEP_EXPONENT
     node = sparse
     for pricing in reversed(cheapest_first(pricings)):
         ranked = archive.ranked(pricing)
@@ -149,8 +150,8 @@ def grow_links(
             if node.merit(pricing) > best + GROWTH_REACH * abs(best - archive.root.value):
                 continue
         announce(archive, pricing)
-        search = TaskSearch(archive, pricing, allowance, patience=allowance / 4)
-        node = search.grow(node)
+        search = TaskSearch(archive, pricing, allowance_per_task, patience=allowance_per_task / 4)
+        node = search.grow(node, allowances=allowance / allowance_per_task)
         archive.trim(pricings)
 
 
@@ -348,9 +349,12 @@ class TaskSearch:
         if not archive.ranked(pricing):
             self._choose_anew()
 
-    def grow(self, start: Candidate) -> Candidate:
-        """Add links to ``start`` and return the best node met. Improve it if it beats the rest."""
-        node = grow(self.archive, self.pricing, start, self._has_spent)
+    def grow(self, start: Candidate, allowances: float) -> Candidate:
+        """Add links to ``start`` and return the best node met. Improve it if it beats the rest.
+
+        Adding links may take so many ``allowances``.
+        """
+        node = grow(self.archive, self.pricing, start, lambda: self._has_spent(allowances))
         ranked = self.archive.ranked(self.pricing)
         if ranked and ranked[0] is node and not self._has_spent():
             self.take_turn(0)
