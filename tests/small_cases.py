@@ -33,7 +33,10 @@ CONSTANTS = {
     # synthesis
     "warm_start_bytes": ["synthesis.search.pool._WARM_START_BYTES"],
     "descent_evaluations": ["synthesis.descent.link_search.EVALUATIONS"],
-    "one_end_from_states": ["synthesis.descent.both_ends.LARGE_STATES"],
+    "large_from_states": ["synthesis.descent.objective.LARGE_STATES"],
+    "always_both_ends_to_states": ["synthesis.descent.both_ends.SMALL_STATES"],
+    "followed_from_states": ["synthesis.descent.objective.FEWEST_STATES_TO_FOLLOW"],
+    "workers_from_states": ["synthesis.descent.objective.FEWEST_STATES_FOR_WORKERS"],
     "refinement_evaluations": ["synthesis.descent.refinement.RESTART_EVALUATIONS"],
     "cheap_sdp_work": ["synthesis.descent.operating_point.CHEAP_SDP_WORK"],
     "patches_from_states": ["synthesis.descent.patches.run.FEWEST_STATES"],

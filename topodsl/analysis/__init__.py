@@ -6,7 +6,8 @@ Margins:
 
 - `margins` gathers all the margins of a loop, and prints them. `modes` does that for its poles.
 - `broken_loop` breaks a loop at the plant's inputs, at its outputs or at its links, in state space.
-  `sensitivity` gives the frequency response at such a break, for many gains on one plant.
+- `loop_response` is the frequency response that the margins and the outages of a loop share.
+  `sensitivity` makes of it the response at such a break.
 - `controller_response` and `controller_poles` describe the controller alone.
 - `disk_margin` computes the disk margin, and the terms by which descent raises it. `disk_proof`
   checks one with no grid of frequencies, and `disk_probe` looks for a thin one in a large loop.

@@ -13,7 +13,8 @@ The folder `sdp` solves semidefinite programs, and checks the answers.
 
 The means of a run:
 
-- `deadline` holds a time limit, and `workers` runs jobs here or on an executor.
+- `deadline` holds a time limit, and `workers` runs jobs here or on an executor. `shared_jobs` does
+  that for many short jobs that use one large object.
 - `machine` finds the free memory and sets the BLAS threads. `memory` refuses work that cannot fit.
 
 `balancing`, `bisection` and `bitsets` are three small tools.

@@ -37,9 +37,16 @@ def demands_of(seed):
     return [DiskMargin(0.8), SurviveOutage()] if seed % 2 else []
 
 
+AS_IF_LARGE = {"always_both_ends_to_states": 0, "followed_from_states": 0, "large_from_states": 6}
+"""With these limits a pair takes the paths of a loop with many hidden states."""
+
+EACH_SIZE = pytest.mark.parametrize("limits", [{}, AS_IF_LARGE], ids=["small", "large"])
+
+
+@EACH_SIZE
 @pytest.mark.parametrize("seed", range(5))
-def test_free_links_are_never_worse_than_the_required_ones_alone(seed, shrink):
-    shrink(descent_evaluations=60)
+def test_free_links_are_never_worse_than_the_required_ones_alone(seed, limits, shrink):
+    shrink(descent_evaluations=60, **limits)
     plant = coupled_pair(seed)
     required = [(0, 1)] if seed % 3 == 0 else []
     constraints = [COST, *demands_of(seed)]
@@ -63,14 +70,15 @@ def counted_time(clock, monkeypatch):
     return clock
 
 
+@EACH_SIZE
 @pytest.mark.parametrize("seed", range(4))
-def test_a_longer_time_limit_never_gives_a_worse_design(seed, counted_time, shrink):
-    shrink(descent_evaluations=60)
+def test_a_longer_time_limit_never_gives_a_worse_design(seed, limits, counted_time, shrink):
+    shrink(descent_evaluations=60, **limits)
     problem = Problem(coupled_pair(seed), topology=Topology("all", cost=0.05))
     problem = problem.add(COST, *demands_of(seed))
     whole = problem.solve("descent")
-    limits = np.unique(np.geomspace(2, counted_time.now, 9).round())
-    objectives = [problem.solve("descent", time_limit=limit).objective for limit in limits]
+    times = np.unique(np.geomspace(2, counted_time.now, 9).round())
+    objectives = [problem.solve("descent", time_limit=limit).objective for limit in times]
     objectives.append(whole.objective)
     assert objectives[-1] < objectives[0]
     for shorter, longer in itertools.combinations(objectives, 2):
@@ -114,7 +122,7 @@ def test_growth_keeps_to_a_budget(monkeypatch):
 
 
 def test_a_large_loop_whose_sparse_end_leads_is_not_thinned(shrink, caplog):
-    shrink(one_end_from_states=4)
+    shrink(large_from_states=4)
     problem = Problem(damped_chain(3), topology=Topology("all", cost=1)).add(COST, DiskMargin(1.0))
     with caplog.at_level(logging.INFO, "topodsl"):
         design = problem.solve("descent")

@@ -7,13 +7,15 @@ large plant into parts that `run` designs one by one. The other modules form fou
 The function that is minimised:
     `goals` sorts the constraints by how they are enforced. `operating_point` evaluates the cost of
     one `scaled_plant`, with its `penalties` and its `inner_sdp`, whose solver is `central_path`.
-    `objective` takes the mean over the operating points, and returns a `point`. `low_precision` and
-    `frequency_grid` are quicker approximations, and `effort` counts the evaluations.
+    `objective` returns a `point`, and with several operating points takes their `scenario_mean`.
+    `low_precision` and `frequency_grid` are quicker approximations, and `effort` counts the
+    evaluations.
 
 A gain on one set of links:
-    `lbfgs` finds a local minimum within one of the `spaces` of gains. `feasibility` finds a point
-    to start from, and `polish` converges fully. `centralized` does all that with every link, and
-    gives the lower bound.
+    `lbfgs` finds a local minimum within one of the `spaces` of gains. Each step comes from a
+    `step_model` on an `inverse_hessian`, and `following` says what it must evaluate of the
+    measures. `feasibility` finds a point to start from, and `polish` converges fully.
+    `centralized` does all that with every link, and gives the lower bound.
 
 The choice of links:
     `both_ends` decides whether thinning or growth gets the effort. `link_search` tries the

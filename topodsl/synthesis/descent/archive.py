@@ -222,11 +222,12 @@ class Archive:
         start: Point | None,
         target: float = math.inf,
         negligible: float = 0,
+        most_steps: int | None = None,
     ) -> Candidate | None:
         """Descend from a ``start`` on these links. With ``None``, only count a failed try.
 
         ``target`` is as in `minimise`. The descent ends early once a few steps lower the value by
-        less than ``negligible``.
+        less than ``negligible``, or after ``most_steps``.
         """
         self.tries[chosen.tobytes()] += 1
         objective = self._objective_on(chosen)
@@ -240,6 +241,8 @@ class Archive:
         if objective.has_measures:
             tolerance = max(tolerance, MEASURES_ACCURACY.tolerance)
             steps = MEASURES_ACCURACY.steps
+        if most_steps is not None:
+            steps = min(steps, most_steps)
         space = self.space(chosen)
         point = minimise(objective, space, start, tolerance=tolerance, steps=steps, target=target)
         self._add(Candidate(chosen, point, is_start=point is start))

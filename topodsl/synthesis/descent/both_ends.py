@@ -10,6 +10,9 @@ decides the order. No design beats the centralized cost J*. So if the sparse end
 design spends less than J − J* on links. The sparse end *leads* if that buys under half of the
 candidates. It then goes first, and is the only end, provided that it meets the measures.
 
+On a large loop with hidden states and measures, the design on the required links goes on from that
+rough descent, and takes no restarts. A run with no other candidates does the same.
+
 A gain of the user's is descended from before either end.
 
 Each end is searched without the measures first, since a measure takes many times as long as the
@@ -30,7 +33,6 @@ import numpy as np
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.archive import Archive, Candidate
 from topodsl.synthesis.descent.centralized import SEARCH_BARRIER
-from topodsl.synthesis.descent.effort import LARGE_STATES
 from topodsl.synthesis.descent.feasibility import projected_or_zero_start, projected_start
 from topodsl.synthesis.descent.goals import names
 from topodsl.synthesis.descent.lbfgs import minimise
@@ -126,7 +128,7 @@ class BothEnds:
             return
 
         rough_value = self._rough_sparse_value()
-        is_large = self._objective.layout.size >= LARGE_STATES
+        is_large = self._objective.is_large_loop
         if is_large and any(self._leads(pricing, rough_value) for pricing in pricings):
             self._from_sparse_end()
             self._from_dense_end([pricing for pricing in pricings if not self._is_settled(pricing)])

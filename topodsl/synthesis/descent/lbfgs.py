@@ -78,6 +78,13 @@ LENGTHEN = 3
 SHORTEN = 0.35
 """The factor by which a step shrinks."""
 
+SHORTEN_WITH_CUTS = 0.7
+"""The factor if the trial has given cuts, which turn the step away from what spoilt it. With
+`SHORTEN` in its place, a descent on the 39-bus grid gained a quarter less in as many steps."""
+
+TRIALS_WITH_CUTS = 6
+"""After so many trials, a step shrinks by `SHORTEN` whatever the cuts."""
+
 LONGEST_LOG_STEP = 3
 """The most that one step changes the logarithm of a multiplier."""
 
@@ -241,7 +248,7 @@ def _line_search(
     ceiling = point.value - SUFFICIENT_DECREASE * step.predicted
     accepted = None
     was_shortened = False
-    for _ in range(LINE_SEARCH_TRIALS):
+    for number in range(LINE_SEARCH_TRIALS):
         K = point.K + step.move[:size].reshape(point.K.shape)
         logs = point.logs + step.move[size:].reshape(point.logs.shape)
         crossed: list[Plane] = []
@@ -258,8 +265,8 @@ def _line_search(
         elif accepted or objective.effort.stopped or step.predicted < negligible:
             break
         else:
-            model.cut_off(step, crossed)
-            length *= SHORTEN
+            has_new_cuts = model.cut_off(step, crossed)
+            length *= SHORTEN_WITH_CUTS if has_new_cuts and number < TRIALS_WITH_CUTS else SHORTEN
             step = model.step(length)
             ceiling = point.value - SUFFICIENT_DECREASE * max(step.predicted, 0)
             was_shortened = True

@@ -78,9 +78,9 @@ the other agents gain by adapting."""
 NEGLIGIBLE_SAVING = 1e-4
 """Even a free link is added only if it is estimated to save this share of the value."""
 
-ROUGH_GROWTH = 5e-3
-"""On a large loop, the descent after a batch ends once a few steps gain less than this share. The
-next batch goes on from there, and the best node is polished later."""
+GROWTH_STEPS = 30
+"""On a large loop, the descent after a batch takes at most so many steps. The next batch goes on
+from there, and the best node is polished later."""
 
 MOST_IDLE_BATCHES = 2
 """Growth ends after so many batches in a row that did not lower the merit."""
@@ -299,11 +299,8 @@ def grow(
         chosen = _with_batch(archive, pricing, node)
         if np.array_equal(chosen, node.chosen):
             break
-        negligible = 0.0
-        if archive.objective.is_large_loop:  # It may only be passed through.
-            spent = float(pricing.prices @ (chosen & ~node.chosen))
-            negligible = max(spent / 10, ROUGH_GROWTH * node.point.value)
-        grown = archive.descend(chosen, node.point, negligible=negligible)
+        most_steps = GROWTH_STEPS if archive.objective.is_large_loop else None
+        grown = archive.descend(chosen, node.point, most_steps=most_steps)
         if grown is None:
             break
         node = grown

@@ -10,7 +10,7 @@ takes these steps:
 3. For each contraction, get the gradient from one adjoint Lyapunov equation.
 4. Add the value of the inner SDP, which holds the constraints that have no closed form.
 5. Add the loop costs, which are the costs that no LMI holds.
-6. Add the penalty on the measures.
+6. Add the penalty on the measures, or on those parts of them that a descent is `following`.
 
 A line search rejects any value above a ceiling, so the evaluation stops once the sum is above it.
 """

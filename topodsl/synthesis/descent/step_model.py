@@ -32,10 +32,6 @@ from topodsl.synthesis.descent.point import Plane, Point
 CUTS_PER_TRIAL = 10
 """The most cuts that one trial adds. Each takes one solve with the metric."""
 
-CUT_PUSH = 0.8
-"""A cut is moved towards the gain by this share of the excess that its trial had, and for a shorter
-step by so much less. That allows for the curvature of its limit."""
-
 SAME_TERM = 0.7
 """Terms have no names. A plane is taken to be of the same term as the nearest one of another point,
 if their normals differ by less than this share."""
@@ -48,7 +44,6 @@ class Step(NamedTuple):
     """A ``move`` of K and the logarithms, as one vector."""
 
     move: np.ndarray
-    length: float
     predicted: float
     """The decrease that the gradient predicts for it."""
     multipliers: np.ndarray
@@ -73,26 +68,28 @@ class StepModel:
         self._coupling = np.zeros((0, 0))
         """NWNᵀ"""
         self._excesses = np.zeros(0)
-        self._pushes = np.zeros(0)
-        """What each excess gains for each unit of a step's length."""
-        self._add([*point.planes, *cuts], pushes=np.zeros(len(point.planes) + len(cuts)))
+        self._add([*point.planes, *cuts])
 
     def step(self, length: float) -> Step:
         """The step of this ``length``, which is always one of descent."""
-        step = self._solved(length)
-        if step.predicted <= 0 and self._pushes.any():
-            self._pushes = 0 * self._pushes
-            return self._solved(length)
-        return step
+        move = length * self._straight
+        multipliers = np.zeros(0)
+        if len(self._excesses):
+            excesses = np.minimum(self._excesses, min(length, 1) * self._excesses)
+            matrix = np.eye(len(excesses)) + self._coupling
+            multipliers = _nonnegative_minimum(matrix, excesses + self._normals @ move)
+            move = move - multipliers @ self._responses
+        predicted = -float(move @ self._point.gradient)
+        return Step(move=move, predicted=predicted, multipliers=multipliers / length)
 
-    def cut_off(self, step: Step, crossed: Iterable[Plane]) -> None:
-        """Take in the planes of the trial at the end of ``step``, which the measures spoilt.
+    def cut_off(self, step: Step, crossed: Iterable[Plane]) -> bool:
+        """Take cuts from the rejected trial at the end of ``step``, and say whether it gave any.
 
         A term that has a penalty here already counts only by how much it has risen.
         """
         active = [plane for plane in crossed if plane.is_active]
         if not active:
-            return
+            return False
         rises = np.array([plane.excess for plane in active])
         own = len(self._point.planes)
         if own:
@@ -101,7 +98,8 @@ class StepModel:
         highest = np.argsort(-rises, kind="stable")[:CUTS_PER_TRIAL]
         highest = highest[rises[highest] > 0]
         cuts = [_seen_from(Plane(rises[k], active[k].normal), -step.move) for k in highest]
-        self._add(cuts, CUT_PUSH * rises[highest] / step.length)
+        self._add(cuts)
+        return bool(cuts)
 
     def cuts_after(self, step: Step) -> list[Plane]:
         """The cuts that bent ``step``, as they lie from its end."""
@@ -124,7 +122,7 @@ class StepModel:
         nearest, is_same_term = _matches(before, after)
         return change + (step.multipliers[binding] * is_same_term) @ (after[nearest] - before)
 
-    def _add(self, planes: Sequence[Plane], pushes: np.ndarray) -> None:
+    def _add(self, planes: Sequence[Plane]) -> None:
         if not planes:
             return
         normals = self._as_rows(planes)
@@ -134,7 +132,6 @@ class StepModel:
         self._normals = np.vstack([self._normals, normals])
         self._responses = np.vstack([self._responses, responses])
         self._excesses = np.append(self._excesses, [plane.excess for plane in planes])
-        self._pushes = np.append(self._pushes, pushes)
 
     def _as_rows(self, planes: Sequence[Plane]) -> np.ndarray:
         """The normals, with zeros for the logarithms, which move no measure."""
@@ -142,18 +139,6 @@ class StepModel:
         for row, plane in zip(rows, planes, strict=True):
             row[: plane.normal.size] = plane.normal.ravel()
         return rows
-
-    def _solved(self, length: float) -> Step:
-        move = length * self._straight
-        multipliers = np.zeros(0)
-        if len(self._excesses):
-            excesses = np.minimum(self._excesses, min(length, 1) * self._excesses)
-            at_straight_step = excesses + length * self._pushes + self._normals @ move
-            matrix = np.eye(len(excesses)) + self._coupling
-            multipliers = _nonnegative_minimum(matrix, at_straight_step)
-            move = move - multipliers @ self._responses
-        predicted = -float(move @ self._point.gradient)
-        return Step(move, length, predicted, multipliers / length)
 
 
 def _gradient_without_planes(point: Point) -> np.ndarray:
