@@ -18,6 +18,7 @@ MADE_BY_THE_PACKAGE = {"ClosedLoop", "Context", "Design", "Proof"}
 PROTOCOLS = {"Constraint", "Relaxation"}
 HOOKS = {"lower", "verify", "measure", "reached", "restrict", "integrated", "maths"}
 HOOKS |= {"filters", "weighted", "implied", "met_without", "failing_together"}
+HOOKS |= {"measure_near_limits"}
 """The methods that the package calls on a constraint. The protocols document them once."""
 
 MAIN_METHODS = [

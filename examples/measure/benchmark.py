@@ -36,7 +36,7 @@ POSTERIOR_COST = 1e-4
 SECTIONS = (
     "sdp search proofs early aware masses grids local margins posterior extension modes samples log"
 )
-LONG = "agents chain7 mesh mesh1024 workers sturdy sturdy118 ieee39 gridlogs"
+LONG = "agents chain7 mesh mesh1024 workers sturdy unreachable sturdy118 ieee39 gridlogs"
 """These run only when they are named."""
 
 
@@ -213,6 +213,10 @@ class Table:
         for (rows, columns), margin in meshes:
             self.row(f"a mesh of {rows * columns}", "sturdy", (rows, columns), margin)
 
+    def unreachable(self):
+        """Giving up on a mesh of 12 agents, whose disk margin cannot get far above 1."""
+        self.row("DiskMargin(1.7)", "sturdy", (3, 4), 1.7)
+
     def sturdy118(self):
         """The same demands on 118 buses. They are too slow at 0.3.0 to compare with it."""
         self.row("118 buses", "sturdy", 118, 0.4643, compared=False)
@@ -221,7 +225,9 @@ class Table:
         """The 39-bus grid under margins, with no links and with all as candidates. See --grids."""
         folder = self._needed_grids()
         base = self.row("no links", "ieee39", folder, False)
-        self.row("  90 candidates", "ieee39", folder, True, against=base, compared=False)
+        problem = "ieee39", folder, True
+        one = self.row("  90 candidates", *problem, against=base, compared=False)
+        self.row("    two workers", *problem, workers=2, against=one, compared=False)
 
     def gridlogs(self):
         """Designs from the logs of two published grids. See --grids."""

@@ -7,6 +7,7 @@ public interface alone, and look up late what an older revision lacks.
 import contextlib
 import json
 import logging.handlers
+import re
 import resource
 import statistics
 import sys
@@ -70,6 +71,8 @@ def solving(problem, **options):
             ]
         if design.status == "feasible" and options.get("method") != "descent":
             notes.append(f"gap {design.gap:.1%}")
+        if design.status == "unknown":
+            notes += re.findall(r"reached [^,]+", design.reason)
         notes += sorted({warning.category.__name__ for warning in warned})
         value = design.total_cost if options.get("refine") else design.objective
         return np.nan if value is None else value, design.sdp_solves, ", ".join(notes)
@@ -148,7 +151,7 @@ def margins_of(name):
     return work
 
 
-def ieee39(folder, with_candidates):
+def ieee39(folder, with_candidates, workers=1):
     """Five operating points of the 39-bus grid under margins, in units of 1e-8."""
     import power_grids
 
@@ -156,7 +159,11 @@ def ieee39(folder, with_candidates):
     topology = Topology("all", 0.5e-8, delay=2) if with_candidates else Topology.fixed([])
     problem = Problem(plants[0], topology=topology, scenarios=plants[1:])
     demands = [*power_grids.DEMANDS_OF_IEEE39, topodsl.SurviveOutage()]
-    solve = solving(lambda: problem.add(power_grids.COST, *demands), method="descent")
+    solve = solving(
+        lambda: problem.add(power_grids.COST, *demands),
+        method="descent",
+        executor=ProcessPoolExecutor(workers) if workers > 1 else None,
+    )
 
     def work():
         value, count, note = solve()

@@ -20,7 +20,7 @@ Shared = TypeVar("Shared")
 Answer = TypeVar("Answer")
 
 MOST_KEPT = 2
-"""A worker keeps so many objects, the latest first. It is not told when a run has ended."""
+"""A worker keeps the latest so many objects. It is not told when a run has ended."""
 
 _KEPT: dict[str, Any] = {}
 

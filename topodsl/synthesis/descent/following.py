@@ -36,6 +36,7 @@ class Following:
         self._whole = whole
         self._steps_between_checks = FIRST_CHECK
         self._steps_on_whole = 0
+        self._unchecked_steps = 0
         self._accept(start)
 
     def after_step(self, point: Point) -> Point:
@@ -72,4 +73,4 @@ class Following:
 
 def agree(followed: Point, checked: Point) -> bool:
     """Whether a check has found no penalty that the descent did not know of."""
-    return checked.value <= followed.value * (1 + AGREEMENT)
+    return checked.value - followed.value <= AGREEMENT * abs(followed.value)
