@@ -5,8 +5,9 @@ A pole z decays at the rate r = −log|z|. Let r₀ be the rate of the intact lo
 
     asinh(DECAY_SHARE − r / r₀),
 
-which is at most 0 if the pole keeps that share of r₀. The asinh keeps the term of a badly unstable
-outage from swamping all others. Both r and r₀ move with K, and the gradient allows for both.
+which is at most 0 if the pole keeps that share of r₀. The share is larger under a washout. The asinh
+keeps the term of a badly unstable outage from swamping all others. Both r and r₀ move with K, and
+the gradient allows for both.
 
 `near_outages` picks, from the frequency response that the disk margin uses too, the few outages
 that descent must follow. Of those, only the ones that `outage_screen` cannot decide are solved as
@@ -28,12 +29,16 @@ from topodsl.analysis.controller_response import entry_responses
 from topodsl.analysis.loop_response import response_of
 from topodsl.analysis.outage_screen import OutageScreen, Suspect, least_hermitian_part, lost_entries
 from topodsl.numerics.lyapunov import squares
-from topodsl.plant.layout import Link
+from topodsl.plant.layout import Layout, Link
 from topodsl.plant.plant_set import UncertaintySet
 
 DECAY_SHARE = 0.1
 """With a link down, each pole is asked to decay at this share of the rate of the intact loop's
 slowest pole. More would cost performance, and less would allow ringing that hardly dies."""
+
+DECAY_SHARE_WITH_WASHOUT = 0.5
+"""The share for a loop with a washout. A slower pole would undo the washout: after a fault that
+also takes a link, it would keep an input away from rest for a long time."""
 
 AMPLE_RATE = 0.01
 """A rate of decay, for each sample, that is enough for any loop. An intact loop that is faster
@@ -42,9 +47,9 @@ asks no more of its outages than one of this rate."""
 MARGINAL_GAP = 1e-10
 """A pole this near the unit circle counts as on it, as that of an integrator left alone is."""
 
-FAR_OUTAGE_ROOM = 0.7
-"""An outage is far from unstable if the Hermitian part of I + H exceeds this share of ‖H‖. That
-covers the peaks between samples, the decay that is asked for, and a few steps of descent."""
+FAR_OUTAGE_FACTOR = 1.45
+"""An outage is far from its limit if it would meet it with an H that is so many times larger. That
+covers the peaks between samples, and a few steps of descent."""
 
 MOST_DRAWN_ERRORS = 4
 """The errors that are drawn around a fit. Each makes two plants, and each plant takes as long as
@@ -133,6 +138,8 @@ def near_outages(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[list[L
         signals.append(np.concatenate([T, readings], axis=1))
     to_signals = np.concatenate(signals)
     sources, factors = entry_responses(layout, np.concatenate(angles))
+    # On the circle that the poles must stay within, H can be this much larger than on the unit one.
+    growth = FAR_OUTAGE_FACTOR / (1 - _decay_share(layout) + NEGLIGIBLE_TERM)
 
     near = []
     for links, rows, C in lost_entries(layout, loop.K[:, : layout.visible], outages):
@@ -140,7 +147,7 @@ def near_outages(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[list[L
         GT = factors[:, entries, None] * to_signals[:, sources[entries, None], np.array(rows, int)]
         H = C[:, entries] @ GT
         room = 1 + least_hermitian_part(H.transpose(1, 2, 0))
-        if not np.all(room > FAR_OUTAGE_ROOM * np.linalg.norm(H, axis=(1, 2))):
+        if not np.all(room > (growth - 1) * np.linalg.norm(H, axis=(1, 2))):
             near.append(links)
     return near
 
@@ -152,7 +159,8 @@ def outage_terms(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[Term]:
     intact_rate = -math.log(max(loop.radius, 0.5))
     rate = min(max(intact_rate, MARGINAL_GAP), AMPLE_RATE)
     rate_moves_with_gain = MARGINAL_GAP < rate < AMPLE_RATE
-    harmless_radius = math.exp((NEGLIGIBLE_TERM - DECAY_SHARE) * rate)
+    share = _decay_share(loop.layout)
+    harmless_radius = math.exp((NEGLIGIBLE_TERM - share) * rate)
 
     screen = OutageScreen(loop, outages, harmless_radius)
     rate_gradient: np.ndarray | float = 0.0
@@ -164,9 +172,14 @@ def outage_terms(loop: ClosedLoop, outages: Sequence[list[Link]]) -> list[Term]:
         for pole, pole_gradient in _poles_beyond(harmless_radius, loop, screen, suspect):
             growth = math.log(abs(pole)) / rate  # −r / r₀
             gradient = ((pole_gradient / pole).real - growth * rate_gradient) / rate
-            shortfall = DECAY_SHARE + growth
+            shortfall = share + growth
             terms.append((math.asinh(shortfall), gradient / math.hypot(1, shortfall)))
     return terms
+
+
+def _decay_share(layout: Layout) -> float:
+    has_washout = any(not system.steady_gain for _, system in layout.filters)
+    return DECAY_SHARE_WITH_WASHOUT if has_washout else DECAY_SHARE
 
 
 def _poles_beyond(

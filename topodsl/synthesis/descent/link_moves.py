@@ -300,7 +300,9 @@ def grow(
         if np.array_equal(chosen, node.chosen):
             break
         most_steps = GROWTH_STEPS if archive.objective.is_large_loop else None
-        grown = archive.descend(chosen, node.point, most_steps=most_steps)
+        grown = archive.node_on(chosen)  # In a sweep, an earlier task may have gone this way.
+        if grown is None or grown.point.value >= node.point.value:
+            grown = archive.descend(chosen, node.point, most_steps=most_steps)
         if grown is None:
             break
         node = grown
