@@ -5,9 +5,9 @@ A pole z decays at the rate r = −log|z|. Let r₀ be the rate of the intact lo
 
     asinh(DECAY_SHARE − r / r₀),
 
-which is at most 0 if the pole keeps that share of r₀. The share is larger under a washout. The asinh
-keeps the term of a badly unstable outage from swamping all others. Both r and r₀ move with K, and
-the gradient allows for both.
+which is at most 0 if the pole keeps that share of r₀. The share is larger under a washout. The
+asinh keeps the term of a badly unstable outage from swamping all others. Both r and r₀ move with K,
+and the gradient allows for both.
 
 `near_outages` picks, from the frequency response that the disk margin uses too, the few outages
 that descent must follow. Of those, only the ones that `outage_screen` cannot decide are solved as

@@ -260,8 +260,8 @@ class SurviveOutage:
     While a link is down, its receiver holds the last values that it got. This holds on the model
     or the fit, for outages that last: a link that comes and goes is not covered.
     The MISDP cannot hold it, so descent and refinement meet it. They ask each outage to decay at a
-    tenth of the rate of the intact loop's slowest pole, or by 0.1 % a sample if that is less. With a
-    `Washout` they ask for five times as much. Under `Posterior` they ask the same of up to eight
+    tenth of the rate of the intact loop's slowest pole, or by 0.1 % a sample if that is less. With
+    a `Washout` they ask for five times as much. Under `Posterior` they ask the same of up to eight
     plants that are drawn around the fit, which leaves room for the fit's error but promises nothing
     of those plants.
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from scoring import damping, disk_margin, machines, outage_radius
+from scoring import damping, disk_margin, machines, outage_radius, radius
 
-from topodsl import Damping, DiskMargin, H2Bound, Problem, SurviveOutage, Topology
+from topodsl import Damping, DiskMargin, H2Bound, Plant, Problem, SurviveOutage, Topology, Washout
 from topodsl.numerics.shared_jobs import SharedJobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::topodsl.MarginWarning")
@@ -86,3 +86,15 @@ def test_workers_take_the_scenarios_and_give_the_same_design(pool, following, sh
         shared = priced.solve("descent", executor=executor)
     assert set(batches) == {3} and shared.verify()
     assert shared.links == alone.links and np.array_equal(shared.K, alone.K)
+
+
+@pytest.mark.parametrize("followed_from_states", [0, np.inf])
+def test_under_a_washout_an_outage_keeps_half_the_decay(followed_from_states, shrink):
+    shrink(followed_from_states=followed_from_states)
+    A = [[0.99, 0.3], [-0.2, 0.9]]
+    B = [[0.1, 1], [1, 0.1]]
+    sizes = {"inputs": [1, 1], "outputs": [1, 1], "lag": 1, "dt": 0.1}
+    plant = Plant.from_state_space(A, B, np.eye(2), **sizes, load_cov=1, sensor_cov=0.01)
+    design = Problem(plant).add(COST, Washout(10), SurviveOutage()).solve("descent")
+    share = np.log(outage_radius(design, plant)) / np.log(radius(design, plant))
+    assert design.verify() and 0.5 <= share < 0.6
