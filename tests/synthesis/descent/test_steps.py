@@ -123,3 +123,19 @@ def test_descent_follows_a_limit_at_which_two_poles_meet(seed):
         constraints={"type": "ineq", "fun": lambda k: 100 * hurwitz(k)},
     )
     assert best.success and design.control_cost <= 1.005 * cost(best.x)
+
+
+@dataclass(frozen=True)
+class RoughlyLeftOf(LeftOf):
+    """Its measure is a little kinder than its check, as one is that misses a peak."""
+
+    def verify(self, proof):
+        A, B, _ = proof.uncertainty.dynamics
+        return np.linalg.eigvals(A + B @ proof.K).real.max() < 0.999 * self.limit
+
+
+@pytest.mark.parametrize("options", [{"method": "descent"}, {"refine": True}])
+def test_a_polished_gain_that_just_fails_its_check_is_drawn_back(options):
+    plant = Plant.from_state_space([[0.95]], [[1.0]], inputs=[1], outputs=[1])
+    design = Problem(plant).add(H2Bound.lqr(1, 50), RoughlyLeftOf(0.5)).solve(**options)
+    assert design.verify() and 0.497 < 0.95 + design.K.item() < 0.4995

@@ -85,6 +85,9 @@ SHORTEN_WITH_CUTS = 0.7
 TRIALS_WITH_CUTS = 6
 """After so many trials, a step shrinks by `SHORTEN` whatever the cuts."""
 
+RESTORING_TRIALS = 5
+"""The most evaluations of `restored`. Its first step does nearly all of the way."""
+
 LONGEST_LOG_STEP = 3
 """The most that one step changes the logarithm of a multiplier."""
 
@@ -125,6 +128,27 @@ def reevaluated(objective: Objective, point: Point) -> Point:
     """The same gain and multipliers under this ``objective``, or ``point`` if they fail there."""
     fresh = objective.at(point.K, point.logs, point)
     return point if fresh is None else fresh
+
+
+def restored(objective: Objective, space: Space, point: Point) -> Point:
+    """``point`` after a few steps that only lower its penalties, with no regard to the cost.
+
+    Each is the shortest move in the metric that brings the planes of the measures to their limits.
+    """
+    solve = _metric(objective, space, point, is_damped=True)
+    length = 1.0
+    for _ in range(RESTORING_TRIALS):
+        if objective.effort.stopped or not point.is_at_a_limit:
+            break
+        hessian = InverseHessian(point, solve, history=(), scaling_steps=1)
+        move = length * StepModel(point, hessian).restoring_move()
+        K = point.K + move[: point.K.size].reshape(point.K.shape)
+        trial = objective.at(K, point.logs, point)
+        if trial is not None and trial.penalty < point.penalty:
+            point = trial
+        else:
+            length *= SHORTEN
+    return point
 
 
 def _lbfgs(

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
+from topodsl.synthesis.descent.lbfgs import minimise, reevaluated, restored
 from topodsl.synthesis.descent.objective import Objective
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.spaces import Space
@@ -84,12 +84,24 @@ def to_full_accuracy(objective: Objective, space: Space, point: Point, steps: in
         objective = objective.with_penalties(barrier=objective.penalties.barrier / BARRIER_FADE)
         start = reevaluated(objective, point)
         point = minimise(objective, space, start, tolerance=tolerance, steps=steps)
+        if objective.has_measures and best.meets_constraints and not point.meets_constraints:
+            point = restored(objective, space, point)
         saved = best.costs.sum() - point.costs.sum()
         if point.meets_constraints or not best.meets_constraints:
             best = point
         if is_dear and point.meets_constraints and saved < WORTH_A_ROUND * point.costs.sum():
             break
     return best
+
+
+def drawn_back(objective: Objective, space: Space, point: Point) -> Point:
+    """A polished ``point``, moved further inside the limits of its measures.
+
+    A measure may sample what its certificate checks exactly. Descent levels the samples, and may
+    leave a peak between two of them that is just beyond the limit.
+    """
+    roomier = objective.with_penalties(barrier=objective.penalties.barrier / BARRIER_FADE)
+    return restored(roomier, space, reevaluated(roomier, point))
 
 
 def fragility(point: Point) -> float:

@@ -38,7 +38,12 @@ from topodsl.synthesis.descent.goals import STABILITY, Goals
 from topodsl.synthesis.descent.lbfgs import minimise
 from topodsl.synthesis.descent.objective import FULL_STEPS, Objective, objective_of
 from topodsl.synthesis.descent.point import Point
-from topodsl.synthesis.descent.polish import cancellation_surcharge, polish, to_full_accuracy
+from topodsl.synthesis.descent.polish import (
+    cancellation_surcharge,
+    drawn_back,
+    polish,
+    to_full_accuracy,
+)
 from topodsl.synthesis.descent.scaled_plant import ScaledPlant
 from topodsl.synthesis.descent.spaces import FixedGain, Pattern, Space, Subspace
 from topodsl.synthesis.result import Solution
@@ -152,6 +157,18 @@ def certified_on(objective: Objective, K: np.ndarray, delta: np.ndarray) -> Solu
         return certify(objective, point, delta, K)
 
 
+def certify_polished(
+    objective: Objective, space: Space, point: Point, delta: np.ndarray
+) -> Solution | None:
+    """The solution at a polished ``point``, or else at one a little further inside its limits."""
+    solution = certify(objective, point, delta)
+    if solution is not None or objective.effort.stopped:
+        return solution
+    if not (objective.has_measures and point.meets_constraints and point.planes):
+        return None
+    return certify(objective, drawn_back(objective, space, point), delta)
+
+
 def certify_measures(task: Task, solution: Solution) -> Solution | None:
     """A solution of the task's LMIs, with the claims of its other constraints if it meets those."""
     certificate = with_measure_claims(task, solution.certificate, solution.K, solution.delta)
@@ -243,7 +260,8 @@ def best_from(
         with objective.effort.until_ctrl_c():
             for minimum in sorted(minima, key=lambda point: point.costs.sum()):
                 # With no barrier of its own, the inner SDP would give a rough certificate.
-                solution = certify(objective.with_barrier(SEARCH_BARRIER, minimum), minimum, delta)
+                with_barrier = objective.with_barrier(SEARCH_BARRIER, minimum)
+                solution = certify_polished(with_barrier, space, minimum, delta)
                 if solution is not None:
                     return solution
     return None

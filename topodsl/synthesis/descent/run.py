@@ -47,6 +47,7 @@ from topodsl.synthesis.descent.refinement import (
     best_from,
     certified_on,
     certify_measures,
+    certify_polished,
     is_stuck,
     refine_on,
 )
@@ -481,7 +482,7 @@ def _polished_and_certified(
     if archive.misses_by_far(node):
         return None
     point = node.point if objective.effort.stopped else archive.polished(node)
-    solution = certify(objective, point, delta)
+    solution = certify_polished(objective, archive.space(node.chosen), point, delta)
     if solution is None and point is not node.point:
         return certify(objective, node.point, delta)
     return solution

@@ -82,6 +82,11 @@ class StepModel:
         predicted = -float(move @ self._point.gradient)
         return Step(move=move, predicted=predicted, multipliers=multipliers / length)
 
+    def restoring_move(self) -> np.ndarray:
+        """The step of length 1 with g = 0, which only lowers the planes' penalties."""
+        matrix = np.eye(len(self._excesses)) + self._coupling
+        return -_nonnegative_minimum(matrix, self._excesses) @ self._responses
+
     def cut_off(self, step: Step, crossed: Iterable[Plane]) -> bool:
         """Take cuts from the rejected trial at the end of ``step``, and say whether it gave any.
 
