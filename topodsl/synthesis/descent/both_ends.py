@@ -151,13 +151,6 @@ class BothEnds:
         is_riccati_gain = objective.is_nominal_h2 and objective.layout.fully_available
         return is_riccati_gain and not self._may_win(self._root.value * (1 + NEGLIGIBLE_GAP))
 
-    @property
-    def _is_slow(self) -> bool:
-        """Whether the time goes into measures on a loop with many hidden states."""
-        objective = self._objective
-        has_hidden_states = objective.layout.plant_states > 0
-        return self._has_measures and objective.is_large_loop and has_hidden_states
-
     @cached_property
     def _rough_sparse_point(self) -> Point | None:
         """About the best point on the required links without the measures, if one shows."""
@@ -167,7 +160,7 @@ class BothEnds:
         objective = self._without_measures.with_links(required)
         space = Pattern(objective.layout, required)
         root = self._root
-        if self._is_slow:
+        if self._objective.is_slow:
             projected = projected_or_zero_start(objective, space, root)
         else:
             projected = projected_start(objective, space, root, 0 if objective.is_large else 10)
@@ -294,7 +287,7 @@ class BothEnds:
 
         # With no links to choose, a slow loop goes straight on from the rough descent.
         has_subspace = self._objective.goals.basis is not None
-        goes_straight_on = self._is_slow and not first.choices.count and not has_subspace
+        goes_straight_on = self._objective.is_slow and not first.choices.count and not has_subspace
         search_links(
             first,
             pricings,

@@ -35,7 +35,7 @@ from topodsl.numerics import sdp
 from topodsl.numerics.bisection import bisect
 from topodsl.plant.topology import LinkChoices
 from topodsl.synthesis.descent.lbfgs import minimise, reevaluated
-from topodsl.synthesis.descent.objective import Objective
+from topodsl.synthesis.descent.objective import CREEPING_STEPS, Objective
 from topodsl.synthesis.descent.penalties import measure_terms
 from topodsl.synthesis.descent.point import Point
 from topodsl.synthesis.descent.spaces import Pattern, Space
@@ -378,6 +378,10 @@ def _in_stages(objective: Objective, space: Space, point: Point, soft_steps: int
     one would end in the same place. So a miss by far then ends the stages. It ends the first as
     soon as the pace is too slow to bring the penalty down to the cost.
     """
+    steps = STAGE_STEPS
+    if objective.is_slow:
+        steps = CREEPING_STEPS
+        soft_steps = CREEPING_STEPS
     soft = objective.with_penalties(measure_stiffness=SOFT)
     point = reevaluated(soft, point)
     if _is_out_of_reach(soft, point):
@@ -388,8 +392,8 @@ def _in_stages(objective: Objective, space: Space, point: Point, soft_steps: int
         if _is_out_of_reach(soft, point):
             return reevaluated(objective, point)
     point = minimise(soft, space, point, tolerance=STAGE_TOLERANCE, steps=soft_steps)
-    point = _descended(objective.with_penalties(measure_stiffness=FIRM), space, point, STAGE_STEPS)
-    return _descended(objective, space, point, STAGE_STEPS)
+    point = _descended(objective.with_penalties(measure_stiffness=FIRM), space, point, steps)
+    return _descended(objective, space, point, steps)
 
 
 def _is_out_of_reach(soft: Objective, point: Point) -> bool:

@@ -82,6 +82,9 @@ SHARE_WITH_MEASURES = 0.1
 FEWEST_WITH_MEASURES = 400
 """A search under measures gets at least this many evaluations, enough to try a few other links."""
 
+FEWEST_IF_SLOW = 220
+"""The same for an objective that `is_slow`, which is enough for about three batches of growth."""
+
 GROWTH_REACH = 0.02
 """After thinning, a task grows only from a design whose merit is within this share of its best,
 both counted from the centralized value. Thinning has searched the links in between."""
@@ -194,7 +197,8 @@ def allowance_of(archive: Archive) -> float:
     if not archive.objective.has_measures:
         return allowance
     operating_points = len(archive.objective.operating_points)
-    return operating_points * max(allowance * SHARE_WITH_MEASURES, FEWEST_WITH_MEASURES)
+    fewest = FEWEST_IF_SLOW if archive.objective.is_slow else FEWEST_WITH_MEASURES
+    return operating_points * max(allowance * SHARE_WITH_MEASURES, fewest)
 
 
 @dataclass
